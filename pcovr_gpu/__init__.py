@@ -1,0 +1,26 @@
+"""Principal Covariate Regression with a nuclear norm penalty, on NumPy, CuPy and PyTorch."""
+
+from pcovr_gpu._version import __version__
+from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV
+from pcovr_gpu.exceptions import (
+    AccuracyWarning,
+    BackendUnavailableError,
+    DataWarning,
+    MemoryBudgetError,
+    MemoryBudgetWarning,
+    UnstableFitWarning,
+)
+
+__all__ = [
+    "AccuracyWarning",
+    "BackendUnavailableError",
+    "DataWarning",
+    "IndividualModels",
+    "MemoryBudgetError",
+    "MemoryBudgetWarning",
+    "PCovR",
+    "PcovRnnp",
+    "PcovRnnpCV",
+    "UnstableFitWarning",
+    "__version__",
+]

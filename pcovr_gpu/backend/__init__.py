@@ -1,0 +1,31 @@
+"""Which array library and device do the work. Nothing else in the package knows CuPy or torch."""
+
+from pcovr_gpu.backend.arrays import (
+    Array,
+    as_like,
+    device_of,
+    is_foreign_array,
+    library_of,
+    namespace,
+    take,
+    to_numpy,
+)
+from pcovr_gpu.backend.choice import Backend, list_backends, resolve_backend
+from pcovr_gpu.backend.host import format_bytes, free_host_memory, parse_bytes
+
+__all__ = [
+    "Array",
+    "Backend",
+    "as_like",
+    "device_of",
+    "format_bytes",
+    "free_host_memory",
+    "is_foreign_array",
+    "library_of",
+    "list_backends",
+    "namespace",
+    "parse_bytes",
+    "resolve_backend",
+    "take",
+    "to_numpy",
+]

@@ -1,0 +1,70 @@
+"""Find an array's library, and move arrays between libraries and devices."""
+
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from pcovr_gpu.backend.cupy_library import CupyLibrary
+from pcovr_gpu.backend.library import Array as Array
+from pcovr_gpu.backend.library import Library
+from pcovr_gpu.backend.torch_library import TorchLibrary
+
+
+def namespace(array: Array) -> Any:
+    """The Array API namespace of `array`."""
+    return array_api_compat.array_namespace(array)
+
+
+def device_of(array: Array) -> Any:
+    return array_api_compat.device(array)
+
+
+def is_foreign_array(value: object) -> bool:
+    """Whether `value` is an array of a library other than NumPy."""
+    return array_api_compat.is_array_api_obj(value) and not array_api_compat.is_numpy_array(value)
+
+
+def library_of(array: Array) -> Library:
+    if array_api_compat.is_torch_array(array):
+        return TorchLibrary()
+    if array_api_compat.is_cupy_array(array):
+        return CupyLibrary()
+    return Library(namespace(array))
+
+
+def to_numpy(value: Any) -> np.ndarray:
+    """`value` on the host. The result may share memory with it."""
+    return library_of(value).to_numpy(value) if is_foreign_array(value) else np.asarray(value)
+
+
+def move(value: Any, library: Library, device: Any, dtype: Any = None) -> Array:
+    """`value` as an array of `library` on `device`, copied only where that is needed."""
+    xp = library.xp
+    if not (is_foreign_array(value) and namespace(value) is xp and device_of(value) == device):
+        value = library.from_numpy(_portable(to_numpy(value), library, device), device)
+    return value if dtype is None else xp.astype(value, dtype, copy=False)
+
+
+def as_like(value: Any, reference: Array, dtype: Any = None) -> Array:
+    """`value` in the library and on the device of `reference`."""
+    return move(value, library_of(reference), device_of(reference), dtype)
+
+
+def take(array: Array, indices: np.ndarray, axis: int) -> Array:
+    """Select along `axis` with host indices that are known to be in range."""
+    if isinstance(array, np.ndarray):
+        if array.flags.c_contiguous and array.flags.aligned:
+            return np.take(array, indices, axis=axis, mode="wrap")  # the mode that checks least
+        return array[(slice(None),) * (axis % array.ndim) + (indices,)]  # take would copy it whole
+    return namespace(array).take(array, as_like(indices, array), axis=axis)
+
+
+def _portable(array: np.ndarray, library: Library, device: Any) -> np.ndarray:
+    """`array` in a native type that the device is sure to have."""
+    if array.dtype.kind == "b":
+        return array
+    wide = library.name == "numpy" or library.has_float64(device)
+    if array.dtype.kind in "iu" and array.dtype != np.uint64:
+        return array.astype(np.int64 if wide else np.int32, copy=False)
+    return array.astype(np.float64 if wide and array.itemsize > 4 else np.float32, copy=False)

@@ -1,0 +1,96 @@
+"""CuPy on a CUDA device."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend.library import Array, Library
+
+
+class CupyLibrary(Library):
+    name = "cupy"
+    # A stacked eigh goes to the Jacobi routine, which is meant for small matrices.
+    stacks_factorisations = False
+
+    def __init__(self) -> None:
+        import array_api_compat.cupy
+        import cupy
+        import cupyx
+
+        super().__init__(array_api_compat.cupy)
+        self.cupy = cupy
+        self.cupyx = cupyx
+
+    def parse_device(self, device: Any) -> Any:
+        if isinstance(device, self.cupy.cuda.Device):
+            return device
+        if device == "cuda":
+            return self.default_device()
+        if match := re.fullmatch(r"(?:cuda:)?(\d+)", str(device)):
+            return self.cupy.cuda.Device(int(match[1]))
+        raise ValueError("CuPy devices are named 'cuda', 'cuda:0', 'cuda:1' and so on")
+
+    def default_device(self) -> Any:
+        return self.cupy.cuda.Device()
+
+    def gpus(self) -> list[Any]:
+        return [self.cupy.cuda.Device(i) for i in range(self.cupy.cuda.runtime.getDeviceCount())]
+
+    def is_host(self, device: Any) -> bool:
+        return False
+
+    def device_name(self, device: Any) -> str:
+        return f"cuda:{device.id}"
+
+    def hardware(self, device: Any) -> str:
+        return str(self.cupy.cuda.runtime.getDeviceProperties(device.id)["name"].decode())
+
+    def has_float64(self, device: Any) -> bool:
+        return True
+
+    def rounds_float32_products(self, device: Any) -> bool:
+        return os.environ.get("CUPY_TF32", "0") != "0"
+
+    def from_numpy(self, array: np.ndarray, device: Any) -> Array:
+        with self.cupy.cuda.Device(device.id):
+            return self.cupy.asarray(array)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return self.cupy.asnumpy(array)
+
+    @contextmanager
+    def scope(self, device: Any) -> Iterator[None]:
+        # Creation functions ignore `device=`, and solvers fail silently unless told otherwise.
+        with self.cupy.cuda.Device(device.id), self.cupyx.errstate(linalg="raise"):
+            yield
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        if min(matrix.shape) > 18_000:  # larger ones have returned wrong values with no error
+            raise np.linalg.LinAlgError("the matrix is too large for cuSOLVER's SVD")
+        return super().svd(matrix)
+
+    def free_memory(self, device: Any) -> int:
+        with self.scope(device):
+            pool = self.cupy.get_default_memory_pool()
+            free = device.mem_info[0] + pool.free_bytes()
+            limit = pool.get_limit()
+            return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    def held_memory(self, device: Any) -> int:
+        with self.scope(device):
+            return int(self.cupy.get_default_memory_pool().total_bytes())
+
+    def release_memory(self, device: Any) -> None:
+        with self.scope(device):
+            self.cupy.get_default_memory_pool().free_all_blocks()
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        signs = ("ALLOC_FAILED", "cudaErrorMemoryAllocation")
+        return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+    def synchronize(self, device: Any) -> None:
+        device.synchronize()

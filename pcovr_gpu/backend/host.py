@@ -1,0 +1,72 @@
+"""The host's free memory, and sizes as people write them."""
+
+import re
+from numbers import Real
+from pathlib import Path
+
+import psutil
+
+_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_CGROUP_FILES = {  # limit, usage, the key of reclaimable file cache in memory.stat
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def parse_bytes(size: object) -> int:
+    """Read a number of bytes, or a size such as ``"500MB"`` or ``"1.5 GiB"``.
+
+    >>> parse_bytes("2GB"), parse_bytes("1 KiB")
+    (2000000000, 1024)
+    """
+    value = 0.0
+    if isinstance(size, Real) and not isinstance(size, bool):
+        value = float(size)
+    elif match := re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]?)(i?)b?", str(size).strip().lower()):
+        value = float(match[1]) * (1024 if match[3] else 1000) ** _POWERS[match[2]]
+    if not 1 <= value < float("inf"):
+        raise ValueError(
+            f"max_memory must be a positive number of bytes or a size such as '2GB'; got {size!r}."
+        )
+    return int(value)
+
+
+def format_bytes(size: float) -> str:
+    """Write a number of bytes with a decimal unit."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def free_host_memory() -> int:
+    """Available RAM, capped by what the job's control groups (Slurm, containers) still allow."""
+    return min([int(psutil.virtual_memory().available), *cgroup_headroom()])
+
+
+def cgroup_headroom(
+    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """Free bytes under each limit on this process. A limit may sit on any ancestor group."""
+    try:
+        entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return []
+    found = []
+    for _, controller, path in entries:
+        if controller in _CGROUP_FILES:
+            group = Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                found.append(_headroom(mount / controller / level, *_CGROUP_FILES[controller]))
+    return [free for free in found if free is not None]
+
+
+def _headroom(folder: Path, limit_file: str, usage_file: str, cache_key: str) -> int | None:
+    try:
+        limit = int((folder / limit_file).read_text())
+        usage = int((folder / usage_file).read_text())
+        stats = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+    except (OSError, ValueError):  # no such group, or the limit is "max"
+        return None
+    return max(0, limit - usage + int(stats.get(cache_key, 0)))

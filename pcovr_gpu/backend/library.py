@@ -1,0 +1,97 @@
+"""What the Array API standard leaves to each library, with the answers for host libraries."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend.host import free_host_memory
+from pcovr_gpu.exceptions import BackendUnavailableError
+
+Array = Any  # an array of any library that follows the standard
+
+CUDA_EIGH_LIMIT = 23_000  # cuSOLVER on CUDA 12 fails from about here, whatever the free memory
+HOST_EIGH_LIMIT = 32_000  # LAPACK's 32-bit workspace of 2 n² overflows from about here
+
+
+class Library:
+    """Any library that follows the standard and keeps its arrays in host memory."""
+
+    linalg_errors: tuple[type[Exception], ...] = (np.linalg.LinAlgError,)
+    stacks_factorisations = True  # whether eigh and svd are best given a whole stack
+
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+
+    @property
+    def name(self) -> str:
+        return str(self.xp.__name__).removeprefix("array_api_compat.")
+
+    def parse_device(self, device: Any) -> Any:
+        """The library's own object for a device that the user named."""
+        if self.name == "numpy" and device != "cpu":
+            raise BackendUnavailableError(
+                f"device={device!r} is not a NumPy device. Pass backend='cupy' or backend='torch' "
+                "to use a GPU."
+            )
+        return device
+
+    def default_device(self) -> Any:
+        return "cpu"
+
+    def gpus(self) -> list[Any]:
+        return []
+
+    def is_host(self, device: Any) -> bool:
+        return True
+
+    def device_name(self, device: Any) -> str:
+        return str(device)
+
+    def hardware(self, device: Any) -> str:
+        return "CPU"
+
+    def has_float64(self, device: Any) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=device)
+
+    def rounds_float32_products(self, device: Any) -> bool:
+        """Whether float32 products have been switched to TF32, which keeps only three digits."""
+        return False
+
+    def from_numpy(self, array: np.ndarray, device: Any) -> Array:
+        return self.xp.asarray(array, device=device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        if isinstance(array, np.ndarray | np.generic):
+            return np.asarray(array)
+        return np.from_dlpack(array)
+
+    def detach(self, array: Array) -> Array:
+        """The same values as a plain array that records no gradients."""
+        return array
+
+    def scope(self, device: Any) -> AbstractContextManager[Any]:
+        """The context in which all work on `device` must run."""
+        return nullcontext()
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        return tuple(self.xp.linalg.svd(matrix, full_matrices=False))
+
+    def eigh_limit(self, device: Any) -> int:
+        return HOST_EIGH_LIMIT if self.is_host(device) else CUDA_EIGH_LIMIT
+
+    def free_memory(self, device: Any) -> int:
+        return free_host_memory()
+
+    def held_memory(self, device: Any) -> int:
+        """The most device memory that the library has held since `release_memory`."""
+        return 0
+
+    def release_memory(self, device: Any) -> None:
+        """Hand cached memory back to the device."""
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        return isinstance(error, MemoryError)
+
+    def synchronize(self, device: Any) -> None:
+        """Wait for queued work, so that a timer measures it."""

@@ -1,0 +1,96 @@
+"""PyTorch on the CPU, on CUDA and on Apple's MPS."""
+
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend.library import Array, Library
+
+
+class TorchLibrary(Library):
+    name = "torch"
+    # The batched CUDA eigh has size limits and an unknown workspace.
+    stacks_factorisations = False
+
+    def __init__(self) -> None:
+        import array_api_compat.torch
+        import torch
+
+        super().__init__(array_api_compat.torch)
+        self.torch = torch
+        self.linalg_errors = (torch.linalg.LinAlgError,)
+
+    def parse_device(self, device: Any) -> Any:
+        return self.torch.empty(0, device=device).device
+
+    def default_device(self) -> Any:
+        return self.parse_device("cuda" if self.torch.cuda.is_available() else "cpu")
+
+    def gpus(self) -> list[Any]:
+        return [self.torch.device("cuda", i) for i in range(self.torch.cuda.device_count())]
+
+    def is_host(self, device: Any) -> bool:
+        return bool(device.type == "cpu")
+
+    def hardware(self, device: Any) -> str:
+        if device.type == "cuda":
+            return str(self.torch.cuda.get_device_name(device))
+        return str(device.type).upper()
+
+    def has_float64(self, device: Any) -> bool:
+        return bool(device.type != "mps")
+
+    def rounds_float32_products(self, device: Any) -> bool:
+        if device.type != "cuda":
+            return False
+        matmul = self.torch.backends.cuda.matmul
+        if hasattr(matmul, "fp32_precision"):
+            return bool(matmul.fp32_precision == "tf32")
+        return bool(matmul.allow_tf32)
+
+    def from_numpy(self, array: np.ndarray, device: Any) -> Array:
+        if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+            array = array.copy()  # torch has neither read-only tensors nor negative strides
+        return self.torch.from_numpy(array).to(device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        if array.dtype == self.torch.bfloat16:
+            array = array.float()
+        return array.detach().cpu().numpy()
+
+    def detach(self, array: Array) -> Array:
+        if array.layout != self.torch.strided:
+            raise TypeError("Sparse tensors are not supported. Convert with .to_dense().")
+        return array.detach()
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        driver = "gesvd" if matrix.is_cuda else None  # the default, Jacobi, is less accurate
+        return tuple(self.torch.linalg.svd(matrix, full_matrices=False, driver=driver))
+
+    def free_memory(self, device: Any) -> int:
+        if device.type != "cuda":
+            return super().free_memory(device)
+        cuda = self.torch.cuda
+        cached = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+        return int(cuda.mem_get_info(device)[0] + cached)
+
+    def held_memory(self, device: Any) -> int:
+        return int(self.torch.cuda.max_memory_allocated(device)) if device.type == "cuda" else 0
+
+    def release_memory(self, device: Any) -> None:
+        if device.type == "cuda":
+            self.torch.cuda.empty_cache()
+            self.torch.cuda.reset_peak_memory_stats(device)
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        if isinstance(error, MemoryError | self.torch.OutOfMemoryError):
+            return True
+        # The CPU allocator, MPS and the CUDA math libraries raise a plain RuntimeError.
+        signs = ("can't allocate memory", "out of memory", "ALLOC_FAILED")
+        return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+    def synchronize(self, device: Any) -> None:
+        if device.type == "cuda":
+            self.torch.cuda.synchronize(device)
+        elif device.type == "mps":
+            self.torch.mps.synchronize()

@@ -1,0 +1,9 @@
+"""The scikit-learn estimators: they check the input, call the solver and name the results."""
+
+from pcovr_gpu.estimators.individual import IndividualModels
+from pcovr_gpu.estimators.path import FittedPath
+from pcovr_gpu.estimators.pcovr import PCovR
+from pcovr_gpu.estimators.pcovrnnp import PcovRnnp
+from pcovr_gpu.estimators.pcovrnnp_cv import PcovRnnpCV
+
+__all__ = ["FittedPath", "IndividualModels", "PCovR", "PcovRnnp", "PcovRnnpCV"]

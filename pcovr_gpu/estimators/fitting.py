@@ -1,0 +1,148 @@
+"""Run a fit, and name its results as the estimators show them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend import Array, format_bytes, resolve_backend, to_numpy
+from pcovr_gpu.backend.choice import dtype_name
+from pcovr_gpu.estimators.preparation import Setup
+from pcovr_gpu.exceptions import MemoryBudgetWarning
+from pcovr_gpu.progress import progress_bar
+from pcovr_gpu.solver.arrays import reciprocal_or_zero
+from pcovr_gpu.solver.components import Wanted
+from pcovr_gpu.solver.memory import MemoryPlan, retry_when_out_of_memory
+from pcovr_gpu.solver.problem import Problem
+from pcovr_gpu.solver.routes import Factoriser
+from pcovr_gpu.solver.search import Tuned, WholeSample, tune
+from pcovr_gpu.solver.solution import Solution, Structure, coefficients_only, full_solution
+
+Fitted = dict[str, Any]
+
+_SMALL_PATH = 2_000_000  # weights that keep="auto" stores without being asked: 16 MB
+
+
+def run_fit(model: Any, setup: Setup, outcome_sets: Sequence[slice]) -> list[Fitted]:
+    """The fitted attributes of `model` for each set of outcomes, from shared work on X."""
+    show = bool(getattr(model, "progress", False))
+
+    def attempt(plan: MemoryPlan) -> list[Fitted]:
+        with (
+            setup.backend.scope(),
+            progress_bar("Fitting", len(setup.folds) + 1, show=show) as advance,
+        ):
+            factoriser = Factoriser(setup.problem(plan), plan, setup.solver)
+            whole, results = tune(factoriser, setup.search, setup.folds, outcome_sets, advance)
+            share = plan.spare // len(results)
+            return [
+                _attributes(setup, factoriser, whole, tuned, share)
+                | model._describe_choice(tuned, setup.search)
+                for tuned in results
+            ]
+
+    home = resolve_backend(setup.data.X, dtype=None)
+    return [
+        {name: _at_home(value, home) for name, value in fitted.items()}
+        for fitted in retry_when_out_of_memory(attempt, setup.plan, setup.backend)
+    ]
+
+
+def _attributes(
+    setup: Setup, factoriser: Factoriser, whole: WholeSample, tuned: Tuned, spare: int
+) -> Fitted:
+    problem, backend, chosen = factoriser.problem, setup.backend, tuned.model
+    wanted = Wanted(count=setup.search.max_components) if setup.keep == "path" else chosen.wanted
+    components = whole.components(tuned.setting, wanted)
+    sigma = components.sigma[0, :]
+    factors = chosen.factors(components.sigma)[0, ...]
+    n_components = int(to_numpy(factors).any(axis=1).sum())
+    n_found = int(backend.xp.count_nonzero(sigma))
+    n_on_path = min(n_found, max(n_components, setup.search.max_components or n_found))
+    n_stored = _weights_to_store(setup, n_components, n_on_path, spare)
+    arguments = problem, whole.factorisation, components, factors[:n_components, :]
+    if n_stored is None:
+        solution = coefficients_only(*arguments)
+    else:
+        solution = full_solution(*arguments, n_stored, setup.rotation)
+    truncated = (
+        whole.factorisation.truncates and sigma.shape[0] < whole.factorisation.held_out.shape[-1]
+    )
+    fitted = {
+        "n_components_": n_components,
+        "alpha_": tuned.setting.alpha.item(),
+        "singular_values_": sigma[:n_found],
+        "n_samples_": len(problem.Y),
+        "n_features_in_": problem.X.shape[1],
+        "feature_names_in_": setup.data.feature_names,
+        "backend_": backend.name,
+        "device_": backend.device_name,
+        "dtype_": dtype_name(backend.dtype),
+        "routes_": sorted(factoriser.routes | ({"truncated"} if truncated else set())),
+        **_in_original_units(setup, problem, solution, tuned.setting.outcomes),
+    }
+    if solution.structure is not None:
+        floor = wanted.floor if truncated else 0.0
+        fitted["path_floor_"] = float(sigma[n_stored]) if n_stored != n_on_path else floor
+        fitted |= _name_structure(setup, solution, solution.structure)
+    return {name: value for name, value in fitted.items() if value is not None}
+
+
+def _weights_to_store(setup: Setup, n_components: int, n_on_path: int, spare: int) -> int | None:
+    """How many columns of W to form, or None for a model that only predicts."""
+    job = setup.plan.job
+    if setup.keep != "auto":
+        return {"path": n_on_path, "components": n_components}.get(setup.keep)
+    if job.n_columns * n_on_path <= _SMALL_PATH and job.components(n_on_path) <= spare:
+        return n_on_path
+    needed = job.components(n_components, rotated=setup.rotation is not None)
+    if needed <= spare:
+        return n_components
+    warnings.warn(
+        f"The weights and loadings of {n_components} components would take {format_bytes(needed)}, "
+        "more than the memory budget leaves, so this model only predicts. Raise max_memory or set "
+        "max_components to keep them; keep='coefficients' silences this.",
+        MemoryBudgetWarning,
+        stacklevel=2,
+    )
+    return None
+
+
+def _in_original_units(
+    setup: Setup, problem: Problem, solution: Solution, outcomes: slice
+) -> Fitted:
+    backend, scaling, y = setup.backend, problem.scaling, setup.data.y
+    y_mean, y_scale = (backend.asarray(v[outcomes]) for v in (problem.y_mean, problem.y_deviation))
+    coef = backend.asarray(solution.coefficients).mT * scaling.multiplier * y_scale[:, None]
+    coef = backend.asarray(coef, backend.dtype)
+    intercept = y_mean - backend.asarray(coef) @ scaling.mean
+    is_vector = y.is_vector or outcomes != slice(None)
+    constant = backend.xp.astype(scaling.multiplier == 0, backend.wide)
+    return {
+        "coef_": coef[0, :] if is_vector else coef,
+        "intercept_": float(intercept[0]) if is_vector else intercept,
+        "x_mean_": scaling.mean,
+        "x_scale_": reciprocal_or_zero(scaling.multiplier) + constant,
+        "y_mean_": y_mean,
+        "y_scale_": y_scale,
+        "target_names_": None if y.names is None else y.names[outcomes],
+    }
+
+
+def _name_structure(setup: Setup, solution: Solution, structure: Structure) -> Fitted:
+    backend = setup.backend
+    arrays = {f"{field.name}_": getattr(structure, field.name) for field in fields(structure)}
+    arrays |= {"path_weights_": solution.path_weights, "path_y_loadings_": solution.path_y_loadings}
+    named = {name: backend.asarray(a, backend.dtype) for name, a in arrays.items() if a is not None}
+    return named | {"block_names_": list(setup.blocks.names) or None}
+
+
+def _at_home(value: Any, home: Any) -> Any:
+    """Arrays of numbers go to the library and device that X came in."""
+    if not hasattr(value, "shape") or (isinstance(value, np.ndarray) and value.dtype == object):
+        return value
+    array: Array = value
+    narrow = dtype_name(array.dtype) == "float32"
+    return home.asarray(array, home.xp.float32 if narrow else home.wide)

@@ -1,0 +1,108 @@
+"""Turn `cv` and `groups` into checked folds, on the host."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupKFold, KFold
+
+from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.parameters import integer, is_integer, refuse
+from pcovr_gpu.solver.outcomes import Fold
+
+_LEAST_TRAINING_ROWS = 2
+
+
+def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray | None:
+    """One integer for each row's label, numbered in the labels' sorted order."""
+    if labels is None:
+        return None
+    values = to_numpy(labels) if is_foreign_array(labels) else np.asarray(labels, dtype=object)
+    if values.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{name} must hold one label for each of the {n_rows} rows; got shape {values.shape}."
+        )
+    codes, _ = pd.factorize(values.ravel(), sort=True)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name} is missing in row {int(np.argmin(codes))} (counted from 0). Give every row a "
+            "label, or drop those without one."
+        )
+    return np.asarray(codes)
+
+
+def make_folds(
+    cv: Any, y: np.ndarray, groups: np.ndarray | None, rows: np.ndarray, random_state: Any
+) -> list[Fold]:
+    """Folds over `rows`, numbered by position in `rows`. `y` and `groups` cover all rows."""
+    if is_integer(cv):
+        kept_groups = None if groups is None else groups[rows]
+        folds = _shuffled(integer("cv", cv, least=2), len(rows), kept_groups, random_state)
+    else:
+        position = np.full(len(y), -1)
+        position[rows] = np.arange(len(rows))
+        pairs = [[position[part] for part in pair] for pair in _given_pairs(cv, y, groups)]
+        folds = [Fold(train[train >= 0], test[test >= 0]) for train, test in pairs]
+        folds = [fold for fold in folds if len(fold.test)]
+    _check_usable(folds, None if groups is None else groups[rows])
+    return folds
+
+
+def _shuffled(
+    n_folds: int, n_rows: int, groups: np.ndarray | None, random_state: Any
+) -> list[Fold]:
+    units, noun = (n_rows, "rows") if groups is None else (len(np.unique(groups)), "groups")
+    if units < n_folds:
+        raise ValueError(
+            f"cv={n_folds} needs at least {n_folds} {noun}, but there are only {units}. Lower cv."
+        )
+    kind = KFold if groups is None else GroupKFold
+    splitter = kind(n_folds, shuffle=True, random_state=random_state)
+    return [Fold(*pair) for pair in splitter.split(np.empty((n_rows, 0)), groups=groups)]
+
+
+def _given_pairs(cv: Any, y: np.ndarray, groups: np.ndarray | None) -> list[list[np.ndarray]]:
+    allowed = "a number of folds, a splitter, or a list of (train, test) row numbers"
+    if isinstance(cv, str) or not (hasattr(cv, "split") or np.iterable(cv)):
+        refuse("cv", allowed, cv)
+    if hasattr(cv, "split"):
+        rows = np.zeros((len(y), 1))
+        cv = cv.split(rows, y[:, 0] if y.shape[1] == 1 else y, groups)
+    pairs = list(cv)
+    if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+        refuse("cv", allowed, cv)
+    return [[_row_numbers(part, len(y)) for part in pair] for pair in pairs]
+
+
+def _row_numbers(part: Any, n_rows: int) -> np.ndarray:
+    rows = to_numpy(part)
+    if rows.dtype.kind == "b" and rows.shape == (n_rows,):
+        return np.flatnonzero(rows)
+    if rows.ndim != 1 or (
+        rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows)
+    ):
+        refuse("each part of a fold in cv", f"a list of row numbers from 0 to {n_rows - 1}", part)
+    return rows.astype(np.intp)
+
+
+def _check_usable(folds: list[Fold], groups: np.ndarray | None) -> None:
+    if not folds:
+        raise ValueError(
+            "cv gave no fold with held-out rows. A generator can be used only once: pass a list."
+        )
+    for k, fold in enumerate(folds):
+        if len(fold.train) < _LEAST_TRAINING_ROWS:
+            raise ValueError(
+                f"Fold {k} of cv has {len(fold.train)} training rows, and needs at least "
+                f"{_LEAST_TRAINING_ROWS}. Use more folds or more rows."
+            )
+        if np.isin(fold.test, fold.train, kind="table").any():
+            raise ValueError(f"Fold {k} of cv trains on rows that it also holds out.")
+        if (
+            groups is not None
+            and np.isin(groups[fold.test], groups[fold.train], kind="table").any()
+        ):
+            raise ValueError(
+                f"Fold {k} of cv puts one of the groups on both sides. Pass a number of folds, or "
+                "a splitter that uses groups, such as GroupKFold."
+            )

@@ -1,0 +1,138 @@
+"""Check X, y and the weights, without copying X or changing its type."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from pcovr_gpu.backend import (
+    Array,
+    is_foreign_array,
+    library_of,
+    namespace,
+    resolve_backend,
+    to_numpy,
+)
+from pcovr_gpu.solver.finite import raise_if_not_finite
+from pcovr_gpu.solver.matrix import Matrix, storage_bytes
+from pcovr_gpu.solver.outcomes import outcome_moments
+from pcovr_gpu.solver.scaling import FLOAT64_ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    values: np.ndarray  # (N, Q) float64
+    is_vector: bool
+    names: np.ndarray | None
+    rounding: float
+
+    def label(self, column: int) -> str:
+        return f"column {column}" if self.names is None else repr(self.names[column])
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    X: Array  # as the user holds it
+    feature_names: np.ndarray | None
+    y: Outcomes
+    rows: np.ndarray  # those with a positive weight
+    weights: np.ndarray  # of those rows
+
+
+def check_training_data(X: Any, y: Any, sample_weight: Any = None) -> TrainingData:
+    # A scratch estimator takes the names, so that a failed refit leaves the real one as it was.
+    scratch = BaseEstimator()
+    X = check_predictors(scratch, X, reset=True)
+    outcomes = check_outcomes(y, X.shape[0])
+    rows, weights = _check_weights(sample_weight, X.shape[0])
+    if len(rows) < 2:
+        raise ValueError("X has 1 sample with a positive weight; fitting needs at least 2 rows.")
+    with np.errstate(over="ignore"):
+        _, deviation = outcome_moments(outcomes.values[rows], weights, outcomes.rounding)
+    if not np.isfinite(deviation).all():
+        raise ValueError("y has values whose squares overflow. Change their units.")
+    if not deviation.all():
+        raise ValueError(
+            f"y has no variance in {outcomes.label(int(np.argmin(deviation)))}, so there is "
+            "nothing to predict. Leave that outcome out."
+        )
+    return TrainingData(X, getattr(scratch, "feature_names_in_", None), outcomes, rows, weights)
+
+
+def check_predictors(estimator: BaseEstimator, X: Any, *, reset: bool) -> Array:
+    """X as a 2-D real array of its own library. NaN is looked for later, while X is read."""
+    validated = check_matrix(X, "X")
+    validate_data(
+        estimator, X if hasattr(X, "columns") else validated, reset=reset, skip_check_array=True
+    )
+    return validated
+
+
+def check_matrix(X: Any, name: str) -> Array:
+    if not is_foreign_array(X):
+        return _host_array(X, name, ensure_min_features=int(name == "X"))
+    X = library_of(X).detach(X)
+    if X.ndim != 2 or X.shape[0] == 0:
+        raise ValueError(
+            f"{name} must be 2-D, with a row for each sample; got shape {tuple(X.shape)}."
+        )
+    if not namespace(X).isdtype(X.dtype, ("bool", "integral", "real floating")):
+        raise ValueError(f"{name} must hold real numbers; got {X.dtype}.")
+    return X
+
+
+def check_outcomes(y: Any, n_rows: int) -> Outcomes:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    given = _host_array(to_numpy(y) if is_foreign_array(y) else y, "y", ensure_2d=False)
+    if len(given) != n_rows:
+        raise ValueError(
+            f"X has {n_rows} rows but y has {len(given)}. Give both one row for each sample, in "
+            "the same order."
+        )
+    values = given.reshape(n_rows, -1).astype(np.float64)
+    if not np.isfinite(values).all():
+        raise_if_not_finite(Matrix(values, resolve_backend(values), values.size), "y")
+    names = getattr(y, "columns", [getattr(y, "name", None)])
+    named = all(isinstance(name, str) for name in names)
+    return Outcomes(
+        values,
+        given.ndim == 1,
+        np.array(names, dtype=object) if named else None,
+        rounding_of(given),
+    )
+
+
+def rounding_of(array: Array) -> float:
+    """The relative spread that rounding alone can give a constant column of this type."""
+    narrow = namespace(array).isdtype(array.dtype, "real floating") and storage_bytes(array) == 4
+    return float(np.finfo(np.float32).eps) if narrow else FLOAT64_ROUNDING
+
+
+def _host_array(values: Any, name: str, **options: Any) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):  # converting would expose what the mask hides
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        array = check_array(values, ensure_all_finite=False, input_name=name, **options)
+        return np.asarray(array if array.dtype.kind in "biuf" else array.astype(np.float64))
+    except ValueError as error:
+        raise ValueError(f"{name} cannot be used as an array of numbers. {error}") from error
+
+
+def _check_weights(sample_weight: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    if sample_weight is None:
+        return np.arange(n_rows), np.ones(n_rows)
+    weights = to_numpy(sample_weight).astype(np.float64)
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have shape ({n_rows},); got {weights.shape}.")
+    if not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise ValueError("sample_weight must hold finite numbers >= 0.")
+    rows = np.flatnonzero(weights)
+    if len(rows) == 0:
+        raise ValueError("sample_weight must contain at least one non-zero weight.")
+    # Weights count rows. Shares that sum to 1, say, would leave no degrees of freedom.
+    return rows, weights[rows] / min(1.0, weights[rows].mean())

@@ -1,0 +1,87 @@
+"""Checks of parameter values. Each error names the parameter and what it may be."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.solver.rotation import ROTATIONS
+from pcovr_gpu.solver.tuning import Alphas
+
+
+def refuse(name: str, allowed: str, value: object) -> NoReturn:
+    shown = repr(value)
+    raise ValueError(f"{name} must be {allowed}; got {shown[:80]}{'...' * (len(shown) > 80)}.")
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        refuse(name, f"one of {', '.join(map(repr, options))}", value)
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        refuse(name, "True or False", value)
+    return bool(value)
+
+
+def integer(name: str, value: Any, least: int = 1) -> int:
+    if not is_integer(value) or value < least:
+        refuse(name, f"an integer of at least {least}", value)
+    return int(value)
+
+
+def optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else integer(name, value)
+
+
+def numbers(name: str, value: Any, allowed: str, most: float = np.inf) -> np.ndarray:
+    """A number or a non-empty list of them, all finite and in [0, `most`], as a 1-D array."""
+    try:
+        array = to_numpy(value)
+    except ValueError:
+        refuse(name, allowed, value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0:
+        refuse(name, allowed, value)
+    if not np.all(np.isfinite(array) & (array >= 0) & (array <= most)):
+        refuse(name, allowed, value)
+    return np.atleast_1d(array).astype(np.float64)
+
+
+def number(name: str, value: Any, allowed: str, most: float = np.inf) -> float:
+    if not isinstance(value, Real):
+        refuse(name, allowed, value)
+    return float(numbers(name, value, allowed, most)[0])
+
+
+def searched(name: str, value: Any, grid: tuple[float, ...]) -> tuple[float, ...]:
+    """The distinct values to try, ascending: a number, a list, or `grid` for "cv"."""
+    if isinstance(value, str) and value == "cv":
+        value = grid
+    return tuple(np.unique(numbers(name, value, "'cv', or one or more numbers >= 0")).tolist())
+
+
+def searched_alphas(value: Any) -> Alphas:
+    if isinstance(value, str) and value in ("ml", "cv"):
+        return "ml" if value == "ml" else "cv"
+    values = numbers("alpha", value, "'ml', 'cv', or one or more numbers in [0, 1]", most=1)
+    return tuple(np.unique(values)[::-1].tolist())
+
+
+def rotation(value: Any) -> str | np.ndarray | None:
+    allowed = (
+        f"None, {', '.join(map(repr, ROTATIONS))} or a finite target (predictors x components)"
+    )
+    if value is None or (isinstance(value, str) and value in ROTATIONS):
+        return value
+    target = to_numpy(value)
+    if target.ndim != 2 or target.dtype.kind not in "biuf" or not np.isfinite(target).all():
+        refuse("rotation", allowed, value)
+    return target.astype(np.float64)

@@ -1,0 +1,8 @@
+"""The mathematics, as pure functions on arrays of any Array API library.
+
+The four steps of the method are public; the other modules serve the estimators.
+"""
+
+from pcovr_gpu.solver.steps import GramRoot, Spectrum, gram_sqrt, joint_svd, ols, soft_threshold
+
+__all__ = ["GramRoot", "Spectrum", "gram_sqrt", "joint_svd", "ols", "soft_threshold"]

@@ -1,0 +1,39 @@
+"""The maximum-likelihood alpha, and the scree rule that it rests on."""
+
+import numpy as np
+
+_EXACT_FIT = 1e-12
+
+
+def alpha_from_ratio(ratio: np.ndarray | float, n_predictors: int, n_outcomes: int) -> np.ndarray:
+    """P / (P + ρQ), where ρ is the ratio of the error variances of X and Y."""
+    return np.asarray(n_predictors / (n_predictors + ratio * n_outcomes), dtype=np.float64)
+
+
+def scree_count(squares: np.ndarray, most: int) -> np.ndarray:
+    """The R in 1..`most` with the largest ratio of value R to value R + 1 of `squares` (..., r)."""
+    padded = np.concatenate([squares, np.zeros_like(squares[..., :1])], axis=-1)[..., : most + 1]
+    ahead, behind = padded[..., :-1], padded[..., 1:]
+    ratios = np.divide(ahead, behind, out=np.full(ahead.shape, np.inf), where=behind > 0)
+    return np.argmax(ratios, axis=-1) + 1
+
+
+def scree_limit(n_predictors: int) -> int:
+    return max(1, n_predictors // 3)
+
+
+def error_ratio(s: np.ndarray, C: np.ndarray, y_norm: np.ndarray, n_predictors: int) -> np.ndarray:
+    """ρ = e_X / e_Y for the singular values `s` (r,) of X, C = U'Y (..., r, Q) and ‖Y‖² (...,).
+
+    e_X is the share of X that the scree rule's components leave, e_Y the share of Y that least
+    squares leaves.
+    """
+    squares = s.astype(np.float64) ** 2
+    left_of_x = squares[scree_count(squares, scree_limit(n_predictors)) :].sum() / squares.sum()
+    left_of_y = 1 - np.sum(C.astype(np.float64) ** 2, axis=(-2, -1)) / np.maximum(y_norm, 1e-300)
+    # Repeated or weighted rows of wide data still fit exactly, which says nothing about noise.
+    uninformative = left_of_x == 0 or np.count_nonzero(s) < n_predictors
+    exact_fit_ratio = 1.0 if uninformative else np.inf
+    return np.where(
+        left_of_y > _EXACT_FIT, left_of_x / np.maximum(left_of_y, _EXACT_FIT), exact_fit_ratio
+    )

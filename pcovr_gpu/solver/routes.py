@@ -1,0 +1,157 @@
+"""Factorise folds by the fastest route that is accurate for them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.exceptions import AccuracyWarning
+from pcovr_gpu.solver.arrays import reciprocal_or_zero, slices, stack
+from pcovr_gpu.solver.basis import Basis, basis_from_gram, basis_from_svd, svd_cutoff
+from pcovr_gpu.solver.components import Factorisation, ridge_strength
+from pcovr_gpu.solver.direct import try_direct
+from pcovr_gpu.solver.gram import Gram, TallGrams, WideGrams
+from pcovr_gpu.solver.memory import MemoryPlan
+from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.problem import Problem, ScaledFold, scale_folds, scale_whole
+
+
+@dataclass(frozen=True)
+class Intent:
+    """How a factorisation will be used, which decides the routes that can serve."""
+
+    only_alpha: float | None = None  # set if there is a single setting
+    least_ridge: float = 0.0
+    truncate: bool = False
+
+
+class Factoriser:
+    """Factorises folds of one problem. With `reusable`, the results accept other outcomes."""
+
+    def __init__(
+        self, problem: Problem, plan: MemoryPlan, solver: str, *, reusable: bool = False
+    ) -> None:
+        self.problem, self.plan, self.solver, self.reusable = problem, plan, solver, reusable
+        self.routes: set[str] = set()
+        self._direct_may_serve = not reusable
+        wide = problem.X.is_wide
+        self._grams = WideGrams(problem) if wide else TallGrams(problem, compress=not reusable)
+        # Rounding in a Gram matrix grows by its condition number: allow 1e-9, or 1e-2 in float32.
+        eps = problem.backend.eps
+        self._worst_condition = (1e-9 if eps < 1e-10 else 1e-2) / eps
+
+    def whole(self, intent: Intent) -> Factorisation:
+        """All rows, as a stack of one."""
+        return next(self._batch([scale_whole(self.problem)], intent))[1]
+
+    def single(self, fold: Fold, intent: Intent) -> Factorisation:
+        return next(self.folds([fold], intent))[1]
+
+    def folds(
+        self, folds: Sequence[Fold], intent: Intent
+    ) -> Iterator[tuple[list[int], Factorisation]]:
+        """Stacks of equally sized folds, each with the positions of its folds in `folds`."""
+        order = sorted(range(len(folds)), key=lambda k: _size(folds[k]))
+        for part in slices(len(order), self.plan.folds_per_pass):
+            numbers = order[part]
+            scaled = scale_folds(self.problem, [folds[k] for k in numbers])
+            for members, factorisation in self._batch(scaled, intent):
+                yield [numbers[i] for i in members], factorisation
+                del factorisation  # free it before the next is made
+
+    def _batch(
+        self, folds: list[ScaledFold], intent: Intent
+    ) -> Iterator[tuple[list[int], Factorisation]]:
+        grams = self._grams.of(folds)
+        for members in self._stacks(folds):
+            stacked = [folds[i] for i in members]
+            found = None
+            if self.solver != "svd":
+                found = self._from_gram(stack([next(grams) for _ in members]), stacked, intent)
+            if found is not None:
+                self.routes.add(found.route)
+                yield members, found
+                continue
+            self.plan.require_room_for_svd()
+            self.routes.add("svd")
+            for i in members:
+                yield [i], stack([basis_from_svd(self.problem, folds[i])])
+
+    def _stacks(self, folds: list[ScaledFold]) -> Iterator[list[int]]:
+        for _, group in groupby(range(len(folds)), key=lambda i: _size(folds[i].fold)):
+            members = list(group)
+            yield from (members[part] for part in slices(len(members), self.plan.folds_per_stack))
+
+    def _from_gram(
+        self, gram: Gram, folds: list[ScaledFold], intent: Intent
+    ) -> Factorisation | None:
+        if intent.only_alpha and not intent.least_ridge and self._direct_may_serve:
+            direct = try_direct(
+                gram, intent.only_alpha, self._worst_condition, truncates=intent.truncate
+            )
+            if direct is not None:
+                return direct
+            self._direct_may_serve = False  # the other folds would most likely fail as well
+        basis, vectors = basis_from_gram(gram, self.problem.backend.eps, truncates=intent.truncate)
+        if not self._is_accurate(basis, vectors, gram, folds, intent):
+            if self.solver != "gram":
+                return None
+            warnings.warn(
+                "X is too ill-conditioned for solver='gram', which squares its condition number: "
+                "results may be inaccurate. Use solver='auto' or solver='svd', or add a ridge term.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return self._with_u(basis, folds) if self.reusable and basis.u is None else basis
+
+    def _is_accurate(
+        self, basis: Basis, vectors: Array, gram: Gram, folds: list[ScaledFold], intent: Intent
+    ) -> bool:
+        """Whether what was kept is well conditioned, and what was cut is truly absent from X."""
+        gamma = to_numpy(ridge_strength(basis.summary, intent.least_ridge))
+        highest_ranks = to_numpy(gram.highest_rank)
+        for i, s in enumerate(to_numpy(basis.s)):
+            kept = s[s > 0]
+            if len(kept) == 0:
+                continue
+            if kept[0] ** 2 + gamma[i] > self._worst_condition * (kept[-1] ** 2 + gamma[i]):
+                return False
+            if len(kept) < highest_ranks[i]:
+                blur = 4 * self.problem.backend.eps * kept[0] / kept[-1]  # of computed null vectors
+                allowed = kept[0] * max(blur, svd_cutoff(vectors, max(self.problem.X.shape)))
+                if self._longest_image(folds[i], vectors[i, :, len(kept) :]) > allowed:
+                    return False
+        return True
+
+    def _longest_image(self, scaled: ScaledFold, directions: Array) -> float:
+        """The most that X stretches one of `directions`, measured on X itself."""
+        problem = replace(self.problem, X=self.problem.X.widened())
+        xp, train = problem.backend.xp, scaled.fold.train
+        X, roots = problem.standardised(scaled.scaling, train), problem.root_weights(train)
+        squares = problem.backend.zeros((directions.shape[1],))
+        if problem.X.is_wide:
+            # Project out the mean, so that its rounding does not count as part of X.
+            unit = roots / xp.sqrt(xp.sum(roots * roots))
+            weighted = roots * (directions - unit @ (unit.mT @ directions))
+            for columns, block in X.matrix.column_blocks():
+                squares += xp.sum((X.standardise(block, columns).mT @ weighted) ** 2, axis=0)
+        else:
+            for rows, block in X.matrix.row_blocks():
+                image = X.standardise(block, slice(None)) @ directions
+                squares += xp.sum((roots[rows, :] * image) ** 2, axis=0)
+        return float(xp.sqrt(xp.max(squares)))
+
+    def _with_u(self, basis: Basis, folds: list[ScaledFold]) -> Basis:
+        problem = replace(self.problem, X=self.problem.X.widened())
+        weights = basis.v * reciprocal_or_zero(basis.s)[..., None, :]
+        u = [
+            problem.standardised(scaled.scaling, scaled.fold.train).times(weights[i, ...])
+            * problem.root_weights(scaled.fold.train)
+            for i, scaled in enumerate(folds)
+        ]
+        return replace(basis, u=stack(u))
+
+
+def _size(fold: Fold) -> tuple[int, int]:
+    return len(fold.train), len(fold.test)

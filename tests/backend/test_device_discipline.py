@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+
+from pcovr_gpu import PCovR, PcovRnnp, PcovRnnpCV
+from pcovr_gpu.backend import to_numpy
+from tests.support import SHAPES, assert_close, make_data, shaped
+
+torch = pytest.importorskip("torch")
+from tests.backend.shadow_device import ShadowDevice  # noqa: E402
+
+ON_DEVICE = {"backend": "torch", "device": "meta"}
+
+
+def test_the_stand_in_catches_what_a_gpu_would():
+    with ShadowDevice() as device:
+        there = torch.ones(2, 2).to("meta")
+        with pytest.raises(RuntimeError, match="mixes"):
+            there @ torch.ones(2, 2)
+        assert float((there @ there).sum()) == 8
+    assert (device.reads, device.values_sent) == (1, 4)
+
+
+@pytest.mark.parametrize("kind", SHAPES)
+@pytest.mark.parametrize(
+    "model",
+    [
+        PcovRnnpCV(lams=8, cv=4),
+        PcovRnnpCV(lams=8, cv=4, loss="yx", solver="svd"),
+        PcovRnnpCV(lams=8, cv=4, ridge=[0.1, 1], adaptive=2, impute=True, lam_per_outcome=True),
+        PCovR(2, rotation="promax"),
+    ],
+    ids=repr,
+)
+def test_no_devices_are_mixed(kind, model):
+    X, Y = shaped(kind)
+    weights = np.arange(len(X)) % 3 + 1
+    expected = model.fit(X, Y, weights).predict(X)
+    with ShadowDevice():
+        there = torch.tensor(X).to("meta")
+        predicted = model.fit(there, Y, weights).predict(there)
+        assert predicted.is_meta
+        assert model.inverse_transform(model.transform(there)).is_meta
+        assert_close(to_numpy(predicted), expected)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [PcovRnnp(solver="truncated", max_components=3), PcovRnnpCV(ridge=[0.1, 1], cv=3)],
+    ids=repr,
+)
+def test_the_iterative_solvers_stay_on_the_device(model):
+    X, Y = make_data(210, 600, 1)
+    expected = model.fit(X, Y).coef_
+    with ShadowDevice():
+        assert_close(model.set_params(**ON_DEVICE).fit(X, Y).coef_, expected)
+
+
+def traffic(X, Y, **options):
+    with ShadowDevice() as device:
+        PcovRnnpCV(keep="coefficients", **ON_DEVICE, **options).fit(X, Y)
+    return device
+
+
+@pytest.mark.parametrize("shape", [(60, 3000), (3000, 200)])
+def test_x_crosses_once_and_reads_do_not_grow_with_lams_or_folds(shape):
+    X, Y = make_data(*shape)
+    few, many = traffic(X, Y, lams=5, cv=3), traffic(X, Y, lams=200, cv=10)
+    assert few.reads == many.reads < 30
+    assert X.size <= many.values_sent < 1.3 * X.size
+    assert many.values_read < 0.1 * X.size
+    assert many.largest_stack == 10
+
+
+def test_x_streams_from_the_host_when_the_device_is_too_small():
+    X, Y = make_data(100, 6000)
+    assert traffic(X, Y, max_memory=X.nbytes).values_sent > 3 * X.size
+    with ShadowDevice():
+        streamed = PcovRnnpCV(max_memory=X.nbytes, **ON_DEVICE).fit(X, Y)
+    assert_close(streamed.cv_losses_, PcovRnnpCV().fit(X, Y).cv_losses_)

@@ -1,0 +1,30 @@
+"""The `put` fixture runs a test on every library and device here, GPUs included."""
+
+import array_api_strict
+import numpy as np
+import pytest
+
+from pcovr_gpu.backend import list_backends, resolve_backend
+
+VISIBLE = [f"{name}:{device}" for name, device in list_backends()[0]]
+GPUS = [place for place in VISIBLE if "cuda" in place]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-gpu", action="store_true", help="fail unless a GPU is present")
+
+
+def pytest_sessionstart(session):
+    if session.config.getoption("--require-gpu") and not GPUS:
+        raise pytest.UsageError(f"--require-gpu was given, but there is none: {list_backends()[1]}")
+
+
+@pytest.fixture(params=[*VISIBLE, "strict:CPU_DEVICE", "strict:device1"])
+def put(request):
+    """A function that puts a NumPy array on the backend under test."""
+    name, device = request.param.split(":", 1)
+    if name == "strict":
+        where = array_api_strict.Device(device)
+        return lambda array: array_api_strict.asarray(np.asarray(array), device=where)
+    backend = resolve_backend(np.empty(0), name, device)
+    return lambda array: backend.library.from_numpy(np.asarray(array), backend.device)
