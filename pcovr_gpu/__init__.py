@@ -10,6 +10,13 @@ from pcovr_gpu.exceptions import (
     MemoryBudgetWarning,
     UnstableFitWarning,
 )
+from pcovr_gpu.inference import (
+    bootstrap,
+    calibrate_and_validate,
+    compare,
+    evaluate,
+    permutation_test,
+)
 
 __all__ = [
     "AccuracyWarning",
@@ -23,4 +30,9 @@ __all__ = [
     "PcovRnnpCV",
     "UnstableFitWarning",
     "__version__",
+    "bootstrap",
+    "calibrate_and_validate",
+    "compare",
+    "evaluate",
+    "permutation_test",
 ]

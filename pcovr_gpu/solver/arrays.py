@@ -62,12 +62,13 @@ def slices(length: int, step: int) -> Iterator[slice]:
         yield slice(i * length // count, (i + 1) * length // count)
 
 
-def stack(items: Sequence[T]) -> T:
-    """Stack arrays, or the array fields of dataclasses, on a new leading axis."""
+def stack(items: Sequence[T], axis: int = 0) -> T:
+    """Stack arrays, or the array fields of dataclasses, on a new axis."""
     first: Any = items[0]
     if is_dataclass(first) and not isinstance(first, type):
-        stacked = {f.name: stack([getattr(i, f.name) for i in items]) for f in fields(first)}
+        stacked = {f.name: stack([getattr(i, f.name) for i in items], axis) for f in fields(first)}
         return replace(first, **stacked)  # type: ignore[return-value]
     if first is None or isinstance(first, bool | str):
         return items[0]
-    return first[None, ...] if len(items) == 1 else namespace(first).stack(list(items))
+    xp = namespace(first)
+    return xp.expand_dims(first, axis=axis) if len(items) == 1 else xp.stack(list(items), axis=axis)

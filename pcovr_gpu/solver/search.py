@@ -1,7 +1,7 @@
 """Cross-validate on the device and choose: one factorisation a fold serves every candidate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -38,7 +38,7 @@ class Tuned:
     @property
     def model(self) -> Path:
         """The chosen place on the path: one, or one for each outcome."""
-        return self.path.at(self.pick.places)
+        return replace(self.path, values=self.path.values[..., self.pick.places])
 
 
 class WholeSample:

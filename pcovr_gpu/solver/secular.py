@@ -6,6 +6,7 @@ that make up the eigenvectors accurate.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -17,7 +18,7 @@ from pcovr_gpu.solver.arrays import add_to_diagonal, eps_of, keep_where, positio
 _MOST_STEPS = 40
 _STEP_TOLERANCE = 1e-8  # convergence is quadratic, so a step this small leaves only rounding
 _CHECK_TOLERANCE = 1e-11
-_HOST_TILE = 50_000  # values that stay in a core's cache
+_HOST_TILE = 100_000  # values that stay in a core's cache
 
 
 def secular_pays(update: Array) -> bool:
@@ -87,8 +88,7 @@ def _rank_one_update(poles: Array, z: Array, rows: Array) -> tuple[Array, Array]
     roots = _solve(poles, weights)
     scaled = rows * z[:, None, :]
     result = xp.empty_like(scaled)
-    for batch, part in _tiles(roots.origin, poles):
-        inverse = _inverse_distances(poles, roots, batch, part)
+    for batch, part, inverse in _inverse_distances(poles, roots.origin, roots.offset):
         products = scaled[batch, ...] @ inverse.mT
         inverse *= inverse
         result[batch, :, part] = products / xp.sqrt(inverse @ weights[batch, :, None]).mT
@@ -125,10 +125,12 @@ def _first_guess(poles: Array, weights: Array) -> _Roots:
     # The outermost root has no pole above it, so the second pole serves as its neighbour.
     gap = xp.concat([poles[:, 1:2], poles[:, :-1]], axis=1) - poles
     neighbour_weight = xp.concat([weights[:, 1:2], weights[:, :-1]], axis=1)
-    middle = xp.where(first, total, gap) / 2
+    midpoint = poles + xp.where(first, total + 4 * eps_of(poles) * poles, gap) / 2
+    middle = midpoint - poles
     outermost = xp.broadcast_to(1 - 2 * xp.astype(first, poles.dtype), poles.shape)
-    probe = _Roots(poles, weights, gap, outermost, middle, middle, middle)
-    value, _ = _evaluate(poles, weights, probe, with_slope=False)
+    value = xp.ones_like(poles)
+    for batch, part, inverse in _inverse_distances(poles, midpoint, None):
+        value[batch, part] += (inverse @ weights[batch, :, None])[..., 0]
     upper = (value < 0) & ~first
     rest = value + weights / middle - neighbour_weight / (gap - middle)
     other = xp.where(upper, -gap, gap)
@@ -136,7 +138,10 @@ def _first_guess(poles: Array, weights: Array) -> _Roots:
     # Solve rest - weight / t + far / (other - t) = 0, in which only two poles vary.
     a, b = rest * other + weights + neighbour_weight, weight * other
     offset = _quadratic_root(a, b, rest, outermost)
-    low, high = keep_where(upper, -middle), keep_where(~upper, xp.where(first, 2 * total, middle))
+    low, high = (
+        keep_where(upper, middle - gap),
+        keep_where(~upper, xp.where(first, 2 * total, middle)),
+    )
     offset = xp.where((offset >= low) & (offset <= high) & (offset != 0), offset, (low + high) / 2)
     origin = xp.where(upper, xp.concat([poles[:, :1], poles[:, :-1]], axis=1), poles)
     return _Roots(origin, weight, other, outermost, offset, low, high)
@@ -165,28 +170,32 @@ def _quadratic_root(a: Array, b: Array, c: Array, sign: Array) -> Array:
     return xp.where(sign * a <= 0, (a - root) / (2 * c), 2 * b / (a + root))
 
 
-def _evaluate(
-    poles: Array, weights: Array, roots: _Roots, *, with_slope: bool = True
-) -> tuple[Array, Array]:
+def _evaluate(poles: Array, weights: Array, roots: _Roots) -> tuple[Array, Array]:
     """The secular function and its derivative at each root's current place."""
     xp = namespace(poles)
     sums, slopes = xp.empty_like(roots.offset), xp.empty_like(roots.offset)
-    for batch, part in _tiles(roots.offset, poles):
-        inverse = _inverse_distances(poles, roots, batch, part)
+    for batch, part, inverse in _inverse_distances(poles, roots.origin, roots.offset):
         column = weights[batch, :, None]
         sums[batch, part] = (inverse @ column)[..., 0]
-        if with_slope:
-            inverse *= inverse
-            slopes[batch, part] = (inverse @ column)[..., 0]
+        inverse *= inverse
+        slopes[batch, part] = (inverse @ column)[..., 0]
     return 1 + sums, slopes
 
 
-def _inverse_distances(poles: Array, roots: _Roots, batch: slice, part: slice) -> Array:
-    """1 / (pole - root), shaped (B, roots, poles)."""
-    distances = poles[batch, None, :] - roots.origin[batch, part, None]
-    distances -= roots.offset[batch, part, None]
-    distances **= -1
-    return distances
+def _inverse_distances(
+    poles: Array, origin: Array, offset: Array | None
+) -> Iterator[tuple[slice, slice, Array]]:
+    """Tiles (batch, roots, 1 / (pole - origin - offset)), the last shaped (B, roots, poles)."""
+    xp = namespace(poles)
+    # A product with two terms is the same subtraction, and far faster than broadcasting it.
+    left = xp.stack([xp.ones_like(origin), -origin], axis=-1)
+    right = xp.stack([poles, xp.ones_like(poles)], axis=-2)
+    for batch, part in _tiles(origin, poles):
+        distances = left[batch, part, :] @ right[batch, ...]
+        if offset is not None:
+            distances -= offset[batch, part, None]
+        distances **= -1
+        yield batch, part, distances
 
 
 def _tiles(roots: Array, poles: Array) -> list[tuple[slice, slice]]:

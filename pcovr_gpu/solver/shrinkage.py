@@ -28,9 +28,6 @@ class PenaltyPath:
             sigma = keep_where(positions(sigma.shape[-1], sigma) < self.max_components, sigma)
         return soft_threshold(sigma, self.values, self.adaptive)
 
-    def at(self, indices: np.ndarray) -> "PenaltyPath":
-        return PenaltyPath(self.values[..., indices], self.adaptive, self.max_components)
-
 
 @dataclass(frozen=True, eq=False)
 class CountPath:
@@ -48,9 +45,6 @@ class CountPath:
             positions(sigma.shape[-1], sigma)[:, None] < constant(self.values, sigma)[..., None, :]
         )
         return namespace(sigma).astype(leading & (sigma[..., None] > 0), sigma.dtype)
-
-    def at(self, indices: np.ndarray) -> "CountPath":
-        return CountPath(self.values[..., indices])
 
 
 Path = PenaltyPath | CountPath

@@ -37,10 +37,17 @@ def check(root, name, call, bound=()):
     keywords = {keyword.arg: None for keyword in call.keywords}
     if isinstance(target, cupy.ufunc):
         assert (len(call.args), keywords) == (target.nin, {}), name
-    elif target is cupy.cuda.Device:  # a Cython class that shows no signature
-        assert len(call.args) <= 1
     else:
-        inspect.signature(target).bind(*bound, *call.args, **keywords)
+        signature_of(target).bind(*bound, *call.args, **keywords)
+
+
+def signature_of(target):
+    try:
+        return inspect.signature(target)
+    except ValueError:  # compiled functions state theirs on the first line of the docstring
+        listed = re.search(r"\((.*?)\)", target.__doc__)[1]
+        untyped = re.sub(r"\w+ (?=\w)", "", listed)
+        return inspect.signature(eval(f"lambda {untyped}: None"))
 
 
 def test_array_api_calls():

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from scipy.linalg import orthogonal_procrustes
+from sklearn.linear_model import LinearRegression, Ridge
+
+from pcovr_gpu import PCovR, PcovRnnp, PcovRnnpCV, bootstrap
+from pcovr_gpu.inference.exchange import generator_for
+from tests.solver.test_memory import peak_of
+from tests.support import assert_close, make_data, shaped
+
+
+@pytest.mark.parametrize("kind", ["wide", "tall"])
+def test_equals_refitting_to_copied_rows(put, kind):
+    X, Y = shaped(kind)
+    groups = np.arange(len(X)) // 2
+    options = {"max_components": 2, "ridge": 0.1}
+    result = bootstrap(PcovRnnpCV(cv=3, **options), put(X), Y, n_resamples=12, groups=groups)
+    full = PcovRnnpCV(cv=3, **options).fit(X, Y, groups=groups)
+    draws = {"coef": [], "patterns": [], "x_loadings": []}
+    for b in range(12):
+        drawn = generator_for(0, b).integers(groups.max() + 1, size=groups.max() + 1)
+        rows = np.concatenate([np.flatnonzero(groups == g) for g in drawn])
+        model = PcovRnnp(full.lam_, full.alpha_, **options).fit(X[rows], Y[rows])
+        draws["coef"].append(model.coef_)
+        draws["patterns"].append(np.cov(model.predict(X[rows]).T, X[rows].T)[:2, 2:])
+        draws["x_loadings"].append(
+            model.x_loadings_ @ orthogonal_procrustes(model.x_loadings_, full.x_loadings_)[0]
+        )
+    assert_close(result.coef.estimate, full.coef_)
+    for name, values in draws.items():
+        found = getattr(result, name)
+        assert_close(found.mean, np.mean(values, axis=0))
+        assert_close(found.standard_error, np.std(values, axis=0, ddof=1))
+        assert_close(found.upper - found.estimate, 1.959964 * found.standard_error, 1e-6)
+        assert_close(
+            found.sign_agreement, np.mean(np.sign(values) == np.sign(found.estimate), axis=0)
+        )
+
+
+def test_least_squares_gets_its_textbook_errors_with_a_confound():
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(400, 4))
+    Z[:, :3] += Z[:, 3:]
+    y = Z @ [1, 0, -1, 2] + rng.normal(size=400)
+    result = bootstrap(PcovRnnp(0, 0.5), Z[:, :3], y, confounds=Z[:, 3], n_resamples=200)
+    assert_close(result.coef.estimate, LinearRegression().fit(Z, y).coef_[:3])
+    assert_close(result.coef.standard_error, np.sqrt(np.diag(np.linalg.inv(Z.T @ Z)))[:3], 0.2)
+
+
+@pytest.mark.parametrize("rotation", [None, "quartimin"])
+def test_aligned_loadings_centre_on_the_estimate(rotation):
+    loadings = bootstrap(PCovR(3, rotation=rotation), *make_data(300, 9), n_resamples=30).x_loadings
+    assert_close(loadings.mean, loadings.estimate, 0.04)
+
+
+def test_memory_does_not_grow_with_resamples():
+    X, Y = make_data(30, 4000)
+    few, many = (peak_of(lambda n=n: bootstrap(PCovR(5), X, Y, n_resamples=n))[1] for n in (20, 80))
+    assert many < 1.1 * few < 8 * 4000**2 / 4
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Ridge(), {}),
+        (PCovR(), {"n_resamples": 1}),
+        (PCovR(), {"confidence": 1}),
+        (PCovR(), {"groups": [0] * 53}),
+    ],
+)
+def test_bad_arguments_are_named(model, options):
+    with pytest.raises(ValueError, match=next(iter(options), "model")):
+        bootstrap(model, *shaped("tall"), **options)

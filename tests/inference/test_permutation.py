@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression, Ridge
+
+from pcovr_gpu import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, evaluate, permutation_test
+from pcovr_gpu.inference import refitting
+from pcovr_gpu.inference.exchange import make_scheme
+from pcovr_gpu.inference.study import make_study
+from pcovr_gpu.solver import basis
+from tests.support import SHAPES, assert_close, ignore_instability, make_data, shaped
+
+
+def assert_equals_refitting(model, X, Y, put=np.asarray, **options):
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(len(X)), (2, 1)), axis=1)
+    result = permutation_test(model, put(X), Y, permutations=orders, **options)
+    fitted = 0
+    if "confounds" in options:
+        fitted = LinearRegression().fit(options["confounds"], Y).predict(options["confounds"])
+    refitted = [evaluate(model, X, fitted + (Y - fitted)[order], **options).r2 for order in orders]
+    np.testing.assert_allclose(result.observed, evaluate(model, X, Y, **options).r2, atol=1e-9)
+    np.testing.assert_allclose(result.null, refitted, atol=1e-9)
+
+
+@pytest.fixture
+def always_secular(monkeypatch):
+    monkeypatch.setattr(basis, "secular_pays", lambda update: True)
+
+
+@pytest.mark.usefixtures("always_secular")
+@pytest.mark.parametrize("kind", SHAPES)
+def test_the_fast_path_equals_refitting(put, kind):
+    assert_equals_refitting(PcovRnnpCV(20, cv=3, rule="min"), *shaped(kind), put, cv=2)
+
+
+@pytest.mark.usefixtures("always_secular")
+def test_tied_singular_values(put):
+    X, y = np.eye(24, 80), make_data(24, 2, 1)[1]
+    X[:, 30:33] = make_data(24, 3)[0]
+    assert_equals_refitting(PcovRnnp(0.05, ridge=0.1), X, y, put, cv=3)
+
+
+@pytest.mark.parametrize("q", [1, 7])
+def test_at_a_size_where_the_secular_update_is_chosen(q):
+    assert_equals_refitting(PcovRnnpCV(cv=4, rule="min"), *make_data(240, 500, q), cv=4)
+
+
+@ignore_instability
+@pytest.mark.parametrize("kind", ["wide", "tall"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        PcovRnnpCV(10, "cv", cv=3, ridge=[0.01, 1], adaptive=[0, 2]),
+        PcovRnnpCV(10, cv=3, loss="yx", lam_per_outcome=True, scale=False, max_components=4),
+        PcovRnnpCV(10, cv=3, solver="svd", rule="min"),
+        PcovRnnp([0.1, 0.02]),
+        PCovR(),
+        PCovR("cv", [0.3, 0.9], cv=3),
+        PCovR(None, "cv", cv=3),
+        IndividualModels(PcovRnnpCV(10, cv=3)),
+        Ridge(),
+    ],
+    ids=repr,
+)
+def test_every_kind_of_search_with_groups_and_freedman_lane(model, kind):
+    X, Y = shaped(kind)
+    rows = np.arange(len(X))
+    confounds = np.column_stack([np.sin(rows), rows])
+    assert_equals_refitting(model, X, Y, cv=3, repeats=2, groups=rows // 2, confounds=confounds)
+
+
+def test_p_values():
+    X, Y = make_data(50, 6)
+    Y = np.column_stack([Y[:, 0], np.random.default_rng(1).normal(size=50)])
+    result = permutation_test(PcovRnnpCV(cv=3), X, Y, cv=3, n_permutations=99)
+    assert result.null.shape == (99, 2)
+    assert result.p_values[0] == 0.01
+    assert (
+        result.p_values[1]
+        == (1 + np.sum(result.null[:, 1] >= result.observed[1] - 1e-10)) / 100
+        > 0.05
+    )
+    beaten = np.sum(result.null.max(axis=1) >= result.observed[1] - 1e-10)
+    assert result.corrected_p_values[1] == (1 + beaten) / 100 >= result.p_values[1]
+
+
+def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
+    X, Y = shaped("wide")
+    run = lambda count: (
+        permutation_test(PcovRnnpCV(10, cv=3), X, Y, cv=3, n_permutations=count).null
+    )  # noqa: E731
+    many = run(70)
+    assert_close(run(5), many[:5], 1e-10)
+    predict = refitting.ReusableSearch.predict
+
+    def cramped(self, Y, outcome_sets):
+        if len(Y) > 1:
+            raise MemoryError
+        return predict(self, Y, outcome_sets)
+
+    monkeypatch.setattr(refitting.ReusableSearch, "predict", cramped)
+    assert_close(run(5), many[:5], 1e-10)
+    monkeypatch.setattr(refitting, "bytes_to_reuse", lambda job: np.inf)
+    assert_close(run(5), many[:5], 1e-9)
+
+
+LABELS = np.array([0, 1, 2, 3, 0, 1, 2, 3, 3, 4, 4, 4])
+
+
+def scheme_for(y, groups=None, blocks=None, exchange=None, given=None):
+    study = make_study(Ridge(), np.eye(12), y, groups, None, "both", 0)
+    return make_scheme(study, 50, blocks, exchange, given)
+
+
+@pytest.mark.parametrize("exchange", ["within", "whole", "both"])
+def test_schemes_respect_blocks(exchange):
+    scheme = scheme_for(np.arange(12), blocks=LABELS, exchange=exchange)
+    orders = np.array([scheme.order(b) for b in range(50)])
+    assert np.all(np.sort(orders) == np.arange(12))
+    assert np.all(LABELS[orders] == LABELS) == (exchange == "within")
+    for block in range(5):
+        assert not np.ptp(LABELS[orders[:, block == LABELS]], axis=1).any()
+    assert np.all(np.diff(orders[:, LABELS == 3]) > 0) == (exchange == "whole")
+
+
+@pytest.mark.parametrize("groups", [np.arange(12), LABELS])
+def test_the_null_varies_with_singleton_groups_or_outcomes_constant_in_each(groups):
+    scheme = scheme_for(groups * 1.0, groups=groups)
+    assert len({tuple(groups[scheme.order(b)]) for b in range(50)}) > 5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"blocks": np.arange(12)}, "no permutation changes"),
+        ({"blocks": LABELS}, "no permutation changes"),
+        ({"blocks": np.arange(12) < 5, "exchange": "whole"}, "no permutation changes"),
+        ({"given": np.arange(12)[None]}, "no permutation changes"),
+        ({"given": np.zeros((3, 12), int)}, "each row holds 0 to 11 once"),
+        ({"given": np.arange(12)[None], "blocks": LABELS}, "not both"),
+    ],
+)
+def test_schemes_that_cannot_work(options, message):
+    with pytest.raises(ValueError, match=message):
+        scheme_for(LABELS * 1.0, **options)

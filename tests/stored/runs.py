@@ -1,0 +1,19 @@
+"""The calls that made the stored files. Integer data keep their digests the same everywhere."""
+
+import numpy as np
+
+from pcovr_gpu import PcovRnnpCV, bootstrap, evaluate, permutation_test
+
+X = (np.arange(1, 121).reshape(24, 5) ** 3 % 31).astype(float)
+Y = X[:, :2] + X[:, 2:4] + X[::-1, 4:]
+MODEL = PcovRnnpCV(8, cv=3, ridge=0.1, rotation="varimax")
+
+RUNS = {
+    "evaluation": lambda **options: evaluate(MODEL, X, Y, cv=3, **options).predictions,
+    "permutation": lambda **options: (
+        permutation_test(MODEL, X, Y, cv=3, n_permutations=4, **options).null
+    ),
+    "bootstrap": lambda **options: (
+        bootstrap(MODEL, X, Y, n_resamples=20, **options).x_loadings.upper
+    ),
+}
