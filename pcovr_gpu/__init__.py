@@ -17,6 +17,7 @@ from pcovr_gpu.inference import (
     evaluate,
     permutation_test,
 )
+from pcovr_gpu.io import load, save
 
 __all__ = [
     "AccuracyWarning",
@@ -34,5 +35,7 @@ __all__ = [
     "calibrate_and_validate",
     "compare",
     "evaluate",
+    "load",
     "permutation_test",
+    "save",
 ]

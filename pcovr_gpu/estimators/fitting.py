@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pcovr_gpu.exceptions import MemoryBudgetWarning
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.solver.arrays import reciprocal_or_zero
 from pcovr_gpu.solver.components import Wanted
+from pcovr_gpu.solver.matrix import Matrix
 from pcovr_gpu.solver.memory import MemoryPlan, retry_when_out_of_memory
 from pcovr_gpu.solver.problem import Problem
 from pcovr_gpu.solver.routes import Factoriser
@@ -87,6 +88,10 @@ def _attributes(
         floor = wanted.floor if truncated else 0.0
         fitted["path_floor_"] = float(sigma[n_stored]) if n_stored != n_on_path else floor
         fitted |= _name_structure(setup, solution, solution.structure)
+        if len(setup.data.rows) < setup.data.X.shape[0]:  # rows of weight 0 still have scores
+            everyone = replace(problem, X=Matrix(setup.data.X, backend, problem.X.block_size))
+            scores = everyone.standardised(problem.scaling).times(fitted["x_weights_"])
+            fitted["x_scores_"] = backend.asarray(scores, backend.dtype)
     return {name: value for name, value in fitted.items() if value is not None}
 
 
@@ -125,6 +130,7 @@ def _in_original_units(
         "intercept_": float(intercept[0]) if is_vector else intercept,
         "x_mean_": scaling.mean,
         "x_scale_": reciprocal_or_zero(scaling.multiplier) + constant,
+        "x_deviation_": backend.xp.sqrt(problem.x_variance),
         "y_mean_": y_mean,
         "y_scale_": y_scale,
         "target_names_": None if y.names is None else y.names[outcomes],

@@ -85,3 +85,8 @@ def rotation(value: Any) -> str | np.ndarray | None:
     if target.ndim != 2 or target.dtype.kind not in "biuf" or not np.isfinite(target).all():
         refuse("rotation", allowed, value)
     return target.astype(np.float64)
+
+
+def names(value: Sequence[str] | None) -> list[str] | None:
+    """A list of names, also from a single one."""
+    return None if value is None else [value] if isinstance(value, str) else list(value)

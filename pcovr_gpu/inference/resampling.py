@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.stats
 from sklearn.base import clone
 
@@ -94,9 +95,10 @@ def bootstrap(
 def fit_to_all_rows(study: Study) -> tuple[Any, Adjusted]:
     data = study.adjusted(np.arange(len(study.Y)))
     outcomes = data.outcomes(study.Y)
-    model = data.new_model().fit(data.X, outcomes[:, 0] if study.y_is_vector else outcomes)
+    y = pd.DataFrame(outcomes, columns=study.targets)
+    model = data.new_model().fit(data.X, y.iloc[:, 0] if study.y_is_vector else y)
     model.set_params(**study.model.get_params(deep=False))  # the user's cv, not its row numbers
-    if study.feature_names is not None:
+    if study.feature_names is not None and isinstance(model, BasePCovR):
         model.feature_names_in_ = study.feature_names
     return model, data
 

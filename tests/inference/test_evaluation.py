@@ -168,7 +168,7 @@ def test_the_corrected_t_test():
 
 
 def test_calibration_and_validation():
-    X, Y = make_data(150, 8)
+    X, Y = make_data(150, 8, noise=0.1)
     Y = np.column_stack([Y[:, 0], np.random.default_rng(0).normal(size=150)])
     table = calibrate_and_validate(Ridge(), X, Y, calibration=np.arange(100), cv=5)
     for q, row in table.iterrows():

@@ -85,9 +85,10 @@ def test_p_values():
 
 def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
     X, Y = shaped("wide")
-    run = lambda count: (
-        permutation_test(PcovRnnpCV(10, cv=3), X, Y, cv=3, n_permutations=count).null
-    )  # noqa: E731
+
+    def run(count):
+        return permutation_test(PcovRnnpCV(10, cv=3), X, Y, cv=3, n_permutations=count).null
+
     many = run(70)
     assert_close(run(5), many[:5], 1e-10)
     predict = refitting.ReusableSearch.predict

@@ -1,0 +1,72 @@
+"""`pcovr predict`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from pcovr_gpu.cli.input_options import PredictorOptions
+from pcovr_gpu.cli.results import Overwrite
+from pcovr_gpu.cli.shell import collected_warnings, tell
+from pcovr_gpu.io import load, load_metadata
+from pcovr_gpu.io.missing import find_missing
+from pcovr_gpu.io.new_subjects import load_predictors
+from pcovr_gpu.io.output import results_folder, write_csv
+from pcovr_gpu.report.tables import labelled
+
+EXAMPLES = """Example:
+
+pcovr predict --model results --x new_matrices/ --out predictions.csv
+"""
+
+
+def predict(
+    model: Annotated[
+        Path, typer.Option(help="A model file, or the folder that `pcovr fit` wrote.")
+    ],
+    out: Annotated[Path, typer.Option(help="A .csv file, or a folder for predictions.csv.")],
+    files: PredictorOptions,
+    overwrite: Overwrite = False,
+) -> None:
+    """Apply a stored model to new subjects, matching predictors by name.
+
+    Files are read as they were for the fit, unless an option says otherwise.
+    """
+    if not files.sources():
+        raise ValueError("Give the new subjects' predictors (--x).")
+    path = model / "model.npz" if model.is_dir() else model
+    target = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
+    with (
+        results_folder(target.parent, [target.name], overwrite=overwrite) as folder,
+        collected_warnings(),
+    ):
+        fitted = load(path)
+        parts = getattr(fitted, "estimators_", [fitted])
+        reading = load_metadata(path).get("reading", {}) | files.reading()
+        if not reading.get("timeseries"):
+            reading.pop("connectivity", None)
+        # The columns are put in the model's order here, so it need not check them again.
+        features = vars(parts[0]).pop("feature_names_in_", None)
+        if features is None:
+            tell("The model knows its predictors by position only, so they are taken in order.")
+        X, ids = load_predictors(
+            files.sources(), None if features is None else list(features),
+            id_column=files.id_column, x_ids=files.x_ids, **reading,
+        )  # fmt: skip
+        _check_missing(X, ids, imputes=parts[0].impute)
+        predicted = fitted.predict(X).reshape(len(X), -1)
+        names = [name for part in parts for name in getattr(part, "target_names_", ())]
+        names = names or [f"y{q}" for q in range(predicted.shape[1])]
+        write_csv(labelled("id", ids, predicted, names), folder / target.name)
+    typer.echo(f"Predictions for {len(ids):,} subjects: {target}")
+
+
+def _check_missing(X: np.ndarray, ids: list[str], *, imputes: bool) -> None:
+    affected = [ids[i] for i in np.flatnonzero(find_missing(X)[0])]
+    if not affected:
+        return
+    message = f"{len(affected)} subjects have missing predictors: {', '.join(affected[:8])}."
+    if not imputes:
+        raise ValueError(f"{message} Leave them out, or fit with --missing-predictors impute.")
+    tell(f"{message} They get the training means.")

@@ -1,0 +1,80 @@
+"""Write the results of `fit`, `evaluate` and `demo`, and print their gist."""
+
+import json
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from pcovr_gpu.io import Dataset, save
+from pcovr_gpu.io.output import results_folder, write_csv
+from pcovr_gpu.report import Analysis, write_report
+from pcovr_gpu.report.methods import shown
+from pcovr_gpu.report.tables import TABLES, result_tables, summary
+
+_FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
+# What decides the meaning of the predictors, which `pcovr predict` must therefore repeat.
+_REMEMBERED = ("timeseries", "connectivity", "asymmetric", "edge_order", "missing")
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
+    overwrite: Overwrite = False
+    quiet: Quiet = False
+
+    def folder(self) -> AbstractContextManager[Path]:
+        return results_folder(self.out, _FILES, overwrite=self.overwrite)
+
+
+def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> None:
+    for name, table in result_tables(analysis):
+        write_csv(table, folder / f"{name}.csv")
+    text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
+    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+    write_report(analysis, folder / "report.html")
+    # A model of residuals would give wrong numbers if it were applied to raw predictors.
+    if analysis.data.confounds is None:
+        _name_variables(analysis)
+        save(
+            analysis.model,
+            folder / "model.npz",
+            metadata={"reading": _remembered(analysis.data, reading)},
+        )
+
+
+def print_gist(analysis: Analysis, out: Path) -> None:
+    model, data = analysis.parts[0][1], analysis.data
+    names = ("n_components", "alpha", *(["lam"] if hasattr(model, "lam_") else []))
+    typer.echo(
+        f"{len(data.ids):,} {'simulated ' * analysis.simulated}subjects, {len(data.features):,} "
+        f"predictors, on {model.backend_} ({model.device_})"
+    )
+    typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in names))
+    if analysis.evaluation is not None:
+        for q, name in enumerate(analysis.targets):
+            p = f", p = {analysis.permutation.p_values[q]:.3g}" if analysis.permutation else ""
+            typer.echo(f"  {name}: held-out R2 = {analysis.evaluation.r2[q]:.3f}{p}")
+    typer.echo(f"Report: {out / 'report.html'}")
+
+
+def _name_variables(analysis: Analysis) -> None:
+    """X was passed as a bare array, which may be a memory map, so its names are added here."""
+    for _, model in analysis.parts:
+        if analysis.data.features_are_named:
+            model.feature_names_in_ = np.array(analysis.data.features, dtype=object)
+
+
+def _remembered(data: Dataset, reading: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: reading[name] for name in _REMEMBERED if name in reading}
+    if data.source_of is None and data.layouts:
+        kept["nodes"] = len(data.layouts[0].nodes)
+        if "node_labels" in reading:
+            kept["node_labels"] = data.layouts[0].nodes
+    return kept

@@ -1,0 +1,100 @@
+"""What every command shares: groups of options, messages, and errors without a traceback."""
+
+import csv
+import dataclasses
+import functools
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning
+
+
+def tell(message: str) -> None:
+    """Progress and notes go to standard error, so that standard output holds only results."""
+    typer.echo(message, err=True)
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Show the fields of `function`'s dataclass parameters as options, and report errors plainly."""
+    own = inspect.signature(function).parameters
+    groups = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+    flat = [
+        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for each in (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
+        )
+    ]
+
+    @functools.wraps(function)
+    def command(**values: Any) -> None:
+        with _plain_errors():
+            for name, group in groups.items():
+                values[name] = group(
+                    **{f.name: values.pop(f.name) for f in dataclasses.fields(group)}
+                )
+            function(**values)
+
+    command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return command
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        tell("Interrupted. Earlier results are untouched.")
+        raise typer.Exit(130) from None
+    except (ValueError, OSError, MemoryError, ImportError, BackendUnavailableError) as error:
+        if os.environ.get("PCOVR_TRACEBACK"):
+            raise
+        tell(f"Error: {error or type(error).__name__}")
+        mistakes = (
+            ValueError,
+            FileNotFoundError,
+            FileExistsError,
+            IsADirectoryError,
+            NotADirectoryError,
+        )
+        raise typer.Exit(2 if isinstance(error, mistakes) else 1) from error
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Print each distinct warning as it comes, and keep it for the report."""
+    messages: list[str] = []
+    kinds: set[type] = set()
+
+    def show(message: Any, category: type, *where: Any) -> None:
+        # Each fold repeats the warnings of a fit, with slightly different figures.
+        is_repeat = str(message) in messages or (category in kinds and category is not DataWarning)
+        if not is_repeat:
+            messages.append(str(message))
+            kinds.add(category)
+            tell(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield messages
+
+
+def split(values: str | list[str] | None) -> list[str]:
+    """The items of comma-separated, possibly repeated, options. Quote an item that holds a comma."""
+    lines = [values] if isinstance(values, str) else values or []
+    return [
+        item.strip()
+        for row in csv.reader(lines, skipinitialspace=True)
+        for item in row
+        if item.strip()
+    ]

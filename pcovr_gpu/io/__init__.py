@@ -1,0 +1,21 @@
+"""Read tables and connectomes as researchers keep them, and store fitted models."""
+
+from pcovr_gpu.io.connectomes import Connectomes, read_connectomes
+from pcovr_gpu.io.dataset import Dataset, load_dataset
+from pcovr_gpu.io.edges import EdgeLayout
+from pcovr_gpu.io.models import load, load_metadata, save
+from pcovr_gpu.io.options import ReadOptions
+from pcovr_gpu.io.tables import read_table
+
+__all__ = [
+    "Connectomes",
+    "Dataset",
+    "EdgeLayout",
+    "ReadOptions",
+    "load",
+    "load_dataset",
+    "load_metadata",
+    "read_connectomes",
+    "read_table",
+    "save",
+]

@@ -1,0 +1,73 @@
+"""Write results so that text stays text, and a failed run leaves earlier results whole."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """UTF-8 CSV in which text that a spreadsheet would run gets a leading apostrophe."""
+    safe = table.set_axis([_as_text(name) for name in table.columns], axis=1)
+    for j, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(j, safe.iloc[:, j].map(_as_text))
+    safe.to_csv(path, index=False, lineterminator="\n")
+
+
+def _as_text(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell there.
+    parts = re.split(r"(?<=[;\t\r\n])", cell)
+    return "".join(
+        f"'{part}" if part.lstrip(' "').startswith(_FORMULA_STARTS) else part for part in parts
+    )
+
+
+@contextmanager
+def results_folder(folder: Path, names: Collection[str], *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch folder whose files move to `folder` only if the block succeeds.
+
+    `names` are all the files that such a run may write. Those of an earlier run go, so that none
+    is taken for part of this one; other files in `folder` stay.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file, not a folder. Choose another --out.")
+    if not overwrite and (present := sorted(name for name in names if (folder / name).exists())):
+        raise FileExistsError(
+            f"{folder} already holds results, such as {present[0]}. Pass --overwrite to replace "
+            "them, or choose another --out."
+        )
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".pcovr-", dir=folder))
+    try:
+        (scratch / "new").mkdir()
+        yield scratch / "new"
+        _swap(folder, scratch, names)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def _swap(folder: Path, scratch: Path, names: Collection[str]) -> None:
+    moves = [(folder / name, scratch / name) for name in names if (folder / name).is_file()]
+    moves += [(path, folder / path.name) for path in (scratch / "new").iterdir()]
+    done = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        raise

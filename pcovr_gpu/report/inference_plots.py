@@ -1,0 +1,71 @@
+"""Plots of held-out results. Each draws on `ax`, or on new axes, and returns them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pcovr_gpu.inference import Evaluation, PermutationTest, Stability
+from pcovr_gpu.report.style import BLUE, DARK, GREY, ORANGE, axes_or_new, plain
+
+
+def plot_predictions(
+    evaluation: Evaluation, outcome: int | str = 0, *, ax: Axes | None = None
+) -> Axes:
+    """Held-out predictions of the first repeat against the observed values."""
+    ax, q = axes_or_new(ax), _position(evaluation.targets, outcome)
+    observed, predicted = evaluation.observed[0, :, q], evaluation.predictions[0, :, q]
+    ends = [observed.min(), observed.max()]
+    ax.plot(ends, ends, color=GREY, linewidth=1)
+    ax.scatter(observed, predicted, s=12, color=BLUE, alpha=0.45, linewidths=0, rasterized=True)
+    ax.set(xlabel="Observed", ylabel="Predicted, held out")
+    ax.set_title(f"{plain(evaluation.targets[q])}\nR² = {evaluation.r2[q]:.3f}", fontsize=10)
+    return ax
+
+
+def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """The held-out R² of the permutations, and the observed one."""
+    ax, q = axes_or_new(ax), _position(test.targets, outcome)
+    null = test.null[:, q]
+    span = min(null.min(), test.observed[q]) - 1e-3, max(null.max(), test.observed[q]) + 1e-3
+    ax.hist(null, bins=60, range=span, color=GREY)
+    ax.axvline(test.observed[q], color=ORANGE, label=f"observed: {test.observed[q]:.3f}")
+    ax.set(xlabel="Held-out R²", ylabel="Permutations")
+    ax.set_title(f"{plain(test.targets[q])}\np = {test.p_values[q]:.3g}", fontsize=10)
+    ax.legend(frameon=True, edgecolor="none")
+    return ax
+
+
+def plot_intervals(
+    stability: Stability,
+    names: Sequence[str],
+    outcome: int = 0,
+    *,
+    top: int = 15,
+    ax: Axes | None = None,
+) -> Axes:
+    """Bootstrap intervals of the `top` coefficients or patterns with the largest estimate over error."""
+    ax = axes_or_new(ax)
+    estimate, error, lower, upper = (
+        np.atleast_2d(values)[outcome]
+        for values in (
+            stability.estimate,
+            stability.standard_error,
+            stability.lower,
+            stability.upper,
+        )
+    )
+    ratio = np.divide(np.abs(estimate), error, out=np.zeros_like(error), where=error > 0)
+    shown = np.argsort(-ratio, kind="stable")[:top][::-1]
+    rows = np.arange(len(shown))
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.hlines(rows, lower[shown], upper[shown], color=BLUE)
+    ax.plot(estimate[shown], rows, "o", color=DARK, markersize=4)
+    ax.set_yticks(rows, [plain(names[j]) for j in shown], fontsize=8)
+    return ax
+
+
+def _position(targets: list[str], outcome: int | str) -> int:
+    if isinstance(outcome, str) and outcome not in targets:
+        raise ValueError(f"outcome must be a position or one of {targets}; got {outcome!r}.")
+    return targets.index(outcome) if isinstance(outcome, str) else outcome

@@ -1,0 +1,132 @@
+"""Plots of a fitted model. Each draws on `ax`, or on new axes, and returns them."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.io import EdgeLayout
+from pcovr_gpu.report.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
+from pcovr_gpu.solver.selection import standard_error
+
+_MOST_NODE_LABELS = 30
+
+
+def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
+    """The cross-validated loss with its standard error, against lam or the number of components."""
+    if not hasattr(model, "cv_losses_"):
+        raise ValueError("This model was not cross-validated, so it has no curve.")
+    ax = axes_or_new(ax)
+    losses = to_numpy(model.cv_losses_)
+    mean, error = losses.mean(axis=0), standard_error(losses, getattr(model, "se", "mean"))
+    places = to_numpy(model.lams_ if hasattr(model, "lams_") else model.counts_)
+    ax.fill_between(places, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
+    ax.plot(places, mean, color=BLUE, marker="o" if len(places) < 25 else None, markersize=4)
+    ax.set_ylabel("Cross-validated loss")
+    if hasattr(model, "lams_"):
+        _mark_lams(ax, model, places)
+    else:
+        ax.axvline(model.n_components_, color=ORANGE, label=f"chosen: {model.n_components_}")
+        ax.set_xlabel("Components")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if mean.max() > 2 * mean[0]:  # an overfitted end would flatten the part that matters
+        ax.set_ylim(0.9 * (mean - error).min(), 1.5 * mean[0])
+    ax.legend(frameon=True, edgecolor="none", loc="best")
+    return ax
+
+
+def _mark_lams(ax: Axes, model: Any, lams: np.ndarray) -> None:
+    ax.set_xscale("log", nonpositive="mask")
+    ax.set_xlabel("lam")
+    for name, values, colour in (
+        ("minimum", model.lam_min_, DARK),
+        ("1-SE", model.lam_1se_, ORANGE),
+    ):
+        chosen = np.atleast_1d(to_numpy(values))
+        for k, lam in enumerate(chosen):
+            label = f"{name}: {lam:.3g}" if len(chosen) == 1 else f"{name}, each outcome"
+            ax.axvline(lam, color=colour, linestyle="--", linewidth=1.2, label=None if k else label)
+    shown = (
+        lams[lams > 0][np.unique(np.linspace(0, np.sum(lams > 0) - 1, 9).astype(int))]
+        if lams.any()
+        else lams[:0]
+    )
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(shown, [str(count) for count in component_counts(model, shown)])
+    top.minorticks_off()
+    top.set_xlabel("Components")
+
+
+def component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
+    """How many of the model's known singular values each lam keeps."""
+    sigma = to_numpy(model.singular_values_)[: model.max_components]
+    return np.asarray(np.sum(sigma > lams[:, None], axis=1))
+
+
+def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
+    """The singular values, with those of the kept components and the threshold marked."""
+    ax, kept = axes_or_new(ax), model.n_components_
+    sigma = to_numpy(model.singular_values_)[: max(40, 3 * kept)]
+    numbers = np.arange(1, len(sigma) + 1)
+    ax.plot(numbers[:kept], sigma[:kept], "o", color=BLUE, markersize=4, label=f"kept: {kept}")
+    ax.plot(numbers[kept:], sigma[kept:], "o", color=GREY, markersize=3, label="dropped")
+    if hasattr(model, "lam_"):
+        lam = to_numpy(model.lam_).min()
+        ax.axhline(lam, color=ORANGE, linestyle="--", linewidth=1.2, label=f"threshold: {lam:.3g}")
+    ax.set(xlabel="Component", ylabel="Singular value", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(frameon=True, edgecolor="none")
+    return ax
+
+
+def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None) -> Axes:
+    """A heat map of `loadings` (items, components), with a row for each of `names`."""
+    ax, values = axes_or_new(ax), to_numpy(loadings)
+    _heat_map(ax, values, "Loading", aspect="auto")
+    ax.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=8)
+    ax.set_xticks(range(values.shape[1]), [str(r + 1) for r in range(values.shape[1])])
+    ax.set_xlabel("Component")
+    return ax
+
+
+def plot_edge_map(
+    values: Any, layout: EdgeLayout, *, label: str = "", ax: Axes | None = None
+) -> Axes:
+    """One value for each edge as a node x node map, with the nodes grouped by network."""
+    ax, matrix, networks = axes_or_new(ax), layout.to_matrix(to_numpy(values)), layout.networks
+    if networks is None:
+        _heat_map(ax, matrix, label, extent=(0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5))
+        if len(matrix) <= _MOST_NODE_LABELS:
+            _label_both_axes(ax, np.arange(len(matrix)) + 1.0, layout.nodes)
+        else:
+            ax.set(xlabel="Node", ylabel="Node")
+        return ax
+    order = np.argsort([networks.index(name) for name in networks], kind="stable")
+    _heat_map(ax, matrix[np.ix_(order, order)], label)
+    sizes = {name: len(list(nodes)) for name, nodes in groupby(networks[i] for i in order)}
+    ends = np.cumsum(list(sizes.values())) - 0.5
+    for end in ends[:-1]:
+        ax.axhline(end, color=DARK, linewidth=0.4)
+        ax.axvline(end, color=DARK, linewidth=0.4)
+    _label_both_axes(ax, ends - np.array(list(sizes.values())) / 2, list(sizes))
+    return ax
+
+
+def _label_both_axes(ax: Axes, places: np.ndarray, names: Sequence[str]) -> None:
+    labels = [plain(name) for name in names]
+    ax.set_xticks(places, labels, fontsize=8, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(places, labels, fontsize=8)
+
+
+def _heat_map(ax: Axes, values: np.ndarray, label: str, **options: Any) -> None:
+    reach = np.nanmax(np.abs(values)) or 1.0
+    image = ax.imshow(
+        values, cmap=DIVERGING, vmin=-reach, vmax=reach, interpolation="none", **options
+    )
+    ax.figure.colorbar(image, ax=ax, label=plain(label), shrink=0.8).outline.set_visible(False)  # type: ignore[operator]
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)

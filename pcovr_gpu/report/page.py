@@ -1,0 +1,205 @@
+"""The self-contained HTML report."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pcovr_gpu.archive import StrPath
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.report.analysis import Analysis
+from pcovr_gpu.report.inference_plots import plot_intervals, plot_null, plot_predictions
+from pcovr_gpu.report.methods import methods_paragraph, shown
+from pcovr_gpu.report.model_plots import plot_cv_curve, plot_edge_map, plot_loadings, plot_spectrum
+from pcovr_gpu.report.style import plain
+
+MOST_OUTCOMES = 12  # that get plots of their own
+_MOST_MAPS, _MOST_COMPONENTS, _MOST_ITEMS, _TOP = 6, 12, 40, 10
+_HALF, _THIRD = (5.4, 3.7), (3.7, 3.2)  # inches
+_HEADINGS = {
+    "outcome": "Outcome", "r2": "R²", "r": "r", "rmse": "RMSE", "mae": "MAE", "p_value": "p",
+    "confounds_r2": "R² of confounds alone", "corrected_p_value": "p, corrected",
+    "difference": "Difference in R²", "standard_error": "SE", "baseline_r2": "R² of ridge",
+    "calibration_r2": "Calibration R²", "calibration_sd": "SD", "validation_r2": "Validation R²",
+    "predictable": "Predictable", "replicable": "Replicable",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Picture:
+    description: str
+    source: str
+
+
+def write_report(analysis: Analysis, path: StrPath) -> None:
+    """Write one HTML file that loads nothing from elsewhere and holds no script."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pcovr_gpu.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"cell": _cell, "shown": shown}
+    outcomes = range(min(len(analysis.targets), MOST_OUTCOMES))
+    page = environment.get_template("report.html.jinja").render(
+        analysis=analysis,
+        headings=_HEADINGS,
+        most_outcomes=MOST_OUTCOMES,
+        dropped=analysis.data.dropped.groupby("reason", sort=False)["id"].agg(list).to_dict(),
+        accuracy=_accuracy(analysis),
+        predictions=_for_each(
+            plot_predictions, analysis.evaluation, outcomes, "Held-out predictions"
+        ),
+        nulls=_for_each(plot_null, analysis.permutation, outcomes, "Permutation null"),
+        parts=[
+            _part(analysis, targets, model) for targets, model in analysis.parts[:MOST_OUTCOMES]
+        ],
+        strongest=[_strongest(analysis, q) for q in outcomes],
+        intervals=[_intervals(analysis, q) for q in outcomes if analysis.bootstrap],
+        methods=methods_paragraph(analysis),
+    )
+    Path(path).write_text(page, encoding="utf-8")
+
+
+def _picture(
+    draw: Callable[..., Any], description: str, size: tuple[float, float], title: str = ""
+) -> Picture:
+    figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    # Text stays text in the SVG, so the browser's fonts cover what Matplotlib's lack.
+    settings = {
+        "svg.fonttype": "none",
+        "svg.hashsalt": "pcovr",
+        "text.usetex": False,
+        "font.size": 9,
+    }
+    with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings(
+            "ignore", "Glyph|Matplotlib currently does not support|constrained_layout"
+        )
+        ax = draw(ax=figure.subplots())
+        if title:
+            ax.set_title(plain(title), fontsize=10)
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
+    return Picture(
+        description, f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    )
+
+
+def _for_each(
+    plot: Callable[..., Any], result: Any, outcomes: range, description: str
+) -> list[Picture]:
+    if result is None:
+        return []
+    return [
+        _picture(partial(plot, result, q), f"{description} of {result.targets[q]}", _THIRD)
+        for q in outcomes
+    ]
+
+
+def _accuracy(analysis: Analysis) -> pd.DataFrame | None:
+    if analysis.evaluation is None:
+        return None
+    table, test = analysis.evaluation.summary, analysis.permutation
+    if test is not None:
+        table["p_value"] = test.p_values
+        if len(test.targets) > 1:
+            table["corrected_p_value"] = test.corrected_p_values
+    return table
+
+
+def _part(analysis: Analysis, targets: list[str], model: Any) -> dict[str, Any]:
+    tuning = [_picture(partial(plot_spectrum, model), "Singular values and threshold", _HALF)]
+    if hasattr(model, "cv_losses_"):
+        tuning.insert(0, _picture(partial(plot_cv_curve, model), "Cross-validation curve", _HALF))
+    part = {"targets": targets, "model": model, "tuning": tuning, "shares": None}
+    if not model.n_components_ or not hasattr(model, "x_loadings_"):
+        return part
+    return part | {"shares": _shares(targets, model)} | _loading_pictures(analysis, model)
+
+
+def _shares(targets: list[str], model: Any) -> pd.DataFrame:
+    shares = [
+        ("Predictors", model.x_explained_),
+        *zip(targets, to_numpy(model.y_explained_), strict=True),
+    ]
+    if hasattr(model, "block_names_"):
+        shares += zip(
+            (f"Share in {name}" for name in model.block_names_),
+            to_numpy(model.block_shares_),
+            strict=True,
+        )
+    count = min(model.n_components_, _MOST_COMPONENTS)
+    rows = [
+        [name, *(f"{share:.1%}" for share in to_numpy(values)[:count])] for name, values in shares
+    ]
+    return pd.DataFrame(rows, columns=["Component", *map(str, range(1, count + 1))])
+
+
+def _loading_pictures(analysis: Analysis, model: Any) -> dict[str, Any]:
+    data = analysis.data
+    loadings = to_numpy(model.x_loadings_)[:, :_MOST_COMPONENTS] / np.sqrt(model.n_samples_ - 1)
+    is_item, maps = np.ones(len(loadings), dtype=bool), []
+    for source, layout in data.layouts.items():
+        is_item &= ~data.columns_of(source)
+        for r, values in enumerate(loadings[data.columns_of(source)].T[:_MOST_MAPS]):
+            title = f"Component {r + 1}" + f", x{source + 1}" * (data.source_of is not None)
+            maps.append(
+                _picture(
+                    partial(plot_edge_map, values, layout), f"Loadings of {title}", _THIRD, title
+                )
+            )
+    items = np.flatnonzero(is_item)
+    rows = np.sort(
+        items[np.argsort(-np.abs(loadings[items]).max(axis=1), kind="stable")[:_MOST_ITEMS]]
+    )
+    picture = None
+    if len(rows):
+        draw = partial(plot_loadings, loadings[rows], [data.features[j] for j in rows])
+        picture = _picture(
+            draw, "Loadings by item", (3.6 + 0.4 * loadings.shape[1], 1 + 0.17 * len(rows))
+        )
+    return {"maps": maps, "item_picture": picture, "items_shown": len(rows), "n_items": len(items)}
+
+
+def _strongest(analysis: Analysis, q: int) -> tuple[str, pd.DataFrame]:
+    """The predictors with the largest standardised coefficients for one outcome."""
+    model, coef = analysis.parts[min(q, len(analysis.parts) - 1)][1], analysis.coef[q]
+    y_scale = to_numpy(model.y_scale_)[q if len(analysis.parts) == 1 else 0]
+    per_deviation = coef * to_numpy(model.x_deviation_) / y_scale
+    top = [j for j in np.argsort(-np.abs(per_deviation), kind="stable")[:_TOP] if coef[j]]
+    names = [analysis.data.features[j] for j in top]
+    table = pd.DataFrame(
+        {"Predictor": names, "Standardised": per_deviation[top], "Coefficient": coef[top]}
+    )
+    if analysis.bootstrap is not None:
+        agreement = np.atleast_2d(analysis.bootstrap.coef.sign_agreement)[q, top]
+        table["Same sign"] = [f"{share:.0%}" for share in agreement]
+    return analysis.targets[q], table
+
+
+def _intervals(analysis: Analysis, q: int) -> Picture:
+    assert analysis.bootstrap is not None
+    draw = partial(plot_intervals, analysis.bootstrap.patterns, analysis.data.features, q)
+    return _picture(
+        draw, f"Bootstrap intervals for {analysis.targets[q]}", _HALF, analysis.targets[q]
+    )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        text = f"{value:.3f}" if 0.01 <= abs(value) < 1000 or value == 0 else f"{value:.3g}"
+        return "–" if np.isnan(value) else text.replace("-", "−")
+    return str(value)

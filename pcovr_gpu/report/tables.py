@@ -1,0 +1,137 @@
+"""The results of a run as tables and a summary."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.inference import Stability
+from pcovr_gpu.report.analysis import Analysis
+from pcovr_gpu.report.methods import versions
+from pcovr_gpu.report.model_plots import component_counts
+from pcovr_gpu.solver.selection import standard_error
+
+TABLES = (
+    "coefficients", "weights", "loadings", "outcome_loadings", "scores", "cv_curve", "dropped",
+    "accuracy", "folds", "predictions", "settings", "baseline", "replication",
+    "permutation", "null", "bootstrap", "bootstrap_loadings",
+)  # fmt: skip
+_STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
+
+
+def summary(analysis: Analysis) -> dict[str, Any]:
+    model = analysis.parts[0][1]
+    found = {
+        "simulated": analysis.simulated,
+        "model": type(model).__name__,
+        "n_samples": model.n_samples_,
+        "n_features": model.n_features_in_,
+        "n_dropped": len(analysis.data.dropped),
+        "targets": analysis.targets,
+        **{
+            name: analysis.chosen(name)
+            for name in ("alpha", "lam", "lam_min", "lam_1se", "ridge", "adaptive", "n_components")
+        },
+        "intercept": np.ravel(to_numpy(analysis.model.intercept_)).tolist(),
+        "backend": model.backend_,
+        "device": model.device_,
+        "dtype": model.dtype_,
+        "routes": model.routes_,
+    }
+    if analysis.evaluation is not None:
+        found["held_out_r2"] = analysis.evaluation.r2.tolist()
+    if analysis.permutation is not None:
+        found["p_values"] = analysis.permutation.p_values.tolist()
+        found["corrected_p_values"] = analysis.permutation.corrected_p_values.tolist()
+    notes = {"notes": analysis.data.notes + analysis.design, "warnings": analysis.warnings}
+    return found | notes | {"versions": versions(model.backend_)}
+
+
+def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each of `TABLES` that this run has."""
+    data, evaluation, test = analysis.data, analysis.evaluation, analysis.permutation
+    yield "coefficients", labelled("feature", data.features, analysis.coef.T, analysis.targets)
+    yield "dropped", data.dropped
+    if all(hasattr(model, "x_weights_") for _, model in analysis.parts):
+        yield from _component_tables(analysis)
+    if hasattr(analysis.parts[0][1], "cv_losses_"):
+        yield "cv_curve", pd.concat([_curve(analysis, *part) for part in analysis.parts])
+    if evaluation is not None:
+        yield "accuracy", evaluation.summary
+        yield "folds", evaluation.by_fold
+        yield "settings", evaluation.settings
+        by_sample = evaluation.by_sample
+        yield (
+            "predictions",
+            by_sample.assign(row=np.array(data.ids)[by_sample["row"]]).rename(
+                columns={"row": "id"}
+            ),
+        )
+    if test is not None:
+        yield "permutation", test.summary
+        yield "null", pd.DataFrame(test.null, columns=test.targets)
+    for name, table in (("baseline", analysis.comparison), ("replication", analysis.replication)):
+        if table is not None:
+            yield name, table
+    yield from _bootstrap_tables(analysis)
+
+
+def labelled(title: str, labels: list[str], values: np.ndarray, columns: list[str]) -> pd.DataFrame:
+    table = pd.DataFrame(values, columns=columns)
+    table.insert(0, title, labels, allow_duplicates=True)
+    return table
+
+
+def _component_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
+    several, data = len(analysis.parts) > 1, analysis.data
+    names = [
+        f"{targets[0]}: " * several + f"component {r + 1}"
+        for targets, model in analysis.parts
+        for r in range(model.n_components_)
+    ]
+
+    def of_parts(attribute: str) -> list[np.ndarray]:
+        return [to_numpy(getattr(model, attribute)) for _, model in analysis.parts]
+
+    yield "weights", labelled("feature", data.features, np.hstack(of_parts("x_weights_")), names)
+    yield "loadings", labelled("feature", data.features, np.hstack(of_parts("x_loadings_")), names)
+    yield (
+        "outcome_loadings",
+        labelled("outcome", analysis.targets, block_diag(*of_parts("y_loadings_")), names),
+    )
+    yield "scores", labelled("id", data.ids, np.hstack(of_parts("x_scores_")), names)
+
+
+def _curve(analysis: Analysis, targets: list[str], model: Any) -> pd.DataFrame:
+    losses = to_numpy(model.cv_losses_)
+    columns: dict[str, Any] = {"outcome": targets[0]} if len(analysis.parts) > 1 else {}
+    if hasattr(model, "lams_"):
+        lams = to_numpy(model.lams_)
+        columns |= {"lam": lams, "n_components": component_counts(model, lams)}
+    else:
+        columns["n_components"] = model.counts_
+    error = standard_error(losses, getattr(model, "se", "mean"))
+    return pd.DataFrame(columns | {"mean_loss": losses.mean(axis=0), "standard_error": error})
+
+
+def _bootstrap_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
+    result, features = analysis.bootstrap, analysis.data.features
+    if result is None:
+        return
+    index = pd.MultiIndex.from_product([analysis.targets, features], names=["outcome", "feature"])
+    columns = _columns(result.coef, "coef_") | _columns(result.patterns, "pattern_")
+    yield "bootstrap", pd.DataFrame(columns, index=index).reset_index()
+    if result.x_loadings is not None:
+        components = range(1, result.x_loadings.estimate.shape[1] + 1)
+        index = pd.MultiIndex.from_product([features, components], names=["feature", "component"])
+        yield (
+            "bootstrap_loadings",
+            pd.DataFrame(_columns(result.x_loadings), index=index).reset_index(),
+        )
+
+
+def _columns(stability: Stability, prefix: str = "") -> dict[str, np.ndarray]:
+    return {prefix + name: getattr(stability, name).ravel() for name in _STATISTICS}
