@@ -167,7 +167,7 @@ def _describe(design: InferenceOptions, data: Dataset, groups: str | None, seed:
         sentences.append(f"Subjects with the same {groups} stayed together in both loops.")
     if data.confounds is not None:
         kinds = [
-            f"{name}{' (categorical)' * (kind.kind == "O")}"
+            f"{name}{' (categorical)' * (kind.kind == 'O')}"
             for name, kind in data.confounds.dtypes.items()
         ]
         side = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}[

@@ -29,10 +29,11 @@ def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None 
     null = test.null[:, q]
     span = min(null.min(), test.observed[q]) - 1e-3, max(null.max(), test.observed[q]) + 1e-3
     ax.hist(null, bins=60, range=span, color=GREY)
-    ax.axvline(test.observed[q], color=ORANGE, label=f"observed: {test.observed[q]:.3f}")
+    ax.axvline(test.observed[q], color=ORANGE)
     ax.set(xlabel="Held-out R²", ylabel="Permutations")
-    ax.set_title(f"{plain(test.targets[q])}\np = {test.p_values[q]:.3g}", fontsize=10)
-    ax.legend(frameon=True, edgecolor="none")
+    ax.locator_params(axis="x", nbins=5)
+    found = f"observed R² = {test.observed[q]:.3f}, p = {test.p_values[q]:.3g}"
+    ax.set_title(f"{plain(test.targets[q])}\n{found}", fontsize=10)
     return ax
 
 

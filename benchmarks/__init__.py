@@ -1,0 +1,1 @@
+"""Benchmarks. Every target is a ratio between measurements of one run."""

@@ -1,0 +1,44 @@
+"""The least linear algebra that a cross-validated fit needs, and the most literal."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.measure import Work
+from pcovr_gpu.backend import Array, Backend
+
+
+def wide_floor(X: np.ndarray, backend: Backend, n_folds: int = 10) -> Work:
+    """For each fold and for all rows: X @ X.T and `eigh`, both on one fold's training rows."""
+    rows = X[: len(X) - len(X) // n_folds]
+    train = backend.asarray((rows - rows.mean(axis=0)) / rows.std(axis=0))
+    return partial(_repeat, backend, lambda: backend.xp.linalg.eigh(train @ train.mT), n_folds + 1)
+
+
+def tall_floor(X: np.ndarray, backend: Backend, n_folds: int = 10) -> Work:
+    """Two Gram products, and two `eigh` for each fold and for all rows."""
+    data: Array = backend.asarray((X - X.mean(axis=0)) / X.std(axis=0))
+
+    def work() -> None:
+        gram = [data.mT @ data for _ in range(2)][0]  # noqa: RUF015 - both are part of the floor
+        _repeat(backend, lambda: backend.xp.linalg.eigh(gram), 2 * (n_folds + 1))
+
+    return work
+
+
+def _repeat(backend: Backend, work: Work, times: int) -> None:
+    with backend.scope():
+        for _ in range(times):
+            work()
+
+
+def literal_fit(X: np.ndarray, Y: np.ndarray, lam: float, alpha: float) -> np.ndarray:
+    """Coefficients (P, Q) of standardised data, with the P x P and P x (P + Q) matrices formed."""
+    w1, w2 = np.sqrt(1 - alpha) / np.linalg.norm(Y), np.sqrt(alpha) / np.linalg.norm(X)
+    values, vectors = np.linalg.eigh(X.T @ X)
+    kept = values > 1e-10 * values[-1]
+    inverse_root = vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
+    u, sigma, vt = np.linalg.svd(
+        inverse_root @ (X.T @ np.hstack([w1 * Y, w2 * X])), full_matrices=False
+    )
+    return np.asarray(inverse_root @ (u * np.maximum(sigma - lam, 0) @ vt[:, : Y.shape[1]]) / w1)

@@ -1,0 +1,90 @@
+"""Time and memory of a call, and the record of a run."""
+
+import argparse
+import contextlib
+import ctypes
+import json
+import os
+import platform
+import threading
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from pcovr_gpu.backend import Backend
+from pcovr_gpu.report.methods import versions
+
+Work = Callable[[], Any]
+
+
+def seconds(work: Work, backend: Backend | None = None) -> float:
+    """Wall time, with the device idle before and after."""
+    wait = (lambda: backend.library.synchronize(backend.device)) if backend else (lambda: None)
+    wait()
+    began = time.perf_counter()
+    work()
+    wait()
+    return time.perf_counter() - began
+
+
+def in_turns(
+    works: Mapping[str, Work], rounds: int, backend: Backend | None = None
+) -> dict[str, np.ndarray]:
+    """Each work's time in each round. Taking turns exposes all to the same drift of the machine."""
+    times = np.array([[seconds(work, backend) for work in works.values()] for _ in range(rounds)])
+    return dict(zip(works, times.T, strict=True))
+
+
+def peak_resident_bytes(work: Work) -> int:
+    """How far the process grows, sampled each millisecond. It sees every library's allocations."""
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would hide new allocations
+    process, finished = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not finished.wait(0.001):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        work()
+    finally:
+        finished.set()
+        watcher.join()
+    return int(max(samples) - samples[0])
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    found = argparse.ArgumentParser(description=description)
+    found.add_argument(
+        "--out", type=Path, default=Path("benchmark-results"), help="folder for results"
+    )
+    return found
+
+
+def record(table: pd.DataFrame, out: Path, name: str) -> None:
+    """Print `table` in Markdown, and keep it as JSON with the machine that it came from."""
+    print(f"\n## {name}\n\n{markdown(table)}", flush=True)
+    machine = {"platform": platform.platform(), "cores": os.cpu_count(), **versions()}
+    rows = json.loads(table.to_json(orient="records", double_precision=15))
+    out.mkdir(parents=True, exist_ok=True)
+    (out / f"{name}.json").write_text(json.dumps({"machine": machine, "results": rows}, indent=1))
+
+
+def markdown(table: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return (
+                "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+            )
+        return str(value)
+
+    rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)

@@ -1,0 +1,1 @@
+"""The studies of the paper that introduced the method."""

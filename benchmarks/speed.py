@@ -1,0 +1,192 @@
+"""The speed and memory targets. Exits with 1 if one is missed."""
+
+import tempfile
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.floors import tall_floor, wide_floor
+from benchmarks.measure import in_turns, parser, record, seconds
+from pcovr_gpu import PcovRnnp, PcovRnnpCV, UnstableFitWarning, evaluate, permutation_test
+from pcovr_gpu.backend import Backend, list_backends, resolve_backend
+from pcovr_gpu.io import read_connectomes
+from pcovr_gpu.simulate import connectome_study, gaussian_study
+
+
+@dataclass(frozen=True)
+class Result:
+    measure: str
+    value: float
+    most: float = np.nan
+    least: float = np.nan
+    detail: str = ""
+
+
+def ratio(measure: str, times: dict[str, np.ndarray], **target: float) -> Result:
+    """The median over rounds of the first work's time over the second's."""
+    top, bottom = times.values()
+    detail = ", ".join(f"{name} {np.median(values):.3g} s" for name, values in times.items())
+    return Result(measure, float(np.median(top / bottom)), detail=detail, **target)
+
+
+def backends() -> Iterator[tuple[str, Backend]]:
+    for name, device in list_backends()[0]:
+        yield f"{name} {device}", resolve_backend(np.empty(0), name, device)
+
+
+def _against_floor(X: np.ndarray, Y: np.ndarray, floor: Callable, rounds: int) -> Iterator[Result]:
+    for label, backend in backends():
+        model = PcovRnnpCV(backend=backend.name, device=backend.device_name)
+        works = {"fit": partial(model.fit, X, Y), "floor": floor(X, backend)}
+        size = f"{X.shape[0]:,} x {X.shape[1]:,} x {Y.shape[1]}"
+        yield ratio(f"{size} over the floor, {label}", in_turns(works, rounds, backend), most=1.5)
+
+
+def wide() -> Iterator[Result]:
+    study = connectome_study()
+    yield from _against_floor(study.X, study.Y, wide_floor, 15)
+
+
+def tall() -> Iterator[Result]:
+    study = connectome_study(20_000, 55)
+    yield from _against_floor(study.X, study.Y, tall_floor, 1)
+
+
+def memory_map() -> Iterator[Result]:
+    n_rows, n_columns, width, budget = 1000, 500_000, 10_000, 500e6
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((n_rows, 5), dtype=np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        X = np.lib.format.open_memmap(Path(folder) / "X.npy", "w+", np.float32, (n_rows, n_columns))
+        for start in range(0, n_columns, width):
+            signal = scores @ rng.standard_normal((5, width), dtype=np.float32)
+            X[:, start : start + width] = signal / 4 + rng.standard_normal(
+                signal.shape, dtype=np.float32
+            )
+        y = scores[:, 0] + rng.standard_normal(n_rows)
+        block = np.array(X[:, :width], dtype=np.float64)
+
+        def products() -> None:  # half of the 11 products of all rows, from a block held in memory
+            for _ in range(11 * n_columns // width // 2):
+                block @ block.T
+
+        floor = seconds(products)
+        model = PcovRnnpCV(max_memory=int(budget))
+        tracemalloc.start()
+        fit = seconds(partial(model.fit, X, y))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        floor += seconds(products)
+    name = "2 GB memory map, max_memory 500 MB:"
+    yield Result(
+        f"{name} allocations over the budget",
+        peak / budget,
+        most=1.2,
+        detail=f"{peak / 1e6:.0f} MB",
+    )
+    yield ratio(
+        f"{name} time over its Gram products",
+        {"fit": np.array(fit), "products": np.array(floor)},
+        most=1.5,
+    )
+
+
+def truncated() -> Iterator[Result]:
+    study = gaussian_study(4000, 6000, 5, vaf=0.5, rank=20, n_test=200)
+    models = {name: PcovRnnp(max_components=20, solver=name) for name in ("gram", "truncated")}
+    with warnings.catch_warnings(action="ignore", category=UnstableFitWarning):
+        times = in_turns({name: partial(m.fit, study.X, study.Y) for name, m in models.items()}, 2)
+    full, short = (model.predict(study.X_test) for model in models.values())
+    yield ratio("4,000 x 6,000, 20 components: full over truncated", times, least=2.5)
+    yield Result("their largest difference in predictions", np.abs(full - short).max(), most=1e-6)
+
+
+def scaling() -> Iterator[Result]:
+    for side, shapes in (
+        ("columns", [(600, 50_000), (600, 5000)]),
+        ("rows", [(200_000, 300), (20_000, 300)]),
+    ):
+        studies = {f"{n:,} x {p:,}": gaussian_study(n, p, 7, vaf=0.3, n_test=1) for n, p in shapes}
+        works = {
+            name: partial(PcovRnnpCV().fit, study.X, study.Y) for name, study in studies.items()
+        }
+        yield ratio(f"time for ten times the {side}", in_turns(works, 3), most=11)
+
+
+def float32() -> Iterator[Result]:
+    study = connectome_study(1200, 400)
+    X = study.X.astype(np.float32)
+    models = {dtype: PcovRnnpCV(dtype=dtype) for dtype in ("float64", "float32")}
+    times = in_turns(
+        {name: partial(m.fit, X[:1000], study.Y[:1000]) for name, m in models.items()}, 2
+    )
+    yield ratio("1,000 x 79,800: float64 over float32", times, least=1.5)
+    for name, values in (
+        ("losses", [model.cv_losses_ for model in models.values()]),
+        ("coefficients", [model.coef_ for model in models.values()]),
+        ("predictions", [model.predict(X[1000:]) for model in models.values()]),
+    ):
+        yield Result(
+            f"float32 error in {name}",
+            np.abs(values[1] - values[0]).max() / np.abs(values[0]).max(),
+        )
+
+
+def permutations() -> Iterator[Result]:
+    study, model = connectome_study(), PcovRnnpCV(keep="coefficients")
+    for n_targets, count, least in ((1, 63, 6.0), (7, 7, np.nan)):
+        data = model, study.X, study.Y[:, :n_targets]
+        works = {
+            "refit": partial(evaluate, *data, cv=5),
+            "one": partial(permutation_test, *data, cv=5, n_permutations=1),
+            "many": partial(permutation_test, *data, cv=5, n_permutations=count),
+        }
+        times = in_turns(works, 2)
+        further = {
+            "refit": times["refit"],
+            "permutation": (times["many"] - times["one"]) / (count - 1),
+        }
+        yield ratio(
+            f"nested refit over a further permutation, Q = {n_targets}", further, least=least
+        )
+
+
+def reading() -> Iterator[Result]:
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder) / f"sub-{i:04}.txt" for i in range(1000)]
+        for path in files:
+            np.savetxt(path, np.corrcoef(rng.standard_normal((200, 30))), fmt="%.6f")
+        works = {
+            "ours": partial(read_connectomes, folder),
+            "loadtxt": lambda: [np.loadtxt(path) for path in files],
+        }
+        yield ratio(
+            "reading 1,000 text matrices of 200 x 200, over loadtxt", in_turns(works, 3), most=1.5
+        )
+
+
+TARGETS = {
+    f.__name__: f
+    for f in (wide, tall, memory_map, truncated, scaling, float32, permutations, reading)
+}
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
+    given = options.parse_args()
+    table = pd.DataFrame([result for name in given.only for result in TARGETS[name]()])
+    missed = (table["value"] > table["most"]) | (table["value"] < table["least"])
+    record(table.assign(missed=missed), given.out, "speed")
+    raise SystemExit(int(missed.any()))
+
+
+if __name__ == "__main__":
+    main()
