@@ -95,7 +95,8 @@ def null() -> pd.DataFrame:
 
 def _null_p_value(design: str, seed: int) -> float:
     rng = np.random.default_rng(seed)
-    X, y, options = rng.normal(size=(60, 150)), rng.normal(size=60), {}
+    X, y = rng.normal(size=(60, 150)), rng.normal(size=60)
+    options: dict[str, Any] = {}
     if design == "twins":
         family = options["groups"] = np.arange(60) // 2
         X, y = X + 2 * rng.normal(size=(30, 150))[family], y + 2 * rng.normal(size=30)[family]

@@ -168,5 +168,5 @@ def _compressed(X: np.ndarray, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For tall data, P rows with the same X'X and X'Y."""
     if len(X) <= X.shape[1]:
         return X, Y
-    rows = np.linalg.qr(np.hstack([X, Y]), mode="r")[: X.shape[1]]
+    rows = np.asarray(np.linalg.qr(np.hstack([X, Y]), mode="r"))[: X.shape[1]]
     return rows[:, : X.shape[1]], rows[:, X.shape[1] :]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.floors import tall_floor, wide_floor
-from benchmarks.measure import in_turns, parser, record, seconds
+from benchmarks.measure import Work, in_turns, parser, record, seconds
 from pcovr_gpu import PcovRnnp, PcovRnnpCV, UnstableFitWarning, evaluate, permutation_test
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
 from pcovr_gpu.io import read_connectomes
@@ -43,7 +43,7 @@ def backends() -> Iterator[tuple[str, Backend]]:
 def _against_floor(X: np.ndarray, Y: np.ndarray, floor: Callable, rounds: int) -> Iterator[Result]:
     for label, backend in backends():
         model = PcovRnnpCV(backend=backend.name, device=backend.device_name)
-        works = {"fit": partial(model.fit, X, Y), "floor": floor(X, backend)}
+        works: dict[str, Work] = {"fit": partial(model.fit, X, Y), "floor": floor(X, backend)}
         size = f"{X.shape[0]:,} x {X.shape[1]:,} x {Y.shape[1]}"
         yield ratio(f"{size} over the floor, {label}", in_turns(works, rounds, backend), most=1.5)
 
@@ -113,7 +113,7 @@ def scaling() -> Iterator[Result]:
         ("rows", [(200_000, 300), (20_000, 300)]),
     ):
         studies = {f"{n:,} x {p:,}": gaussian_study(n, p, 7, vaf=0.3, n_test=1) for n, p in shapes}
-        works = {
+        works: dict[str, Work] = {
             name: partial(PcovRnnpCV().fit, study.X, study.Y) for name, study in studies.items()
         }
         yield ratio(f"time for ten times the {side}", in_turns(works, 3), most=11)
@@ -142,7 +142,7 @@ def permutations() -> Iterator[Result]:
     study, model = connectome_study(), PcovRnnpCV(keep="coefficients")
     for n_targets, count, least in ((1, 63, 6.0), (7, 7, np.nan)):
         data = model, study.X, study.Y[:, :n_targets]
-        works = {
+        works: dict[str, Work] = {
             "refit": partial(evaluate, *data, cv=5),
             "one": partial(permutation_test, *data, cv=5, n_permutations=1),
             "many": partial(permutation_test, *data, cv=5, n_permutations=count),
@@ -163,7 +163,7 @@ def reading() -> Iterator[Result]:
         files = [Path(folder) / f"sub-{i:04}.txt" for i in range(1000)]
         for path in files:
             np.savetxt(path, np.corrcoef(rng.standard_normal((200, 30))), fmt="%.6f")
-        works = {
+        works: dict[str, Work] = {
             "ours": partial(read_connectomes, folder),
             "loadtxt": lambda: [np.loadtxt(path) for path in files],
         }

@@ -101,7 +101,7 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     """Each method's RMSE over that of ridge with the minimum rule on the same data, averaged."""
     runs, keys = with_regime(runs), ["N", "P", "Q", "VAF", "repetition"]
     ridge = runs[runs["method"] == "Ridge, min"].set_index(keys)[["outcome", "coefficient"]]
-    runs = runs.join(ridge, on=keys, rsuffix=" of ridge")
+    runs = runs.join(ridge.add_suffix(" of ridge"), on=keys)
     columns = {}
     for measure in ("outcome", "coefficient"):
         relative = runs[measure] / runs[f"{measure} of ridge"]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import array_api_compat
+import array_api_compat.numpy
 import numpy as np
 
 from pcovr_gpu.backend.cupy_library import CupyLibrary
@@ -13,6 +14,8 @@ from pcovr_gpu.backend.torch_library import TorchLibrary
 
 def namespace(array: Array) -> Any:
     """The Array API namespace of `array`."""
+    if type(array) is np.ndarray:  # the general lookup would dominate small fits
+        return array_api_compat.numpy
     return array_api_compat.array_namespace(array)
 
 
@@ -22,7 +25,9 @@ def device_of(array: Array) -> Any:
 
 def is_foreign_array(value: object) -> bool:
     """Whether `value` is an array of a library other than NumPy."""
-    return array_api_compat.is_array_api_obj(value) and not array_api_compat.is_numpy_array(value)
+    return not isinstance(
+        value, np.ndarray | np.generic | type
+    ) and array_api_compat.is_array_api_obj(value)
 
 
 def library_of(array: Array) -> Library:

@@ -52,7 +52,7 @@ def _factorise(
     matrices: Array, on_device: Callable[[Array], Any], on_host: Callable[[np.ndarray], Any]
 ) -> tuple[Array, ...]:
     library = library_of(matrices)
-    failures = (np.linalg.LinAlgError, *library.linalg_errors)
+    failures: tuple[type[Exception], ...] = (np.linalg.LinAlgError, *library.linalg_errors)
 
     def one(matrix: Array) -> Any:
         try:

@@ -132,9 +132,10 @@ def _analyse(
     if design.n_permutations:
         make_scheme(study, design.n_permutations, given=None, **scheme)  # fail before the long work
     light, common = for_prediction(model), {"X": data.X, "y": data.Y} | shared | running
-    nested = common | {"cv": design.outer_cv, "repeats": design.repeats}
+    nested: dict[str, Any] = common | {"cv": design.outer_cv, "repeats": design.repeats}
     evaluation = inference.evaluate(light, checkpoint=design.file("evaluation"), **nested)
     found: dict[str, Any] = {}
+    options: dict[str, Any]
     if design.baseline:
         ridge = inference.evaluate(_ridge(data), checkpoint=design.file("baseline"), **nested)
         found["comparison"] = inference.compare(evaluation, ridge)

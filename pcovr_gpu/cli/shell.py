@@ -23,7 +23,7 @@ def tell(message: str) -> None:
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
     """Show the fields of `function`'s dataclass parameters as options, and report errors plainly."""
     own = inspect.signature(function).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
     flat = [

@@ -57,7 +57,8 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         """Replace the results of any earlier fit."""
         for name in self._fitted():
             delattr(self, name)
-        vars(self).update(fitted)
+        for name, value in fitted.items():
+            setattr(self, name, value)
         return self
 
     def _fitted(self) -> Fitted:

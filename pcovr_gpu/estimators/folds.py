@@ -1,5 +1,6 @@
 """Turn `cv` and `groups` into checked folds, on the host."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,16 @@ def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray |
         raise ValueError(
             f"{name} must hold one label for each of the {n_rows} rows; got shape {values.shape}."
         )
-    codes, _ = pd.factorize(values.ravel(), sort=True)
+    codes, distinct = pd.factorize(values.ravel(), sort=True)
     if (codes < 0).any():
         raise ValueError(
             f"{name} is missing in row {int(np.argmin(codes))} (counted from 0). Give every row a "
             "label, or drop those without one."
         )
-    return np.asarray(codes)
+    try:  # numbers read as text give the same folds as the numbers themselves
+        return np.asarray(np.argsort(np.argsort(distinct.astype(float), kind="stable"))[codes])
+    except (TypeError, ValueError):
+        return np.asarray(codes)
 
 
 def make_folds(
@@ -69,7 +73,7 @@ def _given_pairs(cv: Any, y: np.ndarray, groups: np.ndarray | None) -> list[list
         rows = np.zeros((len(y), 1))
         cv = cv.split(rows, y[:, 0] if y.shape[1] == 1 else y, groups)
     pairs = list(cv)
-    if not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+    if not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
         refuse("cv", allowed, cv)
     return [[_row_numbers(part, len(y)) for part in pair] for pair in pairs]
 

@@ -113,7 +113,7 @@ def rounding_of(array: Array) -> float:
 
 def _host_array(values: Any, name: str, **options: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):  # converting would expose what the mask hides
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = check_array(values, ensure_all_finite=False, input_name=name, **options)
         return np.asarray(array if array.dtype.kind in "biuf" else array.astype(np.float64))

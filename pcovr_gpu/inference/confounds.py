@@ -28,7 +28,7 @@ class Confounds:
         """For each categorical confound, a mask of the rows whose level `train` lacks."""
         absent = ~self.values[train].any(axis=0)
         return {
-            name: self.values[:, columns][:, absent[columns]].any(axis=1)
+            name: self.values[:, columns] @ absent[columns] > 0
             for name, columns in self.categories.items()
         }
 
@@ -85,7 +85,8 @@ def check_confounds(confounds: Any, n_rows: int) -> Confounds | None:
             f"confounds must have a row for each of the {n_rows} samples and at least one column; "
             f"got shape {table.shape}."
         )
-    parts, categories = [], {}
+    parts: list[np.ndarray] = []
+    categories = {}
     for name, column in table.infer_objects().items():
         values = _encode(str(name), column)
         if not pd.api.types.is_numeric_dtype(column):

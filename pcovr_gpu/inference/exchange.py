@@ -41,7 +41,7 @@ class Scheme:
         """(Q,): whether any allowed permutation changes each outcome."""
         if self.given is not None:
             return np.any([(Y[order] != Y).any(axis=0) for order in self.given], axis=0)
-        axes = {"within": 1, "whole": 0, "both": (0, 1)}[self.exchange]
+        axes: Any = {"within": 1, "whole": 0, "both": (0, 1)}[self.exchange]
         spreads = [np.ptp(Y[table], axis=axes).reshape(-1, Y.shape[1]) for table in self.tables]
         return np.asarray(np.vstack(spreads).any(axis=0))
 

@@ -124,7 +124,7 @@ def _read_mat(path: Path, variable: str | None) -> StoredArray:
 
 def _flattened(contents: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Variables, with each field of a struct under the name ``struct.field``."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in contents.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{name}.")

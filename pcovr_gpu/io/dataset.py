@@ -127,7 +127,7 @@ def _join(
     reasons = people.reasons_to_drop()
     dropped = []
     for source, pairing in zip(sources, pairings, strict=True):
-        for i in np.flatnonzero(pairing.rows < 0):
+        for i in np.flatnonzero(pairing.rows < 0).tolist():
             reasons[i] = "in the table, but has no predictors"
         for i in np.setdiff1d(np.arange(len(source.values)), pairing.rows):
             name = source.ids[i] if source.ids else None

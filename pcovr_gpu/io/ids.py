@@ -82,7 +82,8 @@ def repeated_labels(labels: Labels) -> tuple[str, ...]:
 
 def _match_keys(own: list[Key], their: list[Key], ours: Labels, theirs: Labels) -> Matching:
     own_places, their_places = _places(own), _places(their)
-    pairs, duplicates = {}, []
+    pairs: dict[int, int] = {}
+    duplicates = []
     for key, places in own_places.items():
         if key in their_places:
             pairs |= dict.fromkeys(places, their_places[key][0])

@@ -58,7 +58,7 @@ def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
     """Warn of a usual code, such as -9999, that lies far from the rest of its column."""
     extremes = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     found = {}
-    for j in np.flatnonzero(np.isin(extremes, _USUAL_CODES).any(axis=0)):
+    for j in np.flatnonzero(np.isin(extremes, _USUAL_CODES).any(axis=0)).tolist():
         column = values[:, j].astype(np.float64)
         rest = column[np.isfinite(column) & ~np.isin(column, _USUAL_CODES)]
         for code in {float(extreme[j]) for extreme in extremes} & set(_USUAL_CODES):

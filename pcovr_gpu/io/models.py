@@ -110,7 +110,9 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     content = _decode(content, arrays)
     if kind == "model":
         model = _MODELS[content[0]](**content[1])
-        vars(model).update({name: item for name, item in content[2].items() if name.endswith("_")})
+        for name, item in content[2].items():
+            if name.endswith("_") and not name.startswith("_"):
+                setattr(model, name, item)
         return model
     builders: dict[str, Any] = {
         "objects": lambda items: np.array(items, dtype=object),

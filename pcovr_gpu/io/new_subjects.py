@@ -64,7 +64,7 @@ def _own(features: Sequence[str] | None, k: int, n_sources: int) -> set[str] | N
 
 
 def _rows_like(source: Predictors, first: Predictors) -> np.ndarray:
-    rows = np.arange(len(first.values))
+    rows = range(len(first.values))
     if source is not first and source.ids and first.ids:
         matching = match_labels(first.ids, source.ids)
         require_sound(matching, first.ids, source.ids, source.description)
@@ -75,7 +75,7 @@ def _rows_like(source: Predictors, first: Predictors) -> np.ndarray:
         raise ValueError(
             "The sources of predictors differ in their numbers of rows, and have no IDs."
         )
-    return rows
+    return np.array(rows)
 
 
 def _positions(features: Sequence[str], names: list[str]) -> np.ndarray:

@@ -99,7 +99,8 @@ def _read_sheet(path: Path, name: str | None) -> Grid:
 
 def _sheet_grid(path: Path, sheet: Any) -> Grid:
     sheet.reset_dimensions()  # programs declare them wrongly
-    rows, lines, width = [], [], 0
+    rows: list[list[Any]] = []
+    lines, width = [], 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         width = max(width, len(values))
         require_room(path, (len(rows) + 1, width), 0, MOST_TABLE_CELLS)

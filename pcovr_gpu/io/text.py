@@ -89,7 +89,8 @@ def decode(path: Path, encoding: str | None = None) -> str:
 def _read_bytes(path: Path) -> bytes:
     with reading(path, "a text file"):
         packed = path.suffix.lower() == ".gz"
-        chunks, size = [], 0 if packed else path.stat().st_size
+        chunks: list[bytes] = []
+        size = 0 if packed else path.stat().st_size
         with gzip.open(path) if packed else path.open("rb") as file:
             while size <= _MOST_BYTES:
                 require_memory(path, size * _MEMORY_PER_BYTE)

@@ -127,6 +127,6 @@ def _heat_map(ax: Axes, values: np.ndarray, label: str, **options: Any) -> None:
     image = ax.imshow(
         values, cmap=DIVERGING, vmin=-reach, vmax=reach, interpolation="none", **options
     )
-    ax.figure.colorbar(image, ax=ax, label=plain(label), shrink=0.8).outline.set_visible(False)  # type: ignore[operator]
+    ax.figure.colorbar(image, ax=ax, label=plain(label), shrink=0.8).outline.set_visible(False)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)

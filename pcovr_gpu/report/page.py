@@ -200,6 +200,6 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        text = f"{value:.3f}" if 0.01 <= abs(value) < 1000 or value == 0 else f"{value:.3g}"
+        text = f"{value:.3f}" if 0.01 <= abs(float(value)) < 1000 or value == 0 else f"{value:.3g}"
         return "–" if np.isnan(value) else text.replace("-", "−")
     return str(value)

@@ -1,0 +1,34 @@
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from pcovr_gpu.cli import app
+from tests.support import make_data
+
+X, Y = make_data(60, 15)
+TABLE = pd.DataFrame(Y, columns=["age", "iq"]).assign(
+    id=[f"s{i:02}" for i in range(60)],
+    family=np.arange(60) // 2,
+    motion=np.sin(np.arange(60)),
+    site=[1, 2, 3] * 20,
+)
+ITEMS = pd.DataFrame(X, columns=[f"q{j}" for j in range(15)]).assign(id=TABLE["id"])
+
+
+@pytest.fixture
+def pcovr(tmp_path, monkeypatch):
+    """Run the command in a folder that holds x.npy, x.csv (in another order) and y.csv."""
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", X)
+    ITEMS[::-1].to_csv("x.csv", index=False)
+    TABLE.to_csv("y.csv", index=False)
+
+    def run(line, code=0):
+        result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    return run

@@ -1,0 +1,164 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pcovr_gpu import DataWarning
+from pcovr_gpu.io import load_dataset
+from pcovr_gpu.io.ids import match_labels
+from tests.io.test_connectomes import EDGES, STACK
+from tests.support import assert_close
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "pairs"),
+    [
+        (["sub-01", "sub-10"], ["10", "1.0"], {0: 1, 1: 0}),
+        (["Pitt_0050003_rois", "UM_1_0050297_rois"], ["50297", "50003"], {0: 1, 1: 0}),
+        (["Pitt_0050003_rois", "Pitt_0050004_rois"], ["PITT_0050004", "none", "none"], {1: 0}),
+        (["50003", "50297"], ["UM_1_0050297", "Pitt_0050003"], {0: 1, 1: 0}),
+        (["ab/conn", "cd/conn"], ["CD", "AB"], {0: 1, 1: 0}),
+        (["s5_run1", "s6_run1"], ["1", "6"], {1: 1}),
+        (["patient_01", "patient_02"], ["control_01", "control_02"], {}),
+        (["sub-1", "sub-2"], ["11", "12", None], {}),
+    ],
+)
+def test_spellings_of_an_id(ours, theirs, pairs):
+    assert match_labels(ours, theirs).pairs == pairs
+
+
+def test_an_id_that_could_be_two_is_an_error():
+    with pytest.raises(ValueError, match="ambiguous"):
+        match_labels(["1_scan_2", "2_scan_3", "3_scan_1"], ["1", "2", "3"])
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "x").mkdir()
+    for i, matrix in enumerate(STACK):
+        np.savetxt(tmp_path / "x" / f"sub-0{i + 1}_conn.txt", matrix)
+    return tmp_path / "x"
+
+
+def table(tmp_path, text, name="y.csv"):
+    (tmp_path / name).write_text(text)
+    return tmp_path / name
+
+
+def test_subjects_are_matched_and_accounted_for(folder):
+    y = table(folder, "Subject ID,Age,Site\n3,30,a\n9,90,a\n1,10,A \n2,n/a,b\n")
+    data = load_dataset(folder, y, targets=["age"], labels=["site"])
+    assert (data.ids, list(data.Y["Age"]), list(data.labels["site"])) == (
+        ["3", "1"],
+        [30, 10],
+        ["a", "a"],
+    )
+    assert_close(data.X, EDGES[[2, 0]])
+    assert dict(data.dropped.to_numpy()) == {
+        "sub-04": "has predictors, but is not in the table",
+        "9": "in the table, but has no predictors",
+        "2": "lacks the outcome Age",
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,age\n1,5\n01,6\n2,7\n", "Duplicate ID: '1' and '01'"),
+        ("id,age\n7,5\n8,6\n", "No ID of the predictors"),
+        ("id,subject,age\n1,2,5\n2,1,6\n", "ambiguous"),
+        ("code,age\n4,5\n3,6\n1,7\n2,8\n", "'code' .* seems to hold the subjects' IDs"),
+        ("age\n15\n16\n", "4 rows and .* has 2"),
+        ("id,aged\n1,5\n", "no column 'age'. It has 'aged'"),
+    ],
+)
+def test_doubtful_matches_are_errors(folder, text, message):
+    with pytest.raises(ValueError, match=message):
+        load_dataset(folder, table(folder.parent, text), targets=["age"])
+
+
+def test_two_files_of_one_subject_are_an_error(folder):
+    np.savetxt(folder / "sub-01_run-2.txt", STACK[0])
+    with pytest.raises(ValueError, match="sub-01 has 2 files"):
+        load_dataset(folder, table(folder.parent, "id,age\n1,5\n"))
+
+
+def test_row_order_is_used_only_without_ids_and_is_said(folder, tmp_path):
+    y = table(tmp_path, "age\n15\n\n17\n18\n")
+    with pytest.warns(DataWarning, match="matched in order"):
+        assert_close(load_dataset(folder, y).X, EDGES[[0, 2, 3]])
+    np.save(tmp_path / "x.npy", STACK)
+    assert "row order" in load_dataset(tmp_path / "x.npy", y).notes[0]
+    ids, y = table(tmp_path, "d\nc\nb\na\n", "ids.txt"), table(tmp_path, "id,age\na,1\nb,2\n")
+    assert_close(load_dataset(tmp_path / "x.npy", y, x_ids=ids).X, EDGES[[3, 2]])
+
+
+def test_empty_lines_in_different_places_stop_a_match_by_order(tmp_path):
+    x = table(tmp_path, "a,b\n1,5\n,\n7,2\n4,4\n", "x.csv")
+    with pytest.raises(ValueError, match="different places"):
+        load_dataset(x, table(tmp_path, "y\n5\n9\n\n2\n"))
+
+
+@pytest.fixture
+def survey():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(rng.integers(1, 6, (20, 4)), columns=["q_1", "q_2", "q_3", "stress"])
+
+
+@pytest.mark.parametrize("name", ["", "Unnamed: 0", "participant_id", "ResponseId", "nr"])
+@pytest.mark.filterwarnings("ignore:.*left out of the predictors")
+def test_an_id_or_index_never_becomes_a_predictor(tmp_path, survey, name):
+    survey.rename_axis(name).to_csv(tmp_path / "t.csv")
+    assert load_dataset(None, tmp_path / "t.csv", targets=["stress"]).features == [
+        "q_1",
+        "q_2",
+        "q_3",
+    ]
+
+
+def test_an_unusual_id_draws_a_warning_and_patterns_choose_columns(tmp_path, survey):
+    survey.set_axis(pd.Index(np.arange(20) * 7 % 23 + 100, name="badge")).to_csv(tmp_path / "t.csv")
+    with pytest.warns(DataWarning, match="'badge' is among the predictors"):
+        load_dataset(None, tmp_path / "t.csv", targets=["stress"])
+    data = load_dataset(
+        tmp_path / "t.csv", tmp_path / "t.csv", targets="STRESS", predictors=["Q_*"]
+    )
+    assert_close(data.X, survey.iloc[:, :3])
+
+
+def test_an_outcome_is_never_a_predictor(tmp_path, survey):
+    for name in ("x.csv", "y.csv"):
+        survey.to_csv(tmp_path / name, index=False)
+    with pytest.raises(ValueError, match="'stress' is also a predictor"):
+        load_dataset(tmp_path / "x.csv", tmp_path / "y.csv", targets=["stress"])
+
+
+def test_missing_edges(folder):
+    holed = STACK[1].copy()
+    holed[0, 1] = holed[1, 0] = np.nan
+    np.savetxt(folder / "sub-02_conn.txt", holed)
+    files = folder, table(folder.parent, "id,age\n1,5\n2,6\n3,7\n4,8\n")
+    with pytest.raises(
+        ValueError, match=r"2 \(1\)\. Choose .*'drop-subjects', 'drop-predictors' .* 'impute'"
+    ):
+        load_dataset(*files)
+    fewer = load_dataset(*files, missing_predictors="drop-subjects")
+    assert (fewer.ids, list(fewer.dropped["id"])) == (["1", "3", "4"], ["2"])
+    assert_close(fewer.X, EDGES[[0, 2, 3]])
+    narrower = load_dataset(*files, missing_predictors="drop-predictors")
+    assert_close(narrower.X, EDGES[:, 1:])
+    assert narrower.features == narrower.layouts[0].names
+    assert np.isnan(load_dataset(*files, missing_predictors="impute").X).sum() == 1
+
+
+def test_codes_draw_a_warning_until_declared(folder):
+    y = table(folder.parent, "id,iq,age\n1,99,20\n2,-9999,60\n3,120,99\n4,80,75\n")
+    with pytest.warns(DataWarning, match=r"'iq' holds -9999, far from its other values\. "):
+        load_dataset(folder, y)
+    assert load_dataset(folder, y, missing=[-9999]).ids == ["1", "3", "4"]
+
+
+def test_two_kinds_of_predictors(folder, tmp_path):
+    x2 = table(tmp_path, "id,volume\n4,0.4\n2,0.2\n1,0.1\n", "x2.csv")
+    data = load_dataset(folder, table(tmp_path, "id,age\n1,5\n2,6\n3,7\n4,8\n"), more_x=[x2])
+    assert_close(data.X, np.column_stack([EDGES[[0, 1, 3]], [0.1, 0.2, 0.4]]))
+    assert (data.features[-1], list(data.source_of[-2:])) == ("x2: volume", [0, 1])
