@@ -63,6 +63,8 @@ def read_node_labels(
     rows = read_grid(path, encoding).rows
     if len(rows) == 1:
         rows = [[cell] for cell in rows[0]]
+    if len(rows) > n_nodes + 1 and set(map(name_key, rows[-n_nodes - 1])) & set(_NAME_COLUMNS):
+        rows = rows[-n_nodes - 1 :]  # without the title
     if len(rows) not in (n_nodes, n_nodes + 1):
         raise ValueError(f"{path} has {len(rows)} lines, but the matrices have {n_nodes} nodes.")
     header = [name_key(cell) for cell in rows[0]] if len(rows) > n_nodes else []

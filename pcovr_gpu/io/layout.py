@@ -90,7 +90,9 @@ def _is_header(rows: list[list[Any]]) -> bool:
         return not all(map(is_value, first))
     words = [j for j, cell in enumerate(first) if not is_value(cell)]
     if any(j >= len(row) or is_value(row[j]) for j in words for row in body[:3]):
-        return True
+        # A word above numbers is a name, unless it is a slip in a row of fractions.
+        fractions = sum(is_number(cell) and to_number(cell, ".") % 1 != 0 for cell in first)
+        return fractions <= len(first) / 2 or _is_numbering(first, body)
     if not any(map(is_number, first)):
         return bool(words)
     return _is_numbering(first, body)  # what words it has stand above words, as IDs do

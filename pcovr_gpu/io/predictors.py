@@ -130,7 +130,8 @@ def with_id_file(predictors: Predictors, path: StrPath | None, options: ReadOpti
     count = len(predictors.values)
     if path is not None:
         ids = [row[0] for row in read_grid(Path(path), options.encoding).rows]
-        predictors = replace(predictors, ids=ids[1:] if ids and is_id_name(ids[0]) else ids)
+        header = next((i for i, text in enumerate(ids[:10]) if is_id_name(text)), -1)
+        predictors = replace(predictors, ids=ids[header + 1 :])
     if predictors.ids is not None and len(predictors.ids) != count:
         raise ValueError(f"There are {len(predictors.ids)} IDs for {count} rows of predictors.")
     return predictors

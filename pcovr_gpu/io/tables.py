@@ -11,7 +11,7 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.io.arrays import ARRAY_SUFFIXES, read_array
-from pcovr_gpu.io.cells import find_decimal
+from pcovr_gpu.io.cells import find_decimal, is_number
 from pcovr_gpu.io.layout import table_from_grid
 from pcovr_gpu.io.limits import (
     MOST_TABLE_CELLS,
@@ -90,6 +90,8 @@ def _read_sheet(path: Path, name: str | None) -> Grid:
         if name is None:
             sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
         grids = [grid for sheet in sheets if (grid := _sheet_grid(path, sheet)).rows]
+        if len(grids) > 1:  # a sheet of notes has no two rows with numbers
+            grids = [g for g in grids if sum(any(map(is_number, row)) for row in g.rows) > 1]
         if len(grids) != 1:
             raise ValueError(
                 f"{path} has the sheets {book.sheetnames}. Name one that holds the table (--sheet)."

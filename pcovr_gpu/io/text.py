@@ -62,7 +62,7 @@ def read_grid(path: Path, encoding: str | None = None) -> Grid:
 def decode(path: Path, encoding: str | None = None) -> str:
     raw = _read_bytes(path)
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and encoding is None and b"\0" in raw[:200]:
+    if marked is None and encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         text = raw.decode(marked or encoding or "utf-8")
@@ -79,7 +79,9 @@ def decode(path: Path, encoding: str | None = None) -> str:
             stacklevel=2,
         )
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file. Give it the suffix of its real format.")
+        raise ValueError(
+            f"{path} holds NUL bytes: it is damaged, or is not text and needs its format's suffix."
+        )
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
     return (
         text if text.isascii() else unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))

@@ -88,7 +88,10 @@ def test_row_order_is_used_only_without_ids_and_is_said(folder, tmp_path):
         assert_close(load_dataset(folder, y).X, EDGES[[0, 2, 3]])
     np.save(tmp_path / "x.npy", STACK)
     assert "row order" in load_dataset(tmp_path / "x.npy", y).notes[0]
-    ids, y = table(tmp_path, "d\nc\nb\na\n", "ids.txt"), table(tmp_path, "id,age\na,1\nb,2\n")
+    ids, y = (
+        table(tmp_path, "Scan order\nID\nd\nc\nb\na\n", "ids.txt"),
+        table(tmp_path, "id,age\na,1\nb,2\n"),
+    )
     assert_close(load_dataset(tmp_path / "x.npy", y, x_ids=ids).X, EDGES[[3, 2]])
 
 

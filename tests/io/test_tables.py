@@ -72,9 +72,18 @@ def test_other_formats(tmp_path):
         pd.testing.assert_frame_equal(read_table(tmp_path / name), EXPECTED)
 
 
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"Read me": ["Ages are in years"]}).to_excel(
+            book, sheet_name="notes", index=False
+        )
+        EXPECTED.to_excel(book, sheet_name="data", index=False)
+    pd.testing.assert_frame_equal(read_table(tmp_path / "t.xlsx"), EXPECTED)
+
+
 def test_a_workbook_of_several_sheets_needs_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
-        EXPECTED[:1].to_excel(book, sheet_name="pilot", index=False)
+        EXPECTED[:2].to_excel(book, sheet_name="pilot", index=False)
         EXPECTED.to_excel(book, sheet_name="Main", index=False)
     with pytest.raises(ValueError, match="--sheet"):
         read_table(tmp_path / "t.xlsx")
@@ -117,6 +126,8 @@ def test_layouts(tmp_path, text, options, expected):
         ("a,b,c\n1,2,3\n3,4,5\n5,6", "cut short"),
         ("id,b\ns1,2\ns2,3\nTotal,5\n", "is not a subject"),
         ("a,b\n", "no data"),
+        ("0.5,#DIV/0!,1.5\n1.5,2.5,3.5\n2.5,0.5,1\n", "line 1, column 'column 2'"),
+        ("name,b\nx\0y,2\n", "NUL bytes"),
         ("\n", "empty"),
     ],
 )

@@ -1,0 +1,71 @@
+"""`nox` runs lint, types and tests. The other sessions run by name: `nox -s bench`."""
+
+import os
+import tomllib
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests"]
+
+ROOT = Path(__file__).parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    session.install(*EXTRAS["lint"])
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("hadolint", *map(str, ROOT.glob("docker/Dockerfile.*")))
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    session.install("-e", ".[lint]")
+    session.run("mypy")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    session.install("-e", ".[test,cupy-names]")
+    session.run("pytest", *session.posargs)
+
+
+@nox.session
+def gpu(session: nox.Session) -> None:
+    """The same suite on CuPy and CUDA torch. It fails without a GPU."""
+    session.install("-e", f".[{os.environ.get('PCOVR_CUDA', 'cuda13')},test]")
+    session.run("pcovr", "doctor", "--require-gpu")
+    session.run("pytest", "--require-gpu", *session.posargs)
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    session.install("-e", ".[bench,test]")
+    session.run("python", "-m", "benchmarks")
+    session.run("python", "-m", "benchmarks.speed", *session.posargs)
+
+
+@nox.session
+@nox.parametrize("source", ["wheel", "sdist", "git"], ids=["wheel", "sdist", "git"])
+def package(session: nox.Session, source: str) -> None:
+    """Install with no extras, and run the demo away from the checkout."""
+    scratch = Path(session.create_tmp()).resolve()
+    if source == "git":
+        session.install(f"git+{ROOT.as_uri()}")
+    else:
+        session.install("build")
+        session.run("python", "-m", "build", f"--{source}", "--outdir", str(scratch / "dist"))
+        session.install(str(max((scratch / "dist").iterdir(), key=os.path.getmtime)))
+    with session.chdir(scratch):
+        session.run("pcovr", "demo", "--overwrite")
+
+
+@nox.session
+def lowest(session: nox.Session) -> None:
+    """The suite at the lowest versions that pyproject.toml declares."""
+    declared = [*PROJECT["dependencies"], *EXTRAS["dask"], *EXTRAS["formats"]]
+    session.install("-e", ".[test]", *(name.replace(">=", "==") for name in declared))
+    session.run("pytest", *session.posargs)
