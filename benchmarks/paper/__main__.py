@@ -30,7 +30,7 @@ def main() -> None:
     for name, study in (("questionnaire", "CERQ"), ("connectome", "HCP")):
         options.add_argument(
             f"--{name}", nargs=3, metavar=("X", "Y", "TARGETS"),
-            help=f"your own files, such as the {study} data, as `pcovr fit` takes --x, --y and --targets",
+            help=f"your own files, such as the {study} data, as `pcovr fit` takes them",
         )  # fmt: skip
     given = options.parse_args()
     out = given.out / ("paper-quick" if given.quick else "paper")

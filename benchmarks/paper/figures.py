@@ -56,8 +56,8 @@ def draw(runs: pd.DataFrame, number: int, folder: Path) -> None:
 
 def _panel(ax: Axes, values: list[pd.Series], colours: list[np.ndarray]) -> None:
     boxes = ax.boxplot(
-        values, patch_artist=True, showfliers=False, showcaps=False, widths=0.75, manage_ticks=False,
-        medianprops={"color": "black"},
+        values, patch_artist=True, showfliers=False, showcaps=False, widths=0.75,
+        manage_ticks=False, medianprops={"color": "black"},
     )  # fmt: skip
     for box, colour in zip(boxes["boxes"], colours, strict=True):
         box.set(facecolor=colour, linewidth=0.5)

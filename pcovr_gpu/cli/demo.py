@@ -63,6 +63,7 @@ def _simulated() -> Dataset:
         layout.names,
         layouts={0: layout},
         notes=[
-            f"Simulated edges between {len(study.nodes)} nodes in {len(set(study.networks))} networks."
+            f"Simulated edges between {len(study.nodes)} nodes in "
+            f"{len(set(study.networks))} networks."
         ],
     )

@@ -175,7 +175,8 @@ def _describe(design: InferenceOptions, data: Dataset, groups: str | None, seed:
             design.deconfound
         ]
         sentences.append(
-            f"We regressed {', '.join(kinds)} out of the {side}, using each outer fold's training rows."
+            f"We regressed {', '.join(kinds)} out of the {side}, using each outer fold's "
+            "training rows."
         )
     if design.n_permutations:
         blocks = design.exchange_blocks or groups
@@ -190,7 +191,8 @@ def _describe(design: InferenceOptions, data: Dataset, groups: str | None, seed:
     if design.n_resamples:
         sentences.append(
             f"Normal intervals come from {design.n_resamples:,} bootstrap resamples of "
-            f"{f'whole groups of {groups}' if groups else 'subjects'}, at the settings chosen on all subjects."
+            f"{f'whole groups of {groups}' if groups else 'subjects'}, at the settings "
+            "chosen on all subjects."
         )
     return sentences
 

@@ -145,7 +145,7 @@ def _number(name: str, text: str) -> float:
 
 
 def _target(path: Path, features: list[str]) -> Any:
-    """A target with a row for each predictor: by name if its first column is text, else in order."""
+    """A row for each predictor: by name if the first column is text, else in order."""
     table = read_table(path)
     numbers = table.select_dtypes("number")
     if numbers.shape[1] < table.shape[1]:

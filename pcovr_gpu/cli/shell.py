@@ -21,7 +21,7 @@ def tell(message: str) -> None:
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Show the fields of `function`'s dataclass parameters as options, and report errors plainly."""
+    """Make options of the fields of `function`'s dataclass parameters, and plain errors."""
     own = inspect.signature(function).parameters
     groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
@@ -90,7 +90,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def split(values: str | list[str] | None) -> list[str]:
-    """The items of comma-separated, possibly repeated, options. Quote an item that holds a comma."""
+    """The items of repeated, comma-separated options. An item with a comma is quoted."""
     lines = [values] if isinstance(values, str) else values or []
     return [
         item.strip()

@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, format_bytes, resolve_backend, to_numpy
+from pcovr_gpu.backend import Backend, format_bytes, resolve_backend, to_numpy
 from pcovr_gpu.backend.choice import dtype_name
 from pcovr_gpu.estimators.preparation import Setup
 from pcovr_gpu.exceptions import MemoryBudgetWarning
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.solver.arrays import reciprocal_or_zero
-from pcovr_gpu.solver.components import Wanted
 from pcovr_gpu.solver.matrix import Matrix
 from pcovr_gpu.solver.memory import MemoryPlan, retry_when_out_of_memory
 from pcovr_gpu.solver.problem import Problem
 from pcovr_gpu.solver.routes import Factoriser
 from pcovr_gpu.solver.search import Tuned, WholeSample, tune
+from pcovr_gpu.solver.shrinkage import PenaltyPath
 from pcovr_gpu.solver.solution import Solution, Structure, coefficients_only, full_solution
 
 Fitted = dict[str, Any]
 
+_NO_SHARE = 1e-12  # of a component whose sigma equals lam but for rounding
 _SMALL_PATH = 2_000_000  # weights that keep="auto" stores without being asked: 16 MB
 
 
@@ -44,7 +45,7 @@ def run_fit(model: Any, setup: Setup, outcome_sets: Sequence[slice]) -> list[Fit
                 for tuned in results
             ]
 
-    home = resolve_backend(setup.data.X, dtype=None)
+    home = resolve_backend(setup.data.X)
     return [
         {name: _at_home(value, home) for name, value in fitted.items()}
         for fitted in retry_when_out_of_memory(attempt, setup.plan, setup.backend)
@@ -54,45 +55,49 @@ def run_fit(model: Any, setup: Setup, outcome_sets: Sequence[slice]) -> list[Fit
 def _attributes(
     setup: Setup, factoriser: Factoriser, whole: WholeSample, tuned: Tuned, spare: int
 ) -> Fitted:
-    problem, backend, chosen = factoriser.problem, setup.backend, tuned.model
-    wanted = Wanted(count=setup.search.max_components) if setup.keep == "path" else chosen.wanted
+    problem, backend, factorisation = factoriser.problem, setup.backend, whole.factorisation
+    has_path = isinstance(tuned.path, PenaltyPath)
+    wanted = replace(tuned.path.wanted, floor=0.0) if setup.keep == "path" else tuned.path.wanted
     components = whole.components(tuned.setting, wanted)
-    sigma = components.sigma[0, :]
-    factors = chosen.factors(components.sigma)[0, ...]
-    n_components = int(to_numpy(factors).any(axis=1).sum())
-    n_found = int(backend.xp.count_nonzero(sigma))
-    n_on_path = min(n_found, max(n_components, setup.search.max_components or n_found))
+    sigma = components.sigma[0, : int(backend.xp.count_nonzero(components.sigma))]
+    factors = tuned.model.factors(components.sigma)[0, ...]
+    n_components = int(np.sum(to_numpy(factors).max(axis=1) > _NO_SHARE))
+    n_on_path = min(sigma.shape[0], wanted.count or sigma.shape[0]) if has_path else n_components
     n_stored = _weights_to_store(setup, n_components, n_on_path, spare)
-    arguments = problem, whole.factorisation, components, factors[:n_components, :]
+    arguments = problem, factorisation, components, factors[:n_components, :]
     if n_stored is None:
         solution = coefficients_only(*arguments)
     else:
         solution = full_solution(*arguments, n_stored, setup.rotation)
-    truncated = (
-        whole.factorisation.truncates and sigma.shape[0] < whole.factorisation.held_out.shape[-1]
-    )
+    truncated = components.sigma.shape[1] < factorisation.held_out.shape[-1]
     fitted = {
         "n_components_": n_components,
         "alpha_": tuned.setting.alpha.item(),
-        "singular_values_": sigma[:n_found],
-        "n_samples_": len(problem.Y),
-        "n_features_in_": problem.X.shape[1],
-        "feature_names_in_": setup.data.feature_names,
-        "backend_": backend.name,
-        "device_": backend.device_name,
-        "dtype_": dtype_name(backend.dtype),
+        "singular_values_": sigma,
         "routes_": sorted(factoriser.routes | ({"truncated"} if truncated else set())),
+        **_circumstances(setup),
         **_in_original_units(setup, problem, solution, tuned.setting.outcomes),
+        **_name_structure(setup, problem, solution.structure),
     }
-    if solution.structure is not None:
-        floor = wanted.floor if truncated else 0.0
-        fitted["path_floor_"] = float(sigma[n_stored]) if n_stored != n_on_path else floor
-        fitted |= _name_structure(setup, solution, solution.structure)
-        if len(setup.data.rows) < setup.data.X.shape[0]:  # rows of weight 0 still have scores
-            everyone = replace(problem, X=Matrix(setup.data.X, backend, problem.X.block_size))
-            scores = everyone.standardised(problem.scaling).times(fitted["x_weights_"])
-            fitted["x_scores_"] = backend.asarray(scores, backend.dtype)
+    if has_path and n_stored is not None:
+        floor = wanted.floor if truncated and n_stored != wanted.count else 0.0
+        fitted |= {
+            "path_floor_": float(sigma[n_stored]) if n_stored < n_on_path else floor,
+            "path_weights_": backend.asarray(solution.path_weights, backend.dtype),
+            "path_y_loadings_": solution.path_y_loadings,
+        }
     return {name: value for name, value in fitted.items() if value is not None}
+
+
+def _circumstances(setup: Setup) -> Fitted:
+    return {
+        "n_samples_": len(setup.data.rows),
+        "n_features_in_": setup.data.X.shape[1],
+        "feature_names_in_": setup.data.feature_names,
+        "backend_": setup.backend.name,
+        "device_": setup.backend.device_name,
+        "dtype_": dtype_name(setup.backend.dtype),
+    }
 
 
 def _weights_to_store(setup: Setup, n_components: int, n_on_path: int, spare: int) -> int | None:
@@ -137,18 +142,22 @@ def _in_original_units(
     }
 
 
-def _name_structure(setup: Setup, solution: Solution, structure: Structure) -> Fitted:
+def _name_structure(setup: Setup, problem: Problem, structure: Structure | None) -> Fitted:
+    if structure is None:
+        return {}
     backend = setup.backend
+    if len(setup.data.rows) < setup.data.X.shape[0]:  # rows of weight 0 still have scores
+        everyone = replace(problem, X=Matrix(setup.data.X, backend, problem.X.block_size))
+        scores = everyone.standardised(problem.scaling).times(structure.x_weights)
+        structure = replace(structure, x_scores=scores)
     arrays = {f"{field.name}_": getattr(structure, field.name) for field in fields(structure)}
-    arrays |= {"path_weights_": solution.path_weights, "path_y_loadings_": solution.path_y_loadings}
     named = {name: backend.asarray(a, backend.dtype) for name, a in arrays.items() if a is not None}
     return named | {"block_names_": list(setup.blocks.names) or None}
 
 
-def _at_home(value: Any, home: Any) -> Any:
+def _at_home(value: Any, home: Backend) -> Any:
     """Arrays of numbers go to the library and device that X came in."""
     if not hasattr(value, "shape") or (isinstance(value, np.ndarray) and value.dtype == object):
         return value
-    array: Array = value
-    narrow = dtype_name(array.dtype) == "float32"
-    return home.asarray(array, home.xp.float32 if narrow else home.wide)
+    narrow = dtype_name(value.dtype) == "float32"
+    return home.asarray(value, home.xp.float32 if narrow else home.wide)

@@ -105,7 +105,8 @@ def _encode(name: str, column: Any) -> np.ndarray:
         if len(levels) > len(column) / 2:
             raise ValueError(
                 f"confounds: {name!r} is not numeric, so it counts as categorical, but it has "
-                f"{len(levels)} levels in {len(column)} rows. Convert it to numbers, or leave it out."
+                f"{len(levels)} levels in {len(column)} rows. Convert it to numbers, or "
+                "leave it out."
             )
         values, missing = (codes[:, None] == np.arange(len(levels))).astype(np.float64), codes < 0
     if missing.any():

@@ -12,7 +12,7 @@ from pcovr_gpu.inference.study import Study
 
 
 def generator_for(seed: int, number: int) -> np.random.Generator:
-    """Each resample has a stream of its own, so it is the same wherever and whenever it is drawn."""
+    """Each resample has its own stream, so it is the same wherever it is drawn."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
 
 

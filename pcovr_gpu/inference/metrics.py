@@ -4,7 +4,7 @@ import numpy as np
 
 
 def accuracy(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
-    """R², Pearson's r, RMSE and MAE (..., Q) over the rows of (..., n, Q). Undefined ones are NaN."""
+    """R², r, RMSE and MAE (..., Q) over the rows of (..., n, Q); NaN where undefined."""
     errors = observed - predicted
     a, b = (_deviations(values) for values in (observed, predicted))
     total = np.sum(a * a, axis=-2)

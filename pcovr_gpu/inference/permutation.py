@@ -17,6 +17,7 @@ from pcovr_gpu.solver.arrays import slices
 from pcovr_gpu.solver.outcomes import Fold
 
 _TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
+# Checkpoints count tasks, so these sizes are part of their format.
 _PER_TASK, _PER_SLOW_TASK = 64, 8  # permutations, for our models and for others
 
 
@@ -96,7 +97,7 @@ def permutation_test(
 
 
 class _PermutationJob(Job):
-    """One task for each outer fold and run of permutations. The first of them is the data itself."""
+    """A task for each outer fold and run of permutations. Number 0 is the data itself."""
 
     title = "Permutations"
 

@@ -20,7 +20,7 @@ from pcovr_gpu.solver.matrix import Matrix
 from pcovr_gpu.solver.rotation import nearest_orthogonal
 from pcovr_gpu.solver.standardised import Standardised
 
-_PER_TASK = 10
+_PER_TASK = 10  # checkpoints count tasks, so this is part of their format
 _BLOCK = 4_000_000
 _MOST_REDRAWS = 1000
 

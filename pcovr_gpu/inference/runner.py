@@ -41,7 +41,7 @@ class Job:
         raise NotImplementedError
 
     def merge(self, state: State, index: int, result: State) -> State:
-        """The state after task `index`. If interrupted, it must leave `state` fit to resume from."""
+        """The state after task `index`. An interruption must leave `state` resumable."""
         raise NotImplementedError
 
 

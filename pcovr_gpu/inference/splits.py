@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.estimators import PCovR, parameters
+from pcovr_gpu.estimators import IndividualModels, PCovR, parameters
+from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.estimators.folds import make_folds
 from pcovr_gpu.solver.outcomes import Fold
 
@@ -58,11 +59,9 @@ def inner_splits(
                 f"The model's {prefix}cv must be a number or a splitter: fixed row numbers cannot "
                 "follow the outer folds."
             )
-        if groups is None and not hasattr(owner, "_search"):
+        if groups is None and not isinstance(model, BasePCovR | IndividualModels):
             continue  # nothing to protect, so the model splits as it always does
         if any(prefix != other and prefix.startswith(other) for other in owners):
-            if groups is None:
-                continue
             raise ValueError(
                 f"Groups cannot be kept whole in {prefix}cv, a search inside a search."
             )

@@ -42,7 +42,8 @@ def read_array(path: Path, variable: str | None = None) -> StoredArray:
             found = _read_mat(path, variable)
     if found.values.dtype.kind not in "biuf" or found.values.size < 2:
         raise ValueError(
-            f"{path} must hold an array of real numbers, not {found.values.dtype} of shape {found.values.shape}."
+            f"{path} must hold an array of real numbers, not {found.values.dtype} of "
+            f"shape {found.values.shape}."
         )
     return found
 

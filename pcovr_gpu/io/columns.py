@@ -41,7 +41,8 @@ def choose_measures(
     by_name = {table.find(name) for name in patterns or () if not table.is_pattern(name)}
     if clash := sorted(by_name & taken):
         raise ValueError(
-            f"The column {table.names[clash[0]]!r} cannot be one of the {role} and have another role."
+            f"The column {table.names[clash[0]]!r} cannot be one of the {role} and have "
+            "another role."
         )
     free = [j for j in chosen if j not in taken]
     skipped = {

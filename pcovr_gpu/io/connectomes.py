@@ -185,7 +185,8 @@ def _as_square(subject: SubjectFile, options: ReadOptions) -> SubjectFile:
     ):
         raise ValueError(
             f"{subject.name} is {' x '.join(map(str, subject.values.shape))}, not a square matrix"
-            f"{f' of {options.nodes} nodes' if options.nodes else ''}. If it holds time series, say "
+            f"{f' of {options.nodes} nodes' if options.nodes else ''}. If it holds time "
+            "series, say "
             "so (--timeseries); if it is no subject's file, give a pattern that leaves it out."
         )
     rows, columns = subject.row_labels, subject.column_labels
@@ -198,7 +199,8 @@ def _in_node_order(subject: SubjectFile, first: SubjectFile) -> SubjectFile:
     own, wanted = subject.column_labels, first.column_labels
     if subject.values.shape != first.values.shape:
         raise ValueError(
-            f"{subject.name} has {len(subject.values)} nodes, but {first.name} has {len(first.values)}."
+            f"{subject.name} has {len(subject.values)} nodes, but {first.name} has "
+            f"{len(first.values)}."
         )
     if own is None or wanted is None or own == wanted:
         return subject

@@ -207,7 +207,10 @@ def _resolve_missing(data: Dataset, policy: str) -> Dataset:
     if not in_rows.any():
         return data
     if policy == "impute":
-        note = f"{in_rows.sum()} missing values in {np.count_nonzero(in_rows)} subjects are imputed by the means of each training fold."
+        note = (
+            f"{in_rows.sum()} missing values in {np.count_nonzero(in_rows)} subjects are "
+            "imputed by the means of each training fold."
+        )
         return replace(data, notes=[*data.notes, note])
     kept = (in_rows if policy == "drop-subjects" else in_columns) == 0
     if policy == "error" or not kept.any():

@@ -43,7 +43,7 @@ class EdgeLayout:
         return EdgeLayout(self.nodes, self.networks, self.first[kept], self.second[kept])
 
     def to_matrix(self, values: np.ndarray) -> np.ndarray:
-        """Symmetric matrices (..., nodes, nodes) from `values` (..., edges); NaN where no edge is."""
+        """Symmetric matrices (..., nodes, nodes) of `values` (..., edges), NaN elsewhere."""
         values = np.asarray(values)
         matrix = np.full((*values.shape[:-1], len(self.nodes), len(self.nodes)), np.nan)
         matrix[..., self.first, self.second] = matrix[..., self.second, self.first] = values
@@ -59,7 +59,7 @@ def nodes_of_edges(n_edges: int) -> int | None:
 def read_node_labels(
     path: Path, n_nodes: int, encoding: str | None
 ) -> tuple[list[str], list[str] | None]:
-    """Names and networks: from a line for each node, or a table with `name` and `network` columns."""
+    """Names and networks, from a line a node or from columns `name` and `network`."""
     rows = read_grid(path, encoding).rows
     if len(rows) == 1:
         rows = [[cell] for cell in rows[0]]

@@ -56,7 +56,8 @@ def subject_labels(files: Sequence[Path]) -> list[str]:
             str(path) for path, subject in zip(files, subjects, strict=True) if subject == twice[0]
         ]
         raise ValueError(
-            f"Duplicate ID: {twice[0]} has {len(same)} files, such as {same[0]} and {same[1]}. Give "
+            f"Duplicate ID: {twice[0]} has {len(same)} files, such as {same[0]} and "
+            f"{same[1]}. Give "
             "a pattern that picks one for each subject."
         )
     return subjects

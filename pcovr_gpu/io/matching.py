@@ -35,7 +35,10 @@ def pair_rows(predictors: Predictors, table: Table, id_column: str | None) -> Pa
     rows = np.full(len(table), -1)
     rows[list(best.pairs.values())] = list(best.pairs)
     i, j = next(iter(best.pairs.items()))
-    note = f"Matched by ID to the column {table.names[column]!r}, such as {predictors.ids[i]} to {labels[column][j]}."
+    note = (
+        f"Matched by ID to the column {table.names[column]!r}, such as "
+        f"{predictors.ids[i]} to {labels[column][j]}."
+    )
     return Pairing(rows, column, note)
 
 

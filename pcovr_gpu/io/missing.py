@@ -49,7 +49,8 @@ def missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarra
     return ValueError(
         f"{len(affected)} of {len(ids)} subjects have missing predictors or edges: {shown}"
         f"{', ...' * (len(affected) > 8)}. Choose with --missing-predictors: 'drop-subjects', "
-        f"'drop-predictors' ({np.count_nonzero(in_columns)} of {len(in_columns)}), or 'impute' with "
+        f"'drop-predictors' ({np.count_nonzero(in_columns)} of {len(in_columns)}), or "
+        "'impute' with "
         "the mean inside each training fold."
     )
 
@@ -68,7 +69,8 @@ def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
         name, code = next(iter(found.items()))
         more = f" (and {len(found) - 1} more columns have such values)" if len(found) > 1 else ""
         warnings.warn(
-            f"{name!r} holds {code:g}, far from its other values{more}. It was used as a number: if "
+            f"{name!r} holds {code:g}, far from its other values{more}. It was used as a "
+            "number: if "
             f"it means missing, declare it (--missing={code:g}).",
             DataWarning,
             stacklevel=2,

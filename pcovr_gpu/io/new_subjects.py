@@ -87,7 +87,8 @@ def _positions(features: Sequence[str], names: list[str]) -> np.ndarray:
     absent = [name for name in features if name_key(name) not in place]
     if absent:
         raise ValueError(
-            f"{len(absent)} of the model's {len(features)} predictors are not in the new data, such "
+            f"{len(absent)} of the model's {len(features)} predictors are not in the new "
+            "data, such "
             f"as {absent[:3]}. The new data have {names[:3]}."
         )
     return np.array([exact.get(name, place[name_key(name)]) for name in features])

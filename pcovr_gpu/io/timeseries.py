@@ -12,7 +12,7 @@ _WORST_CONDITION = 1e10
 
 
 def count_nodes(subjects: Iterable[SubjectFile]) -> int:
-    """The number of nodes: labelled columns or rows, or the axis whose length all subjects share."""
+    """The length of the labelled axis, or of the axis that all subjects share."""
     shared: set[int] | None = None
     for subject in subjects:
         rows, columns = _two_axes(subject).shape

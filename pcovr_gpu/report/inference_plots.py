@@ -45,7 +45,7 @@ def plot_intervals(
     top: int = 15,
     ax: Axes | None = None,
 ) -> Axes:
-    """Bootstrap intervals of the `top` coefficients or patterns with the largest estimate over error."""
+    """Intervals of the `top` coefficients or patterns, ranked by estimate over error."""
     ax = axes_or_new(ax)
     estimate, error, lower, upper = (
         np.atleast_2d(values)[outcome]

@@ -41,9 +41,11 @@ def methods_paragraph(analysis: Analysis) -> str:
         else " one by one"
     )
     sentences = [
-        f"We predicted {', '.join(analysis.targets)}{manner} from {len(data.features):,} predictors "
+        f"We predicted {', '.join(analysis.targets)}{manner} from {len(data.features):,} "
+        "predictors "
         f"in {model.n_samples_:,} {'simulated ' * analysis.simulated}subjects by {method}.",
-        f"Predictors were {'standardised' if model.scale else 'centred'} and outcomes standardised, "
+        f"Predictors were {'standardised' if model.scale else 'centred'} and outcomes "
+        "standardised, "
         "on the training rows of each fit.",
         "Missing predictors were set to the training mean." * bool(model.impute),
         f"The blocks {', '.join(getattr(model, 'block_names_', []))} were weighted "
@@ -56,7 +58,8 @@ def methods_paragraph(analysis: Analysis) -> str:
             else _penalty_sentences(analysis, model)
         ),
         f"The number of components was {shown(analysis.chosen('n_components'))}.",
-        f"Loadings were rotated ({model.rotation if isinstance(model.rotation, str) else 'toward a target'})."
+        "Loadings were rotated "
+        f"({model.rotation if isinstance(model.rotation, str) else 'toward a target'})."
         * (model.rotation is not None),
         *analysis.design,
         f"Computations ran in {model.dtype_} on {model.backend_} ({model.device_}), with "

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcovr_gpu.backend import Array, device_of, namespace, to_numpy
 from pcovr_gpu.backend.linalg import eigh_descending
-from pcovr_gpu.solver.arrays import eps_of, gaussian_probes
+from pcovr_gpu.solver.arrays import constant, eps_of, gaussian_probes, keep_where, positions
 from pcovr_gpu.solver.components import Wanted
 from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 
@@ -42,8 +42,11 @@ def leading_eigenpairs(
         report = to_numpy(xp.stack([values, residuals]))[..., :count]
         if count < most and np.any(report[0, ..., -1] > wanted.floor**2):
             count = min(most, 2 * count)
-        elif _settled(report[0], report[1], wanted.floor**2, eps_of(like)) and _orthonormal(block):
-            return Spectrum(roots_above_noise(values[..., :count], size=size), block[..., :count])
+            continue
+        exact = _count_if_settled(report[0], report[1], wanted.floor**2, eps_of(like))
+        if exact is not None and _orthonormal(block):
+            values = keep_where(positions(count, like) < constant(exact, like), values[..., :count])
+            return Spectrum(roots_above_noise(values, size=size), block[..., :count])
     logger.info("The truncated solver would not pay here; taking the full decomposition")
     return None
 
@@ -67,12 +70,16 @@ def _restart(multiply: Callable[[Array], Array], start: Array) -> tuple[Array, A
     return values, vectors, xp.sqrt(xp.sum(errors * errors, axis=-2))
 
 
-def _settled(values: np.ndarray, residuals: np.ndarray, floor: float, eps: float) -> bool:
-    """Whether pairs above `floor` are exact, and the first one below it cannot rise past it."""
+def _count_if_settled(
+    values: np.ndarray, residuals: np.ndarray, floor: float, eps: float
+) -> np.ndarray | None:
+    """How many leading pairs are exact (..., 1), once no other pair can rise above `floor`."""
     exact = residuals <= np.maximum(eps**0.75 * values, 64 * eps * values[..., :1])
     below = values <= floor
     clear = below & (residuals <= 0.05 * (floor - values))
-    return bool(np.all(exact | clear | (np.cumsum(below, axis=-1) > 1)))
+    if not np.all(exact | clear | (np.cumsum(below, axis=-1) > 1)):
+        return None
+    return np.asarray(np.cumprod(exact, axis=-1).sum(axis=-1, keepdims=True))
 
 
 def _orthonormal(vectors: Array) -> bool:

@@ -44,7 +44,7 @@ class Matrix:
         return replace(self, backend=replace(self.backend, dtype=self.backend.wide))
 
     def in_cache(self) -> "Matrix":
-        """The same matrix in blocks that stay in a CPU's cache, for passes with little arithmetic."""
+        """The same matrix in blocks that fit a CPU's cache, for passes with little work."""
         if not self.backend.is_host:
             return self
         return replace(

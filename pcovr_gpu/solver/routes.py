@@ -99,7 +99,8 @@ class Factoriser:
                 return None
             warnings.warn(
                 "X is too ill-conditioned for solver='gram', which squares its condition number: "
-                "results may be inaccurate. Use solver='auto' or solver='svd', or add a ridge term.",
+                "results may be inaccurate. Use solver='auto' or solver='svd', or add a "
+                "ridge term.",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -68,7 +68,7 @@ def column_moments(
 
 
 def exact_moments(matrix: Matrix, weights: np.ndarray, *, impute: bool) -> tuple[Array, Array]:
-    """Means and variances (P,) of all rows, summed around one of them so constants come out exact."""
+    """Means and variances (P,), summed around one row so that constants come out exact."""
     xp = matrix.backend.xp
     anchor = int(np.argmax(weights))
     row = matrix.read(slice(anchor, anchor + 1), slice(None))[0, :]

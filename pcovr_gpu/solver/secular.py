@@ -61,7 +61,7 @@ def low_rank_update(diagonal: Array, update: Array, carried: Array) -> tuple[Arr
 
 @dataclass(frozen=True, eq=False)
 class _Roots:
-    """Roots (B, k) of 1 + Σ z²/(pole - x), each at ``origin + offset`` with offset in (low, high)."""
+    """Roots (B, k) of 1 + Σ z²/(pole - x), at origin + offset, with low < offset < high."""
 
     origin: Array
     weight: Array  # z² at the origin

@@ -83,14 +83,14 @@ def joint_svd(
 
 
 def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
-    """Step 4: f = max(0, 1 - (lam / sigma)^(1 + adaptive)), shaped (..., R, L) for lams (..., L)."""
+    """Step 4: f = max(0, 1 - (lam / sigma)^(1 + adaptive)), (..., R, L) for lams (..., L)."""
     column, row = sigma[..., :, None], as_like(lams, sigma, sigma.dtype)[..., None, :]
     kept = positive_part(column - row) * reciprocal_or_zero(column)
     return 1 - (1 - kept) ** (1 + adaptive) if adaptive else kept
 
 
 def gram_factors(gram: Array, product_eps: float) -> tuple[Array, Array]:
-    """Singular values and vectors from a Gram matrix whose products were rounded to `product_eps`."""
+    """Singular values and vectors from a Gram matrix of products rounded to `product_eps`."""
     values, vectors = eigh_descending(gram)
     return roots_above_noise(values, product_eps), vectors
 

@@ -122,7 +122,7 @@ class PenaltySearch:
         return Pick(candidate, path, minimum if self.rule == "min" else one_se, minimum, one_se)
 
     def _best_path(self, losses: np.ndarray) -> tuple[int, int]:
-        """The largest ridge that is not clearly worse than the best, and its best other settings."""
+        """The best candidate and path of the largest ridge that is not clearly worse."""
         n_folds, n_ridges = len(losses), len(self.ridges)
         bests, curves = [], []
         for r in range(n_ridges):

@@ -116,7 +116,8 @@ def test_connectomes_from_an_expanded_pattern_to_predictions(pcovr):
 
 def test_evaluate(pcovr):
     line = (
-        "evaluate --x x.csv --y y.csv --targets age,iq --out out --cv 3 --outer-cv 3 --groups family "
+        "evaluate --x x.csv --y y.csv --targets age,iq --out out --cv 3 --outer-cv 3 "
+        "--groups family "
         "--confounds motion,site --categorical site --permutations 9 --bootstrap 10 --baseline "
         "--calibration 0.6 --checkpoint saved"
     )
@@ -140,7 +141,8 @@ def test_evaluate_on_a_scheduler(pcovr):
     options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
         pcovr(
-            f"evaluate --x x.csv --y y.csv --targets age --out out --outer-cv 3 --scheduler {cluster.scheduler_address}"
+            "evaluate --x x.csv --y y.csv --targets age --out out --outer-cv 3 "
+            f"--scheduler {cluster.scheduler_address}"
         )
         assert cluster.scheduler.n_tasks >= 3
     assert_close(summary()["held_out_r2"], evaluate(PcovRnnpCV(), X, Y[:, 0], cv=3).r2)
@@ -214,7 +216,8 @@ def test_the_abide_folder_goes_to_a_report(pcovr):
     folder = real_data("formats", "abide")
     table = folder / "Phenotypic_V1_0b_preprocessed1.csv"
     pcovr(
-        f"fit --x {folder} --y {table} --timeseries --targets AGE_AT_SCAN --missing-predictors impute --out out"
+        f"fit --x {folder} --y {table} --timeseries --targets AGE_AT_SCAN "
+        "--missing-predictors impute --out out"
     )
     assert (summary()["n_samples"], summary()["n_features"]) == (32, 6105)
     assert "1,080: in the table, but has no predictors" in Path("out/report.html").read_text()

@@ -71,3 +71,12 @@ def test_memory_does_not_grow_with_resamples():
 def test_bad_arguments_are_named(model, options):
     with pytest.raises(ValueError, match=next(iter(options), "model")):
         bootstrap(model, *shaped("tall"), **options)
+
+
+@pytest.mark.parametrize("share", [1.01, 0.999])
+def test_models_and_resamples_with_no_component(share):
+    X, Y = shaped("tall")
+    lam = share * PcovRnnp().fit(X, Y).singular_values_[0]
+    result = bootstrap(PcovRnnp(lam), X, Y, n_resamples=20)
+    assert result.x_loadings.mean.shape == (9, int(share < 1))
+    assert result.coef.sign_agreement.max() < 1

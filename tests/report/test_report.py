@@ -67,7 +67,10 @@ def test_the_page_in_a_browser(page, tmp_path):
         "[...d.images].filter(image => image.naturalWidth > 0).length,"
         'd.documentElement.scrollWidth <= 400].join()"></iframe>'
     )
-    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --allow-file-access-from-files"
+    flags = (
+        "--headless --no-sandbox --disable-gpu --disable-background-networking "
+        "--allow-file-access-from-files"
+    )
     command = [
         browser,
         *flags.split(),

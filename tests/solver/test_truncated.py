@@ -48,6 +48,8 @@ def test_truncated_fits_match_the_oracle(put, shape, options):
 def test_a_truncated_path_ends_where_its_components_do():
     X, Y = make_data(150, 320)
     model = PcovRnnp(0.15, solver="truncated").fit(X, Y)
+    known = model.singular_values_
+    assert_close(known, PcovRnnp(0.15).fit(X, Y).singular_values_[: len(known)])
     assert_close(model.path([0.2]).coef[0], PcovRnnp(0.2).fit(X, Y).coef_)
     with pytest.raises(ValueError, match="keep='path'"):
         model.path([0.001])
