@@ -65,7 +65,7 @@ class Comparison:
                     | {"job": "10 folds x 100 lams; scaled in each fold"}
                 )
             floor = self._measure(f"floor, {name} {device}", wide_floor(self.X, backend), backend)
-            yield floor | {"job": "11 x (Gram product + eigh) of a fold's training rows"}
+            yield floor | {"job": "11 x (X @ X.T + eigh of a fold's size)"}
 
     def other(self, contender: Contender) -> Row | None:
         models: list[Any] = []

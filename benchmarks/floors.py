@@ -8,11 +8,17 @@ from benchmarks.measure import Work
 from pcovr_gpu.backend import Array, Backend
 
 
-def wide_floor(X: np.ndarray, backend: Backend, n_folds: int = 10) -> Work:
-    """For each fold and for all rows: X @ X.T and `eigh`, both on one fold's training rows."""
-    rows = X[: len(X) - len(X) // n_folds]
-    train = backend.asarray((rows - rows.mean(axis=0)) / rows.std(axis=0))
-    return partial(_repeat, backend, lambda: backend.xp.linalg.eigh(train @ train.mT), n_folds + 1)
+def wide_floor(X: np.ndarray, backend: Backend, *, all_rows: bool = True) -> Work:
+    """11 x (X @ X.T, and `eigh` of a fold's training rows).
+
+    Without `all_rows` the product leaves out the held-out rows too, which no fit can do.
+    """
+    n_train = len(X) - len(X) // 10
+    rows = X if all_rows else X[:n_train]
+    data = backend.asarray((rows - rows.mean(axis=0)) / rows.std(axis=0))
+    return partial(
+        _repeat, backend, lambda: backend.xp.linalg.eigh((data @ data.mT)[:n_train, :n_train]), 11
+    )
 
 
 def tall_floor(X: np.ndarray, backend: Backend, n_folds: int = 10) -> Work:

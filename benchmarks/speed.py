@@ -40,22 +40,31 @@ def backends() -> Iterator[tuple[str, Backend]]:
         yield f"{name} {device}", resolve_backend(np.empty(0), name, device)
 
 
-def _against_floor(X: np.ndarray, Y: np.ndarray, floor: Callable, rounds: int) -> Iterator[Result]:
+def _against_floors(
+    X: np.ndarray, Y: np.ndarray, floors: dict[str, Callable], rounds: int
+) -> Iterator[Result]:
     for label, backend in backends():
         model = PcovRnnpCV(backend=backend.name, device=backend.device_name)
-        works: dict[str, Work] = {"fit": partial(model.fit, X, Y), "floor": floor(X, backend)}
+        works = {name: floor(X, backend) for name, floor in floors.items()}
+        times = in_turns(works | {"fit": partial(model.fit, X, Y)}, rounds, backend)
         size = f"{X.shape[0]:,} x {X.shape[1]:,} x {Y.shape[1]}"
-        yield ratio(f"{size} over the floor, {label}", in_turns(works, rounds, backend), most=1.5)
+        for name in floors:
+            pair = {"fit": times["fit"], name: times[name]}
+            yield ratio(f"{size} over the {name}, {label}", pair, most=1.5)
 
 
 def wide() -> Iterator[Result]:
     study = connectome_study()
-    yield from _against_floor(study.X, study.Y, wide_floor, 15)
+    floors: dict[str, Callable] = {
+        "floor": wide_floor,
+        "floor without held-out rows": partial(wide_floor, all_rows=False),
+    }
+    yield from _against_floors(study.X, study.Y, floors, 15)
 
 
 def tall() -> Iterator[Result]:
     study = connectome_study(20_000, 55)
-    yield from _against_floor(study.X, study.Y, tall_floor, 1)
+    yield from _against_floors(study.X, study.Y, {"floor": tall_floor}, 1)
 
 
 def memory_map() -> Iterator[Result]:

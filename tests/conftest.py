@@ -1,5 +1,7 @@
 """The `put` fixture runs a test on every library and device here, GPUs included."""
 
+import os
+
 import array_api_strict
 import numpy as np
 import pytest
@@ -12,6 +14,11 @@ GPUS = [place for place in VISIBLE if "cuda" in place]
 
 def pytest_addoption(parser):
     parser.addoption("--require-gpu", action="store_true", help="fail unless a GPU is present")
+
+
+def pytest_configure(config):
+    # The workers start after this, and would fight over the cores with several threads each.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_sessionstart(session):

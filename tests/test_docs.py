@@ -16,7 +16,10 @@ from pcovr_gpu.cli import app
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
-EXAMPLES = {name: re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL) for name, text in TEXTS.items()}
+EXAMPLES = {
+    name: re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL)
+    for name, text in TEXTS.items()
+}
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
@@ -28,7 +31,9 @@ def test_examples_run(name, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, name, "exec"), variables)
             continue
-        result = CliRunner().invoke(app, shlex.split(code.removeprefix("$ pcovr")), catch_exceptions=False)
+        result = CliRunner().invoke(
+            app, shlex.split(code.removeprefix("$ pcovr")), catch_exceptions=False
+        )
         assert result.exit_code == 0, result.output
     plt.close("all")
 

@@ -213,7 +213,7 @@ def _in_node_order(subject: SubjectFile, first: SubjectFile) -> SubjectFile:
 
 def _edges(subject: SubjectFile, layout: EdgeLayout, options: ReadOptions) -> np.ndarray:
     matrix = subject.values
-    upper, lower = matrix[layout.first, layout.second], matrix[layout.second, layout.first]
+    upper, lower = layout.triangles(matrix)
     if (
         options.asymmetric == "error"
         and not np.array_equal(upper, lower)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,16 @@ class EdgeLayout:
     def names(self) -> list[str]:
         pairs = zip(self.first.tolist(), self.second.tolist(), strict=True)
         return [f"{self.nodes[i]} -- {self.nodes[j]}" for i, j in pairs]
+
+    def triangles(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The edges as the upper and as the lower triangle of `matrix` hold them."""
+        upper, lower = self._flat_positions
+        return matrix.take(upper), matrix.take(lower)
+
+    @cached_property
+    def _flat_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        n = len(self.nodes)
+        return self.first * n + self.second, self.second * n + self.first
 
     def select(self, kept: np.ndarray) -> "EdgeLayout":
         return EdgeLayout(self.nodes, self.networks, self.first[kept], self.second[kept])

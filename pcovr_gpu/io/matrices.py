@@ -66,7 +66,7 @@ def _read_bare_text(path: Path, options: ReadOptions) -> SubjectFile | None:
         return None
     delimiter = "," if b"," in first else None
     try:
-        values = np.loadtxt(path, delimiter=delimiter, comments=None, ndmin=2, encoding="utf-8-sig")
+        values = np.loadtxt(path, delimiter=delimiter, comments=None, ndmin=2, encoding="ascii")
     except ValueError:
         return None
     could_be_names = options.header is None and np.all(np.diff(values[0]) > 0)

@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, take
-from pcovr_gpu.solver.arrays import reciprocal_or_zero
+from pcovr_gpu.backend import Array, namespace, take
+from pcovr_gpu.backend.linalg import eigh_descending
+from pcovr_gpu.solver.arrays import positive_part, reciprocal_or_zero
 from pcovr_gpu.solver.outcomes import invert_deviation
 from pcovr_gpu.solver.problem import FoldSummary, Problem, ScaledFold, summarise
 from pcovr_gpu.solver.standardised import Standardised
 
 _RESCALINGS = 12  # of one copy of a block, each of which rounds it
-COMPRESS_ABOVE = 4  # times the columns: below that, the QR costs more than it saves
+COMPRESS_ABOVE = 4  # times the columns: below that, compressing costs more than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ class WideGrams:
 class TallGrams:
     """X'X and X'Y of each fold, as the whole sample's sums minus those of the rows left out.
 
-    With `compress`, many held-out rows are replaced by a triangular factor that gives the same
+    With `compress`, many held-out rows are replaced by a square matrix that gives the same
     losses, so memory does not grow with N.
     """
 
@@ -172,13 +173,12 @@ class TallGrams:
 
     def _held_out_rows(self, scaled: ScaledFold) -> Array:
         problem, test, y = self.problem, scaled.fold.test, scaled.y_held_out.values
-        xp, size = problem.backend.xp, problem.X.shape[1] + y.shape[1]
-        rows = problem.backend.zeros((0, size))
-        for block in self._joined_blocks(problem.standardised(scaled.scaling, test), test, y):
-            rows = xp.concat([rows, problem.backend.asarray(block)])
-            if self.compress and rows.shape[0] > COMPRESS_ABOVE * size:
-                rows = xp.linalg.qr(rows)[1]
-        return rows
+        backend, size = problem.backend, problem.X.shape[1] + y.shape[1]
+        X = problem.standardised(scaled.scaling, test)
+        if self.compress and len(test) > COMPRESS_ABOVE * size:
+            return _rows_with_products(self._sums(X, test, y))
+        blocks = map(backend.asarray, self._joined_blocks(X, test, y))
+        return backend.xp.concat([backend.zeros((0, size)), *blocks])
 
     def _joined_blocks(
         self, X: Standardised, rows: np.ndarray, extra: np.ndarray
@@ -191,6 +191,15 @@ class TallGrams:
             if weighted:
                 values *= backend.asarray(problem.root_weights(rows[part]), backend.dtype)
             yield backend.xp.concat([values, backend.asarray(extra[part], backend.dtype)], axis=1)
+
+
+def _rows_with_products(products: Array) -> Array:
+    """A square A with A'A = `products`. Unit columns keep one outlier from swamping the rest."""
+    xp = namespace(products)
+    lengths = xp.sqrt(xp.linalg.diagonal(products))
+    inverse = reciprocal_or_zero(lengths)
+    values, vectors = eigh_descending(products * inverse * inverse[:, None])
+    return xp.sqrt(positive_part(values))[:, None] * vectors.mT * lengths
 
 
 def _highest_rank(problem: Problem, scaled: ScaledFold) -> Array:

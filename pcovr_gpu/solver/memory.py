@@ -17,7 +17,7 @@ _WORD = 8
 _USABLE_SHARE = 0.8  # of free memory: the rest is for the allocator, and for others on the card
 _BLOCK_COPIES = 5  # as read, converted, centred, scaled, and the one being replaced
 _THINNEST_BLOCK = 16
-_HOST_BLOCK, _DEVICE_BLOCK = 1_000_000, 32_000_000  # values; larger blocks are no faster
+_SMALL_BLOCK, _LARGE_BLOCK = 1_000_000, 32_000_000  # values; larger blocks are no faster
 _HOST_STACK = 250_000  # values of Gram matrices; on a CPU, larger stacks only miss the cache
 
 
@@ -118,7 +118,8 @@ def memory_budget(backend: Backend, max_memory: int | None) -> int:
 
 def block_size(backend: Backend, short_side: int, spare: float) -> int:
     """Values in a block of X: enough for efficient products, if `spare` bytes allow."""
-    efficient = max(_HOST_BLOCK if backend.is_host else _DEVICE_BLOCK, 4096 * short_side)
+    efficient = min(max(_SMALL_BLOCK, 8192 * short_side), _LARGE_BLOCK)
+    efficient = max(efficient if backend.is_host else _LARGE_BLOCK, 2048 * short_side)
     affordable = int(spare) // (_WORD * _BLOCK_COPIES)
     return max(_THINNEST_BLOCK * short_side, min(efficient, affordable))
 

@@ -135,7 +135,9 @@ def _signs(scores: Array) -> Array:
     xp = namespace(scores)
     if scores.shape[1] == 0:
         return scores[0, :]
-    sizes = xp.abs(scores)
-    largest = xp.astype(sizes >= xp.max(sizes, axis=0) * (1 - 1e-7), xp.int8)
-    entries = xp.take_along_axis(scores, xp.argmax(largest, axis=0)[None, :], axis=0)[0, :]
-    return 1 - 2 * xp.astype(entries < 0, scores.dtype)
+    highest, lowest = xp.max(scores, axis=0), xp.min(scores, axis=0)
+    reach, lead = xp.maximum(highest, -lowest) * (1 - 1e-7), highest + lowest
+    if bool(xp.any(xp.minimum(highest, -lowest) >= reach)):
+        first = xp.argmax(xp.astype(xp.abs(scores) >= reach, xp.int8), axis=0)
+        lead = xp.take_along_axis(scores, first[None, :], axis=0)[0, :]
+    return 1 - 2 * xp.astype(lead < 0, scores.dtype)

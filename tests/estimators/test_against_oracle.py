@@ -160,3 +160,18 @@ def test_the_whole_search_surface(put, shape, q):
             X, Y, folds, lams, alphas[a], ridge=ridges[r], adaptive=powers[d]
         )
         assert_close(model.cv_surface_[a, r, d, ...], expected)
+
+
+@pytest.mark.parametrize("loss", ["y", "yx"])
+def test_many_held_out_rows_with_an_outlier_and_a_constant(put, loss):
+    X, Y = (array.copy() for array in make_data(400, 5))
+    X[0, 0], X[:, 4] = 1e7, 2.5
+    folds = folds_of(400)
+    losses = to_numpy(PcovRnnpCV(LAMS, 0.7, cv=folds, loss=loss).fit(put(X), Y).cv_losses_)
+    expected = oracle.fold_losses(X, Y, folds, LAMS, 0.7, loss=loss)
+    np.testing.assert_allclose(losses, expected, rtol=1e-8)
+
+
+def test_signs_of_symmetric_scores_follow_the_first_row(put):
+    X = np.array([[-2.0], [1], [-1], [2]])
+    assert_close(PcovRnnp().fit(put(X), [1, 2, 4, 3]).x_scores_, -X / np.sqrt(10))
