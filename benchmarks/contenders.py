@@ -4,12 +4,15 @@ import contextlib
 import io
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 _FOLDS = KFold(10, shuffle=True, random_state=0)
 _PENALTIES = np.geomspace(1, 1e6, 100)
@@ -29,13 +32,12 @@ def _himalaya(X: np.ndarray, Y: np.ndarray) -> Any:
     return KernelRidgeCV(_PENALTIES, cv=_FOLDS, warn=False).fit(X, Y)
 
 
-def _scikit_matter(X: np.ndarray, Y: np.ndarray) -> Any:
+def _scikit_matter(X: np.ndarray, Y: np.ndarray, *, in_each_fold: bool) -> Any:
     from skmatter.decomposition import PCovR
 
-    ranks = {"n_components": list(range(2, 22, 2))}
-    return GridSearchCV(
-        PCovR(mixing=0.99), ranks, cv=_FOLDS, scoring="r2", error_score="raise"
-    ).fit(X, Y)
+    steps = make_pipeline(StandardScaler() if in_each_fold else None, PCovR(mixing=0.99))
+    ranks = {"pcovr__n_components": list(range(2, 22, 2))}
+    return GridSearchCV(steps, ranks, cv=_FOLDS, scoring="r2", error_score="raise").fit(X, Y)
 
 
 def _ikpls(X: np.ndarray, Y: np.ndarray) -> Any:
@@ -67,10 +69,13 @@ CONTENDERS = (
         lambda X, Y: RidgeCV(_PENALTIES).fit(X, Y),
     ),
     Contender("ikpls", "partial least squares; 10 folds x 20 ranks; scaled in each fold", _ikpls),
-    Contender(
-        "scikit-matter PCovR",
-        "no penalty; GridSearchCV refits 10 folds x 10 ranks; scaled once",
-        _scikit_matter,
-        True,
+    *(
+        Contender(
+            f"scikit-matter PCovR, {scaled}",
+            "no penalty; GridSearchCV refits 10 folds x 10 ranks",
+            partial(_scikit_matter, in_each_fold=scaled != "scaled once"),
+            is_slow=True,
+        )
+        for scaled in ("scaled in each fold", "scaled once")
     ),
 )

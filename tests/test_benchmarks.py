@@ -68,4 +68,4 @@ def test_a_simulation_resumes_from_its_finished_conditions(tmp_path, monkeypatch
     second = simulations.simulate(1, tmp_path, quick=True, n_jobs=1)
     pd.testing.assert_frame_equal(first.drop(columns="seconds"), second.drop(columns="seconds"))
     assert [path.stat().st_mtime_ns for path in kept] == written
-    assert len(simulations.summarise(second)) == 8
+    assert len(simulations.summarise(second)) == 9

@@ -20,7 +20,7 @@ _TITLES = {
 
 
 def draw(runs: pd.DataFrame, number: int, folder: Path) -> None:
-    runs = with_regime(runs)
+    runs = with_regime(runs[runs["method"] != "1sd, Y"])
     colours = dict(
         zip(runs["method"].unique(), matplotlib.colormaps["Paired"](np.arange(10)), strict=False)
     )

@@ -15,13 +15,14 @@ from benchmarks import baselines
 from pcovr_gpu import PcovRnnpCV, UnstableFitWarning
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.simulate import Study, gaussian_study, structured_noise_study
+from pcovr_gpu.solver.selection import minimum_and_one_se
 
 DESIGNS: dict[int, tuple[Any, tuple[float, ...]]] = {
     1: (gaussian_study, (0.5, 0.8, 0.95)),
     2: (structured_noise_study, (0.5, 0.7, 0.9)),
 }
 _VARIANTS: dict[str, tuple[dict[str, Any], tuple[str, ...]]] = {
-    "Y": ({}, ("1se", "min")),
+    "Y": ({}, ("1se", "min", "1sd")),
     "YX": ({"loss": "yx"}, ("1se", "min")),
     "adaptive=2": ({"adaptive": 2}, ("1se",)),
     "ridge=cv": ({"ridge": "cv"}, ("min",)),
@@ -67,9 +68,12 @@ def _run_condition(number: int, condition: Condition, repetitions: int, path: Pa
 def _fit_all(study: Study) -> Iterator[dict[str, Any]]:
     for name, (options, rules) in _VARIANTS.items():
         began = time.perf_counter()
-        model = PcovRnnpCV(keep="path", **options).fit(study.X, study.Y)
+        model: Any = PcovRnnpCV(keep="path", **options).fit(study.X, study.Y)
         took = time.perf_counter() - began
-        path = model.path([getattr(model, f"lam_{rule}_") for rule in rules])
+        # "1sd" is the 1-SE rule with se="spread", read off the same losses.
+        spread = model.lams_[minimum_and_one_se(model.cv_losses_, "spread")[1]]
+        lams = {"1se": model.lam_1se_, "min": model.lam_min_, "1sd": spread}
+        path = model.path([lams[rule] for rule in rules])
         for k, rule in enumerate(rules):
             scores = _scores(study, path.coef[k], path.intercept[k])
             yield {

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def _check_names(table: Table, columns: list[int]) -> None:
 
 
 def _is_distinct(table: Table, j: int) -> bool:
-    labels = [label for label in table.labels(j) if label is not None]
+    labels = [label for label in table.ids(j) if label is not None]
     return len(labels) > len(table) / 2 and len(set(labels)) > 0.9 * len(labels)
 
 
@@ -90,7 +91,7 @@ def _counts_rows(table: Table, j: int) -> bool:
     head = [str(cell) for cell in table.columns[j][:2]]
     if not all(cell.removesuffix(".0").isdigit() for cell in head) or table.is_text(j):
         return False
-    return bool(np.all(np.diff(table.numbers(j)) == 1))
+    return bool(np.all(np.diff(replace(table, missing=()).numbers(j)) == 1))
 
 
 def _could_be_id(table: Table, j: int) -> bool:

@@ -101,7 +101,10 @@ def asymmetry(matrix: np.ndarray) -> tuple[int, int] | None:
 
 def _is_one_matrix(values: np.ndarray, options: ReadOptions) -> bool:
     rows, columns = values.shape
-    return rows == columns and (rows == options.nodes or asymmetry(values) is None)
+    if rows != columns:
+        return False
+    # The corner first, so that a large table that happens to be square is not read whole.
+    return rows == options.nodes or not (asymmetry(values[:50, :50]) or asymmetry(values))
 
 
 def _is_flattened(values: np.ndarray, options: ReadOptions) -> bool:

@@ -179,7 +179,7 @@ def _pairing(source: Predictors, table: Table, id_column: str | None) -> Pairing
 
 def _subject_names(table: Table, pairing: Pairing, source: Predictors) -> list[str]:
     if pairing.id_column is not None:
-        names = table.labels(pairing.id_column)
+        names = table.ids(pairing.id_column)
     else:
         names = [source.ids[i] if source.ids else None for i in pairing.rows]
     return [name or f"row {i + 1}" for i, name in enumerate(names)]

@@ -25,7 +25,7 @@ def pair_rows(predictors: Predictors, table: Table, id_column: str | None) -> Pa
         _require_no_unnamed_id(predictors.ids, table, candidates)
     if predictors.ids is None or not candidates:
         return _by_order(predictors, table, candidates[0] if candidates else None)
-    labels = {j: table.labels(j) for j in candidates}
+    labels = {j: table.ids(j) for j in candidates}
     tried = {j: match_labels(predictors.ids, labels[j]) for j in candidates}
     best = best_matching(list(tried.values()), predictors.ids, labels[candidates[0]])
     column = next(j for j, matching in tried.items() if matching is best)
@@ -58,7 +58,7 @@ def require_sound(matching: Matching, ours: Labels, theirs: Labels, where: str) 
 def _require_no_unnamed_id(ids: Labels, table: Table, candidates: list[int]) -> None:
     """Row order is no fallback if some column holds the very IDs of the predictors."""
     for j in range(0 if candidates else len(table.names)):
-        found = match_labels(ids, table.labels(j))
+        found = match_labels(ids, table.ids(j))
         if not found.duplicates and len(found.pairs) > max(2, 0.8 * min(len(ids), len(table))):
             raise ValueError(
                 f"The column {table.names[j]!r} of {table.path} seems to hold the subjects' IDs. "

@@ -51,7 +51,7 @@ def from_table(table: Table) -> SubjectFile:
         str(table.path),
         np.column_stack([table.numbers(j) for j in columns]),
         [table.names[j].lstrip("#").strip() for j in columns] if table.has_header else None,
-        [label or "" for label in table.labels(0)] if names_rows else None,
+        [label or "" for label in table.ids(0)] if names_rows else None,
     )
 
 

@@ -69,7 +69,7 @@ def from_columns(
     ids = id_candidates(table, id_column)[:1]
     columns = choose_measures(table, patterns, taken | set(ids), "predictors")
     values = np.column_stack([table.numbers(j) for j in columns])
-    labels = table.labels(ids[0]) if ids else None
+    labels = table.ids(ids[0]) if ids else None
     if not table.has_header or options.nodes or options.node_labels:
         found = _from_array(SubjectFile(str(table.path), values), None, options)
         return replace(found, ids=labels, table=table)

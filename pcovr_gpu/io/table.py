@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -102,6 +102,10 @@ class Table:
             else t
             for t in texts
         ]
+
+    def ids(self, j: int) -> list[str | None]:
+        """Like `labels`, but subject 99 stays a subject when 99 is the code for a skipped item."""
+        return replace(self, missing=()).labels(j)
 
     def to_frame(self) -> pd.DataFrame:
         columns = [

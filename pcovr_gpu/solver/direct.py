@@ -135,7 +135,7 @@ def try_direct(
 
 
 def _wide_joint(gram: Gram, y_weight: Array, x_weight: Array) -> Array:
-    joint = (y_weight / x_weight * gram.cross) @ gram.cross.mT
+    joint = (y_weight * reciprocal_or_zero(x_weight) * gram.cross) @ gram.cross.mT
     joint += gram.matrix
     joint *= x_weight
     return joint

@@ -216,3 +216,11 @@ def test_groups_stay_whole():
 def test_folds_that_would_leak_are_refused(cv, groups, message):
     with pytest.raises(ValueError, match=message):
         PcovRnnpCV(cv=cv).fit(X, Y, groups=groups)
+
+
+@pytest.mark.parametrize("n_columns", [2, 40])
+def test_a_fold_in_which_all_of_x_is_constant_predicts_the_mean(put, n_columns):
+    X, y = changed(np.ones((12, n_columns)), 0, 5), np.arange(12.0)
+    model = PcovRnnpCV([0.5, 0.01], 0.5, cv=[(np.arange(3, 12), np.arange(3))]).fit(put(X), y)
+    expected = np.sqrt(np.mean((y[:3] - y[3:].mean()) ** 2)) / y.std(ddof=1)
+    assert_close(model.cv_losses_, np.full((1, 2), expected))

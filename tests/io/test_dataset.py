@@ -165,3 +165,12 @@ def test_two_kinds_of_predictors(folder, tmp_path):
     data = load_dataset(folder, table(tmp_path, "id,age\n1,5\n2,6\n3,7\n4,8\n"), more_x=[x2])
     assert_close(data.X, np.column_stack([EDGES[[0, 1, 3]], [0.1, 0.2, 0.4]]))
     assert (data.features[-1], list(data.source_of[-2:])) == ("x2: volume", [0, 1])
+
+
+def test_a_missing_code_does_not_touch_ids_or_row_numbers(folder, tmp_path, survey):
+    y = table(tmp_path, "id,age\n1,15\n2,16\n3,2\n")
+    assert load_dataset(folder, y, missing=[2]).ids == ["1", "2"]
+    survey.rename_axis("nr").to_csv(tmp_path / "t.csv")
+    with pytest.warns(DataWarning, match="'nr' left out"):
+        data = load_dataset(None, tmp_path / "t.csv", targets=["stress"], missing=[9])
+    assert data.X.shape == (20, 3)
