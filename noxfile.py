@@ -68,4 +68,5 @@ def lowest(session: nox.Session) -> None:
     """The suite at the lowest versions that pyproject.toml declares."""
     declared = [*PROJECT["dependencies"], *EXTRAS["dask"], *EXTRAS["formats"]]
     session.install("-e", ".[test]", *(name.replace(">=", "==") for name in declared))
-    session.run("pytest", *session.posargs)
+    # Old releases call what their own, newest dependencies have since deprecated.
+    session.run("pytest", "-W", "ignore::DeprecationWarning", *session.posargs)

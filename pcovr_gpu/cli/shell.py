@@ -78,7 +78,7 @@ def collected_warnings() -> Iterator[list[str]]:
     def show(message: Any, category: type, *where: Any) -> None:
         # Each fold repeats the warnings of a fit, with slightly different figures.
         is_repeat = str(message) in messages or (category in kinds and category is not DataWarning)
-        if not is_repeat:
+        if not is_repeat and not issubclass(category, DeprecationWarning):
             messages.append(str(message))
             kinds.add(category)
             tell(f"Warning: {message}")

@@ -109,7 +109,9 @@ class Table:
 
     def to_frame(self) -> pd.DataFrame:
         columns = [
-            self.labels(j) if self._stays_text(j) else self.numbers(j)
+            [label or np.nan for label in self.labels(j)]
+            if self._stays_text(j)
+            else self.numbers(j)
             for j in range(len(self.names))
         ]
         return pd.DataFrame(dict(enumerate(columns))).set_axis(self.names, axis=1)

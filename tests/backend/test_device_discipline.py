@@ -67,7 +67,8 @@ def test_x_crosses_once_and_reads_do_not_grow_with_lams_or_folds(shape):
     few, many = traffic(X, Y, lams=5, cv=3), traffic(X, Y, lams=200, cv=10)
     assert few.reads == many.reads < 30
     assert X.size <= many.values_sent < 1.3 * X.size
-    assert many.values_read < 0.1 * X.size
+    results = 5 * X.shape[1] + 10 * 200 * 2  # coefficients, three column statistics, and losses
+    assert many.values_read - results < 10 * min(shape)  # the spectrum, and what ML alpha needs
     assert many.largest_stack == 10
 
 
