@@ -4,11 +4,13 @@ Each is a function from standardised X and Y to a path of coefficients (models, 
 first, and each model's number of components. `Tuned` picks one by cross-validation.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
@@ -124,7 +126,7 @@ def sparse_pcovr(
     Y: np.ndarray,
     alpha: float,
     counts: Sequence[int] = (1, 3, 5, 7, 9),
-    penalties: Sequence[float] = (0.3, 0.1, 0.03, 0.01),
+    penalties: Sequence[float] = (0.2, 0.05, 0.01),
 ) -> Path:
     """Van Deun and colleagues' SPCovR: Procrustes steps for the loadings, elastic nets for W."""
     y_weight = np.sqrt((1 - alpha) / alpha) * np.linalg.norm(X) / np.linalg.norm(Y)
@@ -132,8 +134,11 @@ def sparse_pcovr(
     Z = np.hstack([y_weight * Y, X])
     start = np.linalg.svd(Z, full_matrices=False)[2].T
     coefs = []
-    for count in counts:
-        for penalty in penalties:
+    with (
+        config_context(skip_parameter_validation=True),
+        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+    ):
+        for count, penalty in itertools.product(counts, penalties):
             W, loadings = _alternate(X, Z, start[:, :count], penalty * n_rows / len(X))
             coefs.append(W @ loadings[: Y.shape[1]].T / y_weight)
     return np.array(coefs), np.repeat(counts, len(penalties))
@@ -146,11 +151,10 @@ def _alternate(
     W, last = np.zeros((X.shape[1], loadings.shape[1])), np.inf
     for _ in range(100):
         for r, target in enumerate(np.ascontiguousarray((Z @ loadings).T)):
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                W[:, r] = enet_path(
-                    X, target, l1_ratio=0.95, alphas=[penalty], precompute=gram, Xy=target @ X,
-                    coef_init=W[:, r].copy(), check_input=False,
-                )[1][:, 0]  # fmt: skip
+            W[:, r] = enet_path(
+                X, target, l1_ratio=0.95, alphas=[penalty], precompute=gram, Xy=target @ X,
+                coef_init=W[:, r].copy(), check_input=False,
+            )[1][:, 0]  # fmt: skip
         loadings = nearest_orthogonal(Z.T @ (X @ W))
         loss = np.sum((Z - X @ W @ loadings.T) ** 2) / (2 * len(X))
         loss += penalty * (0.95 * np.abs(W).sum() + 0.025 * np.sum(W**2))

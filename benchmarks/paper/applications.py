@@ -32,8 +32,8 @@ def questionnaire(X: np.ndarray, Y: pd.DataFrame, *, quick: bool, n_jobs: int) -
             cv=inner, ridge="cv", rule="min", keep="coefficients"
         ),
         "Ridge": Tuned(baselines.ridge, "1se", inner),
-        "SPLS": Tuned(baselines.sparse_pls, "min", inner),
-        "SPCovR": Tuned(partial(_sparse_pcovr_at_ml_alpha, quick=quick), "1se", min(inner, 5)),
+        "SPLS": Tuned(baselines.sparse_pls, "min", min(inner, 5)),
+        "SPCovR": Tuned(partial(_sparse_pcovr_at_ml_alpha, quick=quick), "1se", 3),
     }
 
     def row(name: str) -> dict[str, Any]:
