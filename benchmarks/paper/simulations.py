@@ -115,5 +115,6 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     columns["share with 4"] = (
         (runs["components"] == 4).where(runs["components"].notna()).astype(float)
     )
-    columns["ms a fit"] = 1000 * runs["seconds"]
-    return pd.DataFrame(columns).groupby(runs["method"], sort=False).mean().reset_index()
+    table = pd.DataFrame(columns).groupby(runs["method"], sort=False).mean()
+    table["median ms a fit"] = 1000 * runs.groupby("method")["seconds"].median()
+    return table.reset_index()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend.host import free_host_memory
+from pcovr_gpu.backend.threads import blas_threads
 from pcovr_gpu.exceptions import BackendUnavailableError
 
 Array = Any  # an array of any library that follows the standard
@@ -79,6 +80,10 @@ class Library:
 
     def eigh_limit(self, device: Any) -> int:
         return HOST_EIGH_LIMIT if self.is_host(device) else CUDA_EIGH_LIMIT
+
+    def fold_threads(self) -> int:
+        """How many stacks of folds may be worked on at once, each by a thread of its own."""
+        return blas_threads() if self.name == "numpy" else 1
 
     def free_memory(self, device: Any) -> int:
         return free_host_memory()

@@ -19,6 +19,7 @@ _BLOCK_COPIES = 5  # as read, converted, centred, scaled, and the one being repl
 _THINNEST_BLOCK = 16
 _SMALL_BLOCK, _LARGE_BLOCK = 1_000_000, 32_000_000  # values; larger blocks are no faster
 _HOST_STACK = 250_000  # values of Gram matrices; on a CPU, larger stacks only miss the cache
+_THREADED_SIDES = range(160, 2001)  # smaller folds wait for Python; larger ones keep BLAS busy
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class MemoryPlan:
     block_size: int
     folds_per_pass: int  # whose Gram matrices are summed in one pass over X
     folds_per_stack: int  # that are factorised side by side
+    n_threads: int  # that each take a stack
 
     @property
     def spare(self) -> int:
@@ -106,6 +108,7 @@ class MemoryPlan:
             block_size=max(self.block_size // 4, _THINNEST_BLOCK * self.job.short),
             folds_per_pass=max(1, self.folds_per_pass // 4),
             folds_per_stack=max(1, self.folds_per_stack // 4),
+            n_threads=1,
         )
         return None if leaner == self else leaner
 
@@ -146,7 +149,17 @@ def plan_memory(job: Job, backend: Backend, budget: int, reserved: int = 0) -> M
     per_stack = min(per_pass, 1 + spare // job.per_stacked_fold)
     if backend.is_host:
         per_stack = min(per_stack, max(1, _HOST_STACK // job.short**2))
-    return MemoryPlan(job, budget, upload, size, per_pass, per_stack)
+    n_threads = _threads(job, backend, per_pass, size, spare)
+    return MemoryPlan(job, budget, upload, size, per_pass, per_stack, n_threads)
+
+
+def _threads(job: Job, backend: Backend, n_folds: int, block: int, spare: int) -> int:
+    """Threads hold all folds of a pass at once. Each has a workspace for `eigh` and reads X."""
+    if n_folds == 1 or job.short not in _THREADED_SIDES:
+        return 1
+    per_thread = 3 * job.square + _WORD * _BLOCK_COPIES * min(block, job.n_rows * job.n_columns)
+    affordable = 1 + (spare - n_folds * job.per_stacked_fold) // per_thread
+    return max(1, min(backend.library.fold_threads(), n_folds, affordable))
 
 
 def retry_when_out_of_memory(

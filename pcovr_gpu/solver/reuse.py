@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.backend.threads import map_in_threads
 from pcovr_gpu.solver.arrays import stack
 from pcovr_gpu.solver.basis import Basis
 from pcovr_gpu.solver.components import Factorisation, Projection, Setting, Wanted
@@ -42,13 +43,15 @@ class ReusableSearch:
         intent = Intent(least_ridge=min(search.ridges))
         self.search, self.outer, self.inner = search, outer, inner
         self.backend, self.rounding = training.problem.backend, training.problem.y_rounding
-        self.outer_basis = everything.single(outer, intent)
-        self.inner_bases = list(training.folds(inner, intent))
+        self.outer_basis = everything.factorise([outer], intent)[0][1]
+        self.inner_bases = training.factorise(inner, intent)
         plan = training.plan
         room = plan.spare - bytes_to_reuse(plan.job)
         if self.backend.is_host:
             room = min(room, _HOST_BATCH_BYTES)
-        self.batch_size = max(1, room // (plan.job.per_stacked_fold * plan.folds_per_stack))
+        self.n_threads = plan.n_threads
+        per_outcome_set = plan.job.per_stacked_fold * plan.folds_per_stack * plan.n_threads
+        self.batch_size = max(1, room // per_outcome_set)
 
     def predict(self, Y: np.ndarray, outcome_sets: Sequence[slice]) -> np.ndarray:
         """Held-out predictions (B, m, Q) after tuning and fitting on each of `Y` (B, N, Q)."""
@@ -76,12 +79,15 @@ class ReusableSearch:
         """For each set of outcomes, squared losses (folds, candidates, paths, L, Q)."""
         if not self.inner:
             return [None] * len(train)
-        order, parts = [], []
-        for numbers, basis in self.inner_bases:
+
+        def score(stacked: tuple[list[int], Factorisation]) -> np.ndarray:
+            numbers, basis = stacked
             folds = self._with_outcomes(basis, train, [self.inner[k] for k in numbers], deviation)
-            parts.append(losses_of_stack(folds, candidates, self.search.loss))
-            order += numbers
-        return list(np.concatenate(parts, axis=1)[:, np.argsort(order)])
+            return losses_of_stack(folds, candidates, self.search.loss)
+
+        parts = list(map_in_threads(score, self.inner_bases, self.n_threads))
+        order = np.argsort(np.concatenate([numbers for numbers, _ in self.inner_bases]))
+        return list(np.concatenate(parts, axis=1)[:, order])
 
     def _with_outcomes(
         self, basis: Factorisation, Y: np.ndarray, folds: list[Fold], deviation: np.ndarray

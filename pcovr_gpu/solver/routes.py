@@ -1,11 +1,13 @@
 """Factorise folds by the fastest route that is accurate for them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import TypeVar
 
 from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.backend.threads import map_in_threads
 from pcovr_gpu.exceptions import AccuracyWarning
 from pcovr_gpu.solver.arrays import reciprocal_or_zero, slices, stack
 from pcovr_gpu.solver.basis import Basis, basis_from_gram, basis_from_svd, svd_cutoff
@@ -16,6 +18,8 @@ from pcovr_gpu.solver.memory import MemoryPlan
 from pcovr_gpu.solver.outcomes import Fold
 from pcovr_gpu.solver.problem import Problem, ScaledFold, scale_folds, scale_whole
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Intent:
@@ -24,6 +28,11 @@ class Intent:
     only_alpha: float | None = None  # set if there is a single setting
     least_ridge: float = 0.0
     truncate: bool = False
+
+    @property
+    def direct_alpha(self) -> float | None:
+        """The alpha to try the direct route with, if that can serve."""
+        return None if self.least_ridge else self.only_alpha
 
 
 class Factoriser:
@@ -43,40 +52,57 @@ class Factoriser:
 
     def whole(self, intent: Intent) -> Factorisation:
         """All rows, as a stack of one."""
-        return next(self._batch([scale_whole(self.problem)], intent))[1]
+        return next(self._batch([scale_whole(self.problem)], intent, _itself))[1]
 
-    def single(self, fold: Fold, intent: Intent) -> Factorisation:
-        return next(self.folds([fold], intent))[1]
-
-    def folds(
+    def factorise(
         self, folds: Sequence[Fold], intent: Intent
-    ) -> Iterator[tuple[list[int], Factorisation]]:
+    ) -> list[tuple[list[int], Factorisation]]:
         """Stacks of equally sized folds, each with the positions of its folds in `folds`."""
+        return list(self.apply(_itself, folds, intent))
+
+    def apply(
+        self, use: Callable[[Factorisation], T], folds: Sequence[Fold], intent: Intent
+    ) -> Iterator[tuple[list[int], T]]:
+        """As `factorise`, but keeps only what `use` makes of each stack, perhaps in a thread."""
         order = sorted(range(len(folds)), key=lambda k: _size(folds[k]))
         for part in slices(len(order), self.plan.folds_per_pass):
             numbers = order[part]
             scaled = scale_folds(self.problem, [folds[k] for k in numbers])
-            for members, factorisation in self._batch(scaled, intent):
-                yield [numbers[i] for i in members], factorisation
-                del factorisation  # free it before the next is made
+            for members, result in self._batch(scaled, intent, use):
+                yield [numbers[i] for i in members], result
 
     def _batch(
-        self, folds: list[ScaledFold], intent: Intent
-    ) -> Iterator[tuple[list[int], Factorisation]]:
-        grams = self._grams.of(folds)
-        for members in self._stacks(folds):
-            stacked = [folds[i] for i in members]
-            found = None
-            if self.solver != "svd":
-                found = self._from_gram(stack([next(grams) for _ in members]), stacked, intent)
-            if found is not None:
-                self.routes.add(found.route)
-                yield members, found
-                continue
-            self.plan.require_room_for_svd()
-            self.routes.add("svd")
-            for i in members:
-                yield [i], stack([basis_from_svd(self.problem, folds[i])])
+        self, folds: list[ScaledFold], intent: Intent, use: Callable[[Factorisation], T]
+    ) -> Iterator[tuple[list[int], T]]:
+        if self.solver == "svd":
+            yield from self._by_svd(folds, range(len(folds)), use)
+            return
+        stacks, grams = list(self._stacks(folds)), self._grams.of(folds)
+        n_threads = self.plan.n_threads
+        # Before threads start, make the products, which BLAS shares out well by itself.
+        ready = dict(enumerate(grams)) if n_threads > 1 else {}
+
+        def attempt(members: list[int]) -> tuple[str, T] | None:
+            gram = stack([ready.pop(i) if i in ready else next(grams) for i in members])
+            found = self._from_gram(gram, [folds[i] for i in members], intent)
+            return None if found is None else (found.route, use(found))
+
+        for members, done in zip(stacks, map_in_threads(attempt, stacks, n_threads), strict=True):
+            if intent.direct_alpha and (done is None or done[0] != "direct"):
+                self._direct_may_serve = False  # the other folds would most likely fail as well
+            if done is None:
+                yield from self._by_svd(folds, members, use)
+            else:
+                self.routes.add(done[0])
+                yield members, done[1]
+
+    def _by_svd(
+        self, folds: list[ScaledFold], members: Iterable[int], use: Callable[[Factorisation], T]
+    ) -> Iterator[tuple[list[int], T]]:
+        self.plan.require_room_for_svd()
+        self.routes.add("svd")
+        for i in members:
+            yield [i], use(stack([basis_from_svd(self.problem, folds[i])]))
 
     def _stacks(self, folds: list[ScaledFold]) -> Iterator[list[int]]:
         for _, group in groupby(range(len(folds)), key=lambda i: _size(folds[i].fold)):
@@ -86,13 +112,12 @@ class Factoriser:
     def _from_gram(
         self, gram: Gram, folds: list[ScaledFold], intent: Intent
     ) -> Factorisation | None:
-        if intent.only_alpha and not intent.least_ridge and self._direct_may_serve:
+        if intent.direct_alpha and self._direct_may_serve:
             direct = try_direct(
-                gram, intent.only_alpha, self._worst_condition, truncates=intent.truncate
+                gram, intent.direct_alpha, self._worst_condition, truncates=intent.truncate
             )
             if direct is not None:
                 return direct
-            self._direct_may_serve = False  # the other folds would most likely fail as well
         basis, vectors = basis_from_gram(gram, self.problem.backend.eps, truncates=intent.truncate)
         if not self._is_accurate(basis, vectors, gram, folds, intent):
             if self.solver != "gram":
@@ -152,6 +177,10 @@ class Factoriser:
             for i, scaled in enumerate(folds)
         ]
         return replace(basis, u=stack(u))
+
+
+def _itself(factorisation: Factorisation) -> Factorisation:
+    return factorisation
 
 
 def _size(fold: Fold) -> tuple[int, int]:

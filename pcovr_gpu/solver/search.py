@@ -78,13 +78,16 @@ def tune(
         return whole, [Tuned(group, None, search.choose(None)) for group in groups]
     if len(groups) == len(groups[0]) == 1:
         only_alpha = groups[0][0].setting.alpha.item()
-    losses: list[dict[int, np.ndarray]] = [{} for _ in groups]
-    for numbers, stacked in factoriser.folds(folds, Intent(only_alpha, least_ridge, truncate)):
-        for by_fold, group in zip(losses, groups, strict=True):
-            by_fold.update(zip(numbers, losses_of_stack(stacked, group, search.loss), strict=True))
-        del stacked
-        advance(len(numbers))
-    tables = [np.stack([by_fold[k] for k in range(len(folds))]) for by_fold in losses]
+
+    def score(stacked: Factorisation) -> list[np.ndarray]:
+        losses = [losses_of_stack(stacked, group, search.loss) for group in groups]
+        advance(len(losses[0]))
+        return losses
+
+    intent = Intent(only_alpha, least_ridge, truncate)
+    numbers, by_stack = zip(*factoriser.apply(score, folds, intent), strict=True)
+    order = np.argsort(np.concatenate(numbers))
+    tables = [np.concatenate(parts)[order] for parts in zip(*by_stack, strict=True)]
     return whole, [Tuned(g, t, search.choose(t)) for g, t in zip(groups, tables, strict=True)]
 
 
