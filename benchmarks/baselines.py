@@ -76,6 +76,24 @@ def ridge(X: np.ndarray, Y: np.ndarray) -> Path:
     return coefs, np.full(len(coefs), np.nan)
 
 
+def ridge_on_glmnet_grid(X_all: np.ndarray, Y_all: np.ndarray) -> Callable[..., Path]:
+    """Ridge over the 100 penalties that R's glmnet derives from these unstandardised data.
+
+    For several outcomes they grow with Y's units, and if N < P they span only a factor of 100.
+    """
+    n_rows, n_columns = X_all.shape
+    covariances = (X_all / X_all.std(axis=0)).T @ (Y_all - Y_all.mean(axis=0)) / n_rows
+    largest = 1000 * np.linalg.norm(covariances, axis=1).max()
+    largest /= Y_all.std() if Y_all.shape[1] == 1 else 1
+    penalties = largest * np.geomspace(1, 1e-2 if n_rows < n_columns else 1e-4, 100)
+
+    def path(X: np.ndarray, Y: np.ndarray) -> Path:
+        coefs = _spectral_path(X, Y, lambda s: s**2 / (s**2 + penalties[:, None] * (len(X) - 1)))
+        return coefs, np.full(len(coefs), np.nan)
+
+    return path
+
+
 def principal_components(X: np.ndarray, Y: np.ndarray) -> Path:
     counts = np.unique(np.geomspace(1, 500, 70).round())
     coefs = _spectral_path(X, Y, lambda s: np.arange(len(s)) < counts[:, None])

@@ -30,6 +30,20 @@ def test_dense_baselines_equal_scikit_learn(p):
     assert_close(baselines.sparse_pls(X, Y, 3, etas=[0])[0][2], pls)
 
 
+@pytest.mark.parametrize(
+    ("shape", "from_glmnet"),  # glmnet 4.1.6 with alpha=0: three coefficients at its last lambda
+    [
+        ((50, 75, 1), [0.0452081937, 0.175588249, 0.0386632798]),
+        ((50, 75, 5), [0.00168135771, 0.00617843614, -0.00104023925]),
+        ((100, 25, 1), [-0.353399550, -0.199583611, 0.329042599]),
+    ],
+)
+def test_the_glmnet_grid_ends_where_glmnet_does(shape, from_glmnet):
+    study = simulations.gaussian_study(*shape, vaf=0.8)
+    ridge = baselines.Tuned(baselines.ridge_on_glmnet_grid(study.X, study.Y)).fit(study.X, study.Y)
+    assert_close(ridge.coefs_[-1, :3, 0], np.array(from_glmnet), 1e-5)
+
+
 def test_sparse_pls_starts_from_the_strongest_covariances():
     X, Y = standardised(q=1)
     covariances = np.abs(X.T @ Y)
@@ -68,4 +82,4 @@ def test_a_simulation_resumes_from_its_finished_conditions(tmp_path, monkeypatch
     second = simulations.simulate(1, tmp_path, quick=True, n_jobs=1)
     pd.testing.assert_frame_equal(first.drop(columns="seconds"), second.drop(columns="seconds"))
     assert [path.stat().st_mtime_ns for path in kept] == written
-    assert len(simulations.summarise(second)) == 9
+    assert len(simulations.summarise(second)) == 10

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from benchmarks.paper.simulations import with_regime
 
+_NOT_DRAWN = ("1sd, Y", "glmnet grid, 1se")
 _TITLES = {
     "outcome": "RMSE of the outcomes",
     "coefficient": "RMSE of the coefficients",
@@ -20,7 +21,7 @@ _TITLES = {
 
 
 def draw(runs: pd.DataFrame, number: int, folder: Path) -> None:
-    runs = with_regime(runs[runs["method"] != "1sd, Y"])
+    runs = with_regime(runs[~runs["method"].isin(_NOT_DRAWN)])
     colours = dict(
         zip(runs["method"].unique(), matplotlib.colormaps["Paired"](np.arange(10)), strict=False)
     )

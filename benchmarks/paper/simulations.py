@@ -81,12 +81,17 @@ def _fit_all(study: Study) -> Iterator[dict[str, Any]]:
                 "components": path.n_components[k],
                 "seconds": took,
             } | scores
-    ridge = baselines.Tuned(baselines.ridge).fit(study.X, study.Y)
-    for rule in ("1se", "min"):
+    yield from _ridge(study, "Ridge", baselines.ridge, ("1se", "min"))
+    narrow = baselines.ridge_on_glmnet_grid(study.X, study.Y)
+    yield from _ridge(study, "glmnet grid", narrow, ("1se",))
+
+
+def _ridge(study: Study, name: str, path: Any, rules: tuple[str, ...]) -> Iterator[dict[str, Any]]:
+    ridge = baselines.Tuned(path).fit(study.X, study.Y)
+    for rule in rules:
         place = ridge.places_[rule]
-        yield {"method": f"Ridge, {rule}"} | _scores(
-            study, ridge.coefs_[place].T, ridge.intercepts_[place]
-        )
+        scores = _scores(study, ridge.coefs_[place].T, ridge.intercepts_[place])
+        yield {"method": f"{name}, {rule}"} | scores
 
 
 def _scores(study: Study, coef: np.ndarray, intercept: np.ndarray) -> dict[str, float]:
