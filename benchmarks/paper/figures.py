@@ -42,6 +42,8 @@ def draw(runs: pd.DataFrame, number: int, folder: Path) -> None:
                     [cell.loc[cell["method"] == m, measure] for m in methods],
                     [colours[m] for m in methods],
                 )
+                if measure == "coefficient":
+                    ax.set_yscale("log")
                 if measure == "components":
                     ax.set_yscale("symlog", linthresh=10)
                     ax.set_yticks([0, 4, 10, 100], ["0", "4", "10", "100"])
