@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.stats
+from joblib import Parallel, delayed
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
@@ -81,10 +82,11 @@ def rank() -> pd.DataFrame:
 
 
 def null() -> pd.DataFrame:
-    """P-values of 300 studies in which X says nothing about y beyond the design."""
+    """P-values of 1,000 studies in which X says nothing about y beyond the design."""
     rows = []
     for design in ("independent", "twins", "confound"):
-        p_values = np.array([_null_p_value(design, seed) for seed in range(300)])
+        studies = (delayed(_null_p_value)(design, seed) for seed in range(1000))
+        p_values = np.array(Parallel(-1)(studies))
         # With 19 permutations a valid p-value is uniform on 20 values.
         counts = np.bincount(np.rint(20 * p_values).astype(int) - 1, minlength=20)
         fit = scipy.stats.chisquare(counts).pvalue
