@@ -65,7 +65,10 @@ class Library:
     def to_numpy(self, array: Array) -> np.ndarray:
         if isinstance(array, np.ndarray | np.generic):
             return np.asarray(array)
-        return np.from_dlpack(array)
+        try:
+            return np.from_dlpack(array)
+        except BufferError:  # the DLPack of NumPy 2.0 cannot carry a read-only array
+            return np.from_dlpack(self.xp.asarray(array, copy=True))
 
     def detach(self, array: Array) -> Array:
         """The same values as a plain array that records no gradients."""
