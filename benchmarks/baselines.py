@@ -17,8 +17,8 @@ from sklearn.linear_model import enet_path
 from sklearn.model_selection import KFold
 
 from pcovr_gpu.solver import gram_sqrt, ols
-from pcovr_gpu.solver.rotation import nearest_orthogonal
-from pcovr_gpu.solver.selection import minimum_and_one_se
+from pcovr_gpu.solver.model.rotation import nearest_orthogonal
+from pcovr_gpu.solver.tune.rules import minimum_and_one_se
 
 Path = tuple[np.ndarray, np.ndarray]
 

@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -6,22 +7,53 @@ import pytest
 import pcovr_gpu
 
 PACKAGE = Path(pcovr_gpu.__file__).parent
-LEVELS = {
-    "backend": 0,
-    "solver": 1,
-    "estimators": 2,
-    "io": 3,
-    "inference": 3,
-    "report": 4,
-    "cli": 5,
+# In each package, a part may import only those of earlier groups. Unlisted modules come last.
+ORDERS = {
+    "": ["backend", "solver", "estimators", "io inference", "report", "cli"],
+    "solver": ["primitives", "steps", "data eigen", "factorise", "tune model"],
+    "io": ["options edges", "files", "tables", "subjects", "connectomes"],
 }
+ROOMS = sorted(path.parent for path in PACKAGE.glob("*/*/__init__.py"))
 
 
-@pytest.mark.parametrize("layer", LEVELS)
-def test_imports_point_one_way_and_only_the_backend_knows_the_gpu_libraries(layer):
-    source = "\n".join(path.read_text(encoding="utf-8") for path in (PACKAGE / layer).glob("*.py"))
-    imported = set(re.findall(r"^\s*from pcovr_gpu(?:\.| import )(\w+)", source, re.MULTILINE))
-    assert all(LEVELS[other] < LEVELS[layer] for other in imported & LEVELS.keys() - {layer})
-    assert bool(re.search(r"^\s*(import|from) (torch|cupy)", source, re.MULTILINE)) == (
-        layer == "backend"
-    )
+def imports_of(part):
+    """The dotted names, as lists, that a module or a package imports."""
+    files = part.rglob("*.py") if part.is_dir() else [part.with_suffix(".py")]
+    for node in (n for file in files for n in ast.walk(ast.parse(file.read_text("utf-8")))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("package", ORDERS)
+def test_imports_point_one_way(package):
+    levels = {name: k for k, group in enumerate(ORDERS[package]) for name in group.split()}
+    prefix = ["pcovr_gpu", *package.split()]
+    assert {path.parent.name for path in (PACKAGE / package).glob("*/__init__.py")} <= set(levels)
+    for part, level in levels.items():
+        used = {
+            name[len(prefix)]
+            for name in imports_of(PACKAGE / package / part)
+            if name[: len(prefix)] == prefix
+        }
+        if not package:
+            used &= levels.keys()  # the modules beside the packages serve them all
+        assert all(levels.get(other, len(levels)) < level for other in used - {part}), part
+
+
+@pytest.mark.parametrize("layer", " ".join(ORDERS[""]).split())
+def test_only_the_backend_knows_the_gpu_libraries(layer):
+    known = {name[0] for name in imports_of(PACKAGE / layer)} & {"torch", "cupy"}
+    assert bool(known) == (layer == "backend")
+
+
+@pytest.mark.parametrize("room", ROOMS, ids=lambda room: f"{room.parent.name}/{room.name}")
+def test_a_subpackage_is_small_and_is_entered_through_its_exports(room):
+    modules = {path.stem for path in room.glob("*.py")}
+    assert len(modules) <= 12
+    if room.parent.name not in ORDERS:
+        return
+    inner = re.compile(rf"from pcovr_gpu\.{room.parent.name}\.{room.name}\.\w+ import")
+    outside = [path for path in PACKAGE.rglob("*.py") if room not in path.parents]
+    assert [path.name for path in outside if inner.search(path.read_text("utf-8"))] == []

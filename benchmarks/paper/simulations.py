@@ -15,7 +15,7 @@ from benchmarks import baselines
 from pcovr_gpu import PcovRnnpCV, UnstableFitWarning
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.simulate import Study, gaussian_study, structured_noise_study
-from pcovr_gpu.solver.selection import minimum_and_one_se
+from pcovr_gpu.solver.tune.rules import minimum_and_one_se
 
 DESIGNS: dict[int, tuple[Any, tuple[float, ...]]] = {
     1: (gaussian_study, (0.5, 0.8, 0.95)),

@@ -1,7 +1,9 @@
 """Which array library and device do the work. Nothing else in the package knows CuPy or torch."""
 
-from pcovr_gpu.backend.arrays import (
-    Array,
+from pcovr_gpu.backend.choice import Backend, list_backends, resolve_backend
+from pcovr_gpu.backend.host import format_bytes, free_host_memory, parse_bytes
+from pcovr_gpu.backend.library import Array
+from pcovr_gpu.backend.transfer import (
     as_like,
     device_of,
     is_foreign_array,
@@ -10,8 +12,6 @@ from pcovr_gpu.backend.arrays import (
     take,
     to_numpy,
 )
-from pcovr_gpu.backend.choice import Backend, list_backends, resolve_backend
-from pcovr_gpu.backend.host import format_bytes, free_host_memory, parse_bytes
 
 __all__ = [
     "Array",

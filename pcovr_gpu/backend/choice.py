@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.backend.arrays import Array, device_of, library_of, move
 from pcovr_gpu.backend.cupy_library import CupyLibrary
-from pcovr_gpu.backend.library import Library
+from pcovr_gpu.backend.library import Array, Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
+from pcovr_gpu.backend.transfer import device_of, library_of, move
 from pcovr_gpu.exceptions import AccuracyWarning, BackendUnavailableError
 
 logger = logging.getLogger("pcovr_gpu")

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from pcovr_gpu.backend.arrays import Array, as_like, device_of, library_of, namespace, to_numpy
+from pcovr_gpu.backend.library import Array
+from pcovr_gpu.backend.transfer import as_like, device_of, library_of, namespace, to_numpy
 
 logger = logging.getLogger("pcovr_gpu")
 

@@ -8,7 +8,7 @@ import typer
 
 from pcovr_gpu.cli.shell import split, tell
 from pcovr_gpu.io import Dataset, ReadOptions, load_dataset
-from pcovr_gpu.io.folders import Source
+from pcovr_gpu.io.files import Source
 
 
 def _data(text: str, *names: str, **options: Any) -> Any:

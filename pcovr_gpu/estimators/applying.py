@@ -7,10 +7,8 @@ import numpy as np
 from pcovr_gpu.backend import Array, resolve_backend
 from pcovr_gpu.estimators.inputs import check_predictors
 from pcovr_gpu.estimators.preparation import budget_of
-from pcovr_gpu.solver.finite import raise_if_not_finite
-from pcovr_gpu.solver.matrix import Matrix
-from pcovr_gpu.solver.memory import block_size
-from pcovr_gpu.solver.standardised import Standardised
+from pcovr_gpu.solver.data import Matrix, Standardised, raise_if_not_finite
+from pcovr_gpu.solver.factorise import block_size
 
 _SMALL_INPUT = 10_000  # values that are not worth asking the system about its free memory
 

@@ -18,8 +18,7 @@ from pcovr_gpu.estimators.applying import centred_product
 from pcovr_gpu.estimators.fitting import Fitted, run_fit
 from pcovr_gpu.estimators.inputs import check_matrix, check_training_data
 from pcovr_gpu.estimators.preparation import set_up
-from pcovr_gpu.solver.search import Tuned
-from pcovr_gpu.solver.tuning import Search
+from pcovr_gpu.solver.tune import Search, Tuned
 
 
 class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):

@@ -1,7 +1,7 @@
 """Run a fit, and name its results as the estimators show them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -12,14 +12,11 @@ from pcovr_gpu.backend.choice import dtype_name
 from pcovr_gpu.estimators.preparation import Setup
 from pcovr_gpu.exceptions import MemoryBudgetWarning
 from pcovr_gpu.progress import progress_bar
-from pcovr_gpu.solver.arrays import reciprocal_or_zero
-from pcovr_gpu.solver.matrix import Matrix
-from pcovr_gpu.solver.memory import MemoryPlan, retry_when_out_of_memory
-from pcovr_gpu.solver.problem import Problem
-from pcovr_gpu.solver.routes import Factoriser
-from pcovr_gpu.solver.search import Tuned, WholeSample, tune
-from pcovr_gpu.solver.shrinkage import PenaltyPath
-from pcovr_gpu.solver.solution import Solution, Structure, coefficients_only, full_solution
+from pcovr_gpu.solver.data import Matrix, Problem
+from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
+from pcovr_gpu.solver.model import Solution, Structure, coefficients_only, full_solution
+from pcovr_gpu.solver.primitives import reciprocal_or_zero
+from pcovr_gpu.solver.tune import PenaltyPath, Tuned, WholeSample, tune
 
 Fitted = dict[str, Any]
 
@@ -32,23 +29,36 @@ def run_fit(model: Any, setup: Setup, outcome_sets: Sequence[slice]) -> list[Fit
     show = bool(getattr(model, "progress", False))
 
     def attempt(plan: MemoryPlan) -> list[Fitted]:
-        with (
-            setup.backend.scope(),
-            progress_bar("Fitting", len(setup.folds) + 1, show=show) as advance,
-        ):
-            factoriser = Factoriser(setup.problem(plan), plan, setup.solver)
-            whole, results = tune(factoriser, setup.search, setup.folds, outcome_sets, advance)
-            share = plan.spare // len(results)
-            return [
-                _attributes(setup, factoriser, whole, tuned, share)
-                | model._describe_choice(tuned, setup.search)
-                for tuned in results
-            ]
+        steps = len(setup.folds) + 1
+        with setup.backend.scope(), progress_bar("Fitting", steps, show=show) as advance:
+            return _fit_within(plan, model, setup, outcome_sets, advance)
 
     home = resolve_backend(setup.data.X)
     return [
         {name: _at_home(value, home) for name, value in fitted.items()}
         for fitted in retry_when_out_of_memory(attempt, setup.plan, setup.backend)
+    ]
+
+
+def _fit_within(
+    plan: MemoryPlan,
+    model: Any,
+    setup: Setup,
+    outcome_sets: Sequence[slice],
+    advance: Callable[[int], None],
+) -> list[Fitted]:
+    """The way of X through a fit. A plain fit is a stack of one fold that holds nothing out."""
+    # data: X in blocks, with its columns' means and scales.
+    problem = setup.problem(plan)
+    # factorise: each fold by the fastest route that is accurate, when the search asks for it.
+    factoriser = Factoriser(problem, plan, setup.solver)
+    # tune: score every candidate on the factorised folds, and choose.
+    whole, choices = tune(factoriser, setup.search, setup.folds, outcome_sets, advance)
+    # model: coefficients, and as much of the weights and loadings as is to be kept.
+    return [
+        _attributes(setup, factoriser, whole, choice, plan.spare // len(choices))
+        | model._describe_choice(choice, setup.search)
+        for choice in choices
     ]
 
 

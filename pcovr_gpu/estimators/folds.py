@@ -9,7 +9,7 @@ from sklearn.model_selection import GroupKFold, KFold
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.parameters import integer, is_integer, refuse
-from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.data import Fold
 
 _LEAST_TRAINING_ROWS = 2
 

@@ -15,10 +15,13 @@ from pcovr_gpu.backend import (
     resolve_backend,
     to_numpy,
 )
-from pcovr_gpu.solver.finite import raise_if_not_finite
-from pcovr_gpu.solver.matrix import Matrix, storage_bytes
-from pcovr_gpu.solver.outcomes import outcome_moments
-from pcovr_gpu.solver.scaling import FLOAT64_ROUNDING
+from pcovr_gpu.solver.data import (
+    FLOAT64_ROUNDING,
+    Matrix,
+    outcome_moments,
+    raise_if_not_finite,
+    storage_bytes,
+)
 
 
 @dataclass(frozen=True, eq=False)

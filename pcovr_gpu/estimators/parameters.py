@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.solver.rotation import ROTATIONS
-from pcovr_gpu.solver.tuning import Alphas
+from pcovr_gpu.solver.model import ROTATIONS
+from pcovr_gpu.solver.tune import Alphas
 
 
 def refuse(name: str, allowed: str, value: object) -> NoReturn:

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
 from pcovr_gpu.estimators.applying import centred_product
-from pcovr_gpu.solver.shrinkage import PenaltyPath
+from pcovr_gpu.solver.tune import PenaltyPath
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,7 @@ import numpy as np
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.estimators.fitting import Fitted
-from pcovr_gpu.solver.search import Tuned
-from pcovr_gpu.solver.tuning import CountSearch
+from pcovr_gpu.solver.tune import CountSearch, Tuned
 
 
 class PCovR(BasePCovR):

@@ -8,8 +8,7 @@ from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.estimators.fitting import Fitted
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
-from pcovr_gpu.solver.search import Tuned
-from pcovr_gpu.solver.tuning import Alphas, PenaltySearch
+from pcovr_gpu.solver.tune import Alphas, PenaltySearch, Tuned
 
 
 class PenalisedPCovR(BasePCovR):

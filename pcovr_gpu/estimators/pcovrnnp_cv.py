@@ -9,8 +9,7 @@ from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.fitting import Fitted
 from pcovr_gpu.estimators.path import FittedPath
 from pcovr_gpu.estimators.pcovrnnp import PenalisedPCovR
-from pcovr_gpu.solver.search import Tuned
-from pcovr_gpu.solver.tuning import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch
+from pcovr_gpu.solver.tune import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch, Tuned
 
 
 class PcovRnnpCV(PenalisedPCovR):

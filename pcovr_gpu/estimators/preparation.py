@@ -12,12 +12,9 @@ from pcovr_gpu.estimators.blocks import Blocks, check_blocks
 from pcovr_gpu.estimators.folds import check_labels, make_folds
 from pcovr_gpu.estimators.inputs import TrainingData, rounding_of
 from pcovr_gpu.exceptions import UnstableFitWarning
-from pcovr_gpu.solver.matrix import Matrix, storage_bytes
-from pcovr_gpu.solver.memory import Job, MemoryPlan, memory_budget, plan_memory
-from pcovr_gpu.solver.outcomes import Fold
-from pcovr_gpu.solver.problem import Problem, make_problem
-from pcovr_gpu.solver.scaling import ScalingRule
-from pcovr_gpu.solver.tuning import Search
+from pcovr_gpu.solver.data import Fold, Matrix, Problem, ScalingRule, make_problem, storage_bytes
+from pcovr_gpu.solver.factorise import Job, MemoryPlan, memory_budget, plan_memory
+from pcovr_gpu.solver.tune import Search
 
 SOLVERS = ("auto", "gram", "svd", "truncated")
 KEEPS = ("auto", "path", "components", "coefficients")

@@ -8,10 +8,8 @@ import pandas as pd
 
 from pcovr_gpu.backend import Array, is_foreign_array, resolve_backend, take, to_numpy
 from pcovr_gpu.estimators.inputs import rounding_of
-from pcovr_gpu.solver.arrays import keep_where, slices
-from pcovr_gpu.solver.matrix import Matrix
-from pcovr_gpu.solver.scaling import exact_moments
-from pcovr_gpu.solver.standardised import Standardised
+from pcovr_gpu.solver.data import Matrix, Standardised, exact_moments
+from pcovr_gpu.solver.primitives import keep_where, slices
 
 _BLOCK = 4_000_000
 _FULLY_EXPLAINED = 1e-12

@@ -14,7 +14,7 @@ from pcovr_gpu.inference.metrics import accuracy
 from pcovr_gpu.inference.runner import Job, State, run_job
 from pcovr_gpu.inference.splits import outer_splits
 from pcovr_gpu.inference.study import Study, make_study
-from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.data import Fold
 
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
 

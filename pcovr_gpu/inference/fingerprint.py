@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.solver.arrays import slices
+from pcovr_gpu.solver.primitives import slices
 
 # These say where and how fast a model runs, not what it gives.
 _PLACEMENT = {"backend", "device", "max_memory", "progress", "keep", "n_jobs", "verbose"}

@@ -13,8 +13,8 @@ from pcovr_gpu.inference.refitting import Refitter
 from pcovr_gpu.inference.runner import Job, State, run_job
 from pcovr_gpu.inference.splits import outer_splits
 from pcovr_gpu.inference.study import Study, make_study
-from pcovr_gpu.solver.arrays import slices
-from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.solver.primitives import slices
 
 _TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
 # Checkpoints count tasks, so these sizes are part of their format.

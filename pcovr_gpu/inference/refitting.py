@@ -6,13 +6,10 @@ from pcovr_gpu.estimators import IndividualModels
 from pcovr_gpu.estimators.inputs import check_training_data
 from pcovr_gpu.estimators.preparation import Setup, set_up
 from pcovr_gpu.inference.study import Study
-from pcovr_gpu.solver.arrays import slices
-from pcovr_gpu.solver.matrix import Matrix
-from pcovr_gpu.solver.memory import MemoryPlan, retry_when_out_of_memory
-from pcovr_gpu.solver.outcomes import Fold
-from pcovr_gpu.solver.problem import make_problem
-from pcovr_gpu.solver.reuse import ReusableSearch, bytes_to_reuse
-from pcovr_gpu.solver.routes import Factoriser
+from pcovr_gpu.solver.data import Fold, Matrix, make_problem
+from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
+from pcovr_gpu.solver.primitives import slices
+from pcovr_gpu.solver.tune import ReusableSearch, bytes_to_reuse
 
 
 class Refitter:

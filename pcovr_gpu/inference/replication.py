@@ -13,7 +13,7 @@ from pcovr_gpu.inference.evaluation import HeldOutJob
 from pcovr_gpu.inference.metrics import accuracy
 from pcovr_gpu.inference.runner import run_job
 from pcovr_gpu.inference.study import Study, make_study
-from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.data import Fold
 
 
 def calibrate_and_validate(

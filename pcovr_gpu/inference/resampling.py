@@ -15,10 +15,9 @@ from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.inference.exchange import generator_for
 from pcovr_gpu.inference.runner import Job, State, run_job
 from pcovr_gpu.inference.study import Adjusted, Study, make_study
-from pcovr_gpu.solver.arrays import slices
-from pcovr_gpu.solver.matrix import Matrix
-from pcovr_gpu.solver.rotation import nearest_orthogonal
-from pcovr_gpu.solver.standardised import Standardised
+from pcovr_gpu.solver.data import Matrix, Standardised
+from pcovr_gpu.solver.model import nearest_orthogonal
+from pcovr_gpu.solver.primitives import slices
 
 _PER_TASK = 10  # checkpoints count tasks, so this is part of their format
 _BLOCK = 4_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from pcovr_gpu.estimators import IndividualModels, PCovR, parameters
 from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.estimators.folds import make_folds
-from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.data import Fold
 
 _SKLEARN_FOLDS = 5  # what scikit-learn's searches take for cv=None
 

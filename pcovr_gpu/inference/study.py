@@ -17,9 +17,7 @@ from pcovr_gpu.estimators.inputs import check_training_data
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.confounds import ConfoundRegression, Confounds, check_confounds
 from pcovr_gpu.inference.splits import inner_splits
-from pcovr_gpu.solver.finite import raise_if_not_finite
-from pcovr_gpu.solver.matrix import Matrix
-from pcovr_gpu.solver.outcomes import Fold
+from pcovr_gpu.solver.data import Fold, Matrix, raise_if_not_finite
 
 _BLOCK = 4_000_000
 

@@ -10,17 +10,13 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import parameters
-from pcovr_gpu.io.arrays import collect, float_type
 from pcovr_gpu.io.edges import EdgeLayout
-from pcovr_gpu.io.folders import Source, single_file
-from pcovr_gpu.io.ids import repeated_labels
-from pcovr_gpu.io.matching import Pairing, pair_rows
+from pcovr_gpu.io.files import Source, collect, float_type, single_file
 from pcovr_gpu.io.missing import MISSING_POLICIES, find_missing, missing_error, warn_of_codes
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.phenotypes import Phenotypes, read_phenotypes
 from pcovr_gpu.io.predictors import Predictors, from_columns, read_predictors, with_id_file
-from pcovr_gpu.io.table import Table
-from pcovr_gpu.io.tables import open_table
+from pcovr_gpu.io.subjects import Pairing, Phenotypes, pair_rows, read_phenotypes, repeated_labels
+from pcovr_gpu.io.tables import Table, open_table
 
 
 @dataclass(frozen=True, eq=False)

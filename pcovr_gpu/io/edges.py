@@ -5,14 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
-
-from pcovr_gpu.io.table import name_key
-from pcovr_gpu.io.text import read_grid
-
-_NAME_COLUMNS = ("name", "node", "label", "region", "roi", "parcel")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,33 +59,6 @@ def nodes_of_edges(n_edges: int) -> int | None:
     """The n with n (n - 1) / 2 = `n_edges`, if there is one."""
     n = round((1 + (1 + 8 * n_edges) ** 0.5) / 2)
     return n if n * (n - 1) // 2 == n_edges else None
-
-
-def read_node_labels(
-    path: Path, n_nodes: int, encoding: str | None
-) -> tuple[list[str], list[str] | None]:
-    """Names and networks, from a line a node or from columns `name` and `network`."""
-    rows = read_grid(path, encoding).rows
-    if len(rows) == 1:
-        rows = [[cell] for cell in rows[0]]
-    if len(rows) > n_nodes + 1 and set(map(name_key, rows[-n_nodes - 1])) & set(_NAME_COLUMNS):
-        rows = rows[-n_nodes - 1 :]  # without the title
-    if len(rows) not in (n_nodes, n_nodes + 1):
-        raise ValueError(f"{path} has {len(rows)} lines, but the matrices have {n_nodes} nodes.")
-    header = [name_key(cell) for cell in rows[0]] if len(rows) > n_nodes else []
-    rows = rows[-n_nodes:]
-    width = min(map(len, rows))
-    texts = [j for j in range(width) if not all(row[j].isdigit() for row in rows)] or [0]
-    name = next((header.index(n) for n in _NAME_COLUMNS if n in header), None)
-    if header and name is None and width == 1:
-        raise ValueError(
-            f"{path} has one line more than the {n_nodes} nodes. If it is a header, call it 'name'."
-        )
-    network = next((j for j, title in enumerate(header[:width]) if "network" in title), None)
-    if not header and len(texts) == 2:
-        network = texts[1]
-    names = [row[texts[0] if name is None else name] for row in rows]
-    return names, None if network is None else [row[network] for row in rows]
 
 
 def _distinct(nodes: Sequence[str]) -> list[str]:

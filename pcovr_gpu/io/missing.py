@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pcovr_gpu.exceptions import DataWarning
-from pcovr_gpu.solver.arrays import slices
+from pcovr_gpu.solver.primitives import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
 

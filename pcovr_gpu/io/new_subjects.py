@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.io.arrays import collect
 from pcovr_gpu.io.dataset import side_by_side
-from pcovr_gpu.io.folders import Source
-from pcovr_gpu.io.ids import match_labels, repeated_labels
-from pcovr_gpu.io.matching import require_sound
+from pcovr_gpu.io.files import Source, collect
 from pcovr_gpu.io.missing import warn_of_codes
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import Predictors, read_predictors, with_id_file
-from pcovr_gpu.io.table import name_key
+from pcovr_gpu.io.subjects import match_labels, repeated_labels, require_sound
+from pcovr_gpu.io.tables import name_key
 
 
 def load_predictors(

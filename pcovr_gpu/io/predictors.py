@@ -7,17 +7,28 @@ from pathlib import Path
 import numpy as np
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.io.arrays import ARRAY_SUFFIXES, collect, float_type
-from pcovr_gpu.io.columns import choose_measures, id_candidates
-from pcovr_gpu.io.connectomes import Connectomes, from_array, from_files, read_whole_file
+from pcovr_gpu.io.connectomes import (
+    Connectomes,
+    SubjectFile,
+    from_array,
+    from_files,
+    from_table,
+    read_whole_file,
+    without_codes,
+)
 from pcovr_gpu.io.edges import EdgeLayout
-from pcovr_gpu.io.folders import Source, list_files, single_file
-from pcovr_gpu.io.ids import Labels, is_id_name
-from pcovr_gpu.io.matrices import SubjectFile, from_table, without_codes
+from pcovr_gpu.io.files import (
+    ARRAY_SUFFIXES,
+    Source,
+    collect,
+    float_type,
+    is_id_name,
+    list_files,
+    single_file,
+)
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.table import Table, name_key
-from pcovr_gpu.io.tables import open_table
-from pcovr_gpu.io.text import read_grid
+from pcovr_gpu.io.subjects import Labels, choose_measures, id_candidates
+from pcovr_gpu.io.tables import Table, name_key, open_table, read_grid
 
 _LEAST_UNNAMED_EDGES = 190  # 20 nodes: fewer columns than that may well be items
 

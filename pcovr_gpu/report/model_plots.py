@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
-from pcovr_gpu.solver.selection import standard_error
+from pcovr_gpu.solver.tune import standard_error
 
 _MOST_NODE_LABELS = 30
 

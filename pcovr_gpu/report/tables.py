@@ -12,7 +12,7 @@ from pcovr_gpu.inference import Stability
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.methods import versions
 from pcovr_gpu.report.model_plots import component_counts
-from pcovr_gpu.solver.selection import standard_error
+from pcovr_gpu.solver.tune import standard_error
 
 TABLES = (
     "coefficients", "weights", "loadings", "outcome_loadings", "scores", "cv_curve", "dropped",

@@ -1,6 +1,7 @@
 """The mathematics, as pure functions on arrays of any Array API library.
 
-The four steps of the method are public; the other modules serve the estimators.
+The four steps of the method are public. The subpackages serve the estimators, whose `run_fit`
+takes X through them in order: data, factorise, tune, model.
 """
 
 from pcovr_gpu.solver.steps import GramRoot, Spectrum, gram_sqrt, joint_svd, ols, soft_threshold

@@ -21,7 +21,7 @@ from typing import Any
 
 from pcovr_gpu.backend import Array, as_like, namespace
 from pcovr_gpu.backend.linalg import eigh_descending, svd
-from pcovr_gpu.solver.arrays import (
+from pcovr_gpu.solver.primitives import (
     add_to_diagonal,
     eps_of,
     keep_where,

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from pcovr_gpu import PcovRnnpCV, permutation_test
 from pcovr_gpu.backend.threads import blas_threads, map_in_threads
-from pcovr_gpu.solver import memory, routes
+from pcovr_gpu.solver.factorise import memory, routes
 from tests.support import SHAPES, assert_close, make_data, shaped
 
 

@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from pcovr_gpu import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, UnstableFitWarning
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.solver import gram
+from pcovr_gpu.solver.factorise import gram
 from tests import oracle
 from tests.support import assert_close, folds_of, make_data, shaped
 

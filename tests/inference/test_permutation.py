@@ -6,7 +6,7 @@ from pcovr_gpu import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, evaluate, p
 from pcovr_gpu.inference import refitting
 from pcovr_gpu.inference.exchange import make_scheme
 from pcovr_gpu.inference.study import make_study
-from pcovr_gpu.solver import basis
+from pcovr_gpu.solver.factorise import basis
 from tests.support import SHAPES, assert_close, ignore_instability, make_data, shaped
 
 

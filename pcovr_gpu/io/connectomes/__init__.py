@@ -1,0 +1,21 @@
+"""From matrices, stacks and time series to one row of edges a subject."""
+
+from pcovr_gpu.io.connectomes.assembly import (
+    Connectomes,
+    from_array,
+    from_files,
+    read_connectomes,
+    read_whole_file,
+)
+from pcovr_gpu.io.connectomes.one_subject import SubjectFile, from_table, without_codes
+
+__all__ = [
+    "Connectomes",
+    "SubjectFile",
+    "from_array",
+    "from_files",
+    "from_table",
+    "read_connectomes",
+    "read_whole_file",
+    "without_codes",
+]

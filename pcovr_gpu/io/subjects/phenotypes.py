@@ -1,0 +1,92 @@
+"""The outcomes, confounds and labels in the subjects' table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.estimators import parameters
+from pcovr_gpu.io.subjects.roles import choose_measures, id_candidates
+from pcovr_gpu.io.tables import Table, name_key
+
+
+@dataclass(frozen=True, eq=False)
+class Phenotypes:
+    outcomes: pd.DataFrame
+    labels: pd.DataFrame
+    confounds: pd.DataFrame
+    weights: pd.DataFrame  # of one column or none
+    columns: set[int]  # of the table, which are therefore not predictors
+
+    def reasons_to_drop(self) -> dict[int, str]:
+        """For each row that lacks a value, the first that it lacks."""
+        reasons: dict[int, str] = {}
+        for kind, frame in (
+            ("the outcome", self.outcomes),
+            ("the confound", self.confounds),
+            ("its", self.labels),
+            ("the weight", self.weights),
+        ):
+            for name, column in frame.items():
+                for row in np.flatnonzero(column.isna()):
+                    reasons.setdefault(int(row), f"lacks {kind} {name}")
+        return reasons
+
+
+def read_phenotypes(
+    table: Table,
+    targets: Sequence[str] | None,
+    id_column: str | None,
+    labels: Sequence[str],
+    confounds: Sequence[str],
+    categorical: Sequence[str],
+    weights: str | None,
+) -> Phenotypes:
+    ids = [table.find(id_column)] if id_column else id_candidates(table, None)
+    label_columns = {name: table.find(name) for name in parameters.names(labels) or ()}
+    as_categories = table.select(parameters.names(categorical) or ())
+    confound_columns = table.select(parameters.names(confounds) or ())
+    if stray := [j for j in as_categories if j not in confound_columns]:
+        raise ValueError(
+            f"{table.names[stray[0]]!r} is declared categorical, but is not among the confounds."
+        )
+    weight_columns = {weights: table.find(weights)} if weights else {}
+    covariates = {*label_columns.values(), *confound_columns, *weight_columns.values()}
+    taken = {*ids, *covariates}
+    outcome_columns = choose_measures(table, parameters.names(targets), taken, "outcomes")
+
+    def frame(columns: dict[str, int], texts: Sequence[int]) -> pd.DataFrame:
+        values = {
+            name: _categories(table, j) if j in texts else _finite(table, j)
+            for name, j in columns.items()
+        }
+        return pd.DataFrame(values, index=range(len(table)))
+
+    texts = as_categories + [j for j in confound_columns if table.is_text(j)]
+    return Phenotypes(
+        frame({table.names[j]: j for j in outcome_columns}, ()),
+        frame(label_columns, list(label_columns.values())),
+        frame({table.names[j]: j for j in confound_columns}, texts),
+        frame(weight_columns, ()),
+        {*outcome_columns, *covariates},
+    )
+
+
+def _finite(table: Table, j: int) -> np.ndarray:
+    values = table.numbers(j)
+    if np.isinf(values).any():
+        line = table.lines[int(np.argmax(np.isinf(values)))]
+        raise ValueError(
+            f"{table.path}, line {line}, column {table.names[j]!r}: the value is infinite."
+        )
+    return values
+
+
+def _categories(table: Table, j: int) -> pd.Series:
+    """Labels that differ only in letter case or spacing are one, spelled as it first was."""
+    first: dict[str, str] = {}
+    return pd.Series(
+        [label and first.setdefault(name_key(label), label) for label in table.labels(j)],
+        dtype=object,
+    )

@@ -1,0 +1,102 @@
+"""Decide which columns of a table are IDs, predictors and outcomes."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.io.files import is_id_name, is_index_name
+from pcovr_gpu.io.tables import Table
+
+_LEAST_ROWS_TO_JUDGE = 12  # with fewer, distinct whole numbers are no sign of an ID
+
+
+def id_candidates(table: Table, name: str | None) -> list[int]:
+    """The columns that may hold the subjects' IDs, best first."""
+    if name is not None and table.has(name):
+        return [table.find(name)]
+    named = [j for j, title in enumerate(table.names) if is_id_name(title)]
+    if named:
+        return named
+    first = _is_distinct(table, 0) and (table.is_text(0) or is_index_name(table.names[0]))
+    return [0] if first and not _counts_rows(table, 0) else []
+
+
+def is_bookkeeping(table: Table, j: int) -> bool:
+    """Whether a column names or counts the rows, rather than measuring them."""
+    title = table.names[j]
+    if is_id_name(title) or is_index_name(title):
+        return True
+    if table.is_text(j):
+        return j == 0 and _is_distinct(table, j)
+    return len(table) >= _LEAST_ROWS_TO_JUDGE and _counts_rows(table, j)
+
+
+def choose_measures(
+    table: Table, patterns: Sequence[str] | None, taken: set[int], role: str
+) -> list[int]:
+    """The named columns, or by default all that have no other role. `role` names the option."""
+    chosen = range(len(table.names)) if patterns is None else table.select(patterns)
+    by_name = {table.find(name) for name in patterns or () if not table.is_pattern(name)}
+    if clash := sorted(by_name & taken):
+        raise ValueError(
+            f"The column {table.names[clash[0]]!r} cannot be one of the {role} and have "
+            "another role."
+        )
+    free = [j for j in chosen if j not in taken]
+    skipped = {
+        j for j in free if j not in by_name and (is_bookkeeping(table, j) or table.is_text(j))
+    }
+    if skipped:
+        shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:10])
+        warnings.warn(
+            f"{table.path}: {shown}{' and more' * (len(skipped) > 10)} left out of the {role}, as "
+            "IDs, row numbers or text.",
+            DataWarning,
+            stacklevel=2,
+        )
+    kept = [j for j in free if j not in skipped]
+    if not kept:
+        raise ValueError(f"{table.path} has no numeric column left to serve as {role}.")
+    _check_names(table, kept)
+    for j in set(kept) - by_name:
+        if j in (0, len(table.names) - 1) and _could_be_id(table, j):
+            warnings.warn(
+                f"{table.path}: {table.names[j]!r} is among the {role}, but like an ID it holds a "
+                "different whole number in each row. If it is one, say so (--id).",
+                DataWarning,
+                stacklevel=2,
+            )
+    return kept
+
+
+def _check_names(table: Table, columns: list[int]) -> None:
+    seen = set()
+    for j in columns:
+        if table.names[j] in seen:
+            raise ValueError(
+                f"{table.path} has several columns named {table.names[j]!r}. Rename one."
+            )
+        seen.add(table.names[j])
+
+
+def _is_distinct(table: Table, j: int) -> bool:
+    labels = [label for label in table.ids(j) if label is not None]
+    return len(labels) > len(table) / 2 and len(set(labels)) > 0.9 * len(labels)
+
+
+def _counts_rows(table: Table, j: int) -> bool:
+    head = [str(cell) for cell in table.columns[j][:2]]
+    if not all(cell.removesuffix(".0").isdigit() for cell in head) or table.is_text(j):
+        return False
+    return bool(np.all(np.diff(replace(table, missing=()).numbers(j)) == 1))
+
+
+def _could_be_id(table: Table, j: int) -> bool:
+    values = table.numbers(j)
+    whole = np.isfinite(values).all() and not np.any(values % 1)
+    return bool(
+        len(table) >= _LEAST_ROWS_TO_JUDGE and whole and len(np.unique(values)) == len(table)
+    )

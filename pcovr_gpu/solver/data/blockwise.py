@@ -1,0 +1,129 @@
+"""X as a source of blocks, so that no step needs it whole in the working precision."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcovr_gpu.backend import Array, Backend, library_of, namespace, take, to_numpy
+from pcovr_gpu.solver.primitives import slices
+
+_CACHED_BLOCK = 100_000
+_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Some rows of `data`, read onto the backend's device in blocks of about `block_size` values.
+
+    `data` may be a memory map or an array of any library. Blocks can be views of it, so nothing
+    may write to them.
+    """
+
+    data: Array
+    backend: Backend
+    block_size: int
+    rows: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n_rows = self.data.shape[0] if self.rows is None else len(self.rows)
+        return n_rows, self.data.shape[1]
+
+    @property
+    def is_wide(self) -> bool:
+        return self.shape[0] <= self.shape[1]
+
+    def take(self, rows: np.ndarray) -> "Matrix":
+        """These rows, without reading them."""
+        if len(rows) == self.shape[0] and np.array_equal(rows, np.arange(len(rows))):
+            return self
+        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+
+    def widened(self) -> "Matrix":
+        """The same matrix, with products in the backend's wide precision."""
+        return replace(self, backend=replace(self.backend, dtype=self.backend.wide))
+
+    def in_cache(self) -> "Matrix":
+        """The same matrix in blocks that fit a CPU's cache, for passes with little work."""
+        if not self.backend.is_host:
+            return self
+        return replace(
+            self, block_size=min(self.block_size, max(_CACHED_BLOCK, 128 * min(self.shape)))
+        )
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        """One block on the device, in the narrowest floating type that holds it exactly."""
+        with library_of(self.data).scope(getattr(self.data, "device", None)):
+            if self.rows is None:
+                block = self.data[rows, columns]
+            else:
+                block = take(self.data[:, columns], self.rows[rows], axis=0)
+        return self.backend.asarray(block, self._storage_type())
+
+    def column_blocks(self) -> Iterator[tuple[slice, Array]]:
+        n_rows, n_columns = self.shape
+        for columns in slices(n_columns, self.block_size // max(1, n_rows)):
+            yield columns, self.read(slice(0, n_rows), columns)
+
+    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+        n_rows, n_columns = self.shape
+        for rows in slices(n_rows, self.block_size // n_columns):
+            yield rows, self.read(rows, slice(0, n_columns))
+
+    def blocks(self) -> Iterator[tuple[slice, slice, Array]]:
+        """(rows, columns, block), cutting the long side."""
+        if self.is_wide:
+            return ((slice(None), columns, block) for columns, block in self.column_blocks())
+        return ((rows, slice(None), block) for rows, block in self.row_blocks())
+
+    def uploaded(self) -> "Matrix":
+        """The same matrix held on the device, so that later passes do not cross to it again."""
+        data = self.backend.zeros(self.shape, self._storage_type())
+        for rows, block in self.row_blocks():
+            data[rows, :] = block
+        return replace(self, data=data, rows=None)
+
+    def _storage_type(self) -> object:
+        return self.backend.xp.float32 if storage_bytes(self.data) == 4 else self.backend.wide
+
+
+def storage_bytes(data: Array) -> int:
+    """4 if float32 holds every value of this array's type, else 8."""
+    xp = namespace(data)
+    if xp.isdtype(data.dtype, "real floating"):
+        return 4 if xp.finfo(data.dtype).bits <= 32 else 8
+    return 4 if xp.isdtype(data.dtype, "bool") or xp.iinfo(data.dtype).bits <= 16 else 8
+
+
+def raise_if_not_finite(matrix: Matrix, name: str, *, allow_nan: bool = False) -> None:
+    """Raise an error that names the first rows and columns with NaN or infinity, if any."""
+    xp = matrix.backend.xp
+    bad_rows, bad_columns = (np.zeros(length, dtype=bool) for length in matrix.shape)
+    kinds = set()
+    for rows, columns, block in matrix.blocks():
+        for kind, test in {
+            "infinity": xp.isinf,
+            **({} if allow_nan else {"NaN": xp.isnan}),
+        }.items():
+            found = test(block)
+            in_rows = to_numpy(xp.any(found, axis=1))
+            if in_rows.any():
+                kinds.add(kind)
+                bad_rows[rows] |= in_rows
+                bad_columns[columns] |= to_numpy(xp.any(found, axis=0))
+    if not kinds:
+        return
+    row_numbers = np.flatnonzero(bad_rows) if matrix.rows is None else matrix.rows[bad_rows]
+    advice = "Drop or correct those values"
+    if name == "X" and "NaN" in kinds:
+        advice += ", or pass impute=True to fill NaN with the means of the training rows"
+    raise ValueError(
+        f"{name} contains {' and '.join(sorted(kinds))} in {_listed('row', row_numbers)} and "
+        f"{_listed('column', np.flatnonzero(bad_columns))} (counted from 0). {advice}."
+    )
+
+
+def _listed(noun: str, numbers: np.ndarray) -> str:
+    more = f" and {len(numbers) - _SHOWN} more" if len(numbers) > _SHOWN else ""
+    return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_SHOWN]))}{more}"

@@ -1,0 +1,65 @@
+"""Products with standardised X, which is formed one block at a time."""
+
+from dataclasses import dataclass
+
+from pcovr_gpu.backend import Array
+from pcovr_gpu.solver.data.blockwise import Matrix
+from pcovr_gpu.solver.primitives import keep_where
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """``(matrix - mean) * multiplier``, where NaN stands for the mean if `impute` is set."""
+
+    matrix: Matrix
+    mean: Array
+    multiplier: Array | None
+    impute: bool = False
+
+    def centre(self, block: Array, columns: slice) -> Array:
+        """A new array of `block` minus the mean, in the working precision."""
+        backend = self.matrix.backend
+        xp, mean = backend.xp, self.mean[columns]
+        if block.dtype == backend.dtype != backend.wide:
+            # Subtract the mean in two float32 parts: rounding it would shift whole columns.
+            leading = xp.astype(mean, backend.dtype)
+            centred = block - leading
+            centred -= xp.astype(mean - leading, backend.dtype)
+        else:
+            centred = xp.astype(block - mean, backend.dtype, copy=False)
+        return keep_where(~xp.isnan(centred), centred) if self.impute else centred
+
+    def standardise(self, block: Array, columns: slice) -> Array:
+        values = self.centre(block, columns)
+        if self.multiplier is not None:
+            values *= self.matrix.backend.asarray(self.multiplier[columns], values.dtype)
+        return values
+
+    def times(self, right: Array) -> Array:
+        """This matrix times `right` (P, k)."""
+        return self.times_each([right])[0]
+
+    def times_each(self, rights: list[Array]) -> list[Array]:
+        """Several products from one pass."""
+        backend = self.matrix.backend
+        products = [backend.zeros((self.matrix.shape[0], right.shape[1])) for right in rights]
+        for rows, columns, block in self.matrix.blocks():
+            values = self.standardise(block, columns)
+            for product, right in zip(products, rights, strict=True):
+                product[rows, :] += values @ backend.asarray(right[columns, :], backend.dtype)
+        return products
+
+    def transpose_times(self, right: Array) -> Array:
+        """This matrix's transpose times `right` (N, k)."""
+        backend = self.matrix.backend
+        product = backend.zeros((self.matrix.shape[1], right.shape[1]), backend.dtype)
+        factor = backend.asarray(right, backend.dtype)
+        for rows, columns, block in self.matrix.in_cache().blocks():
+            product[columns, :] += self.standardise(block, columns).mT @ factor[rows, :]
+        return product
+
+    def dense(self) -> Array:
+        values = self.matrix.backend.zeros(self.matrix.shape)
+        for rows, columns, block in self.matrix.blocks():
+            values[rows, columns] = self.matrix.backend.asarray(self.standardise(block, columns))
+        return values

@@ -1,0 +1,36 @@
+"""From standardised folds to their factorisations, within a memory budget."""
+
+from pcovr_gpu.solver.factorise.basis import Basis
+from pcovr_gpu.solver.factorise.interface import (
+    Components,
+    Factorisation,
+    Projection,
+    Setting,
+    projection_of,
+)
+from pcovr_gpu.solver.factorise.memory import (
+    Job,
+    MemoryPlan,
+    block_size,
+    memory_budget,
+    plan_memory,
+    retry_when_out_of_memory,
+)
+from pcovr_gpu.solver.factorise.routes import Factoriser, Intent
+
+__all__ = [
+    "Basis",
+    "Components",
+    "Factorisation",
+    "Factoriser",
+    "Intent",
+    "Job",
+    "MemoryPlan",
+    "Projection",
+    "Setting",
+    "block_size",
+    "memory_budget",
+    "plan_memory",
+    "projection_of",
+    "retry_when_out_of_memory",
+]

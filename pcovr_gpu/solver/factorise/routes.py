@@ -1,0 +1,186 @@
+"""Factorise folds by the fastest route that is accurate for them."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import TypeVar
+
+from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.backend.threads import map_in_threads
+from pcovr_gpu.exceptions import AccuracyWarning
+from pcovr_gpu.solver.data import Fold, Problem, ScaledFold, scale_folds, scale_whole
+from pcovr_gpu.solver.factorise.basis import Basis, basis_from_gram, basis_from_svd, svd_cutoff
+from pcovr_gpu.solver.factorise.direct import try_direct
+from pcovr_gpu.solver.factorise.gram import Gram, TallGrams, WideGrams
+from pcovr_gpu.solver.factorise.interface import Factorisation, ridge_strength
+from pcovr_gpu.solver.factorise.memory import MemoryPlan
+from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices, stack
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Intent:
+    """How a factorisation will be used, which decides the routes that can serve."""
+
+    only_alpha: float | None = None  # set if there is a single setting
+    least_ridge: float = 0.0
+    truncate: bool = False
+
+    @property
+    def direct_alpha(self) -> float | None:
+        """The alpha to try the direct route with, if that can serve."""
+        return None if self.least_ridge else self.only_alpha
+
+
+class Factoriser:
+    """Factorises folds of one problem. With `reusable`, the results accept other outcomes."""
+
+    def __init__(
+        self, problem: Problem, plan: MemoryPlan, solver: str, *, reusable: bool = False
+    ) -> None:
+        self.problem, self.plan, self.solver, self.reusable = problem, plan, solver, reusable
+        self.routes: set[str] = set()
+        self._direct_may_serve = not reusable
+        wide = problem.X.is_wide
+        self._grams = WideGrams(problem) if wide else TallGrams(problem, compress=not reusable)
+        # Rounding in a Gram matrix grows by its condition number: allow 1e-9, or 1e-2 in float32.
+        eps = problem.backend.eps
+        self._worst_condition = (1e-9 if eps < 1e-10 else 1e-2) / eps
+
+    def whole(self, intent: Intent) -> Factorisation:
+        """All rows, as a stack of one."""
+        return next(self._batch([scale_whole(self.problem)], intent, _itself))[1]
+
+    def factorise(
+        self, folds: Sequence[Fold], intent: Intent
+    ) -> list[tuple[list[int], Factorisation]]:
+        """Stacks of equally sized folds, each with the positions of its folds in `folds`."""
+        return list(self.apply(_itself, folds, intent))
+
+    def apply(
+        self, use: Callable[[Factorisation], T], folds: Sequence[Fold], intent: Intent
+    ) -> Iterator[tuple[list[int], T]]:
+        """As `factorise`, but keeps only what `use` makes of each stack, perhaps in a thread."""
+        order = sorted(range(len(folds)), key=lambda k: _size(folds[k]))
+        for part in slices(len(order), self.plan.folds_per_pass):
+            numbers = order[part]
+            scaled = scale_folds(self.problem, [folds[k] for k in numbers])
+            for members, result in self._batch(scaled, intent, use):
+                yield [numbers[i] for i in members], result
+
+    def _batch(
+        self, folds: list[ScaledFold], intent: Intent, use: Callable[[Factorisation], T]
+    ) -> Iterator[tuple[list[int], T]]:
+        if self.solver == "svd":
+            yield from self._by_svd(folds, range(len(folds)), use)
+            return
+        stacks, grams = list(self._stacks(folds)), self._grams.of(folds)
+        n_threads = self.plan.n_threads
+        # Before threads start, make the products, which BLAS shares out well by itself.
+        ready = dict(enumerate(grams)) if n_threads > 1 else {}
+
+        def attempt(members: list[int]) -> tuple[str, T] | None:
+            gram = stack([ready.pop(i) if i in ready else next(grams) for i in members])
+            found = self._from_gram(gram, [folds[i] for i in members], intent)
+            return None if found is None else (found.route, use(found))
+
+        for members, done in zip(stacks, map_in_threads(attempt, stacks, n_threads), strict=True):
+            if intent.direct_alpha and (done is None or done[0] != "direct"):
+                self._direct_may_serve = False  # the other folds would most likely fail as well
+            if done is None:
+                yield from self._by_svd(folds, members, use)
+            else:
+                self.routes.add(done[0])
+                yield members, done[1]
+
+    def _by_svd(
+        self, folds: list[ScaledFold], members: Iterable[int], use: Callable[[Factorisation], T]
+    ) -> Iterator[tuple[list[int], T]]:
+        self.plan.require_room_for_svd()
+        self.routes.add("svd")
+        for i in members:
+            yield [i], use(stack([basis_from_svd(self.problem, folds[i])]))
+
+    def _stacks(self, folds: list[ScaledFold]) -> Iterator[list[int]]:
+        for _, group in groupby(range(len(folds)), key=lambda i: _size(folds[i].fold)):
+            members = list(group)
+            yield from (members[part] for part in slices(len(members), self.plan.folds_per_stack))
+
+    def _from_gram(
+        self, gram: Gram, folds: list[ScaledFold], intent: Intent
+    ) -> Factorisation | None:
+        if intent.direct_alpha and self._direct_may_serve:
+            direct = try_direct(
+                gram, intent.direct_alpha, self._worst_condition, truncates=intent.truncate
+            )
+            if direct is not None:
+                return direct
+        basis, vectors = basis_from_gram(gram, self.problem.backend.eps, truncates=intent.truncate)
+        if not self._is_accurate(basis, vectors, gram, folds, intent):
+            if self.solver != "gram":
+                return None
+            warnings.warn(
+                "X is too ill-conditioned for solver='gram', which squares its condition number: "
+                "results may be inaccurate. Use solver='auto' or solver='svd', or add a "
+                "ridge term.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return self._with_u(basis, folds) if self.reusable and basis.u is None else basis
+
+    def _is_accurate(
+        self, basis: Basis, vectors: Array, gram: Gram, folds: list[ScaledFold], intent: Intent
+    ) -> bool:
+        """Whether what was kept is well conditioned, and what was cut is truly absent from X."""
+        gamma = to_numpy(ridge_strength(basis.summary, intent.least_ridge))
+        highest_ranks = to_numpy(gram.highest_rank)
+        for i, s in enumerate(to_numpy(basis.s)):
+            kept = s[s > 0]
+            if len(kept) == 0:
+                continue
+            if kept[0] ** 2 + gamma[i] > self._worst_condition * (kept[-1] ** 2 + gamma[i]):
+                return False
+            if len(kept) < highest_ranks[i]:
+                blur = 4 * self.problem.backend.eps * kept[0] / kept[-1]  # of computed null vectors
+                allowed = kept[0] * max(blur, svd_cutoff(vectors, max(self.problem.X.shape)))
+                if self._longest_image(folds[i], vectors[i, :, len(kept) :]) > allowed:
+                    return False
+        return True
+
+    def _longest_image(self, scaled: ScaledFold, directions: Array) -> float:
+        """The most that X stretches one of `directions`, measured on X itself."""
+        problem = replace(self.problem, X=self.problem.X.widened())
+        xp, train = problem.backend.xp, scaled.fold.train
+        X, roots = problem.standardised(scaled.scaling, train), problem.root_weights(train)
+        squares = problem.backend.zeros((directions.shape[1],))
+        if problem.X.is_wide:
+            # Project out the mean, so that its rounding does not count as part of X.
+            unit = roots / xp.sqrt(xp.sum(roots * roots))
+            weighted = roots * (directions - unit @ (unit.mT @ directions))
+            for columns, block in X.matrix.column_blocks():
+                squares += xp.sum((X.standardise(block, columns).mT @ weighted) ** 2, axis=0)
+        else:
+            for rows, block in X.matrix.row_blocks():
+                image = X.standardise(block, slice(None)) @ directions
+                squares += xp.sum((roots[rows, :] * image) ** 2, axis=0)
+        return float(xp.sqrt(xp.max(squares)))
+
+    def _with_u(self, basis: Basis, folds: list[ScaledFold]) -> Basis:
+        problem = replace(self.problem, X=self.problem.X.widened())
+        weights = basis.v * reciprocal_or_zero(basis.s)[..., None, :]
+        u = [
+            problem.standardised(scaled.scaling, scaled.fold.train).times(weights[i, ...])
+            * problem.root_weights(scaled.fold.train)
+            for i, scaled in enumerate(folds)
+        ]
+        return replace(basis, u=stack(u))
+
+
+def _itself(factorisation: Factorisation) -> Factorisation:
+    return factorisation
+
+
+def _size(fold: Fold) -> tuple[int, int]:
+    return len(fold.train), len(fold.test)

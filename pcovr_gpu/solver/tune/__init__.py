@@ -1,0 +1,30 @@
+"""Score the candidate models on factorised folds, and choose among them."""
+
+from pcovr_gpu.solver.tune.candidates import (
+    ADAPTIVE_GRID,
+    RIDGE_GRID,
+    Alphas,
+    CountSearch,
+    PenaltySearch,
+    Search,
+)
+from pcovr_gpu.solver.tune.crossvalidation import Tuned, WholeSample, tune
+from pcovr_gpu.solver.tune.paths import PenaltyPath
+from pcovr_gpu.solver.tune.reuse import ReusableSearch, bytes_to_reuse
+from pcovr_gpu.solver.tune.rules import standard_error
+
+__all__ = [
+    "ADAPTIVE_GRID",
+    "RIDGE_GRID",
+    "Alphas",
+    "CountSearch",
+    "PenaltyPath",
+    "PenaltySearch",
+    "ReusableSearch",
+    "Search",
+    "Tuned",
+    "WholeSample",
+    "bytes_to_reuse",
+    "standard_error",
+    "tune",
+]

@@ -1,0 +1,123 @@
+"""Refit and retune on many sets of outcomes, with every factorisation of X made once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.backend.threads import map_in_threads
+from pcovr_gpu.solver.data import Fold, outcome_moments, split_outcomes
+from pcovr_gpu.solver.eigen import Wanted
+from pcovr_gpu.solver.factorise import (
+    Basis,
+    Factorisation,
+    Factoriser,
+    Intent,
+    Job,
+    Projection,
+    Setting,
+)
+from pcovr_gpu.solver.primitives import stack
+from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search
+from pcovr_gpu.solver.tune.crossvalidation import losses_of_stack
+from pcovr_gpu.solver.tune.losses import Candidate
+
+_HOST_BATCH_BYTES = 400_000_000  # larger batches only miss a CPU's cache
+
+
+def bytes_to_reuse(job: Job) -> int:
+    """What the bases of all folds take together."""
+    return 8 * (job.n_folds + 2) * job.short * (job.n_rows + job.short) + job.per_stacked_fold
+
+
+class ReusableSearch:
+    """A search on the training rows of `outer`, and its predictions for the held-out rows.
+
+    `everything` factorises all rows, `training` only the training rows, which `inner` splits.
+    """
+
+    def __init__(
+        self,
+        everything: Factoriser,
+        outer: Fold,
+        training: Factoriser,
+        inner: Sequence[Fold],
+        search: Search,
+    ) -> None:
+        intent = Intent(least_ridge=min(search.ridges))
+        self.search, self.outer, self.inner = search, outer, inner
+        self.backend, self.rounding = training.problem.backend, training.problem.y_rounding
+        self.outer_basis = everything.factorise([outer], intent)[0][1]
+        self.inner_bases = training.factorise(inner, intent)
+        plan = training.plan
+        room = plan.spare - bytes_to_reuse(plan.job)
+        if self.backend.is_host:
+            room = min(room, _HOST_BATCH_BYTES)
+        self.n_threads = plan.n_threads
+        per_outcome_set = plan.job.per_stacked_fold * plan.folds_per_stack * plan.n_threads
+        self.batch_size = max(1, room // per_outcome_set)
+
+    def predict(self, Y: np.ndarray, outcome_sets: Sequence[slice]) -> np.ndarray:
+        """Held-out predictions (B, m, Q) after tuning and fitting on each of `Y` (B, N, Q)."""
+        train = Y[:, self.outer.train]
+        mean, deviation = outcome_moments(train, np.ones(train.shape[1]), self.rounding)
+        whole = self._with_outcomes(self.outer_basis, Y, [self.outer], deviation)
+        # The grid and the final prediction usually ask for the same projection.
+        project = lru_cache(maxsize=1)(lambda setting: whole.project(setting, Wanted()))
+
+        def leading_sigma(setting: Setting, count: int) -> np.ndarray:
+            return to_numpy(project(setting).sigma)[..., :count]
+
+        sizes = int(whole.summary.n_varying[0]), float(train.shape[1])
+        predictions = []
+        for outcomes in outcome_sets:
+            candidates = self.search.candidates(Sample(whole, outcomes, *sizes, leading_sigma))
+            losses = self._inner_losses(train, deviation, candidates)
+            picks = [self.search.choose(table) for table in losses]
+            predictions.append(_predict_with_picks(project, candidates, picks))
+        return np.concatenate(predictions, axis=-1) * deviation[:, None] + mean[:, None]
+
+    def _inner_losses(
+        self, train: np.ndarray, deviation: np.ndarray, candidates: list[Candidate]
+    ) -> Sequence[np.ndarray | None]:
+        """For each set of outcomes, squared losses (folds, candidates, paths, L, Q)."""
+        if not self.inner:
+            return [None] * len(train)
+
+        def score(stacked: tuple[list[int], Factorisation]) -> np.ndarray:
+            numbers, basis = stacked
+            folds = self._with_outcomes(basis, train, [self.inner[k] for k in numbers], deviation)
+            return losses_of_stack(folds, candidates, self.search.loss)
+
+        parts = list(map_in_threads(score, self.inner_bases, self.n_threads))
+        order = np.argsort(np.concatenate([numbers for numbers, _ in self.inner_bases]))
+        return list(np.concatenate(parts, axis=1)[:, order])
+
+    def _with_outcomes(
+        self, basis: Factorisation, Y: np.ndarray, folds: list[Fold], deviation: np.ndarray
+    ) -> Basis:
+        """`basis` with batch axes (B, folds)."""
+        assert isinstance(basis, Basis)
+        weights = np.ones(Y.shape[1])
+        parts = [split_outcomes(Y, weights, fold, deviation, self.rounding) for fold in folds]
+        y_train = self.backend.asarray(stack([train for train, _ in parts], axis=1))
+        return basis.with_outcomes(
+            y_train, stack([held for _, held in parts], axis=1).on(self.backend)
+        )
+
+
+def _predict_with_picks(
+    project: Callable[[Setting], Projection], candidates: list[Candidate], picks: list[Pick]
+) -> np.ndarray:
+    """Standardised predictions (B, m, Q), each with the model that its own search picked."""
+    places = np.stack([pick.places for pick in picks])[:, None, :]
+    by_choice = {}
+    for c, p in sorted({(pick.candidate, pick.path) for pick in picks}):
+        path, projection = candidates[c].paths[p], project(candidates[c].setting)
+        values = np.broadcast_to(path.values, (len(picks), 1, path.values.shape[-1]))
+        model = replace(path, values=np.take_along_axis(values, places, axis=-1))
+        loadings = model.factors(projection.sigma) * projection.y_loadings
+        by_choice[c, p] = to_numpy(projection.scores @ loadings)
+    return np.stack([by_choice[pick.candidate, pick.path][b, 0] for b, pick in enumerate(picks)])
