@@ -1,7 +1,9 @@
 """Principal Covariate Regression with a nuclear norm penalty, on NumPy, CuPy and PyTorch."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from pcovr_gpu._version import __version__
-from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV
 from pcovr_gpu.exceptions import (
     AccuracyWarning,
     BackendUnavailableError,
@@ -10,14 +12,17 @@ from pcovr_gpu.exceptions import (
     MemoryBudgetWarning,
     UnstableFitWarning,
 )
-from pcovr_gpu.inference import (
-    bootstrap,
-    calibrate_and_validate,
-    compare,
-    evaluate,
-    permutation_test,
-)
-from pcovr_gpu.io import load, save
+
+if TYPE_CHECKING:
+    from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV
+    from pcovr_gpu.inference import (
+        bootstrap,
+        calibrate_and_validate,
+        compare,
+        evaluate,
+        permutation_test,
+    )
+    from pcovr_gpu.io import load, save
 
 __all__ = [
     "AccuracyWarning",
@@ -39,3 +44,20 @@ __all__ = [
     "permutation_test",
     "save",
 ]
+
+
+_PARTS = ("estimators", "inference", "io", "solver", "backend")
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command can print its help without scikit-learn."""
+    if name in _PARTS:
+        return importlib.import_module(f"{__name__}.{name}")
+    for part in map(__getattr__, _PARTS if name in __all__ else ()):
+        if name in part.__all__:
+            return getattr(part, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

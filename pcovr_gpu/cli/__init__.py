@@ -1,23 +1,31 @@
 """The `pcovr` command."""
 
+import sys
 from typing import Annotated
 
 import typer
 
 from pcovr_gpu._version import __version__
-from pcovr_gpu.cli import demo, doctor, evaluate, fit, predict
+from pcovr_gpu.cli import commands
+from pcovr_gpu.cli.help import SectionedCommand
 from pcovr_gpu.cli.shell import as_command
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_VERSION = f"pcovr_gpu {__version__}"
 
-for _module in (demo, fit, evaluate, predict, doctor):
-    _name = _module.__name__.rpartition(".")[2]
-    app.command(_name, epilog=_module.EXAMPLES)(as_command(getattr(_module, _name)))
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 100},
+)
+
+for _name in ("demo", "fit", "evaluate", "predict", "doctor"):
+    app.command(_name, cls=SectionedCommand)(as_command(getattr(commands, _name)))
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"pcovr_gpu {__version__}")
+        typer.echo(_VERSION)
         raise typer.Exit
 
 
@@ -34,4 +42,7 @@ def _about(
 
 
 def main() -> None:
-    app(prog_name="pcovr")
+    if sys.argv[1:] == ["--version"]:  # Typer's parser would triple the time of this
+        typer.echo(_VERSION)
+    else:
+        app(prog_name="pcovr")

@@ -2,7 +2,7 @@
 
 import platform
 import time
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import typer
@@ -11,11 +11,6 @@ from pcovr_gpu.backend import format_bytes, list_backends, resolve_backend
 from pcovr_gpu.estimators import PcovRnnpCV
 from pcovr_gpu.report.methods import versions
 from pcovr_gpu.simulate import Study, gaussian_study
-
-EXAMPLES = """Example:
-
-pcovr doctor --require-gpu
-"""
 
 # Each check takes another route through the solver: shape, estimator, and the error allowed.
 _CHECKS: dict[str, tuple[tuple[int, int], dict[str, Any], float]] = {
@@ -28,15 +23,7 @@ _CHECKS: dict[str, tuple[tuple[int, int], dict[str, Any], float]] = {
 }
 
 
-def doctor(
-    require_gpu: Annotated[
-        bool, typer.Option("--require-gpu", help="Fail if no GPU is found.")
-    ] = False,
-) -> None:
-    """List the backends and devices, check each against NumPy, and time it.
-
-    Paste the output into a bug report.
-    """
+def run(*, require_gpu: bool) -> None:
     places, reasons = list_backends()
     found = {key: number for name, _ in places for key, number in versions(name).items()}
     typer.echo(", ".join(f"{name} {number}" for name, number in found.items()))

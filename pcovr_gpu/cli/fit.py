@@ -2,16 +2,18 @@
 
 import warnings
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
 import pandas as pd
-import typer
 from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
-from pcovr_gpu.cli.input_options import StudyOptions
-from pcovr_gpu.cli.model_options import ModelOptions
-from pcovr_gpu.cli.results import OutputOptions, print_gist, write_results
+from pcovr_gpu.cli.building import for_data, make_estimator
+from pcovr_gpu.cli.loading import load_study, reading_options
+from pcovr_gpu.cli.options.inputs import StudyOptions
+from pcovr_gpu.cli.options.model import ModelOptions
+from pcovr_gpu.cli.options.output import OutputOptions
+from pcovr_gpu.cli.results import output_folder, print_gist, write_results
 from pcovr_gpu.cli.shell import collected_warnings
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference import evaluate
@@ -19,37 +21,23 @@ from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
 from pcovr_gpu.report.methods import folds_sentence
 
-EXAMPLES = """Examples:
 
-pcovr fit --x matrices/ --y subjects.xlsx --targets age,iq --out results
-
-pcovr fit --y survey.sav --predictors 'item_*' --targets stress --adaptive 2 --out results
-"""
-
-
-def fit(
+def run(
     study: StudyOptions,
     output: OutputOptions,
     model: ModelOptions,
-    outer_cv: Annotated[
-        int, typer.Option(help="Folds for the report's held-out accuracy; 0 skips it.", min=0)
-    ] = 5,
-    sample_weight: Annotated[
-        str | None,
-        typer.Option(
-            help="How many subjects each row counts as.", metavar="COLUMN", rich_help_panel="Data"
-        ),
-    ] = None,
+    outer_cv: int,
+    sample_weight: str | None,
 ) -> None:
-    """Fit a model, and write its tables, the model file and a report."""
-    with output.folder() as folder, collected_warnings() as messages:
-        data = study.load([], weights=sample_weight)
-        estimator = model.build(data, impute=study.missing_predictors == "impute")
+    estimator = make_estimator(model)
+    with output_folder(output) as folder, collected_warnings() as messages:
+        data = load_study(study, [], weights=sample_weight)
+        estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
         analysis = analyse(
             data, estimator, study.groups, outer_cv, model.random_state, progress=not output.quiet
         )
         analysis = replace(analysis, warnings=messages)
-        write_results(analysis, folder, study.reading())
+        write_results(analysis, folder, reading_options(study))
     print_gist(analysis, output.out)
 
 

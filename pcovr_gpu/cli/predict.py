@@ -1,13 +1,12 @@
 """`pcovr predict`."""
 
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 import typer
 
-from pcovr_gpu.cli.input_options import PredictorOptions
-from pcovr_gpu.cli.results import Overwrite
+from pcovr_gpu.cli.loading import reading_options, sources_of
+from pcovr_gpu.cli.options.inputs import PredictorOptions
 from pcovr_gpu.cli.shell import collected_warnings, tell
 from pcovr_gpu.io import load, load_metadata
 from pcovr_gpu.io.missing import find_missing
@@ -15,25 +14,9 @@ from pcovr_gpu.io.new_subjects import load_predictors
 from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.report.tables import labelled
 
-EXAMPLES = """Example:
 
-pcovr predict --model results --x new_matrices/ --out predictions.csv
-"""
-
-
-def predict(
-    model: Annotated[
-        Path, typer.Option(help="A model file, or the folder that `pcovr fit` wrote.")
-    ],
-    out: Annotated[Path, typer.Option(help="A .csv file, or a folder for predictions.csv.")],
-    files: PredictorOptions,
-    overwrite: Overwrite = False,
-) -> None:
-    """Apply a stored model to new subjects, matching predictors by name.
-
-    Files are read as they were for the fit, unless an option says otherwise.
-    """
-    if not files.sources():
+def run(model: Path, out: Path, files: PredictorOptions, *, overwrite: bool) -> None:
+    if not sources_of(files):
         raise ValueError("Give the new subjects' predictors (--x).")
     path = model / "model.npz" if model.is_dir() else model
     target = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
@@ -43,7 +26,7 @@ def predict(
     ):
         fitted = load(path)
         parts = getattr(fitted, "estimators_", [fitted])
-        reading = load_metadata(path).get("reading", {}) | files.reading()
+        reading = load_metadata(path).get("reading", {}) | reading_options(files)
         if not reading.get("timeseries"):
             reading.pop("connectivity", None)
         # The columns are put in the model's order here, so it need not check them again.
@@ -51,7 +34,7 @@ def predict(
         if features is None:
             tell("The model knows its predictors by position only, so they are taken in order.")
         X, ids = load_predictors(
-            files.sources(), None if features is None else list(features),
+            sources_of(files), None if features is None else list(features),
             id_column=files.id_column, x_ids=files.x_ids, **reading,
         )  # fmt: skip
         _check_missing(X, ids, imputes=parts[0].impute)

@@ -2,13 +2,13 @@
 
 import json
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import typer
 
+from pcovr_gpu.cli.options.output import OutputOptions
 from pcovr_gpu.io import Dataset, save
 from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.report import Analysis, write_report
@@ -19,18 +19,9 @@ _FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name i
 # What decides the meaning of the predictors, which `pcovr predict` must therefore repeat.
 _REMEMBERED = ("timeseries", "connectivity", "asymmetric", "edge_order", "missing")
 
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
-Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")]
 
-
-@dataclass(frozen=True, kw_only=True)
-class OutputOptions:
-    out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
-    overwrite: Overwrite = False
-    quiet: Quiet = False
-
-    def folder(self) -> AbstractContextManager[Path]:
-        return results_folder(self.out, _FILES, overwrite=self.overwrite)
+def output_folder(output: OutputOptions) -> AbstractContextManager[Path]:
+    return results_folder(output.out, _FILES, overwrite=output.overwrite)
 
 
 def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> None:

@@ -16,7 +16,7 @@ from pcovr_gpu import (
     permutation_test,
 )
 from pcovr_gpu.cli import doctor, results
-from pcovr_gpu.cli.model_options import ModelOptions
+from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.io import EdgeLayout
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.conftest import GPUS

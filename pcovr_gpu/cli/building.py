@@ -1,0 +1,88 @@
+"""Make the estimator that the options describe."""
+
+import inspect
+from dataclasses import fields
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from pcovr_gpu.cli.options.model import ModelOptions
+from pcovr_gpu.cli.shell import split
+from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, parameters
+from pcovr_gpu.io import Dataset, read_table
+
+_NUMBERS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
+_NOT_PARAMETERS = ("method", "individual", "block", "block_weights", "random_state")
+
+
+def make_estimator(options: ModelOptions) -> Any:
+    """It needs no data, so that a mistake shows before any file is read."""
+    kind: Any = PcovRnnp if options.lam else PcovRnnpCV
+    if options.method == "pcovr":
+        kind = PCovR
+    accepted = inspect.signature(kind).parameters
+    given = {
+        f.name: getattr(options, f.name) for f in fields(options) if f.name not in _NOT_PARAMETERS
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given.keys() - accepted.keys():
+        context = "a fixed --lam" if kind is PcovRnnp else f"--method {options.method}"
+        raise ValueError(f"--{name.replace('_', '-')} does not go with {context}.")
+    given |= {name: _numbers(name, given[name]) for name in _NUMBERS if name in given}
+    if isinstance(given.get("lams"), float):
+        given["lams"] = [given["lams"]]
+    if "random_state" in accepted:
+        given["random_state"] = parameters.integer("--random-state", options.random_state, least=0)
+    return kind(**given)
+
+
+def for_data(estimator: Any, options: ModelOptions, data: Dataset, *, impute: bool) -> Any:
+    """`estimator` with the settings that refer to the data's columns."""
+    model = estimator.set_params(impute=impute, blocks=_blocks(options, data))
+    if options.block_weights:
+        model.set_params(
+            block_weights=[_number("block_weights", w) for w in split(options.block_weights)]
+        )
+    if options.rotation and Path(options.rotation).is_file():
+        model.set_params(rotation=_target(Path(options.rotation), data.features))
+    return IndividualModels(model) if options.individual else model
+
+
+def _blocks(options: ModelOptions, data: Dataset) -> Any:
+    if not options.block:
+        return None if data.source_of is None else [f"x{k + 1}" for k in data.source_of]
+    blocks = {}
+    for item in options.block:
+        name, _, patterns = item.partition("=")
+        wanted = [pattern.casefold() for pattern in split(patterns)]
+        blocks[name] = [
+            j
+            for j, feature in enumerate(data.features)
+            if any(fnmatchcase(feature.casefold(), p) for p in wanted)
+        ]
+        if not blocks[name]:
+            raise ValueError(f"--block {item!r} matches no predictor. Write it as NAME=PATTERN.")
+    return blocks
+
+
+def _numbers(name: str, text: str) -> Any:
+    if text in ("ml", "cv"):
+        return text
+    values = [_number(name, item) for item in split(text)]
+    return values[0] if len(values) == 1 else values
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise ValueError(f"--{name.replace('_', '-')}: {text!r} is not a number.") from None
+
+
+def _target(path: Path, features: list[str]) -> Any:
+    """A row for each predictor: by name if the first column is text, else in order."""
+    table = read_table(path)
+    numbers = table.select_dtypes("number")
+    if numbers.shape[1] < table.shape[1]:
+        numbers = numbers.set_axis(table.iloc[:, 0]).reindex(features)
+    return numbers.to_numpy()

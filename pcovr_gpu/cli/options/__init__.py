@@ -1,0 +1,1 @@
+"""What the commands accept. Declarations only, so that `--help` imports nothing heavy."""

@@ -1,0 +1,78 @@
+"""The options that say which files to read, and how."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from pcovr_gpu.cli.options.declare import Section
+
+_data, _format = Section("Data"), Section("File formats")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictorOptions:
+    x: Annotated[
+        list[str] | None,
+        _data(
+            "Predictors: a folder or pattern of subjects' files, a stack, a matrix or a table. "
+            "Repeat it for a second kind of predictors, which becomes a block.",
+            "FILES",
+        ),
+    ] = None
+    # A shell expands an unquoted pattern into loose arguments.
+    more_files: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
+    id_column: Annotated[str | None, _data("The column of subject IDs.", "COLUMN", "--id")] = None
+    x_ids: Annotated[Path | None, _data("The ID of each row or matrix of --x.", "FILE")] = None
+    timeseries: Annotated[
+        bool | None,
+        _format("The files hold regional time series.", None, "--timeseries/--matrices"),
+    ] = None
+    connectivity: Annotated[
+        Literal["correlation", "partial", "shrunk-partial"] | None,
+        _format("Of time series. Default: correlation."),
+    ] = None
+    nodes: Annotated[int | None, _format("The nodes, where shapes leave it open.", "N")] = None
+    node_labels: Annotated[Path | None, _format("Node names, and any networks.", "FILE")] = None
+    asymmetric: Annotated[
+        Literal["error", "average", "upper", "lower"] | None,
+        _format("What to use of a matrix that is not symmetric. Default: error."),
+    ] = None
+    edge_order: Annotated[
+        Literal["triu", "nilearn"] | None, _format("Of edge vectors. Default: triu.")
+    ] = None
+    variable: Annotated[str | None, _format("The array to read, of several.", "NAME")] = None
+    missing: Annotated[
+        list[str] | None, _format("Codes for missing values: --missing=-9999,99.", "CODES")
+    ] = None
+    header: Annotated[
+        bool | None,
+        _format("Whether the first row of --x holds names.", None, "--header/--no-header"),
+    ] = None
+    decimal: Annotated[Literal[".", ","] | None, _format("The decimal mark.")] = None
+    encoding: Annotated[str | None, _format("Of text files, such as cp1250.", "NAME")] = None
+    sheet: Annotated[str | None, _format("The worksheet to read.", "NAME")] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyOptions(PredictorOptions):
+    y: Annotated[Path, _data("The table of subjects: CSV, TSV, xlsx, SPSS or Parquet.", "TABLE")]
+    targets: Annotated[
+        list[str] | None,
+        _data("Outcomes, as A,B or a pattern. Default: all numeric columns.", "COLUMNS"),
+    ] = None
+    predictors: Annotated[
+        list[str] | None,
+        _data("Predictors among the columns of --x, or of --y if there is no --x.", "COLUMNS"),
+    ] = None
+    groups: Annotated[
+        str | None, _data("Families or sites that stay whole in every fold.", "COLUMN")
+    ] = None
+    missing_predictors: Annotated[
+        Literal["error", "drop-subjects", "drop-predictors", "impute"],
+        _data("What to do about missing edges or items. Default: error."),
+    ] = "error"
+
+
+SampleWeight = Annotated[str | None, _data("How many subjects each row counts as.", "COLUMN")]

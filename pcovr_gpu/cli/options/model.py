@@ -1,0 +1,77 @@
+"""The options that describe the model. Each has the name of the estimator's parameter."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pcovr_gpu.cli.options.declare import Section
+
+_model, _tuning, _compute = Section("Model"), Section("Tuning"), Section("Computing")
+
+BackendName = Annotated[Literal["auto", "numpy", "cupy", "torch"], _compute("Default: auto.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    method: Annotated[
+        Literal["pcovrnnp", "pcovr"], _model("Default: pcovrnnp. pcovr has no penalty.")
+    ] = "pcovrnnp"
+    lam: Annotated[
+        str | None, _model("A fixed penalty, or one for each outcome. Default: tuned.", "NUMBERS")
+    ] = None
+    alpha: Annotated[str | None, _model("In 0..1. Default: ml.", "ml|cv|NUMBERS")] = None
+    ridge: Annotated[str | None, _model("Default: 0. Use cv to predict well.", "cv|NUMBERS")] = None
+    adaptive: Annotated[
+        str | None, _model("Default: 0. 2 keeps fewer components.", "cv|NUMBERS")
+    ] = None
+    n_components: Annotated[
+        str | None, _model("For pcovr. Default: the scree test.", "cv|NUMBERS")
+    ] = None
+    max_components: Annotated[int | None, _model("The most components to keep.", "N")] = None
+    individual: Annotated[bool, _model("Fit each outcome by itself.", None, "--individual")] = False
+    scale: Annotated[
+        bool | None,
+        _model("Whether to scale the predictors. Default: yes.", None, "--scale/--no-scale"),
+    ] = None
+    rotation: Annotated[
+        str | None,
+        _model(
+            "Of the loadings. A table holds a target.",
+            "varimax|quartimin|promax|TABLE",
+            autocompletion=lambda: ["varimax", "quartimin", "promax"],
+        ),
+    ] = None
+    block: Annotated[
+        list[str] | None, _model("A block of predictors. Repeat it.", "NAME=PATTERNS")
+    ] = None
+    block_weights: Annotated[
+        str | None, _model("One for each block. Default: equal.", "NUMBERS")
+    ] = None
+    cv: Annotated[int | None, _tuning("Folds for tuning. Default: 10.", "N")] = None
+    lams: Annotated[
+        str | None, _tuning("How many penalties to try (100), or their values.", "NUMBERS")
+    ] = None
+    rule: Annotated[Literal["1se", "min"] | None, _tuning("Default: 1se.")] = None
+    loss: Annotated[Literal["y", "yx"] | None, _tuning("Default: y.")] = None
+    se: Annotated[
+        Literal["mean", "spread"] | None, _tuning("The error of the 1se rule. Default: mean.")
+    ] = None
+    lam_per_outcome: Annotated[
+        bool | None, _tuning("Tune a lam for each outcome.", None, "--lam-per-outcome")
+    ] = None
+    random_state: Annotated[
+        int,
+        _tuning("The seed of folds and resamples. Default: 0.", "N", "--random-state", "--seed"),
+    ] = 0
+    backend: BackendName = "auto"
+    device: Annotated[str | None, _compute("Such as cuda:1.", "NAME")] = None
+    dtype: Annotated[Literal["float64", "float32"] | None, _compute("Default: float64.")] = None
+    max_memory: Annotated[str | None, _compute("Such as 8GB. Default: what is free.", "SIZE")] = (
+        None
+    )
+    solver: Annotated[
+        Literal["auto", "gram", "svd", "truncated"] | None, _compute("Default: auto.")
+    ] = None
+    keep: Annotated[
+        Literal["auto", "path", "components", "coefficients"] | None,
+        _compute("How much of the model to store. Default: auto."),
+    ] = None
