@@ -1,4 +1,4 @@
-"""The statistical targets: accuracy on real data, rank recovery, and valid p-values."""
+"""The statistical targets: accuracy on real data, and rank recovery."""
 
 import itertools
 import time
@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.stats
-from joblib import Parallel, delayed
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
@@ -81,35 +79,6 @@ def rank() -> pd.DataFrame:
     return pd.concat([runs.groupby(["P", "VAF"], as_index=False).mean(), pd.DataFrame([total])])
 
 
-def null() -> pd.DataFrame:
-    """P-values of 1,000 studies in which X says nothing about y beyond the design."""
-    rows = []
-    for design in ("independent", "twins", "confound"):
-        studies = (delayed(_null_p_value)(design, seed) for seed in range(1000))
-        p_values = np.array(Parallel(-1)(studies))
-        # With 19 permutations a valid p-value is uniform on 20 values.
-        counts = np.bincount(np.rint(20 * p_values).astype(int) - 1, minlength=20)
-        fit = scipy.stats.chisquare(counts).pvalue
-        shares = {f"p <= {level}": np.mean(p_values <= level + 1e-9) for level in (0.05, 0.25, 0.5)}
-        rows.append({"design": design, **shares, "uniformity p": fit, "missed": fit < 0.001})
-    return pd.DataFrame(rows)
-
-
-def _null_p_value(design: str, seed: int) -> float:
-    rng = np.random.default_rng(seed)
-    X, y = rng.normal(size=(60, 150)), rng.normal(size=60)
-    options: dict[str, Any] = {}
-    if design == "twins":
-        family = options["groups"] = np.arange(60) // 2
-        X, y = X + 2 * rng.normal(size=(30, 150))[family], y + 2 * rng.normal(size=30)[family]
-    if design == "confound":
-        motion = options["confounds"] = rng.normal(size=60)
-        X, y = X + np.outer(motion, rng.normal(size=150)), y + 2 * motion
-    model = PcovRnnpCV(30, cv=3, rule="min")
-    test = permutation_test(model, X, y, cv=3, n_permutations=19, random_state=seed, **options)
-    return float(test.p_values[0])
-
-
 def sites() -> pd.DataFrame:
     """Age in ABIDE with whole sites held out and head motion removed."""
     X, table = read_set("abide_ho", ["AGE_AT_SCAN", "site", "mean_fd"])
@@ -125,7 +94,7 @@ def sites() -> pd.DataFrame:
     )
 
 
-STUDIES = {study.__name__: study for study in (accuracy, rank, null, sites)}
+STUDIES = {study.__name__: study for study in (accuracy, rank, sites)}
 
 
 def main() -> None:

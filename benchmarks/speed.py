@@ -15,6 +15,9 @@ from benchmarks.floors import tall_floor, wide_floor
 from benchmarks.measure import Work, in_turns, parser, record, seconds
 from pcovr_gpu import PcovRnnp, PcovRnnpCV, UnstableFitWarning, evaluate, permutation_test
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
+from pcovr_gpu.estimators.inputs import check_training_data
+from pcovr_gpu.estimators.preparation import set_up
+from pcovr_gpu.estimators.screening import screen
 from pcovr_gpu.io import read_connectomes
 from pcovr_gpu.simulate import connectome_study, gaussian_study
 
@@ -166,6 +169,22 @@ def permutations() -> Iterator[Result]:
         )
 
 
+def confounds() -> Iterator[Result]:
+    study, rng, model = connectome_study(), np.random.default_rng(0), PcovRnnpCV()
+    table = pd.DataFrame(
+        {"site": (np.arange(600) % 20).astype(str), "motion": rng.normal(size=600)}
+    )
+    works: dict[str, Work] = {
+        "with": partial(model.fit, study.X, study.Y, confounds=table),
+        "without": partial(model.fit, study.X, study.Y),
+    }
+    yield ratio("20 sites and motion removed, over a plain fit", in_turns(works, 9), most=1.3)
+    setup = set_up(model, check_training_data(study.X, study.Y))
+    problem = setup.problem(setup.plan)
+    works = {"screening": partial(screen, setup.data, problem), "fit": works["without"]}
+    yield ratio("the search for outliers, over a fit", in_turns(works, 5), most=0.1)
+
+
 def reading() -> Iterator[Result]:
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
@@ -183,7 +202,7 @@ def reading() -> Iterator[Result]:
 
 TARGETS = {
     f.__name__: f
-    for f in (wide, tall, memory_map, truncated, scaling, float32, permutations, reading)
+    for f in (wide, tall, memory_map, truncated, scaling, float32, permutations, confounds, reading)
 }
 
 

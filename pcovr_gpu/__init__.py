@@ -10,6 +10,7 @@ from pcovr_gpu.exceptions import (
     DataWarning,
     MemoryBudgetError,
     MemoryBudgetWarning,
+    OutlierWarning,
     UnstableFitWarning,
 )
 
@@ -31,6 +32,7 @@ __all__ = [
     "IndividualModels",
     "MemoryBudgetError",
     "MemoryBudgetWarning",
+    "OutlierWarning",
     "PCovR",
     "PcovRnnp",
     "PcovRnnpCV",

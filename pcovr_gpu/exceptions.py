@@ -1,5 +1,7 @@
 """The warnings and errors that a program may want to catch by class."""
 
+from collections.abc import Sequence
+
 
 class UnstableFitWarning(UserWarning):
     """The rows are about as many as the predictors, and the fit has no ridge term."""
@@ -14,7 +16,7 @@ class MemoryBudgetWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """A file was read, but something in it deserves a look."""
+    """The data were used, but something in them deserves a look."""
 
 
 class BackendUnavailableError(RuntimeError):
@@ -23,3 +25,14 @@ class BackendUnavailableError(RuntimeError):
 
 class MemoryBudgetError(MemoryError):
     """The job does not fit in the memory that it may use."""
+
+
+class OutlierWarning(DataWarning):
+    """A few cells, rows or outcome values outweigh all others.
+
+    `findings` lists (what, row numbers, columns), where columns of X are numbers.
+    """
+
+    def __init__(self, message: str, findings: Sequence[tuple[str, list, list]] = ()) -> None:
+        super().__init__(message)
+        self.findings = findings

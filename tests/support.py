@@ -11,6 +11,7 @@ from sklearn.model_selection import KFold
 from pcovr_gpu.backend import to_numpy
 
 ignore_instability = pytest.mark.filterwarnings("ignore::pcovr_gpu.UnstableFitWarning")
+ignore_odd_data = pytest.mark.filterwarnings("ignore::pcovr_gpu.DataWarning")
 
 
 def make_data(n, p, q=2, *, seed=0, rank=3, noise=0.7):

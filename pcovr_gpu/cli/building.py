@@ -45,7 +45,12 @@ def for_data(estimator: Any, options: ModelOptions, data: Dataset, *, impute: bo
         )
     if options.rotation and Path(options.rotation).is_file():
         model.set_params(rotation=_target(Path(options.rotation), data.features))
-    return IndividualModels(model) if options.individual else model
+    is_partial = bool(data.Y.isna().any(axis=None))
+    if options.individual:
+        return IndividualModels(model, partial_outcomes=is_partial)
+    if is_partial:
+        raise ValueError("--missing-outcomes keep needs --individual.")
+    return model
 
 
 def _blocks(options: ModelOptions, data: Dataset) -> Any:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pcovr_gpu.cli.options.inference import InferenceOptions
-from pcovr_gpu.cli.options.inputs import PredictorOptions, SampleWeight, StudyOptions
+from pcovr_gpu.cli.options.inputs import ConfoundTable, PredictorOptions, SampleWeight, StudyOptions
 from pcovr_gpu.cli.options.model import BackendName, ModelOptions
 from pcovr_gpu.cli.options.output import OutputOptions, Overwrite, Quiet
 
@@ -83,6 +83,7 @@ def predict(
         Path, typer.Option(help="A .csv file, or a folder for predictions.csv.", metavar="PATH")
     ],
     files: PredictorOptions,
+    table: ConfoundTable = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Apply a stored model to new subjects.
@@ -96,7 +97,7 @@ def predict(
     """
     from pcovr_gpu.cli import predict
 
-    predict.run(model, out, files, overwrite=overwrite)
+    predict.run(model, out, files, table, overwrite=overwrite)
 
 
 def doctor(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pcovr_gpu.cli.design import Design
 from pcovr_gpu.cli.fit import analyse
 from pcovr_gpu.cli.options.output import OutputOptions
 from pcovr_gpu.cli.results import output_folder, print_gist, write_results
@@ -18,12 +19,10 @@ _TARGETS = ["reasoning", "memory", "attention"]
 
 def run(out: Path | None, backend: str, *, overwrite: bool, quiet: bool) -> None:
     output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
-    with output_folder(output) as folder, collected_warnings() as messages:
+    with output_folder(output) as folder, collected_warnings() as warned:
         tell("The data are simulated.")
-        analysis = analyse(
-            _simulated(), PcovRnnpCV(backend=backend), None, 5, 0, progress=not quiet
-        )
-        analysis = replace(analysis, warnings=messages, simulated=True)
+        analysis = analyse(_simulated(), PcovRnnpCV(backend=backend), Design(5), progress=not quiet)
+        analysis = replace(analysis, warnings=warned.messages, simulated=True)
         write_results(analysis, folder, {})
     print_gist(analysis, output.out)
 

@@ -2,148 +2,144 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from sklearn.impute import SimpleImputer
-from sklearn.linear_model import RidgeCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+import pandas as pd
 
 from pcovr_gpu import inference
+from pcovr_gpu.cli.baseline import ridge_baseline
 from pcovr_gpu.cli.building import for_data, make_estimator
-from pcovr_gpu.cli.fit import for_prediction
+from pcovr_gpu.cli.design import Design
 from pcovr_gpu.cli.loading import load_study, reading_options
 from pcovr_gpu.cli.options.inference import InferenceOptions
 from pcovr_gpu.cli.options.inputs import StudyOptions
 from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.cli.options.output import OutputOptions
 from pcovr_gpu.cli.results import output_folder, print_gist, write_results
-from pcovr_gpu.cli.shell import collected_warnings, split
+from pcovr_gpu.cli.shell import collected_warnings
 from pcovr_gpu.inference.exchange import make_scheme
 from pcovr_gpu.inference.resampling import fit_to_all_rows
 from pcovr_gpu.inference.study import make_study
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
-from pcovr_gpu.report.methods import folds_sentence
 
 
 def run(
-    study: StudyOptions, output: OutputOptions, design: InferenceOptions, model: ModelOptions
+    study: StudyOptions, output: OutputOptions, wanted: InferenceOptions, model: ModelOptions
 ) -> None:
-    if design.n_resamples and model.individual:
+    if wanted.n_resamples and model.individual:
         raise ValueError(
             "--bootstrap does not go with --individual. Run it for one outcome at a time."
         )
-    if design.n_resamples == 1:
+    if wanted.n_resamples == 1:
         raise ValueError("--bootstrap needs at least 2 resamples.")
     estimator = make_estimator(model)
+    design = Design(
+        wanted.outer_cv, wanted.repeats, model.random_state, study.groups, study.deconfound
+    )
     with (
         output_folder(output) as folder,
-        collected_warnings() as messages,
-        _cluster(design.scheduler) as client,
+        collected_warnings() as warned,
+        _cluster(wanted.scheduler) as client,
     ):
-        roles = {"confounds": split(design.confounds), "categorical": split(design.categorical)}
-        data = load_study(study, [design.exchange_blocks], **roles)
-        shared = {
-            "groups": data.labels[study.groups] if study.groups else None,
-            "confounds": data.confounds,
-            "deconfound": design.deconfound,
-            "random_state": model.random_state,
-        }
+        data = warned.data = load_study(study, model, [wanted.exchange_blocks])
         estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
-        analysis = _analyse(
-            data, estimator, design, shared, {"client": client, "progress": not output.quiet}
-        )
-        analysis = replace(
-            analysis,
-            warnings=messages,
-            design=_describe(design, data, study.groups, model.random_state),
-        )
+        analysis = _Run(data, estimator, design, wanted, client, not output.quiet).analyse()
+        sentences = design.sentences(analysis) + _exchange_sentences(wanted, study.groups)
+        analysis = replace(analysis, warnings=warned.messages, design=sentences)
         write_results(analysis, folder, reading_options(study))
     print_gist(analysis, output.out)
 
 
-def _analyse(
-    data: Dataset,
-    model: Any,
-    design: InferenceOptions,
-    shared: dict[str, Any],
-    running: dict[str, Any],
-) -> Analysis:
-    study = make_study(model, data.X, data.Y, **shared)
-    scheme = {"blocks": data.labels.get(design.exchange_blocks), "exchange": design.exchange}
-    if design.n_permutations:
-        make_scheme(study, design.n_permutations, given=None, **scheme)  # fail before the long work
-    light, common = for_prediction(model), {"X": data.X, "y": data.Y} | shared | running
-    nested: dict[str, Any] = common | {"cv": design.outer_cv, "repeats": design.repeats}
-    evaluation = inference.evaluate(light, checkpoint=_checkpoint(design, "evaluation"), **nested)
-    found: dict[str, Any] = {}
-    options: dict[str, Any]
-    if design.baseline:
-        ridge = inference.evaluate(
-            _ridge(data), checkpoint=_checkpoint(design, "baseline"), **nested
+@dataclass(frozen=True, eq=False)
+class _Run:
+    data: Dataset
+    model: Any
+    design: Design
+    wanted: InferenceOptions
+    client: Any
+    progress: bool
+
+    def analyse(self) -> Analysis:
+        wanted = self.wanted
+        study = make_study(self.model, **self.design.study_arguments(self.data))
+        if wanted.n_permutations:  # fail before the long work
+            make_scheme(study, wanted.n_permutations, given=None, **self._exchange)
+        evaluation = inference.evaluate(self.model, **self._nested("evaluation"))
+        resampled = self._bootstrap() if wanted.n_resamples else None
+        return Analysis(
+            self.data,
+            fit_to_all_rows(study, self.client) if resampled is None else resampled.model,
+            evaluation,
+            self._permutation() if wanted.n_permutations else None,
+            resampled,
+            self._comparison(evaluation) if wanted.baseline else None,
+            self._replication() if wanted.calibration else None,
         )
-        found["comparison"] = inference.compare(evaluation, ridge)
-        found["comparison"].insert(1, "baseline_r2", ridge.r2)
-    if design.calibration:
-        options = {"calibration": design.calibration, "cv": design.outer_cv}
-        found["replication"] = inference.calibrate_and_validate(light, **options, **common)
-    if design.n_permutations:
-        options = scheme | {
-            "n_permutations": design.n_permutations,
-            "checkpoint": _checkpoint(design, "permutation"),
+
+    def _comparison(self, evaluation: inference.Evaluation) -> pd.DataFrame:
+        ridge = inference.evaluate(ridge_baseline(self.data), **self._nested("baseline"))
+        table = inference.compare(evaluation, ridge)
+        table.insert(1, "baseline_r2", ridge.r2)
+        return table
+
+    def _replication(self) -> pd.DataFrame:
+        options: dict[str, Any] = {
+            "calibration": self.wanted.calibration,
+            "cv": self.design.outer_cv,
         }
-        found["permutation"] = inference.permutation_test(light, **options, **nested)
-    if not design.n_resamples:
-        return Analysis(data, fit_to_all_rows(study)[0], evaluation, **found)
-    options = {"n_resamples": design.n_resamples, "confidence": design.confidence}
-    resampled = inference.bootstrap(
-        model, checkpoint=_checkpoint(design, "bootstrap"), **options, **common
-    )
-    return Analysis(data, resampled.model, evaluation, bootstrap=resampled, **found)
+        return inference.calibrate_and_validate(self.model, **options, **self._common)
 
-
-def _ridge(data: Dataset) -> Any:
-    """Ridge regression over a grid that scales with X, so that its best value lies inside it."""
-    penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
-    return make_pipeline(SimpleImputer(), StandardScaler(), RidgeCV(penalties))
-
-
-def _describe(design: InferenceOptions, data: Dataset, groups: str | None, seed: int) -> list[str]:
-    sentences = [folds_sentence(design.outer_cv, design.repeats, seed)]
-    if groups:
-        sentences.append(f"Subjects with the same {groups} stayed together in both loops.")
-    if data.confounds is not None:
-        kinds = [
-            f"{name}{' (categorical)' * (kind.kind == 'O')}"
-            for name, kind in data.confounds.dtypes.items()
-        ]
-        side = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}[
-            design.deconfound
-        ]
-        sentences.append(
-            f"We regressed {', '.join(kinds)} out of the {side}, using each outer fold's "
-            "training rows."
+    def _permutation(self) -> inference.PermutationTest:
+        options = self._nested("permutation") | self._exchange
+        return inference.permutation_test(
+            self.model, n_permutations=self.wanted.n_permutations, **options
         )
-    if design.n_permutations:
-        blocks = design.exchange_blocks or groups
-        exchange = design.exchange or ("within" if design.exchange_blocks else "both")
-        manner = {"within": "within", "whole": "of whole", "both": "within and of whole"}[exchange]
-        sentences.append(
-            f"P-values come from {design.n_permutations:,} permutations"
-            f"{f' {manner} blocks of {blocks}' if blocks else ''}"
-            f"{' (Freedman-Lane)' * (data.confounds is not None)}, each tuned anew; corrected ones "
-            "use the largest R² over the outcomes."
+
+    def _bootstrap(self) -> inference.Bootstrap:
+        return inference.bootstrap(
+            self.model,
+            n_resamples=self.wanted.n_resamples,
+            confidence=self.wanted.confidence,
+            method=self.wanted.resampling,
+            checkpoint=self._checkpoint("bootstrap"),
+            **self._common,
         )
-    if design.n_resamples:
-        sentences.append(
-            f"Normal intervals come from {design.n_resamples:,} bootstrap resamples of "
-            f"{f'whole groups of {groups}' if groups else 'subjects'}, at the settings "
-            "chosen on all subjects."
-        )
+
+    @property
+    def _common(self) -> dict[str, Any]:
+        running = {"client": self.client, "progress": self.progress}
+        return self.design.study_arguments(self.data) | running
+
+    @property
+    def _exchange(self) -> dict[str, Any]:
+        blocks = self.data.labels.get(self.wanted.exchange_blocks)
+        return {"blocks": blocks, "exchange": self.wanted.exchange}
+
+    def _nested(self, stage: str) -> dict[str, Any]:
+        folds = {"cv": self.design.outer_cv, "repeats": self.design.repeats}
+        return self._common | folds | {"checkpoint": self._checkpoint(stage)}
+
+    def _checkpoint(self, stage: str) -> Path | None:
+        if (folder := self.wanted.checkpoint) is None:
+            return None
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder / f"{stage}.npz"
+
+
+def _exchange_sentences(wanted: InferenceOptions, groups: str | None) -> list[str]:
+    sentences, blocks = [], wanted.exchange_blocks or groups
+    if wanted.n_permutations and blocks:
+        manner = {
+            "within": f"subjects with the same {blocks}",
+            "whole": f"whole blocks of {blocks}, of equal size",
+            "both": f"subjects with the same {blocks}, and whole such blocks of equal size",
+        }[wanted.exchange or ("within" if wanted.exchange_blocks else "both")]
+        sentences.append(f"Permutations exchanged {manner}.")
+    if wanted.n_resamples and groups:
+        sentences.append(f"Subjects with the same {groups} were resampled together.")
     return sentences
 
 
@@ -160,10 +156,3 @@ def _cluster(address: str | None) -> Iterator[Any]:
         ) from error
     with Client(address, set_as_default=False) as client:
         yield client
-
-
-def _checkpoint(design: InferenceOptions, stage: str) -> Path | None:
-    if design.checkpoint is None:
-        return None
-    design.checkpoint.mkdir(parents=True, exist_ok=True)
-    return design.checkpoint / f"{stage}.npz"

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pcovr_gpu.cli.options.inputs import PredictorOptions, StudyOptions
+from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.cli.shell import split, tell
 from pcovr_gpu.io import Dataset, ReadOptions, load_dataset
 from pcovr_gpu.io.files import Source
@@ -29,7 +30,9 @@ def reading_options(files: PredictorOptions) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def load_study(study: StudyOptions, labels: list[str | None], **roles: Any) -> Dataset:
+def load_study(
+    study: StudyOptions, model: ModelOptions, labels: list[str | None], **roles: Any
+) -> Dataset:
     """Read and match the files, and say who was left out."""
     sources = sources_of(study)
     if not sources and not study.predictors:
@@ -46,6 +49,9 @@ def load_study(study: StudyOptions, labels: list[str | None], **roles: Any) -> D
         x_ids=study.x_ids,
         labels=[name for name in (study.groups, *labels) if name],
         missing_predictors=study.missing_predictors,
+        missing_outcomes=study.missing_outcomes or ("keep" if model.individual else "drop"),
+        confounds=split(study.confounds),
+        categorical=split(study.categorical),
         **roles,
         **reading_options(study),
     )

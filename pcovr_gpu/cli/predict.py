@@ -8,14 +8,17 @@ import typer
 from pcovr_gpu.cli.loading import reading_options, sources_of
 from pcovr_gpu.cli.options.inputs import PredictorOptions
 from pcovr_gpu.cli.shell import collected_warnings, tell
+from pcovr_gpu.estimators.confounds import Coding
 from pcovr_gpu.io import load, load_metadata
 from pcovr_gpu.io.missing import find_missing
-from pcovr_gpu.io.new_subjects import load_predictors
+from pcovr_gpu.io.new_subjects import load_confounds, load_predictors, subject_names
 from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.report.tables import labelled
 
 
-def run(model: Path, out: Path, files: PredictorOptions, *, overwrite: bool) -> None:
+def run(
+    model: Path, out: Path, files: PredictorOptions, table: Path | None, *, overwrite: bool
+) -> None:
     if not sources_of(files):
         raise ValueError("Give the new subjects' predictors (--x).")
     path = model / "model.npz" if model.is_dir() else model
@@ -33,12 +36,18 @@ def run(model: Path, out: Path, files: PredictorOptions, *, overwrite: bool) -> 
         features = vars(parts[0]).pop("feature_names_in_", None)
         if features is None:
             tell("The model knows its predictors by position only, so they are taken in order.")
-        X, ids = load_predictors(
+        new = load_predictors(
             sources_of(files), None if features is None else list(features),
             id_column=files.id_column, x_ids=files.x_ids, **reading,
         )  # fmt: skip
-        _check_missing(X, ids, imputes=parts[0].impute)
-        predicted = fitted.predict(X).reshape(len(X), -1)
+        ids, confounds = subject_names(new), None
+        _check_missing(new.values, ids, imputes=parts[0].impute)
+        if coding := Coding.of_model(parts[0]):
+            kinds = dict(zip(coding.names, map(bool, coding.levels), strict=True))
+            confounds = load_confounds(new, table, kinds, id_column=files.id_column, **reading)
+        elif table is not None:
+            tell(f"The model has no confounds, so {table} is not used.")
+        predicted = fitted.predict(new.values, confounds=confounds).reshape(len(ids), -1)
         names = [name for part in parts for name in getattr(part, "target_names_", ())]
         names = names or [f"y{q}" for q in range(predicted.shape[1])]
         write_csv(labelled("id", ids, predicted, names), folder / target.name)

@@ -30,14 +30,9 @@ def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> 
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
     write_report(analysis, folder / "report.html")
-    # A model of residuals would give wrong numbers if it were applied to raw predictors.
-    if analysis.data.confounds is None:
-        _name_variables(analysis)
-        save(
-            analysis.model,
-            folder / "model.npz",
-            metadata={"reading": _remembered(analysis.data, reading)},
-        )
+    _name_variables(analysis)
+    metadata = {"reading": _remembered(analysis.data, reading)}
+    save(analysis.model, folder / "model.npz", metadata=metadata)
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:
@@ -50,9 +45,19 @@ def print_gist(analysis: Analysis, out: Path) -> None:
     typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in names))
     if analysis.evaluation is not None:
         for q, name in enumerate(analysis.targets):
-            p = f", p = {analysis.permutation.p_values[q]:.3g}" if analysis.permutation else ""
-            typer.echo(f"  {name}: held-out R2 = {analysis.evaluation.r2[q]:.3f}{p}")
+            typer.echo(
+                f"  {name}: held-out R2 = {analysis.evaluation.r2[q]:.3f}{_tested(analysis, q)}"
+            )
+        if analysis.permutation is not None and len(analysis.targets) > 1:
+            typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
     typer.echo(f"Report: {out / 'report.html'}")
+
+
+def _tested(analysis: Analysis, q: int) -> str:
+    if (test := analysis.permutation) is None:
+        return ""
+    alone = f"; fitted alone, R2 = {test.observed[q]:.3f}" * analysis.is_tested_apart
+    return f"{alone}, p = {test.p_values[q]:.3g}"
 
 
 def _name_variables(analysis: Analysis) -> None:

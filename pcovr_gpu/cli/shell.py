@@ -8,11 +8,12 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import typer
 
-from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning
+from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning, OutlierWarning
 
 
 def tell(message: str) -> None:
@@ -69,24 +70,38 @@ def _plain_errors() -> Iterator[None]:
         raise typer.Exit(2 if isinstance(error, mistakes) else 1) from error
 
 
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Print each distinct warning as it comes, and keep it for the report."""
-    messages: list[str] = []
-    kinds: set[type] = set()
+@dataclass
+class Warnings:
+    """What was shown so far. Once `data` is set, outliers are named by ID and not by row."""
 
-    def show(message: Any, category: type, *where: Any) -> None:
+    messages: list[str] = field(default_factory=list)
+    data: Any = None
+    kinds: set[type] = field(default_factory=set)
+
+    def show(self, warning: Any, category: type, *where: Any) -> None:
+        text = str(warning)
+        if isinstance(warning, OutlierWarning) and self.data is not None:
+            from pcovr_gpu.estimators.screening import describe_outliers
+
+            text = describe_outliers(warning.findings, self.data.ids, self.data.features)
         # Each fold repeats the warnings of a fit, with slightly different figures.
-        is_repeat = str(message) in messages or (category in kinds and category is not DataWarning)
+        is_repeat = text in self.messages or (
+            category in self.kinds and category is not DataWarning
+        )
         if not is_repeat and not issubclass(category, DeprecationWarning):
-            messages.append(str(message))
-            kinds.add(category)
-            tell(f"Warning: {message}")
+            self.messages.append(text)
+            self.kinds.add(category)
+            tell(f"Warning: {text}")
 
+
+@contextmanager
+def collected_warnings() -> Iterator[Warnings]:
+    """Print each distinct warning as it comes, and keep it for the report."""
+    collected = Warnings()
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
-        yield messages
+        warnings.showwarning = collected.show  # type: ignore[assignment]
+        yield collected
 
 
 def split(values: str | list[str] | None) -> list[str]:

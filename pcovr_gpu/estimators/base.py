@@ -1,4 +1,4 @@
-"""What the three estimators share: the scikit-learn interface of a fitted model."""
+"""What the estimators share: the scikit-learn interface of a fitted model."""
 
 from typing import Any, Self
 
@@ -9,26 +9,47 @@ from sklearn.base import (
     MultiOutputMixin,
     RegressorMixin,
     TransformerMixin,
+    clone,
 )
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, is_foreign_array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators.applying import centred_product
+from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.estimators.fitting import Fitted, run_fit
-from pcovr_gpu.estimators.inputs import check_matrix, check_training_data
+from pcovr_gpu.estimators.inputs import (
+    TrainingData,
+    check_matrix,
+    check_outcomes,
+    check_training_data,
+)
 from pcovr_gpu.estimators.preparation import set_up
 from pcovr_gpu.solver.tune import Search, Tuned
+
+
+def takes_partial_outcomes(model: Any) -> bool:
+    return parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
 
 
 class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A regressor whose arrays may live on any device."""
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², averaged over the outcomes."""
-        weights = None if sample_weight is None else to_numpy(sample_weight)
-        predicted = to_numpy(self.predict(X)).astype(np.float64)
-        return float(r2_score(to_numpy(y), predicted, sample_weight=weights))
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
+        """R² of `predict`, averaged over the outcomes."""
+        predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)
+        predicted = predicted.reshape(len(predicted), -1)
+        Y = check_outcomes(y, len(predicted), partial=takes_partial_outcomes(self)).values
+        if Y.shape != predicted.shape:
+            raise ValueError(
+                f"y has {Y.shape[1]} outcomes, but the model has {predicted.shape[1]}."
+            )
+        weights = np.ones(len(Y)) if sample_weight is None else to_numpy(sample_weight)
+        scores = [
+            r2_score(Y[rows, q], predicted[rows, q], sample_weight=weights[rows])
+            for q, rows in enumerate(~np.isnan(Y.T))
+        ]
+        return float(np.mean(scores))
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle arrays as NumPy's, so that the model opens where torch or CuPy is absent."""
@@ -48,9 +69,32 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         """The fitted attributes that record what was tried and chosen."""
         raise NotImplementedError
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Self:
-        setup = set_up(self, check_training_data(X, y, sample_weight), groups)
-        return self._adopt(run_fit(self, setup, [slice(None)])[0])
+    def _for_outcome(self, q: int) -> Self:
+        """An unfitted copy that suits outcome `q` alone."""
+        return clone(self)
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        confounds: Any = None,
+        deconfound: str = "both",
+    ) -> Self:
+        """Fit to X (N, P) and y (N,) or (N, Q).
+
+        A row of weight k counts as k rows, and rows of one of the `groups` share a fold.
+        `confounds` are regressed out of "x", "y" or "both" in every fold; text and pandas
+        categories are categorical. The model then needs them for new rows too.
+        """
+        partial = takes_partial_outcomes(self)
+        data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
+        return self._fit_checked(data, groups)
+
+    def _fit_checked(self, data: TrainingData, groups: Any = None) -> Self:
+        return self._adopt(run_fit(self, set_up(self, data, groups), [slice(None)])[0])
 
     def _adopt(self, fitted: Fitted) -> Self:
         """Replace the results of any earlier fit."""
@@ -63,20 +107,35 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
     def _fitted(self) -> Fitted:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
-    def predict(self, X: Any) -> Array:
-        """Outcomes (N, Q), or (N,) if y was 1-D, in the array type and on the device of `X`."""
+    def predict(self, X: Any, *, confounds: Any = None) -> Array:
+        """Outcomes (N, Q), or (N,) if y was 1-D, in the array type and on the device of `X`.
+
+        They are in y's own units: the effect of any `confounds` is added back.
+        """
         check_is_fitted(self)
-        coef = namespace(self.coef_).reshape(self.coef_, (-1, self.n_features_in_))
-        predicted = centred_product(self, X, coef.mT, scaled=False, offset=self.y_mean_)
+        predicted = self._predict_checked(check_new_rows(self, X, confounds))
         return predicted[:, 0] if self.coef_.ndim == 1 else predicted
 
-    def transform(self, X: Any) -> Array:
+    def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
+        coef = namespace(self.coef_).reshape(self.coef_, (-1, self.n_features_in_))
+        offset = outcome_offset(self, new, with_confounds=with_confounds)
+        return centred_product(self, new, coef.mT, scaled=False, offset=offset)
+
+    def transform(self, X: Any, *, confounds: Any = None) -> Array:
         """Component scores (N, R)."""
         self._require_components()
-        return centred_product(self, X, self.x_weights_, scaled=True)
+        new = check_new_rows(self, X, confounds)
+        return centred_product(self, new, self.x_weights_, scaled=True)
+
+    def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Array:
+        """`fit` with these `options`, then the scores of the same rows."""
+        return self.fit(X, y, **options).transform(X, confounds=options.get("confounds"))
 
     def inverse_transform(self, X: Any) -> Array:
-        """The predictors (N, P), in their own units, that the scores `X` (N, R) stand for."""
+        """The predictors (N, P), in their own units, that the scores `X` (N, R) stand for.
+
+        With confounds, these are the predictors at the confounds' training means.
+        """
         self._require_components()
         scores = check_matrix(X, "scores")
         if scores.shape[1] != self.n_components_:

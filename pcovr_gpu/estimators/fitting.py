@@ -9,10 +9,10 @@ import numpy as np
 
 from pcovr_gpu.backend import Backend, format_bytes, resolve_backend, to_numpy
 from pcovr_gpu.backend.choice import dtype_name
-from pcovr_gpu.estimators.preparation import Setup
+from pcovr_gpu.estimators.preparation import Setup, all_rows
 from pcovr_gpu.exceptions import MemoryBudgetWarning
 from pcovr_gpu.progress import progress_bar
-from pcovr_gpu.solver.data import Matrix, Problem
+from pcovr_gpu.solver.data import Problem
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
 from pcovr_gpu.solver.model import Solution, Structure, coefficients_only, full_solution
 from pcovr_gpu.solver.primitives import reciprocal_or_zero
@@ -85,10 +85,14 @@ def _attributes(
         "alpha_": tuned.setting.alpha.item(),
         "singular_values_": sigma,
         "routes_": sorted(factoriser.routes | ({"truncated"} if truncated else set())),
+        "n_varying_": problem.n_varying,
         **_circumstances(setup),
+        **_name_confounds(setup, problem, tuned.setting.outcomes),
         **_in_original_units(setup, problem, solution, tuned.setting.outcomes),
         **_name_structure(setup, problem, solution.structure),
     }
+    if setup.folds:
+        fitted |= {"cv_fold_weights_": tuned.folds.shares, "cv_repeats_": tuned.folds.repeats}
     if has_path and n_stored is not None:
         floor = wanted.floor if truncated and n_stored != wanted.count else 0.0
         fitted |= {
@@ -157,12 +161,34 @@ def _name_structure(setup: Setup, problem: Problem, structure: Structure | None)
         return {}
     backend = setup.backend
     if len(setup.data.rows) < setup.data.X.shape[0]:  # rows of weight 0 still have scores
-        everyone = replace(problem, X=Matrix(setup.data.X, backend, problem.X.block_size))
-        scores = everyone.standardised(problem.scaling).times(structure.x_weights)
-        structure = replace(structure, x_scores=scores)
+        structure = replace(
+            structure, x_scores=all_rows(setup.data, problem).times(structure.x_weights)
+        )
     arrays = {f"{field.name}_": getattr(structure, field.name) for field in fields(structure)}
     named = {name: backend.asarray(a, backend.dtype) for name, a in arrays.items() if a is not None}
     return named | {"block_names_": list(setup.blocks.names) or None}
+
+
+def _name_confounds(setup: Setup, problem: Problem, outcomes: slice) -> Fitted:
+    removal, coding = problem.removal, setup.data.coding
+    if removal is None or coding is None:
+        return {}
+    in_x, in_y = removal.confounds.in_x, removal.confounds.in_y
+    fitted = {
+        "confound_names_": coding.names,
+        "confound_levels_": coding.levels,
+        "confound_mean_": removal.mean,
+        "deconfound_": "both" if in_x and in_y else "x" if in_x else "y",
+    }
+    if in_x:
+        fitted["x_confound_coef_"] = (
+            setup.backend.asarray(removal.mixing) @ problem.scaling.effects
+        ).mT
+    if in_y:
+        fitted["y_confound_coef_"] = (
+            removal.mixing @ removal.coefficients(problem.Y[:, outcomes])
+        ).T
+    return fitted
 
 
 def _at_home(value: Any, home: Backend) -> Any:

@@ -1,21 +1,29 @@
 """One model for each outcome, with the work on X done once."""
 
+from contextlib import nullcontext
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from pcovr_gpu.backend import Array, as_like, resolve_backend
+from pcovr_gpu.backend import Array, as_like, namespace, resolve_backend, to_numpy
 from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.applying import centred_product
-from pcovr_gpu.estimators.base import BasePCovR, DeviceRegressor
+from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
+from pcovr_gpu.estimators.base import BasePCovR, DeviceRegressor, takes_partial_outcomes
 from pcovr_gpu.estimators.fitting import Fitted, run_fit
-from pcovr_gpu.estimators.inputs import check_training_data
-from pcovr_gpu.estimators.preparation import set_up
+from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
+from pcovr_gpu.estimators.preparation import screen_in_place, set_up
+from pcovr_gpu.estimators.screening import already_screened
 
 
 class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
     """Fit `estimator` to each outcome separately, sharing every fold's factorisation of X.
+
+    Parameters
+    ----------
+    partial_outcomes : bool
+        Whether y may hold NaN. Each outcome is then fitted to the rows that have it.
 
     Attributes
     ----------
@@ -32,31 +40,59 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
     5
     """
 
-    def __init__(self, estimator: Any) -> None:
+    partial_outcomes = False  # for pickles from before this parameter
+
+    def __init__(self, estimator: Any, *, partial_outcomes: bool = False) -> None:
         self.estimator = estimator
+        self.partial_outcomes = partial_outcomes
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        confounds: Any = None,
+        deconfound: str = "both",
+    ) -> Self:
+        """The arguments are those of the estimator's own `fit`."""
         if not isinstance(self.estimator, BasePCovR):
-            parameters.refuse("estimator", "a PcovRnnp, PcovRnnpCV or PCovR", self.estimator)
-        data = check_training_data(X, y, sample_weight)
-        self.estimator._search(1)  # a lam for each outcome is refused here
-        each = [slice(q, q + 1) for q in range(data.y.values.shape[1])]
-        results = run_fit(self.estimator, set_up(self.estimator, data, groups), each)
-        return self._adopt(results, y_is_vector=data.y.is_vector)
+            parameters.refuse("estimator", "one of this library's regressors", self.estimator)
+        partial = takes_partial_outcomes(self)
+        data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
+        return self._fit_checked(data, groups)
 
-    def _adopt(self, results: list[Fitted], *, y_is_vector: bool) -> Self:
-        self.estimators_ = [clone(self.estimator)._adopt(fitted) for fitted in results]
-        self.y_is_vector_ = y_is_vector
+    def _fit_checked(self, data: TrainingData, groups: Any = None) -> Self:
+        model, parts = self.estimator, data.complete_parts()
+        model._search(1)  # a lam for each outcome is refused here
+        if len(parts) > 1:
+            screen_in_place(data, impute=bool(model.impute), max_memory=model.max_memory)
+        results: dict[int, Fitted] = {}
+        with already_screened() if len(parts) > 1 else nullcontext():
+            for columns, part in parts:
+                each = [slice(q, q + 1) for q in range(len(columns))]
+                found = run_fit(model, set_up(model, part, groups), each)
+                results.update(zip(columns, found, strict=True))
+        self.estimators_ = [clone(model)._adopt(results[q]) for q in sorted(results)]
+        self.y_is_vector_ = data.y.is_vector
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Outcomes (N, Q), or (N,) if y was 1-D."""
         check_is_fitted(self)
-        first = self.estimators_[0]
-        predicted = centred_product(
-            first, X, self._stacked("coef_").mT, scaled=False, offset=self._stacked("y_mean_")[:, 0]
-        )
+        predicted = self._predict_checked(check_new_rows(self.estimators_[0], X, confounds))
         return predicted[:, 0] if self.y_is_vector_ else predicted
+
+    def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
+        models = self.estimators_
+        if self.partial_outcomes:  # each model has the means of its own rows
+            parts = [m._predict_checked(new, with_confounds=with_confounds) for m in models]
+            with resolve_backend(new.X).scope():
+                return namespace(new.X).concat(parts, axis=1)
+        offsets = [to_numpy(outcome_offset(m, new, with_confounds=with_confounds)) for m in models]
+        coef, offset = self._stacked("coef_").mT, np.concatenate(offsets, axis=-1)
+        return centred_product(models[0], new, coef, scaled=False, offset=offset)
 
     def _stacked(self, name: str) -> Array:
         backend = resolve_backend(self.estimators_[0].coef_)

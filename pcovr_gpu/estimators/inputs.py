@@ -1,6 +1,6 @@
 """Check X, y and the weights, without copying X or changing its type."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,13 @@ from pcovr_gpu.backend import (
     resolve_backend,
     to_numpy,
 )
+from pcovr_gpu.estimators.confounds import Coding, check_confounds
 from pcovr_gpu.solver.data import (
     FLOAT64_ROUNDING,
+    Confounds,
     Matrix,
+    Removal,
+    observed_patterns,
     outcome_moments,
     raise_if_not_finite,
     storage_bytes,
@@ -26,13 +30,19 @@ from pcovr_gpu.solver.data import (
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    values: np.ndarray  # (N, Q) float64
+    values: np.ndarray  # (N, Q) float64, with NaN only if the model takes partial outcomes
     is_vector: bool
     names: np.ndarray | None
     rounding: float
+    numbers: np.ndarray  # (Q,) of these columns among all that were given
 
     def label(self, column: int) -> str:
-        return f"column {column}" if self.names is None else repr(self.names[column])
+        return f"column {self.numbers[column]}" if self.names is None else repr(self.names[column])
+
+    def take(self, columns: np.ndarray) -> "Outcomes":
+        names = None if self.names is None else self.names[columns]
+        values, numbers = self.values[:, columns], self.numbers[columns]
+        return replace(self, values=values, names=names, numbers=numbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,26 +52,67 @@ class TrainingData:
     y: Outcomes
     rows: np.ndarray  # those with a positive weight
     weights: np.ndarray  # of those rows
+    coding: Coding | None = None
+    confounds: Confounds | None = None  # of all rows
+
+    def weighted(self, weights: np.ndarray) -> "TrainingData":
+        """The same data under other `weights` (N,). No row is copied."""
+        rows = np.flatnonzero(weights * ~np.isnan(self.y.values).all(axis=1))
+        return replace(self, rows=rows, weights=weights[rows].astype(np.float64))
+
+    def complete_parts(self) -> list[tuple[np.ndarray, "TrainingData"]]:
+        """Outcomes that are observed in the same rows, each with those rows only."""
+        weights = np.bincount(self.rows, self.weights, len(self.y.values))
+        return [
+            (columns, replace(self, y=self.y.take(columns)).weighted(weights))
+            for columns, _ in observed_patterns(self.y.values)
+        ]
+
+    def removal(self) -> Removal | None:
+        """The confounds of `rows`, as estimated on them."""
+        if self.confounds is None:
+            return None
+        return self.confounds.take(self.rows).removal(np.arange(len(self.rows)), self.weights)
 
 
-def check_training_data(X: Any, y: Any, sample_weight: Any = None) -> TrainingData:
+def check_training_data(
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    confounds: Any = None,
+    deconfound: str = "both",
+    *,
+    partial: bool = False,
+) -> TrainingData:
+    """With `partial`, y may hold NaN."""
     # A scratch estimator takes the names, so that a failed refit leaves the real one as it was.
     scratch = BaseEstimator()
     X = check_predictors(scratch, X, reset=True)
-    outcomes = check_outcomes(y, X.shape[0])
+    outcomes = check_outcomes(y, X.shape[0], partial=partial)
     rows, weights = _check_weights(sample_weight, X.shape[0])
     if len(rows) < 2:
         raise ValueError("X has 1 sample with a positive weight; fitting needs at least 2 rows.")
+    names = getattr(scratch, "feature_names_in_", None)
+    coded = check_confounds(confounds, X.shape[0], deconfound)
+    data = TrainingData(X, names, outcomes, rows, weights, *coded)
+    for _, part in data.complete_parts():
+        _require_variance(part)
+    return data.weighted(np.bincount(rows, weights, X.shape[0]))
+
+
+def _require_variance(data: TrainingData) -> None:
+    y = data.y
+    if len(data.rows) < 2:
+        raise ValueError(f"y has fewer than 2 values in {y.label(0)}. Leave that outcome out.")
     with np.errstate(over="ignore"):
-        _, deviation = outcome_moments(outcomes.values[rows], weights, outcomes.rounding)
+        _, deviation = outcome_moments(y.values[data.rows], data.weights, y.rounding)
     if not np.isfinite(deviation).all():
         raise ValueError("y has values whose squares overflow. Change their units.")
     if not deviation.all():
         raise ValueError(
-            f"y has no variance in {outcomes.label(int(np.argmin(deviation)))}, so there is "
+            f"y has no variance in {y.label(int(np.argmin(deviation)))}, so there is "
             "nothing to predict. Leave that outcome out."
         )
-    return TrainingData(X, getattr(scratch, "feature_names_in_", None), outcomes, rows, weights)
 
 
 def check_predictors(estimator: BaseEstimator, X: Any, *, reset: bool) -> Array:
@@ -86,7 +137,7 @@ def check_matrix(X: Any, name: str) -> Array:
     return X
 
 
-def check_outcomes(y: Any, n_rows: int) -> Outcomes:
+def check_outcomes(y: Any, n_rows: int, *, partial: bool = False) -> Outcomes:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     given = _host_array(to_numpy(y) if is_foreign_array(y) else y, "y", ensure_2d=False)
@@ -97,7 +148,8 @@ def check_outcomes(y: Any, n_rows: int) -> Outcomes:
         )
     values = given.reshape(n_rows, -1).astype(np.float64)
     if not np.isfinite(values).all():
-        raise_if_not_finite(Matrix(values, resolve_backend(values), values.size), "y")
+        matrix = Matrix(values, resolve_backend(values), values.size)
+        raise_if_not_finite(matrix, "y", allow_nan=partial)
     names = getattr(y, "columns", [getattr(y, "name", None)])
     named = all(isinstance(name, str) for name in names)
     return Outcomes(
@@ -105,6 +157,7 @@ def check_outcomes(y: Any, n_rows: int) -> Outcomes:
         given.ndim == 1,
         np.array(names, dtype=object) if named else None,
         rounding_of(given),
+        np.arange(values.shape[1]),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators.applying import centred_product
+from pcovr_gpu.estimators.applying import centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.solver.tune import PenaltyPath
 
 
@@ -21,11 +21,12 @@ class FittedPath:
     intercept: Array  # (L, Q)
     model: Any = field(repr=False)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Outcomes (L, N, Q)."""
         flat = namespace(self.coef).reshape(self.coef, (-1, self.coef.shape[-1]))
-        offset = np.tile(to_numpy(self.model.y_mean_), len(self.lams))
-        predicted = centred_product(self.model, X, flat.mT, scaled=False, offset=offset)
+        new = check_new_rows(self.model, X, confounds)
+        offset = np.tile(to_numpy(outcome_offset(self.model, new)), len(self.lams))
+        predicted = centred_product(self.model, new, flat.mT, scaled=False, offset=offset)
         xp = namespace(predicted)
         return xp.moveaxis(xp.reshape(predicted, (-1, *self.coef.shape[:-1])), 0, 1)
 

@@ -1,6 +1,6 @@
 """Classical Principal Covariate Regression, with no penalty."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
@@ -76,10 +76,6 @@ class PCovR(BasePCovR):
         self.dtype = dtype
         self.max_memory = max_memory
         self.progress = progress
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Fit to X (N, P) and y (N,) or (N, Q). Rows of one of the `groups` share a fold."""
-        return self._fit(X, y, sample_weight, groups)
 
     def _search(self, n_outcomes: int) -> CountSearch:
         return CountSearch(

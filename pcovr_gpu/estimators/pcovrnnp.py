@@ -3,7 +3,9 @@
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 
+from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.estimators.fitting import Fitted
@@ -105,10 +107,6 @@ class PcovRnnp(PenalisedPCovR):
         self.dtype = dtype
         self.max_memory = max_memory
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to X (N, P) and y (N,) or (N, Q). A row of weight k counts as k rows."""
-        return self._fit(X, y, sample_weight)
-
     def _search(self, n_outcomes: int) -> PenaltySearch:
         allowed = f"a number >= 0, or one for each of the {n_outcomes} outcomes"
         lams = parameters.numbers("lam", self.lam, allowed)
@@ -128,6 +126,10 @@ class PcovRnnp(PenalisedPCovR):
             max_components=parameters.optional_count("max_components", self.max_components),
             lam_per_outcome=len(lams) > 1,
         )
+
+    def _for_outcome(self, q: int) -> Self:
+        lams = np.ravel(to_numpy(self.lam))
+        return clone(self).set_params(lam=float(lams[q if len(lams) > 1 else 0]))
 
     def _describe_choice(self, tuned: Tuned, search: PenaltySearch) -> Fitted:
         lams = np.asarray(search.lams)

@@ -1,6 +1,6 @@
 """PcovRnnp with its penalties chosen by cross-validation."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -107,10 +107,6 @@ class PcovRnnpCV(PenalisedPCovR):
         self.dtype = dtype
         self.max_memory = max_memory
         self.progress = progress
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Fit to X (N, P) and y (N,) or (N, Q). Rows of one of the `groups` share a fold."""
-        return self._fit(X, y, sample_weight, groups)
 
     def path(self, lams: Any = None) -> FittedPath:
         """Coefficients, predictions and component counts at `lams`, by default at `lams_`."""

@@ -1,7 +1,7 @@
 """Everything that is checked and planned before a fit touches X."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,19 @@ from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.blocks import Blocks, check_blocks
 from pcovr_gpu.estimators.folds import check_labels, make_folds
 from pcovr_gpu.estimators.inputs import TrainingData, rounding_of
+from pcovr_gpu.estimators.screening import screen
 from pcovr_gpu.exceptions import UnstableFitWarning
-from pcovr_gpu.solver.data import Fold, Matrix, Problem, ScalingRule, make_problem, storage_bytes
-from pcovr_gpu.solver.factorise import Job, MemoryPlan, memory_budget, plan_memory
+from pcovr_gpu.solver.data import (
+    Fold,
+    Matrix,
+    Problem,
+    ScalingRule,
+    Standardised,
+    make_problem,
+    removed_rank,
+    storage_bytes,
+)
+from pcovr_gpu.solver.factorise import Job, MemoryPlan, block_size, memory_budget, plan_memory
 from pcovr_gpu.solver.tune import Search
 
 SOLVERS = ("auto", "gram", "svd", "truncated")
@@ -39,19 +49,17 @@ class Setup:
 
     def problem(self, plan: MemoryPlan) -> Problem:
         """Bring X within reach of the device as `plan` says, and take the first pass over it."""
-        data = self.data
-        X = Matrix(data.X, self.backend, plan.block_size).take(data.rows)
-        X = X.uploaded() if plan.upload else X
-        problem = make_problem(
-            X, data.y.values[data.rows], data.weights, self.rule, data.y.rounding
-        )
+        X = Matrix(self.data.X, self.backend, plan.block_size).take(self.data.rows)
+        problem = problem_of(self.data, X.uploaded() if plan.upload else X, self.rule)
+        screen(self.data, problem, self.folds)
         self._warn_if_unstable(problem)
         return problem
 
     def _warn_if_unstable(self, problem: Problem) -> None:
         n_rows, n_columns = len(problem.Y), problem.n_varying
+        free_rows = max(1, n_rows - 1 - removed_rank(problem.removal))
         low, high = _UNSTABLE_RATIOS
-        if min(self.search.ridges) == 0 and low < n_columns / (n_rows - 1) < high:
+        if min(self.search.ridges) == 0 and low < n_columns / free_rows < high:
             warnings.warn(
                 f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge term can "
                 "predict new data far worse than its cross-validation suggests. Use "
@@ -91,6 +99,30 @@ def set_up(model: Any, data: TrainingData, groups: Any = None) -> Setup:
     return Setup(data, search, folds, backend, plan, rule, blocks, solver, keep, rotation)
 
 
+def problem_of(data: TrainingData, X: Matrix, rule: ScalingRule) -> Problem:
+    """The solver's view of `data`, whose rows `X` serves."""
+    Y, confounds = data.y.values[data.rows], data.confounds and data.confounds.take(data.rows)
+    return make_problem(X, Y, data.weights, rule, data.y.rounding, confounds)
+
+
+def all_rows(data: TrainingData, problem: Problem) -> Standardised:
+    """Every row of `data`, those of weight 0 too, standardised as the rows of `problem` are."""
+    scaling, removal, confounds = problem.scaling, problem.removal, data.confounds
+    if removal is not None and confounds is not None and confounds.in_x:
+        scaling = replace(scaling, basis=confounds.centred(removal.mean) @ removal.mixing)
+    return replace(problem, X=replace(problem.X, data=data.X, rows=None)).standardised(scaling)
+
+
+def screen_in_place(data: TrainingData, *, impute: bool, max_memory: Any = None) -> None:
+    """Screen all of `data` where X lives, ahead of several fits to parts of it."""
+    backend = resolve_backend(data.X)
+    budget = memory_budget(backend, None if max_memory is None else parse_bytes(max_memory))
+    with backend.scope():
+        X = Matrix(data.X, backend, block_size(backend, min(data.X.shape), budget / 2))
+        rule = ScalingRule(impute=impute, rounding=rounding_of(data.X))
+        screen(data, problem_of(data, X.take(data.rows), rule))
+
+
 def budget_of(model: Any, backend: Backend) -> int:
     return memory_budget(
         backend, None if model.max_memory is None else parse_bytes(model.max_memory)
@@ -107,4 +139,5 @@ def _job(data: TrainingData, search: Search, folds: list[Fold], backend: Backend
         n_held_out=max((len(fold.test) for fold in folds), default=0),
         n_lams=search.path_length,
         upload_bytes=0 if backend.holds(data.X) else n_rows * n_columns * storage_bytes(data.X),
+        n_confounds=0 if data.confounds is None else data.confounds.values.shape[1],
     )

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+from pcovr_gpu.estimators.screening import already_screened
+
 logger = logging.getLogger("pcovr_gpu")
 
 _TASKS_AHEAD = 4  # for each thread; it also bounds the results that wait in memory
@@ -38,7 +40,7 @@ def _results_while_data_live(client: Any, job: Any, start: int) -> Iterator[Any]
         while waiting or start < job.n_tasks:
             room = _TASKS_AHEAD * max(1, sum(client.nthreads().values()))
             while start < job.n_tasks and len(waiting) < room:
-                waiting.append(client.submit(_run_task, sent, start, pure=False, priority=-start))
+                waiting.append(client.submit(run_task, sent, start, pure=False, priority=-start))
                 start += 1
             result = waiting[0].result()
             waiting.popleft()
@@ -48,5 +50,6 @@ def _results_while_data_live(client: Any, job: Any, start: int) -> Iterator[Any]
             client.cancel([*waiting, sent])
 
 
-def _run_task(job: Any, index: int) -> Any:
-    return job.run(index)
+def run_task(job: Any, index: int) -> Any:
+    with already_screened():
+        return job.run(index)

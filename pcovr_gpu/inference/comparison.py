@@ -6,33 +6,37 @@ import scipy.stats
 
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.inference.evaluation import Evaluation
+from pcovr_gpu.inference.metrics import METRICS, measure
 
 
 def compare(first: Evaluation, second: Evaluation, *, metric: str = "r2") -> pd.DataFrame:
     """Nadeau and Bengio's corrected resampled t-test of `first` minus `second`, for each outcome.
 
-    Folds share training rows, so the variance of their differences is widened by the ratio of
-    test to training rows. `metric` is "r2", "r", "rmse" or "mae"; the p-value is two-sided.
+    The difference is that of the pooled figures in their summaries. Each fold's part in it is a
+    jackknife pseudo-value. Folds share training rows, so the variance of those is widened by the
+    ratio of test to training rows. `metric` is "r2", "r", "rmse", "mae" or "spearman"; the
+    p-value is two-sided.
     """
-    parameters.one_of("metric", metric, ("r2", "r", "rmse", "mae"))
+    parameters.one_of("metric", metric, METRICS)
     if not (
         np.array_equal(first.fold_of, second.fold_of)
         and first.observed.shape == second.observed.shape
-        and np.allclose(first.observed, second.observed, rtol=1e-9, atol=0)
+        and np.allclose(first.observed, second.observed, rtol=1e-9, atol=0, equal_nan=True)
     ):
         raise ValueError(
             "The two evaluations differ in their splits or outcomes. Give both the same y, cv, "
             "repeats, groups, confounds and random_state."
         )
-    table = first.by_fold
-    differences = (
-        (table[metric] - second.by_fold[metric]).to_numpy().reshape(-1, len(first.targets))
-    )
-    if np.isnan(differences).any():
-        raise ValueError(f"{metric} is undefined in some folds. Compare with metric='rmse'.")
-    n_folds, n_test = len(differences), table["n_test"].mean()
-    widening = 1 / n_folds + n_test / (first.observed.shape[1] - n_test)
-    mean, error = differences.mean(axis=0), np.sqrt(widening * differences.var(axis=0, ddof=1))
+    mean = (first.summary[metric] - second.summary[metric]).to_numpy()
+    parts = _pseudo_values(first, metric) - _pseudo_values(second, metric)
+    if (undefined := np.isnan(mean + parts.sum(axis=0))).any():
+        raise ValueError(
+            f"{metric} is undefined for {first.targets[np.argmax(undefined)]!r}, which is constant "
+            "or predicted by its mean. Compare with metric='rmse'."
+        )
+    n_folds, n_repeats = len(parts), len(first.fold_of)
+    widening = 1 / n_folds + n_repeats / (n_folds - n_repeats)
+    error = np.sqrt(widening * parts.var(axis=0, ddof=1))
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where(mean == 0, 0.0, mean / error)
     return pd.DataFrame(
@@ -45,3 +49,16 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str = "r2") -> pd.
             "p_value": 2 * scipy.stats.t.sf(np.abs(t), n_folds - 1),
         }
     )
+
+
+def _pseudo_values(result: Evaluation, metric: str) -> np.ndarray:
+    """(all folds, Q). For a mean over equal folds, they are the folds' own values."""
+    values = []
+    for observed, predicted, folds in zip(
+        result.observed, result.predictions, result.fold_of, strict=True
+    ):
+        pooled, count = measure(metric, observed, predicted), folds.max() + 1
+        for k in range(count):
+            without = measure(metric, observed[folds != k], predicted[folds != k])
+            values.append(count * pooled - (count - 1) * without)
+    return np.array(values)

@@ -10,13 +10,15 @@ from sklearn.pipeline import Pipeline
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import IndividualModels
-from pcovr_gpu.inference.metrics import accuracy
+from pcovr_gpu.inference.foreign import make_refitter
+from pcovr_gpu.inference.metrics import accuracy, deviations, measure
 from pcovr_gpu.inference.runner import Job, State, run_job
 from pcovr_gpu.inference.splits import outer_splits
 from pcovr_gpu.inference.study import Study, make_study
-from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.solver.data import Fold, few_of
 
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
+_MOST_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +32,41 @@ class Evaluation:
     settings: pd.DataFrame = field(repr=False)  # what each fold chose, a row an outcome
     confounds_r2: np.ndarray | None = field(repr=False)  # (Q,) of y itself, from confounds alone
     r2: np.ndarray  # (Q,), of the pooled predictions, averaged over repeats
+    # (Q,) whether the predictions are little more than each fold's training mean
+    predicts_the_mean: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row an outcome: pooled R², r, RMSE and MAE, averaged over repeats."""
+        """A row an outcome: pooled R², r, RMSE, MAE and Spearman's r, averaged over repeats.
+
+        A model that predicts the mean has no correlation: holding out a high value lowers the
+        training mean, which alone would make the pooled one negative.
+        """
         pooled = accuracy(self.observed, self.predictions)
         table = pd.DataFrame(
             {"outcome": self.targets} | {k: v.mean(axis=0) for k, v in pooled.items()}
         )
-        return table if self.confounds_r2 is None else table.assign(confounds_r2=self.confounds_r2)
+        if self.predicts_the_mean is not None:
+            table.loc[self.predicts_the_mean, ["r", "spearman"]] = np.nan
+        if self.confounds_r2 is not None:
+            table.insert(5, "confounds_r2", self.confounds_r2)
+        if np.isnan(self.observed).any():
+            table["n"] = np.sum(~np.isnan(self.observed[0]), axis=0)
+        return table
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """A row an outcome: the few `rows` that add most to R², and R² over the others."""
+        known = ~np.isnan(self.observed)
+        totals = deviations(self.observed, known) ** 2
+        gains = np.where(known, totals - (self.observed - self.predictions) ** 2, -np.inf)
+        found = []
+        for q, name in enumerate(self.targets):
+            count = min(few_of(int(known[0, :, q].sum())), _MOST_NAMED)
+            rows = np.argsort(-gains[:, :, q].mean(axis=0), kind="stable")[:count]
+            rest = (np.delete(a[..., [q]], rows, axis=1) for a in (self.observed, self.predictions))
+            found.append((name, self.r2[q], measure("r2", *rest).mean(), rows.tolist()))
+        return pd.DataFrame(found, columns=["outcome", "r2", "r2_without", "rows"])
 
     @property
     def by_fold(self) -> pd.DataFrame:
@@ -61,7 +89,7 @@ class Evaluation:
     def by_sample(self) -> pd.DataFrame:
         """A row for each repeat, sample and outcome, with its held-out prediction."""
         repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "repeat": repeat,
                 "fold": self.fold_of[repeat, row],
@@ -71,6 +99,7 @@ class Evaluation:
                 "predicted": self.predictions.ravel(),
             }
         )
+        return table.dropna(subset="observed", ignore_index=True)
 
 
 def evaluate(
@@ -97,8 +126,9 @@ def evaluate(
     groups : a label for each row, optional
         Families or sites, which stay whole in both loops.
     confounds : array or DataFrame, optional
-        Regressed out of "x", "y" or "both", as `deconfound` says, using training rows only. Text
-        and pandas categories are categorical. A level unseen in training gets the average.
+        Regressed out of "x", "y" or "both", as `deconfound` says, using training rows only: in
+        the inner folds too for this library's models. Text and pandas categories are
+        categorical. A level unseen in training gets the average.
     client : distributed.Client, optional
     checkpoint : path, optional
         A file that lets an interrupted call resume.
@@ -121,11 +151,18 @@ def evaluate(
     baseline = None
     if study.confounds is not None:
         raw = np.broadcast_to(study.Y, state["baseline"].shape)
-        baseline = accuracy(raw, state["baseline"])["r2"].mean(axis=0)
-    r2 = accuracy(state["observed"], state["predictions"])["r2"].mean(axis=0)
+        baseline = measure("r2", raw, state["baseline"]).mean(axis=0)
+    r2 = measure("r2", state["observed"], state["predictions"]).mean(axis=0)
     settings = _settings_table(job, state["settings"])
     return Evaluation(
-        study.targets, state["observed"], state["predictions"], fold_of, settings, baseline, r2
+        study.targets,
+        state["observed"],
+        state["predictions"],
+        fold_of,
+        settings,
+        baseline,
+        r2,
+        _predicts_the_mean(job, state),
     )
 
 
@@ -144,6 +181,9 @@ class HeldOutJob(Job):
         self.study, self.n_repeats, self.folds = study, len(splits), number_folds(study, splits)
         self.n_tasks = len(self.folds)
 
+    def is_as_in_format_1(self) -> bool:
+        return self.study.tunes_as_in_format_1(fold.train for _, _, fold in self.folds)
+
     def identity(self) -> tuple[Any, ...]:
         return tuple((repeat, fold.train, fold.test) for repeat, _, fold in self.folds)
 
@@ -153,15 +193,12 @@ class HeldOutJob(Job):
         return state | {"settings": np.full((self.n_tasks, shape[-1], len(_SETTINGS)), np.nan)}
 
     def run(self, index: int) -> State:
-        fold, Y = self.folds[index][2], self.study.Y
-        data = self.study.adjusted(fold.train)
-        outcomes = data.outcomes(Y)
-        model = data.fit(outcomes)
-        effect = np.zeros_like(Y) if data.regression is None else data.regression.effect(Y)
+        study, fold, Y = self.study, self.folds[index][2], self.study.Y
+        model, predictions = make_refitter(study, fold).fit_and_predict(Y)
         return {
-            "observed": outcomes[fold.test],
-            "predictions": data.predict(model, fold.test),
-            "baseline": Y[fold.train].mean(axis=0) + effect[fold.test],
+            "observed": study.outcomes(Y, fold.train)[fold.test],
+            "predictions": predictions,
+            "baseline": np.nanmean(Y[fold.train], axis=0) + study.effect(Y, fold.train)[fold.test],
             "settings": _chosen_settings(model, Y.shape[1]),
         }
 
@@ -171,6 +208,16 @@ class HeldOutJob(Job):
             state[name][repeat, fold.test] = result[name]
         state["settings"][index] = result["settings"]
         return state
+
+
+def _predicts_the_mean(job: HeldOutJob, state: State) -> np.ndarray:
+    """(Q,): most folds kept no component, or the folds' means outweigh what the model adds."""
+    means = np.empty(state["predictions"].shape)
+    for repeat, _, fold in job.folds:
+        means[repeat, fold.test] = np.nanmean(job.study.Y[fold.train], axis=0)
+    added = np.var(state["predictions"] - means, axis=(0, 1))
+    is_empty = state["settings"][..., _SETTINGS.index("n_components")] == 0
+    return np.asarray((added <= np.var(means, axis=(0, 1))) | (is_empty.mean(axis=0) > 0.5))
 
 
 def _chosen_settings(model: Any, n_targets: int) -> np.ndarray:

@@ -1,24 +1,44 @@
-"""Measures of held-out accuracy."""
+"""Measures of held-out accuracy. Rows in which an outcome is NaN do not count for it."""
 
 import numpy as np
+import scipy.stats
+
+METRICS = ("r2", "r", "rmse", "mae", "spearman")
 
 
 def accuracy(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
-    """R², r, RMSE and MAE (..., Q) over the rows of (..., n, Q); NaN where undefined."""
-    errors = observed - predicted
-    a, b = (_deviations(values) for values in (observed, predicted))
+    """Each of `METRICS` (..., Q) over the rows of (..., n, Q); NaN where undefined."""
+    return {name: measure(name, observed, predicted) for name in METRICS}
+
+
+def measure(name: str, observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(observed)
+    if name == "spearman":
+        observed, predicted = (_ranks(values, known) for values in (observed, predicted))
+    errors = np.where(known, observed - predicted, 0)
+    if name == "rmse":
+        return np.sqrt(_ratio(np.sum(errors**2, axis=-2), known.sum(axis=-2)))
+    if name == "mae":
+        return _ratio(np.sum(np.abs(errors), axis=-2), known.sum(axis=-2))
+    a = deviations(observed, known)
     total = np.sum(a * a, axis=-2)
-    return {
-        "r2": 1 - _ratio(np.sum(errors**2, axis=-2), total),
-        "r": _ratio(np.sum(a * b, axis=-2), np.sqrt(total * np.sum(b * b, axis=-2))),
-        "rmse": np.sqrt(np.mean(errors**2, axis=-2)),
-        "mae": np.mean(np.abs(errors), axis=-2),
-    }
+    if name == "r2":
+        return 1 - _ratio(np.sum(errors**2, axis=-2), total)
+    b = deviations(predicted, known)
+    return _ratio(np.sum(a * b, axis=-2), np.sqrt(total * np.sum(b * b, axis=-2)))
 
 
-def _deviations(values: np.ndarray) -> np.ndarray:
-    shifted = values - values[..., :1, :]  # so that a constant gives exact zeros
-    return np.asarray(shifted - shifted.mean(axis=-2, keepdims=True))
+def deviations(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """From the mean of the `known` rows, and 0 in the others. A constant gives exact zeros."""
+    first = np.take_along_axis(values, np.argmax(known, axis=-2, keepdims=True), axis=-2)
+    shifted = np.where(known, values - first, 0)
+    mean = shifted.sum(axis=-2, keepdims=True) / np.maximum(known.sum(axis=-2, keepdims=True), 1)
+    return np.where(known, shifted - mean, 0)
+
+
+def _ranks(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    ranks = scipy.stats.rankdata(np.where(known, values, np.inf), axis=-2)
+    return np.where(known, ranks, np.nan)
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A permutation test of held-out R², with all tuning repeated in every permutation."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
+from pcovr_gpu.estimators import IndividualModels
+from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.evaluation import number_folds
 from pcovr_gpu.inference.exchange import Scheme, make_scheme
-from pcovr_gpu.inference.refitting import Refitter
-from pcovr_gpu.inference.runner import Job, State, run_job
+from pcovr_gpu.inference.foreign import make_refitter, why_outcomes_cannot_be_separated
+from pcovr_gpu.inference.runner import Job, State, call_once, run_job
 from pcovr_gpu.inference.splits import outer_splits
 from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.solver.data import Fold
@@ -19,15 +22,26 @@ from pcovr_gpu.solver.primitives import slices
 _TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
 # Checkpoints count tasks, so these sizes are part of their format.
 _PER_TASK, _PER_SLOW_TASK = 64, 8  # permutations, for our models and for others
+_SINGLE = "held-out R² of the model"
+_SEPARATE = "held-out R² of a model fitted and tuned to that outcome alone"
+_JOINT = "held-out R² of that outcome in the joint model"
 
 
 @dataclass(frozen=True, eq=False)
 class PermutationTest:
+    """`statistic` says what was tested for each outcome."""
+
     targets: list[str]
-    observed: np.ndarray  # (Q,) the R² that `evaluate` gives
+    observed: np.ndarray  # (Q,)
     null: np.ndarray = field(repr=False)  # (permutations, Q)
     p_values: np.ndarray  # (Q,)
-    corrected_p_values: np.ndarray  # (Q,) against each permutation's largest R²
+    corrected_p_values: np.ndarray  # (Q,) against each permutation's largest statistic
+    statistic: str = _JOINT
+    # Whether X predicts any outcome: the mean over the outcomes of the R² that `evaluate` gives.
+    omnibus_observed: float = np.nan
+    omnibus_null: np.ndarray | None = field(default=None, repr=False)  # (permutations,)
+    omnibus_p_value: float = np.nan
+    strata: tuple[str, ...] = ()  # within which rows were permuted, besides the blocks
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -39,6 +53,10 @@ class PermutationTest:
                 "corrected_p_value": self.corrected_p_values,
             }
         )
+
+    @property
+    def is_of_separate_models(self) -> bool:
+        return self.statistic == _SEPARATE
 
 
 def permutation_test(
@@ -62,8 +80,12 @@ def permutation_test(
 ) -> PermutationTest:
     """Test whether X predicts each outcome: p = (1 + count of null ≥ observed) / (1 + B).
 
+    Each outcome is tested through a model of its own, so its p-value holds whatever the others
+    do. The joint model gets one `omnibus_p_value`.
+
     Parameters not listed here are those of `evaluate`. With `confounds`, only what they leave of
-    y is permuted, and their effect is added back (Freedman and Lane).
+    y is permuted, and their effect is added back (Freedman and Lane). Rows trade places only
+    within the levels of categorical confounds.
 
     Parameters
     ----------
@@ -77,23 +99,50 @@ def permutation_test(
     """
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
     splits = outer_splits(cv, repeats, study.Y, study.groups, study.seed)
-    job = _PermutationJob(
-        study, splits, make_scheme(study, n_permutations, blocks, exchange, permutations)
-    )
-    sums = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
-    r2 = np.mean(
-        1 - sums["errors"] / (sums["squares"] - sums["totals"] ** 2 / len(study.Y)), axis=0
-    )
-    observed, null = r2[0], r2[1:]
-    if not np.isfinite(r2).all():
+    scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
+    job = _PermutationJob(study, splits, scheme)
+    statistic = _choose_statistic(job, client)
+    job.separately = statistic == _SEPARATE and not isinstance(model, IndividualModels)
+    values = job.statistics(run_job(job, client=client, checkpoint=checkpoint, progress=progress))
+    if not np.isfinite(values).all():
         raise ValueError("The model predicted NaN or infinity, so there is no p-value.")
-
-    def p_against(values: np.ndarray) -> np.ndarray:
-        return np.asarray((1 + np.sum(values >= observed - _TIE, axis=0)) / (1 + len(values)))
-
+    each, omnibus = values[:, -len(study.targets) :], values[:, : len(study.targets)].mean(axis=1)
     return PermutationTest(
-        study.targets, observed, null, p_against(null), p_against(null.max(axis=1, keepdims=True))
+        study.targets,
+        observed=each[0],
+        null=each[1:],
+        p_values=p_value(each[0], each[1:]),
+        corrected_p_values=p_value(each[0], each[1:].max(axis=1, keepdims=True)),
+        statistic=statistic,
+        omnibus_observed=float(omnibus[0]),
+        omnibus_null=omnibus[1:],
+        omnibus_p_value=float(p_value(omnibus[0], omnibus[1:])),
+        strata=scheme.within,
     )
+
+
+def p_value(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
+    return np.asarray((1 + np.sum(null >= observed - _TIE, axis=0)) / (1 + len(null)))
+
+
+def _choose_statistic(job: "_PermutationJob", client: Any) -> str:
+    """In a joint model, real outcomes set the tuning and the components of the others.
+
+    A permutation has no real outcome, so it is no null for one outcome of that model.
+    """
+    study, fold = job.study, job.folds[0][2]
+    if len(study.targets) == 1:
+        return _SINGLE
+    if study.core or not (why := call_once(client, why_outcomes_cannot_be_separated, study, fold)):
+        return _SEPARATE
+    warnings.warn(
+        f"This model cannot be fitted to one outcome at a time ({why}). Its p-values for single "
+        "outcomes are therefore valid only if no outcome is predictable, and may be far too small "
+        "otherwise. Report omnibus_p_value, or test each outcome with a model of its own.",
+        DataWarning,
+        stacklevel=3,
+    )
+    return _JOINT
 
 
 class _PermutationJob(Job):
@@ -103,13 +152,12 @@ class _PermutationJob(Job):
 
     def __init__(self, study: Study, splits: list[list[Fold]], scheme: Scheme) -> None:
         self.study, self.scheme = study, scheme
+        self.separately = False  # whether each outcome's own model follows the model as given
         self.n_repeats, self.folds = len(splits), number_folds(study, splits)
         self.runs = list(slices(scheme.count + 1, _PER_TASK if study.core else _PER_SLOW_TASK))
         self.n_tasks = len(self.folds) * len(self.runs)
-        self.explained = np.zeros_like(study.Y)
-        if study.confounds is not None:
-            self.explained = study.confounds.regression(np.arange(len(study.Y))).effect(study.Y)
-        self._current: tuple[int, Refitter] | None = None
+        self.explained = study.effect(study.Y, np.arange(len(study.Y)))
+        self._current: tuple[int, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_current": None}  # each worker factorises for itself
@@ -117,10 +165,15 @@ class _PermutationJob(Job):
     def identity(self) -> tuple[Any, ...]:
         scheme = self.scheme
         folds = [(repeat, fold.train, fold.test) for repeat, _, fold in self.folds]
-        return folds, scheme.count, scheme.exchange, scheme.tables, scheme.given
+        strata = () if scheme.strata is None else (scheme.strata,)
+        return folds, scheme.count, scheme.exchange, scheme.tables, scheme.given, *strata
+
+    def is_as_in_format_1(self) -> bool:
+        is_same_test = not self.separately and self.scheme.strata is None
+        return is_same_test and self.study.tunes_as_in_format_1(f.train for _, _, f in self.folds)
 
     def start(self) -> State:
-        shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1]
+        shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1] * (1 + self.separately)
         return {name: np.zeros(shape) for name in ("errors", "totals", "squares")}
 
     def run(self, index: int) -> State:
@@ -130,13 +183,17 @@ class _PermutationJob(Job):
             self.scheme.order(b - 1) if b else np.arange(len(Y))
             for b in range(self.runs[run].start, self.runs[run].stop)
         ]
-        outcomes = refitter.data.outcomes(self.explained + (Y - self.explained)[np.array(orders)])
-        observed = outcomes[:, refitter.fold.test]
-        centred = observed - Y.mean(axis=0)
+        permuted, fold = self.explained + (Y - self.explained)[np.array(orders)], refitter.fold
+        predicted = [refitter.predict(permuted)]
+        if self.separately:
+            predicted.append(refitter.predict_each(permuted))
+        observed = self.study.outcomes(permuted, fold.train)[:, fold.test]
+        centred = np.nan_to_num(observed - np.nanmean(Y, axis=0))
+        errors = [np.where(np.isnan(observed), 0, observed - each) for each in predicted]
         return {
-            "errors": np.sum((observed - refitter.predict(outcomes)) ** 2, axis=1),
-            "totals": np.sum(centred, axis=1),
-            "squares": np.sum(centred**2, axis=1),
+            "errors": np.sum(np.concatenate(errors, axis=-1) ** 2, axis=1),
+            "totals": np.tile(np.sum(centred, axis=1), len(errors)),
+            "squares": np.tile(np.sum(centred**2, axis=1), len(errors)),
         }
 
     def merge(self, state: State, index: int, result: State) -> State:
@@ -146,9 +203,15 @@ class _PermutationJob(Job):
             sums[self.folds[number][0], self.runs[run]] += result[name]
         return merged
 
-    def _refitter(self, number: int) -> Refitter:
+    def statistics(self, sums: State) -> np.ndarray:
+        """(1 + B, Q or 2 Q): pooled R² of the model as given, then of each outcome's own."""
+        counts = np.tile(np.sum(~np.isnan(self.study.Y), axis=0), 1 + self.separately)
+        total = sums["squares"] - sums["totals"] ** 2 / counts
+        return np.asarray(np.mean(1 - sums["errors"] / total, axis=0))
+
+    def _refitter(self, number: int) -> Any:
         current = self._current  # read once: a worker's threads share this object
         if current is None or current[0] != number:
             current = self._current = None  # free the last fold's factorisations first
-            current = self._current = number, Refitter(self.study, self.folds[number][2])
+            current = self._current = number, make_refitter(self.study, self.folds[number][2])
         return current[1]

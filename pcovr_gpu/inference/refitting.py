@@ -1,60 +1,113 @@
-"""Held-out predictions of one outer fold for many sets of outcomes."""
+"""Held-out predictions of one outer fold by this library's models, for many sets of outcomes."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
+from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import IndividualModels
-from pcovr_gpu.estimators.inputs import check_training_data
-from pcovr_gpu.estimators.preparation import Setup, set_up
-from pcovr_gpu.inference.study import Study
-from pcovr_gpu.solver.data import Fold, Matrix, make_problem
+from pcovr_gpu.estimators.applying import NewRows
+from pcovr_gpu.estimators.inputs import TrainingData
+from pcovr_gpu.estimators.preparation import Setup, problem_of, set_up
+from pcovr_gpu.inference.study import Study, core_of
+from pcovr_gpu.solver.data import Fold, Matrix, observed_patterns
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
 from pcovr_gpu.solver.primitives import slices
-from pcovr_gpu.solver.tune import ReusableSearch, bytes_to_reuse
+from pcovr_gpu.solver.tune import ReusableSearch, Search, bytes_to_reuse
 
 
 class Refitter:
-    """Reuses the factorisations of X if the model is ours and they fit in memory; else refits."""
+    """It reads the rows of X where they are, and factorises them once if memory allows.
+
+    Outcomes come as they were measured; predictions are of what the confounds leave of them.
+    """
 
     def __init__(self, study: Study, fold: Fold) -> None:
-        self.fold, self.data = fold, study.adjusted(fold.train)
-        self.search: ReusableSearch | None = None
-        self.outcome_sets = [slice(None)]
-        if study.core is None:
-            return
-        model = self.data.new_model()
-        if isinstance(model, IndividualModels):
-            model, self.outcome_sets = (
-                model.estimator,
-                [slice(q, q + 1) for q in range(len(study.targets))],
-            )
-        setup = set_up(model, check_training_data(self.data.rows(fold.train), study.Y[fold.train]))
-        if bytes_to_reuse(setup.plan.job) <= setup.plan.spare:
-            self.search = retry_when_out_of_memory(
-                lambda plan: self._factorise(setup, plan), setup.plan, setup.backend
-            )
+        self.study, self.fold = study, fold
+        self.model = study.model_for(fold.train)
+        self.core = core_of(self.model).set_params(keep="coefficients", rotation=None)
+
+    def fit_and_predict(self, Y: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The model of `Y` (N, Q), and its predictions (m, Q)."""
+        return self._refit(clone(self.model), self.study.training(self.fold.train, Y))
 
     def predict(self, Y: np.ndarray) -> np.ndarray:
-        """(B, m, Q) for the adjusted outcomes `Y` (B, N, Q)."""
-        search = self.search
-        if search is None:
-            return np.stack([self.data.predict(self.data.fit(y), self.fold.test) for y in Y])
+        """(B, m, Q) from the model of each of `Y` (B, N, Q)."""
+        if isinstance(self.model, IndividualModels):
+            return self.predict_each(Y)
+        if (reuse := self._reuses[0]) is None:
+            return np.stack([self.fit_and_predict(y)[1] for y in Y])
+        return reuse.predict(Y, self.core._search(Y.shape[-1]))
+
+    def predict_each(self, Y: np.ndarray) -> np.ndarray:
+        """(B, m, Q) from a model of each outcome alone, tuned on nothing else."""
+        predicted = np.empty((len(Y), len(self.fold.test), Y.shape[-1]))
+        for reuse, (columns, _) in zip(self._reuses, observed_patterns(self.study.Y), strict=True):
+            for q in columns:
+                model, one = self.core._for_outcome(q), slice(q, q + 1)
+                if reuse is None:
+                    predicted[..., one] = [self._refit_one(model, y, q) for y in Y]
+                else:
+                    predicted[..., one] = reuse.predict(Y[..., one], model._search(1))
+        return predicted
+
+    def _refit_one(self, model: Any, Y: np.ndarray, q: int) -> np.ndarray:
+        data = self.study.training(self.fold.train, Y)
+        return self._refit(
+            model, replace(data, y=data.y.take(np.array([q]))).complete_parts()[0][1]
+        )[1]
+
+    def _refit(self, model: Any, data: TrainingData) -> tuple[Any, np.ndarray]:
+        model._fit_checked(data, self.study.groups)
+        held_out = NewRows(data.X, data.confounds, self.fold.test)
+        predicted = model._predict_checked(held_out, with_confounds=False)
+        return model, to_numpy(predicted).astype(np.float64)
+
+    @cached_property
+    def _reuses(self) -> list["_Reuse | None"]:
+        """For each set of outcomes that are observed in the same rows."""
+        parts = self.study.training(self.fold.train).complete_parts()
+        setups = [set_up(self.core._for_outcome(0), part, self.study.groups) for _, part in parts]
+        if sum(bytes_to_reuse(setup.plan.job) for setup in setups) > setups[0].plan.spare:
+            return [None] * len(setups)
+        return [_Reuse(setup, self.fold.test) for setup in setups]
+
+
+class _Reuse:
+    """The factorisations of the training rows of `setup`, with the rows `test` held out."""
+
+    def __init__(self, setup: Setup, test: np.ndarray) -> None:
+        self.n_test, self.known = len(test), ~np.isnan(setup.data.y.values[test, 0])
+        self.rows = np.union1d(setup.data.rows, test[self.known])
+        fold = Fold(*(np.searchsorted(self.rows, r) for r in (setup.data.rows, test[self.known])))
+        self.search = retry_when_out_of_memory(
+            partial(self._factorise, setup, fold), setup.plan, setup.backend
+        )
+
+    def predict(self, Y: np.ndarray, search: Search) -> np.ndarray:
+        """(B, m, Q), with NaN for rows that lack the outcomes."""
+        reused, backend = self.search, self.search.backend
+        predicted = np.full((len(Y), self.n_test, Y.shape[-1]), np.nan)
         while True:
             try:
-                with search.backend.scope():
-                    parts = slices(len(Y), search.batch_size)
-                    return np.concatenate(
-                        [search.predict(Y[part], self.outcome_sets) for part in parts]
-                    )
+                with backend.scope():
+                    for part in slices(len(Y), reused.batch_size):
+                        predicted[part, self.known] = reused.predict(Y[part, self.rows], search)
+                return predicted
             except Exception as error:
-                if search.batch_size == 1 or not search.backend.library.is_out_of_memory(error):
+                if reused.batch_size == 1 or not backend.library.is_out_of_memory(error):
                     raise
-                search.batch_size = max(1, min(search.batch_size, len(Y)) // 4)
+                reused.batch_size = max(1, min(reused.batch_size, len(Y)) // 4)
 
-    def _factorise(self, setup: Setup, plan: MemoryPlan) -> ReusableSearch:
-        Y = self.data.study.Y
+    def _factorise(self, setup: Setup, fold: Fold, plan: MemoryPlan) -> ReusableSearch:
+        data = replace(setup.data, rows=self.rows, weights=np.ones(len(self.rows)))
         with setup.backend.scope():
-            X = Matrix(self.data.X, setup.backend, plan.block_size)
-            problem = make_problem(X, Y, np.ones(len(Y)), setup.rule, setup.data.y.rounding)
-            everything = Factoriser(problem, plan, setup.solver, reusable=True)
-            training = Factoriser(setup.problem(plan), plan, setup.solver, reusable=True)
-            return ReusableSearch(everything, self.fold, training, setup.folds, setup.search)
+            X = Matrix(data.X, setup.backend, plan.block_size).take(self.rows)
+            everything, training = (
+                Factoriser(problem, plan, setup.solver, reusable=True)
+                for problem in (problem_of(data, X, setup.rule), setup.problem(plan))
+            )
+            return ReusableSearch(everything, fold, training, setup.folds, setup.search)

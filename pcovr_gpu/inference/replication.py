@@ -10,7 +10,7 @@ from sklearn.model_selection import GroupShuffleSplit
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.folds import make_folds
 from pcovr_gpu.inference.evaluation import HeldOutJob
-from pcovr_gpu.inference.metrics import accuracy
+from pcovr_gpu.inference.metrics import measure
 from pcovr_gpu.inference.runner import run_job
 from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.solver.data import Fold
@@ -34,7 +34,8 @@ def calibrate_and_validate(
 
     `calibration` is a share of the rows (of the groups, if given), or the rows themselves. The
     other parameters are those of `evaluate`. An outcome is `predictable` if the folds' mean R²
-    exceeds their SD, and `replicable` if the validation R² lies within one SD of that mean.
+    exceeds their SD, and `replicable` if it is predictable and the validation R² lies within one
+    SD of that mean.
     """
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
     final = _split(study, calibration)
@@ -46,12 +47,13 @@ def calibrate_and_validate(
     state = run_job(job, client=client, checkpoint=None, progress=progress)
     observed, predictions = state["observed"][0], state["predictions"][0]
     *by_fold, validation = (
-        accuracy(observed[f.test], predictions[f.test])["r2"] for f in (*folds, final)
+        measure("r2", observed[f.test], predictions[f.test]) for f in (*folds, final)
     )
     mean, deviation = np.mean(by_fold, axis=0), np.std(by_fold, axis=0, ddof=1)
-    if np.isnan(mean + validation).any():
+    if (undefined := np.isnan(mean + validation)).any():
+        name = study.data.y.label(int(np.argmax(undefined)))
         raise ValueError(
-            "An outcome is constant in a held-out fold, so its R² is undefined. Lower cv."
+            f"y is constant in {name} in a held-out fold, so its R² is undefined. Lower cv."
         )
     return pd.DataFrame(
         {
@@ -60,7 +62,7 @@ def calibrate_and_validate(
             "calibration_sd": deviation,
             "validation_r2": validation,
             "predictable": mean > deviation,
-            "replicable": np.abs(validation - mean) <= deviation,
+            "replicable": (mean > deviation) & (np.abs(validation - mean) <= deviation),
         }
     )
 

@@ -1,26 +1,31 @@
-"""The bootstrap: how far coefficients, patterns and loadings move from sample to sample."""
+"""Resampling: how far coefficients, patterns and loadings move from sample to sample."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.stats
 from sklearn.base import clone
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators import PCovR, PcovRnnp, parameters
+from pcovr_gpu.estimators.applying import NewRows, as_in_training
 from pcovr_gpu.estimators.base import BasePCovR
+from pcovr_gpu.estimators.inputs import TrainingData
+from pcovr_gpu.estimators.screening import constant_outcomes, warn_of_constant_folds
 from pcovr_gpu.inference.exchange import generator_for
-from pcovr_gpu.inference.runner import Job, State, run_job
-from pcovr_gpu.inference.study import Adjusted, Study, make_study
-from pcovr_gpu.solver.data import Matrix, Standardised
+from pcovr_gpu.inference.runner import Job, State, call_once, run_job
+from pcovr_gpu.inference.study import Study, make_study
+from pcovr_gpu.solver.data import observed_patterns
 from pcovr_gpu.solver.model import nearest_orthogonal
 from pcovr_gpu.solver.primitives import slices
 
 _PER_TASK = 10  # checkpoints count tasks, so this is part of their format
-_BLOCK = 4_000_000
+_LEFT_OUT = 0.1
+# The plain bootstrap is calibrated with this many rows for each predictor, and this many groups.
+_ROWS_PER_PREDICTOR, _ENOUGH_GROUPS = 4, 50
 _MOST_REDRAWS = 1000
 
 
@@ -31,7 +36,7 @@ class Stability:
     estimate: np.ndarray  # from all rows
     mean: np.ndarray
     standard_error: np.ndarray
-    lower: np.ndarray  # the normal interval around `estimate`
+    lower: np.ndarray  # the interval around `estimate`
     upper: np.ndarray
     sign_agreement: np.ndarray  # the share of resamples that have the estimate's sign
 
@@ -47,6 +52,7 @@ class Bootstrap:
     patterns: Stability = field(repr=False)  # likewise
     x_loadings: Stability | None = field(repr=False)  # (P, R), if the model keeps components
     y_loadings: Stability | None = field(repr=False)  # (Q, R)
+    method: str = "bootstrap"  # or "subsample"
 
 
 def bootstrap(
@@ -56,6 +62,7 @@ def bootstrap(
     *,
     n_resamples: int = 1000,
     confidence: float = 0.95,
+    method: str = "auto",
     groups: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
@@ -64,55 +71,113 @@ def bootstrap(
     checkpoint: StrPath | None = None,
     progress: bool = False,
 ) -> Bootstrap:
-    """Refit a PcovRnnp, PcovRnnpCV or PCovR to rows, or whole `groups`, drawn with replacement.
+    """Intervals from refitting one of this library's models to resampled rows, or whole `groups`.
 
-    Tuning is done once, on all rows: cross-validating a resample would test on copies of its
-    training rows. Each resample's loadings are turned to match those of all rows. Only running
-    sums are kept, so the intervals are normal ones. Other parameters are those of `evaluate`.
+    Tuning is done once, on all rows. Each resample's loadings are turned to match those of all
+    rows. Only running sums are kept, so intervals are symmetric around the estimate. Parameters
+    not listed here are those of `evaluate`.
+
+    Parameters
+    ----------
+    method : "auto", "subsample" or "bootstrap"
+        "subsample" leaves out a random tenth, and scales the spread up to match. "bootstrap"
+        draws with replacement; a model that nearly interpolates ignores a repeated row, so its
+        intervals are too narrow unless N is well above P. "auto" takes it only then.
     """
     if not isinstance(model, BasePCovR):
         parameters.refuse("model", "a PcovRnnp, PcovRnnpCV or PCovR", model)
     parameters.integer("n_resamples", n_resamples, least=2)
+    parameters.one_of("method", method, ("auto", "subsample", "bootstrap"))
     if parameters.number("confidence", confidence, "a number between 0 and 1", most=1) in (0, 1):
         parameters.refuse("confidence", "a number between 0 and 1", confidence)
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
     if study.groups is not None and study.groups.max() == 0:
         raise ValueError("groups has a single group, so every resample would be the same.")
-    fitted, data = fit_to_all_rows(study)
-    job = _BootstrapJob(study, fitted, data, n_resamples)
+    fitted = fit_to_all_rows(study, client)
+    job = _BootstrapJob(study, fitted, n_resamples, _Draws.of(study, method))
     sums = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
-    found = {
-        name: _stability(name, value, sums, n_resamples, confidence)
-        for name, value in job.estimates.items()
-    }
+    found = {name: job.stability(name, sums, confidence) for name in job.estimates}
     return Bootstrap(
         fitted, n_resamples, confidence, found["coef"], found["patterns"],
-        found.get("x_loadings"), found.get("y_loadings"),
+        found.get("x_loadings"), found.get("y_loadings"), job.draws.method,
     )  # fmt: skip
 
 
-def fit_to_all_rows(study: Study) -> tuple[Any, Adjusted]:
-    data = study.adjusted(np.arange(len(study.Y)))
-    outcomes = data.outcomes(study.Y)
-    y = pd.DataFrame(outcomes, columns=study.targets)
-    model = data.new_model().fit(data.X, y.iloc[:, 0] if study.y_is_vector else y)
-    model.set_params(**study.model.get_params(deep=False))  # the user's cv, not its row numbers
-    if study.feature_names is not None and isinstance(model, BasePCovR):
-        model.feature_names_in_ = study.feature_names
-    return model, data
+def fit_to_all_rows(study: Study, client: Any = None) -> Any:
+    folds = study.inner_folds(np.arange(len(study.Y)))
+    warn_of_constant_folds(study.data.y, [fold.train for each in folds for fold in each])
+    return call_once(client, _fit_to_all_rows, study)
+
+
+def _fit_to_all_rows(study: Study) -> Any:
+    model = clone(study.model)
+    if getattr(model, "random_state", 0) is None:
+        model.random_state = study.seed
+    y = replace(study.data.y, names=np.array(study.targets, dtype=object))
+    return model._fit_checked(replace(study.data, y=y), study.groups)
+
+
+@dataclass(frozen=True, eq=False)
+class _Draws:
+    """How the `units`, rows or groups, are resampled."""
+
+    method: str
+    units: np.ndarray  # (N,)
+
+    @classmethod
+    def of(cls, study: Study, method: str) -> "_Draws":
+        units = np.arange(len(study.Y)) if study.groups is None else study.groups
+        if method == "auto":
+            count = min(len(np.unique(units[rows])) for _, rows in observed_patterns(study.Y))
+            is_tall = count >= _ROWS_PER_PREDICTOR * study.X.shape[1]
+            is_enough = study.groups is None or count >= _ENOUGH_GROUPS
+            method = "bootstrap" if is_tall and is_enough else "subsample"
+        return cls(method, units)
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    @property
+    def n_left_out(self) -> int:
+        return max(1, round(_LEFT_OUT * self.n_units))
+
+    @property
+    def widening(self) -> float:
+        """What takes the spread of the resamples to that of new studies."""
+        return 1.0 if self.method == "bootstrap" else math.sqrt(self.n_units / self.n_left_out - 1)
+
+    def counts(self, rng: np.random.Generator) -> np.ndarray:
+        """(N,): how often each row is drawn."""
+        n = self.n_units
+        if self.method == "bootstrap":
+            return np.bincount(rng.integers(n, size=n), minlength=n)[self.units]
+        return np.asarray(rng.permutation(n) >= self.n_left_out, dtype=int)[self.units]
+
+    def quantile(self, confidence: float, n_resamples: int) -> float:
+        """A subsample's spread is as uncertain as its few groups or few resamples make it."""
+        if self.method == "bootstrap":
+            return float(scipy.stats.norm.ppf((1 + confidence) / 2))
+        freedom = 1 / (1 / (self.n_units - 1) + 1 / (n_resamples - 1))
+        return float(scipy.stats.t.ppf((1 + confidence) / 2, max(1, freedom)))
 
 
 class _BootstrapJob(Job):
     title = "Resamples"
 
-    def __init__(self, study: Study, fitted: Any, data: Adjusted, n_resamples: int) -> None:
-        self.study, self.runs = study, list(slices(n_resamples, _PER_TASK))
+    def __init__(self, study: Study, fitted: Any, n_resamples: int, draws: _Draws) -> None:
+        self.study, self.draws, self.runs = study, draws, list(slices(n_resamples, _PER_TASK))
         self.n_tasks, self.model = len(self.runs), _at_chosen_settings(fitted)
-        self.estimates = _quantities(fitted, data, np.ones(len(study.Y)))
+        self.estimates = _quantities(fitted, study.data)
         self.rotation = to_numpy(getattr(fitted, "rotation_", np.eye(0))).astype(np.float64)
 
     def identity(self) -> tuple[Any, ...]:
-        return self.runs[-1].stop, sorted(self.estimates)
+        method = () if self.draws.method == "bootstrap" else (self.draws.method,)
+        return self.runs[-1].stop, sorted(self.estimates), *method
+
+    def is_as_in_format_1(self) -> bool:
+        everyone = np.arange(len(self.study.Y))
+        return self.draws.method == "bootstrap" and self.study.tunes_as_in_format_1([everyone])
 
     def start(self) -> State:
         return {
@@ -125,43 +190,52 @@ class _BootstrapJob(Job):
         sums = self.start()
         for number in range(self.runs[index].start, self.runs[index].stop):
             for name, value in self._resample(number).items():
-                offset = value - self.estimates[name]
+                estimate = self.estimates[name]
+                offset = value - estimate
                 sums[f"{name} offsets"] += offset
                 sums[f"{name} squares"] += offset**2
-                sums[f"{name} signs"] += value * self.estimates[name] > 0
+                sums[f"{name} signs"] += (estimate + self.draws.widening * offset) * estimate > 0
         return sums
 
     def merge(self, state: State, index: int, result: State) -> State:
         return {name: state[name] + result[name] for name in state}
 
+    def stability(self, name: str, sums: State, confidence: float) -> Stability:
+        estimate, count = self.estimates[name], self.runs[-1].stop
+        bias = sums[f"{name} offsets"] / count
+        spread = np.sqrt(np.maximum(sums[f"{name} squares"] - count * bias**2, 0) / (count - 1))
+        error = self.draws.widening * spread
+        reach = self.draws.quantile(confidence, count) * error
+        agreement = sums[f"{name} signs"] / count
+        return Stability(
+            estimate, estimate + bias, error, estimate - reach, estimate + reach, agreement
+        )
+
     def _resample(self, number: int) -> dict[str, np.ndarray]:
-        study, counts = self.study, self._counts(number)
-        data = study.adjusted(np.repeat(np.arange(len(counts)), counts))
-        outcomes = data.outcomes(study.Y)
-        y = outcomes[:, 0] if study.y_is_vector else outcomes
-        found = _quantities(clone(self.model).fit(data.X, y, sample_weight=counts), data, counts)
-        return found | self._aligned(found) if "x_loadings" in found else found
+        data = self.study.data.weighted(self._counts(number))
+        found = _quantities(clone(self.model)._fit_checked(data), data)
+        return found | self._aligned(found, data.weights.sum()) if "x_loadings" in found else found
 
     def _counts(self, number: int) -> np.ndarray:
         """How often each row is drawn. A draw that leaves an outcome constant is made again."""
-        study, rng = self.study, generator_for(self.study.seed, number)
-        units = np.arange(len(study.Y)) if study.groups is None else study.groups
-        n_units = units.max() + 1
+        rng = generator_for(self.study.seed, number)
         for _ in range(_MOST_REDRAWS):
-            counts = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[units]
-            if np.ptp(study.Y[counts > 0], axis=0).all():
+            counts = self.draws.counts(rng)
+            if not (constant := constant_outcomes(self.study.data.y, [np.flatnonzero(counts)])):
                 return counts
         raise ValueError(
-            "Nearly every resample leaves an outcome constant; it varies in too few rows."
+            f"Nearly every resample leaves y constant in {constant[0]}: it varies in too few rows."
         )
 
-    def _aligned(self, found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def _aligned(self, found: dict[str, np.ndarray], n_rows: float) -> dict[str, np.ndarray]:
         """The leading R loadings, turned onto the unrotated estimate and then rotated as it was."""
         R = len(self.rotation)
         leading = {name: found[name][:, :R] for name in ("x_loadings", "y_loadings")}
         turn = nearest_orthogonal(
             leading["x_loadings"].T @ self.estimates["x_loadings"] @ self.rotation.T
         )
+        if self.draws.method == "subsample":  # scores have unit length, so loadings grow with N
+            turn = turn * math.sqrt((len(self.study.data.rows) - 1) / (n_rows - 1))
         return {
             name: value @ turn @ np.linalg.inv(self.rotation).T for name, value in leading.items()
         }
@@ -183,30 +257,20 @@ def _at_chosen_settings(fitted: Any) -> Any:
     return model.set_params(keep=keep, **{name: getattr(fitted, name) for name in shared})
 
 
-def _quantities(model: Any, data: Adjusted, weights: np.ndarray) -> dict[str, np.ndarray]:
+def _quantities(model: Any, data: TrainingData) -> dict[str, np.ndarray]:
     found = {
         name: to_numpy(getattr(model, f"{name}_")).astype(np.float64)
         for name in ("coef", "x_loadings", "y_loadings")
         if hasattr(model, f"{name}_")
     }
-    backend = resolve_backend(data.X)
+    return found | {"patterns": haufe_patterns(model, data).reshape(found["coef"].shape)}
+
+
+def haufe_patterns(model: Any, data: TrainingData) -> np.ndarray:
+    """(Q, P): each predictor's covariance with each predicted outcome, in the rows of `data`."""
+    backend, rows = resolve_backend(data.X), NewRows(data.X, data.confounds, data.rows)
     with backend.scope():
-        X = Standardised(
-            Matrix(data.X, backend, _BLOCK), backend.asarray(model.x_mean_), None, model.impute
-        )
-        predicted = X.times(backend.asarray(np.atleast_2d(found["coef"]).T))
-        shares = backend.asarray(weights[:, None] / (weights.sum() - 1))
-        covariances = to_numpy(X.transpose_times(predicted * shares))
-    return found | {"patterns": covariances.T.reshape(found["coef"].shape)}
-
-
-def _stability(
-    name: str, estimate: np.ndarray, sums: State, count: int, confidence: float
-) -> Stability:
-    bias = sums[f"{name} offsets"] / count
-    error = np.sqrt(np.maximum(sums[f"{name} squares"] - count * bias**2, 0) / (count - 1))
-    reach = scipy.stats.norm.ppf((1 + confidence) / 2) * error
-    agreement = sums[f"{name} signs"] / count
-    return Stability(
-        estimate, estimate + bias, error, estimate - reach, estimate + reach, agreement
-    )
+        X = as_in_training(model, rows, backend, scaled=False)
+        predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(model.coef_)).T))
+        shares = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
+        return to_numpy(X.transpose_times(predicted * shares)).T.astype(np.float64)

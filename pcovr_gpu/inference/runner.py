@@ -4,21 +4,27 @@ Results are merged in task order, so they do not depend on who computed them or 
 """
 
 import time
+import warnings
+from collections.abc import Callable
 from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pcovr_gpu.archive import StrPath, read_archive, write_archive
-from pcovr_gpu.inference.cluster import results_from_cluster
+from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.inference.cluster import results_from_cluster, run_task
 from pcovr_gpu.inference.fingerprint import fingerprint
 from pcovr_gpu.inference.study import Study
 from pcovr_gpu.progress import progress_bar
 
 State = dict[str, np.ndarray]
 
-CHECKPOINT_VERSION = 1
+# Version 2 has the layout of version 1, and sums from methods that have been corrected since.
+CHECKPOINT_VERSION = 2
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
 _MOST_TIME_SPENT_SAVING = 0.05
 
@@ -32,6 +38,10 @@ class Job:
 
     def identity(self) -> tuple[Any, ...]:
         """What decides the result, beyond the study."""
+        raise NotImplementedError
+
+    def is_as_in_format_1(self) -> bool:
+        """Whether a checkpoint of that format holds what this job would compute."""
         raise NotImplementedError
 
     def start(self) -> State:
@@ -49,7 +59,7 @@ def run_job(job: Job, *, client: Any, checkpoint: StrPath | None, progress: bool
     store = None if checkpoint is None else _Checkpoint(Path(checkpoint), job)
     reached = (job.start(), 0) if store is None else store.resume()
     if client is None:
-        results: Any = (job.run(index) for index in range(reached[1], job.n_tasks))
+        results: Any = (run_task(job, index) for index in range(reached[1], job.n_tasks))
     else:
         job.study = job.study.on_host()
         results = results_from_cluster(client, job, reached[1])
@@ -67,6 +77,25 @@ def run_job(job: Job, *, client: Any, checkpoint: StrPath | None, progress: bool
         if store is not None:
             store.save(*reached)
     return reached[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Call:
+    run: Callable[[int], Any]
+    n_tasks: int = 1
+
+
+def call_once(client: Any, function: Callable[..., Any], study: Study, *arguments: Any) -> Any:
+    """``function(study, *arguments)``: on a worker if there is a client, which may have no GPU."""
+    if client is None:
+        return run_task(_Call(lambda _: function(study, *arguments)), 0)
+    call = _Call(partial(_call, function, study.on_host(), arguments))
+    [result] = results_from_cluster(client, call, 0)
+    return result
+
+
+def _call(function: Callable[..., Any], study: Study, arguments: tuple[Any, ...], _: int) -> Any:
+    return function(study, *arguments)
 
 
 class _Checkpoint:
@@ -88,6 +117,9 @@ class _Checkpoint:
             self.due = 0.0
             return state, 0
         header, state = read_archive(self.path, "checkpoint", CHECKPOINT_VERSION)
+        is_same_data = header["digests"]["data"] == self.digests["data"]
+        if header["version"] == 1 and is_same_data and not self.job.is_as_in_format_1():
+            return self._resume_beside()
         for part, digest in self.digests.items():
             if header["digests"][part] != digest:
                 raise ValueError(
@@ -96,6 +128,18 @@ class _Checkpoint:
                 )
         self.saved = header["tasks_done"]
         return state, self.saved
+
+    def _resume_beside(self) -> tuple[State, int]:
+        old = self.path
+        self.path = old.with_name(f"{old.stem}-v{CHECKPOINT_VERSION}{old.suffix}")
+        warnings.warn(
+            f"The checkpoint {old} is from a release whose method for this run has since been "
+            f"corrected. It is left as it is; the run is computed anew, with {self.path.name} "
+            "beside it as its checkpoint.",
+            DataWarning,
+            stacklevel=5,
+        )
+        return self.resume()
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.due

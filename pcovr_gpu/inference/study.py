@@ -1,115 +1,130 @@
 """A model, its data and its nested folds, all checked before any fitting starts."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from pcovr_gpu.backend import Array, resolve_backend, take, to_numpy
+from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.estimators import IndividualModels, parameters
-from pcovr_gpu.estimators.base import BasePCovR
+from pcovr_gpu.estimators.base import BasePCovR, takes_partial_outcomes
 from pcovr_gpu.estimators.blocks import check_blocks
 from pcovr_gpu.estimators.folds import check_labels
-from pcovr_gpu.estimators.inputs import check_training_data
+from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
+from pcovr_gpu.estimators.preparation import screen_in_place
+from pcovr_gpu.estimators.screening import constant_outcomes, screen, warn_of_constant_folds
 from pcovr_gpu.exceptions import DataWarning
-from pcovr_gpu.inference.confounds import ConfoundRegression, Confounds, check_confounds
 from pcovr_gpu.inference.splits import inner_splits
-from pcovr_gpu.solver.data import Fold, Matrix, raise_if_not_finite
-
-_BLOCK = 4_000_000
+from pcovr_gpu.solver.data import Confounds, Fold, observed_patterns
+from pcovr_gpu.solver.tune import FoldWeights
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     model: Any
-    X: Array
-    feature_names: np.ndarray | None
+    data: TrainingData
     frame: Any  # X as a DataFrame, for models that may choose columns by name
-    Y: np.ndarray  # (N, Q)
-    y_is_vector: bool
     targets: list[str]
     groups: np.ndarray | None
-    confounds: Confounds | None
     deconfound: str
     seed: int
 
     @property
+    def X(self) -> Array:
+        return self.data.X
+
+    @property
+    def Y(self) -> np.ndarray:
+        return self.data.y.values
+
+    @property
+    def confounds(self) -> Confounds | None:
+        return self.data.confounds
+
+    @property
     def core(self) -> Any:
-        """The PCovR estimator that does the work, or None for any other model."""
-        inner = self.model.estimator if isinstance(self.model, IndividualModels) else self.model
-        return inner if isinstance(inner, BasePCovR) else None
+        return core_of(self.model)
 
     def on_host(self) -> "Study":
-        return replace(self, X=to_numpy(self.X))
+        return replace(self, data=replace(self.data, X=to_numpy(self.X)))
+
+    def training(self, train: np.ndarray, Y: np.ndarray | None = None) -> TrainingData:
+        """The rows `train`, which may repeat, with other outcomes `Y` (N, Q) if given."""
+        data = self.data if Y is None else replace(self.data, y=replace(self.data.y, values=Y))
+        return data.weighted(np.bincount(train, minlength=len(self.Y)))
+
+    def effect(self, Y: np.ndarray, train: np.ndarray) -> np.ndarray:
+        """What the confounds add to `Y` (..., N, Q), as estimated on the rows `train`."""
+        effect = np.zeros(Y.shape)
+        for columns, observed in observed_patterns(self.Y) if self.confounds else ():
+            assert self.confounds is not None
+            removal = self.confounds.removal(train[observed[train]])
+            effect[..., columns] = removal.effect(Y[..., columns])
+        return effect
+
+    def outcomes(self, Y: np.ndarray, train: np.ndarray) -> np.ndarray:
+        """`Y` (..., N, Q) as a model that is fitted to the rows `train` is to predict it."""
+        return Y - self.effect(Y, train) if self.confounds and self.confounds.in_y else Y
+
+    def model_for(self, train: np.ndarray, model: Any = None) -> Any:
+        """A copy of our `model` whose inner folds, in all rows' numbers, split `train`."""
+        model = clone(self.model if model is None else model)
+        core = core_of(model)
+        if hasattr(core, "random_state") and core.random_state is None:
+            core.random_state = self.seed
+        if hasattr(getattr(core, "cv", None), "split"):
+            for folds in inner_splits(core, self.Y, self.groups, train, self.seed).values():
+                core.cv = [(train[inner], train[held_out]) for inner, held_out in folds]
+        return model
+
+    def inner_folds(self, train: np.ndarray) -> list[list[Fold]]:
+        """The folds of `train` on which each of this library's estimators in the model tunes."""
+        parts = [self.model, *self.model.get_params().values()]
+        return [
+            [Fold(train[inner], train[held_out]) for inner, held_out in folds]
+            for part in parts
+            if isinstance(part, BasePCovR)
+            for folds in inner_splits(part, self.Y, self.groups, train, self.seed).values()
+        ]
+
+    def tunes_as_in_format_1(self, trains: Iterable[np.ndarray]) -> bool:
+        """Checkpoints of that format had no confounds in inner folds, and counted folds alike."""
+        try:
+            searches = [folds for train in trains for folds in self.inner_folds(train)]
+        except ValueError:  # the estimator sits in another search, so its folds are not known
+            return False
+        if searches and self.core and self.confounds:
+            return False
+        return all(FoldWeights.of(folds, np.ones(len(self.Y))).is_plain for folds in searches)
 
     def check_folds(self, folds: list[Fold]) -> None:
-        """Fail now on an inner loop that cannot be made, and warn of levels unseen in training."""
-        unseen = set()
-        for fold in folds:
-            inner_splits(self.model, self.Y, self.groups, fold.train, self.seed)
-            if np.ptp(self.Y[fold.train], axis=0).min() == 0:
-                raise ValueError(
-                    "An outcome is constant in the training rows of a fold. Use other folds."
-                )
-            if self.confounds is not None:
-                found = self.confounds.unseen(fold.train)
-                unseen |= {name for name, rows in found.items() if rows[fold.test].any()}
-        if unseen:
-            warnings.warn(
-                f"Some held-out rows have a level of the confounds {sorted(unseen)} that their "
-                "training rows lack. They get the training average, so that level's own effect "
-                "stays in their data.",
-                DataWarning,
-                stacklevel=3,
+        """Fail now on folds that cannot be fitted, and warn of those that deserve a look."""
+        trains = [fold.train for fold in folds]
+        if constant := constant_outcomes(self.data.y, trains):
+            raise ValueError(
+                f"y is constant in {', '.join(constant)} in the training rows of a fold. Use "
+                "other folds, or leave that outcome out."
             )
+        inner = [
+            train[rows]
+            for train in trains
+            for pairs in inner_splits(self.model, self.Y, self.groups, train, self.seed).values()
+            for rows, _ in pairs
+        ]
+        warn_of_constant_folds(self.data.y, inner)
+        if self.confounds is not None:
+            _warn_of_unseen_levels(self.confounds, folds)
 
-    def adjusted(self, train: np.ndarray) -> "Adjusted":
-        regression = None if self.confounds is None else self.confounds.regression(train)
-        X = self.X
-        if regression is not None and self.deconfound != "y":
-            X = regression.residuals(X, impute=bool(self.core and self.core.impute))
-        return Adjusted(self, train, X, regression)
 
-
-@dataclass(frozen=True, eq=False)
-class Adjusted:
-    """All rows of a study, cleared of confounds as estimated on the rows `train`."""
-
-    study: Study
-    train: np.ndarray
-    X: Array
-    regression: ConfoundRegression | None
-
-    def outcomes(self, Y: np.ndarray) -> np.ndarray:
-        """`Y` (..., N, Q) as the model is to predict it."""
-        if self.regression is None or self.study.deconfound == "x":
-            return Y
-        return Y - self.regression.effect(Y)
-
-    def rows(self, rows: np.ndarray) -> Any:
-        """These rows of X, in a form that the model takes."""
-        frame = self.study.frame
-        if frame is not None and self.X is self.study.X:
-            return frame.iloc[rows]
-        with resolve_backend(self.X).scope():
-            values = take(self.X, rows, axis=0)
-        return values if frame is None else type(frame)(values, columns=frame.columns)
-
-    def new_model(self) -> Any:
-        study = self.study
-        splits = inner_splits(study.model, study.Y, study.groups, self.train, study.seed)
-        return clone(study.model).set_params(**splits)
-
-    def fit(self, Y: np.ndarray) -> Any:
-        """A new model fitted to the training rows of the already adjusted `Y` (N, Q)."""
-        y = Y[self.train]
-        return self.new_model().fit(self.rows(self.train), y[:, 0] if y.shape[1] == 1 else y)
-
-    def predict(self, model: Any, rows: np.ndarray) -> np.ndarray:
-        return to_numpy(model.predict(self.rows(rows))).reshape(len(rows), -1).astype(np.float64)
+def core_of(model: Any) -> Any:
+    """The estimator of this library that does the work, or None for any other model."""
+    inner = model.estimator if isinstance(model, IndividualModels) else model
+    # A user's subclass may fit or predict in its own way.
+    is_ours = all(type(each).__module__.startswith("pcovr_gpu.") for each in (model, inner))
+    return inner if is_ours and isinstance(inner, BasePCovR) else None
 
 
 def make_study(
@@ -123,28 +138,25 @@ def make_study(
 ) -> Study:
     if not (hasattr(model, "fit") and hasattr(model, "predict")):
         parameters.refuse("model", "a scikit-learn regressor", model)
-    data = check_training_data(X, y)
+    partial = takes_partial_outcomes(model)
+    data = check_training_data(X, y, None, confounds, deconfound, partial=partial)
     n_rows, n_targets = data.y.values.shape
     if random_state is None:
         random_state = int(np.random.default_rng().integers(2**31))
     study = Study(
         clone(model),
-        data.X,
-        data.feature_names,
+        data,
         None,
-        data.y.values,
-        data.y.is_vector,
         [f"y{q}" for q in range(n_targets)] if data.y.names is None else list(data.y.names),
         check_labels(groups, n_rows),
-        check_confounds(confounds, n_rows),
-        parameters.one_of("deconfound", deconfound, ("both", "x", "y")),
+        deconfound,
         parameters.integer("random_state", random_state, least=0),
     )
-    _check_values(study)
     if study.core is None:
-        return replace(study.on_host(), frame=X if hasattr(X, "iloc") else None)
-    # Folds are plain arrays, so blocks given by column names become positions.
-    if isinstance(study.core.blocks, Mapping):
+        study = replace(study.on_host(), frame=X if hasattr(X, "iloc") else None)
+    _screen(study)
+    if isinstance(getattr(study.core, "blocks", None), Mapping):
+        # Checkpoints know blocks by position, however they were given.
         blocks = check_blocks(study.core.blocks, None, data.X.shape[1], data.feature_names)
         study.core.blocks = {
             name: np.flatnonzero(blocks.of_column == b).tolist()
@@ -153,10 +165,31 @@ def make_study(
     return study
 
 
-def _check_values(study: Study) -> None:
-    if study.core is None and (study.confounds is None or study.deconfound == "y"):
-        return  # the model may cope with NaN itself
-    backend = resolve_backend(study.X)
-    with backend.scope():
-        allow_nan = bool(study.core and study.core.impute)
-        raise_if_not_finite(Matrix(study.X, backend, _BLOCK), "X", allow_nan=allow_nan)
+def _screen(study: Study) -> None:
+    core, confounds = study.core, study.confounds
+    if core is not None:
+        screen_in_place(study.data, impute=bool(core.impute), max_memory=core.max_memory)
+    elif confounds is not None and confounds.in_x:
+        screen_in_place(study.data, impute=False)
+    else:
+        try:
+            screen_in_place(study.data, impute=True)
+        except ValueError:  # the model may cope with an X that ours would refuse
+            screen(study.data, None)
+
+
+def _warn_of_unseen_levels(confounds: Confounds, folds: list[Fold]) -> None:
+    unseen = {
+        name
+        for fold in folds
+        for name, rows in confounds.unseen(confounds.values[fold.train].mean(axis=0)).items()
+        if rows[fold.test].any()
+    }
+    if unseen:
+        warnings.warn(
+            f"Some held-out rows have a level of the confounds {sorted(unseen)} that their "
+            "training rows lack. They get the training average, so that level's own effect "
+            "stays in their data.",
+            DataWarning,
+            stacklevel=4,
+        )

@@ -35,6 +35,7 @@ class Dataset:
     layouts: dict[int, EdgeLayout] = field(default_factory=dict, repr=False)  # by source
     dropped: pd.DataFrame = field(default_factory=lambda: _dropped([]), repr=False)  # id, reason
     notes: list[str] = field(default_factory=list)
+    n_dropped_predictors: int = 0
 
     def columns_of(self, source: int) -> np.ndarray:
         """A mask (P,) of the predictors that came from this source."""
@@ -59,6 +60,7 @@ def load_dataset(
     categorical: Sequence[str] = (),
     weights: str | None = None,
     missing_predictors: str = "error",
+    missing_outcomes: str = "drop",
     **options: Any,
 ) -> Dataset:
     """Read predictors and the subjects' table, match them by ID, and drop incomplete subjects.
@@ -77,9 +79,12 @@ def load_dataset(
     weights : a column of sample weights
     missing_predictors : "error", "drop-subjects", "drop-predictors" or "impute"
         "impute" leaves NaN in X, for a model with ``impute=True``.
+    missing_outcomes : "drop" or "keep"
+        "keep" leaves NaN in Y for anyone with some outcome, for ``partial_outcomes=True``.
     **options : see `ReadOptions`
     """
     parameters.one_of("missing_predictors", missing_predictors, MISSING_POLICIES)
+    parameters.one_of("missing_outcomes", missing_outcomes, ("drop", "keep"))
     settings, path = ReadOptions(**options), Path(y)
     # `header` is about the predictors' file, unless that is this one.
     in_table = x is None or _is_same_file(x, path)
@@ -99,7 +104,8 @@ def load_dataset(
     sources[0] = with_id_file(sources[0], x_ids, settings)
     for source in sources:
         _refuse_outcomes_as_predictors(source, people)
-    return _resolve_missing(_join(sources, table, people, id_column), missing_predictors)
+    reasons = people.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
+    return _resolve_missing(_join(sources, table, people, id_column, reasons), missing_predictors)
 
 
 def _is_same_file(source: Source, path: Path) -> bool:
@@ -116,11 +122,14 @@ def _refuse_outcomes_as_predictors(source: Predictors, people: Phenotypes) -> No
 
 
 def _join(
-    sources: list[Predictors], table: Table, people: Phenotypes, id_column: str | None
+    sources: list[Predictors],
+    table: Table,
+    people: Phenotypes,
+    id_column: str | None,
+    reasons: dict[int, str],
 ) -> Dataset:
     pairings = [_pairing(source, table, id_column) for source in sources]
     ids = _subject_names(table, pairings[0], sources[0])
-    reasons = people.reasons_to_drop()
     dropped = []
     for source, pairing in zip(sources, pairings, strict=True):
         for i in np.flatnonzero(pairing.rows < 0).tolist():
@@ -236,6 +245,7 @@ def _with_predictors(data: Dataset, kept: np.ndarray) -> Dataset:
         features=[data.features[j] for j in np.flatnonzero(kept)],
         source_of=None if data.source_of is None else data.source_of[kept],
         layouts={k: layout.select(kept[data.columns_of(k)]) for k, layout in data.layouts.items()},
+        n_dropped_predictors=int(np.sum(~kept)),
         notes=[
             *data.notes,
             f"{np.sum(~kept)} of {len(kept)} predictors were dropped for missing values.",

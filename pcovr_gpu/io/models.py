@@ -12,7 +12,8 @@ from pcovr_gpu.archive import StrPath, read_archive, write_archive
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, parameters
 
-MODEL_VERSION = 1
+# Version 2 may hold confounds, which a reader of version 1 would ignore in silence.
+MODEL_VERSION = 2
 
 _MODELS = {kind.__name__: kind for kind in (PcovRnnp, PcovRnnpCV, PCovR, IndividualModels)}
 

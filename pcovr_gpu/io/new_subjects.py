@@ -1,9 +1,12 @@
 """Read the predictors of new subjects in the order that a fitted model expects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.io.dataset import side_by_side
@@ -11,8 +14,16 @@ from pcovr_gpu.io.files import Source, collect
 from pcovr_gpu.io.missing import warn_of_codes
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import Predictors, read_predictors, with_id_file
-from pcovr_gpu.io.subjects import match_labels, repeated_labels, require_sound
-from pcovr_gpu.io.tables import name_key
+from pcovr_gpu.io.subjects import (
+    category_labels,
+    finite_numbers,
+    match_labels,
+    pair_rows,
+    repeated_labels,
+    require_sound,
+)
+from pcovr_gpu.io.tables import name_key, open_table
+from pcovr_gpu.solver.data import listed
 
 
 def load_predictors(
@@ -22,8 +33,8 @@ def load_predictors(
     id_column: str | None = None,
     x_ids: StrPath | None = None,
     **options: Any,
-) -> tuple[np.ndarray, list[str]]:
-    """X, with the columns named in `features` and in their order, and the subjects' IDs.
+) -> Predictors:
+    """The columns named in `features`, in their order.
 
     If `features` is None, the model knew its predictors only by position.
     """
@@ -47,8 +58,48 @@ def load_predictors(
         order = _positions(features, names)
         X = collect((row[order] for row in X), (len(X), len(order)), X.dtype)
     warn_of_codes(X, features or names)
-    ids = found[0].ids or [None] * len(X)
-    return X, [name or f"row {i + 1}" for i, name in enumerate(ids)]
+    return replace(found[0], values=X)
+
+
+def subject_names(predictors: Predictors) -> list[str]:
+    ids = predictors.ids or [None] * len(predictors.values)
+    return [name or f"row {i + 1}" for i, name in enumerate(ids)]
+
+
+def load_confounds(
+    predictors: Predictors,
+    path: Path | None,
+    is_categorical: Mapping[str, bool],
+    *,
+    id_column: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """These confounds for each row of `predictors`: from the table at `path`, or from their own."""
+    table, rows = predictors.table, np.arange(len(predictors.values))
+    if path is not None:
+        table = open_table(path, replace(ReadOptions(**options), header=None))
+        places = pair_rows(predictors, table, id_column).rows
+        rows = np.full(len(rows), -1)
+        rows[places[places >= 0]] = np.flatnonzero(places >= 0)
+    elif table is None or not all(map(table.has, is_categorical)):
+        raise ValueError(
+            f"The model was fitted with {', '.join(is_categorical)} removed. Give the table that "
+            "holds them for the new subjects (--y)."
+        )
+    readers: dict[bool, Any] = {True: category_labels, False: finite_numbers}
+    columns = {
+        name: readers[kind](table, table.find(name)) for name, kind in is_categorical.items()
+    }
+    found = pd.DataFrame(columns).reindex(rows).reset_index(drop=True)
+    if (lacking := found.isna().any(axis=1)).any():
+        names = np.array(subject_names(predictors))[lacking]
+        raise ValueError(
+            f"{table.path} lacks {', '.join(found.columns[found.isna().any()])} for "
+            f"{listed('subject', names)}. Fill that in, or leave them out."
+        )
+    numbers = found.select_dtypes("number")
+    warn_of_codes(numbers.to_numpy(dtype=np.float64), list(numbers))
+    return found
 
 
 def _own(features: Sequence[str] | None, k: int, n_sources: int) -> set[str] | None:

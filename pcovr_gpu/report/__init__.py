@@ -1,13 +1,19 @@
 """Plots that take and return Matplotlib axes, and the HTML report that is made of them."""
 
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.inference_plots import plot_intervals, plot_null, plot_predictions
+from pcovr_gpu.report.inference_plots import (
+    plot_distances,
+    plot_intervals,
+    plot_null,
+    plot_predictions,
+)
 from pcovr_gpu.report.model_plots import plot_cv_curve, plot_edge_map, plot_loadings, plot_spectrum
 from pcovr_gpu.report.page import write_report
 
 __all__ = [
     "Analysis",
     "plot_cv_curve",
+    "plot_distances",
     "plot_edge_map",
     "plot_intervals",
     "plot_loadings",

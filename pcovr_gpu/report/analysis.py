@@ -1,6 +1,7 @@
 """Everything that one run found, as the report and the result tables need it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import IndividualModels
 from pcovr_gpu.inference import Bootstrap, Evaluation, PermutationTest
+from pcovr_gpu.inference.distances import row_distances
 from pcovr_gpu.io import Dataset
 
 
@@ -53,3 +55,28 @@ class Analysis:
         """A fitted setting as plain numbers: one, or a list with one for each outcome."""
         values = [to_numpy(getattr(model, f"{name}_", None)).tolist() for _, model in self.parts]
         return values if isinstance(self.model, IndividualModels) else values[0]
+
+    @property
+    def is_tuned(self) -> bool:
+        return hasattr(self.parts[0][1], "cv_losses_")
+
+    @property
+    def is_tested_apart(self) -> bool:
+        """Whether the p-values are of other models than the joint one that is shown."""
+        test = self.permutation
+        return test is not None and test.is_of_separate_models and len(self.parts) == 1
+
+    @property
+    def confounds(self) -> list[str]:
+        """Those that the model removes."""
+        return list(getattr(self.parts[0][1], "confound_names_", []))
+
+    @cached_property
+    def distances(self) -> pd.DataFrame | None:
+        """Of each subject, along and away from the first model's leading components."""
+        model = self.parts[0][1]
+        if not hasattr(model, "x_scores_") or model.x_scores_.shape[0] != len(self.data.ids):
+            return None
+        table = row_distances(model, self.data.X, self.data.confounds if self.confounds else None)
+        table.insert(0, "id", self.data.ids)
+        return table

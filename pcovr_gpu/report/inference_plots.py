@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from pcovr_gpu.inference import Evaluation, PermutationTest, Stability
+from pcovr_gpu.inference.metrics import measure
 from pcovr_gpu.report.style import BLUE, DARK, GREY, ORANGE, axes_or_new, plain
 
 
@@ -15,11 +17,13 @@ def plot_predictions(
     """Held-out predictions of the first repeat against the observed values."""
     ax, q = axes_or_new(ax), _position(evaluation.targets, outcome)
     observed, predicted = evaluation.observed[0, :, q], evaluation.predictions[0, :, q]
-    ends = [observed.min(), observed.max()]
+    ends = [np.nanmin(observed), np.nanmax(observed)]
     ax.plot(ends, ends, color=GREY, linewidth=1)
     ax.scatter(observed, predicted, s=12, color=BLUE, alpha=0.45, linewidths=0, rasterized=True)
     ax.set(xlabel="Observed", ylabel="Predicted, held out")
-    ax.set_title(f"{plain(evaluation.targets[q])}\nR² = {evaluation.r2[q]:.3f}", fontsize=10)
+    r2 = measure("r2", evaluation.observed[0], evaluation.predictions[0])[q]
+    repeat = ", first repeat" * (len(evaluation.observed) > 1)
+    ax.set_title(f"{plain(evaluation.targets[q])}\nR² = {r2:.3f}{repeat}", fontsize=10)
     return ax
 
 
@@ -63,6 +67,20 @@ def plot_intervals(
     ax.hlines(rows, lower[shown], upper[shown], color=BLUE)
     ax.plot(estimate[shown], rows, "o", color=DARK, markersize=4)
     ax.set_yticks(rows, [plain(names[j]) for j in shown], fontsize=8)
+    return ax
+
+
+def plot_distances(distances: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """`Analysis.distances`, with the IDs of those who lie farthest in either way."""
+    ax, along, away = axes_or_new(ax), distances["score_distance"], distances["residual_distance"]
+    ax.scatter(along, away, s=12, color=BLUE, alpha=0.45, linewidths=0, rasterized=True)
+    for row in {*along[along > 0].nlargest(2).index, *away.nlargest(2).index}:
+        ax.annotate(
+            plain(distances["id"][row]), (along[row], away[row]), (-4, 3),
+            textcoords="offset points", ha="right", fontsize=8,
+        )  # fmt: skip
+    ax.margins(0.1)
+    ax.set(xlabel="Score distance", ylabel="Residual distance")
     return ax
 
 

@@ -11,9 +11,21 @@ from matplotlib.ticker import MaxNLocator
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
-from pcovr_gpu.solver.tune import standard_error
+from pcovr_gpu.solver.tune import FoldWeights
 
 _MOST_NODE_LABELS = 30
+
+
+def fold_weights(model: Any) -> FoldWeights:
+    if not hasattr(model, "cv_fold_weights_"):  # a model of format 1
+        return FoldWeights.equal(model.cv_losses_.shape[0])
+    return FoldWeights(to_numpy(model.cv_fold_weights_), model.cv_repeats_)
+
+
+def loss_curve(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The mean loss over the folds and its error, as the model's own choice saw them."""
+    losses, folds = to_numpy(model.cv_losses_), fold_weights(model)
+    return folds.mean(losses), folds.error(losses, getattr(model, "se", "mean"))
 
 
 def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -21,8 +33,7 @@ def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     if not hasattr(model, "cv_losses_"):
         raise ValueError("This model was not cross-validated, so it has no curve.")
     ax = axes_or_new(ax)
-    losses = to_numpy(model.cv_losses_)
-    mean, error = losses.mean(axis=0), standard_error(losses, getattr(model, "se", "mean"))
+    mean, error = loss_curve(model)
     places = to_numpy(model.lams_ if hasattr(model, "lams_") else model.counts_)
     ax.fill_between(places, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
     ax.plot(places, mean, color=BLUE, marker="o" if len(places) < 25 else None, markersize=4)
@@ -76,7 +87,8 @@ def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.plot(numbers[kept:], sigma[kept:], "o", color=GREY, markersize=3, label="dropped")
     if hasattr(model, "lam_"):
         lam = to_numpy(model.lam_).min()
-        ax.axhline(lam, color=ORANGE, linestyle="--", linewidth=1.2, label=f"threshold: {lam:.3g}")
+        title = "least threshold" if np.size(to_numpy(model.lam_)) > 1 else "threshold"
+        ax.axhline(lam, color=ORANGE, linestyle="--", linewidth=1.2, label=f"{title}: {lam:.3g}")
     ax.set(xlabel="Component", ylabel="Singular value", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(frameon=True, edgecolor="none")

@@ -17,8 +17,14 @@ from matplotlib.figure import Figure
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.inference.distances import MOST_COMPONENTS
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.inference_plots import plot_intervals, plot_null, plot_predictions
+from pcovr_gpu.report.inference_plots import (
+    plot_distances,
+    plot_intervals,
+    plot_null,
+    plot_predictions,
+)
 from pcovr_gpu.report.methods import methods_paragraph, shown
 from pcovr_gpu.report.model_plots import plot_cv_curve, plot_edge_map, plot_loadings, plot_spectrum
 from pcovr_gpu.report.style import plain
@@ -31,7 +37,8 @@ _HEADINGS = {
     "confounds_r2": "R² of confounds alone", "corrected_p_value": "p, corrected",
     "difference": "Difference in R²", "standard_error": "SE", "baseline_r2": "R² of ridge",
     "calibration_r2": "Calibration R²", "calibration_sd": "SD", "validation_r2": "Validation R²",
-    "predictable": "Predictable", "replicable": "Replicable",
+    "predictable": "Predictable", "replicable": "Replicable", "spearman": "Spearman", "n": "N",
+    "r2_without": "R² of the others", "rows": "Subjects", "tested_r2": "R², fitted alone",
 }  # fmt: skip
 
 
@@ -56,6 +63,7 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
         analysis=analysis,
         headings=_HEADINGS,
         most_outcomes=MOST_OUTCOMES,
+        most_components=MOST_COMPONENTS,
         dropped=analysis.data.dropped.groupby("reason", sort=False)["id"].agg(list).to_dict(),
         accuracy=_accuracy(analysis),
         predictions=_for_each(
@@ -67,6 +75,8 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
         ],
         strongest=[_strongest(analysis, q) for q in outcomes],
         intervals=[_intervals(analysis, q) for q in outcomes if analysis.bootstrap],
+        influence=_influence(analysis),
+        distances=_distances(analysis),
         methods=methods_paragraph(analysis),
     )
     Path(path).write_text(page, encoding="utf-8")
@@ -112,10 +122,26 @@ def _accuracy(analysis: Analysis) -> pd.DataFrame | None:
         return None
     table, test = analysis.evaluation.summary, analysis.permutation
     if test is not None:
+        if analysis.is_tested_apart:
+            table["tested_r2"] = test.observed
         table["p_value"] = test.p_values
         if len(test.targets) > 1:
             table["corrected_p_value"] = test.corrected_p_values
     return table
+
+
+def _influence(analysis: Analysis) -> pd.DataFrame | None:
+    """Only for outcomes that are predicted better than by the mean: others have no result."""
+    if analysis.evaluation is None or not np.any(analysis.evaluation.r2 > 0):
+        return None
+    table, ids = analysis.evaluation.influence.query("r2 > 0"), analysis.data.ids
+    return table.assign(rows=[", ".join(ids[i] for i in rows) for rows in table["rows"]])
+
+
+def _distances(analysis: Analysis) -> Picture | None:
+    if analysis.distances is None:
+        return None
+    return _picture(partial(plot_distances, analysis.distances), "Distances of subjects", _HALF)
 
 
 def _part(analysis: Analysis, targets: list[str], model: Any) -> dict[str, Any]:
@@ -148,7 +174,10 @@ def _shares(targets: list[str], model: Any) -> pd.DataFrame:
 
 def _loading_pictures(analysis: Analysis, model: Any) -> dict[str, Any]:
     data = analysis.data
-    loadings = to_numpy(model.x_loadings_)[:, :_MOST_COMPONENTS] / np.sqrt(model.n_samples_ - 1)
+    n_rows = model.n_samples_
+    if data.weights is not None:  # weights count rows
+        n_rows = max(n_rows, data.weights.sum())
+    loadings = to_numpy(model.x_loadings_)[:, :_MOST_COMPONENTS] / np.sqrt(n_rows - 1)
     is_item, maps = np.ones(len(loadings), dtype=bool), []
     for source, layout in data.layouts.items():
         is_item &= ~data.columns_of(source)
@@ -191,9 +220,7 @@ def _strongest(analysis: Analysis, q: int) -> tuple[str, pd.DataFrame]:
 def _intervals(analysis: Analysis, q: int) -> Picture:
     assert analysis.bootstrap is not None
     draw = partial(plot_intervals, analysis.bootstrap.patterns, analysis.data.features, q)
-    return _picture(
-        draw, f"Bootstrap intervals for {analysis.targets[q]}", _HALF, analysis.targets[q]
-    )
+    return _picture(draw, f"Intervals for {analysis.targets[q]}", _HALF, analysis.targets[q])
 
 
 def _cell(value: Any) -> str:

@@ -8,16 +8,16 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators.confounds import Coding
 from pcovr_gpu.inference import Stability
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.methods import versions
-from pcovr_gpu.report.model_plots import component_counts
-from pcovr_gpu.solver.tune import standard_error
+from pcovr_gpu.report.model_plots import component_counts, loss_curve
 
 TABLES = (
     "coefficients", "weights", "loadings", "outcome_loadings", "scores", "cv_curve", "dropped",
     "accuracy", "folds", "predictions", "settings", "baseline", "replication",
-    "permutation", "null", "bootstrap", "bootstrap_loadings",
+    "permutation", "null", "bootstrap", "bootstrap_loadings", "distances", "confound_coefficients",
 )  # fmt: skip
 _STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
 
@@ -27,7 +27,7 @@ def summary(analysis: Analysis) -> dict[str, Any]:
     found = {
         "simulated": analysis.simulated,
         "model": type(model).__name__,
-        "n_samples": model.n_samples_,
+        "n_samples": len(analysis.data.ids),
         "n_features": model.n_features_in_,
         "n_dropped": len(analysis.data.dropped),
         "targets": analysis.targets,
@@ -46,6 +46,12 @@ def summary(analysis: Analysis) -> dict[str, Any]:
     if analysis.permutation is not None:
         found["p_values"] = analysis.permutation.p_values.tolist()
         found["corrected_p_values"] = analysis.permutation.corrected_p_values.tolist()
+        found["statistic"] = analysis.permutation.statistic
+        found["omnibus_p_value"] = analysis.permutation.omnibus_p_value
+    if analysis.bootstrap is not None:
+        found["interval_method"] = analysis.bootstrap.method
+    if analysis.confounds:
+        found["confounds"] = analysis.confounds
     notes = {"notes": analysis.data.notes + analysis.design, "warnings": analysis.warnings}
     return found | notes | {"versions": versions(model.backend_)}
 
@@ -55,6 +61,10 @@ def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
     data, evaluation, test = analysis.data, analysis.evaluation, analysis.permutation
     yield "coefficients", labelled("feature", data.features, analysis.coef.T, analysis.targets)
     yield "dropped", data.dropped
+    if analysis.confounds:
+        yield "confound_coefficients", _confound_table(analysis)
+    if analysis.distances is not None:
+        yield "distances", analysis.distances
     if all(hasattr(model, "x_weights_") for _, model in analysis.parts):
         yield from _component_tables(analysis)
     if hasattr(analysis.parts[0][1], "cv_losses_"):
@@ -85,6 +95,21 @@ def labelled(title: str, labels: list[str], values: np.ndarray, columns: list[st
     return table
 
 
+def _confound_table(analysis: Analysis) -> pd.DataFrame:
+    """What each confound adds to the intercept and the coefficients' sum, from its mean."""
+    tables = []
+    for targets, model in analysis.parts:
+        coding, mean = Coding.of_model(model), to_numpy(model.confound_mean_)
+        assert coding is not None
+        net = np.zeros((len(targets), len(mean))) + to_numpy(getattr(model, "y_confound_coef_", 0))
+        if hasattr(model, "x_confound_coef_"):
+            net -= np.atleast_2d(to_numpy(model.coef_)) @ to_numpy(model.x_confound_coef_)
+        for name, values in zip(targets, net, strict=True):
+            columns = {"confound": coding.labels, "mean": mean, "coefficient": values}
+            tables.append(pd.DataFrame({"outcome": name} | columns))
+    return pd.concat(tables, ignore_index=True)
+
+
 def _component_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
     several, data = len(analysis.parts) > 1, analysis.data
     names = [
@@ -106,15 +131,14 @@ def _component_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def _curve(analysis: Analysis, targets: list[str], model: Any) -> pd.DataFrame:
-    losses = to_numpy(model.cv_losses_)
     columns: dict[str, Any] = {"outcome": targets[0]} if len(analysis.parts) > 1 else {}
     if hasattr(model, "lams_"):
         lams = to_numpy(model.lams_)
         columns |= {"lam": lams, "n_components": component_counts(model, lams)}
     else:
         columns["n_components"] = model.counts_
-    error = standard_error(losses, getattr(model, "se", "mean"))
-    return pd.DataFrame(columns | {"mean_loss": losses.mean(axis=0), "standard_error": error})
+    mean, error = loss_curve(model)
+    return pd.DataFrame(columns | {"mean_loss": mean, "standard_error": error})
 
 
 def _bootstrap_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:

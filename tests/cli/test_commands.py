@@ -3,6 +3,7 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -127,12 +128,12 @@ def test_evaluate(pcovr):
         "confounds": TABLE[["motion", "site"]].astype({"site": "category"}),
     }
     expected = permutation_test(PcovRnnpCV(cv=3), X, Y, cv=3, n_permutations=9, **design)
-    assert_close(summary()["held_out_r2"], expected.observed)
+    assert_close(pd.read_csv("out/permutation.csv")["r2"], expected.observed)
+    assert np.mean(summary()["held_out_r2"]) == pytest.approx(expected.omnibus_observed)
     assert_close(pd.read_csv("out/null.csv"), expected.null)
     assert {"bootstrap.csv", "baseline.csv", "replication.csv"} < {
         path.name for path in Path("out").iterdir()
     }
-    assert not Path("out/model.npz").exists()
     assert "other settings" in pcovr(f"{line} --overwrite --seed 1", 2).stderr
 
 
@@ -221,3 +222,45 @@ def test_the_abide_folder_goes_to_a_report(pcovr):
     )
     assert (summary()["n_samples"], summary()["n_features"]) == (32, 6105)
     assert "1,080: in the table, but has no predictors" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize("command", ["fit", "evaluate"])
+def test_a_model_with_confounds_is_stored_and_predicts_new_subjects(pcovr, command):
+    TABLE[:45].to_csv("old.csv", index=False)
+    ITEMS[45:].to_csv("new.csv", index=False)
+    pcovr(
+        f"{command} --x x.csv --y old.csv --targets age,iq --out out --outer-cv 2 --lam 0.1 "
+        "--ridge 0.1 --confounds motion,site --categorical site"
+    )
+    assert "(--y)" in pcovr("predict --model out --x new.csv --out p.csv", 2).stderr
+    pcovr("predict --model out --x new.csv --y y.csv --out p.csv")
+    Z = TABLE[["motion", "site"]].astype({"site": "category"})
+    model = PcovRnnp(0.1, ridge=0.1).fit(X[:45], Y[:45], confounds=Z[:45])
+    expected = model.predict(X[45:], confounds=Z[45:])
+    assert_close(pd.read_csv("p.csv")[["age", "iq"]], expected)
+    effects = pd.read_csv("out/confound_coefficients.csv").query("outcome == 'age'")
+    added = (pd.get_dummies(Z[45:]).to_numpy(float) - effects["mean"].to_numpy()) @ effects[
+        "coefficient"
+    ].to_numpy()
+    by_hand = summary()["intercept"][0] + X[45:] @ numbers("coefficients")[:, 0] + added
+    assert_close(by_hand, expected[:, 0])
+    TABLE[:58].to_csv("short.csv", index=False)
+    line = "predict --model out --x new.csv --y short.csv --out q.csv"
+    assert "subjects s58, s59" in pcovr(line, 2).stderr
+
+
+def test_individual_models_use_everyone_who_has_their_outcome(pcovr):
+    TABLE.assign(iq=TABLE["iq"].where(TABLE.index % 3 > 0)).to_csv("y.csv", index=False)
+    pcovr(
+        "evaluate --x x.csv --y y.csv --targets age,iq --out out --outer-cv 3 --cv 3 --individual "
+        "--permutations 3 --baseline --groups family"
+    )
+    assert list(pd.read_csv("out/accuracy.csv")["n"]) == [60, 40]
+    alone = PcovRnnpCV(cv=3).fit(X, Y[:, 0], groups=TABLE["family"])
+    assert_close(numbers("coefficients")[:, 0], alone.coef_)
+    assert "(age: 60, iq: 40)" in Path("out/report.html").read_text()
+
+
+def test_outliers_are_named_by_id(pcovr):
+    ITEMS.assign(q3=ITEMS["q3"].where(ITEMS.index != 7, 4321)).to_csv("x.csv", index=False)
+    assert pcovr(f"{FIT} --x x.csv").stderr.count("subject s07 (column 'q3')") == 1

@@ -4,7 +4,15 @@ import pytest
 from pcovr_gpu import PcovRnnp, PcovRnnpCV
 from pcovr_gpu.backend import device_of, to_numpy
 from tests import oracle
-from tests.support import SHAPES, assert_close, folds_of, ignore_instability, make_data, shaped
+from tests.support import (
+    SHAPES,
+    assert_close,
+    folds_of,
+    ignore_instability,
+    ignore_odd_data,
+    make_data,
+    shaped,
+)
 
 LAMS = np.array([0.9, 0.3, 0.1, 0.03, 1e-3, 0.0])
 
@@ -136,6 +144,7 @@ def test_uneven_folds_that_skip_or_repeat_rows(put, kind):
 
 
 @pytest.mark.parametrize("kind", ["wide", "tall"])
+@ignore_odd_data
 def test_outliers_and_constants_in_held_out_rows_do_not_reach_the_training_sums(kind):
     X, Y = (array.copy() for array in shaped(kind))
     X[0, 0] = 1e9
@@ -163,6 +172,7 @@ def test_the_whole_search_surface(put, shape, q):
 
 
 @pytest.mark.parametrize("loss", ["y", "yx"])
+@ignore_odd_data
 def test_many_held_out_rows_with_an_outlier_and_a_constant(put, loss):
     X, Y = (array.copy() for array in make_data(400, 5))
     X[0, 0], X[:, 4] = 1e7, 2.5

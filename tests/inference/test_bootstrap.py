@@ -14,7 +14,9 @@ def test_equals_refitting_to_copied_rows(put, kind):
     X, Y = shaped(kind)
     groups = np.arange(len(X)) // 2
     options = {"max_components": 2, "ridge": 0.1}
-    result = bootstrap(PcovRnnpCV(cv=3, **options), put(X), Y, n_resamples=12, groups=groups)
+    result = bootstrap(
+        PcovRnnpCV(cv=3, **options), put(X), Y, n_resamples=12, groups=groups, method="bootstrap"
+    )
     full = PcovRnnpCV(cv=3, **options).fit(X, Y, groups=groups)
     draws = {"coef": [], "patterns": [], "x_loadings": []}
     for b in range(12):
@@ -37,12 +39,15 @@ def test_equals_refitting_to_copied_rows(put, kind):
         )
 
 
-def test_least_squares_gets_its_textbook_errors_with_a_confound():
+@pytest.mark.parametrize("method", ["bootstrap", "subsample"])
+def test_least_squares_gets_its_textbook_errors_with_a_confound(method):
     rng = np.random.default_rng(0)
     Z = rng.normal(size=(400, 4))
     Z[:, :3] += Z[:, 3:]
     y = Z @ [1, 0, -1, 2] + rng.normal(size=400)
-    result = bootstrap(PcovRnnp(0, 0.5), Z[:, :3], y, confounds=Z[:, 3], n_resamples=200)
+    result = bootstrap(
+        PcovRnnp(0, 0.5), Z[:, :3], y, confounds=Z[:, 3], n_resamples=200, method=method
+    )
     assert_close(result.coef.estimate, LinearRegression().fit(Z, y).coef_[:3])
     assert_close(result.coef.standard_error, np.sqrt(np.diag(np.linalg.inv(Z.T @ Z)))[:3], 0.2)
 
@@ -65,6 +70,7 @@ def test_memory_does_not_grow_with_resamples():
         (Ridge(), {}),
         (PCovR(), {"n_resamples": 1}),
         (PCovR(), {"confidence": 1}),
+        (PCovR(), {"method": "jackknife"}),
         (PCovR(), {"groups": [0] * 53}),
     ],
 )
@@ -80,3 +86,21 @@ def test_models_and_resamples_with_no_component(share):
     result = bootstrap(PcovRnnp(lam), X, Y, n_resamples=20)
     assert result.x_loadings.mean.shape == (9, int(share < 1))
     assert result.coef.sign_agreement.max() < 1
+
+
+def test_wide_data_get_intervals_that_noise_rarely_escapes():
+    rng = np.random.default_rng(0)
+    scores, X = rng.normal(size=(60, 2)), rng.normal(size=(60, 500))
+    X[:, :100] += scores @ rng.normal(scale=0.5, size=(2, 100))
+    y = scores.sum(axis=1) + 0.7 * rng.normal(size=60)
+    default, plain = (
+        bootstrap(PcovRnnp(0.05), X, y, n_resamples=60, method=m) for m in ("auto", "bootstrap")
+    )
+
+    def escapes(stability):
+        return np.mean(((stability.lower > 0) | (stability.upper < 0))[100:])
+
+    assert (default.method, plain.method) == ("subsample", "bootstrap")
+    assert max(map(escapes, (default.coef, default.patterns, default.x_loadings))) < 0.1
+    assert escapes(plain.coef) > 0.15
+    assert np.mean(default.coef.sign_agreement[100:] > 0.975) < 0.15

@@ -15,9 +15,17 @@ from sklearn.model_selection import (
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from pcovr_gpu import DataWarning, PcovRnnp, PcovRnnpCV, calibrate_and_validate, compare, evaluate
+from pcovr_gpu import (
+    DataWarning,
+    OutlierWarning,
+    PcovRnnp,
+    PcovRnnpCV,
+    calibrate_and_validate,
+    compare,
+    evaluate,
+)
 from pcovr_gpu.inference.splits import inner_splits, outer_splits
-from tests.support import assert_close, folds_of, make_data, shaped
+from tests.support import assert_close, folds_of, ignore_odd_data, make_data, shaped
 
 X, Y = make_data(60, 8)
 
@@ -86,6 +94,7 @@ def test_motion_predicts_unless_declared():
 
 @pytest.mark.parametrize("kind", ["wide", "tall, constant columns"])
 @pytest.mark.parametrize("deconfound", ["both", "x", "y"])
+@ignore_odd_data
 def test_confounds_are_estimated_on_training_rows(put, kind, deconfound):
     X, Y = shaped(kind)
     n = len(X)
@@ -150,17 +159,20 @@ def test_blocks_by_column_name_and_imputation_reach_the_folds():
     ],
 )
 def test_impossible_designs_fail_before_any_fit(monkeypatch, options, message):
-    monkeypatch.setattr(PcovRnnpCV, "fit", None)
+    monkeypatch.setattr(PcovRnnpCV, "_fit_checked", None)
     with pytest.raises(ValueError, match=message):
         evaluate(PcovRnnpCV(), X, Y, **options)
 
 
 def test_the_corrected_t_test():
     cv, models = RepeatedKFold(n_splits=5, n_repeats=3, random_state=1), (PcovRnnp(0.2), Ridge())
-    d = np.subtract(*(cross_val_score(model, X, Y[:, 0], cv=cv) for model in models))
+    errors = [
+        cross_val_score(m, X, Y[:, 0], cv=cv, scoring="neg_mean_absolute_error") for m in models
+    ]
+    d = errors[1] - errors[0]
     t = d.mean() / np.sqrt((1 / 15 + 12 / 48) * d.var(ddof=1))
     first, second = (evaluate(model, X, Y[:, 0], cv=cv) for model in models)
-    row = compare(first, second).iloc[0]
+    row = compare(first, second, metric="mae").iloc[0]
     assert (row.t, row.p_value) == pytest.approx((t, 2 * scipy.stats.t.sf(abs(t), 14)))
     assert compare(first, first).p_value.item() == 1
     with pytest.raises(ValueError, match="differ in their splits"):
@@ -178,7 +190,39 @@ def test_calibration_and_validation():
         assert (row.calibration_r2, row.calibration_sd, row.validation_r2) == pytest.approx(
             expected
         )
-        assert row.replicable == (abs(validation - expected[0]) <= expected[1])
+        assert row.replicable == (row.predictable and abs(validation - expected[0]) <= expected[1])
     assert list(table.predictable) == [True, False]
     by_share = calibrate_and_validate(PcovRnnpCV(), X, Y, groups=np.arange(150) // 2)
     assert list(by_share.predictable) == [True, False]
+
+
+@pytest.mark.parametrize("metric", ["r2", "r", "rmse", "spearman"])
+def test_a_comparison_is_of_the_figures_in_the_summaries(metric):
+    first, second = (evaluate(Ridge(alpha), X, Y, cv=7, repeats=2) for alpha in (1, 30))
+    difference = first.summary[metric] - second.summary[metric]
+    assert_close(compare(first, second, metric=metric).difference, difference)
+
+
+@pytest.mark.parametrize("model", [PcovRnnp(1), Ridge(1e9)], ids=repr)
+@pytest.mark.parametrize("cv", [5, 60])
+def test_a_model_that_predicts_the_mean_has_no_correlation(model, cv):
+    assert evaluate(model, X, Y, cv=cv).summary[["r", "spearman"]].isna().all(axis=None)
+
+
+def test_noise_is_not_replicable():
+    y = np.random.default_rng(3).normal(size=(60, 6))
+    assert not calibrate_and_validate(PcovRnnp(1), X, y, cv=4).replicable.any()
+
+
+def test_rank_correlation_and_influence_expose_a_few_outliers():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(100, 300)), rng.normal(size=100)
+    X[:3] += 3
+    y[:3] += 8
+    with pytest.warns(OutlierWarning):
+        result = evaluate(PcovRnnp(0.05), X, y, cv=5)
+    rho, row = result.summary.spearman[0], result.influence.iloc[0]
+    assert rho == pytest.approx(scipy.stats.spearmanr(y, result.predictions[0, :, 0]).statistic)
+    assert row.r2 > 0.3 > abs(rho)
+    assert sorted(row.rows) == [0, 1, 2]
+    assert row.r2_without == pytest.approx(r2_score(y[3:], result.predictions[0, 3:, 0]))

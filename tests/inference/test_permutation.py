@@ -1,8 +1,18 @@
 import numpy as np
+import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, MultiTaskLasso, Ridge
 
-from pcovr_gpu import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, evaluate, permutation_test
+from pcovr_gpu import (
+    DataWarning,
+    IndividualModels,
+    PCovR,
+    PcovRnnp,
+    PcovRnnpCV,
+    evaluate,
+    permutation_test,
+)
 from pcovr_gpu.inference import refitting
 from pcovr_gpu.inference.exchange import make_scheme
 from pcovr_gpu.inference.study import make_study
@@ -10,15 +20,25 @@ from pcovr_gpu.solver.factorise import basis
 from tests.support import SHAPES, assert_close, ignore_instability, make_data, shaped
 
 
+def r2_of_each_alone(model, X, Y, **options):
+    model = getattr(model, "estimator", model)
+    lams = np.ravel(getattr(model, "lam", []))
+    models = [clone(model).set_params(lam=lam) for lam in lams] if len(lams) > 1 else [model] * 7
+    return [evaluate(m, X, y, **options).r2[0] for m, y in zip(models, Y.T, strict=False)]
+
+
 def assert_equals_refitting(model, X, Y, put=np.asarray, **options):
-    orders = np.random.default_rng(0).permuted(np.tile(np.arange(len(X)), (2, 1)), axis=1)
+    orders = np.random.default_rng(0).permutation(len(X))[None]
     result = permutation_test(model, put(X), Y, permutations=orders, **options)
     fitted = 0
     if "confounds" in options:
         fitted = LinearRegression().fit(options["confounds"], Y).predict(options["confounds"])
-    refitted = [evaluate(model, X, fitted + (Y - fitted)[order], **options).r2 for order in orders]
-    np.testing.assert_allclose(result.observed, evaluate(model, X, Y, **options).r2, atol=1e-9)
-    np.testing.assert_allclose(result.null, refitted, atol=1e-9)
+    for y, each, omnibus in (
+        (Y, result.observed, result.omnibus_observed),
+        (fitted + (Y - fitted)[orders[0]], result.null[0], result.omnibus_null[0]),
+    ):
+        np.testing.assert_allclose(each, r2_of_each_alone(model, X, y, **options), atol=1e-9)
+        assert omnibus == pytest.approx(evaluate(model, X, y, **options).r2.mean(), abs=1e-9)
 
 
 @pytest.fixture
@@ -93,10 +113,10 @@ def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
     assert_close(run(5), many[:5], 1e-10)
     predict = refitting.ReusableSearch.predict
 
-    def cramped(self, Y, outcome_sets):
+    def cramped(self, Y, search):
         if len(Y) > 1:
             raise MemoryError
-        return predict(self, Y, outcome_sets)
+        return predict(self, Y, search)
 
     monkeypatch.setattr(refitting.ReusableSearch, "predict", cramped)
     assert_close(run(5), many[:5], 1e-10)
@@ -107,8 +127,8 @@ def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
 LABELS = np.array([0, 1, 2, 3, 0, 1, 2, 3, 3, 4, 4, 4])
 
 
-def scheme_for(y, groups=None, blocks=None, exchange=None, given=None):
-    study = make_study(Ridge(), np.eye(12), y, groups, None, "both", 0)
+def scheme_for(y, groups=None, blocks=None, exchange=None, given=None, confounds=None):
+    study = make_study(Ridge(), np.eye(len(y)), y, groups, confounds, "both", 0)
     return make_scheme(study, 50, blocks, exchange, given)
 
 
@@ -143,3 +163,56 @@ def test_the_null_varies_with_singleton_groups_or_outcomes_constant_in_each(grou
 def test_schemes_that_cannot_work(options, message):
     with pytest.raises(ValueError, match=message):
         scheme_for(LABELS * 1.0, **options)
+
+
+@pytest.mark.parametrize(
+    "model", [PcovRnnpCV(10, cv=3, ridge=[0.1, 1]), PCovR(2), MultiTaskLasso(0.5)], ids=repr
+)
+def test_a_noise_outcome_has_the_same_p_whatever_the_others_do(model):
+    X, Y = make_data(40, 12)
+    noise = np.random.default_rng(5).normal(size=(40, 3))
+    beside_real, beside_noise = (
+        permutation_test(model, X, y, cv=3, n_permutations=9)
+        for y in (np.column_stack([Y, noise[:, 2]]), noise)
+    )
+    assert_close(beside_real.null[:, 2], beside_noise.null[:, 2])
+    assert beside_real.p_values[2] == beside_noise.p_values[2]
+    assert "alone" in beside_real.statistic
+    assert beside_real.omnibus_p_value == 0.1
+
+
+def test_a_model_that_cannot_be_separated_says_so():
+    with pytest.warns(DataWarning, match="valid only if no outcome is predictable"):
+        test = permutation_test(Ridge(np.array([1, 2])), *make_data(40, 5), cv=3, n_permutations=3)
+    assert "joint" in test.statistic
+
+
+SITE = np.repeat(list("abcd"), 12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"groups": np.arange(48) // 2},
+        {"groups": np.arange(48) % 24},  # each group spans two sites
+        {"groups": SITE},
+        {"blocks": np.arange(48) % 2},
+    ],
+)
+@pytest.mark.parametrize("confounds", [SITE, pd.get_dummies(SITE)], ids=["text", "indicators"])
+def test_rows_stay_within_a_categorical_confound(options, confounds):
+    scheme = scheme_for(np.sin(np.arange(48)), confounds=confounds, **options)
+    orders = np.array([scheme.order(b) for b in range(30)])
+    assert np.all(np.sort(orders) == np.arange(48))
+    assert np.all(SITE[orders] == SITE)
+    assert np.all(np.any(orders != np.arange(48), axis=0))
+    for labels in options.values():
+        together = labels == labels[0]
+        assert all(len(set(labels[order[together]])) == 1 for order in orders)
+
+
+def test_strata_that_are_too_fine_are_crossed_with_a_warning():
+    confounds = pd.DataFrame({"site": SITE, "batch": (np.arange(48) % 12).astype(str)})
+    with pytest.warns(DataWarning, match=r"\['site'\].*blocks"):
+        assert scheme_for(np.sin(np.arange(48)), confounds=confounds).within == ("batch",)

@@ -2,15 +2,17 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
-from pcovr_gpu import PcovRnnpCV, bootstrap, evaluate, permutation_test
+from pcovr_gpu import DataWarning, PcovRnnpCV, bootstrap, evaluate, permutation_test
 from pcovr_gpu.archive import read_archive
-from pcovr_gpu.inference import permutation, resampling
+from pcovr_gpu.inference import permutation, resampling, runner
 from tests.stored.runs import RUNS
 from tests.support import assert_close, make_data
 
@@ -71,11 +73,11 @@ def test_a_killed_run_resumes(tmp_path, local, monkeypatch):
     path = tmp_path / "run.npz"
     program = f"from {__name__} import permuted; permuted(checkpoint={str(path)!r})"
     with subprocess.Popen([sys.executable, "-c", program], cwd=STORED.parents[1]) as process:
-        while not (path.exists() and read_archive(path, "checkpoint", 1)[0]["tasks_done"]):
+        while not (path.exists() and read_archive(path, "checkpoint", 2)[0]["tasks_done"]):
             assert process.poll() is None
             time.sleep(0.01)
         process.kill()
-    done = read_archive(path, "checkpoint", 1)[0]["tasks_done"]
+    done = read_archive(path, "checkpoint", 2)[0]["tasks_done"]
     ran, run = [], permutation._PermutationJob.run
     monkeypatch.setattr(
         permutation._PermutationJob, "run", lambda job, i: ran.append(i) or run(job, i)
@@ -96,7 +98,7 @@ def test_an_interrupted_bootstrap_resumes(tmp_path, monkeypatch, capsys):
         patch.setattr(resampling._BootstrapJob, "run", interrupted)
         with pytest.raises(KeyboardInterrupt):
             bootstrap(MODEL, X, Y, **options)
-    assert read_archive(tmp_path / "run", "checkpoint", 1)[0]["tasks_done"] == 2
+    assert read_archive(tmp_path / "run", "checkpoint", 2)[0]["tasks_done"] == 2
     resumed = bootstrap(MODEL, X, Y, progress=True, **options)
     assert np.array_equal(resumed.coef.upper, bootstrap(MODEL, X, Y, n_resamples=40).coef.upper)
     assert "4/4" in capsys.readouterr().err
@@ -130,8 +132,42 @@ def test_another_file_is_not_overwritten(tmp_path):
     assert (tmp_path / "notes").read_text() == "mine"
 
 
-@pytest.mark.parametrize("kind", RUNS)
-def test_checkpoints_of_format_1_resume(tmp_path, kind):
-    path = shutil.copy(STORED / f"checkpoint-{kind}-v1.npz", tmp_path)
-    assert read_archive(path, "checkpoint", 1)[0]["tasks_done"] == 1
-    assert_close(RUNS[kind](checkpoint=path), RUNS[kind]())
+@pytest.mark.parametrize(
+    ("kind", "version"), [("evaluation", 1), ("bootstrap", 1), *((kind, 2) for kind in RUNS)]
+)
+def test_stored_checkpoints_resume(tmp_path, kind, version, monkeypatch):
+    path = shutil.copy(STORED / f"checkpoint-{kind}-v{version}.npz", tmp_path)
+    expected, ran, run = RUNS[kind](), [], runner.run_task
+    monkeypatch.setattr(runner, "run_task", lambda job, i: ran.append(i) or run(job, i))
+    assert_close(RUNS[kind](checkpoint=path), expected)
+    assert ran[kind == "bootstrap"] == 1  # the bootstrap first fits all rows
+
+
+def test_a_checkpoint_of_a_corrected_method_is_left_whole(tmp_path):
+    stored = STORED / "checkpoint-permutation-v1.npz"
+    path = Path(shutil.copy(stored, tmp_path / "run.npz"))
+    for _ in range(2):
+        with pytest.warns(DataWarning, match="has since been corrected"):
+            assert_close(RUNS["permutation"](checkpoint=path), RUNS["permutation"]())
+    assert path.read_bytes() == stored.read_bytes()
+    assert read_archive(tmp_path / "run-v2.npz", "checkpoint", 2)[0]["tasks_done"] == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "is_corrected"),
+    [
+        ({}, False),
+        ({"confounds": np.arange(40)}, True),
+        ({"groups": np.arange(40) ** 2 // 150}, True),
+    ],
+)
+def test_format_1_resumes_only_where_tuning_is_as_it_was(
+    tmp_path, monkeypatch, options, is_corrected
+):
+    run = partial(evaluate, MODEL, X, Y, cv=3, checkpoint=tmp_path / "run.npz", **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "CHECKPOINT_VERSION", 1)
+        run()
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        run()
+    assert (tmp_path / "run-v2.npz").exists() == is_corrected

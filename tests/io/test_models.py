@@ -60,6 +60,12 @@ def test_format_1_opens():
     assert_close(stored.path().coef, fresh.path().coef)
 
 
+def test_format_2_opens():
+    stored = load(STORED / "model-v2.npz")
+    fresh = clone(runs.MODEL).fit(runs.X, runs.Y, confounds=runs.CONFOUNDS)
+    assert_close(*(m.predict(runs.X, confounds=runs.CONFOUNDS) for m in (stored, fresh)))
+
+
 def test_damage_is_refused(tmp_path):
     path, model = tmp_path / "model", PcovRnnp().fit(X, Y)
     save(model, path)
@@ -74,7 +80,7 @@ def test_damage_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "version", "message"),
     [
-        ("model", 2, "upgrade pcovr_gpu"),
+        ("model", 3, "upgrade pcovr_gpu"),
         ("checkpoint", 1, "is a pcovr_gpu checkpoint"),
         ("model", 1, "damaged"),
     ],

@@ -79,7 +79,7 @@ def test_the_page_in_a_browser(page, tmp_path):
         (tmp_path / "probe.html").as_uri(),
     ]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert "<title>0,9,9,true</title>" in dom
+    assert "<title>0,10,10,true</title>" in dom
 
 
 def test_plots_draw_the_results_on_the_given_axes(analysis):

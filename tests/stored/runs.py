@@ -6,6 +6,7 @@ from pcovr_gpu import PcovRnnpCV, bootstrap, evaluate, permutation_test
 
 X = (np.arange(1, 121).reshape(24, 5) ** 3 % 31).astype(float)
 Y = X[:, :2] + X[:, 2:4] + X[::-1, 4:]
+CONFOUNDS = {"site": list("abc") * 8, "motion": np.arange(24) % 5}
 MODEL = PcovRnnpCV(8, cv=3, ridge=0.1, rotation="varimax")
 
 RUNS = {

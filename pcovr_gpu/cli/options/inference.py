@@ -13,13 +13,6 @@ _option = Section("Inference")
 class InferenceOptions:
     outer_cv: Annotated[int, _option("Outer folds. Default: 10.", "N", min=2)] = 10
     repeats: Annotated[int, _option("Repeats of the outer folds. Default: 1.", "N", min=1)] = 1
-    confounds: Annotated[list[str] | None, _option("Columns to regress out.", "COLUMNS")] = None
-    categorical: Annotated[
-        list[str] | None, _option("Confounds whose numbers are categories.", "COLUMNS")
-    ] = None
-    deconfound: Annotated[
-        Literal["both", "x", "y"], _option("Where to remove them. Default: both.")
-    ] = "both"
     n_permutations: Annotated[
         int,
         _option("Permutations for a p-value.", "N", "--permutations", "--n-permutations", min=0),
@@ -34,6 +27,10 @@ class InferenceOptions:
     n_resamples: Annotated[
         int, _option("Resamples for intervals.", "N", "--bootstrap", "--n-resamples", min=0)
     ] = 0
+    resampling: Annotated[
+        Literal["auto", "subsample", "bootstrap"],
+        _option("Leave out a tenth, or draw with replacement. Default: auto, by the data's shape."),
+    ] = "auto"
     confidence: Annotated[
         float, _option("Of the intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999)
     ] = 0.95

@@ -69,10 +69,26 @@ class StudyOptions(PredictorOptions):
     groups: Annotated[
         str | None, _data("Families or sites that stay whole in every fold.", "COLUMN")
     ] = None
+    confounds: Annotated[list[str] | None, _data("Columns to regress out.", "COLUMNS")] = None
+    categorical: Annotated[
+        list[str] | None, _data("Confounds whose numbers are categories.", "COLUMNS")
+    ] = None
+    deconfound: Annotated[
+        Literal["both", "x", "y"], _data("Where to remove them. Default: both.")
+    ] = "both"
     missing_predictors: Annotated[
         Literal["error", "drop-subjects", "drop-predictors", "impute"],
         _data("What to do about missing edges or items. Default: error."),
     ] = "error"
+    missing_outcomes: Annotated[
+        Literal["drop", "keep"] | None,
+        _data("Of subjects who lack some outcomes. Default: drop; with --individual, keep."),
+    ] = None
 
 
 SampleWeight = Annotated[str | None, _data("How many subjects each row counts as.", "COLUMN")]
+
+
+ConfoundTable = Annotated[
+    Path | None, _data("The new subjects' table, if the model has confounds.", "TABLE", "--y")
+]

@@ -19,15 +19,16 @@ class Phenotypes:
     weights: pd.DataFrame  # of one column or none
     columns: set[int]  # of the table, which are therefore not predictors
 
-    def reasons_to_drop(self) -> dict[int, str]:
+    def reasons_to_drop(self, *, partial_outcomes: bool = False) -> dict[int, str]:
         """For each row that lacks a value, the first that it lacks."""
+        needed = {"the confound": self.confounds, "its": self.labels, "the weight": self.weights}
         reasons: dict[int, str] = {}
-        for kind, frame in (
-            ("the outcome", self.outcomes),
-            ("the confound", self.confounds),
-            ("its", self.labels),
-            ("the weight", self.weights),
-        ):
+        if partial_outcomes and self.outcomes.shape[1] > 1:
+            rows = np.flatnonzero(self.outcomes.isna().all(axis=1)).tolist()
+            reasons = dict.fromkeys(rows, "lacks every outcome")
+        else:
+            needed = {"the outcome": self.outcomes} | needed
+        for kind, frame in needed.items():
             for name, column in frame.items():
                 for row in np.flatnonzero(column.isna()):
                     reasons.setdefault(int(row), f"lacks {kind} {name}")
@@ -58,7 +59,7 @@ def read_phenotypes(
 
     def frame(columns: dict[str, int], texts: Sequence[int]) -> pd.DataFrame:
         values = {
-            name: _categories(table, j) if j in texts else _finite(table, j)
+            name: category_labels(table, j) if j in texts else finite_numbers(table, j)
             for name, j in columns.items()
         }
         return pd.DataFrame(values, index=range(len(table)))
@@ -73,7 +74,7 @@ def read_phenotypes(
     )
 
 
-def _finite(table: Table, j: int) -> np.ndarray:
+def finite_numbers(table: Table, j: int) -> np.ndarray:
     values = table.numbers(j)
     if np.isinf(values).any():
         line = table.lines[int(np.argmax(np.isinf(values)))]
@@ -83,7 +84,7 @@ def _finite(table: Table, j: int) -> np.ndarray:
     return values
 
 
-def _categories(table: Table, j: int) -> pd.Series:
+def category_labels(table: Table, j: int) -> pd.Series:
     """Labels that differ only in letter case or spacing are one, spelled as it first was."""
     first: dict[str, str] = {}
     return pd.Series(

@@ -1,16 +1,13 @@
 """X in blocks, and each fold's standardised view of X and Y."""
 
-from pcovr_gpu.solver.data.blockwise import Matrix, raise_if_not_finite, storage_bytes
-from pcovr_gpu.solver.data.moments import (
-    FLOAT64_ROUNDING,
-    ScalingRule,
-    block_membership,
-    exact_moments,
-)
+from pcovr_gpu.solver.data.blockwise import Matrix, listed, raise_if_not_finite, storage_bytes
+from pcovr_gpu.solver.data.confounds import Confounds, Removal, removed_rank, without_confounds
+from pcovr_gpu.solver.data.extremes import FAR_IN_X, FAR_IN_Y, extreme_cells, extremes_of_x, few_of
+from pcovr_gpu.solver.data.moments import FLOAT64_ROUNDING, ScalingRule, block_membership
 from pcovr_gpu.solver.data.outcomes import (
     Fold,
     HeldOutOutcomes,
-    invert_deviation,
+    observed_patterns,
     outcome_moments,
     split_outcomes,
 )
@@ -26,24 +23,33 @@ from pcovr_gpu.solver.data.problem import (
 from pcovr_gpu.solver.data.products import Standardised
 
 __all__ = [
+    "FAR_IN_X",
+    "FAR_IN_Y",
     "FLOAT64_ROUNDING",
+    "Confounds",
     "Fold",
     "FoldSummary",
     "HeldOutOutcomes",
     "Matrix",
     "Problem",
+    "Removal",
     "ScaledFold",
     "ScalingRule",
     "Standardised",
     "block_membership",
-    "exact_moments",
-    "invert_deviation",
+    "extreme_cells",
+    "extremes_of_x",
+    "few_of",
+    "listed",
     "make_problem",
+    "observed_patterns",
     "outcome_moments",
     "raise_if_not_finite",
+    "removed_rank",
     "scale_folds",
     "scale_whole",
     "split_outcomes",
     "storage_bytes",
     "summarise",
+    "without_confounds",
 ]

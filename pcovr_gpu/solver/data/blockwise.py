@@ -1,7 +1,8 @@
 """X as a source of blocks, so that no step needs it whole in the working precision."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,12 @@ class Matrix:
                 block = take(self.data[:, columns], self.rows[rows], axis=0)
         return self.backend.asarray(block, self._storage_type())
 
+    def columns(self, numbers: np.ndarray) -> np.ndarray:
+        """A few whole columns, on the host and in float64."""
+        with library_of(self.data).scope(getattr(self.data, "device", None)):
+            values = to_numpy(take(self.data, numbers, axis=1))
+        return (values if self.rows is None else values[self.rows]).astype(np.float64)
+
     def column_blocks(self) -> Iterator[tuple[slice, Array]]:
         n_rows, n_columns = self.shape
         for columns in slices(n_columns, self.block_size // max(1, n_rows)):
@@ -119,11 +126,11 @@ def raise_if_not_finite(matrix: Matrix, name: str, *, allow_nan: bool = False) -
     if name == "X" and "NaN" in kinds:
         advice += ", or pass impute=True to fill NaN with the means of the training rows"
     raise ValueError(
-        f"{name} contains {' and '.join(sorted(kinds))} in {_listed('row', row_numbers)} and "
-        f"{_listed('column', np.flatnonzero(bad_columns))} (counted from 0). {advice}."
+        f"{name} contains {' and '.join(sorted(kinds))} in {listed('row', row_numbers)} and "
+        f"{listed('column', np.flatnonzero(bad_columns))} (counted from 0). {advice}."
     )
 
 
-def _listed(noun: str, numbers: np.ndarray) -> str:
+def listed(noun: str, numbers: Sequence[Any] | np.ndarray) -> str:
     more = f" and {len(numbers) - _SHOWN} more" if len(numbers) > _SHOWN else ""
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_SHOWN]))}{more}"

@@ -28,12 +28,17 @@ class ScalingRule:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Standardised X is ``(X - mean) * multiplier``; a constant column has multiplier 0."""
+    """Standardised X is ``(X - mean - basis @ effects) * multiplier``.
+
+    A column that is constant, or that the confounds explain fully, has multiplier 0.
+    """
 
     mean: Array  # (P,)
     multiplier: Array  # (P,)
     total_variance: Array  # (), of the standardised columns
     n_varying: Array  # (), the columns that count in P
+    basis: np.ndarray | None = None  # (N, C) of the confounds, if they are removed from X
+    effects: Array | None = None  # (C, P)
 
 
 def column_moments(

@@ -1,5 +1,6 @@
 """The outcomes of a fold. They are small, so they are standardised on the host in float64."""
 
+from collections import defaultdict
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -56,3 +57,11 @@ def split_outcomes(
         gain=deviation * units,
         y_norms=(deviation > 0) * (train_weights.sum() - 1),
     )
+
+
+def observed_patterns(Y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The columns of `Y` (N, Q) that are observed in the same rows, each with a mask of those."""
+    observed, alike = ~np.isnan(Y), defaultdict(list)
+    for q, mask in enumerate(observed.T):
+        alike[mask.tobytes()].append(q)
+    return [(np.array(columns), observed[:, columns[0]]) for columns in alike.values()]

@@ -6,31 +6,39 @@ from pcovr_gpu.backend import Array
 from pcovr_gpu.solver.data.blockwise import Matrix
 from pcovr_gpu.solver.primitives import keep_where
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """``(matrix - mean) * multiplier``, where NaN stands for the mean if `impute` is set."""
+    """``(matrix - mean - basis @ effects) * multiplier``. With `impute`, NaN is the mean."""
 
     matrix: Matrix
     mean: Array
     multiplier: Array | None
     impute: bool = False
+    basis: Array | None = None  # (N, C) of the confounds
+    effects: Array | None = None  # (C, P)
 
-    def centre(self, block: Array, columns: slice) -> Array:
-        """A new array of `block` minus the mean, in the working precision."""
+    def centre(self, block: Array, columns: slice, rows: slice = _ALL) -> Array:
+        """A new array of `block` minus the mean and any confounds, in the working precision."""
         backend = self.matrix.backend
         xp, mean = backend.xp, self.mean[columns]
-        if block.dtype == backend.dtype != backend.wide:
+        if block.dtype == backend.dtype != backend.wide and self.basis is None:
             # Subtract the mean in two float32 parts: rounding it would shift whole columns.
             leading = xp.astype(mean, backend.dtype)
             centred = block - leading
             centred -= xp.astype(mean - leading, backend.dtype)
         else:
-            centred = xp.astype(block - mean, backend.dtype, copy=False)
-        return keep_where(~xp.isnan(centred), centred) if self.impute else centred
+            centred = block - mean
+        if self.impute:
+            centred = keep_where(~xp.isnan(centred), centred)
+        if self.basis is not None and self.effects is not None:
+            centred -= self.basis[rows, :] @ self.effects[:, columns]
+        return xp.astype(centred, backend.dtype, copy=False)
 
-    def standardise(self, block: Array, columns: slice) -> Array:
-        values = self.centre(block, columns)
+    def standardise(self, block: Array, columns: slice, rows: slice = _ALL) -> Array:
+        values = self.centre(block, columns, rows)
         if self.multiplier is not None:
             values *= self.matrix.backend.asarray(self.multiplier[columns], values.dtype)
         return values
@@ -44,7 +52,7 @@ class Standardised:
         backend = self.matrix.backend
         products = [backend.zeros((self.matrix.shape[0], right.shape[1])) for right in rights]
         for rows, columns, block in self.matrix.blocks():
-            values = self.standardise(block, columns)
+            values = self.standardise(block, columns, rows)
             for product, right in zip(products, rights, strict=True):
                 product[rows, :] += values @ backend.asarray(right[columns, :], backend.dtype)
         return products
@@ -55,11 +63,13 @@ class Standardised:
         product = backend.zeros((self.matrix.shape[1], right.shape[1]), backend.dtype)
         factor = backend.asarray(right, backend.dtype)
         for rows, columns, block in self.matrix.in_cache().blocks():
-            product[columns, :] += self.standardise(block, columns).mT @ factor[rows, :]
+            product[columns, :] += self.standardise(block, columns, rows).mT @ factor[rows, :]
         return product
 
     def dense(self) -> Array:
         values = self.matrix.backend.zeros(self.matrix.shape)
         for rows, columns, block in self.matrix.blocks():
-            values[rows, columns] = self.matrix.backend.asarray(self.standardise(block, columns))
+            values[rows, columns] = self.matrix.backend.asarray(
+                self.standardise(block, columns, rows)
+            )
         return values

@@ -118,11 +118,12 @@ def basis_from_svd(problem: Problem, scaled: ScaledFold) -> Basis:
     backend, fold = problem.backend, scaled.fold
     xp = backend.xp
     train = problem.standardised(scaled.scaling, fold.train).dense()
-    offset = (
-        backend.asarray(problem.weights[fold.train] / problem.weights[fold.train].sum()) @ train
-    )
-    train -= offset  # what rounding left of a large mean would pass for a direction of X
     train *= problem.root_weights(fold.train)
+    # What rounding left of a large mean, or of the confounds, would pass for a direction of X.
+    removed = backend.asarray(problem.removed_directions(scaled))
+    leftover = removed.mT @ train
+    train -= removed @ leftover
+    offset = leftover[0, :] / float(problem.weights[fold.train].sum()) ** 0.5
     u, s, vt = svd(train)
     s = keep_where(s > svd_cutoff(s, max(train.shape)) * s[0], s)
     test = problem.standardised(scaled.scaling, fold.test).dense() - offset

@@ -125,7 +125,7 @@ def try_direct(
     with np.errstate(all="ignore"):  # a singular matrix gives infinities, which fail the test
         if gram.dual and not truncates:
             spectrum = _decompose(_wide_joint(gram, y_weight, x_weight), gram, None)
-            solved, condition = _solve_from_spectrum(gram.cross, spectrum, y_weight, x_weight)
+            solved, condition = _solve_from_spectrum(gram, spectrum, y_weight, x_weight)
         else:
             solved, condition = _solve_with_probes(gram, alpha)
         if solved is None or not bool(xp.all((condition > 0) & (condition < worst_condition))):
@@ -153,34 +153,36 @@ def _decompose(joint: Array, gram: Gram, wanted: Wanted | None) -> Spectrum:
 
 
 def _solve_from_spectrum(
-    Y: Array, spectrum: Spectrum, y_weight: Array, x_weight: Array
+    gram: Gram, spectrum: Spectrum, y_weight: Array, x_weight: Array
 ) -> tuple[Array, Array]:
     """K⁺Y by Woodbury's identity, as w2² K = M - w1² YY', and a bound on the condition number.
 
     With D = I - w1² Y'M⁺Y, the least eigenvalue of w2² K is at least M's times D's. A duplicate
     row makes one of the two vanish.
     """
-    xp, sigma = namespace(Y), spectrum.sigma
+    Y, sigma = gram.cross, spectrum.sigma
+    xp = namespace(Y)
     inverse_y = spectrum.vectors @ (
         (Y.mT @ spectrum.vectors).mT * reciprocal_or_zero(sigma**2)[..., None]
     )
     values, vectors = eigh_descending(y_weight * (Y.mT @ inverse_y))
     solved = x_weight * (inverse_y @ vectors / (1 - values[..., None, :])) @ vectors.mT
-    least = xp.min(
-        sigma[..., :-1], axis=-1
-    )  # the last belongs to the direction that centring removed
+    # The last values belong to the directions that standardising removed.
+    rank = sigma.shape[-1] - xp.sum(gram.known_null**2, axis=(-2, -1))
+    counted = positions(sigma.shape[-1], sigma) < rank[..., None] - 0.5
+    least = xp.min(xp.where(counted, sigma, sigma[..., :1]), axis=-1)
     return solved, (sigma[..., 0] / least) ** 2 / (1 - values[..., 0])
 
 
 def _solve_with_probes(gram: Gram, alpha: float) -> tuple[Array | None, Array]:
     """The solve itself, with random right-hand sides beside it to estimate the condition number."""
     xp, size = namespace(gram.matrix), gram.matrix.shape[-1]
-    filling = gram.known_null * (gram.summary.x_norm / size)[..., None]
+    typical = (gram.summary.x_norm / size)[..., None]
     if gram.dual:
-        invertible = filling[..., None] * gram.known_null[..., None, :]
+        invertible = (gram.known_null * typical[..., None]) @ gram.known_null.mT
         invertible += gram.matrix
     else:
-        invertible = add_to_diagonal(gram.matrix, filling)
+        invertible = add_to_diagonal(gram.matrix, gram.known_null * typical)
     probes = gaussian_probes((size, _PROBES), gram.matrix)
     probes = xp.broadcast_to(probes, (*gram.matrix.shape[:-1], _PROBES))
     solved = try_solve(invertible, xp.concat([gram.cross, probes], axis=-1))

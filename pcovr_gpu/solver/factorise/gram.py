@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from pcovr_gpu.backend.linalg import eigh_descending
 from pcovr_gpu.solver.data import (
     FoldSummary,
     Problem,
+    Removal,
     ScaledFold,
     Standardised,
-    invert_deviation,
+    removed_rank,
+    scale_whole,
     summarise,
 )
 from pcovr_gpu.solver.primitives import positive_part, reciprocal_or_zero
@@ -30,7 +32,7 @@ class Gram:
     matrix: Array  # (..., d, d) XX' or X'X
     cross: Array  # (..., d, Q) Y or X'Y
     held_out: Array  # (..., m, d) X_test X' or X_test
-    known_null: Array  # (..., d) the unit vector that centring removes, or 1 at constant columns
+    known_null: Array  # (..., d, k) what standardising removed, or (..., d) 1 at constant columns
     highest_rank: Array  # (...,) the rank, unless rows or columns depend on each other
     summary: FoldSummary
 
@@ -87,7 +89,11 @@ class WideGrams:
     def _split(self, kernel: Array, scaled: ScaledFold) -> Gram:
         """Centre `kernel` on the training rows, weight it, and cut out the blocks."""
         problem, backend, fold = self.problem, self.problem.backend, scaled.fold
-        xp = backend.xp
+        xp, removed = backend.xp, problem.removed_directions(scaled)
+        y_train = scaled.y_train
+        if scaled.scaling.basis is not None:
+            kernel = self._without_confounds(kernel, scaled)
+            y_train = y_train - removed @ (removed.T @ y_train)  # X cannot predict that part
         shares = np.bincount(fold.train, problem.weights[fold.train], minlength=len(problem.Y))
         averaging = backend.asarray(shares / shares.sum())
         offsets = kernel @ averaging
@@ -106,12 +112,23 @@ class WideGrams:
         return Gram(
             dual=True,
             matrix=block(fold.train, fold.train),
-            cross=backend.asarray(scaled.y_train),
+            cross=backend.asarray(y_train),
             held_out=block(fold.test, fold.train),
-            known_null=backend.asarray(np.sqrt(problem.weights[fold.train] / shares.sum())),
+            known_null=backend.asarray(removed),
             highest_rank=_highest_rank(problem, scaled),
             summary=summarise(problem, scaled, test_norm),
         )
+
+    def _without_confounds(self, kernel: Array, scaled: ScaledFold) -> Array:
+        """A K A', where A takes each row's prediction from the confounds out of it."""
+        problem, backend = self.problem, self.problem.backend
+        counts = np.bincount(scaled.fold.train, minlength=len(problem.Y))
+        basis = backend.asarray(scaled.scaling.basis)
+        weighted = basis * backend.asarray((counts * problem.weights)[:, None])
+        offsets = kernel @ weighted
+        offsets -= basis @ (weighted.mT @ offsets) / 2
+        concat = partial(backend.xp.concat, axis=1)
+        return kernel - concat([basis, offsets]) @ concat([offsets, basis]).mT
 
 
 class TallGrams:
@@ -146,12 +163,26 @@ class TallGrams:
     def _total(self) -> Array:
         return self._whole_scale_sums(self.problem.whole.train)
 
-    def _whole_scale_sums(self, rows: np.ndarray) -> Array:
-        """Cross-products of [X, Y, 1] over `rows`, standardised as the whole sample is."""
+    @cached_property
+    def _beside_x(self) -> np.ndarray:
+        """[Y, confounds, 1] of all rows, standardised and weighted."""
         problem = self.problem
-        y = (problem.Y[rows] - problem.y_mean) * invert_deviation(problem.y_deviation)
-        extra = np.column_stack([y, np.ones(len(rows))]) * np.sqrt(problem.weights[rows, None])
-        return self._sums(problem.standardised(problem.scaling, rows), rows, extra)
+        confounds = [] if problem.removal is None else [problem.removal.basis]
+        design = np.column_stack([*confounds, np.ones(len(problem.Y))])
+        return np.hstack([scale_whole(problem).y_train, design * np.sqrt(problem.weights)[:, None]])
+
+    def _whole_scale_sums(self, rows: np.ndarray) -> Array:
+        """Cross-products of [X, Y, confounds, 1] over `rows`, in the whole sample's scaling."""
+        X = self.problem.standardised(self.problem.scaling, rows)
+        return self._sums(X, rows, self._beside_x[rows])
+
+    def _without_confounds(self, sums: Array, whole: Removal, own: Removal) -> Array:
+        """The Schur complement of the confounds in the centred `sums` of [X, Y, confounds]."""
+        size = sums.shape[0] - whole.basis.shape[1]
+        explained = sums[:size, size:] @ self.problem.backend.asarray(whole.coefficients(own.basis))
+        first = 0 if own.confounds.in_x else self.problem.X.shape[1]
+        sums[:size, first:size] -= explained @ explained[first:, :].mT
+        return sums[:size, :size]
 
     def _training_sums(self, scaled: ScaledFold) -> Array:
         """Cross-products (P + Q, P + Q) of the fold's standardised [X, Y]."""
@@ -163,6 +194,8 @@ class TallGrams:
         sums = self._total - self._whole_scale_sums(left_out)
         totals = sums[:-1, -1]
         sums = sums[:-1, :-1] - totals[:, None] * (totals / sums[-1, -1])
+        if problem.removal is not None and scaled.removal is not None:
+            sums = self._without_confounds(sums, problem.removal, scaled.removal)
         x_rescale = scaled.scaling.multiplier * reciprocal_or_zero(problem.scaling.multiplier)
         rescale = backend.xp.concat([x_rescale, backend.asarray(1 / scaled.y_held_out.gain)])
         sums *= rescale[:, None]
@@ -192,7 +225,7 @@ class TallGrams:
         problem, backend = self.problem, self.problem.backend
         weighted = np.any(problem.weights != 1)
         for part, block in X.matrix.row_blocks():
-            values = X.standardise(block, slice(None))
+            values = X.standardise(block, slice(None), part)
             if weighted:
                 values *= backend.asarray(problem.root_weights(rows[part]), backend.dtype)
             yield backend.xp.concat([values, backend.asarray(extra[part], backend.dtype)], axis=1)
@@ -208,5 +241,5 @@ def _rows_with_products(products: Array) -> Array:
 
 
 def _highest_rank(problem: Problem, scaled: ScaledFold) -> Array:
-    rows = problem.backend.asarray(len(scaled.fold.train) - 1)
+    rows = problem.backend.asarray(len(scaled.fold.train) - 1 - removed_rank(scaled.removal))
     return problem.backend.xp.minimum(scaled.scaling.n_varying, rows)

@@ -33,6 +33,7 @@ class Job:
     n_held_out: int = 0
     n_lams: int = 1
     upload_bytes: int = 0  # of X, if it is not yet on the device
+    n_confounds: int = 0
 
     @property
     def short(self) -> int:
@@ -40,18 +41,20 @@ class Job:
 
     @property
     def square(self) -> int:
-        side = self.n_rows if self.n_rows <= self.n_columns else self.n_columns + self.n_outcomes
+        tall_side = self.n_columns + self.n_outcomes + self.n_confounds
+        side = self.n_rows if self.n_rows <= self.n_columns else tall_side
         return _WORD * side**2
 
     @property
     def fixed(self) -> int:
         """Column statistics, coefficients, the whole sample's factors, and `eigh`'s workspace."""
-        vectors = (self.n_columns + self.n_rows) * (8 + 3 * self.n_outcomes)
+        vectors = (self.n_columns + self.n_rows) * (8 + 3 * self.n_outcomes + 4 * self.n_confounds)
         return _WORD * vectors + (7 if self.n_folds else 3) * self.square
 
     @property
     def per_passing_fold(self) -> int:
         vectors = 5 * self.n_columns + self.n_rows * (3 + self.n_outcomes)
+        vectors += self.n_confounds * (3 * self.n_columns + 4 * self.n_rows)
         return _WORD * vectors + self.square * (self.n_rows <= self.n_columns)
 
     @property

@@ -156,14 +156,14 @@ class Factoriser:
         X, roots = problem.standardised(scaled.scaling, train), problem.root_weights(train)
         squares = problem.backend.zeros((directions.shape[1],))
         if problem.X.is_wide:
-            # Project out the mean, so that its rounding does not count as part of X.
-            unit = roots / xp.sqrt(xp.sum(roots * roots))
+            # Project out the mean and confounds, so that their rounding does not count as X.
+            unit = problem.backend.asarray(problem.removed_directions(scaled))
             weighted = roots * (directions - unit @ (unit.mT @ directions))
             for columns, block in X.matrix.column_blocks():
                 squares += xp.sum((X.standardise(block, columns).mT @ weighted) ** 2, axis=0)
         else:
             for rows, block in X.matrix.row_blocks():
-                image = X.standardise(block, slice(None)) @ directions
+                image = X.standardise(block, slice(None), rows) @ directions
                 squares += xp.sum((roots[rows, :] * image) ** 2, axis=0)
         return float(xp.sqrt(xp.max(squares)))
 

@@ -11,13 +11,14 @@ from pcovr_gpu.solver.tune.candidates import (
 from pcovr_gpu.solver.tune.crossvalidation import Tuned, WholeSample, tune
 from pcovr_gpu.solver.tune.paths import PenaltyPath
 from pcovr_gpu.solver.tune.reuse import ReusableSearch, bytes_to_reuse
-from pcovr_gpu.solver.tune.rules import standard_error
+from pcovr_gpu.solver.tune.rules import FoldWeights
 
 __all__ = [
     "ADAPTIVE_GRID",
     "RIDGE_GRID",
     "Alphas",
     "CountSearch",
+    "FoldWeights",
     "PenaltyPath",
     "PenaltySearch",
     "ReusableSearch",
@@ -25,6 +26,5 @@ __all__ = [
     "Tuned",
     "WholeSample",
     "bytes_to_reuse",
-    "standard_error",
     "tune",
 ]

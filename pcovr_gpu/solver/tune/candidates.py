@@ -11,7 +11,12 @@ from pcovr_gpu.solver.factorise import Basis, Factorisation, Setting
 from pcovr_gpu.solver.tune.alpha import alpha_from_ratio, error_ratio, scree_count, scree_limit
 from pcovr_gpu.solver.tune.losses import Candidate
 from pcovr_gpu.solver.tune.paths import CountPath, PenaltyPath
-from pcovr_gpu.solver.tune.rules import first_minimum, first_within_paired_error, minimum_and_one_se
+from pcovr_gpu.solver.tune.rules import (
+    FoldWeights,
+    first_minimum,
+    first_within_paired_error,
+    minimum_and_one_se,
+)
 
 Alphas = Literal["ml", "cv"] | tuple[float, ...]
 
@@ -105,32 +110,32 @@ class PenaltySearch:
                 found.append(Candidate(setting, tuple(paths)))
         return found
 
-    def choose(self, squared: np.ndarray | None) -> Pick:
+    def choose(self, squared: np.ndarray | None, folds: FoldWeights) -> Pick:
         """Choose from the squared losses (folds, candidates, paths, L, Q)."""
         if squared is None:
             places = np.arange(self.path_length)
             return Pick(0, 0, places, places, places)
         joint = np.sqrt(squared.mean(axis=-1))
-        candidate, path = self._best_path(joint)
+        candidate, path = self._best_path(joint, folds)
         curves = joint[:, candidate, path, :, None]
         if self.lam_per_outcome:
             curves = np.sqrt(squared[:, candidate, path])
         minimum, one_se = np.transpose(
-            [minimum_and_one_se(c, self.se) for c in curves.transpose(2, 0, 1)]
+            [minimum_and_one_se(c, self.se, folds) for c in curves.transpose(2, 0, 1)]
         )
         return Pick(candidate, path, minimum if self.rule == "min" else one_se, minimum, one_se)
 
-    def _best_path(self, losses: np.ndarray) -> tuple[int, int]:
+    def _best_path(self, losses: np.ndarray, folds: FoldWeights) -> tuple[int, int]:
         """The best candidate and path of the largest ridge that is not clearly worse."""
         n_folds, n_ridges = len(losses), len(self.ridges)
         bests, curves = [], []
         for r in range(n_ridges):
             of_ridge = losses[:, r::n_ridges]
-            flat = first_minimum(of_ridge.mean(axis=0))
+            flat = first_minimum(folds.mean(of_ridge))
             alpha, path, _ = np.unravel_index(flat, of_ridge.shape[1:])
             bests.append((int(alpha) * n_ridges + r, int(path)))
             curves.append(of_ridge.reshape(n_folds, -1)[:, flat])
-        return bests[first_within_paired_error(np.transpose(curves))]
+        return bests[first_within_paired_error(np.transpose(curves), folds)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +166,11 @@ class CountSearch:
         path = CountPath(self._counts(sample, settings))
         return [Candidate(setting, (path,)) for setting in settings]
 
-    def choose(self, squared: np.ndarray | None) -> Pick:
+    def choose(self, squared: np.ndarray | None, folds: FoldWeights) -> Pick:
         """The least mean loss, with ties going to fewer components."""
         place, candidate = 0, 0
         if squared is not None:
-            means = np.sqrt(squared.mean(axis=-1)).mean(axis=0)[:, 0, :].T
+            means = folds.mean(np.sqrt(squared.mean(axis=-1)))[:, 0, :].T
             place, candidate = map(int, np.unravel_index(first_minimum(means), means.shape))
         places = np.array([place])
         return Pick(candidate, 0, places, places, places)

@@ -14,6 +14,7 @@ from pcovr_gpu.solver.tune.alpha import alpha_from_ratio
 from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search, is_saturated
 from pcovr_gpu.solver.tune.losses import Candidate, squared_losses
 from pcovr_gpu.solver.tune.paths import Path
+from pcovr_gpu.solver.tune.rules import FoldWeights
 
 _LEAST_SIZE_TO_TRUNCATE = 1000
 _MOST_SHARE_TO_TRUNCATE = 0.025
@@ -26,6 +27,7 @@ class Tuned:
     candidates: list[Candidate]
     squared_losses: np.ndarray | None  # (folds, candidates, paths, L, Q)
     pick: Pick
+    folds: FoldWeights
 
     @property
     def setting(self) -> Setting:
@@ -68,14 +70,15 @@ def tune(
     truncate, least_ridge = _should_truncate(factoriser, search), min(search.ridges)
     only_alpha = _alpha_known_in_advance(factoriser, search) if len(outcome_sets) == 1 else None
     whole = WholeSample(factoriser.whole(Intent(only_alpha, least_ridge, truncate)))
-    sizes = problem.n_varying, float(problem.weights.sum())
+    sizes = problem.n_varying, problem.free_rows
     groups = [
         search.candidates(Sample(whole.factorisation, outcomes, *sizes, whole.leading_sigma))
         for outcomes in outcome_sets
     ]
     advance(1)
+    weights = FoldWeights.of(folds, problem.weights)
     if not search.needs_folds:
-        return whole, [Tuned(group, None, search.choose(None)) for group in groups]
+        return whole, [Tuned(g, None, search.choose(None, weights), weights) for g in groups]
     if len(groups) == len(groups[0]) == 1:
         only_alpha = groups[0][0].setting.alpha.item()
 
@@ -88,7 +91,9 @@ def tune(
     numbers, by_stack = zip(*factoriser.apply(score, folds, intent), strict=True)
     order = np.argsort(np.concatenate(numbers))
     tables = [np.concatenate(parts)[order] for parts in zip(*by_stack, strict=True)]
-    return whole, [Tuned(g, t, search.choose(t)) for g, t in zip(groups, tables, strict=True)]
+    return whole, [
+        Tuned(g, t, search.choose(t, weights), weights) for g, t in zip(groups, tables, strict=True)
+    ]
 
 
 def losses_of_stack(folds: Factorisation, candidates: list[Candidate], loss: str) -> np.ndarray:
@@ -101,7 +106,7 @@ def _alpha_known_in_advance(factoriser: Factoriser, search: Search) -> float | N
     problem = factoriser.problem
     if len(search.ridges) > 1:
         return None
-    if search.alphas == "ml" and is_saturated(problem.weights.sum(), problem.n_varying):
+    if search.alphas == "ml" and is_saturated(problem.free_rows, problem.n_varying):
         return float(alpha_from_ratio(1.0, problem.n_varying, problem.Y.shape[1]))
     if not isinstance(search.alphas, str) and len(search.alphas) == 1:
         return search.alphas[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.backend.threads import map_in_threads
-from pcovr_gpu.solver.data import Fold, outcome_moments, split_outcomes
+from pcovr_gpu.solver.data import Fold, Removal, outcome_moments, split_outcomes, without_confounds
 from pcovr_gpu.solver.eigen import Wanted
 from pcovr_gpu.solver.factorise import (
     Basis,
@@ -23,6 +23,7 @@ from pcovr_gpu.solver.primitives import stack
 from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search
 from pcovr_gpu.solver.tune.crossvalidation import losses_of_stack
 from pcovr_gpu.solver.tune.losses import Candidate
+from pcovr_gpu.solver.tune.rules import FoldWeights
 
 _HOST_BATCH_BYTES = 400_000_000  # larger batches only miss a CPU's cache
 
@@ -47,10 +48,14 @@ class ReusableSearch:
         search: Search,
     ) -> None:
         intent = Intent(least_ridge=min(search.ridges))
-        self.search, self.outer, self.inner = search, outer, inner
+        self.outer, self.inner, self.loss = outer, inner, search.loss
         self.backend, self.rounding = training.problem.backend, training.problem.y_rounding
         self.outer_basis = everything.factorise([outer], intent)[0][1]
         self.inner_bases = training.factorise(inner, intent)
+        self.outer_removal = everything.problem.removal_on(outer.train)
+        self.inner_removals = [training.problem.removal_on(fold.train) for fold in inner]
+        self.fold_weights = FoldWeights.of(inner, training.problem.weights)
+        self.free_rows = training.problem.free_rows
         plan = training.plan
         room = plan.spare - bytes_to_reuse(plan.job)
         if self.backend.is_host:
@@ -59,25 +64,26 @@ class ReusableSearch:
         per_outcome_set = plan.job.per_stacked_fold * plan.folds_per_stack * plan.n_threads
         self.batch_size = max(1, room // per_outcome_set)
 
-    def predict(self, Y: np.ndarray, outcome_sets: Sequence[slice]) -> np.ndarray:
-        """Held-out predictions (B, m, Q) after tuning and fitting on each of `Y` (B, N, Q)."""
-        train = Y[:, self.outer.train]
-        mean, deviation = outcome_moments(train, np.ones(train.shape[1]), self.rounding)
-        whole = self._with_outcomes(self.outer_basis, Y, [self.outer], deviation)
+    def predict(self, Y: np.ndarray, search: Search) -> np.ndarray:
+        """Held-out predictions (B, m, Q) after tuning and fitting on each of `Y` (B, N, Q).
+
+        They are of what the confounds leave of the outcomes.
+        """
+        left = without_confounds(Y, self.outer_removal)[:, self.outer.train]
+        mean, deviation = outcome_moments(left, np.ones(left.shape[1]), self.rounding)
+        outer = self.outer, self.outer_removal
+        whole = self._with_outcomes(self.outer_basis, Y, [outer], deviation)
         # The grid and the final prediction usually ask for the same projection.
         project = lru_cache(maxsize=1)(lambda setting: whole.project(setting, Wanted()))
 
         def leading_sigma(setting: Setting, count: int) -> np.ndarray:
             return to_numpy(project(setting).sigma)[..., :count]
 
-        sizes = int(whole.summary.n_varying[0]), float(train.shape[1])
-        predictions = []
-        for outcomes in outcome_sets:
-            candidates = self.search.candidates(Sample(whole, outcomes, *sizes, leading_sigma))
-            losses = self._inner_losses(train, deviation, candidates)
-            picks = [self.search.choose(table) for table in losses]
-            predictions.append(_predict_with_picks(project, candidates, picks))
-        return np.concatenate(predictions, axis=-1) * deviation[:, None] + mean[:, None]
+        sizes = int(whole.summary.n_varying[0]), self.free_rows
+        candidates = search.candidates(Sample(whole, slice(None), *sizes, leading_sigma))
+        losses = self._inner_losses(Y[:, self.outer.train], deviation, candidates)
+        picks = [search.choose(table, self.fold_weights) for table in losses]
+        return _predict_with_picks(project, candidates, picks) * deviation[:, None] + mean[:, None]
 
     def _inner_losses(
         self, train: np.ndarray, deviation: np.ndarray, candidates: list[Candidate]
@@ -88,20 +94,28 @@ class ReusableSearch:
 
         def score(stacked: tuple[list[int], Factorisation]) -> np.ndarray:
             numbers, basis = stacked
-            folds = self._with_outcomes(basis, train, [self.inner[k] for k in numbers], deviation)
-            return losses_of_stack(folds, candidates, self.search.loss)
+            folds = [(self.inner[k], self.inner_removals[k]) for k in numbers]
+            basis = self._with_outcomes(basis, train, folds, deviation)
+            return losses_of_stack(basis, candidates, self.loss)
 
         parts = list(map_in_threads(score, self.inner_bases, self.n_threads))
         order = np.argsort(np.concatenate([numbers for numbers, _ in self.inner_bases]))
         return list(np.concatenate(parts, axis=1)[:, order])
 
     def _with_outcomes(
-        self, basis: Factorisation, Y: np.ndarray, folds: list[Fold], deviation: np.ndarray
+        self,
+        basis: Factorisation,
+        Y: np.ndarray,
+        folds: list[tuple[Fold, Removal | None]],
+        deviation: np.ndarray,
     ) -> Basis:
         """`basis` with batch axes (B, folds)."""
         assert isinstance(basis, Basis)
         weights = np.ones(Y.shape[1])
-        parts = [split_outcomes(Y, weights, fold, deviation, self.rounding) for fold in folds]
+        parts = [
+            split_outcomes(without_confounds(Y, removal), weights, fold, deviation, self.rounding)
+            for fold, removal in folds
+        ]
         y_train = self.backend.asarray(stack([train for train, _ in parts], axis=1))
         return basis.with_outcomes(
             y_train, stack([held for _, held in parts], axis=1).on(self.backend)

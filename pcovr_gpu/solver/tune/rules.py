@@ -1,6 +1,11 @@
 """The rules that turn the folds' losses into a choice. Earlier entries are the simpler models."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
+
+from pcovr_gpu.solver.data import Fold
 
 
 def first_minimum(losses: np.ndarray) -> int:
@@ -13,21 +18,57 @@ def first_minimum(losses: np.ndarray) -> int:
     return int(np.argmax(losses <= losses.min() * (1 + 1e-12)))  # backends round differently
 
 
-def standard_error(losses: np.ndarray, se: str = "mean") -> np.ndarray:
-    """The uncertainty of the mean of `losses` (folds, ...), or with "spread" their plain SD."""
-    if se == "spread" or len(losses) == 1:
-        return np.asarray(losses.std(axis=0))
-    return np.asarray(losses.std(axis=0, ddof=1) / np.sqrt(len(losses)))
+@dataclass(frozen=True, eq=False)
+class FoldWeights:
+    """How much each fold counts, and how often the average held-out row is held out."""
+
+    shares: np.ndarray  # (folds,), summing to 1
+    repeats: float = 1.0
+
+    @classmethod
+    def equal(cls, n_folds: int) -> "FoldWeights":
+        return cls(np.full(n_folds, 1 / max(1, n_folds)))
+
+    @classmethod
+    def of(cls, folds: Sequence[Fold], weights: np.ndarray) -> "FoldWeights":
+        """By size, unless the folds differ by no more than a row."""
+        if not folds:
+            return cls.equal(0)
+        sizes = np.array([weights[fold.test].sum() for fold in folds])
+        counts = np.bincount(np.concatenate([fold.test for fold in folds]), minlength=len(weights))
+        repeats = float(np.sum(weights * counts) / np.sum(weights * (counts > 0)))
+        is_even = np.ptp(sizes) <= 1 + 1e-9
+        return cls(cls.equal(len(folds)).shares if is_even else sizes / sizes.sum(), repeats)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.repeats == 1 and len(set(self.shares)) <= 1
+
+    def mean(self, losses: np.ndarray) -> np.ndarray:
+        """Over the first axis of `losses` (folds, ...)."""
+        return np.asarray((losses.T @ self.shares).T)
+
+    def error(self, losses: np.ndarray, se: str = "mean") -> np.ndarray:
+        """The uncertainty of that mean, or with "spread" the folds' SD.
+
+        Repeats hold the same rows out again, so they do not count as further folds.
+        """
+        variance = self.mean((losses - self.mean(losses)) ** 2)
+        freedom = 1 if se == "spread" else max(len(losses) / self.repeats - 1, 1)
+        return np.asarray(np.sqrt(variance / freedom))
 
 
-def minimum_and_one_se(losses: np.ndarray, se: str) -> tuple[int, int]:
+def minimum_and_one_se(
+    losses: np.ndarray, se: str, folds: FoldWeights | None = None
+) -> tuple[int, int]:
     """For `losses` (folds, L): the best position, and the first within a standard error of it."""
-    means = losses.mean(axis=0)
+    folds = folds or FoldWeights.equal(len(losses))
+    means = folds.mean(losses)
     best = first_minimum(means)
-    return best, int(np.argmax(means <= means[best] + standard_error(losses[:, best], se)))
+    return best, int(np.argmax(means <= means[best] + folds.error(losses[:, best], se)))
 
 
-def first_within_paired_error(losses: np.ndarray) -> int:
+def first_within_paired_error(losses: np.ndarray, folds: FoldWeights) -> int:
     """The first column of `losses` (folds, k) within one paired standard error of the best."""
-    excess = losses - losses[:, [first_minimum(losses.mean(axis=0))]]
-    return int(np.argmax(excess.mean(axis=0) <= standard_error(excess)))
+    excess = losses - losses[:, [first_minimum(folds.mean(losses))]]
+    return int(np.argmax(folds.mean(excess) <= folds.error(excess)))

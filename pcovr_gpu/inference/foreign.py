@@ -1,0 +1,76 @@
+"""Held-out predictions of one outer fold by another library's model."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from pcovr_gpu.backend import resolve_backend, to_numpy
+from pcovr_gpu.estimators.inputs import rounding_of
+from pcovr_gpu.estimators.preparation import all_rows, problem_of
+from pcovr_gpu.inference.refitting import Refitter
+from pcovr_gpu.inference.splits import inner_splits
+from pcovr_gpu.inference.study import Study
+from pcovr_gpu.solver.data import Fold, Matrix, ScalingRule
+
+_BLOCK = 4_000_000
+
+
+class ForeignRefitter:
+    """As `Refitter`, on a copy of the rows. Confounds are removed once, outside any inner folds."""
+
+    def __init__(self, study: Study, fold: Fold) -> None:
+        self.study, self.fold = study, fold
+        splits = inner_splits(study.model, study.Y, study.groups, fold.train, study.seed)
+        self.model = clone(study.model).set_params(**splits)
+        X = self._predictors()
+        self.train, self.test = (getattr(X, "iloc", X)[rows] for rows in (fold.train, fold.test))
+
+    def fit_and_predict(self, Y: np.ndarray) -> tuple[Any, np.ndarray]:
+        return self._refit(self.study.outcomes(Y, self.fold.train))
+
+    def predict(self, Y: np.ndarray) -> np.ndarray:
+        return np.stack([self.fit_and_predict(y)[1] for y in Y])
+
+    def predict_each(self, Y: np.ndarray) -> np.ndarray:
+        columns = np.split(self.study.outcomes(Y, self.fold.train), Y.shape[-1], axis=-1)
+        return np.concatenate([[self._refit(y)[1] for y in column] for column in columns], axis=-1)
+
+    def _refit(self, Y: np.ndarray) -> tuple[Any, np.ndarray]:
+        y = Y[self.fold.train]
+        if y.shape[1] == 1 and not _needs_columns(self.model):
+            y = y[:, 0]
+        model = clone(self.model).fit(self.train, y)
+        predicted = to_numpy(model.predict(self.test)).reshape(len(self.fold.test), -1)
+        return model, predicted.astype(np.float64)
+
+    def _predictors(self) -> Any:
+        study, frame = self.study, self.study.frame
+        if study.confounds is None or not study.confounds.in_x:
+            return study.X if frame is None else frame
+        data = study.training(self.fold.train)
+        X = Matrix(study.X, resolve_backend(study.X), _BLOCK).take(data.rows)
+        problem = problem_of(data, X, ScalingRule(scale=False, rounding=rounding_of(study.X)))
+        residuals = all_rows(data, problem).dense()
+        return residuals if frame is None else type(frame)(residuals, columns=frame.columns)
+
+
+def make_refitter(study: Study, fold: Fold) -> Refitter | ForeignRefitter:
+    return Refitter(study, fold) if study.core else ForeignRefitter(study, fold)
+
+
+def why_outcomes_cannot_be_separated(study: Study, fold: Fold) -> str | None:
+    """What goes wrong if the model is fitted to one outcome, as some multi-task models object."""
+    try:
+        ForeignRefitter(study, fold).predict_each(study.Y[None])
+    except (ValueError, TypeError, IndexError) as error:
+        return str(error)
+    return None
+
+
+def _needs_columns(model: Any) -> bool:
+    last = model[-1] if isinstance(model, Pipeline) else model
+    return (
+        hasattr(last, "__sklearn_tags__") and not last.__sklearn_tags__().target_tags.single_output
+    )
