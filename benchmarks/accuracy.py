@@ -9,17 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.cross_decomposition import PLSRegression
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks import baselines
 from benchmarks.measure import parser, record
 from benchmarks.real_data import Data, read_set
-from pcovr_gpu import PcovRnnpCV, UnstableFitWarning, evaluate, permutation_test
+from pcovr_gpu import (
+    CompactPCovR,
+    DataWarning,
+    MatrixLog,
+    PcovRnnpCV,
+    UnstableFitWarning,
+    evaluate,
+    permutation_test,
+)
 from pcovr_gpu.simulate import gaussian_study
-
-_OURS, _RIDGE = "ridge=cv, min", "RidgeCV"
+from pcovr_gpu.solver import gram_sqrt
 
 
 def problems() -> Iterator[tuple[str, Data, int]]:
@@ -35,31 +42,56 @@ def problems() -> Iterator[tuple[str, Data, int]]:
     yield "abide_ho, 500 x 400", (abide[0][:500, :400], abide[1][:500]), 3
 
 
+def ridge() -> Any:
+    leave_one_out = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-4, 1e7, 56)))
+    return TransformedTargetRegressor(leave_one_out, transformer=StandardScaler())
+
+
+def _score(model: Any, X: np.ndarray, Y: pd.DataFrame, repeats: int) -> tuple[float, float]:
+    """Mean held-out R² over the outcomes, and the mean number of components."""
+    result = evaluate(model, X.astype(float), Y, cv=5, repeats=repeats)
+    return float(result.r2.mean()), float(np.mean(result.settings.get("n_components", np.nan)))
+
+
+def _summary_of_x(X: np.ndarray, Y: pd.DataFrame) -> float:
+    """The variance that the compact scores span, over that of as many principal components."""
+    X = StandardScaler().fit_transform(X.astype(float))
+    scores = np.linalg.qr(CompactPCovR().fit(X, Y).x_scores_)[0]
+    return float(np.sum((scores.T @ X) ** 2) / np.sum(gram_sqrt(X).s[: scores.shape[1]] ** 2))
+
+
 def accuracy() -> pd.DataFrame:
     """Mean held-out R² over the outcomes, with the mean number of components in brackets."""
-    leave_one_out = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-4, 1e7, 56)))
-    models = {
-        _OURS: PcovRnnpCV(ridge="cv", rule="min", keep="coefficients"),
-        _RIDGE: TransformedTargetRegressor(leave_one_out, transformer=StandardScaler()),
-        "default": PcovRnnpCV(keep="coefficients"),
-        "ridge=cv, adaptive=2": PcovRnnpCV(ridge="cv", adaptive=2, keep="coefficients"),
-        "PLS": baselines.Tuned(baselines.partial_least_squares),
-        "PCR": baselines.Tuned(baselines.principal_components),
-    }
     rows = []
     for name, (X, Y), repeats in problems():
-        results = {
-            label: evaluate(m, X.astype(float), Y, cv=5, repeats=repeats)
-            for label, m in models.items()
+        count = Y.shape[1] + 4
+        models = {
+            "compact": CompactPCovR(),
+            "RidgeCV": ridge(),
+            "PLS": PLSRegression(count),
+            "published": PcovRnnpCV(),
         }
-        lead = results[_OURS].r2.mean() - results[_RIDGE].r2.mean()
+        found = {label: _score(model, X, Y, repeats) for label, model in models.items()}
         row: dict[str, Any] = {"data": name, "N x P x Q": f"{len(X)} x {X.shape[1]} x {Y.shape[1]}"}
-        for label, result in results.items():
-            counts = result.settings.get("n_components")
-            row[label] = f"{result.r2.mean():.3f}" + (
-                "" if counts is None else f" ({counts.mean():.0f})"
-            )
-        rows.append(row | {"lead over RidgeCV": round(lead, 3), "missed": lead < -0.02})
+        for label, (r2, kept) in found.items():
+            row[label] = f"{r2:.3f}" + ("" if np.isnan(kept) else f" ({kept:.0f})")
+        lead, summary = found["compact"][0] - found["RidgeCV"][0], _summary_of_x(X, Y)
+        missed = lead < -0.015 or summary < 0.9 or found["compact"][1] > count
+        rows.append(row | {"summary of X": summary, "lead": round(lead, 3), "missed": missed})
+    return pd.DataFrame(rows)
+
+
+def embedding() -> pd.DataFrame:
+    """Age from connectomes, with and without the matrix logarithm."""
+    models = {
+        "RidgeCV": ridge(),
+        "RidgeCV, embedded": make_pipeline(MatrixLog(), ridge()),
+        "compact, embedded": make_pipeline(MatrixLog(), CompactPCovR()),
+    }
+    rows = []
+    for name, (X, Y), repeats in itertools.islice(problems(), 2):
+        r2 = {label: _score(model, X, Y, repeats)[0] for label, model in models.items()}
+        rows.append({"data": name, **r2, "missed": r2["compact, embedded"] < r2["RidgeCV"] + 0.04})
     return pd.DataFrame(rows)
 
 
@@ -94,7 +126,7 @@ def sites() -> pd.DataFrame:
     )
 
 
-STUDIES = {study.__name__: study for study in (accuracy, rank, sites)}
+STUDIES = {study.__name__: study for study in (accuracy, embedding, rank, sites)}
 
 
 def main() -> None:
@@ -102,6 +134,7 @@ def main() -> None:
     options.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
     given, missed = options.parse_args(), False
     warnings.simplefilter("ignore", UnstableFitWarning)  # the tables show what it warns of
+    warnings.simplefilter("ignore", DataWarning)
     for name in given.only:
         table = STUDIES[name]()
         record(table, given.out, name)

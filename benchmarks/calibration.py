@@ -13,7 +13,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks.measure import parser, record
-from pcovr_gpu import PCovR, PcovRnnpCV, bootstrap, permutation_test
+from pcovr_gpu import CompactPCovR, PCovR, PcovRnnpCV, bootstrap, permutation_test
 
 _LEVEL, _MOST_FOR_INTERVALS = 0.05, 0.09
 _N_TESTED, _N_RESAMPLED = 300, 20  # studies
@@ -27,7 +27,7 @@ class Tested:
     n_real: int
     design: str = "independent"
 
-    def run(self, seed: int) -> dict[str, float]:
+    def run(self, seed: int) -> dict[str, Any]:
         X, Y, options = _study(self.n_real, self.design, np.random.default_rng([11, seed]))
         test = permutation_test(
             self.model, X, Y, cv=3, n_permutations=19, random_state=seed, **options
@@ -95,7 +95,8 @@ def _in_design(
     X: np.ndarray, Y: np.ndarray, design: str, rng: np.random.Generator
 ) -> tuple[Any, Any, dict[str, Any]]:
     """The data with what the design adds to both sides, and the options that declare it."""
-    n_rows, both, options = len(X), np.hstack([X, Y]), {}
+    n_rows, both = len(X), np.hstack([X, Y])
+    options: dict[str, Any] = {}
     if design == "families":
         family = options["groups"] = np.arange(n_rows) // 2
         both += rng.normal(size=both.shape)[family]
@@ -119,6 +120,9 @@ def _tested() -> dict[str, Tested]:
         "PcovRnnpCV, no outcome real, unequal sites": Tested(default, 0, "unequal sites"),
         "PcovRnnpCV, 2 of 4 real, unequal sites": Tested(default, 2, "unequal sites"),
         "ridge=cv, 2 of 4 real": Tested(ridge, 2),
+        "CompactPCovR, no outcome real": Tested(CompactPCovR(), 0),
+        "CompactPCovR, 2 of 4 real, families": Tested(CompactPCovR(), 2, "families"),
+        "CompactPCovR, 2 of 4 real, unequal sites": Tested(CompactPCovR(), 2, "unequal sites"),
         "PCovR(3), 2 of 4 real": Tested(PCovR(3), 2),
     }
 
@@ -133,6 +137,9 @@ def _resampled() -> dict[str, Resampled]:
         "ridge=cv, 60 x 300": Resampled(ridge, (60, 300)),
         "ridge=cv, 120 x 120": Resampled(ridge, (120, 120)),
         "PcovRnnpCV, 240 x 60": Resampled(default, (240, 60)),
+        "CompactPCovR, 60 x 300": Resampled(CompactPCovR(), (60, 300)),
+        "CompactPCovR, 120 x 120": Resampled(CompactPCovR(), (120, 120)),
+        "CompactPCovR, 240 x 60": Resampled(CompactPCovR(), (240, 60)),
         "PCovR(2), 60 x 300": Resampled(PCovR(2), (60, 300)),
     }
 

@@ -10,10 +10,20 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks.floors import tall_floor, wide_floor
-from benchmarks.measure import Work, in_turns, parser, record, seconds
-from pcovr_gpu import PcovRnnp, PcovRnnpCV, UnstableFitWarning, evaluate, permutation_test
+from benchmarks.measure import Work, in_turns, parser, peak_resident_bytes, record, seconds
+from pcovr_gpu import (
+    CompactPCovR,
+    PcovRnnp,
+    PcovRnnpCV,
+    UnstableFitWarning,
+    evaluate,
+    permutation_test,
+)
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
 from pcovr_gpu.estimators.inputs import check_training_data
 from pcovr_gpu.estimators.preparation import set_up
@@ -185,6 +195,49 @@ def confounds() -> Iterator[Result]:
     yield ratio("the search for outliers, over a fit", in_turns(works, 5), most=0.1)
 
 
+def _ridge_fit(X: np.ndarray, Y: np.ndarray) -> Work:
+    """The same 33 ridges as the compact model tries."""
+    penalties = max(X.shape) * np.geomspace(1e-6, 100, 33)
+    return partial(make_pipeline(StandardScaler(), RidgeCV(penalties)).fit, X, Y)
+
+
+def compact() -> Iterator[Result]:
+    study, model = connectome_study(), CompactPCovR()
+    works = {
+        "compact": partial(model.fit, study.X, study.Y),
+        "RidgeCV": _ridge_fit(study.X, study.Y),
+    }
+    yield ratio("compact, 600 x 4,950 x 7, over RidgeCV", in_turns(works, 15), most=0.85)
+    setup = set_up(model, check_training_data(study.X, study.Y))
+    screening = partial(screen, setup.data, setup.problem(setup.plan))
+    times = in_turns({"screening": screening, "fit": works["compact"]}, 9)
+    yield ratio("the search for outliers, over a compact fit", times, most=0.1)
+    test = partial(permutation_test, model, study.X, study.Y[:, 0], cv=5)
+    times = in_turns({"permutations": test, "RidgeCV": works["RidgeCV"]}, 3)
+    yield ratio("compact, 1,000 permutations in 5 folds, over RidgeCV", times, most=50)
+
+
+def compact_large() -> Iterator[Result]:
+    study, model = connectome_study(3000, 200), CompactPCovR()
+    X = study.X - study.X.mean(axis=0)
+    works: dict[str, Work] = {
+        "compact": partial(model.fit, study.X, study.Y),
+        "floor": lambda: np.linalg.eigh(X @ X.T),
+    }
+    yield ratio(
+        "compact, 3,000 x 19,900, over a Gram product and eigh", in_turns(works, 2), most=1.5
+    )
+    study = connectome_study(20_000, 55)
+    works = {
+        "compact": partial(model.fit, study.X, study.Y),
+        "RidgeCV": _ridge_fit(study.X, study.Y),
+    }
+    yield ratio("compact, 20,000 x 1,485, over RidgeCV", in_turns(works, 1), most=1)
+    ours, theirs = map(peak_resident_bytes, works.values())
+    detail = f"{ours / 1e6:.0f} and {theirs / 1e6:.0f} MB"
+    yield Result("its peak memory over RidgeCV's", ours / theirs, most=1, detail=detail)
+
+
 def reading() -> Iterator[Result]:
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
@@ -202,7 +255,19 @@ def reading() -> Iterator[Result]:
 
 TARGETS = {
     f.__name__: f
-    for f in (wide, tall, memory_map, truncated, scaling, float32, permutations, confounds, reading)
+    for f in (
+        wide,
+        tall,
+        memory_map,
+        truncated,
+        scaling,
+        float32,
+        permutations,
+        confounds,
+        compact,
+        compact_large,
+        reading,
+    )
 }
 
 

@@ -11,11 +11,19 @@ from pcovr_gpu.exceptions import (
     MemoryBudgetError,
     MemoryBudgetWarning,
     OutlierWarning,
+    TuningWarning,
     UnstableFitWarning,
 )
 
 if TYPE_CHECKING:
-    from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV
+    from pcovr_gpu.estimators import (
+        CompactPCovR,
+        IndividualModels,
+        MatrixLog,
+        PCovR,
+        PcovRnnp,
+        PcovRnnpCV,
+    )
     from pcovr_gpu.inference import (
         bootstrap,
         calibrate_and_validate,
@@ -28,14 +36,17 @@ if TYPE_CHECKING:
 __all__ = [
     "AccuracyWarning",
     "BackendUnavailableError",
+    "CompactPCovR",
     "DataWarning",
     "IndividualModels",
+    "MatrixLog",
     "MemoryBudgetError",
     "MemoryBudgetWarning",
     "OutlierWarning",
     "PCovR",
     "PcovRnnp",
     "PcovRnnpCV",
+    "TuningWarning",
     "UnstableFitWarning",
     "__version__",
     "bootstrap",

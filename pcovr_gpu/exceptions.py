@@ -36,3 +36,7 @@ class OutlierWarning(DataWarning):
     def __init__(self, message: str, findings: Sequence[tuple[str, list, list]] = ()) -> None:
         super().__init__(message)
         self.findings = findings
+
+
+class TuningWarning(UserWarning):
+    """The best value lies at the end of the grid, and a better one may lie beyond it."""

@@ -10,7 +10,7 @@ PACKAGE = Path(pcovr_gpu.__file__).parent
 # In each package, a part may import only those of earlier groups. Unlisted modules come last.
 ORDERS = {
     "": ["backend", "solver", "estimators", "io inference", "report", "cli"],
-    "solver": ["primitives", "steps", "data eigen", "factorise", "tune model"],
+    "solver": ["primitives", "steps embedding", "data eigen", "factorise", "tune model"],
     "io": ["options edges", "files", "tables", "subjects", "connectomes"],
 }
 ROOMS = sorted(path.parent for path in PACKAGE.glob("*/*/__init__.py"))

@@ -6,20 +6,35 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from pcovr_gpu.cli.options.model import ModelOptions
+from pcovr_gpu.cli.options.model import EmbeddingOptions, ModelOptions
 from pcovr_gpu.cli.shell import split
-from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, parameters
+from pcovr_gpu.estimators import (
+    CompactPCovR,
+    IndividualModels,
+    PCovR,
+    PcovRnnp,
+    PcovRnnpCV,
+    parameters,
+)
 from pcovr_gpu.io import Dataset, read_table
 
 _NUMBERS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
-_NOT_PARAMETERS = ("method", "individual", "block", "block_weights", "random_state")
+_NOT_PARAMETERS = (
+    "method",
+    "individual",
+    "block",
+    "block_weights",
+    "random_state",
+    *(f.name for f in fields(EmbeddingOptions)),
+)
 
 
 def make_estimator(options: ModelOptions) -> Any:
     """It needs no data, so that a mistake shows before any file is read."""
-    kind: Any = PcovRnnp if options.lam else PcovRnnpCV
-    if options.method == "pcovr":
-        kind = PCovR
+    published = PcovRnnp if options.lam else PcovRnnpCV
+    kind: Any = {"pcovrnnp": published, "compact": CompactPCovR, "pcovr": PCovR}[options.method]
+    if options.embedding == "none" and (options.shrinkage, options.fisher_z) != (None, None):
+        raise ValueError("--shrinkage and --fisher-z go with --embedding log.")
     accepted = inspect.signature(kind).parameters
     given = {
         f.name: getattr(options, f.name) for f in fields(options) if f.name not in _NOT_PARAMETERS
@@ -48,9 +63,9 @@ def for_data(estimator: Any, options: ModelOptions, data: Dataset, *, impute: bo
     is_partial = bool(data.Y.isna().any(axis=None))
     if options.individual:
         return IndividualModels(model, partial_outcomes=is_partial)
-    if is_partial:
-        raise ValueError("--missing-outcomes keep needs --individual.")
-    return model
+    if is_partial and options.method != "compact":
+        raise ValueError("--missing-outcomes keep needs --method compact or --individual.")
+    return model.set_params(partial_outcomes=True) if is_partial else model
 
 
 def _blocks(options: ModelOptions, data: Dataset) -> Any:
@@ -71,7 +86,7 @@ def _blocks(options: ModelOptions, data: Dataset) -> Any:
 
 
 def _numbers(name: str, text: str) -> Any:
-    if text in ("ml", "cv"):
+    if text in ("ml", "cv", "auto"):
         return text
     values = [_number(name, item) for item in split(text)]
     return values[0] if len(values) == 1 else values

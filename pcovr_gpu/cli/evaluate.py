@@ -12,6 +12,7 @@ from pcovr_gpu import inference
 from pcovr_gpu.cli.baseline import ridge_baseline
 from pcovr_gpu.cli.building import for_data, make_estimator
 from pcovr_gpu.cli.design import Design
+from pcovr_gpu.cli.embedding import embed_study
 from pcovr_gpu.cli.loading import load_study, reading_options
 from pcovr_gpu.cli.options.inference import InferenceOptions
 from pcovr_gpu.cli.options.inputs import StudyOptions
@@ -19,8 +20,11 @@ from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.cli.options.output import OutputOptions
 from pcovr_gpu.cli.results import output_folder, print_gist, write_results
 from pcovr_gpu.cli.shell import collected_warnings
+from pcovr_gpu.estimators.compact import CompactBase
+from pcovr_gpu.inference.curves import component_curves
 from pcovr_gpu.inference.exchange import make_scheme
 from pcovr_gpu.inference.resampling import fit_to_all_rows
+from pcovr_gpu.inference.runner import call_once
 from pcovr_gpu.inference.study import make_study
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
@@ -45,10 +49,13 @@ def run(
         _cluster(wanted.scheduler) as client,
     ):
         data = warned.data = load_study(study, model, [wanted.exchange_blocks])
+        data, embedding = embed_study(data, study, model, is_local=client is None)
         estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
         analysis = _Run(data, estimator, design, wanted, client, not output.quiet).analyse()
         sentences = design.sentences(analysis) + _exchange_sentences(wanted, study.groups)
-        analysis = replace(analysis, warnings=warned.messages, design=sentences)
+        analysis = replace(
+            analysis, warnings=warned.messages, design=sentences, embedding=embedding
+        )
         write_results(analysis, folder, reading_options(study))
     print_gist(analysis, output.out)
 
@@ -77,6 +84,10 @@ class _Run:
             resampled,
             self._comparison(evaluation) if wanted.baseline else None,
             self._replication() if wanted.calibration else None,
+            groups=study.groups,
+            curves=call_once(self.client, component_curves, study)
+            if isinstance(study.core, CompactBase)
+            else None,
         )
 
     def _comparison(self, evaluation: inference.Evaluation) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from pcovr_gpu.cli.building import for_data, make_estimator
 from pcovr_gpu.cli.design import Design
+from pcovr_gpu.cli.embedding import embed_study
 from pcovr_gpu.cli.loading import load_study, reading_options
 from pcovr_gpu.cli.options.inputs import StudyOptions
 from pcovr_gpu.cli.options.model import ModelOptions
@@ -30,17 +31,19 @@ def run(
     estimator = make_estimator(model)
     with output_folder(output) as folder, collected_warnings() as warned:
         data = warned.data = load_study(study, model, [], weights=sample_weight)
+        data, embedding = embed_study(data, study, model)
         estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
         design = Design(outer_cv, 1, model.random_state, study.groups, study.deconfound)
         analysis = analyse(data, estimator, design, progress=not output.quiet)
-        analysis = replace(analysis, warnings=warned.messages)
+        analysis = replace(analysis, warnings=warned.messages, embedding=embedding)
         write_results(analysis, folder, reading_options(study))
     print_gist(analysis, output.out)
 
 
 def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Analysis:
     """Fit `model` to all subjects, and measure it on held-out ones where that is possible."""
-    analysis = Analysis(data, _fit(clone(model), data, design, progress=progress))
+    fitted = _fit(clone(model), data, design, progress=progress)
+    analysis = Analysis(data, fitted, groups=design.fit_arguments(data)["groups"])
     if design.outer_cv and data.weights is None:
         try:
             options: dict[str, Any] = design.study_arguments(data) | {

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import typer
 
+from pcovr_gpu.cli.embedding import embed
 from pcovr_gpu.cli.loading import reading_options, sources_of
 from pcovr_gpu.cli.options.inputs import PredictorOptions
 from pcovr_gpu.cli.shell import collected_warnings, tell
 from pcovr_gpu.estimators.confounds import Coding
+from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.io import load, load_metadata
 from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.new_subjects import load_confounds, load_predictors, subject_names
@@ -27,13 +29,13 @@ def run(
         results_folder(target.parent, [target.name], overwrite=overwrite) as folder,
         collected_warnings(),
     ):
-        fitted = load(path)
+        embedding, fitted = split_embedding(load(path))
         parts = getattr(fitted, "estimators_", [fitted])
         reading = load_metadata(path).get("reading", {}) | reading_options(files)
         if not reading.get("timeseries"):
             reading.pop("connectivity", None)
         # The columns are put in the model's order here, so it need not check them again.
-        features = vars(parts[0]).pop("feature_names_in_", None)
+        features = vars(embedding or parts[0]).pop("feature_names_in_", None)
         if features is None:
             tell("The model knows its predictors by position only, so they are taken in order.")
         new = load_predictors(
@@ -47,7 +49,8 @@ def run(
             confounds = load_confounds(new, table, kinds, id_column=files.id_column, **reading)
         elif table is not None:
             tell(f"The model has no confounds, so {table} is not used.")
-        predicted = fitted.predict(new.values, confounds=confounds).reshape(len(ids), -1)
+        X = new.values if embedding is None else embed(embedding, new.values, ids)
+        predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
         names = [name for part in parts for name in getattr(part, "target_names_", ())]
         names = names or [f"y{q}" for q in range(predicted.shape[1])]
         write_csv(labelled("id", ids, predicted, names), folder / target.name)

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 import typer
+from sklearn.pipeline import make_pipeline
 
 from pcovr_gpu.cli.options.output import OutputOptions
+from pcovr_gpu.cli.shell import tell
+from pcovr_gpu.estimators.pcovrnnp import PenalisedPCovR
 from pcovr_gpu.io import Dataset, save
 from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.report import Analysis, write_report
 from pcovr_gpu.report.methods import shown
 from pcovr_gpu.report.tables import TABLES, result_tables, summary
+from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
 
 _FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
 # What decides the meaning of the predictors, which `pcovr predict` must therefore repeat.
@@ -30,14 +34,17 @@ def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> 
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
     write_report(analysis, folder / "report.html")
-    _name_variables(analysis)
     metadata = {"reading": _remembered(analysis.data, reading)}
-    save(analysis.model, folder / "model.npz", metadata=metadata)
+    save(_to_store(analysis), folder / "model.npz", metadata=metadata)
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:
     model, data = analysis.parts[0][1], analysis.data
-    names = ("n_components", "alpha", *(["lam"] if hasattr(model, "lam_") else []))
+    names = (
+        "n_components",
+        "alpha",
+        *(["lam"] if hasattr(model, "lam_") else ["ridge"] * hasattr(model, "ridge_")),
+    )
     typer.echo(
         f"{len(data.ids):,} {'simulated ' * analysis.simulated}subjects, {len(data.features):,} "
         f"predictors, on {model.backend_} ({model.device_})"
@@ -50,6 +57,9 @@ def print_gist(analysis: Analysis, out: Path) -> None:
             )
         if analysis.permutation is not None and len(analysis.targets) > 1:
             typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
+    is_published = isinstance(model, PenalisedPCovR)
+    if is_published and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
+        tell("That is many components to interpret. --method compact keeps a handful.")
     typer.echo(f"Report: {out / 'report.html'}")
 
 
@@ -60,11 +70,13 @@ def _tested(analysis: Analysis, q: int) -> str:
     return f"{alone}, p = {test.p_values[q]:.3g}"
 
 
-def _name_variables(analysis: Analysis) -> None:
+def _to_store(analysis: Analysis) -> Any:
     """X was passed as a bare array, which may be a memory map, so its names are added here."""
-    for _, model in analysis.parts:
+    embedding = analysis.embedding
+    for first in [embedding] if embedding else [model for _, model in analysis.parts]:
         if analysis.data.features_are_named:
-            model.feature_names_in_ = np.array(analysis.data.features, dtype=object)
+            first.feature_names_in_ = np.array(analysis.data.features, dtype=object)
+    return make_pipeline(embedding, analysis.model) if embedding else analysis.model
 
 
 def _remembered(data: Dataset, reading: dict[str, Any]) -> dict[str, Any]:

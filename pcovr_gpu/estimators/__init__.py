@@ -1,9 +1,19 @@
 """The scikit-learn estimators: they check the input, call the solver and name the results."""
 
+from pcovr_gpu.estimators.compact import CompactPCovR
+from pcovr_gpu.estimators.embedding import MatrixLog
 from pcovr_gpu.estimators.individual import IndividualModels
 from pcovr_gpu.estimators.path import FittedPath
 from pcovr_gpu.estimators.pcovr import PCovR
 from pcovr_gpu.estimators.pcovrnnp import PcovRnnp
 from pcovr_gpu.estimators.pcovrnnp_cv import PcovRnnpCV
 
-__all__ = ["FittedPath", "IndividualModels", "PCovR", "PcovRnnp", "PcovRnnpCV"]
+__all__ = [
+    "CompactPCovR",
+    "FittedPath",
+    "IndividualModels",
+    "MatrixLog",
+    "PCovR",
+    "PcovRnnp",
+    "PcovRnnpCV",
+]

@@ -25,11 +25,15 @@ from pcovr_gpu.estimators.inputs import (
     check_training_data,
 )
 from pcovr_gpu.estimators.preparation import set_up
-from pcovr_gpu.solver.tune import Search, Tuned
+from pcovr_gpu.solver.tune import CompactSearch, Search, Tuned
 
 
 def takes_partial_outcomes(model: Any) -> bool:
-    return parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
+    own = parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
+    return own or (
+        isinstance(model, DeviceRegressor)
+        and takes_partial_outcomes(getattr(model, "estimator", None))
+    )
 
 
 class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -61,7 +65,7 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
     coef_: Array
     n_components_: int
 
-    def _search(self, n_outcomes: int) -> Search:
+    def _search(self, n_outcomes: int) -> Search | CompactSearch:
         """Check the modelling parameters, and say what to try."""
         raise NotImplementedError
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcovr_gpu.backend import Backend, format_bytes, resolve_backend, to_numpy
 from pcovr_gpu.backend.choice import dtype_name
+from pcovr_gpu.estimators.inputs import TrainingData
 from pcovr_gpu.estimators.preparation import Setup, all_rows
 from pcovr_gpu.exceptions import MemoryBudgetWarning
 from pcovr_gpu.progress import progress_bar
@@ -16,7 +17,7 @@ from pcovr_gpu.solver.data import Problem
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
 from pcovr_gpu.solver.model import Solution, Structure, coefficients_only, full_solution
 from pcovr_gpu.solver.primitives import reciprocal_or_zero
-from pcovr_gpu.solver.tune import PenaltyPath, Tuned, WholeSample, tune
+from pcovr_gpu.solver.tune import CompactSearch, PenaltyPath, Tuned, WholeSample, tune, tune_compact
 
 Fitted = dict[str, Any]
 
@@ -53,19 +54,26 @@ def _fit_within(
     # factorise: each fold by the fastest route that is accurate, when the search asks for it.
     factoriser = Factoriser(problem, plan, setup.solver)
     # tune: score every candidate on the factorised folds, and choose.
-    whole, choices = tune(factoriser, setup.search, setup.folds, outcome_sets, advance)
+    if isinstance(setup.search, CompactSearch):
+        assert setup.splits is not None
+        Y = setup.data.y.values[setup.data.rows]
+        problem, whole, choices = tune_compact(
+            factoriser, setup.search, setup.splits, Y, outcome_sets
+        )
+    else:
+        whole, choices = tune(factoriser, setup.search, setup.folds, outcome_sets, advance)
     # model: coefficients, and as much of the weights and loadings as is to be kept.
     return [
-        _attributes(setup, factoriser, whole, choice, plan.spare // len(choices))
-        | model._describe_choice(choice, setup.search)
+        _attributes(setup, problem, factoriser.routes, whole, choice, plan.spare // len(choices))
+        | _for_all_rows(model._describe_choice(choice, setup.search), setup.data)
         for choice in choices
     ]
 
 
 def _attributes(
-    setup: Setup, factoriser: Factoriser, whole: WholeSample, tuned: Tuned, spare: int
+    setup: Setup, problem: Problem, routes: set[str], whole: WholeSample, tuned: Tuned, spare: int
 ) -> Fitted:
-    problem, backend, factorisation = factoriser.problem, setup.backend, whole.factorisation
+    backend, factorisation = setup.backend, whole.factorisation
     has_path = isinstance(tuned.path, PenaltyPath)
     wanted = replace(tuned.path.wanted, floor=0.0) if setup.keep == "path" else tuned.path.wanted
     components = whole.components(tuned.setting, wanted)
@@ -84,14 +92,14 @@ def _attributes(
         "n_components_": n_components,
         "alpha_": tuned.setting.alpha.item(),
         "singular_values_": sigma,
-        "routes_": sorted(factoriser.routes | ({"truncated"} if truncated else set())),
+        "routes_": sorted(routes | ({"truncated"} if truncated else set())),
         "n_varying_": problem.n_varying,
         **_circumstances(setup),
         **_name_confounds(setup, problem, tuned.setting.outcomes),
         **_in_original_units(setup, problem, solution, tuned.setting.outcomes),
         **_name_structure(setup, problem, solution.structure),
     }
-    if setup.folds:
+    if len(tuned.folds.shares):
         fitted |= {"cv_fold_weights_": tuned.folds.shares, "cv_repeats_": tuned.folds.repeats}
     if has_path and n_stored is not None:
         floor = wanted.floor if truncated and n_stored != wanted.count else 0.0
@@ -103,9 +111,19 @@ def _attributes(
     return {name: value for name, value in fitted.items() if value is not None}
 
 
+def _for_all_rows(fitted: Fitted, data: TrainingData) -> Fitted:
+    """Rows that took no part in the fit have no held-out residual."""
+    if "cv_residuals_" not in fitted:
+        return fitted
+    residuals = np.full((data.X.shape[0], fitted["cv_residuals_"].shape[1]), np.nan)
+    residuals[data.rows] = fitted["cv_residuals_"]
+    return fitted | {"cv_residuals_": residuals}
+
+
 def _circumstances(setup: Setup) -> Fitted:
     return {
         "n_samples_": len(setup.data.rows),
+        "n_weighted_": float(setup.data.weights.sum()),
         "n_features_in_": setup.data.X.shape[1],
         "feature_names_in_": setup.data.feature_names,
         "backend_": setup.backend.name,

@@ -65,14 +65,13 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
 
     def _fit_checked(self, data: TrainingData, groups: Any = None) -> Self:
         model, parts = self.estimator, data.complete_parts()
-        model._search(1)  # a lam for each outcome is refused here
         if len(parts) > 1:
             screen_in_place(data, impute=bool(model.impute), max_memory=model.max_memory)
         results: dict[int, Fitted] = {}
         with already_screened() if len(parts) > 1 else nullcontext():
             for columns, part in parts:
                 each = [slice(q, q + 1) for q in range(len(columns))]
-                found = run_fit(model, set_up(model, part, groups), each)
+                found = run_fit(model, set_up(model, part, groups, one_by_one=True), each)
                 results.update(zip(columns, found, strict=True))
         self.estimators_ = [clone(model)._adopt(results[q]) for q in sorted(results)]
         self.y_is_vector_ = data.y.is_vector
@@ -86,7 +85,7 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
 
     def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
         models = self.estimators_
-        if self.partial_outcomes:  # each model has the means of its own rows
+        if takes_partial_outcomes(self):  # each model has the means of its own rows
             parts = [m._predict_checked(new, with_confounds=with_confounds) for m in models]
             with resolve_backend(new.X).scope():
                 return namespace(new.X).concat(parts, axis=1)

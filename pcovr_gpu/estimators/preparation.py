@@ -24,7 +24,7 @@ from pcovr_gpu.solver.data import (
     storage_bytes,
 )
 from pcovr_gpu.solver.factorise import Job, MemoryPlan, block_size, memory_budget, plan_memory
-from pcovr_gpu.solver.tune import Search
+from pcovr_gpu.solver.tune import CompactSearch, Search, Splits
 
 SOLVERS = ("auto", "gram", "svd", "truncated")
 KEEPS = ("auto", "path", "components", "coefficients")
@@ -32,12 +32,13 @@ KEEPS = ("auto", "path", "components", "coefficients")
 # Past these ratios of predictors to rows, least squares has more error from its weakest
 # directions than from the noise itself.
 _UNSTABLE_RATIOS = (0.5, 2.0)
+_COUNT_FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     data: TrainingData
-    search: Search
+    search: Search | CompactSearch
     folds: list[Fold]
     backend: Backend
     plan: MemoryPlan
@@ -46,12 +47,13 @@ class Setup:
     solver: str
     keep: str
     rotation: str | np.ndarray | None
+    splits: Splits | None  # of the compact model, whose folds need no factorisation of X
 
     def problem(self, plan: MemoryPlan) -> Problem:
         """Bring X within reach of the device as `plan` says, and take the first pass over it."""
         X = Matrix(self.data.X, self.backend, plan.block_size).take(self.data.rows)
         problem = problem_of(self.data, X.uploaded() if plan.upload else X, self.rule)
-        screen(self.data, problem, self.folds)
+        screen(self.data, problem, self.splits.count_folds if self.splits else self.folds)
         self._warn_if_unstable(problem)
         return problem
 
@@ -69,9 +71,11 @@ class Setup:
             )
 
 
-def set_up(model: Any, data: TrainingData, groups: Any = None) -> Setup:
+def set_up(
+    model: Any, data: TrainingData, groups: Any = None, *, one_by_one: bool = False
+) -> Setup:
     """Check `model`'s parameters against the data, make the folds and plan the memory."""
-    search = model._search(data.y.values.shape[1])
+    search = model._search(1 if one_by_one else data.y.values.shape[1])
     keep = parameters.one_of("keep", model.keep, KEEPS)
     solver = parameters.one_of("solver", model.solver, SOLVERS)
     rotation = parameters.rotation(model.rotation)
@@ -83,25 +87,33 @@ def set_up(model: Any, data: TrainingData, groups: Any = None) -> Setup:
         blocks.of_column,
         blocks.weights,
     )
-    folds = []
-    if search.needs_folds:
+    folds, splits = [], None
+    if isinstance(search, CompactSearch):
+        splits = _compact_splits(model, search, data, check_labels(groups, data.X.shape[0]))
+    elif search.needs_folds:
         labels = check_labels(groups, data.X.shape[0])
         folds = make_folds(model.cv, data.y.values, labels, data.rows, model.random_state)
     backend = resolve_backend(data.X, model.backend, model.device, model.dtype)
     job = _job(data, search, folds, backend)
     reserved = 0
     if keep in ("path", "components"):
-        most = job.short if keep == "path" else int(min(job.short, search.most_components))
+        most = (
+            job.short
+            if keep == "path" and splits is None
+            else int(min(job.short, search.most_components))
+        )
         reserved = job.components(most, rotated=rotation is not None)
     plan = plan_memory(job, backend, budget_of(model, backend), reserved)
     if solver == "svd":
         plan.require_room_for_svd()
-    return Setup(data, search, folds, backend, plan, rule, blocks, solver, keep, rotation)
+    return Setup(data, search, folds, backend, plan, rule, blocks, solver, keep, rotation, splits)
 
 
 def problem_of(data: TrainingData, X: Matrix, rule: ScalingRule) -> Problem:
     """The solver's view of `data`, whose rows `X` serves."""
     Y, confounds = data.y.values[data.rows], data.confounds and data.confounds.take(data.rows)
+    if np.isnan(Y).any():  # stand-ins, until the compact model has filled the gaps
+        Y = np.where(np.isnan(Y), np.nanmean(Y, axis=0), Y)
     return make_problem(X, Y, data.weights, rule, data.y.rounding, confounds)
 
 
@@ -129,7 +141,25 @@ def budget_of(model: Any, backend: Backend) -> int:
     )
 
 
-def _job(data: TrainingData, search: Search, folds: list[Fold], backend: Backend) -> Job:
+def _compact_splits(
+    model: Any, search: CompactSearch, data: TrainingData, labels: np.ndarray | None
+) -> Splits:
+    own = None if labels is None else labels[data.rows]
+    n_units = len(data.rows) if own is None else len(np.unique(own))
+    if n_units < 2:
+        raise ValueError("groups has a single group, so none can be held out to choose the ridge.")
+    if model.cv is None and len(search.counts) == 1:
+        return Splits(own, (), ())
+    cv = min(_COUNT_FOLDS, n_units) if model.cv is None else model.cv
+    folds = make_folds(cv, data.y.values, labels, data.rows, model.random_state)
+    if any(len(np.unique(fold.train)) < len(fold.train) for fold in folds):
+        raise ValueError("The folds of cv must not repeat a training row. Use sample_weight.")
+    return Splits(own, () if model.cv is None else folds, folds)
+
+
+def _job(
+    data: TrainingData, search: Search | CompactSearch, folds: list[Fold], backend: Backend
+) -> Job:
     n_rows, n_columns = len(data.rows), data.X.shape[1]
     return Job(
         n_rows,

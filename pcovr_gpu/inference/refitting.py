@@ -10,13 +10,14 @@ from sklearn.base import clone
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import IndividualModels
 from pcovr_gpu.estimators.applying import NewRows
+from pcovr_gpu.estimators.base import BasePCovR
 from pcovr_gpu.estimators.inputs import TrainingData
 from pcovr_gpu.estimators.preparation import Setup, problem_of, set_up
 from pcovr_gpu.inference.study import Study, core_of
 from pcovr_gpu.solver.data import Fold, Matrix, observed_patterns
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
 from pcovr_gpu.solver.primitives import slices
-from pcovr_gpu.solver.tune import ReusableSearch, Search, bytes_to_reuse
+from pcovr_gpu.solver.tune import CompactSearch, ReusableCompact, ReusableSearch, bytes_to_reuse
 
 
 class Refitter:
@@ -38,7 +39,7 @@ class Refitter:
         """(B, m, Q) from the model of each of `Y` (B, N, Q)."""
         if isinstance(self.model, IndividualModels):
             return self.predict_each(Y)
-        if (reuse := self._reuses[0]) is None:
+        if (reuse := self._joint_reuse) is None:
             return np.stack([self.fit_and_predict(y)[1] for y in Y])
         return reuse.predict(Y, self.core._search(Y.shape[-1]))
 
@@ -63,15 +64,27 @@ class Refitter:
     def _refit(self, model: Any, data: TrainingData) -> tuple[Any, np.ndarray]:
         model._fit_checked(data, self.study.groups)
         held_out = NewRows(data.X, data.confounds, self.fold.test)
-        predicted = model._predict_checked(held_out, with_confounds=False)
-        return model, to_numpy(predicted).astype(np.float64)
+        # The confounds' effect on a filled outcome is not the one on its observed values.
+        was_filled = isinstance(model, BasePCovR) and np.isnan(data.y.values[data.rows]).any()
+        predicted = to_numpy(model._predict_checked(held_out, with_confounds=was_filled))
+        if was_filled and data.confounds is not None and data.confounds.in_y:
+            predicted = predicted - data.confounds.effect(data.y.values, data.rows)[self.fold.test]
+        return model, predicted.astype(np.float64)
+
+    @cached_property
+    def _joint_reuse(self) -> "_Reuse | None":
+        if len(self._reuses) == 1 or self._reuses[0] is None:
+            return self._reuses[0]
+        setup = set_up(self.core, self.study.training(self.fold.train), self.study.groups)
+        return _Reuse(setup, self.fold.test)
 
     @cached_property
     def _reuses(self) -> list["_Reuse | None"]:
         """For each set of outcomes that are observed in the same rows."""
         parts = self.study.training(self.fold.train).complete_parts()
         setups = [set_up(self.core._for_outcome(0), part, self.study.groups) for _, part in parts]
-        if sum(bytes_to_reuse(setup.plan.job) for setup in setups) > setups[0].plan.spare:
+        sizes = [bytes_to_reuse(setup.plan.job, setup.splits) for setup in setups]
+        if sum(sizes) * min(len(sizes), 2) > setups[0].plan.spare:  # a joint model has them again
             return [None] * len(setups)
         return [_Reuse(setup, self.fold.test) for setup in setups]
 
@@ -80,14 +93,14 @@ class _Reuse:
     """The factorisations of the training rows of `setup`, with the rows `test` held out."""
 
     def __init__(self, setup: Setup, test: np.ndarray) -> None:
-        self.n_test, self.known = len(test), ~np.isnan(setup.data.y.values[test, 0])
+        self.n_test, self.known = len(test), ~np.isnan(setup.data.y.values[test]).all(axis=1)
         self.rows = np.union1d(setup.data.rows, test[self.known])
         fold = Fold(*(np.searchsorted(self.rows, r) for r in (setup.data.rows, test[self.known])))
         self.search = retry_when_out_of_memory(
             partial(self._factorise, setup, fold), setup.plan, setup.backend
         )
 
-    def predict(self, Y: np.ndarray, search: Search) -> np.ndarray:
+    def predict(self, Y: np.ndarray, search: Any) -> np.ndarray:
         """(B, m, Q), with NaN for rows that lack the outcomes."""
         reused, backend = self.search, self.search.backend
         predicted = np.full((len(Y), self.n_test, Y.shape[-1]), np.nan)
@@ -102,12 +115,16 @@ class _Reuse:
                     raise
                 reused.batch_size = max(1, min(reused.batch_size, len(Y)) // 4)
 
-    def _factorise(self, setup: Setup, fold: Fold, plan: MemoryPlan) -> ReusableSearch:
+    def _factorise(
+        self, setup: Setup, fold: Fold, plan: MemoryPlan
+    ) -> ReusableSearch | ReusableCompact:
         data = replace(setup.data, rows=self.rows, weights=np.ones(len(self.rows)))
+        factoriser = partial(Factoriser, plan=plan, solver=setup.solver, reusable=True)
         with setup.backend.scope():
             X = Matrix(data.X, setup.backend, plan.block_size).take(self.rows)
-            everything, training = (
-                Factoriser(problem, plan, setup.solver, reusable=True)
-                for problem in (problem_of(data, X, setup.rule), setup.problem(plan))
-            )
+            everything = factoriser(problem_of(data, X, setup.rule))
+            if isinstance(setup.search, CompactSearch):
+                assert setup.splits is not None
+                return ReusableCompact(everything, fold, setup.splits, setup.search.ridges[-1])
+            training = factoriser(setup.problem(plan))
             return ReusableSearch(everything, fold, training, setup.folds, setup.search)

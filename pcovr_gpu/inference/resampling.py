@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 import scipy.stats
 from sklearn.base import clone
+from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators import PCovR, PcovRnnp, parameters
 from pcovr_gpu.estimators.applying import NewRows, as_in_training
 from pcovr_gpu.estimators.base import BasePCovR
+from pcovr_gpu.estimators.compact import CompactBase
+from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.estimators.inputs import TrainingData
 from pcovr_gpu.estimators.screening import constant_outcomes, warn_of_constant_folds
+from pcovr_gpu.inference.alignment import Alignment
 from pcovr_gpu.inference.exchange import generator_for
 from pcovr_gpu.inference.runner import Job, State, call_once, run_job
 from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.solver.data import observed_patterns
-from pcovr_gpu.solver.model import nearest_orthogonal
 from pcovr_gpu.solver.primitives import slices
 
 _PER_TASK = 10  # checkpoints count tasks, so this is part of their format
@@ -73,7 +76,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Intervals from refitting one of this library's models to resampled rows, or whole `groups`.
 
-    Tuning is done once, on all rows. Each resample's loadings are turned to match those of all
+    Tuning is done once, on all rows. Each resample's loadings are matched to those of all
     rows. Only running sums are kept, so intervals are symmetric around the estimate. Parameters
     not listed here are those of `evaluate`.
 
@@ -84,8 +87,8 @@ def bootstrap(
         draws with replacement; a model that nearly interpolates ignores a repeated row, so its
         intervals are too narrow unless N is well above P. "auto" takes it only then.
     """
-    if not isinstance(model, BasePCovR):
-        parameters.refuse("model", "a PcovRnnp, PcovRnnpCV or PCovR", model)
+    if not isinstance(split_embedding(model)[1], BasePCovR):
+        parameters.refuse("model", "one of this library's, other than IndividualModels", model)
     parameters.integer("n_resamples", n_resamples, least=2)
     parameters.one_of("method", method, ("auto", "subsample", "bootstrap"))
     if parameters.number("confidence", confidence, "a number between 0 and 1", most=1) in (0, 1):
@@ -97,6 +100,9 @@ def bootstrap(
     job = _BootstrapJob(study, fitted, n_resamples, _Draws.of(study, method))
     sums = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
     found = {name: job.stability(name, sums, confidence) for name in job.estimates}
+    if study.embedding is not None:
+        vars(fitted).pop("feature_names_in_", None)  # the embedding checks them
+        fitted = Pipeline([(model.steps[0][0], study.embedding), (model.steps[1][0], fitted)])
     return Bootstrap(
         fitted, n_resamples, confidence, found["coef"], found["patterns"],
         found.get("x_loadings"), found.get("y_loadings"), job.draws.method,
@@ -169,15 +175,17 @@ class _BootstrapJob(Job):
         self.study, self.draws, self.runs = study, draws, list(slices(n_resamples, _PER_TASK))
         self.n_tasks, self.model = len(self.runs), _at_chosen_settings(fitted)
         self.estimates = _quantities(fitted, study.data)
-        self.rotation = to_numpy(getattr(fitted, "rotation_", np.eye(0))).astype(np.float64)
+        self.alignment = Alignment.to(fitted) if hasattr(fitted, "x_loadings_") else None
 
     def identity(self) -> tuple[Any, ...]:
         method = () if self.draws.method == "bootstrap" else (self.draws.method,)
         return self.runs[-1].stop, sorted(self.estimates), *method
 
     def is_as_in_format_1(self) -> bool:
+        if self.draws.method != "bootstrap" or (self.alignment and not self.alignment.turns_all):
+            return False
         everyone = np.arange(len(self.study.Y))
-        return self.draws.method == "bootstrap" and self.study.tunes_as_in_format_1([everyone])
+        return self.study.tunes_as_in_format_1([everyone])
 
     def start(self) -> State:
         return {
@@ -204,6 +212,10 @@ class _BootstrapJob(Job):
         estimate, count = self.estimates[name], self.runs[-1].stop
         bias = sums[f"{name} offsets"] / count
         spread = np.sqrt(np.maximum(sums[f"{name} squares"] - count * bias**2, 0) / (count - 1))
+        if self.alignment is not None and name.endswith("loadings"):
+            # Resamples may all lack a weak component, which is no sign that it is stable.
+            weak = slice(self.alignment.n_turned, None)
+            spread[:, weak] = np.hypot(spread, bias)[:, weak]
         error = self.draws.widening * spread
         reach = self.draws.quantile(confidence, count) * error
         agreement = sums[f"{name} signs"] / count
@@ -228,22 +240,20 @@ class _BootstrapJob(Job):
         )
 
     def _aligned(self, found: dict[str, np.ndarray], n_rows: float) -> dict[str, np.ndarray]:
-        """The leading R loadings, turned onto the unrotated estimate and then rotated as it was."""
-        R = len(self.rotation)
-        leading = {name: found[name][:, :R] for name in ("x_loadings", "y_loadings")}
-        turn = nearest_orthogonal(
-            leading["x_loadings"].T @ self.estimates["x_loadings"] @ self.rotation.T
-        )
+        assert self.alignment is not None
+        R = len(self.alignment.rotation)
+        turn = self.alignment.turn(found["x_loadings"][:, :R])
         if self.draws.method == "subsample":  # scores have unit length, so loadings grow with N
             turn = turn * math.sqrt((len(self.study.data.rows) - 1) / (n_rows - 1))
-        return {
-            name: value @ turn @ np.linalg.inv(self.rotation).T for name, value in leading.items()
-        }
+        return {name: found[name][:, :R] @ turn for name in ("x_loadings", "y_loadings")}
 
 
 def _at_chosen_settings(fitted: Any) -> Any:
     """An unfitted, unrotated model that tunes nothing."""
-    if isinstance(fitted, PCovR):
+    model: Any
+    if isinstance(fitted, CompactBase):
+        model = fitted._at_chosen_settings()
+    elif isinstance(fitted, PCovR):
         model = PCovR(fitted.n_components_, fitted.alpha_)
     else:
         model = PcovRnnp(

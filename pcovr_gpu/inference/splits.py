@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from sklearn.model_selection import LeaveOneGroupOut
 
 from pcovr_gpu.estimators import IndividualModels, PCovR, parameters
 from pcovr_gpu.estimators.base import BasePCovR
+from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.estimators.folds import make_folds
 from pcovr_gpu.solver.data import Fold
 
@@ -54,6 +56,10 @@ def inner_splits(
     splits = {}
     for prefix, owner in owners.items():
         cv = _SKLEARN_FOLDS if owner.cv is None else owner.cv
+        if owner.cv is None and isinstance(owner, CompactBase):
+            if groups is None or isinstance(model, BasePCovR | IndividualModels):
+                continue  # it leaves out single rows, or the groups that it is given
+            cv = LeaveOneGroupOut()
         if not (parameters.is_integer(cv) or hasattr(cv, "split")):
             raise ValueError(
                 f"The model's {prefix}cv must be a number or a splitter: fixed row numbers cannot "

@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from pcovr_gpu.backend import Array, to_numpy
-from pcovr_gpu.estimators import IndividualModels, parameters
+from pcovr_gpu.estimators import IndividualModels, MatrixLog, parameters
 from pcovr_gpu.estimators.base import BasePCovR, takes_partial_outcomes
 from pcovr_gpu.estimators.blocks import check_blocks
+from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.estimators.folds import check_labels
 from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
 from pcovr_gpu.estimators.preparation import screen_in_place
 from pcovr_gpu.estimators.screening import constant_outcomes, screen, warn_of_constant_folds
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.splits import inner_splits
-from pcovr_gpu.solver.data import Confounds, Fold, observed_patterns
+from pcovr_gpu.solver.data import Confounds, Fold
 from pcovr_gpu.solver.tune import FoldWeights
 
 
@@ -31,6 +33,7 @@ class Study:
     groups: np.ndarray | None
     deconfound: str
     seed: int
+    embedding: MatrixLog | None = None  # fitted, and already applied to X
 
     @property
     def X(self) -> Array:
@@ -58,12 +61,7 @@ class Study:
 
     def effect(self, Y: np.ndarray, train: np.ndarray) -> np.ndarray:
         """What the confounds add to `Y` (..., N, Q), as estimated on the rows `train`."""
-        effect = np.zeros(Y.shape)
-        for columns, observed in observed_patterns(self.Y) if self.confounds else ():
-            assert self.confounds is not None
-            removal = self.confounds.removal(train[observed[train]])
-            effect[..., columns] = removal.effect(Y[..., columns])
-        return effect
+        return np.zeros(Y.shape) if self.confounds is None else self.confounds.effect(Y, train)
 
     def outcomes(self, Y: np.ndarray, train: np.ndarray) -> np.ndarray:
         """`Y` (..., N, Q) as a model that is fitted to the rows `train` is to predict it."""
@@ -138,6 +136,10 @@ def make_study(
 ) -> Study:
     if not (hasattr(model, "fit") and hasattr(model, "predict")):
         parameters.refuse("model", "a scikit-learn regressor", model)
+    embedding, model = split_embedding(model)
+    if embedding is not None:  # it learns nothing from other rows, so once is enough
+        embedding = clone(embedding)
+        X = _embedded(embedding, X)
     partial = takes_partial_outcomes(model)
     data = check_training_data(X, y, None, confounds, deconfound, partial=partial)
     n_rows, n_targets = data.y.values.shape
@@ -151,6 +153,7 @@ def make_study(
         check_labels(groups, n_rows),
         deconfound,
         parameters.integer("random_state", random_state, least=0),
+        embedding,
     )
     if study.core is None:
         study = replace(study.on_host(), frame=X if hasattr(X, "iloc") else None)
@@ -163,6 +166,12 @@ def make_study(
             for b, name in enumerate(blocks.names)
         }
     return study
+
+
+def _embedded(embedding: MatrixLog, X: Any) -> Any:
+    edges = embedding.fit_transform(X)
+    is_bare = hasattr(X, "iloc") and not hasattr(edges, "iloc")
+    return pd.DataFrame(edges, X.index, X.columns) if is_bare else edges
 
 
 def _screen(study: Study) -> None:

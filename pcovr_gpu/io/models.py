@@ -6,16 +6,29 @@ from typing import Any
 
 import numpy as np
 import sklearn.model_selection
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.archive import StrPath, read_archive, write_archive
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.estimators import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV, parameters
+from pcovr_gpu.estimators import (
+    CompactPCovR,
+    IndividualModels,
+    MatrixLog,
+    PCovR,
+    PcovRnnp,
+    PcovRnnpCV,
+    parameters,
+)
+from pcovr_gpu.estimators.embedding import split_embedding
 
 # Version 2 may hold confounds, which a reader of version 1 would ignore in silence.
 MODEL_VERSION = 2
 
-_MODELS = {kind.__name__: kind for kind in (PcovRnnp, PcovRnnpCV, PCovR, IndividualModels)}
+_MODELS = {
+    kind.__name__: kind
+    for kind in (PcovRnnp, PcovRnnpCV, PCovR, CompactPCovR, IndividualModels, MatrixLog)
+}
 
 
 def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None) -> None:
@@ -24,9 +37,11 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
     `metadata` is any JSON-like notes to keep with it; `load_metadata` gives them back. A parameter
     that only code can express, such as a splitter class of your own, is stored as its text.
     """
-    if type(model) not in _MODELS.values():
-        parameters.refuse("model", f"one of {', '.join(_MODELS)}", model)
-    check_is_fitted(model)
+    estimator = split_embedding(model)[1]
+    if type(estimator) not in _MODELS.values() or isinstance(estimator, MatrixLog):
+        allowed = "one of this library's estimators, or a Pipeline of MatrixLog and one"
+        parameters.refuse("model", allowed, model)
+    check_is_fitted(estimator)
     arrays: dict[str, np.ndarray] = {}
     header = {"model": _encode(model, arrays), "metadata": _encode(dict(metadata or {}), arrays)}
     write_archive(path, "model", MODEL_VERSION, header, arrays)
@@ -35,7 +50,8 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
 def load(path: StrPath) -> Any:
     """The model that `save` wrote, with its arrays in NumPy."""
     model = _read_part(path, "model")
-    for each in getattr(model, "estimators_", [model]):
+    estimator = split_embedding(model)[1]
+    for each in getattr(estimator, "estimators_", [estimator]):
         needed = ("coef_", "x_mean_", "x_scale_", "y_mean_", "n_features_in_", "dtype_")
         if (
             not all(hasattr(each, name) for name in needed)
@@ -72,6 +88,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         name = f"array{len(arrays)}"
         arrays[name] = array
         return {"array": name}
+    if isinstance(value, Pipeline):
+        return {"pipeline": _encode(value.steps, arrays)}
     if isinstance(value, list):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, tuple):
@@ -118,6 +136,7 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     builders: dict[str, Any] = {
         "objects": lambda items: np.array(items, dtype=object),
         "tuple": tuple,
+        "pipeline": Pipeline,
         "dict": dict,
         "slice": lambda bounds: slice(*bounds),
         "range": lambda bounds: range(*bounds),

@@ -7,11 +7,19 @@ from pcovr_gpu.report.inference_plots import (
     plot_null,
     plot_predictions,
 )
-from pcovr_gpu.report.model_plots import plot_cv_curve, plot_edge_map, plot_loadings, plot_spectrum
+from pcovr_gpu.report.model_plots import (
+    plot_component_curve,
+    plot_cv_curve,
+    plot_edge_map,
+    plot_loadings,
+    plot_ridge_curve,
+    plot_spectrum,
+)
 from pcovr_gpu.report.page import write_report
 
 __all__ = [
     "Analysis",
+    "plot_component_curve",
     "plot_cv_curve",
     "plot_distances",
     "plot_edge_map",
@@ -19,6 +27,7 @@ __all__ = [
     "plot_loadings",
     "plot_null",
     "plot_predictions",
+    "plot_ridge_curve",
     "plot_spectrum",
     "write_report",
 ]

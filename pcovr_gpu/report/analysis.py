@@ -1,6 +1,6 @@
 """Everything that one run found, as the report and the result tables need it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import IndividualModels
+from pcovr_gpu.estimators import IndividualModels, MatrixLog
+from pcovr_gpu.estimators.compact import CompactBase
+from pcovr_gpu.estimators.embedding import split_embedding
+from pcovr_gpu.estimators.screening import already_screened
 from pcovr_gpu.inference import Bootstrap, Evaluation, PermutationTest
+from pcovr_gpu.inference.curves import component_curves
 from pcovr_gpu.inference.distances import row_distances
+from pcovr_gpu.inference.study import make_study
 from pcovr_gpu.io import Dataset
 
 
@@ -19,6 +24,7 @@ class Analysis:
     """A model fitted to `data`, with any inference on it.
 
     `design` says how the folds and resamples were made, in sentences for the methods paragraph.
+    `model` may be a pipeline that starts with `MatrixLog`, which then becomes `embedding`.
     """
 
     data: Dataset
@@ -31,6 +37,15 @@ class Analysis:
     design: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     simulated: bool = False
+    embedding: MatrixLog | None = None  # which `data.X` has been through
+    groups: Any = None  # that the model was given
+    curves: list[pd.DataFrame] | None = None  # of compact models; computed here if need be
+
+    def __post_init__(self) -> None:
+        embedding, model = split_embedding(self.model)
+        if embedding is not None:
+            data = replace(self.data, X=embedding._embed(self.data.X))
+            vars(self).update(model=model, embedding=embedding, data=data)
 
     @property
     def targets(self) -> list[str]:
@@ -58,7 +73,25 @@ class Analysis:
 
     @property
     def is_tuned(self) -> bool:
-        return hasattr(self.parts[0][1], "cv_losses_")
+        model = self.parts[0][1]
+        return hasattr(model, "cv_losses_") or len(getattr(model, "ridges_", ())) > 1
+
+    @property
+    def is_compact(self) -> bool:
+        return isinstance(self.parts[0][1], CompactBase)
+
+    @cached_property
+    def component_curves(self) -> list[pd.DataFrame]:
+        """Held-out error and the share of X against the number of components, for each part."""
+        if self.curves is not None or not self.is_compact:
+            return self.curves or []
+        data, deconfound = self.data, getattr(self.parts[0][1], "deconfound_", "both")
+        confounds = data.confounds if self.confounds else None
+        with already_screened():
+            study = make_study(self.model, data.X, data.Y, self.groups, confounds, deconfound, 0)
+            if data.weights is not None:
+                study = replace(study, data=study.data.weighted(data.weights))
+            return component_curves(study)
 
     @property
     def is_tested_apart(self) -> bool:

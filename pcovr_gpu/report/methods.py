@@ -38,7 +38,7 @@ def methods_paragraph(analysis: Analysis) -> str:
         *_who_was_left_out(analysis),
         *_preparation(analysis, model),
         _alpha_sentence(analysis, model),
-        *(_counts(model) if isinstance(model, PCovR) else _penalties(analysis, model)),
+        *_tuning(analysis, model),
         f"The number of components was {shown(analysis.chosen('n_components'))}.",
         _rotation_sentence(analysis, model),
         *_permutations(analysis),
@@ -52,7 +52,13 @@ def methods_paragraph(analysis: Analysis) -> str:
 
 def _opening(analysis: Analysis, model: Any) -> str:
     method = "Principal Covariate Regression"
-    if not isinstance(model, PCovR):
+    if analysis.is_compact:
+        method = (
+            f"compact {method}: the ridge-regularised variant in pcovr_gpu, which is not part of "
+            f"the method of {_CREDIT}, and whose predictions are close to ridge regression's by "
+            "construction"
+        )
+    elif not isinstance(model, PCovR):
         method += f" with a nuclear norm penalty (PcovRnnp; {_CREDIT})"
     manner = " jointly" if len(analysis.parts) == 1 else " one by one"
     return (
@@ -80,6 +86,13 @@ def _who_was_left_out(analysis: Analysis) -> Iterator[str]:
 
 
 def _preparation(analysis: Analysis, model: Any) -> Iterator[str]:
+    if (embedding := analysis.embedding) is not None:
+        yield (
+            f"Each subject's correlation matrix{' (from Fisher z)' * embedding.fisher_z} was shrunk "
+            f"toward the identity by {embedding.shrinkage:g} and replaced by its matrix logarithm, "
+            "as in log-Euclidean and tangent-space connectivity (Dadi et al. 2019; Pervaiz et al. "
+            "2020)."
+        )
     if model.impute:
         yield "Any missing predictors were set to the training mean."
     if coding := Coding.of_model(model):
@@ -130,6 +143,27 @@ def _folds(model: Any) -> str:
     )
     details += ["folds weighted by their size"] * (len(set(folds.shares)) > 1)
     return f"{text} ({'; '.join(details)})" if details else text
+
+
+def _tuning(analysis: Analysis, model: Any) -> Iterator[str]:
+    if analysis.is_compact:
+        return _compact(analysis, model)
+    return _counts(model) if isinstance(model, PCovR) else _penalties(analysis, model)
+
+
+def _compact(analysis: Analysis, model: Any) -> Iterator[str]:
+    ridge = shown(analysis.chosen("ridge"))
+    if len(model.ridges_) == 1:
+        yield f"The ridge term was fixed ({ridge})."
+    else:
+        errors = "leave-one-group-out" if analysis.groups is not None else "leave-one-out"
+        yield (
+            f"The ridge term ({ridge}) was chosen{' for each outcome' * model.ridge_per_outcome} "
+            f"from {len(model.ridges_)} values by the exact "
+            f"{errors if model.cv is None else 'cross-validated'} error of ridge regression."
+        )
+    if hasattr(model, "cv_losses_"):
+        yield f"Numbers of components were compared in {model.cv_losses_.shape[0]} folds."
 
 
 def _counts(model: Any) -> Iterator[str]:

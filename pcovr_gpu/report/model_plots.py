@@ -5,6 +5,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -142,3 +143,34 @@ def _heat_map(ax: Axes, values: np.ndarray, label: str, **options: Any) -> None:
     ax.figure.colorbar(image, ax=ax, label=plain(label), shrink=0.8).outline.set_visible(False)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
+
+
+def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
+    """A compact model's held-out error at each ridge, with the choice marked."""
+    ax, squares = axes_or_new(ax), to_numpy(model.ridge_losses_) ** 2
+    losses = np.sqrt(squares if model.ridge_per_outcome else squares.mean(axis=1))
+    ax.plot(to_numpy(model.ridges_), losses, color=BLUE, marker=".")
+    chosen = np.unique(to_numpy(model.ridge_))
+    for k, ridge in enumerate(chosen):
+        label = f"chosen: {ridge:.3g}" if len(chosen) == 1 else "chosen, each outcome"
+        ax.axvline(ridge, color=ORANGE, linestyle="--", linewidth=1.2, label=None if k else label)
+    ax.set(xscale="log", xlabel="Ridge", ylabel="Held-out RMSE, in SDs")
+    ax.legend(frameon=True, edgecolor="none")
+    return ax
+
+
+def plot_component_curve(curve: pd.DataFrame, chosen: int, *, ax: Axes | None = None) -> Axes:
+    """One of `Analysis.component_curves`: held-out error, and on a second axis the share of X."""
+    ax, counts = axes_or_new(ax), curve["n_components"]
+    mean, error = curve["mean_loss"], curve["standard_error"]
+    ax.fill_between(counts, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
+    ax.plot(counts, mean, color=BLUE, marker="o", markersize=4)
+    ax.axvline(chosen, color=ORANGE, linestyle="--", linewidth=1.2)
+    ax.set_xlabel(f"Components (kept: {chosen})")
+    ax.set_ylabel("Held-out RMSE, in SDs", color=BLUE)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    shares = ax.twinx()
+    shares.plot(counts, 100 * curve["x_share"], color=DARK, marker="s", markersize=3)
+    shares.set(ylabel="Share of the predictors explained (%)", ylim=(0, None))
+    shares.spines["top"].set_visible(False)
+    return ax

@@ -26,7 +26,14 @@ from pcovr_gpu.report.inference_plots import (
     plot_predictions,
 )
 from pcovr_gpu.report.methods import methods_paragraph, shown
-from pcovr_gpu.report.model_plots import plot_cv_curve, plot_edge_map, plot_loadings, plot_spectrum
+from pcovr_gpu.report.model_plots import (
+    plot_component_curve,
+    plot_cv_curve,
+    plot_edge_map,
+    plot_loadings,
+    plot_ridge_curve,
+    plot_spectrum,
+)
 from pcovr_gpu.report.style import plain
 
 MOST_OUTCOMES = 12  # that get plots of their own
@@ -70,9 +77,7 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
             plot_predictions, analysis.evaluation, outcomes, "Held-out predictions"
         ),
         nulls=_for_each(plot_null, analysis.permutation, outcomes, "Permutation null"),
-        parts=[
-            _part(analysis, targets, model) for targets, model in analysis.parts[:MOST_OUTCOMES]
-        ],
+        parts=[_part(analysis, k) for k in range(min(len(analysis.parts), MOST_OUTCOMES))],
         strongest=[_strongest(analysis, q) for q in outcomes],
         intervals=[_intervals(analysis, q) for q in outcomes if analysis.bootstrap],
         influence=_influence(analysis),
@@ -144,11 +149,23 @@ def _distances(analysis: Analysis) -> Picture | None:
     return _picture(partial(plot_distances, analysis.distances), "Distances of subjects", _HALF)
 
 
-def _part(analysis: Analysis, targets: list[str], model: Any) -> dict[str, Any]:
+def _tuning(analysis: Analysis, k: int) -> list[Picture]:
+    model = analysis.parts[k][1]
+    if analysis.is_compact:
+        counts = partial(plot_component_curve, analysis.component_curves[k], model.n_components_)
+        return [
+            _picture(partial(plot_ridge_curve, model), "Held-out error by ridge", _HALF),
+            _picture(counts, "Held-out error and share explained by components", _HALF),
+        ]
     tuning = [_picture(partial(plot_spectrum, model), "Singular values and threshold", _HALF)]
     if hasattr(model, "cv_losses_"):
         tuning.insert(0, _picture(partial(plot_cv_curve, model), "Cross-validation curve", _HALF))
-    part = {"targets": targets, "model": model, "tuning": tuning, "shares": None}
+    return tuning
+
+
+def _part(analysis: Analysis, k: int) -> dict[str, Any]:
+    targets, model = analysis.parts[k]
+    part = {"targets": targets, "model": model, "tuning": _tuning(analysis, k), "shares": None}
     if not model.n_components_ or not hasattr(model, "x_loadings_"):
         return part
     return part | {"shares": _shares(targets, model)} | _loading_pictures(analysis, model)
@@ -174,9 +191,7 @@ def _shares(targets: list[str], model: Any) -> pd.DataFrame:
 
 def _loading_pictures(analysis: Analysis, model: Any) -> dict[str, Any]:
     data = analysis.data
-    n_rows = model.n_samples_
-    if data.weights is not None:  # weights count rows
-        n_rows = max(n_rows, data.weights.sum())
+    n_rows = getattr(model, "n_weighted_", model.n_samples_)
     loadings = to_numpy(model.x_loadings_)[:, :_MOST_COMPONENTS] / np.sqrt(n_rows - 1)
     is_item, maps = np.ones(len(loadings), dtype=bool), []
     for source, layout in data.layouts.items():

@@ -50,6 +50,8 @@ def summary(analysis: Analysis) -> dict[str, Any]:
         found["omnibus_p_value"] = analysis.permutation.omnibus_p_value
     if analysis.bootstrap is not None:
         found["interval_method"] = analysis.bootstrap.method
+    if analysis.embedding is not None:
+        found["embedding"] = "log"
     if analysis.confounds:
         found["confounds"] = analysis.confounds
     notes = {"notes": analysis.data.notes + analysis.design, "warnings": analysis.warnings}
@@ -67,7 +69,14 @@ def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
         yield "distances", analysis.distances
     if all(hasattr(model, "x_weights_") for _, model in analysis.parts):
         yield from _component_tables(analysis)
-    if hasattr(analysis.parts[0][1], "cv_losses_"):
+    if analysis.is_compact:
+        curves = zip(analysis.parts, analysis.component_curves, strict=True)
+        several = len(analysis.parts) > 1
+        yield (
+            "cv_curve",
+            pd.concat([c.assign(outcome=t[0]) if several else c for (t, _), c in curves]),
+        )
+    elif hasattr(analysis.parts[0][1], "cv_losses_"):
         yield "cv_curve", pd.concat([_curve(analysis, *part) for part in analysis.parts])
     if evaluation is not None:
         yield "accuracy", evaluation.summary

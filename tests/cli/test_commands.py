@@ -6,9 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from pcovr_gpu import (
+    CompactPCovR,
     IndividualModels,
+    MatrixLog,
     PCovR,
     PcovRnnp,
     PcovRnnpCV,
@@ -21,7 +25,8 @@ from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.io import EdgeLayout
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.conftest import GPUS
-from tests.support import assert_close, real_data
+from tests.estimators.test_embedding import correlations
+from tests.support import assert_close, make_data, real_data
 
 FIT = "fit --y y.csv --targets age,iq --out out"
 
@@ -67,6 +72,8 @@ def test_fit_writes_what_the_library_computes(pcovr, x):
         ),
         ("--lams 0.3,0.1,0 --loss yx --keep coefficients", PcovRnnpCV([0.3, 0.1, 0], loss="yx")),
         ("--method pcovr --n-components cv --rotation varimax", PCovR("cv")),
+        ("--method compact --ridge-per-outcome", CompactPCovR(ridge_per_outcome=True)),
+        ("--method compact --individual --n-components cv", IndividualModels(CompactPCovR("cv"))),
         ("--individual --adaptive 2", IndividualModels(PcovRnnpCV(adaptive=2))),
         (
             "--block a=q? --block b=q1? --block-weights 1,3",
@@ -86,10 +93,10 @@ def test_model_options_then_predict(pcovr, options, model):
 def test_every_parameter_has_an_option():
     parameters = {
         name
-        for kind in (PcovRnnp, PcovRnnpCV, PCovR)
+        for kind in (PcovRnnp, PcovRnnpCV, PCovR, CompactPCovR)
         for name in inspect.signature(kind).parameters
     }
-    spelled_otherwise = {"blocks", "impute", "progress"}  # --block, --missing-predictors, --quiet
+    spelled_otherwise = {"blocks", "impute", "progress", "partial_outcomes"}
     assert parameters - {field.name for field in fields(ModelOptions)} == spelled_otherwise
 
 
@@ -264,3 +271,25 @@ def test_individual_models_use_everyone_who_has_their_outcome(pcovr):
 def test_outliers_are_named_by_id(pcovr):
     ITEMS.assign(q3=ITEMS["q3"].where(ITEMS.index != 7, 4321)).to_csv("x.csv", index=False)
     assert pcovr(f"{FIT} --x x.csv").stderr.count("subject s07 (column 'q3')") == 1
+
+
+@pytest.mark.parametrize("command", ["fit", "evaluate --bootstrap 3 --permutations 3"])
+def test_the_embedding_is_stored_and_applied(pcovr, command):
+    R = correlations(60)
+    np.save("r.npy", R)
+    line = f"{command} --x r.npy --y y.csv --targets age --out out --outer-cv 2 --method compact"
+    assert "taken for correlations" in pcovr(f"{line} --embedding log").stderr
+    pcovr("predict --model out --x r.npy --out p.csv")
+    pipeline = make_pipeline(MatrixLog(fisher_z=False), CompactPCovR()).fit(R, Y[:, 0])
+    assert_close(pd.read_csv("p.csv")["age"], pipeline.predict(R))
+    page = Path("out/report.html").read_text()
+    assert all(text in page for text in ("embedded ones", "Dadi et al. 2019", "is not part of"))
+    scores = np.linalg.qr(pipeline[1].x_scores_)[0]
+    edges = StandardScaler().fit_transform(pipeline[0].transform(R))
+    share = np.sum((scores.T @ edges) ** 2) / np.sum(edges**2)
+    assert pd.read_csv("out/cv_curve.csv")["x_share"][4] == pytest.approx(share)
+
+
+def test_many_components_draw_a_hint(pcovr):
+    np.save("wide.npy", make_data(60, 130)[0])
+    assert "--method compact" in pcovr(f"{FIT} --x wide.npy --lam 0.001 --outer-cv 0").stderr

@@ -7,7 +7,7 @@ from sklearn.model_selection import GroupKFold, KFold
 from pcovr_gpu import AccuracyWarning, PCovR, PcovRnnp, PcovRnnpCV
 from pcovr_gpu.estimators.folds import check_labels, make_folds
 from tests import oracle
-from tests.support import assert_close, folds_of, make_data, shaped
+from tests.support import assert_close, folds_of, ignore_odd_data, make_data, shaped
 
 X, Y = make_data(40, 6)
 
@@ -94,6 +94,7 @@ def test_outcome_shapes():
 
 @pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.int64, bool, np.float32])
 @pytest.mark.parametrize("kind", ["wide", "tall"])
+@ignore_odd_data
 def test_item_types(put, dtype, kind):
     X, Y = shaped(kind)
     items = np.clip(X * 30, 0, 120).astype(dtype)

@@ -10,13 +10,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
-from pcovr_gpu import IndividualModels, PCovR, PcovRnnp, PcovRnnpCV
+from pcovr_gpu import CompactPCovR, IndividualModels, PCovR, PcovRnnp, PcovRnnpCV
 from tests.support import assert_close, ignore_instability, make_data
 
-ESTIMATORS = [PcovRnnp(), PcovRnnpCV(), PCovR(), IndividualModels(PcovRnnp())]
+ESTIMATORS = [PcovRnnp(), PcovRnnpCV(), PCovR(), CompactPCovR(), IndividualModels(PcovRnnp())]
 
 
 @ignore_instability
+@pytest.mark.filterwarnings("ignore::pcovr_gpu.TuningWarning")
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_estimator_checks(estimator):
     results = estimator_checks.check_estimator(estimator, on_fail=None, on_skip=None)

@@ -5,6 +5,7 @@ from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, MultiTaskLasso, Ridge
 
 from pcovr_gpu import (
+    CompactPCovR,
     DataWarning,
     IndividualModels,
     PCovR,
@@ -77,6 +78,8 @@ def test_at_a_size_where_the_secular_update_is_chosen(q):
         PCovR("cv", [0.3, 0.9], cv=3),
         PCovR(None, "cv", cv=3),
         IndividualModels(PcovRnnpCV(10, cv=3)),
+        CompactPCovR(),
+        CompactPCovR("cv", cv=3, ridge_per_outcome=True),
         Ridge(),
     ],
     ids=repr,
@@ -120,7 +123,7 @@ def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
 
     monkeypatch.setattr(refitting.ReusableSearch, "predict", cramped)
     assert_close(run(5), many[:5], 1e-10)
-    monkeypatch.setattr(refitting, "bytes_to_reuse", lambda job: np.inf)
+    monkeypatch.setattr(refitting, "bytes_to_reuse", lambda *sizes: np.inf)
     assert_close(run(5), many[:5], 1e-9)
 
 
@@ -216,3 +219,8 @@ def test_strata_that_are_too_fine_are_crossed_with_a_warning():
     confounds = pd.DataFrame({"site": SITE, "batch": (np.arange(48) % 12).astype(str)})
     with pytest.warns(DataWarning, match=r"\['site'\].*blocks"):
         assert scheme_for(np.sin(np.arange(48)), confounds=confounds).within == ("batch",)
+
+
+def test_compact_permutations_need_no_large_eigh(put, monkeypatch):
+    monkeypatch.delattr(basis, "joint_svd")
+    assert_equals_refitting(CompactPCovR(), *make_data(180, 400), put, cv=3)

@@ -11,20 +11,45 @@ BackendName = Annotated[Literal["auto", "numpy", "cupy", "torch"], _compute("Def
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions:
+class EmbeddingOptions:
+    embedding: Annotated[
+        Literal["none", "log"],
+        _model("log: the matrix logarithm of correlation connectomes. Default: none."),
+    ] = "none"
+    shrinkage: Annotated[
+        float | None, _model("Of the matrices, before the logarithm. Default: 0.1.", "SHARE")
+    ] = None
+    fisher_z: Annotated[
+        bool | None,
+        _model(
+            "Whether the edges to embed are Fisher z. Default: if any lies beyond 1.",
+            None,
+            "--fisher-z/--no-fisher-z",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(EmbeddingOptions):
     method: Annotated[
-        Literal["pcovrnnp", "pcovr"], _model("Default: pcovrnnp. pcovr has no penalty.")
+        Literal["pcovrnnp", "compact", "pcovr"],
+        _model(
+            "Default: pcovrnnp, as published. compact keeps few components; pcovr has no penalty."
+        ),
     ] = "pcovrnnp"
     lam: Annotated[
         str | None, _model("A fixed penalty, or one for each outcome. Default: tuned.", "NUMBERS")
     ] = None
-    alpha: Annotated[str | None, _model("In 0..1. Default: ml.", "ml|cv|NUMBERS")] = None
-    ridge: Annotated[str | None, _model("Default: 0. Use cv to predict well.", "cv|NUMBERS")] = None
+    alpha: Annotated[
+        str | None, _model("In 0..1. Default: ml, and 0.5 for compact.", "ml|cv|NUMBERS")
+    ] = None
+    ridge: Annotated[str | None, _model("Default: 0, and cv for compact.", "cv|NUMBERS")] = None
     adaptive: Annotated[
         str | None, _model("Default: 0. 2 keeps fewer components.", "cv|NUMBERS")
     ] = None
     n_components: Annotated[
-        str | None, _model("For pcovr. Default: the scree test.", "cv|NUMBERS")
+        str | None,
+        _model("For compact (default: auto) and pcovr (the scree test).", "auto|cv|NUMBERS"),
     ] = None
     max_components: Annotated[int | None, _model("The most components to keep.", "N")] = None
     individual: Annotated[bool, _model("Fit each outcome by itself.", None, "--individual")] = False
@@ -46,7 +71,9 @@ class ModelOptions:
     block_weights: Annotated[
         str | None, _model("One for each block. Default: equal.", "NUMBERS")
     ] = None
-    cv: Annotated[int | None, _tuning("Folds for tuning. Default: 10.", "N")] = None
+    cv: Annotated[
+        int | None, _tuning("Folds for tuning. Default: 10; compact leaves out one.", "N")
+    ] = None
     lams: Annotated[
         str | None, _tuning("How many penalties to try (100), or their values.", "NUMBERS")
     ] = None
@@ -57,6 +84,9 @@ class ModelOptions:
     ] = None
     lam_per_outcome: Annotated[
         bool | None, _tuning("Tune a lam for each outcome.", None, "--lam-per-outcome")
+    ] = None
+    ridge_per_outcome: Annotated[
+        bool | None, _tuning("For compact: a ridge for each outcome.", None, "--ridge-per-outcome")
     ] = None
     random_state: Annotated[
         int,

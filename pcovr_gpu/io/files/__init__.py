@@ -1,6 +1,6 @@
 """Find files, bound their size, and read the arrays in binary ones."""
 
-from pcovr_gpu.io.files.binary import ARRAY_SUFFIXES, collect, float_type, read_array
+from pcovr_gpu.io.files.binary import ARRAY_SUFFIXES, allocate, collect, float_type, read_array
 from pcovr_gpu.io.files.folders import Source, list_files, single_file, subject_labels
 from pcovr_gpu.io.files.limits import (
     MOST_TABLE_CELLS,
@@ -16,6 +16,7 @@ __all__ = [
     "ARRAY_SUFFIXES",
     "MOST_TABLE_CELLS",
     "Source",
+    "allocate",
     "collect",
     "float_type",
     "is_id_name",

@@ -7,6 +7,7 @@ from pcovr_gpu.solver.data.moments import FLOAT64_ROUNDING, ScalingRule, block_m
 from pcovr_gpu.solver.data.outcomes import (
     Fold,
     HeldOutOutcomes,
+    invert_deviation,
     observed_patterns,
     outcome_moments,
     split_outcomes,
@@ -40,6 +41,7 @@ __all__ = [
     "extreme_cells",
     "extremes_of_x",
     "few_of",
+    "invert_deviation",
     "listed",
     "make_problem",
     "observed_patterns",

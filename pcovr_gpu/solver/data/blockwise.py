@@ -125,6 +125,8 @@ def raise_if_not_finite(matrix: Matrix, name: str, *, allow_nan: bool = False) -
     advice = "Drop or correct those values"
     if name == "X" and "NaN" in kinds:
         advice += ", or pass impute=True to fill NaN with the means of the training rows"
+    if name == "y" and "NaN" in kinds:
+        advice += ", or use CompactPCovR or IndividualModels with partial_outcomes=True"
     raise ValueError(
         f"{name} contains {' and '.join(sorted(kinds))} in {listed('row', row_numbers)} and "
         f"{listed('column', np.flatnonzero(bad_columns))} (counted from 0). {advice}."

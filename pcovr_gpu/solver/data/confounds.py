@@ -8,7 +8,7 @@ import numpy as np
 from pcovr_gpu.backend import Array
 from pcovr_gpu.solver.data.blockwise import Matrix
 from pcovr_gpu.solver.data.moments import FLOAT64_ROUNDING, ScalingRule
-from pcovr_gpu.solver.data.outcomes import invert_deviation
+from pcovr_gpu.solver.data.outcomes import invert_deviation, observed_patterns
 from pcovr_gpu.solver.data.products import Standardised
 from pcovr_gpu.solver.primitives import eps_of, keep_where, positive_part
 
@@ -41,6 +41,13 @@ class Confounds:
         for name, rows in self.unseen(mean).items():
             centred[rows, self.categories[name]] = 0
         return np.asarray(centred)
+
+    def effect(self, Y: np.ndarray, train: np.ndarray) -> np.ndarray:
+        """What they add to `Y` (..., N, Q), estimated on the rows of `train` that have a value."""
+        effect = np.zeros(Y.shape)
+        for columns, observed in observed_patterns(Y.reshape(-1, *Y.shape[-2:])[0]):
+            effect[..., columns] = self.removal(train[observed[train]]).effect(Y[..., columns])
+        return effect
 
     def removal(self, train: np.ndarray, weights: np.ndarray | None = None) -> "Removal":
         """The regression on the rows `train`, under `weights` (N,)."""

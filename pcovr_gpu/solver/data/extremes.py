@@ -66,10 +66,11 @@ def extremes_of_x(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def _extreme_cells_of(problem: Problem, tails: np.ndarray) -> np.ndarray:
     (n_rows, n_columns), cells = problem.X.shape, []
+    far = max(FAR_IN_X, math.sqrt(n_columns) / 2)  # or the cell is lost in its own row
     count = min(_MOST_SUSPECTS, int(np.sum(tails > _least_tail(n_rows))))
     for part in slices(count, problem.X.block_size // n_rows):
         suspects = np.argsort(-tails, kind="stable")[part]
-        rows, k = np.nonzero(extreme_cells(problem.X.columns(suspects), FAR_IN_X, n_columns))
+        rows, k = np.nonzero(extreme_cells(problem.X.columns(suspects), far, n_columns))
         cells.append(np.column_stack([rows, suspects[k]]))
     return np.vstack(cells)
 

@@ -7,6 +7,7 @@ from pcovr_gpu.solver.factorise.interface import (
     Projection,
     Setting,
     projection_of,
+    ridge_strength,
 )
 from pcovr_gpu.solver.factorise.memory import (
     Job,
@@ -17,6 +18,7 @@ from pcovr_gpu.solver.factorise.memory import (
     retry_when_out_of_memory,
 )
 from pcovr_gpu.solver.factorise.routes import Factoriser, Intent
+from pcovr_gpu.solver.factorise.span import Span
 
 __all__ = [
     "Basis",
@@ -28,9 +30,11 @@ __all__ = [
     "MemoryPlan",
     "Projection",
     "Setting",
+    "Span",
     "block_size",
     "memory_budget",
     "plan_memory",
     "projection_of",
     "retry_when_out_of_memory",
+    "ridge_strength",
 ]

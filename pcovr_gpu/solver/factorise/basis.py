@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 from pcovr_gpu.backend import Array, namespace
 from pcovr_gpu.backend.linalg import svd
 from pcovr_gpu.solver.data import FoldSummary, HeldOutOutcomes, Problem, ScaledFold, summarise
-from pcovr_gpu.solver.eigen import Wanted, leading_eigenpairs, low_rank_update, secular_pays
+from pcovr_gpu.solver.eigen import (
+    Wanted,
+    leading_eigenpairs,
+    leading_of_update,
+    low_rank_update,
+    secular_pays,
+)
 from pcovr_gpu.solver.factorise.gram import Gram
 from pcovr_gpu.solver.factorise.interface import (
     Components,
@@ -14,7 +20,7 @@ from pcovr_gpu.solver.factorise.interface import (
     joint_weights,
     ridge_strength,
 )
-from pcovr_gpu.solver.primitives import eps_of, keep_where, positions, reciprocal_or_zero
+from pcovr_gpu.solver.primitives import constant, eps_of, keep_where, positions, reciprocal_or_zero
 from pcovr_gpu.solver.steps import Spectrum, gram_factors, joint_svd, roots_above_noise
 
 
@@ -31,20 +37,23 @@ class Basis:
     u: Array | None  # (..., n, r), which the tall Gram route forms only on request
     v: Array | None  # (..., P, r), which the wide Gram route never forms
     summary: FoldSummary
+    iterates: bool = True  # whether a truncation may take many steps
 
     def components(self, setting: Setting, wanted: Wanted) -> Components:
         metric, h = self._ridge_factors(setting)
-        C = self.C[..., setting.outcomes] * h[..., None]
+        C = self._shrunk_outcomes(setting, metric, h)
         spectrum = self._spectrum(setting, wanted, C, h)
-        E = spectrum.vectors
+        E, cross = spectrum.vectors, None
+        if setting.outcome_ridges is not None:
+            cross = E.mT @ (self.C[..., setting.outcomes] * h[..., None])
         return Components(
-            spectrum.sigma, metric[..., None] * E, (self.s * h)[..., None] * E, E.mT @ C
+            spectrum.sigma, metric[..., None] * E, (self.s * h)[..., None] * E, E.mT @ C, cross
         )
 
     def project(self, setting: Setting, wanted: Wanted) -> Projection:
         xp = namespace(self.s)
         metric, h = self._ridge_factors(setting)
-        C = self.C[..., setting.outcomes] * h[..., None]
+        C = self._shrunk_outcomes(setting, metric, h)
         rows = self.held_out * metric[..., None, :]
         if self.route == "svd" or self.truncates or not secular_pays(C):
             spectrum = self._spectrum(setting, wanted, C, h)
@@ -77,6 +86,15 @@ class Basis:
         metric = reciprocal_or_zero(keep_where(self.s > 0, lengths))
         return metric, self.s * metric
 
+    def _shrunk_outcomes(self, setting: Setting, metric: Array, h: Array) -> Array:
+        """C times h; and for an outcome with a larger ridge of its own, times its h² over h²."""
+        C = self.C[..., setting.outcomes] * h[..., None]
+        if setting.outcome_ridges is None:
+            return C
+        further = constant(setting.outcome_ridges - setting.ridge[..., None], C)
+        further = further * ridge_strength(self.summary, 1.0)[..., None]
+        return C / (1 + metric[..., None] ** 2 * further[..., None, :])
+
     def _diagonal_and_update(self, setting: Setting, C: Array, h: Array) -> tuple[Array, Array]:
         y_weight, x_weight = joint_weights(self.summary, setting)
         update = C * namespace(C).sqrt(y_weight)[..., None, None]
@@ -85,9 +103,13 @@ class Basis:
     def _spectrum(self, setting: Setting, wanted: Wanted, C: Array, h: Array) -> Spectrum:
         if self.truncates and self.route != "svd":
             diagonal, update = self._diagonal_and_update(setting, C, h)
-            found = leading_eigenpairs(
-                lambda block: diagonal[..., None] * block + update @ (update.mT @ block), C, wanted
-            )
+            found = leading_of_update(diagonal, update, wanted.count) if wanted.count else None
+            if found is None and self.iterates:
+                found = leading_eigenpairs(
+                    lambda block: diagonal[..., None] * block + update @ (update.mT @ block),
+                    C,
+                    wanted,
+                )
             if found is not None:
                 return found
         y_weight, x_weight = joint_weights(self.summary, setting)

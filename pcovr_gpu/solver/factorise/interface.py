@@ -1,7 +1,7 @@
 """What is asked of a factorised stack of folds, and what it answers."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from pcovr_gpu.solver.primitives import constant, positive_part, reciprocal_or_z
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """Everything that changes the matrix M. `alpha` broadcasts against the batch axes."""
+    """Everything that changes the matrix M. Arrays broadcast against the batch axes."""
 
     alpha: np.ndarray
-    ridge: float = 0.0
+    ridge: Any = 0.0
     outcomes: slice = field(default_factory=lambda: slice(None))
+    outcome_ridges: np.ndarray | None = None  # (..., Q), none below `ridge`
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,8 @@ class Components:
     sigma: Array  # (..., R)
     weights: Array  # (..., d, R) W
     x_loadings: Array  # (..., d, R) X'T
-    y_loadings: Array  # (..., R, Q) T'Y
+    y_loadings: Array  # (..., R, Q) T'Y, but for what `outcome_ridges` take off
+    y_cross: Array | None = None  # (..., R, Q) T'Y itself, if that differs
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,8 @@ def joint_weights(summary: FoldSummary, setting: Setting) -> tuple[Array, Array]
     return (1 - alpha) * reciprocal_or_zero(y_norm), alpha * reciprocal_or_zero(summary.x_norm)
 
 
-def ridge_strength(summary: FoldSummary, ridge: float) -> Array:
+def ridge_strength(summary: FoldSummary, ridge: Any) -> Array:
     """γ = ridge ‖X‖² / min(N - 1, P), with the batch shape."""
     rank = namespace(summary.x_norm).minimum(summary.train_weight - 1, summary.n_varying)
+    ridge = constant(ridge, rank) if isinstance(ridge, np.ndarray) else ridge
     return ridge * summary.x_norm * reciprocal_or_zero(positive_part(rank))

@@ -68,8 +68,11 @@ def full_solution(
     columns = _to_columns(problem, whole, xp.concat(parts, axis=1))
     weights, x_loadings = columns[:, :n_stored], columns[:, n_stored : n_stored + R]
     x_products = whole.inner_products(components.x_loadings[..., :R])[0, ...]
+    y_cross = y_loadings[:, :R]
+    if components.y_cross is not None:
+        y_cross = components.y_cross[0, :R, :].mT * signs[:R]
     unrotated = _Unrotated(
-        weights[:, :R], scores, x_loadings, x_factors, shrunk_y, y_loadings[:, :R],
+        weights[:, :R], scores, x_loadings, x_factors, shrunk_y, y_cross,
         x_products * signs[:R] * signs[:R, None],
     )  # fmt: skip
     structure = _structure(problem, whole, unrotated, rotation)

@@ -8,23 +8,37 @@ from pcovr_gpu.solver.tune.candidates import (
     PenaltySearch,
     Search,
 )
-from pcovr_gpu.solver.tune.crossvalidation import Tuned, WholeSample, tune
+from pcovr_gpu.solver.tune.compact import (
+    COMPACT_RIDGES,
+    EXTRA_COMPONENTS,
+    USUAL_MOST_COMPONENTS,
+    CompactSearch,
+    Splits,
+)
+from pcovr_gpu.solver.tune.crossvalidation import Tuned, WholeSample, tune, tune_compact
 from pcovr_gpu.solver.tune.paths import PenaltyPath
-from pcovr_gpu.solver.tune.reuse import ReusableSearch, bytes_to_reuse
+from pcovr_gpu.solver.tune.reuse import ReusableCompact, ReusableSearch, bytes_to_reuse
 from pcovr_gpu.solver.tune.rules import FoldWeights
 
 __all__ = [
     "ADAPTIVE_GRID",
+    "COMPACT_RIDGES",
+    "EXTRA_COMPONENTS",
     "RIDGE_GRID",
+    "USUAL_MOST_COMPONENTS",
     "Alphas",
+    "CompactSearch",
     "CountSearch",
     "FoldWeights",
     "PenaltyPath",
     "PenaltySearch",
+    "ReusableCompact",
     "ReusableSearch",
     "Search",
+    "Splits",
     "Tuned",
     "WholeSample",
     "bytes_to_reuse",
     "tune",
+    "tune_compact",
 ]

@@ -7,13 +7,28 @@ from functools import lru_cache
 import numpy as np
 
 from pcovr_gpu.backend import namespace, to_numpy
-from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.solver.data import Fold, Problem
 from pcovr_gpu.solver.eigen import Wanted
-from pcovr_gpu.solver.factorise import Components, Factorisation, Factoriser, Intent, Setting
+from pcovr_gpu.solver.factorise import (
+    Basis,
+    Components,
+    Factorisation,
+    Factoriser,
+    Intent,
+    Setting,
+    Span,
+)
 from pcovr_gpu.solver.tune.alpha import alpha_from_ratio
 from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search, is_saturated
+from pcovr_gpu.solver.tune.compact import (
+    CompactChoice,
+    CompactSearch,
+    CompactTuner,
+    Splits,
+    compact_setting,
+)
 from pcovr_gpu.solver.tune.losses import Candidate, squared_losses
-from pcovr_gpu.solver.tune.paths import Path
+from pcovr_gpu.solver.tune.paths import CountPath, Path
 from pcovr_gpu.solver.tune.rules import FoldWeights
 
 _LEAST_SIZE_TO_TRUNCATE = 1000
@@ -28,6 +43,7 @@ class Tuned:
     squared_losses: np.ndarray | None  # (folds, candidates, paths, L, Q)
     pick: Pick
     folds: FoldWeights
+    compact: CompactChoice | None = None  # with a batch of one
 
     @property
     def setting(self) -> Setting:
@@ -94,6 +110,35 @@ def tune(
     return whole, [
         Tuned(g, t, search.choose(t, weights), weights) for g, t in zip(groups, tables, strict=True)
     ]
+
+
+def tune_compact(
+    factoriser: Factoriser,
+    search: CompactSearch,
+    splits: Splits,
+    Y: np.ndarray,
+    outcome_sets: Sequence[slice],
+) -> tuple[Problem, WholeSample, list[Tuned]]:
+    """As `tune`, from one factorisation. `Y` may have gaps, which the problem gets filled."""
+    problem = factoriser.problem
+    basis = factoriser.whole(Intent(least_ridge=search.ridges[-1]))
+    assert isinstance(basis, Basis)
+    span = Span.of(problem, basis, problem.whole.train)
+    tuner = CompactTuner(span, basis, splits, problem.y_rounding)
+    choice = tuner.tune(np.stack([Y[:, each] for each in outcome_sets]), search, keep=True)
+    basis = tuner.basis
+    if np.isnan(Y).any():
+        Y, deviation = np.hstack(list(choice.Y)), choice.deviation.reshape(1, -1)
+        basis = tuner.with_outcomes(span, Y[None], deviation)
+        mean = problem.weights @ Y / problem.weights.sum()
+        problem = replace(problem, Y=Y, y_mean=mean, y_deviation=deviation[0])
+    first, found = np.array([0]), []
+    for b, outcomes in enumerate(outcome_sets):
+        setting = compact_setting(search, choice.ridges[b], outcomes)
+        candidate = Candidate(setting, (CountPath(choice.counts[b : b + 1]),))
+        pick = Pick(0, 0, first, first, first)
+        found.append(Tuned([candidate], None, pick, choice.count_weights, choice.of_batch(b)))
+    return problem, WholeSample(basis), found
 
 
 def losses_of_stack(folds: Factorisation, candidates: list[Candidate], loss: str) -> np.ndarray:

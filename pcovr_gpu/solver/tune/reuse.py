@@ -18,19 +18,24 @@ from pcovr_gpu.solver.factorise import (
     Job,
     Projection,
     Setting,
+    Span,
 )
 from pcovr_gpu.solver.primitives import stack
 from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search
+from pcovr_gpu.solver.tune.compact import CompactSearch, CompactTuner, Splits, compact_setting
 from pcovr_gpu.solver.tune.crossvalidation import losses_of_stack
 from pcovr_gpu.solver.tune.losses import Candidate
+from pcovr_gpu.solver.tune.paths import CountPath
 from pcovr_gpu.solver.tune.rules import FoldWeights
 
 _HOST_BATCH_BYTES = 400_000_000  # larger batches only miss a CPU's cache
+_VECTORS_PER_OUTCOME = 100  # of the length of the sample, that the compact model holds at once
 
 
-def bytes_to_reuse(job: Job) -> int:
+def bytes_to_reuse(job: Job, splits: Splits | None = None) -> int:
     """What the bases of all folds take together."""
-    return 8 * (job.n_folds + 2) * job.short * (job.n_rows + job.short) + job.per_stacked_fold
+    n_folds = job.n_folds if splits is None else len(splits.count_folds)
+    return 8 * (n_folds + 2) * job.short * (job.n_rows + job.short) + job.per_stacked_fold
 
 
 class ReusableSearch:
@@ -135,3 +140,41 @@ def _predict_with_picks(
         loadings = model.factors(projection.sigma) * projection.y_loadings
         by_choice[c, p] = to_numpy(projection.scores @ loadings)
     return np.stack([by_choice[pick.candidate, pick.path][b, 0] for b, pick in enumerate(picks)])
+
+
+class ReusableCompact:
+    """As `ReusableSearch`, for the compact model: one factorisation, and no large one after it."""
+
+    def __init__(
+        self, everything: Factoriser, outer: Fold, splits: Splits, least_ridge: float
+    ) -> None:
+        problem, plan = everything.problem, everything.plan
+        basis = everything.factorise([outer], Intent(least_ridge=least_ridge))[0][1]
+        assert isinstance(basis, Basis)
+        self.problem, self.outer, self.backend = problem, outer, problem.backend
+        span = Span.of(problem, basis, outer.train)
+        self.tuner = CompactTuner(span, basis, splits, problem.y_rounding)
+        room = plan.spare - bytes_to_reuse(plan.job, splits)
+        room = min(room, _HOST_BATCH_BYTES) if self.backend.is_host else room
+        per_outcome = 8 * _VECTORS_PER_OUTCOME * len(outer.train)
+        self.batch_size = max(1, room // (per_outcome * plan.job.n_outcomes))
+
+    def predict(self, Y: np.ndarray, search: CompactSearch) -> np.ndarray:
+        """(B, m, Q), as `ReusableSearch.predict` gives them. `Y` may have gaps."""
+        tuner, (train, test) = self.tuner, (self.outer.train, self.outer.test)
+        choice = tuner.tune(Y[:, train], search, keep=False)
+        basis = tuner.with_outcomes(tuner.span, choice.Y, choice.deviation)
+        wanted = Wanted(count=int(choice.counts.max()))
+        model = basis.components(compact_setting(search, choice.ridges), wanted)
+        factors = CountPath(choice.counts[:, None]).factors(model.sigma)
+        coefficients = model.weights @ (factors * model.y_loadings)
+        predicted = to_numpy(basis.held_out[0, ...] @ coefficients) * choice.deviation[:, None]
+        predicted = predicted + choice.Y.mean(axis=1, keepdims=True)
+        removal = self.problem.removal_on(train)
+        if removal is None or not removal.confounds.in_y or not np.isnan(Y[0, train]).any():
+            return np.asarray(predicted)
+        # The confounds' effect on a filled outcome is not the one on its observed values.
+        complete = Y.copy()
+        complete[:, train] = choice.Y
+        shift = removal.effect(complete) - removal.confounds.effect(Y, train)
+        return np.asarray(predicted + shift[:, test])

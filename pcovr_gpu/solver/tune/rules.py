@@ -18,6 +18,13 @@ def first_minimum(losses: np.ndarray) -> int:
     return int(np.argmax(losses <= losses.min() * (1 + 1e-12)))  # backends round differently
 
 
+def first_minima(losses: np.ndarray, axis: int) -> np.ndarray:
+    """As `first_minimum`, along one axis."""
+    first_minimum(losses)
+    losses = np.where(np.isnan(losses), np.inf, losses)
+    return np.asarray(np.argmax(losses <= losses.min(axis, keepdims=True) * (1 + 1e-12), axis))
+
+
 @dataclass(frozen=True, eq=False)
 class FoldWeights:
     """How much each fold counts, and how often the average held-out row is held out."""

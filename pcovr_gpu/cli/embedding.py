@@ -1,0 +1,62 @@
+"""`--embedding log`."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from pcovr_gpu.cli.options.inputs import StudyOptions
+from pcovr_gpu.cli.options.model import ModelOptions
+from pcovr_gpu.estimators import MatrixLog
+from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.io import Dataset
+from pcovr_gpu.io.files import allocate, float_type
+
+
+def embed_study(
+    data: Dataset, study: StudyOptions, options: ModelOptions, *, is_local: bool = True
+) -> tuple[Dataset, MatrixLog | None]:
+    """The data with embedded edges, and the fitted embedding, if one was asked for."""
+    if options.embedding == "none":
+        return data, None
+    _require_whole_matrices(data)
+    fisher_z = options.fisher_z
+    if fisher_z is None:
+        fisher_z = bool(study.timeseries or max(np.nanmax(data.X), -np.nanmin(data.X)) > 1.0001)
+        if not fisher_z:
+            warnings.warn(
+                "No edge lies beyond ±1, so the edges were taken for correlations. Say whether "
+                "they are Fisher z (--fisher-z, --no-fisher-z).",
+                DataWarning,
+                stacklevel=1,
+            )
+    place = {"backend": options.backend, "device": options.device} if is_local else {}
+    embedding = MatrixLog(
+        0.1 if options.shrinkage is None else options.shrinkage,
+        fisher_z=fisher_z,
+        edge_order=study.edge_order or "triu",
+        max_memory=options.max_memory,
+        **place,
+    ).fit(data.X)
+    X = embed(embedding, data.X, data.ids)
+    return replace(data, X=X), embedding.set_params(backend=None, device=None)
+
+
+def embed(embedding: MatrixLog, X: np.ndarray, ids: list[str]) -> np.ndarray:
+    """Errors name subjects by ID, and a large result goes to disk."""
+    return np.asarray(embedding._embed(X, ids, allocate(X.shape, float_type(X))))
+
+
+def _require_whole_matrices(data: Dataset) -> None:
+    if data.source_of is not None or not data.layouts:
+        raise ValueError(
+            "--embedding log needs a single --x that holds connectomes. If its columns are edges, "
+            "give the number of nodes (--nodes)."
+        )
+    layout = data.layouts[0]
+    if math.comb(len(np.union1d(layout.first, layout.second)), 2) != len(layout.first):
+        raise ValueError(
+            "--embedding log needs whole matrices, but single edges were dropped. Use "
+            "--missing-predictors drop-subjects."
+        )

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from sklearn.pipeline import make_pipeline
+
+from pcovr_gpu import CompactPCovR, MatrixLog, bootstrap, load, permutation_test, save
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators import embedding
+from tests.solver.factorise.test_memory import peak_of
+from tests.support import assert_close
+
+
+def correlations(count=40, nodes=8):
+    series = np.random.default_rng(0).normal(size=(count, nodes, 30))
+    return np.array([np.corrcoef(each + each[0]) for each in series])
+
+
+R = correlations()
+UPPER = np.triu_indices(8, 1)
+Z = np.arctanh(R[:, *UPPER])
+LOGS = np.array([scipy.linalg.logm(0.9 * each + 0.1 * np.eye(8)) for each in R])
+
+
+def test_equals_scipy(put):
+    assert_close(MatrixLog().fit_transform(put(Z)), LOGS[:, *UPPER])
+    assert_close(MatrixLog(fisher_z=False).fit_transform(put(R)), LOGS[:, *UPPER])
+    lower = np.tril_indices(8, -1)
+    model = MatrixLog(fisher_z=False, edge_order="nilearn")
+    assert_close(model.transform(put(R[:, *lower])), LOGS[:, *lower])
+
+
+@pytest.mark.parametrize("blank", [np.nan, 0.0])
+def test_an_empty_region_is_left_out(put, blank):
+    touches = (UPPER[0] == 7) | (UPPER[1] == 7)
+    found = to_numpy(MatrixLog().transform(put(np.where(touches, blank, Z))))
+    np.testing.assert_array_equal(found[:, touches], blank)
+    assert_close(found[:, ~touches], MatrixLog().transform(Z[:, ~touches]))
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "message"),
+    [
+        (np.nan, {}, "row 3 .* lacks single edges"),
+        (-5, {}, "row 3 .* not positive definite"),
+        (7, {"fisher_z": False}, "row 3 .* beyond ±1"),
+        (0, {"shrinkage": 1}, "shrinkage must be"),
+    ],
+)
+def test_what_is_no_correlation_matrix_is_named(value, options, message):
+    X = R[:, *UPPER].copy()
+    X[3, :3] = value
+    with pytest.raises(ValueError, match=message):
+        MatrixLog(max_memory=8000, **options).fit_transform(X)
+
+
+def test_memory_is_bounded():
+    X = np.tile(correlations(4, 40)[:, *np.triu_indices(40, 1)], (200, 1))
+    model = MatrixLog(fisher_z=False, max_memory="2MB")
+    assert peak_of(lambda: model.transform(X))[1] < X.nbytes + 2_000_000
+
+
+def test_a_pipeline_embeds_once_and_is_stored(monkeypatch, tmp_path):
+    y, edges = LOGS[:, 0, 1] + np.sin(np.arange(40)) / 20, LOGS[:, *UPPER]
+    pipeline, calls = make_pipeline(MatrixLog(), CompactPCovR()), []
+    logarithms = embedding.matrix_logarithms
+    monkeypatch.setattr(
+        embedding, "matrix_logarithms", lambda *a: calls.append(1) or logarithms(*a)
+    )
+    options = {"cv": 4, "n_permutations": 5}
+    expected = permutation_test(CompactPCovR(), edges, y, **options)
+    assert_close(permutation_test(pipeline, Z, y, **options).null, expected.null)
+    assert len(calls) == 1
+    save(bootstrap(pipeline, Z, y, n_resamples=3).model, tmp_path / "model")
+    assert_close(load(tmp_path / "model").predict(Z), CompactPCovR().fit(edges, y).predict(edges))
