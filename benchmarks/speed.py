@@ -203,7 +203,7 @@ def _ridge_fit(X: np.ndarray, Y: np.ndarray) -> Work:
 
 def compact() -> Iterator[Result]:
     study, model = connectome_study(), CompactPCovR()
-    works = {
+    works: dict[str, Work] = {
         "compact": partial(model.fit, study.X, study.Y),
         "RidgeCV": _ridge_fit(study.X, study.Y),
     }

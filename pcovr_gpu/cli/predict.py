@@ -1,6 +1,7 @@
 """`pcovr predict`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import typer
@@ -35,7 +36,8 @@ def run(
         if not reading.get("timeseries"):
             reading.pop("connectivity", None)
         # The columns are put in the model's order here, so it need not check them again.
-        features = vars(embedding or parts[0]).pop("feature_names_in_", None)
+        first: Any = embedding or parts[0]
+        features = first.__dict__.pop("feature_names_in_", None)
         if features is None:
             tell("The model knows its predictors by position only, so they are taken in order.")
         new = load_predictors(

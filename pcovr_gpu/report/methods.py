@@ -87,8 +87,9 @@ def _who_was_left_out(analysis: Analysis) -> Iterator[str]:
 
 def _preparation(analysis: Analysis, model: Any) -> Iterator[str]:
     if (embedding := analysis.embedding) is not None:
+        source = " (from Fisher z)" * embedding.fisher_z
         yield (
-            f"Each subject's correlation matrix{' (from Fisher z)' * embedding.fisher_z} was shrunk "
+            f"Each subject's correlation matrix{source} was shrunk "
             f"toward the identity by {embedding.shrinkage:g} and replaced by its matrix logarithm, "
             "as in log-Euclidean and tangent-space connectivity (Dadi et al. 2019; Pervaiz et al. "
             "2020)."

@@ -166,6 +166,7 @@ def _tuning(analysis: Analysis, k: int) -> list[Picture]:
 def _part(analysis: Analysis, k: int) -> dict[str, Any]:
     targets, model = analysis.parts[k]
     part = {"targets": targets, "model": model, "tuning": _tuning(analysis, k), "shares": None}
+    part["has_ridge"] = bool(np.any(to_numpy(getattr(model, "ridge_", 0))))
     if not model.n_components_ or not hasattr(model, "x_loadings_"):
         return part
     return part | {"shares": _shares(targets, model)} | _loading_pictures(analysis, model)

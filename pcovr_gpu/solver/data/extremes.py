@@ -53,7 +53,8 @@ def extremes_of_x(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     cells, rows = np.zeros((0, 2), dtype=int), np.zeros(0, dtype=int)
     if n_rows < _LEAST_ROWS:
         return cells, rows
-    lengths, tails = _lengths_and_tails(problem, np.inf)
+    with np.errstate(all="ignore"):  # fourth powers of absurd units only miss the screening
+        lengths, tails = _lengths_and_tails(problem, np.inf)
     odd_columns, odd_rows = to_numpy(
         xp.stack([xp.any(tails > _least_tail(n_rows)), xp.any(_are_far(lengths))])
     )
@@ -92,13 +93,12 @@ def _lengths_and_tails(problem: Problem, cap: float) -> tuple[Array, Array]:
     for rows, columns, block in X.matrix.blocks():
         squares = X.centre(block, columns, rows)
         squares *= squares
-        squares *= inverse[columns]
         if cap < np.inf:
-            squares = xp.minimum(squares, xp.full_like(squares[:1, :1], cap))
-        lengths[rows] += squares @ xp.ones_like(squares[0, :])
+            squares = xp.minimum(squares, cap * problem.x_variance[columns])
+        lengths[rows] += squares @ inverse[columns]
         squares *= squares
         tails[columns] += xp.ones_like(squares[:, 0]) @ squares
-    return lengths, tails
+    return lengths, tails * inverse * inverse
 
 
 def _are_far(lengths: Array) -> Array:
