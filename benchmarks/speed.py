@@ -28,7 +28,7 @@ from pcovr_gpu.backend import Backend, list_backends, resolve_backend
 from pcovr_gpu.estimators.inputs import check_training_data
 from pcovr_gpu.estimators.preparation import set_up
 from pcovr_gpu.estimators.screening import screen
-from pcovr_gpu.io import read_connectomes
+from pcovr_gpu.io import load_dataset, read_connectomes
 from pcovr_gpu.simulate import connectome_study, gaussian_study
 
 
@@ -253,6 +253,33 @@ def reading() -> Iterator[Result]:
         )
 
 
+def labelled_reading() -> Iterator[Result]:
+    rng, nodes = np.random.default_rng(0), [f"7Networks_LH_Vis_{k}" for k in range(100)]
+    with tempfile.TemporaryDirectory() as folder:
+        for i in range(300):
+            matrix = pd.DataFrame(np.corrcoef(rng.standard_normal((100, 30))), nodes, nodes).round(
+                6
+            )
+            matrix.to_csv(f"{folder}/sub-{i}.tsv", sep="\t", index_label="Node")
+            matrix.to_csv(f"{folder}/sub-{i}.txt", sep="\t", index=False, header=False)
+        works: dict[str, Work] = {
+            name: partial(read_connectomes, f"{folder}/*.{suffix}")
+            for name, suffix in (("labelled", "tsv"), ("bare", "txt"))
+        }
+        yield ratio("300 matrices of 100 x 100: labelled over bare", in_turns(works, 5), most=2)
+        x, y = Path(folder, "x.csv"), Path(folder, "y.csv")
+        pd.DataFrame({"score": rng.normal(size=600)}).to_csv(y, index_label="id")
+        table = pd.DataFrame(rng.normal(size=(600, 4950)).round(6)).add_prefix("e")
+        gaps = (rng.random(table.shape) < 0.01) | (np.arange(600) == 3)[:, None]
+        for name, values in (("complete", table), ("with missing cells", table.mask(gaps))):
+            values.to_csv(x, index_label="id", na_rep="NA")
+            works = {
+                "ours": partial(load_dataset, x, y, missing_predictors="impute"),
+                "pandas": partial(pd.read_csv, x),
+            }
+            yield ratio(f"a CSV of 600 x 4,950, {name}, over pandas", in_turns(works, 3), most=2)
+
+
 TARGETS = {
     f.__name__: f
     for f in (
@@ -267,6 +294,7 @@ TARGETS = {
         compact,
         compact_large,
         reading,
+        labelled_reading,
     )
 }
 

@@ -41,8 +41,16 @@ def format_bytes(size: float) -> str:
 
 
 def free_host_memory() -> int:
-    """Available RAM, capped by what the job's control groups (Slurm, containers) still allow."""
-    return min([int(psutil.virtual_memory().available), *cgroup_headroom()])
+    """Available RAM, capped by what `ulimit -v` and control groups (Slurm, containers) allow."""
+    return min([int(psutil.virtual_memory().available), *cgroup_headroom(), *_address_headroom()])
+
+
+def _address_headroom() -> list[int]:
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return [] if limit == psutil.RLIM_INFINITY else [max(0, limit - process.memory_info().vms)]
 
 
 def cgroup_headroom(

@@ -27,6 +27,9 @@ def reading_options(files: PredictorOptions) -> dict[str, Any]:
     """The `ReadOptions` that were given."""
     given = {field.name: getattr(files, field.name) for field in fields(ReadOptions)}
     given["missing"] = split(files.missing) or None
+    if any("=" not in item for item in files.where or ()):
+        raise ValueError("--where takes COLUMN=VALUE.")
+    given["where"] = dict(item.split("=", 1) for item in files.where or ()) or None
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -46,6 +49,7 @@ def load_study(
         targets=split(study.targets) or None,
         predictors=split(study.predictors) or None,
         id_column=study.id_column,
+        x_id_column=study.x_id_column,
         x_ids=study.x_ids,
         labels=[name for name in (study.groups, *labels) if name],
         missing_predictors=study.missing_predictors,

@@ -14,7 +14,7 @@ from pcovr_gpu.estimators.confounds import Coding
 from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.io import load, load_metadata
 from pcovr_gpu.io.missing import find_missing
-from pcovr_gpu.io.new_subjects import load_confounds, load_predictors, subject_names
+from pcovr_gpu.io.new_subjects import load_confounds, load_predictors
 from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.report.tables import labelled
 
@@ -42,16 +42,17 @@ def run(
             tell("The model knows its predictors by position only, so they are taken in order.")
         new = load_predictors(
             sources_of(files), None if features is None else list(features),
-            id_column=files.id_column, x_ids=files.x_ids, **reading,
+            id_column=files.id_column, x_id_column=files.x_id_column, x_ids=files.x_ids,
+            **reading,
         )  # fmt: skip
-        ids, confounds = subject_names(new), None
-        _check_missing(new.values, ids, imputes=parts[0].impute)
+        ids, confounds = new.ids, None
+        _check_missing(new.X, ids, imputes=parts[0].impute)
         if coding := Coding.of_model(parts[0]):
             kinds = dict(zip(coding.names, map(bool, coding.levels), strict=True))
             confounds = load_confounds(new, table, kinds, id_column=files.id_column, **reading)
         elif table is not None:
             tell(f"The model has no confounds, so {table} is not used.")
-        X = new.values if embedding is None else embed(embedding, new.values, ids)
+        X = new.X if embedding is None else embed(embedding, new.X, ids)
         predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
         names = [name for part in parts for name in getattr(part, "target_names_", ())]
         names = names or [f"y{q}" for q in range(predicted.shape[1])]

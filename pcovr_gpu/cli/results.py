@@ -21,7 +21,7 @@ from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
 
 _FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
 # What decides the meaning of the predictors, which `pcovr predict` must therefore repeat.
-_REMEMBERED = ("timeseries", "connectivity", "asymmetric", "edge_order", "missing")
+_REMEMBERED = ("timeseries", "connectivity", "asymmetric", "edge_order", "missing", "average_runs")
 
 
 def output_folder(output: OutputOptions) -> AbstractContextManager[Path]:

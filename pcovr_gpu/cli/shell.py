@@ -59,7 +59,8 @@ def _plain_errors() -> Iterator[None]:
     except (ValueError, OSError, MemoryError, ImportError, BackendUnavailableError) as error:
         if os.environ.get("PCOVR_TRACEBACK"):
             raise
-        tell(f"Error: {error or type(error).__name__}")
+        unexplained = "Out of memory." if isinstance(error, MemoryError) else type(error).__name__
+        tell(f"Error: {str(error) or unexplained}")
         mistakes = (
             ValueError,
             FileNotFoundError,

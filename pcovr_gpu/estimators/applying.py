@@ -7,6 +7,7 @@ import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, resolve_backend, to_numpy
 from pcovr_gpu.estimators.confounds import confounds_of_new_rows
+from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.estimators.inputs import check_predictors
 from pcovr_gpu.estimators.preparation import budget_of
 from pcovr_gpu.solver.data import Confounds, Matrix, Standardised, raise_if_not_finite
@@ -30,6 +31,7 @@ class NewRows:
 
 
 def check_new_rows(model: Any, X: Any, confounds: Any) -> NewRows:
+    warn_if_misaligned(X=X, confounds=confounds)
     X = check_predictors(model, X, reset=False)
     return NewRows(X, confounds_of_new_rows(model, confounds, X.shape[0]))
 

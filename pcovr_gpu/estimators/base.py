@@ -1,5 +1,6 @@
 """What the estimators share: the scikit-learn interface of a fitted model."""
 
+from collections.abc import Iterator, MappingView
 from typing import Any, Self
 
 import numpy as np
@@ -15,14 +16,17 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, is_foreign_array, namespace, resolve_backend, to_numpy
+from pcovr_gpu.backend.choice import dtype_name
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.estimators.fitting import Fitted, run_fit
+from pcovr_gpu.estimators.frames import check_same_names, column_names, warn_if_misaligned
 from pcovr_gpu.estimators.inputs import (
     TrainingData,
     check_matrix,
     check_outcomes,
     check_training_data,
+    check_weights,
 )
 from pcovr_gpu.estimators.preparation import set_up
 from pcovr_gpu.solver.tune import CompactSearch, Search, Tuned
@@ -34,6 +38,26 @@ def takes_partial_outcomes(model: Any) -> bool:
         isinstance(model, DeviceRegressor)
         and takes_partial_outcomes(getattr(model, "estimator", None))
     )
+
+
+def _portable(name: str, value: Any) -> Any:
+    if is_foreign_array(value):
+        return to_numpy(value)
+    if isinstance(value, Iterator):  # of folds, which a fit has used up
+        return []
+    if isinstance(value, MappingView):
+        return list(value)  # type: ignore[call-overload]
+    if type(value) is dict:
+        return {key: _portable("", item) for key, item in value.items()}
+    if name in ("dtype", "device") and not isinstance(value, str | int | None):
+        return (
+            dtype_name(value)
+            if name == "dtype"
+            else f"cuda:{value.id}"
+            if hasattr(value, "id")
+            else str(value)
+        )
+    return value
 
 
 class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -48,17 +72,22 @@ class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"y has {Y.shape[1]} outcomes, but the model has {predicted.shape[1]}."
             )
-        weights = np.ones(len(Y)) if sample_weight is None else to_numpy(sample_weight)
+        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+        check_same_names(column_names(y), self._target_names(), "y")
+        weights = np.bincount(*check_weights(sample_weight, len(Y)), minlength=len(Y))
         scores = [
             r2_score(Y[rows, q], predicted[rows, q], sample_weight=weights[rows])
             for q, rows in enumerate(~np.isnan(Y.T))
         ]
         return float(np.mean(scores))
 
+    def _target_names(self) -> list[str] | None:
+        models = getattr(self, "estimators_", [self])
+        return [name for model in models for name in getattr(model, "target_names_", ())] or None
+
     def __getstate__(self) -> dict[str, Any]:
         """Pickle arrays as NumPy's, so that the model opens where torch or CuPy is absent."""
-        state = super().__getstate__()
-        return {name: to_numpy(v) if is_foreign_array(v) else v for name, v in state.items()}
+        return {name: _portable(name, value) for name, value in super().__getstate__().items()}
 
 
 class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegressor):
@@ -93,6 +122,9 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         `confounds` are regressed out of "x", "y" or "both" in every fold; text and pandas
         categories are categorical. The model then needs them for new rows too.
         """
+        warn_if_misaligned(
+            X=X, y=y, sample_weight=sample_weight, groups=groups, confounds=confounds
+        )
         partial = takes_partial_outcomes(self)
         data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
         return self._fit_checked(data, groups)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators.frames import as_pandas, label_of
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.solver.data import Confounds
 
@@ -97,13 +98,16 @@ def confounds_of_new_rows(model: Any, confounds: Any, n_rows: int) -> Confounds 
 
 
 def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
-    table = pd.DataFrame(to_numpy(confounds) if is_foreign_array(confounds) else confounds)
+    table = pd.DataFrame(
+        to_numpy(confounds) if is_foreign_array(confounds) else as_pandas(confounds)
+    )
     if len(table) != n_rows or table.shape[1] == 0:
         raise ValueError(
             f"confounds must have a row for each of the {n_rows} samples and at least one column; "
             f"got shape {table.shape}."
         )
-    table = table.infer_objects().rename(columns=str)
+    # A missing marker must not make a column of numbers look categorical.
+    table = table.rename(columns=str).apply(_with_nan).infer_objects()
     if table.columns.has_duplicates:
         raise ValueError(
             f"confounds repeats the name {table.columns[table.columns.duplicated()][0]!r}."
@@ -111,10 +115,14 @@ def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
     return table
 
 
+def _with_nan(column: pd.Series) -> pd.Series:
+    return column.where(column.notna(), np.nan) if column.dtype == object else column
+
+
 def _levels(name: str, column: pd.Series) -> list[str] | None:
-    if pd.api.types.is_numeric_dtype(column):
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":  # dates are refused
         return None
-    levels = list(dict.fromkeys(map(_level_name, pd.factorize(column)[1])))
+    levels = list(dict.fromkeys(map(label_of, pd.factorize(column)[1])))
     if len(levels) > len(column) / 2:
         raise ValueError(
             f"confounds: {name!r} is not numeric, so it counts as categorical, but it has "
@@ -123,18 +131,13 @@ def _levels(name: str, column: pd.Series) -> list[str] | None:
     return levels
 
 
-def _level_name(level: Any) -> str:
-    is_whole = isinstance(level, float | np.floating) and level.is_integer()
-    return str(int(level) if is_whole else level)
-
-
 def _encode(name: str, column: pd.Series, levels: list[str] | None) -> np.ndarray:
     if levels is not None:
         codes, found = pd.factorize(column)
         _refuse_missing(name, codes < 0)
         place = {level.casefold(): k for k, level in enumerate(levels)}
         place |= {level: k for k, level in enumerate(levels)}
-        names = map(_level_name, found)
+        names = map(label_of, found)
         own = np.array([place.get(n, place.get(n.casefold(), -1)) for n in names])[codes]
         return np.asarray(own[:, None] == np.arange(len(levels)), dtype=np.float64)
     if column.dtype.kind not in "biuf":

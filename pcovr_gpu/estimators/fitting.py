@@ -126,6 +126,7 @@ def _circumstances(setup: Setup) -> Fitted:
         "n_weighted_": float(setup.data.weights.sum()),
         "n_features_in_": setup.data.X.shape[1],
         "feature_names_in_": setup.data.feature_names,
+        "feature_labels_": setup.data.feature_labels,
         "backend_": setup.backend.name,
         "device_": setup.backend.device_name,
         "dtype_": dtype_name(setup.backend.dtype),

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.model_selection import GroupKFold, KFold
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.frames import as_pandas
 from pcovr_gpu.estimators.parameters import integer, is_integer, refuse
 from pcovr_gpu.solver.data import Fold
 
@@ -18,7 +19,11 @@ def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray |
     """One integer for each row's label, numbered in the labels' sorted order."""
     if labels is None:
         return None
-    values = to_numpy(labels) if is_foreign_array(labels) else np.asarray(labels, dtype=object)
+    values = (
+        to_numpy(labels)
+        if is_foreign_array(labels)
+        else np.asarray(as_pandas(labels), dtype=object)
+    )
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{name} must hold one label for each of the {n_rows} rows; got shape {values.shape}."

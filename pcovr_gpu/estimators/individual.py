@@ -1,10 +1,11 @@
 """One model for each outcome, with the work on X done once."""
 
+import copy
 from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.base import MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, as_like, namespace, resolve_backend, to_numpy
@@ -12,6 +13,7 @@ from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.estimators.base import BasePCovR, DeviceRegressor, takes_partial_outcomes
 from pcovr_gpu.estimators.fitting import Fitted, run_fit
+from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
 from pcovr_gpu.estimators.preparation import screen_in_place, set_up
 from pcovr_gpu.estimators.screening import already_screened
@@ -59,6 +61,9 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
         """The arguments are those of the estimator's own `fit`."""
         if not isinstance(self.estimator, BasePCovR):
             parameters.refuse("estimator", "one of this library's regressors", self.estimator)
+        warn_if_misaligned(
+            X=X, y=y, sample_weight=sample_weight, groups=groups, confounds=confounds
+        )
         partial = takes_partial_outcomes(self)
         data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
         return self._fit_checked(data, groups)
@@ -73,7 +78,7 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
                 each = [slice(q, q + 1) for q in range(len(columns))]
                 found = run_fit(model, set_up(model, part, groups, one_by_one=True), each)
                 results.update(zip(columns, found, strict=True))
-        self.estimators_ = [clone(model)._adopt(results[q]) for q in sorted(results)]
+        self.estimators_ = [copy.copy(model)._adopt(results[q]) for q in sorted(results)]
         self.y_is_vector_ = data.y.is_vector
         return self
 

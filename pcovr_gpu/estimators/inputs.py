@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
@@ -16,6 +17,14 @@ from pcovr_gpu.backend import (
     to_numpy,
 )
 from pcovr_gpu.estimators.confounds import Coding, check_confounds
+from pcovr_gpu.estimators.frames import (
+    NotNumbersError,
+    as_numbers,
+    check_same_names,
+    column_names,
+    is_counting,
+    label_of,
+)
 from pcovr_gpu.solver.data import (
     FLOAT64_ROUNDING,
     Confounds,
@@ -54,6 +63,7 @@ class TrainingData:
     weights: np.ndarray  # of those rows
     coding: Coding | None = None
     confounds: Confounds | None = None  # of all rows
+    feature_labels: list[str] | None = None  # column names that are not text
 
     def weighted(self, weights: np.ndarray) -> "TrainingData":
         """The same data under other `weights` (N,). No row is copied."""
@@ -89,12 +99,12 @@ def check_training_data(
     scratch = BaseEstimator()
     X = check_predictors(scratch, X, reset=True)
     outcomes = check_outcomes(y, X.shape[0], partial=partial)
-    rows, weights = _check_weights(sample_weight, X.shape[0])
+    rows, weights = check_weights(sample_weight, X.shape[0])
     if len(rows) < 2:
         raise ValueError("X has 1 sample with a positive weight; fitting needs at least 2 rows.")
-    names = getattr(scratch, "feature_names_in_", None)
-    coded = check_confounds(confounds, X.shape[0], deconfound)
-    data = TrainingData(X, names, outcomes, rows, weights, *coded)
+    names, labels = (getattr(scratch, a, None) for a in ("feature_names_in_", "feature_labels_"))
+    coding, coded = check_confounds(confounds, X.shape[0], deconfound)
+    data = TrainingData(X, names, outcomes, rows, weights, coding, coded, labels)
     for _, part in data.complete_parts():
         _require_variance(part)
     return data.weighted(np.bincount(rows, weights, X.shape[0]))
@@ -115,12 +125,19 @@ def _require_variance(data: TrainingData) -> None:
         )
 
 
-def check_predictors(estimator: BaseEstimator, X: Any, *, reset: bool) -> Array:
+def check_predictors(estimator: Any, X: Any, *, reset: bool) -> Array:
     """X as a 2-D real array of its own library. NaN is looked for later, while X is read."""
-    validated = check_matrix(X, "X")
-    validate_data(
-        estimator, X if hasattr(X, "columns") else validated, reset=reset, skip_check_array=True
-    )
+    validated, names = check_matrix(X, "X"), column_names(X)
+    is_named = names is not None and all(isinstance(name, str) for name in names)
+    # scikit-learn knows only names that are text, and not every library's frames.
+    header = pd.DataFrame(np.empty((1, len(names or ()))), columns=names) if is_named else validated
+    validate_data(estimator, header, reset=reset, skip_check_array=True)
+    if not reset:
+        check_same_names(names, getattr(estimator, "feature_labels_", None), "X")
+    elif names is not None and not is_named:
+        estimator.feature_labels_ = list(map(label_of, names))
+    else:
+        vars(estimator).pop("feature_labels_", None)
     return validated
 
 
@@ -150,12 +167,13 @@ def check_outcomes(y: Any, n_rows: int, *, partial: bool = False) -> Outcomes:
     if not np.isfinite(values).all():
         matrix = Matrix(values, resolve_backend(values), values.size)
         raise_if_not_finite(matrix, "y", allow_nan=partial)
-    names = getattr(y, "columns", [getattr(y, "name", None)])
-    named = all(isinstance(name, str) for name in names)
+    names = column_names(y) or [None]
+    is_text = all(isinstance(name, str) for name in names)
+    named = names not in ([None], [""]) and (is_text or not is_counting(names))
     return Outcomes(
         values,
         given.ndim == 1,
-        np.array(names, dtype=object) if named else None,
+        np.array(list(map(label_of, names)), dtype=object) if named else None,
         rounding_of(given),
         np.arange(values.shape[1]),
     )
@@ -168,19 +186,21 @@ def rounding_of(array: Array) -> float:
 
 
 def _host_array(values: Any, name: str, **options: Any) -> np.ndarray:
-    if isinstance(values, np.ma.MaskedArray):  # converting would expose what the mask hides
-        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
+        values = as_numbers(values, name)
         array = check_array(values, ensure_all_finite=False, input_name=name, **options)
         return np.asarray(array if array.dtype.kind in "biuf" else array.astype(np.float64))
+    except NotNumbersError:
+        raise
     except ValueError as error:
         raise ValueError(f"{name} cannot be used as an array of numbers. {error}") from error
 
 
-def _check_weights(sample_weight: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+def check_weights(sample_weight: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with a positive weight, and their weights."""
     if sample_weight is None:
         return np.arange(n_rows), np.ones(n_rows)
-    weights = to_numpy(sample_weight).astype(np.float64)
+    weights = to_numpy(as_numbers(sample_weight, "sample_weight")).astype(np.float64)
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)
     if weights.shape != (n_rows,):

@@ -1,10 +1,10 @@
 """A fitted model at other values of lam, without refitting."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
 from pcovr_gpu.estimators.applying import centred_product, check_new_rows, outcome_offset
@@ -51,5 +51,5 @@ def fitted_path(model: Any, lams: np.ndarray) -> FittedPath:
         if model.coef_.ndim == 1:
             coef, intercept = coef[:, 0, :], intercept[:, 0]
         counts = to_numpy(xp.count_nonzero(factors, axis=0))
-    snapshot = clone(model)._adopt(model._fitted())  # a later refit must not change this path
+    snapshot = copy.copy(model)._adopt(model._fitted())  # a later refit must not change this path
     return FittedPath(lams, counts, coef, intercept, snapshot)

@@ -11,8 +11,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.frames import as_pandas, column_names
 from pcovr_gpu.solver.primitives import slices
 
 # These say where and how fast a model runs, not what it gives.
@@ -34,6 +36,11 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield repr(float(value)).encode()
     elif value is None or isinstance(value, str | slice | range | np.dtype):
         yield str(value).encode()
+    elif scipy.sparse.issparse(value):
+        rows = value.tocsr()
+        yield from _pieces([rows.shape, rows.data, rows.indices, rows.indptr])
+    elif not hasattr(value, "iloc") and column_names(value) is not None:
+        yield from _pieces(as_pandas(value))
     elif isinstance(value, Mapping):
         yield from _pieces(list(value.items()))
     elif isinstance(value, list | tuple | np.ndarray) or hasattr(value, "iloc"):

@@ -3,10 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing  # public, despite its name
 
 from pcovr_gpu.backend import resolve_backend, to_numpy
+from pcovr_gpu.estimators.frames import column_names
 from pcovr_gpu.estimators.inputs import rounding_of
 from pcovr_gpu.estimators.preparation import all_rows, problem_of
 from pcovr_gpu.inference.refitting import Refitter
@@ -25,7 +29,7 @@ class ForeignRefitter:
         splits = inner_splits(study.model, study.Y, study.groups, fold.train, study.seed)
         self.model = clone(study.model).set_params(**splits)
         X = self._predictors()
-        self.train, self.test = (getattr(X, "iloc", X)[rows] for rows in (fold.train, fold.test))
+        self.train, self.test = (_safe_indexing(X, rows) for rows in (fold.train, fold.test))
 
     def fit_and_predict(self, Y: np.ndarray) -> tuple[Any, np.ndarray]:
         return self._refit(self.study.outcomes(Y, self.fold.train))
@@ -46,14 +50,15 @@ class ForeignRefitter:
         return model, predicted.astype(np.float64)
 
     def _predictors(self) -> Any:
-        study, frame = self.study, self.study.frame
+        study, given = self.study, self.study.given
         if study.confounds is None or not study.confounds.in_x:
-            return study.X if frame is None else frame
+            return given.tocsr() if scipy.sparse.issparse(given) else given
         data = study.training(self.fold.train)
         X = Matrix(study.X, resolve_backend(study.X), _BLOCK).take(data.rows)
         problem = problem_of(data, X, ScalingRule(scale=False, rounding=rounding_of(study.X)))
         residuals = all_rows(data, problem).dense()
-        return residuals if frame is None else type(frame)(residuals, columns=frame.columns)
+        names = column_names(given)
+        return residuals if names is None else pd.DataFrame(residuals, columns=names)
 
 
 def make_refitter(study: Study, fold: Fold) -> Refitter | ForeignRefitter:

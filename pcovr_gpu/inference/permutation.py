@@ -9,6 +9,7 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import IndividualModels
+from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.evaluation import number_folds
 from pcovr_gpu.inference.exchange import Scheme, make_scheme
@@ -98,6 +99,8 @@ def permutation_test(
         Your own permutations, in place of the three parameters above.
     """
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
+    if blocks is not None:
+        warn_if_misaligned(X=X, y=y, blocks=blocks)
     splits = outer_splits(cv, repeats, study.Y, study.groups, study.seed)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
     job = _PermutationJob(study, splits, scheme)

@@ -9,6 +9,7 @@ from sklearn.model_selection import GroupShuffleSplit
 
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.folds import make_folds
+from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.inference.evaluation import HeldOutJob
 from pcovr_gpu.inference.metrics import measure
 from pcovr_gpu.inference.runner import run_job
@@ -38,6 +39,8 @@ def calibrate_and_validate(
     SD of that mean.
     """
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
+    if hasattr(calibration, "index") and np.asarray(calibration).dtype == bool:
+        warn_if_misaligned(X=X, y=y, calibration=calibration)
     final = _split(study, calibration)
     inner = make_folds(
         parameters.integer("cv", cv, 2), study.Y, study.groups, final.train, study.seed

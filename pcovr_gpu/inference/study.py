@@ -3,18 +3,20 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.backend import Array, is_foreign_array, to_numpy
 from pcovr_gpu.estimators import IndividualModels, MatrixLog, parameters
 from pcovr_gpu.estimators.base import BasePCovR, takes_partial_outcomes
 from pcovr_gpu.estimators.blocks import check_blocks
 from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.estimators.folds import check_labels
+from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
 from pcovr_gpu.estimators.preparation import screen_in_place
 from pcovr_gpu.estimators.screening import constant_outcomes, screen, warn_of_constant_folds
@@ -28,7 +30,7 @@ from pcovr_gpu.solver.tune import FoldWeights
 class Study:
     model: Any
     data: TrainingData
-    frame: Any  # X as a DataFrame, for models that may choose columns by name
+    given: Any  # X as the user gave it, for another library's model
     targets: list[str]
     groups: np.ndarray | None
     deconfound: str
@@ -52,7 +54,8 @@ class Study:
         return core_of(self.model)
 
     def on_host(self) -> "Study":
-        return replace(self, data=replace(self.data, X=to_numpy(self.X)))
+        X = to_numpy(self.X) if is_foreign_array(self.X) else self.X
+        return replace(self, data=replace(self.data, X=X))
 
     def training(self, train: np.ndarray, Y: np.ndarray | None = None) -> TrainingData:
         """The rows `train`, which may repeat, with other outcomes `Y` (N, Q) if given."""
@@ -140,8 +143,18 @@ def make_study(
     if embedding is not None:  # it learns nothing from other rows, so once is enough
         embedding = clone(embedding)
         X = _embedded(embedding, X)
-    partial = takes_partial_outcomes(model)
-    data = check_training_data(X, y, None, confounds, deconfound, partial=partial)
+    has_gaps = takes_partial_outcomes(model)
+    warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds)
+    check = partial(
+        check_training_data, y=y, confounds=confounds, deconfound=deconfound, partial=has_gaps
+    )
+    try:
+        data = check(X)
+    except ValueError:
+        if core_of(model) or (confounds is not None and deconfound != "y"):
+            raise
+        # Text, time series or anything else: the model itself will say whether it can use them.
+        data = replace(check(np.zeros((X.shape[0] if hasattr(X, "shape") else len(X), 1))), X=X)
     n_rows, n_targets = data.y.values.shape
     if random_state is None:
         random_state = int(np.random.default_rng().integers(2**31))
@@ -156,7 +169,7 @@ def make_study(
         embedding,
     )
     if study.core is None:
-        study = replace(study.on_host(), frame=X if hasattr(X, "iloc") else None)
+        study = replace(study.on_host(), given=to_numpy(X) if is_foreign_array(X) else X)
     _screen(study)
     if isinstance(getattr(study.core, "blocks", None), Mapping):
         # Checkpoints know blocks by position, however they were given.
@@ -180,6 +193,10 @@ def _screen(study: Study) -> None:
         screen_in_place(study.data, impute=bool(core.impute), max_memory=core.max_memory)
     elif confounds is not None and confounds.in_x:
         screen_in_place(study.data, impute=False)
+    elif not (
+        isinstance(study.X, np.ndarray) and study.X.ndim == 2 and study.X.dtype.kind in "biuf"
+    ):
+        screen(study.data, None)
     else:
         try:
             screen_in_place(study.data, impute=True)

@@ -11,11 +11,30 @@ import pandas as pd
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.io.edges import EdgeLayout
-from pcovr_gpu.io.files import Source, collect, float_type, single_file
+from pcovr_gpu.io.files import Source, collect, single_file
 from pcovr_gpu.io.missing import MISSING_POLICIES, find_missing, missing_error, warn_of_codes
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.predictors import Predictors, from_columns, read_predictors, with_id_file
-from pcovr_gpu.io.subjects import Pairing, Phenotypes, pair_rows, read_phenotypes, repeated_labels
+from pcovr_gpu.io.predictors import (
+    OpenSource,
+    Predictors,
+    Wishes,
+    columns_of,
+    open_columns,
+    open_source,
+    side_by_side,
+)
+from pcovr_gpu.io.subjects import (
+    Labels,
+    Pairing,
+    Phenotypes,
+    Side,
+    named_columns,
+    own_subjects,
+    pair_rows,
+    read_phenotypes,
+    side_of_table,
+    with_id_file,
+)
 from pcovr_gpu.io.tables import Table, open_table
 
 
@@ -54,6 +73,7 @@ def load_dataset(
     targets: Sequence[str] | None = None,
     predictors: Sequence[str] | None = None,
     id_column: str | None = None,
+    x_id_column: str | None = None,
     x_ids: StrPath | None = None,
     labels: Sequence[str] = (),
     confounds: Sequence[str] = (),
@@ -72,7 +92,8 @@ def load_dataset(
     y : the table of subjects
     more_x : further sources of predictors, such as a second modality
     targets, predictors, confounds : column names or patterns such as ``q_*``
-    id_column : the column of IDs, if its name does not show it
+    id_column : the column of IDs. By default the one that matches those of `x`
+    x_id_column : the column or variable of IDs in `x`, if it has another name there
     x_ids : a file with an ID for each row or matrix of `x`, one a line
     labels : columns to carry along as text, such as the family or the site
     categorical : confounds that are numbers but stand for categories
@@ -91,21 +112,130 @@ def load_dataset(
     table = open_table(path, settings if in_table else replace(settings, header=None))
     if in_table and targets is None:
         raise ValueError(f"Name the outcomes among the columns of {path} (--targets).")
-    people = read_phenotypes(table, targets, id_column, labels, confounds, categorical, weights)
-    patterns = parameters.names(predictors)
-    sources = [
-        from_columns(table, patterns, id_column, people.columns, settings)
-        if source is None or _is_same_file(source, path)
-        else read_predictors(
-            source, settings, patterns=patterns, id_column=id_column, exclude=[path]
-        )
-        for source in (x, *more_x)
+    wishes = Wishes(parameters.names(predictors), id_column, x_id_column, table.names)
+    opened = _open_sources([x, *more_x], table, settings, wishes)
+    if x_ids is not None and opened[0] is not None:
+        opened[0] = replace(opened[0], side=with_id_file(opened[0].side, x_ids, settings.encoding))
+    table = _picked_rows(table, opened, settings)
+    opened = [
+        each or open_columns(table, settings, replace(wishes, x_id_column=None)) for each in opened
     ]
-    sources[0] = with_id_file(sources[0], x_ids, settings)
-    for source in sources:
-        _refuse_outcomes_as_predictors(source, people)
+    others = [
+        name
+        for each in opened
+        if each.side.table not in (None, table)
+        for name in each.side.table.names
+    ]
+    side = side_of_table(table, id_column, named_columns(table, targets, confounds), others)
+    pairings = [_pairing(each.side, side, settings) for each in opened]
+    ids = {j for pairing in pairings for j in columns_of(pairing.theirs)}
+    ids |= named_columns(table, list(settings.where or ()))
+    people = read_phenotypes(table, targets, ids, labels, confounds, categorical, weights)
     reasons = people.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
-    return _resolve_missing(_join(sources, table, people, id_column, reasons), missing_predictors)
+    return _resolve_missing(_join(opened, pairings, table, people, reasons), missing_predictors)
+
+
+def _open_sources(
+    sources: list[Source | None], table: Table, settings: ReadOptions, wishes: Wishes
+) -> list[Any]:
+    """None stands for the subjects' table itself."""
+    return [
+        None
+        if source is None or _is_same_file(source, table.path)
+        else open_source(
+            source, settings, wishes if k == 0 else replace(wishes, x_id_column=None), [table.path]
+        )
+        for k, source in enumerate(sources)
+    ]
+
+
+def _picked_rows(table: Table, opened: list[Any], settings: ReadOptions) -> Table:
+    """A condition on a column that only a table of predictors has is for that table alone."""
+    others = [each.side.table for each in opened if each and each.side.table is not None]
+    conditions = (settings.where or {}).items()
+    return table.where(
+        {k: v for k, v in conditions if table.has(k) or not any(t.has(k) for t in others)}
+    )
+
+
+def _pairing(source: Side, table: Side, settings: ReadOptions) -> Pairing:
+    if source.table is not table.table:
+        return pair_rows(source, table, average_runs=settings.average_runs)
+    place = table.usual
+    own_subjects(table, place, average_runs=False)  # refuses a subject with several rows
+    return Pairing([[i] for i in range(table.n_rows)], place, place, "")
+
+
+def _join(
+    opened: list[OpenSource],
+    pairings: list[Pairing],
+    table: Table,
+    people: Phenotypes,
+    reasons: dict[int, str],
+) -> Dataset:
+    ids, dropped = _subject_names(pairings[0]), []
+    for source, pairing in zip(opened, pairings, strict=True):
+        reasons |= {
+            i: "in the table, but has no predictors"
+            for i, rows in enumerate(pairing.members)
+            if not rows
+        }
+        for i in sorted(set(range(source.side.n_rows)).difference(*pairing.members)):
+            name = pairing.ours.labels[i] if pairing.ours else None
+            dropped.append((name or f"row {i + 1}", "has predictors, but is not in the table"))
+    dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
+    kept = [i for i in range(len(table)) if i not in reasons]
+    if not kept:
+        raise ValueError(
+            f"No subject is left: {_dropped(dropped)['reason'].value_counts().head(3).to_dict()}. "
+            "Choose fewer outcomes (--targets), or check the IDs."
+        )
+    sources = []
+    for source, pairing in zip(opened, pairings, strict=True):
+        taken = columns_of(pairing.ours) | (people.columns if source.side.table is table else set())
+        sources.append(source.read([pairing.members[i] for i in kept], taken))
+        _refuse_outcomes_as_predictors(sources[-1], people)
+    notes = [
+        f"Predictors: {s.description}. {p.note}".strip()
+        for s, p in zip(sources, pairings, strict=True)
+    ]
+    data = _dataset(sources, people, kept, [ids[i] for i in kept])
+    return replace(data, dropped=_dropped(dropped), notes=notes)
+
+
+def _dataset(
+    sources: list[Predictors], people: Phenotypes, kept: list[int], ids: list[str]
+) -> Dataset:
+    X, features = side_by_side(sources)
+    outcomes, labels, confounds = (
+        frame.iloc[kept].reset_index(drop=True)
+        for frame in (people.outcomes, people.labels, people.confounds)
+    )
+    for frame in (outcomes.select_dtypes("number"), confounds.select_dtypes("number")):
+        warn_of_codes(frame.to_numpy(dtype=np.float64), list(frame.columns))
+    warn_of_codes(X, features)
+    widths = [source.values.shape[1] for source in sources]
+    return Dataset(
+        X,
+        outcomes,
+        ids,
+        features,
+        all(source.names for source in sources),
+        labels,
+        confounds if confounds.shape[1] else None,
+        people.weights.to_numpy()[kept, 0] if people.weights.shape[1] else None,
+        np.repeat(np.arange(len(sources)), widths) if len(sources) > 1 else None,
+        {k: source.layout for k, source in enumerate(sources) if source.layout is not None},
+    )
+
+
+def _subject_names(pairing: Pairing) -> list[str]:
+    names: Labels = [None] * len(pairing.members)
+    if pairing.theirs is not None:
+        names = pairing.theirs.labels
+    elif pairing.ours is not None:
+        names = [pairing.ours.labels[rows[0]] for rows in pairing.members]
+    return [name or f"row {i + 1}" for i, name in enumerate(names)]
 
 
 def _is_same_file(source: Source, path: Path) -> bool:
@@ -119,92 +249,6 @@ def _refuse_outcomes_as_predictors(source: Predictors, people: Phenotypes) -> No
         raise ValueError(
             f"The outcome {shared[0]!r} is also a predictor. Choose the predictors (--predictors)."
         )
-
-
-def _join(
-    sources: list[Predictors],
-    table: Table,
-    people: Phenotypes,
-    id_column: str | None,
-    reasons: dict[int, str],
-) -> Dataset:
-    pairings = [_pairing(source, table, id_column) for source in sources]
-    ids = _subject_names(table, pairings[0], sources[0])
-    dropped = []
-    for source, pairing in zip(sources, pairings, strict=True):
-        for i in np.flatnonzero(pairing.rows < 0).tolist():
-            reasons[i] = "in the table, but has no predictors"
-        for i in np.setdiff1d(np.arange(len(source.values)), pairing.rows):
-            name = source.ids[i] if source.ids else None
-            dropped.append((name or f"row {i + 1}", "has predictors, but is not in the table"))
-    dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
-    kept = np.array([i for i in range(len(table)) if i not in reasons], dtype=int)
-    if len(kept) == 0:
-        raise ValueError(
-            f"No subject is left: {_dropped(dropped)['reason'].value_counts().head(3).to_dict()}. "
-            "Choose fewer outcomes (--targets), or check the IDs."
-        )
-    X, features = side_by_side(sources, [pairing.rows[kept] for pairing in pairings])
-    outcomes, labels, confounds = (
-        frame.iloc[kept].reset_index(drop=True)
-        for frame in (people.outcomes, people.labels, people.confounds)
-    )
-    for frame in (outcomes, confounds.select_dtypes("number")):
-        warn_of_codes(frame.to_numpy(dtype=np.float64), list(frame.columns))
-    warn_of_codes(X, features)
-    widths = [source.values.shape[1] for source in sources]
-    return Dataset(
-        X,
-        outcomes,
-        [ids[i] for i in kept],
-        features,
-        all(source.names for source in sources),
-        labels,
-        confounds if confounds.shape[1] else None,
-        people.weights.to_numpy()[kept, 0] if people.weights.shape[1] else None,
-        np.repeat(np.arange(len(sources)), widths) if len(sources) > 1 else None,
-        {k: source.layout for k, source in enumerate(sources) if source.layout is not None},
-        _dropped(dropped),
-        [
-            f"Predictors: {s.description}. {p.note}".strip()
-            for s, p in zip(sources, pairings, strict=True)
-        ],
-    )
-
-
-def _pairing(source: Predictors, table: Table, id_column: str | None) -> Pairing:
-    if source.table is not table:
-        return pair_rows(source, table, id_column)
-    if source.ids and (twice := repeated_labels(source.ids)):
-        raise ValueError(
-            f"Duplicate ID in {table.path}: {twice[0]}. Keep one row for each subject."
-        )
-    return Pairing(np.arange(len(table)), None, "")
-
-
-def _subject_names(table: Table, pairing: Pairing, source: Predictors) -> list[str]:
-    if pairing.id_column is not None:
-        names = table.ids(pairing.id_column)
-    else:
-        names = [source.ids[i] if source.ids else None for i in pairing.rows]
-    return [name or f"row {i + 1}" for i, name in enumerate(names)]
-
-
-def side_by_side(sources: list[Predictors], rows: list[np.ndarray]) -> tuple[np.ndarray, list[str]]:
-    """The chosen rows of each source as one matrix, and the names of its columns."""
-    names = [
-        f"x{k + 1}: {name}" if len(sources) > 1 else name
-        for k, source in enumerate(sources)
-        for name in source.names or (f"column {j + 1}" for j in range(source.values.shape[1]))
-    ]
-    arrays = [source.values for source in sources]
-    if len(arrays) == 1 and np.array_equal(rows[0], np.arange(len(arrays[0]))):
-        return arrays[0], names
-    joined = (
-        np.concatenate([a[i] for a, i in zip(arrays, each, strict=True)])
-        for each in zip(*rows, strict=True)
-    )
-    return collect(joined, (len(rows[0]), len(names)), float_type(*arrays)), names
 
 
 def _resolve_missing(data: Dataset, policy: str) -> Dataset:

@@ -10,25 +10,10 @@ from pcovr_gpu.solver.primitives import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
 
-_USUAL_CODES = (
-    -99999,
-    -9999,
-    -999,
-    -888,
-    -777,
-    -99,
-    -88,
-    -77,
-    -9,
-    77,
-    88,
-    99,
-    777,
-    888,
-    999,
-    9999,
-    99999,
-)
+_HIGH_CODES = [77, 88, 96, 97, 98, 99, *range(555, 1000, 111), 996, 997, 998, 7777, 8888]
+_HIGH_CODES += [9996, 9997, 9998, 9999, 99998, 99999, 999999]
+_LOW_CODES = [-7, -8, -9, -121, -313, -818, *(-code for code in _HIGH_CODES)]
+_SMALL_CODES = range(-11, 0)  # such as UK Biobank's -1 and -3, among values that cannot be negative
 _BLOCK = 4_000_000
 
 
@@ -56,22 +41,38 @@ def missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarra
 
 
 def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
-    """Warn of a usual code, such as -9999, that lies far from the rest of its column."""
-    extremes = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    found = {}
-    for j in np.flatnonzero(np.isin(extremes, _USUAL_CODES).any(axis=0)).tolist():
-        column = values[:, j].astype(np.float64)
-        rest = column[np.isfinite(column) & ~np.isin(column, _USUAL_CODES)]
-        for code in {float(extreme[j]) for extreme in extremes} & set(_USUAL_CODES):
-            if len(rest) and max(rest.min() - code, code - rest.max()) > np.ptp(rest):
-                found[names[j]] = code
+    """Warn of usual codes, such as -9999 or 98 and 99, that lie apart from their column."""
+    lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    suspects = np.isin(lowest, [*_LOW_CODES, *_SMALL_CODES]) | np.isin(highest, _HIGH_CODES)
+    each = ((names[j], _codes_in(values[:, j])) for j in np.flatnonzero(suspects).tolist())
+    found = {name: [f"{code:g}" for code in codes] for name, codes in each if codes}
     if found:
-        name, code = next(iter(found.items()))
+        name, codes = next(iter(found.items()))
         more = f" (and {len(found) - 1} more columns have such values)" if len(found) > 1 else ""
         warnings.warn(
-            f"{name!r} holds {code:g}, far from its other values{more}. It was used as a "
-            "number: if "
-            f"it means missing, declare it (--missing={code:g}).",
+            f"{name!r} holds {' and '.join(codes)}, far from its other values{more}. That was used "
+            f"as a number: if it means missing, declare it (--missing={','.join(codes)}).",
             DataWarning,
             stacklevel=2,
         )
+
+
+def _codes_in(column: np.ndarray) -> list[float]:
+    distinct = np.unique(column[np.isfinite(column)]).astype(np.float64)
+    inner = distinct[~np.isin(distinct, [*_LOW_CODES, *_HIGH_CODES])]
+    if len(inner) == 0:
+        return []
+    found: list[float] = []
+    for sign in (-1, 1):
+        values, near, far = np.sort(sign * distinct), *np.sort(sign * inner)[[0, -1]]
+        for value in values[values > far]:
+            if value - far > far - near:
+                found += (sign * values[values >= value]).tolist()
+                break
+            far = value
+    negative, rest = distinct[distinct < 0], distinct[distinct >= 0]
+    if 0 < len(negative) <= 3 < len(rest) and np.isin(negative, [*_SMALL_CODES, *_LOW_CODES]).all():
+        # A scale runs on through 0 in steps like its own, whereas codes leave a gap.
+        usual_step = max(np.median(np.diff(rest)), 0.5)
+        found += negative.tolist() if np.diff([*negative, rest[0]]).max() >= 2 * usual_step else []
+    return sorted(set(found))

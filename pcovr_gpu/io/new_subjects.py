@@ -1,7 +1,8 @@
 """Read the predictors of new subjects in the order that a fitted model expects."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +10,38 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.io.dataset import side_by_side
 from pcovr_gpu.io.files import Source, collect
 from pcovr_gpu.io.missing import warn_of_codes
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.predictors import Predictors, read_predictors, with_id_file
+from pcovr_gpu.io.predictors import Wishes, columns_of, open_source, side_by_side
 from pcovr_gpu.io.subjects import (
+    Side,
     category_labels,
     finite_numbers,
-    match_labels,
+    named_columns,
+    own_subjects,
     pair_rows,
-    repeated_labels,
-    require_sound,
+    side_of_table,
+    with_id_file,
 )
 from pcovr_gpu.io.tables import name_key, open_table
 from pcovr_gpu.solver.data import listed
+
+
+@dataclass(frozen=True, eq=False)
+class NewSubjects:
+    X: np.ndarray
+    ids: list[str]
+    side: Side  # of the first source
+    members: list[list[int]]  # each subject's rows there
+
+    def partners(self, other: Side) -> list[list[int]]:
+        """Each subject's rows in `other`."""
+        found: dict[int, list[int]] = defaultdict(list)
+        for j, rows in enumerate(pair_rows(self.side, other, average_runs=True).members):
+            for i in rows:
+                found[i].append(j)
+        return [found[rows[0]] for rows in self.members]
 
 
 def load_predictors(
@@ -31,56 +49,60 @@ def load_predictors(
     features: Sequence[str] | None,
     *,
     id_column: str | None = None,
+    x_id_column: str | None = None,
     x_ids: StrPath | None = None,
     **options: Any,
-) -> Predictors:
+) -> NewSubjects:
     """The columns named in `features`, in their order.
 
     If `features` is None, the model knew its predictors only by position.
     """
     settings = ReadOptions(**options)
-    found = [
-        read_predictors(
+    first, *others = (
+        open_source(
             source,
             settings,
-            patterns=None,
-            id_column=id_column,
-            exclude=[],
-            wanted=_own(features, k, len(sources)),
+            Wishes(
+                None, id_column, None if k else x_id_column, (), _own(features, k, len(sources))
+            ),
         )
         for k, source in enumerate(sources)
-    ]
-    found[0] = with_id_file(found[0], x_ids, settings)
-    if twice := repeated_labels(found[0].ids or ()):
-        raise ValueError(f"Duplicate ID: {twice[0]} are the same subject.")
-    X, names = side_by_side(found, [_rows_like(source, found[0]) for source in found])
+    )
+    side = first.side if x_ids is None else with_id_file(first.side, x_ids, settings.encoding)
+    members = own_subjects(side, side.usual, average_runs=settings.average_runs)
+    ids = [(side.usual and side.usual.labels[rows[0]]) or f"row {rows[0] + 1}" for rows in members]
+    found = [first.read(members, columns_of(side.usual))]
+    new = NewSubjects(found[0].values, ids, side, members)
+    for other in others:
+        rows = new.partners(other.side)
+        if absent := [name for name, own in zip(ids, rows, strict=True) if not own]:
+            raise ValueError(f"{other.side.title} lacks {listed('subject', absent)}.")
+        found.append(other.read(rows, columns_of(other.side.usual)))
+    X, names = side_by_side(found)
     if features is not None and list(features) != names:
         order = _positions(features, names)
         X = collect((row[order] for row in X), (len(X), len(order)), X.dtype)
     warn_of_codes(X, features or names)
-    return replace(found[0], values=X)
-
-
-def subject_names(predictors: Predictors) -> list[str]:
-    ids = predictors.ids or [None] * len(predictors.values)
-    return [name or f"row {i + 1}" for i, name in enumerate(ids)]
+    return replace(new, X=X)
 
 
 def load_confounds(
-    predictors: Predictors,
+    new: NewSubjects,
     path: Path | None,
     is_categorical: Mapping[str, bool],
     *,
     id_column: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """These confounds for each row of `predictors`: from the table at `path`, or from their own."""
-    table, rows = predictors.table, np.arange(len(predictors.values))
+    """These confounds for the `new` subjects: from the table at `path`, or from their own."""
+    settings = replace(ReadOptions(**options), header=None)
+    table, members = new.side.table, new.members
     if path is not None:
-        table = open_table(path, replace(ReadOptions(**options), header=None))
-        places = pair_rows(predictors, table, id_column).rows
-        rows = np.full(len(rows), -1)
-        rows[places[places >= 0]] = np.flatnonzero(places >= 0)
+        table = open_table(path, settings)
+        table = table.where({k: v for k, v in (settings.where or {}).items() if table.has(k)})
+        others = new.side.table.names if new.side.table else ()
+        measures = named_columns(table, list(is_categorical))
+        members = new.partners(side_of_table(table, id_column, measures, others))
     elif table is None or not all(map(table.has, is_categorical)):
         raise ValueError(
             f"The model was fitted with {', '.join(is_categorical)} removed. Give the table that "
@@ -90,9 +112,13 @@ def load_confounds(
     columns = {
         name: readers[kind](table, table.find(name)) for name, kind in is_categorical.items()
     }
-    found = pd.DataFrame(columns).reindex(rows).reset_index(drop=True)
+    found = (
+        pd.DataFrame(columns)
+        .reindex([rows[0] if rows else -1 for rows in members])
+        .reset_index(drop=True)
+    )
     if (lacking := found.isna().any(axis=1)).any():
-        names = np.array(subject_names(predictors))[lacking]
+        names = np.array(new.ids)[lacking]
         raise ValueError(
             f"{table.path} lacks {', '.join(found.columns[found.isna().any()])} for "
             f"{listed('subject', names)}. Fill that in, or leave them out."
@@ -110,21 +136,6 @@ def _own(features: Sequence[str] | None, k: int, n_sources: int) -> set[str] | N
         if features is None
         else {name_key(n.removeprefix(prefix)) for n in features if n.startswith(prefix)}
     )
-
-
-def _rows_like(source: Predictors, first: Predictors) -> np.ndarray:
-    rows = range(len(first.values))
-    if source is not first and source.ids and first.ids:
-        matching = match_labels(first.ids, source.ids)
-        require_sound(matching, first.ids, source.ids, source.description)
-        if absent := [first.ids[i] for i in rows if i not in matching.pairs]:
-            raise ValueError(f"{absent[:5]} are not in {source.description}.")
-        return np.array([matching.pairs[i] for i in rows])
-    if len(source.values) != len(rows):
-        raise ValueError(
-            "The sources of predictors differ in their numbers of rows, and have no IDs."
-        )
-    return np.array(rows)
 
 
 def _positions(features: Sequence[str], names: list[str]) -> np.ndarray:

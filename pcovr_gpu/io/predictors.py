@@ -1,34 +1,35 @@
-"""Read one source of predictors, whatever form it has."""
+"""One source of predictors, whatever form it has: first who is in it, and then their values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from pcovr_gpu.archive import StrPath
 from pcovr_gpu.io.connectomes import (
     Connectomes,
     SubjectFile,
+    averaged,
     from_array,
     from_files,
     from_table,
+    is_one_subjects_layout,
     read_whole_file,
     without_codes,
 )
 from pcovr_gpu.io.edges import EdgeLayout
-from pcovr_gpu.io.files import (
-    ARRAY_SUFFIXES,
-    Source,
-    collect,
-    float_type,
-    is_id_name,
-    list_files,
-    single_file,
-)
+from pcovr_gpu.io.files import ARRAY_SUFFIXES, Source, collect, float_type, list_files, single_file
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.subjects import Labels, choose_measures, id_candidates
-from pcovr_gpu.io.tables import Table, name_key, open_table, read_grid
+from pcovr_gpu.io.subjects import (
+    Place,
+    Side,
+    choose_measures,
+    named_columns,
+    side_of_array,
+    side_of_files,
+    side_of_table,
+)
+from pcovr_gpu.io.tables import Table, name_key, open_table
 
 _LEAST_UNNAMED_EDGES = 190  # 20 nodes: fewer columns than that may well be items
 
@@ -38,86 +39,143 @@ class Predictors:
     description: str
     values: np.ndarray  # (N, P)
     names: list[str] | None
-    ids: Labels | None
     layout: EdgeLayout | None = None
-    table: Table | None = None
+
+    def of(self, members: Sequence[list[int]]) -> "Predictors":
+        """A row for each list of rows."""
+        note = "; each subject's runs averaged" * any(len(rows) > 1 for rows in members)
+        return replace(
+            self, description=self.description + note, values=averaged(self.values, members)
+        )
 
 
-def read_predictors(
-    source: Source,
-    options: ReadOptions,
-    *,
-    patterns: Sequence[str] | None,
-    id_column: str | None,
-    exclude: Sequence[Path],
-    wanted: set[str] | None = None,
-) -> Predictors:
-    """`wanted` holds the keys of the only names that matter, so a table's other columns do not."""
+@dataclass(frozen=True, eq=False)
+class OpenSource:
+    """`read` takes each subject's rows, and the columns that have another role."""
+
+    side: Side
+    read: Callable[[Sequence[list[int]], set[int]], Predictors]
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user, or a stored model, says about a source."""
+
+    patterns: Sequence[str] | None = None
+    id_column: str | None = None  # used if the source has it
+    x_id_column: str | None = None  # which it must have
+    other_names: Sequence[str] = ()  # the columns of the subjects' table
+    wanted: set[str] | None = None  # the keys of the only names that matter
+
+
+def open_source(
+    source: Source, options: ReadOptions, wishes: Wishes, exclude: Sequence[Path] = ()
+) -> OpenSource:
     path = single_file(source)
     if path is None:
         files = list_files(source, exclude)
-        kind = (
-            f"time series, as Fisher-z {options.connectivity}" if options.timeseries else "matrices"
+        return OpenSource(
+            side_of_files(files), lambda members, _: _from_files(files, members, options)
         )
-        return _from_connectomes(f"{len(files)} files of {kind}", from_files(files, options))
-    if options.timeseries or path.suffix.lower() in (*ARRAY_SUFFIXES, ".nii"):
-        return _from_array(*read_whole_file(path, options), options)
-    table = open_table(path, options)
-    if patterns is None and (matrix := _as_one_matrix(table, options)) is not None:
-        return _from_connectomes(path.name, matrix)
-    if wanted and table.has_header:
-        patterns = [name for name in table.names if name_key(name) in wanted] or None
-    return from_columns(table, patterns, id_column, set(), options)
-
-
-def from_columns(
-    table: Table,
-    patterns: Sequence[str] | None,
-    id_column: str | None,
-    taken: set[int],
-    options: ReadOptions,
-) -> Predictors:
-    ids = id_candidates(table, id_column)[:1]
-    columns = choose_measures(table, patterns, taken | set(ids), "predictors")
-    values = np.column_stack([table.numbers(j) for j in columns])
-    labels = table.ids(ids[0]) if ids else None
-    if not table.has_header or options.nodes or options.node_labels:
-        found = _from_array(SubjectFile(str(table.path), values), None, options)
-        return replace(found, ids=labels, table=table)
-    return Predictors(
-        table.path.name, values, [table.names[j] for j in columns], labels, table=table
+    if options.timeseries or path.suffix.lower() in ARRAY_SUFFIXES or is_one_subjects_layout(path):
+        file, beside = read_whole_file(path, options)
+        found, ids = _from_array(file, options)
+        known = {name_key(key.rpartition(".")[2]) for key in beside}
+        name = wishes.x_id_column or (
+            wishes.id_column if name_key(wishes.id_column or "") in known else None
+        )
+        side = (
+            side_of_files([path])
+            if ids
+            else side_of_array(str(path), len(found.values), beside, name)
+        )
+        return OpenSource(side, lambda members, _: found.of(members))
+    table = open_table(path, replace(options, skip_rows=None))
+    if wishes.patterns is None and (matrix := _as_one_matrix(table, options)) is not None:
+        return OpenSource(side_of_files([path]), lambda *_: _from_connectomes(path.name, matrix))
+    return open_columns(
+        table.where({k: v for k, v in (options.where or {}).items() if table.has(k)}),
+        options,
+        wishes,
     )
+
+
+def open_columns(table: Table, options: ReadOptions, wishes: Wishes) -> OpenSource:
+    patterns = wishes.patterns
+    if wishes.wanted and table.has_header:
+        patterns = [name for name in table.names if name_key(name) in wishes.wanted] or None
+    name = wishes.x_id_column or (wishes.id_column if table.has(wishes.id_column or "\0") else None)
+    side = side_of_table(table, name, named_columns(table, patterns), wishes.other_names)
+    picked_by = named_columns(table, list(options.where or ()))
+
+    def read(members: Sequence[list[int]], taken: set[int]) -> Predictors:
+        columns = choose_measures(table, patterns, taken | picked_by, "predictors")
+        values = np.array([table.numbers(j) for j in columns]).T.copy()
+        if not table.has_header or options.nodes or options.node_labels:
+            return _from_array(SubjectFile(str(table.path), values), options)[0].of(members)
+        return Predictors(table.path.name, values, [table.names[j] for j in columns]).of(members)
+
+    return OpenSource(side, read)
+
+
+def columns_of(place: Place | None) -> set[int]:
+    return set() if place is None or place.column is None else {place.column}
+
+
+def side_by_side(sources: list[Predictors]) -> tuple[np.ndarray, list[str]]:
+    """The sources as one matrix, and the names of its columns."""
+    names = [
+        f"x{k + 1}: {name}" if len(sources) > 1 else name
+        for k, source in enumerate(sources)
+        for name in source.names or (f"column {j + 1}" for j in range(source.values.shape[1]))
+    ]
+    arrays = [source.values for source in sources]
+    if len(arrays) == 1:
+        return arrays[0], names
+    joined = map(np.concatenate, zip(*arrays, strict=True))
+    return collect(joined, (len(arrays[0]), len(names)), float_type(*arrays)), names
+
+
+def _from_files(
+    files: list[Path], members: Sequence[list[int]], options: ReadOptions
+) -> Predictors:
+    """Only the files of these subjects are opened, so a stray one may hold anything."""
+    used = [files[i] for rows in members for i in rows]
+    places = iter(range(len(used)))
+    kind = f"time series, as Fisher-z {options.connectivity}" if options.timeseries else "matrices"
+    found = _from_connectomes(f"{len(used)} files of {kind}", from_files(used, options))
+    return found.of([[next(places) for _ in rows] for rows in members])
 
 
 def _as_one_matrix(table: Table, options: ReadOptions) -> Connectomes | None:
     width = len(table.names)
     if len(table) not in (width, width - 1) or any(map(table.is_text, range(1, width))):
         return None
-    file = from_table(table)
+    file = from_table(table, options)
     square = file.values.shape[0] == file.values.shape[1] > 2
-    found = from_array(file, None, options, assume_edges=False) if square else None
+    found = from_array(file, options, assume_edges=False) if square else None
     return found if found is not None and len(found.edges) == 1 else None
 
 
-def _from_array(file: SubjectFile, ids: list[str] | None, options: ReadOptions) -> Predictors:
+def _from_array(file: SubjectFile, options: ReadOptions) -> tuple[Predictors, list[str] | None]:
+    """With the file's own name as an ID, if it is one subject's."""
     told = options.nodes or options.node_labels
     assume_edges = bool(told) or (
         file.values.shape[-1] >= _LEAST_UNNAMED_EDGES and file.values.ndim > 1
     )
-    found = from_array(file, ids, options, assume_edges=assume_edges)
+    found = from_array(file, options, assume_edges=assume_edges)
     name = Path(file.name).name
     if found is None:
         if told:
             raise ValueError(
                 f"{file.name} has shape {file.values.shape}, which fits no number of nodes."
             )
-        return Predictors(
-            name, _without_codes(file.values.reshape(len(file.values), -1), options), None, ids
-        )
+        values = _without_codes(file.values.reshape(len(file.values), -1), options)
+        return Predictors(name, values, None), None
     if found.edges is file.values:
         name += f", whose columns were taken as edges in {options.edge_order} order"
         found = replace(found, edges=_without_codes(found.edges, options))
-    return _from_connectomes(name, found)
+    return _from_connectomes(name, found), found.ids
 
 
 def _without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
@@ -133,16 +191,4 @@ def _without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
 
 def _from_connectomes(description: str, found: Connectomes) -> Predictors:
     description += f"; {len(found.layout.nodes)} nodes"
-    return Predictors(description, found.edges, found.layout.names, found.ids, found.layout)
-
-
-def with_id_file(predictors: Predictors, path: StrPath | None, options: ReadOptions) -> Predictors:
-    """`predictors` with the IDs listed in `path`, if one is given."""
-    count = len(predictors.values)
-    if path is not None:
-        ids = [row[0] for row in read_grid(Path(path), options.encoding).rows]
-        header = next((i for i, text in enumerate(ids[:10]) if is_id_name(text)), -1)
-        predictors = replace(predictors, ids=ids[header + 1 :])
-    if predictors.ids is not None and len(predictors.ids) != count:
-        raise ValueError(f"There are {len(predictors.ids)} IDs for {count} rows of predictors.")
-    return predictors
+    return Predictors(description, found.edges, found.layout.names, found.layout)

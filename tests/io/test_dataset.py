@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from pcovr_gpu import DataWarning
 from pcovr_gpu.io import load_dataset
+from pcovr_gpu.io.missing import warn_of_codes
 from tests.io.connectomes.test_assembly import EDGES, STACK
 from tests.support import assert_close
 
@@ -64,7 +67,8 @@ def test_row_order_is_used_only_without_ids_and_is_said(folder, tmp_path):
     with pytest.warns(DataWarning, match="matched in order"):
         assert_close(load_dataset(folder, y).X, EDGES[[0, 2, 3]])
     np.save(tmp_path / "x.npy", STACK)
-    assert "row order" in load_dataset(tmp_path / "x.npy", y).notes[0]
+    with pytest.warns(DataWarning, match="matched in order"):
+        assert "row order" in load_dataset(tmp_path / "x.npy", y).notes[0]
     ids, y = (
         table(tmp_path, "Scan order\nID\nd\nc\nb\na\n", "ids.txt"),
         table(tmp_path, "id,age\na,1\nb,2\n"),
@@ -105,6 +109,7 @@ def test_an_unusual_id_draws_a_warning_and_patterns_choose_columns(tmp_path, sur
     assert_close(data.X, survey.iloc[:, :3])
 
 
+@pytest.mark.filterwarnings("ignore:No IDs were found")
 def test_an_outcome_is_never_a_predictor(tmp_path, survey):
     for name in ("x.csv", "y.csv"):
         survey.to_csv(tmp_path / name, index=False)
@@ -151,3 +156,24 @@ def test_a_missing_code_does_not_touch_ids_or_row_numbers(folder, tmp_path, surv
     with pytest.warns(DataWarning, match="'nr' left out"):
         data = load_dataset(None, tmp_path / "t.csv", targets=["stress"], missing=[9])
     assert data.X.shape == (20, 3)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        (range(5, 21), [98, 99]),
+        (range(5, 21), [555, 999]),
+        (range(11), [-3, -1]),
+        (range(1, 6), [-9, -8]),
+        (np.linspace(-2, 2, 9), [-818, -121]),
+        (range(-3, 4), []),
+        (range(-9, 10), []),
+        (range(80, 100), []),
+    ],
+)
+def test_several_codes_draw_the_same_warning_as_one(values, codes):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        warn_of_codes(np.array([*values, *codes], dtype=float)[:, None], ["total"])
+    advice = [str(each.message).rpartition("=")[2] for each in seen]
+    assert advice == [f"{','.join(map(str, codes))})."] * bool(codes)

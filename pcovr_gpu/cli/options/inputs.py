@@ -24,6 +24,17 @@ class PredictorOptions:
     # A shell expands an unquoted pattern into loose arguments.
     more_files: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
     id_column: Annotated[str | None, _data("The column of subject IDs.", "COLUMN", "--id")] = None
+    x_id_column: Annotated[
+        str | None, _data("The IDs in --x, if they have another name there.", "COLUMN", "--x-id")
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        _data("Keep only such rows of a long table, such as visit=baseline.", "COLUMN=VALUE"),
+    ] = None
+    average_runs: Annotated[
+        bool | None,
+        _data("Average the files or rows of one subject in --x.", None, "--average-runs"),
+    ] = None
     x_ids: Annotated[Path | None, _data("The ID of each row or matrix of --x.", "FILE")] = None
     timeseries: Annotated[
         bool | None,
@@ -50,6 +61,9 @@ class PredictorOptions:
         bool | None,
         _format("Whether the first row of --x holds names.", None, "--header/--no-header"),
     ] = None
+    skip_rows: Annotated[
+        int | None, _format("Rows under the header of --y that are no subjects.", "N", min=0)
+    ] = None
     decimal: Annotated[Literal[".", ","] | None, _format("The decimal mark.")] = None
     encoding: Annotated[str | None, _format("Of text files, such as cp1250.", "NAME")] = None
     sheet: Annotated[str | None, _format("The worksheet to read.", "NAME")] = None
@@ -57,7 +71,9 @@ class PredictorOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class StudyOptions(PredictorOptions):
-    y: Annotated[Path, _data("The table of subjects: CSV, TSV, xlsx, SPSS or Parquet.", "TABLE")]
+    y: Annotated[
+        Path, _data("The table of subjects: text, xlsx, SPSS, Stata, SAS, R or Parquet.", "TABLE")
+    ]
     targets: Annotated[
         list[str] | None,
         _data("Outcomes, as A,B or a pattern. Default: all numeric columns.", "COLUMNS"),

@@ -2,19 +2,27 @@
 
 from pcovr_gpu.io.connectomes.assembly import (
     Connectomes,
+    averaged,
     from_array,
     from_files,
     read_connectomes,
     read_whole_file,
 )
-from pcovr_gpu.io.connectomes.one_subject import SubjectFile, from_table, without_codes
+from pcovr_gpu.io.connectomes.one_subject import (
+    SubjectFile,
+    from_table,
+    is_one_subjects_layout,
+    without_codes,
+)
 
 __all__ = [
     "Connectomes",
     "SubjectFile",
+    "averaged",
     "from_array",
     "from_files",
     "from_table",
+    "is_one_subjects_layout",
     "read_connectomes",
     "read_whole_file",
     "without_codes",

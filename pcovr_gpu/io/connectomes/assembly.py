@@ -11,23 +11,26 @@ import numpy as np
 
 from pcovr_gpu.io.connectomes.node_labels import read_node_labels
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile, read_subject, without_codes
-from pcovr_gpu.io.connectomes.timeseries import connectivity_matrix, count_nodes
-from pcovr_gpu.io.edges import EdgeLayout, nodes_of_edges
+from pcovr_gpu.io.connectomes.programs import with_stored_names
+from pcovr_gpu.io.connectomes.timeseries import connectivity_matrices
+from pcovr_gpu.io.connectomes.triangles import asymmetry, edges_of, off_diagonal
+from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
     Source,
     collect,
+    float_type,
     list_files,
     read_array,
     single_file,
     subject_labels,
+    warn_of_mixed_files,
 )
 from pcovr_gpu.io.options import ReadOptions
+from pcovr_gpu.io.subjects import own_subjects, side_of_array, side_of_files
 from pcovr_gpu.io.tables import name_key
 
 Subjects = Callable[[], Iterator[SubjectFile]]  # can be read more than once
-
-_ROUNDING_OF_TEXT = 1.5e-4  # matrices are often written with four decimals
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +48,45 @@ def read_connectomes(source: Source, **options: Any) -> Connectomes:
     """
     settings, path = ReadOptions(**options), single_file(source)
     if path is None:
-        return from_files(list_files(source), settings)
-    subject, ids = read_whole_file(path, settings)
-    found = from_array(subject, ids, settings, assume_edges=True)
-    if found is None:
+        side = side_of_files(list_files(source))
+        members = own_subjects(side, side.usual, average_runs=settings.average_runs)
+        found = from_files(side.files, settings)
+        ids = [(found.ids or [])[rows[0]] for rows in members]
+        return Connectomes(averaged(found.edges, members), found.layout, ids)
+    subject, beside = read_whole_file(path, settings)
+    whole = from_array(subject, settings, assume_edges=True)
+    if whole is None:
         raise ValueError(
             f"{path} has shape {subject.values.shape}: not a stack of square matrices, nor "
             "flattened symmetric ones, nor edges. If it is a time series, say so (--timeseries)."
         )
-    return found
+    place = side_of_array(str(path), len(whole.edges), beside, None).usual
+    return whole if place is None else replace(whole, ids=list(map(str, place.labels)))
 
 
-def read_whole_file(path: Path, options: ReadOptions) -> tuple[SubjectFile, list[str] | None]:
+def read_whole_file(path: Path, options: ReadOptions) -> tuple[SubjectFile, dict[str, np.ndarray]]:
+    """The array, and the vectors that are stored beside it."""
     if path.suffix.lower() not in ARRAY_SUFFIXES:
-        return read_subject(path, options), None
+        return read_subject(path, options), {}
     stored = read_array(path, options.variable)
-    return SubjectFile(str(path), stored.values), stored.ids
+    return SubjectFile(str(path), *with_stored_names(stored)), stored.beside
+
+
+def averaged(values: np.ndarray, members: Sequence[list[int]]) -> np.ndarray:
+    """A row for each list of rows: their mean, over those that have a value."""
+    if [rows[0] if len(rows) == 1 else -1 for rows in members] == list(range(len(values))):
+        return values
+    means = (values[rows[0]] if len(rows) == 1 else _mean(values[rows]) for rows in members)
+    return collect(means, (len(members), values.shape[1]), float_type(values))
+
+
+def _mean(runs: np.ndarray) -> np.ndarray:
+    counts = np.sum(~np.isnan(runs), axis=0)
+    return np.asarray(np.nansum(runs, axis=0) / np.where(counts, counts, np.nan))
 
 
 def from_files(files: Sequence[Path], options: ReadOptions) -> Connectomes:
+    warn_of_mixed_files(files)
     ids = subject_labels(files)
     return _assemble(
         lambda: (read_subject(path, options) for path in files), len(files), ids, options
@@ -71,7 +94,7 @@ def from_files(files: Sequence[Path], options: ReadOptions) -> Connectomes:
 
 
 def from_array(
-    file: SubjectFile, ids: list[str] | None, options: ReadOptions, *, assume_edges: bool
+    file: SubjectFile, options: ReadOptions, *, assume_edges: bool
 ) -> Connectomes | None:
     """The connectomes in one file, or None if it is a plain table of predictors."""
     values = file.values
@@ -82,29 +105,18 @@ def from_array(
         return _assemble(lambda: iter([one]), 1, subject_labels([Path(file.name)]), options)
     if values.ndim == 3:
         values = _subjects_first(file, options)
-    else:
+    elif values.dtype != object:  # which is a list of matrices of different shapes
         values = np.atleast_2d(values)
         if not _is_flattened(values, options):
-            return _as_edges(replace(file, values=values), ids, options) if assume_edges else None
+            return _as_edges(replace(file, values=values), options) if assume_edges else None
 
     def subjects() -> Iterator[SubjectFile]:
         for i, subject in enumerate(values):
             name = f"{file.name}, subject {i + 1}"
-            square = subject if subject.ndim == 2 else subject.reshape(math.isqrt(len(subject)), -1)
-            yield SubjectFile(name, without_codes(square, options))
+            square = subject.reshape(math.isqrt(len(subject)), -1) if values.ndim == 2 else subject
+            yield SubjectFile(name, without_codes(square, options), file.column_labels)
 
-    return _assemble(subjects, len(values), ids, options)
-
-
-def asymmetry(matrix: np.ndarray) -> tuple[int, int] | None:
-    """The first entry that differs from its mirror image by more than rounding, if any."""
-    if np.array_equal(matrix, matrix.T):
-        return None
-    matrix = np.where(np.isfinite(matrix), matrix, np.nan).astype(np.float64)
-    np.fill_diagonal(matrix, 0)
-    allowed = _ROUNDING_OF_TEXT * min(1.0, np.nanmax(np.abs(matrix)))
-    different = np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-5, atol=allowed, equal_nan=True))
-    return (int(different[0, 0]), int(different[0, 1])) if len(different) else None
+    return _assemble(subjects, len(values), None, options)
 
 
 def _is_one_matrix(values: np.ndarray, options: ReadOptions) -> bool:
@@ -142,14 +154,20 @@ def _subjects_first(file: SubjectFile, options: ReadOptions) -> np.ndarray:
     return fitting[0]
 
 
-def _as_edges(file: SubjectFile, ids: list[str] | None, options: ReadOptions) -> Connectomes | None:
-    n = nodes_of_edges(file.values.shape[1])
-    if options.nodes not in (None, n):
+def _as_edges(file: SubjectFile, options: ReadOptions) -> Connectomes | None:
+    values, found = file.values, off_diagonal(file.values, file.name, options)
+    if found is None and options.nodes is not None:
         raise ValueError(
-            f"{file.name} has {file.values.shape[1]} columns, but {options.nodes} nodes have "
-            f"{math.comb(options.nodes or 0, 2)} edges. Subjects must be in rows."
+            f"{file.name} has {values.shape[1]} columns, but {options.nodes} nodes have "
+            f"{math.comb(options.nodes, 2)} edges. Subjects must be in rows."
         )
-    return None if n is None else Connectomes(file.values, _layout(n, None, options), ids)
+    if found is None:
+        return None
+    n, is_edge = found
+    if is_edge is not None:
+        rows = (without_codes(row[is_edge], options) for row in values)
+        values = collect(rows, (len(values), math.comb(n, 2)), float_type(values))
+    return Connectomes(values, _layout(n, None, options), None)
 
 
 def _assemble(
@@ -157,15 +175,13 @@ def _assemble(
 ) -> Connectomes:
     matrices = subjects()
     if options.timeseries:
-        n_nodes = options.nodes or count_nodes(subjects())
-        matrices = (
-            connectivity_matrix(subject, n_nodes, options.connectivity) for subject in matrices
-        )
+        matrices = connectivity_matrices(subjects, options)
     squares = (_as_square(subject, options) for subject in matrices)
     first = next(squares)
     layout = _layout(len(first.values), first.column_labels, options)
     rows = (
-        _edges(_in_node_order(s, first), layout, options) for s in itertools.chain([first], squares)
+        edges_of(_in_node_order(s, first), layout, options.asymmetric)
+        for s in itertools.chain([first], squares)
     )
     dtype = np.float32 if first.values.dtype == np.float32 else np.float64
     return Connectomes(collect(rows, (count, len(layout.first)), dtype), layout, ids)
@@ -186,9 +202,10 @@ def _layout(n_nodes: int, labels: list[str] | None, options: ReadOptions) -> Edg
 
 def _as_square(subject: SubjectFile, options: ReadOptions) -> SubjectFile:
     values = np.squeeze(subject.values)
-    if values.ndim == 1 and (n := nodes_of_edges(len(values))):
-        layout = EdgeLayout.of([""] * n, order=options.edge_order)
-        return SubjectFile(subject.name, layout.to_matrix(values))
+    if values.ndim == 1 and (found := off_diagonal(values[None], subject.name, options)):
+        layout = EdgeLayout.of([""] * found[0], order=options.edge_order)
+        edges = values if found[1] is None else values[found[1]]
+        return SubjectFile(subject.name, layout.to_matrix(edges))
     if (
         values.ndim != 2
         or values.shape[0] != values.shape[1]
@@ -220,23 +237,3 @@ def _in_node_order(subject: SubjectFile, first: SubjectFile) -> SubjectFile:
         raise ValueError(f"{subject.name} names other nodes than {first.name}.")
     order = range(len(own)) if own == wanted else [own.index(name) for name in wanted]
     return SubjectFile(subject.name, subject.values[np.ix_(order, order)])
-
-
-def _edges(subject: SubjectFile, layout: EdgeLayout, options: ReadOptions) -> np.ndarray:
-    matrix = subject.values
-    upper, lower = layout.triangles(matrix)
-    if (
-        options.asymmetric == "error"
-        and not np.array_equal(upper, lower)
-        and (at := asymmetry(matrix))
-    ):
-        i, j = at
-        raise ValueError(
-            f"{subject.name} is not symmetric: row {i + 1}, column {j + 1} holds {matrix[i, j]:g}, "
-            f"and its mirror image {matrix[j, i]:g}. Say what to use (--asymmetric): 'average', "
-            "'upper' or 'lower'."
-        )
-    if options.asymmetric == "average":
-        upper = upper / 2 + lower / 2
-    edges = lower if options.asymmetric == "lower" else upper
-    return np.where(np.isfinite(edges), edges, np.nan)

@@ -1,21 +1,41 @@
 """Read one subject's file: a connectivity matrix, or regional time series."""
 
+import itertools
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from pcovr_gpu.io.connectomes.programs import (
+    is_afni,
+    is_connectogram,
+    read_afni,
+    with_stored_names,
+    without_connectogram_sums,
+)
 from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
     is_index_name,
+    naming_memory_errors,
     optional_module,
     read_array,
     reading,
-    require_memory,
     require_room,
+    require_small_text,
 )
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.tables import Table, name_key, numeric_codes, open_table
+from pcovr_gpu.io.tables import (
+    MEMORY_PER_PLAIN_BYTE,
+    PACKAGE_SUFFIXES,
+    Table,
+    are_label_numbers,
+    decode,
+    name_key,
+    numeric_codes,
+    open_table,
+    table_from_text,
+)
 
 _AXIS_NAMES = ("node", "roi", "region", "label", "name", "time", "t", "tr", "volume", "frame")
 
@@ -30,54 +50,119 @@ class SubjectFile:
 
 def read_subject(path: Path, options: ReadOptions) -> SubjectFile:
     suffix = path.suffix.lower()
-    if suffix == ".nii":
-        found = _read_cifti(path)
-    elif suffix in ARRAY_SUFFIXES:
-        found = SubjectFile(str(path), read_array(path, options.variable).values)
-    else:
-        found = _read_bare_text(path, options) or from_table(open_table(path, options))
+    options = replace(options, skip_rows=0)
+    with naming_memory_errors(path):
+        if suffix == ".nii":
+            found = _read_cifti(path)
+        elif suffix in ARRAY_SUFFIXES:
+            found = SubjectFile(str(path), *with_stored_names(read_array(path, options.variable)))
+        elif suffix in (".xlsx", ".xlsm", *PACKAGE_SUFFIXES):
+            found = from_table(open_table(path, options), options)
+        else:
+            found = _read_text(path, options)
     return replace(found, values=without_codes(found.values, options))
 
 
+def is_one_subjects_layout(path: Path) -> bool:
+    return path.suffix.lower() in (".nii", ".netcc", ".grid") or ".connectogram." in path.name
+
+
+def _read_text(path: Path, options: ReadOptions) -> SubjectFile:
+    if (bare := _read_bare_text(path, options)) is not None:
+        return bare
+    text = decode(path, options.encoding)
+    if is_afni(text):
+        return SubjectFile(str(path), *read_afni(path, text, options.variable))
+    text = without_connectogram_sums(text) if is_connectogram(text) else text
+    table = table_from_text(path, text, options)
+    return from_table(replace(table, missing=options.codes), options)
+
+
 def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
-    codes = numeric_codes(options.codes)
+    codes = numeric_codes(options.codes) if values.dtype != object else []
     return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
 
-def from_table(table: Table) -> SubjectFile:
-    title = name_key(table.names[0])
+def from_table(table: Table, options: ReadOptions) -> SubjectFile:
+    names = [name.lstrip("#").strip() for name in table.names]
+    title, is_tall = name_key(names[0]), len(names) == len(table) + 1
     names_rows = table.is_text(0) or (
-        table.has_header and (is_index_name(title) or title in _AXIS_NAMES)
+        table.has_header
+        and (
+            is_index_name(title) or title in _AXIS_NAMES or (is_tall and table.ids(0) == names[1:])
+        )
     )
-    columns = range(int(names_rows), len(table.names))
+    columns = range(int(names_rows), len(names))
     if not columns:
         raise ValueError(f"{table.path} holds text, not a matrix of numbers.")
+    values = np.array([table.numbers(j) for j in columns]).T
+    if not table.has_header and not names_rows:
+        values = _with_empty_nodes(values, table, options)
     return SubjectFile(
         str(table.path),
-        np.column_stack([table.numbers(j) for j in columns]),
-        [table.names[j].lstrip("#").strip() for j in columns] if table.has_header else None,
+        values,
+        names[columns.start :] if table.has_header else None,
         [label or "" for label in table.ids(0)] if names_rows else None,
     )
 
 
+def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
+    """Without labels only its place says which node a row is, so empty ones stay, as NaN.
+
+    Empty rows and columns that are not each other's mirror image are only a matrix's margins.
+    """
+    if not (table.empty_columns or table.empty_lines):
+        return values
+    width = values.shape[1] + len(table.empty_columns)
+    columns = np.setdiff1d(np.arange(width), table.empty_columns)
+    rows = np.subtract(table.lines, table.lines[0])
+    if options.timeseries:
+        if width != options.nodes:  # a delimiter may end each line
+            columns, width = columns - columns[0], columns[-1] - columns[0] + 1
+        lines = np.union1d(
+            table.lines, [n for n in table.empty_lines if table.lines[0] < n < table.lines[-1]]
+        )
+        rows, height = np.searchsorted(lines, table.lines), len(lines)
+    elif np.array_equal(rows, columns - columns[0]):
+        before, after = (
+            next(k for k in itertools.count() if edge + step * (k + 1) not in table.empty_lines)
+            for edge, step in ((table.lines[0], -1), (table.lines[-1], 1))
+        )
+        rows = columns = rows + min(before, columns[0])
+        width = height = (
+            rows[-1]
+            + 1
+            + min(after, width - 1 - np.max(np.setdiff1d(np.arange(width), table.empty_columns)))
+        )
+    else:
+        return values
+    placed = np.full((height, width), np.nan)
+    placed[np.ix_(rows, columns)] = values
+    return placed
+
+
 def _read_bare_text(path: Path, options: ReadOptions) -> SubjectFile | None:
     """The fast way, for a file of nothing but numbers with decimal points."""
-    if options.header or options.decimal == "," or not path.is_file():
+    if (
+        options.header
+        or options.decimal == ","
+        or path.suffix.lower() == ".gz"
+        or not path.is_file()
+    ):
         return None
-    require_memory(path, 4 * path.stat().st_size)
+    require_small_text(path, path.stat().st_size, MEMORY_PER_PLAIN_BYTE)
     with path.open("rb") as file:
-        first = file.readline()
-    if not first.strip() or b";" in first:
+        first = file.readline(10**7)
+    if not first.strip() or b";" in first or not re.match(rb"(?i) *([-+.\d]|nan\b|inf\b)", first):
         return None
-    delimiter = "," if b"," in first else None
+    # Splitting at any white space would close up the empty cells between tabs.
+    delimiter = "," if b"," in first else "\t" if b"\t" in first.strip() else None
     try:
         values = np.loadtxt(path, delimiter=delimiter, comments=None, ndmin=2, encoding="ascii")
     except ValueError:
         return None
-    could_be_names = options.header is None and np.all(np.diff(values[0]) > 0)
-    # Splitting at any white space would close up the empty cells between tabs.
-    has_gaps = b"\t\t" in first or first.startswith(b"\t")
-    return None if could_be_names or has_gaps else SubjectFile(str(path), values)
+    could_be_names = np.all(np.diff(values[0]) > 0) or are_label_numbers(values[0], values[1:6, 1:])
+    return None if could_be_names and options.header is None else SubjectFile(str(path), values)
 
 
 def _read_cifti(path: Path) -> SubjectFile:

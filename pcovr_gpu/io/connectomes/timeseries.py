@@ -1,39 +1,87 @@
 """From regional time series to Fisher-z connectivity."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from sklearn.covariance import ledoit_wolf
 
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile
+from pcovr_gpu.io.options import ReadOptions
 
 _LEAST_VOLUMES = 4
 _WORST_CONDITION = 1e10
 
 
-def count_nodes(subjects: Iterable[SubjectFile]) -> int:
-    """The length of the labelled axis, or of the axis that all subjects share."""
-    shared: set[int] | None = None
+def connectivity_matrices(
+    subjects: Callable[[], Iterator[SubjectFile]], options: ReadOptions
+) -> Iterator[SubjectFile]:
+    n_nodes, first = options.nodes or _count_nodes(subjects()), None
+    for subject in subjects():
+        if first is not None:
+            _require_alike(subject, first, n_nodes, options)
+        first = first or subject
+        yield _connectivity_matrix(subject, n_nodes, options.connectivity)
+
+
+def _count_nodes(subjects: Iterable[SubjectFile]) -> int:
+    """The length of the labelled axis, or of the axis that alone is the same for everyone."""
+    names: dict[tuple[int, ...], list[str]] = defaultdict(list)
     for subject in subjects:
         rows, columns = _two_axes(subject).shape
         if subject.row_labels and not subject.row_labels[0].replace(".", "").isdigit():
             return rows
         if subject.column_labels and subject.column_labels[:2] != ["0", "1"]:
             return columns
-        shared = {rows, columns} & (shared or {rows, columns})
-        if not shared:
-            raise ValueError(
-                f"{subject.name} is {rows} x {columns}, which shares no axis with the others."
-            )
-        if len(shared) == 1:
-            return shared.pop()
+        names[rows, columns].append(subject.name)
+    usual, *others = sorted(names, key=lambda shape: -len(names[shape]))
+    shared = set(usual).intersection(*others)
+    if not others or len(shared) == 2:
+        raise ValueError(
+            f"The time series are all {usual[0]} x {usual[1]} or the reverse, so either axis could "
+            "be the nodes. Give their number (--nodes)."
+        )
+    if shared and _varies_as_time(
+        n_nodes := shared.pop(), [sum(shape) - n_nodes for shape in names]
+    ):
+        return n_nodes
     raise ValueError(
-        f"The time series are all {' x '.join(map(str, sorted(shared or ())))} or the reverse, so "
-        "either axis could be the nodes. Give their number (--nodes)."
+        f"{names[others[0]][0]} is {others[0][0]} x {others[0][1]}, but {names[usual][0]} is "
+        f"{usual[0]} x {usual[1]}. If it has other regions, it must have the same as the rest: "
+        "keep an absent one as a column of NaN. If only the volumes differ, give the nodes "
+        "(--nodes)."
     )
 
 
-def connectivity_matrix(subject: SubjectFile, n_nodes: int, kind: str) -> SubjectFile:
+def _varies_as_time(shared: int, lengths: list[int]) -> bool:
+    """A few regions too few, or a second atlas, also make one axis vary."""
+    differs_much = max(lengths) - min(lengths) > max(3, max(lengths) / 10)
+    return differs_much and (shared < min(lengths) or len(lengths) > 3)
+
+
+def _require_alike(
+    subject: SubjectFile, first: SubjectFile, n_nodes: int, options: ReadOptions
+) -> None:
+    own, usual = _two_axes(subject), first.values
+    is_turned = (own.shape[1] == n_nodes) != (usual.shape[1] == n_nodes)
+    if (
+        is_turned
+        and n_nodes in own.shape
+        and 0 < 2 * n_nodes - sum(own.shape) <= max(3, n_nodes / 10)
+    ):
+        raise ValueError(
+            f"{subject.name} is {own.shape[0]} x {own.shape[1]}, so it lacks some of the {n_nodes} "
+            "regions. Keep an absent one as a column of NaN."
+        )
+    is_shared = np.array_equal(own[0], usual[0]) and not np.array_equal(own[1:2], usual[1:2])
+    if is_shared and options.header is None and len(np.unique(own[0])) == own.shape[1] > 2:
+        raise ValueError(
+            f"{first.name} and {subject.name} start with the same row of numbers. Say whether it "
+            "names the regions (--header) or is a volume (--no-header)."
+        )
+
+
+def _connectivity_matrix(subject: SubjectFile, n_nodes: int, kind: str) -> SubjectFile:
     """Edges of a region whose series is constant or absent are NaN."""
     series, labels = _two_axes(subject).astype(np.float64), subject.column_labels
     if series.shape[1] != n_nodes:

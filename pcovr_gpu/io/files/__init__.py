@@ -1,33 +1,54 @@
 """Find files, bound their size, and read the arrays in binary ones."""
 
-from pcovr_gpu.io.files.binary import ARRAY_SUFFIXES, allocate, collect, float_type, read_array
-from pcovr_gpu.io.files.folders import Source, list_files, single_file, subject_labels
+from pcovr_gpu.io.files.binary import (
+    ARRAY_SUFFIXES,
+    StoredArray,
+    as_texts,
+    read_array,
+    read_columns,
+)
+from pcovr_gpu.io.files.folders import (
+    Source,
+    list_files,
+    single_file,
+    subject_labels,
+    warn_of_mixed_files,
+)
 from pcovr_gpu.io.files.limits import (
     MOST_TABLE_CELLS,
+    naming_memory_errors,
     optional_module,
     reading,
     require_memory,
     require_room,
+    require_small_text,
     require_small_workbook,
 )
 from pcovr_gpu.io.files.names import is_id_name, is_index_name
+from pcovr_gpu.io.files.storage import allocate, collect, float_type
 
 __all__ = [
     "ARRAY_SUFFIXES",
     "MOST_TABLE_CELLS",
     "Source",
+    "StoredArray",
     "allocate",
+    "as_texts",
     "collect",
     "float_type",
     "is_id_name",
     "is_index_name",
     "list_files",
+    "naming_memory_errors",
     "optional_module",
     "read_array",
+    "read_columns",
     "reading",
     "require_memory",
     "require_room",
+    "require_small_text",
     "require_small_workbook",
     "single_file",
     "subject_labels",
+    "warn_of_mixed_files",
 ]

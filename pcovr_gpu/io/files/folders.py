@@ -14,6 +14,10 @@ from pcovr_gpu.exceptions import DataWarning
 Source = StrPath | Sequence[StrPath]
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".1d", ".dat", ".netcc", ".npy", ".npz", ".mat", ".nii", ".gz"}
+_SUFFIXES |= {".grid", ".h5", ".hdf5"}
+_ENTITY = re.compile(
+    r"(?<![a-z0-9])(ses|task|acq|atlas|seg|parc|space|desc|stat|measure)-([a-z0-9]+)", re.IGNORECASE
+)
 _HIDDEN = re.compile(r"\..*|~\$.*|__macosx|thumbs\.db|desktop\.ini", re.IGNORECASE)
 _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changes|participants)\b.*", re.IGNORECASE)
 
@@ -42,25 +46,37 @@ def list_files(source: Source, exclude: Sequence[Path] = ()) -> list[Path]:
 
 
 def subject_labels(files: Sequence[Path]) -> list[str]:
-    """BIDS's ``sub-...`` if every path has one, else the path below the common folder."""
-    root = Path(os.path.commonpath([path.absolute().parent for path in files]))
-    names = [path.absolute().relative_to(root).as_posix() for path in files]
-    names = [re.sub(r"(\.(pconn|ptseries))?\.\w+(\.gz)?$", "", name) for name in names]
+    """BIDS's ``sub-...`` if most paths have one, else the path below the common folder."""
+    names = _relative_names(files)
     bids = [re.findall(r"(?<![a-z0-9])sub-[a-z0-9]+", name, re.IGNORECASE) for name in names]
-    if not all(bids):
+    if 2 * sum(map(bool, bids)) <= len(names):
         return names
-    subjects = [found[-1] for found in bids]
-    twice = [name for name, count in Counter(subjects).items() if count > 1]
-    if twice:
-        same = [
-            str(path) for path, subject in zip(files, subjects, strict=True) if subject == twice[0]
-        ]
-        raise ValueError(
-            f"Duplicate ID: {twice[0]} has {len(same)} files, such as {same[0]} and "
-            f"{same[1]}. Give "
-            "a pattern that picks one for each subject."
+    return [found[-1] if found else name for found, name in zip(bids, names, strict=True)]
+
+
+def warn_of_mixed_files(files: Sequence[Path]) -> None:
+    """Subjects whose files are of different tasks or atlases, say, are not comparable."""
+    entities = [dict(_ENTITY.findall(name)) for name in _relative_names(files)]
+    mixed = []
+    for key in dict.fromkeys(key for found in entities for key in found):
+        counts = Counter(found.get(key, "none") for found in entities)
+        if len(counts) > 1:
+            shown = ", ".join(f"{value}: {count}" for value, count in counts.most_common(4))
+            mixed.append(f"{key} ({shown})")
+    if mixed:
+        warnings.warn(
+            f"The subjects' files differ in {' and '.join(mixed)}. If that is not meant, give a "
+            "pattern that picks one kind.",
+            DataWarning,
+            stacklevel=2,
         )
-    return subjects
+
+
+def _relative_names(files: Sequence[Path]) -> list[str]:
+    paths = [os.path.abspath(path) for path in files]
+    start = len(os.path.join(os.path.commonpath([os.path.dirname(path) for path in paths]), ""))
+    names = (path[start:].replace(os.sep, "/") for path in paths)
+    return [re.sub(r"(\.(pconn|ptseries))?\.\w+(\.gz)?$", "", name) for name in names]
 
 
 def _without(files: list[Path], exclude: Sequence[Path]) -> list[Path]:

@@ -13,6 +13,7 @@ from pcovr_gpu.backend import format_bytes, free_host_memory
 MOST_VALUES = 10**10
 MOST_TABLE_CELLS = 2 * 10**8
 MOST_WORKBOOK_BYTES = 10**9
+MOST_TEXT_BYTES = 2 * 10**9
 
 
 def require_room(
@@ -31,6 +32,15 @@ def require_memory(path: Path, needed: float) -> None:
             f"Reading {path} would take {format_bytes(needed)}, but {format_bytes(free)} is free. "
             "A .npy file of any size is read from disk as needed."
         )
+
+
+def require_small_text(path: Path, size: int, memory_per_byte: float) -> None:
+    if size > MOST_TEXT_BYTES:
+        raise ValueError(
+            f"{path} is past the limit of {format_bytes(MOST_TEXT_BYTES)} for text. Save it as "
+            ".npy or Parquet."
+        )
+    require_memory(path, size * memory_per_byte)
 
 
 def require_small_workbook(path: Path) -> None:
@@ -53,12 +63,26 @@ def optional_module(name: str, path: Path) -> Any:
 
 
 @contextmanager
+def naming_memory_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        if str(path) in str(error):
+            raise
+        raise MemoryError(
+            f"Memory ran out while {path} was read. A .npy file of any size is read from disk as "
+            "needed."
+        ) from error
+
+
+@contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever another library's parser raises into an error that names the file."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
-        yield
+        with naming_memory_errors(path):
+            yield
     except (MemoryError, ModuleNotFoundError, PermissionError):
         raise
     except Exception as error:

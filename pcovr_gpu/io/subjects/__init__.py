@@ -1,26 +1,38 @@
 """Who each row is: IDs, the roles of columns, and the pairing of rows."""
 
-from pcovr_gpu.io.subjects.ids import Labels, match_labels, repeated_labels
-from pcovr_gpu.io.subjects.pairing import Pairing, pair_rows, require_sound
+from pcovr_gpu.io.subjects.ids import Labels
+from pcovr_gpu.io.subjects.pairing import Pairing, own_subjects, pair_rows
 from pcovr_gpu.io.subjects.phenotypes import (
     Phenotypes,
     category_labels,
     finite_numbers,
     read_phenotypes,
 )
-from pcovr_gpu.io.subjects.roles import choose_measures, id_candidates
+from pcovr_gpu.io.subjects.places import (
+    Place,
+    Side,
+    side_of_array,
+    side_of_files,
+    side_of_table,
+    with_id_file,
+)
+from pcovr_gpu.io.subjects.roles import choose_measures, named_columns
 
 __all__ = [
     "Labels",
     "Pairing",
     "Phenotypes",
+    "Place",
+    "Side",
     "category_labels",
     "choose_measures",
     "finite_numbers",
-    "id_candidates",
-    "match_labels",
+    "named_columns",
+    "own_subjects",
     "pair_rows",
     "read_phenotypes",
-    "repeated_labels",
-    "require_sound",
+    "side_of_array",
+    "side_of_files",
+    "side_of_table",
+    "with_id_file",
 ]

@@ -1,82 +1,110 @@
-"""Match subjects by ID, however each file spells it."""
+"""Every way in which two lists of IDs could be the same subjects, however each spells them."""
 
+import itertools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 Key = tuple[str, ...]
 Labels = Sequence[str | None]
 
+EXACT, RESPELLED, PART = 3, 2, 1
+
 _PREFIXES = {"sub", "subj", "subject", "participant"}
-
-
-def id_key(label: str) -> Key:
-    """Letter case, punctuation, leading zeros and a leading "sub" do not tell subjects apart.
-
-    >>> id_key("sub-01") == id_key("1.0"), id_key("Pitt_0050003")
-    (True, ('pitt', '50003'))
-    """
-    label = re.sub(r"^(\d+)[.,]0+$", r"\1", label.strip())
-    tokens = [t.lstrip("0") or "0" for t in re.findall(r"\d+|[^\W\d_]+", label.casefold())]
-    return tuple(tokens[1:] if len(tokens) > 1 and tokens[0] in _PREFIXES else tokens)
 
 
 @dataclass(frozen=True)
 class Matching:
-    """`pairs` maps a position among the predictors' labels to one among the table's."""
+    """`pairs` maps a position among our labels to one among theirs."""
 
     pairs: dict[int, int]
-    duplicates: tuple[str, ...] = ()
+    closeness: int
+    our_repeats: tuple[list[int], ...] = ()  # positions that stand for one subject
+    their_repeats: tuple[list[int], ...] = ()
 
-    def contradicts(self, other: "Matching") -> bool:
-        return any(other.pairs.get(i, j) != j for i, j in self.pairs.items())
+    @cached_property
+    def n_subjects(self) -> int:
+        return len(set(self.pairs.values()))
 
-
-def match_labels(ours: Labels, theirs: Labels) -> Matching:
-    """Match whole IDs if any agree. Otherwise match one side's IDs to a part of the other's."""
-    own_keys, their_keys = ([id_key(label or "") for label in side] for side in (ours, theirs))
-    whole = _match_keys(own_keys, their_keys, ours, theirs)
-    if whole.pairs:
-        return whole
-    # Never parts against parts: "patient_01" is not "control_01".
-    tried = [_match_keys(part, their_keys, ours, theirs) for part in _parts(own_keys)]
-    tried += [_match_keys(own_keys, part, ours, theirs) for part in _parts(their_keys)]
-    return best_matching(tried, ours, theirs)
-
-
-def best_matching(tried: Sequence[Matching], ours: Labels, theirs: Labels) -> Matching:
-    """The matching of the most subjects, unless another sound one pairs them differently."""
-    best = max(tried, key=lambda m: (len(set(m.pairs.values())), not m.duplicates))
-    for other in tried:
-        if not other.duplicates and other.contradicts(best):
-            i = next(i for i, j in other.pairs.items() if best.pairs.get(i, j) != j)
-            raise ValueError(
-                f"The ID in {ours[i]!r} is ambiguous: it could be {theirs[best.pairs[i]]!r} or "
-                f"{theirs[other.pairs[i]]!r}. Name the ID column (--id), or spell the IDs alike."
-            )
-    return best
+    def conflict(self, other: "Matching") -> int | None:
+        """One of our positions that `other` pairs differently, or whose partner it gives away."""
+        taken = set(other.pairs.values())
+        for i, j in self.pairs.items():
+            if other.pairs.get(i, j) != j or (
+                i not in other.pairs and j in taken and not self.our_repeats
+            ):
+                return i
+        return None
 
 
-def repeated_labels(labels: Labels) -> tuple[str, ...]:
-    keys = [id_key(label or "") for label in labels]
-    return _match_keys(keys, keys, labels, labels).duplicates
+def matchings(ours: Labels, theirs: Labels) -> list[Matching]:
+    """Those that pair anyone: of whole IDs, and of one side's IDs with a part of the other's.
+
+    Never parts against parts: "patient_01" is not "control_01".
+    """
+    exact = _match(list(ours), list(theirs), EXACT)
+    if exact.n_subjects == min(len(ours), len(theirs)):
+        return [exact]
+    own, their = ([tokens(label or "") for label in side] for side in (ours, theirs))
+    found = [exact, *_respelled(own, their, RESPELLED)]
+    if max(each.n_subjects for each in found) < min(len(ours), len(theirs)):
+        found += [m for part in _parts(own) for m in _respelled(part, their, PART)]
+        found += [m for part in _parts(their) for m in _respelled(own, part, PART)]
+    return [each for each in found if each.pairs]
 
 
-def _match_keys(own: list[Key], their: list[Key], ours: Labels, theirs: Labels) -> Matching:
+def tokens(label: str) -> Key:
+    """Letter case, punctuation and a leading "sub" do not tell subjects apart.
+
+    >>> tokens("sub-Pitt_0050003"), tokens("7.0")
+    (('pitt', '0050003'), ('7',))
+    """
+    label = re.sub(r"^(\d+)[.,]0$", r"\1", label.strip())
+    found = re.findall(r"\d+|[^\W\d_]+", label.casefold())
+    return tuple(found[1:] if len(found) > 1 and found[0] in _PREFIXES else found)
+
+
+def same_subjects(labels: Labels) -> list[list[int]]:
+    """The positions of each subject, in order. A row without an ID is a subject of its own."""
+    places = defaultdict(list)
+    for i, label in enumerate(labels):
+        places[_without_zeros(tokens(label or "")) or i].append(i)
+    return list(places.values())
+
+
+def _without_zeros(key: Key) -> Key:
+    return tuple(token.lstrip("0") or "0" for token in key)
+
+
+def _joined(key: Key) -> Key:
+    """BIDS allows no punctuation in a label, so NDAR_INV1 becomes NDARINV1, and 10-001 10001."""
+    return ("".join(key),) if key else ()
+
+
+def _respelled(own: list[Key], their: list[Key], closeness: int) -> list[Matching]:
+    found = _match(list(map(_without_zeros, own)), list(map(_without_zeros, their)), closeness)
+    joined = _match(list(map(_joined, own)), list(map(_joined, their)), closeness)
+    return (
+        [found]
+        if joined.pairs.items() <= found.pairs.items() and not found.their_repeats
+        else [found, joined]
+    )
+
+
+def _match(own: list[Any], their: list[Any], closeness: int) -> Matching:
     own_places, their_places = _places(own), _places(their)
-    pairs: dict[int, int] = {}
-    duplicates = []
-    for key, places in own_places.items():
-        if key in their_places:
-            pairs |= dict.fromkeys(places, their_places[key][0])
-            for side, found in ((ours, places), (theirs, their_places[key])):
-                if len(found) > 1:
-                    duplicates.append(" and ".join(repr(side[i]) for i in found[:3]))
-    return Matching(pairs, tuple(duplicates))
+    shared = [
+        (places, their_places[key]) for key, places in own_places.items() if key in their_places
+    ]
+    pairs = {i: theirs[0] for ours, theirs in shared for i in ours}
+    repeats = (tuple(pair[side] for pair in shared if len(pair[side]) > 1) for side in (0, 1))
+    return Matching(pairs, closeness, *repeats)
 
 
-def _places(keys: list[Key]) -> dict[Key, list[int]]:
+def _places(keys: list[Any]) -> dict[Key, list[int]]:
     places = defaultdict(list)
     for i, key in enumerate(keys):
         if key:
@@ -86,17 +114,31 @@ def _places(keys: list[Key]) -> dict[Key, list[int]]:
 
 def _parts(keys: list[Key]) -> Iterator[list[Key]]:
     """Ways to cut an ID out of longer labels. Each is applied to all of them alike."""
-    filled = [key for key in keys if key]
-    shortest = min(map(len, filled), default=0)
-    varying = [k for k in range(shortest) if len({key[k] for key in filled}) > 1]
-    from_end = [k for k in range(shortest) if len({key[-1 - k] for key in filled}) > 1]
+    longest = max(map(len, keys), default=0)
+    if longest < 2:
+        return
     numbers = [[token for token in key if token.isdigit()] for key in keys]
     yield [(max(found, key=len),) if found else () for found in numbers]
-    # Drop what all labels share at either end, a token at a time.
-    for front in range(min(varying, default=shortest - 1) + 1):
-        for back in range(min(from_end, default=shortest - 1) + 1):
-            yield [key[front : len(key) - back] for key in keys]
-    for length in range(1, shortest):  # a folder named for the subject, with any files in it
+    # Drop what most labels share at either end, a token at a time. A stray file shares neither.
+    head, tail = _common_start(keys), _common_start([key[::-1] for key in keys])[::-1]
+    for front, back in itertools.product(range(len(head) + 1), range(len(tail) + 1)):
+        ends = head[:front], tail[len(tail) - back :]
+        yield [
+            key[front : len(key) - back] if (key[:front], key[len(key) - back :]) == ends else ()
+            for key in keys
+        ]
+    for length in range(1, longest):  # a folder named for the subject, with any files in it
         yield [key[:length] for key in keys]
-    for k in range(max(map(len, numbers), default=0)):
+    for k in range(max(map(len, numbers))):
         yield [tuple(found[k : k + 1]) for found in numbers]
+
+
+def _common_start(keys: list[Key]) -> Key:
+    start: Key = ()
+    filled = sum(map(bool, keys))
+    while longer := Counter(key[: len(start) + 1] for key in keys if len(key) > len(start) + 1):
+        candidate, count = longer.most_common(1)[0]
+        if 2 * count <= filled:
+            break
+        start = candidate
+    return start

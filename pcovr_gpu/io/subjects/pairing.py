@@ -1,109 +1,255 @@
-"""Pair the rows of a source of predictors with the rows of the subjects' table."""
+"""Pair the rows of two sides of a study, by the evidence of their IDs."""
 
+import itertools
+import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from pcovr_gpu.exceptions import DataWarning
-from pcovr_gpu.io.subjects.ids import Labels, Matching, best_matching, match_labels
-from pcovr_gpu.io.subjects.roles import id_candidates
-from pcovr_gpu.io.tables import Table
+from pcovr_gpu.io.subjects.ids import PART, Matching, matchings, same_subjects
+from pcovr_gpu.io.subjects.places import Place, Side
+from pcovr_gpu.io.tables import Table, name_key
 
-
-class Rows(Protocol):
-    """A source of predictors, as far as pairing needs it."""
-
-    @property
-    def values(self) -> np.ndarray: ...
-
-    @property
-    def ids(self) -> Labels | None: ...
-
-    @property
-    def table(self) -> Table | None: ...
+_ENOUGH = 0.8  # of the shorter side, for a match to speak for itself
 
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    rows: np.ndarray  # for each row of the table, its row among the predictors, or -1
-    id_column: int | None
+    members: list[list[int]]  # for each row of the table, its rows among the predictors
+    ours: Place | None  # where the predictors' IDs were
+    theirs: Place | None
     note: str
 
 
-def pair_rows(predictors: Rows, table: Table, id_column: str | None) -> Pairing:
-    candidates = [table.find(id_column)] if id_column else id_candidates(table, None)
-    if predictors.ids is not None:
-        _require_no_unnamed_id(predictors.ids, table, candidates)
-    if predictors.ids is None or not candidates:
-        return _by_order(predictors, table, candidates[0] if candidates else None)
-    labels = {j: table.ids(j) for j in candidates}
-    tried = {j: match_labels(predictors.ids, labels[j]) for j in candidates}
-    best = best_matching(list(tried.values()), predictors.ids, labels[candidates[0]])
-    column = next(j for j, matching in tried.items() if matching is best)
-    require_sound(
-        best, predictors.ids, labels[column], f"the column {table.names[column]!r} of {table.path}"
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    ours: Place
+    theirs: Place
+    matching: Matching
+
+    @property
+    def is_claimed(self) -> bool:
+        same_name = self.ours.name and name_key(self.ours.name) == name_key(self.theirs.name)
+        return (self.ours.is_claimed and self.theirs.is_claimed) or (
+            bool(same_name) and self.is_one_to_one
+        )
+
+    @property
+    def is_one_to_one(self) -> bool:
+        return not (self.matching.our_repeats or self.matching.their_repeats)
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether small numbers could have matched by chance."""
+        return self.ours.is_dense or self.theirs.is_dense
+
+    @property
+    def is_count(self) -> bool:
+        return self.ours.counts_rows or self.theirs.counts_rows
+
+    @property
+    def size(self) -> int:
+        return self.matching.n_subjects
+
+    def tell(self, i: int) -> str:
+        partner = self.theirs.labels[self.matching.pairs[i]]
+        return f"{self.ours.labels[i]!r} in {self.ours.title} to {partner!r} in {self.theirs.title}"
+
+
+def pair_rows(predictors: Side, table: Side, *, average_runs: bool = False) -> Pairing:
+    """The reading that is clearly right, or an error that names two; row order as a last resort."""
+    readings = [
+        _Reading(ours, theirs, matching)
+        for ours, theirs in itertools.product(predictors.places, table.places)
+        for matching in matchings(ours.labels, theirs.labels)
+    ]
+    most = min(predictors.n_rows, table.n_rows)
+    credible = [each for each in readings if _is_credible(each, most)]
+    if not credible:
+        return _by_order(predictors, table)
+    best = _clearly_best(credible, average_runs)
+    if not best.is_claimed and best.is_weak:
+        place, side = (best.ours, predictors) if best.theirs.is_claimed else (best.theirs, table)
+        raise ValueError(
+            f"Small numbers can agree by chance, but {place.title} of {side.title} seems to hold "
+            "the subjects' IDs. If it does, name it (--id, --x-id)."
+        )
+    refuse_repeats(table, best.theirs, best.matching.their_repeats)
+    if not average_runs:
+        refuse_repeats(predictors, best.ours, best.matching.our_repeats, can_average=True)
+    members: list[list[int]] = [[] for _ in range(table.n_rows)]
+    for i, j in sorted(best.matching.pairs.items()):
+        members[j].append(i)
+    i, j = next(iter(best.matching.pairs.items()))
+    source = f"from {best.ours.title} " * (best.ours.name not in ("", best.theirs.name))
+    example = f"{best.ours.labels[i]} to {best.theirs.labels[j]}"
+    note = f"Matched by ID {source}to {best.theirs.title}, such as {example}."
+    return Pairing(members, best.ours, best.theirs, note)
+
+
+def own_subjects(side: Side, place: Place | None, *, average_runs: bool) -> list[list[int]]:
+    """The rows of each subject, where there is no other side to pair them with."""
+    if place is None:
+        return [[i] for i in range(side.n_rows)]
+    labels = place.labels
+    if average_runs:
+        labels = [re.sub(r"(?i)(?<![a-z])run[-_]?\d+", "", label or "") for label in labels]
+    members = same_subjects(labels)
+    if not average_runs:
+        repeats = [rows for rows in members if len(rows) > 1]
+        refuse_repeats(side, place, repeats, can_average=bool(side.files))
+    return members
+
+
+def refuse_repeats(
+    side: Side, place: Place, repeats: Sequence[list[int]], *, can_average: bool = False
+) -> None:
+    if not repeats:
+        return
+    rows = repeats[0]
+    averaging = ", or average them (--average-runs)" * can_average
+    if side.files:
+        raise ValueError(
+            f"Duplicate ID: {place.labels[rows[0]]} has {len(rows)} files, such as "
+            f"{side.files[rows[0]]} and {side.files[rows[1]]}. Give a pattern that picks one for "
+            f"each subject{averaging}."
+        )
+    advice = _how_to_pick(side.table, repeats) if side.table else ""
+    raise ValueError(
+        f"Duplicate ID: {' and '.join(repr(place.labels[i]) for i in rows[:3])} in {side.title} "
+        f"are the same subject. {advice or 'Keep one row for each subject'}{averaging}."
     )
-    rows = np.full(len(table), -1)
-    rows[list(best.pairs.values())] = list(best.pairs)
-    i, j = next(iter(best.pairs.items()))
-    note = (
-        f"Matched by ID to the column {table.names[column]!r}, such as "
-        f"{predictors.ids[i]} to {labels[column][j]}."
+
+
+def _how_to_pick(table: Table, repeats: Sequence[list[int]]) -> str:
+    """Name the column with the fewest values that tells a subject's rows apart."""
+    found = []
+    for j in range(min(len(table.names), 200)):
+        labels = table.ids(j)
+        if all(len({labels[i] for i in rows} - {None}) == len(rows) for rows in repeats):
+            found.append((len(set(labels)), j, list(dict.fromkeys(filter(None, labels)))))
+    if not found:
+        return ""
+    _, j, values = min(found)
+    name = table.names[j]
+    return (
+        f"The rows differ in {name!r} ({', '.join(values[:4])}{', ...' * (len(values) > 4)}): pick "
+        f"one with --where {name}={values[0]}"
     )
-    return Pairing(rows, column, note)
 
 
-def require_sound(matching: Matching, ours: Labels, theirs: Labels, where: str) -> None:
-    if not matching.pairs:
-        raise ValueError(
-            f"No ID of the predictors, such as {list(ours[:3])}, is in {where}, which holds "
-            f"{list(theirs[:3])}. Name the right column (--id), or spell the IDs alike."
+def _is_credible(reading: _Reading, most: int) -> bool:
+    if reading.is_claimed:
+        return True
+    if reading.is_weak:  # a count that has no name is the row order and no more
+        has_bare_count = any(
+            p.counts_rows and not p.is_claimed for p in (reading.ours, reading.theirs)
         )
-    if matching.duplicates:
-        raise ValueError(
-            f"Duplicate ID: {matching.duplicates[0]} are the same subject. Keep one row and one "
-            "file for each subject."
-        )
+        if has_bare_count and not (reading.ours.is_claimed or reading.theirs.is_claimed):
+            return False
+        return reading.is_one_to_one and reading.size > max(2, _ENOUGH * most)
+    if reading.ours.numbers is not None or reading.theirs.numbers is not None:
+        return reading.size >= max(3, most / 2)
+    return reading.size >= max(3, most / 4)
 
 
-def _require_no_unnamed_id(ids: Labels, table: Table, candidates: list[int]) -> None:
-    """Row order is no fallback if some column holds the very IDs of the predictors."""
-    for j in range(0 if candidates else len(table.names)):
-        found = match_labels(ids, table.ids(j))
-        if not found.duplicates and len(found.pairs) > max(2, 0.8 * min(len(ids), len(table))):
-            raise ValueError(
-                f"The column {table.names[j]!r} of {table.path} seems to hold the subjects' IDs. "
-                "Name it (--id), so that subjects are matched by it and not by row order."
-            )
+def _clearly_best(readings: list[_Reading], average_runs: bool) -> _Reading:
+    def is_sound(reading: _Reading) -> bool:
+        matching = reading.matching
+        return not matching.their_repeats and (average_runs or not matching.our_repeats)
+
+    def merit(reading: _Reading) -> tuple[int, ...]:
+        is_firm = not reading.is_weak and 2 * reading.size > largest
+        closeness = reading.matching.closeness
+        return is_firm, reading.size, reading.is_one_to_one, closeness, reading.is_claimed
+
+    largest = max(each.size for each in readings)
+    contenders = [each for each in readings if 2 * each.size > largest or not each.is_weak]
+    best = max(contenders, key=merit)
+    for other in contenders:  # passing over a subject's second row is no better match
+        is_same_place = other.ours is best.ours and other.theirs is best.theirs
+        if is_same_place and best.matching.pairs.items() < other.matching.pairs.items():
+            best = other
+    for other in filter(is_sound, contenders):
+        if (i := other.matching.conflict(best.matching)) is not None:
+            _overrule(best, other, i)
+    return best
 
 
-def _by_order(predictors: Rows, table: Table, id_column: int | None) -> Pairing:
-    count, other = len(predictors.values), predictors.table
-    places = np.asarray(table.lines) - table.lines[0]  # counting empty lines
-    own = np.arange(count) if other is None else np.asarray(other.lines) - other.lines[0]
-    if count != len(table) and own[-1] == places[-1] == count - 1:
-        rows = places  # the table's empty lines are subjects with nothing recorded
-    elif count != len(table):
-        raise ValueError(
-            f"The predictors have {count} rows and {table.path} has {len(table)}, and there are no "
-            "IDs on both sides to match them by. Add IDs (--id, --x-ids), or check whether a first "
-            "row holds names (--header, --no-header)."
-        )
-    elif own[-1] == places[-1] and not np.array_equal(own, places):
-        raise ValueError(
-            f"The predictors and {table.path} have empty lines in different places, so their rows "
-            "may not belong together. Add IDs, or remove those subjects from both."
-        )
-    else:
-        rows = np.arange(count)
-    note = "Matched by row order, as there are no IDs on both sides."
-    if predictors.ids is not None:
+def _overrule(best: _Reading, other: _Reading, i: int) -> None:
+    """Return if `best` is clearly right; warn if `other` was no mere count; or else refuse."""
+    is_firmer = other.is_weak and not best.is_weak
+    is_closer = best.matching.closeness > other.matching.closeness and other.is_weak >= best.is_weak
+    is_chance = 2 * other.size <= best.size and (other.size < 3 or other.matching.closeness == PART)
+    if (
+        is_chance
+        or (is_firmer and other.is_count)
+        or (is_closer and other.theirs is best.theirs and other.ours is best.ours)
+    ):
+        return
+    k = i if i in best.matching.pairs else next(iter(best.matching.pairs))
+    both = f"one reading matches {best.tell(k)}, and another {other.tell(i)}"
+    if (is_firmer or is_closer) and best.is_claimed >= other.is_claimed:
         warnings.warn(
-            f"{table.path} has no ID column, so its rows were matched in order to "
-            f"{', '.join(map(str, predictors.ids[:3]))}, ... Check that this is their order.",
+            f"The IDs can be read in two ways: {both}. The first, which is the closer match, was "
+            "used. To be sure, name the ID columns (--id, --x-id).",
             DataWarning,
             stacklevel=2,
         )
-    return Pairing(rows, id_column, note)
+        return
+    raise ValueError(
+        f"The IDs are ambiguous: {both}. Name the ID columns (--id, --x-id), or spell them alike."
+    )
+
+
+def _by_order(predictors: Side, table: Side) -> Pairing:
+    ours, theirs = predictors.usual, table.usual
+    if ours is not None and theirs is not None:
+        raise ValueError(
+            f"No ID of the predictors, such as {list(ours.labels[:3])}, is in {theirs.title} of "
+            f"{table.title}, which holds {list(theirs.labels[:3])}. Name the right columns (--id, "
+            "--x-id), or spell the IDs alike."
+        )
+    if predictors.is_named or table.is_named:
+        lacking = predictors if ours is None else table
+        raise ValueError(
+            f"IDs were named, but none that match them were found in {lacking.title}. Say where "
+            "they are (--id, --x-id, --x-ids); or name none, to pair the rows in their order."
+        )
+    rows = _rows_in_order(predictors, table)
+    known = ours or theirs
+    listing = f" ({', '.join(map(str, known.labels[:3]))}, ...)" if known else ""
+    warnings.warn(
+        f"No IDs were found that {predictors.title} and {table.title} share, so their rows were "
+        f"matched in order{listing}. Check that both are in that order.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return Pairing([[i] for i in rows.tolist()], ours, theirs, "Matched by row order.")
+
+
+def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
+    count = predictors.n_rows
+    own, places = (
+        np.arange(side.n_rows)
+        if side.table is None
+        else np.subtract(side.table.lines, side.table.lines[0])
+        for side in (predictors, table)
+    )
+    if count != table.n_rows and own[-1] == places[-1] == count - 1:
+        return places  # the table's empty lines are subjects with nothing recorded
+    if count != table.n_rows:
+        raise ValueError(
+            f"The predictors have {count} rows and {table.title} has {table.n_rows}, and there are "
+            "no IDs on both sides to match them by. Add IDs (--id, --x-ids), or check whether a "
+            "first row holds names (--header, --no-header)."
+        )
+    if own[-1] == places[-1] and not np.array_equal(own, places):
+        raise ValueError(
+            f"The predictors and {table.title} have empty lines in different places, so their rows "
+            "may not belong together. Add IDs, or remove those subjects from both."
+        )
+    return np.arange(count)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.estimators import parameters
-from pcovr_gpu.io.subjects.roles import choose_measures, id_candidates
+from pcovr_gpu.io.subjects.roles import choose_measures
 from pcovr_gpu.io.tables import Table, name_key
 
 
@@ -38,13 +38,12 @@ class Phenotypes:
 def read_phenotypes(
     table: Table,
     targets: Sequence[str] | None,
-    id_column: str | None,
+    ids: set[int],
     labels: Sequence[str],
     confounds: Sequence[str],
     categorical: Sequence[str],
     weights: str | None,
 ) -> Phenotypes:
-    ids = [table.find(id_column)] if id_column else id_candidates(table, None)
     label_columns = {name: table.find(name) for name in parameters.names(labels) or ()}
     as_categories = table.select(parameters.names(categorical) or ())
     confound_columns = table.select(parameters.names(confounds) or ())

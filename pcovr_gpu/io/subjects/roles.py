@@ -1,27 +1,18 @@
-"""Decide which columns of a table are IDs, predictors and outcomes."""
+"""Decide which columns of a table are predictors and outcomes."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from pcovr_gpu.estimators import parameters
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.io.files import is_id_name, is_index_name
+from pcovr_gpu.io.subjects.places import Place, is_distinct
 from pcovr_gpu.io.tables import Table
 
+_MOST_NAMED = 50
 _LEAST_ROWS_TO_JUDGE = 12  # with fewer, distinct whole numbers are no sign of an ID
-
-
-def id_candidates(table: Table, name: str | None) -> list[int]:
-    """The columns that may hold the subjects' IDs, best first."""
-    if name is not None and table.has(name):
-        return [table.find(name)]
-    named = [j for j, title in enumerate(table.names) if is_id_name(title)]
-    if named:
-        return named
-    first = _is_distinct(table, 0) and (table.is_text(0) or is_index_name(table.names[0]))
-    return [0] if first and not _counts_rows(table, 0) else []
 
 
 def is_bookkeeping(table: Table, j: int) -> bool:
@@ -30,7 +21,7 @@ def is_bookkeeping(table: Table, j: int) -> bool:
     if is_id_name(title) or is_index_name(title):
         return True
     if table.is_text(j):
-        return j == 0 and _is_distinct(table, j)
+        return j == 0 and is_distinct(table, j)
     return len(table) >= _LEAST_ROWS_TO_JUDGE and _counts_rows(table, j)
 
 
@@ -50,10 +41,10 @@ def choose_measures(
         j for j in free if j not in by_name and (is_bookkeeping(table, j) or table.is_text(j))
     }
     if skipped:
-        shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:10])
+        shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:_MOST_NAMED])
+        more = f" and {len(skipped) - _MOST_NAMED} more" * (len(skipped) > _MOST_NAMED)
         warnings.warn(
-            f"{table.path}: {shown}{' and more' * (len(skipped) > 10)} left out of the {role}, as "
-            "IDs, row numbers or text.",
+            f"{table.path}: {shown}{more} left out of the {role}, as IDs, row numbers or text.",
             DataWarning,
             stacklevel=2,
         )
@@ -82,16 +73,14 @@ def _check_names(table: Table, columns: list[int]) -> None:
         seen.add(table.names[j])
 
 
-def _is_distinct(table: Table, j: int) -> bool:
-    labels = [label for label in table.ids(j) if label is not None]
-    return len(labels) > len(table) / 2 and len(set(labels)) > 0.9 * len(labels)
-
-
 def _counts_rows(table: Table, j: int) -> bool:
-    head = [str(cell) for cell in table.columns[j][:2]]
-    if not all(cell.removesuffix(".0").isdigit() for cell in head) or table.is_text(j):
+    head = [str(cell) for cell in table.columns[j][:2].tolist()]
+    if (
+        not all(cell.removesuffix(".0").isdigit() for cell in head)
+        or float(head[1]) - float(head[0]) != 1
+    ):
         return False
-    return bool(np.all(np.diff(replace(table, missing=()).numbers(j)) == 1))
+    return Place("", table.ids(j), False).counts_rows
 
 
 def _could_be_id(table: Table, j: int) -> bool:
@@ -100,3 +89,9 @@ def _could_be_id(table: Table, j: int) -> bool:
     return bool(
         len(table) >= _LEAST_ROWS_TO_JUDGE and whole and len(np.unique(values)) == len(table)
     )
+
+
+def named_columns(table: Table, *roles: Sequence[str] | None) -> set[int]:
+    """Those that the user gave a role by their exact name."""
+    names = [name for role in roles for name in parameters.names(role) or ()]
+    return {table.find(name) for name in names if table.has(name)}

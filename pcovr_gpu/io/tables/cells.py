@@ -11,6 +11,7 @@ _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": 
 
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)  # 1,234: a fraction, or a thousand
+_LETTERLESS = re.compile(r"(?m)^[^A-DF-Za-df-z\n]*$")
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}([., '\u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII
 )
@@ -30,6 +31,14 @@ def is_number(cell: Any) -> bool:
         return True
     cell = cell.strip().replace("\u2212", "-")
     return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def has_no_number(cells: Iterable[Any]) -> bool:
+    """A quick test that is sure only when it holds: every cell has a letter that no number has."""
+    try:
+        return not _LETTERLESS.search("\n".join(cells))
+    except TypeError:  # a worksheet's numbers are not text
+        return False
 
 
 def is_value(cell: Any) -> bool:

@@ -1,7 +1,8 @@
 """A table whose cells stay as they were written until a column's role is known."""
 
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -12,13 +13,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.io.tables.cells import (
     AmbiguousNumberError,
+    has_no_number,
     is_blank_label,
     is_number,
     is_value,
     to_number,
 )
+from pcovr_gpu.solver.data import listed
+
+_USUAL_BLANKS = {"", "NA", "n/a", "N/A", "."}
+
+
+class NotANumberError(ValueError):
+    pass
 
 
 def name_key(name: str) -> str:
@@ -35,6 +45,9 @@ class Table:
     decimal: str | None = "."
     missing: tuple[str, ...] = ()  # the user's codes
     has_header: bool = True
+    spelling: Callable[[int], Sequence[str]] | None = None  # of a column that is held as numbers
+    empty_columns: tuple[int, ...] = ()  # the places of those that were left out
+    empty_lines: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -83,9 +96,11 @@ class Table:
 
     def is_text(self, j: int) -> bool:
         """Whether most filled cells are not numbers. A few such cells are typing errors."""
-        if self._plain_numbers(j) is not None:
+        if self.columns[j].dtype != object or self._plain_numbers(j) is not None:
             return False
         cells = [cell for cell in self.columns[j] if not self._is_code(cell)]
+        if has_no_number(cells):
+            return not all(map(is_value, cells))
         return sum(not is_value(cell) for cell in cells) > sum(map(is_number, cells))
 
     def numbers(self, j: int) -> np.ndarray:
@@ -99,7 +114,7 @@ class Table:
     def labels(self, j: int) -> list[str | None]:
         """Column `j` as text, with None for missing values."""
         codes = numeric_codes(self.missing)
-        texts = [cell if isinstance(cell, str) else _as_text(cell) for cell in self.columns[j]]
+        texts = [cell if isinstance(cell, str) else _as_text(cell) for cell in self._cells(j)]
         return [
             None
             if is_blank_label(t)
@@ -113,28 +128,71 @@ class Table:
         """Like `labels`, but subject 99 stays a subject when 99 is the code for a skipped item."""
         return replace(self, missing=()).labels(j)
 
+    def take(self, rows: np.ndarray) -> "Table":
+        spelling = self.spelling and (lambda j: np.asarray(self._cells(j), dtype=object)[rows])
+        columns, lines = [column[rows] for column in self.columns], np.asarray(self.lines)[rows]
+        return replace(self, columns=columns, lines=lines.tolist(), spelling=spelling)
+
+    def where(self, conditions: Mapping[str, Any]) -> "Table":
+        """The rows that have all these values, whatever their letter case."""
+        kept = np.ones(len(self), dtype=bool)
+        for name, value in conditions.items():
+            labels = self.ids(self.find(name))
+            found = np.array([_value_key(label) == _value_key(str(value)) for label in labels])
+            if not np.any(kept := kept & found):
+                raise ValueError(
+                    f"No row of {self.path} is left with {name}={value}. That column holds "
+                    f"{listed('value', list(dict.fromkeys(filter(None, labels))))}."
+                )
+        return self.take(np.flatnonzero(kept)) if conditions else self
+
     def to_frame(self) -> pd.DataFrame:
-        columns = [
-            [label or np.nan for label in self.labels(j)]
-            if self._stays_text(j)
-            else self.numbers(j)
-            for j in range(len(self.names))
-        ]
-        return pd.DataFrame(dict(enumerate(columns))).set_axis(self.names, axis=1)
+        mixed: list[str] = []
+        columns = {j: self._typed(j, mixed) for j in range(len(self.names))}
+        if mixed:
+            more = f" (and so were {len(mixed) - 1} more)" * (len(mixed) > 1)
+            warnings.warn(
+                f"{mixed[0]} The column was kept as text{more}.", DataWarning, stacklevel=3
+            )
+        return pd.DataFrame(columns).set_axis(self.names, axis=1)
+
+    def _typed(self, j: int, mixed: list[str]) -> Any:
+        try:
+            if not self._stays_text(j):
+                return self.numbers(j)
+        except NotANumberError as error:
+            mixed.append(str(error))
+        return [label or np.nan for label in self.labels(j)]
+
+    def _cells(self, j: int) -> Any:
+        is_converted = self.spelling is not None and self.columns[j].dtype != object
+        return self.spelling(j) if self.spelling and is_converted else self.columns[j]
 
     def _stays_text(self, j: int) -> bool:
         """Text, or digits that a number would not give back: 007, or an ID of 20 digits."""
-        cells = (cell for cell in self.columns[j] if isinstance(cell, str))
-        return self.is_text(j) or any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells)
+        column = self.columns[j]
+        if column.dtype != object and (
+            self.spelling is None or np.any(np.trunc(column[:9]) < column[:9])
+        ):
+            return False
+        cells = "\n".join(cell for cell in self._cells(j) if isinstance(cell, str))
+        return self.is_text(j) or bool(re.search(r"(?m)^(0\d+|\d{16,})$", cells))
 
     def _plain_numbers(self, j: int) -> np.ndarray | None:
         """The fast way, for a column that Python's `float` reads rightly."""
         column = self.columns[j]
         if column.dtype != object:
-            return column.astype(np.float64)
+            return column.astype(np.float64, copy=False)
         try:
-            if self.decimal == "." and "_" not in "".join(column):
-                return column.astype(np.float64)
+            text = "\n".join(column)
+            if self.decimal == "," and "." not in text and text.count("\n") < len(column):
+                column = np.array(text.replace(",", ".").split("\n"), dtype=object)
+            elif self.decimal != ".":
+                return None
+            if "_" not in text:
+                return np.array(
+                    [float("nan" if cell in _USUAL_BLANKS else cell) for cell in column]
+                )
         except (TypeError, ValueError):
             pass
         return None
@@ -150,17 +208,21 @@ class Table:
         cell = self.columns[j][i]
         try:
             return np.nan if self._is_code(cell) else to_number(cell, self.decimal)
-        except AmbiguousNumberError:
-            problem = "could be a fraction or thousands. Give the decimal mark (--decimal)"
-        except ValueError:
-            problem = "is not a number. Correct it, or declare it a missing code (--missing)"
-        raise ValueError(
-            f"{self.path}, line {self.lines[i]}, column {self.names[j]!r}: {cell!r} {problem}."
-        )
+        except ValueError as error:
+            place = f"{self.path}, line {self.lines[i]}, column {self.names[j]!r}: {cell!r}"
+            if isinstance(error, AmbiguousNumberError):
+                advice = "could be a fraction or thousands. Give the decimal mark (--decimal)"
+                raise ValueError(f"{place} {advice}.") from None
+            advice = "is not a number. Correct it, or declare it a missing code (--missing)"
+            raise NotANumberError(f"{place} {advice}.") from None
 
 
 def numeric_codes(missing: Sequence[str]) -> list[float]:
     return [to_number(code, ".") for code in missing if is_number(code)]
+
+
+def _value_key(label: str | None) -> Any:
+    return label and (to_number(label, ".") if is_number(label) else name_key(label))
 
 
 def _as_text(number: Any) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from pcovr_gpu.exceptions import DataWarning
-from pcovr_gpu.io.files import MOST_TABLE_CELLS, reading, require_memory
+from pcovr_gpu.io.files import reading, require_memory, require_small_text
 from pcovr_gpu.io.tables.cells import is_number
 
 _MARKS = (
@@ -25,8 +25,8 @@ _MARKS = (
 )
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 60
+MEMORY_PER_PLAIN_BYTE = 6  # as text, in lines, and as numbers
 _MEMORY_PER_BYTE = 12  # once every cell is a Python string
-_MOST_BYTES = 10 * MOST_TABLE_CELLS
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +36,21 @@ class Grid:
     rows: list[list[Any]]
     lines: list[int]
     delimiter: str = ""
+    empty_lines: tuple[int, ...] = ()  # that hold delimiters and nothing else
 
 
 def read_grid(path: Path, encoding: str | None = None) -> Grid:
-    text = decode(path, encoding)
+    return split_cells(path, decode(path, encoding))
+
+
+def split_cells(path: Path, text: str) -> Grid:
+    require_memory(path, len(text) * _MEMORY_PER_BYTE)
+    text = _without_comments(text)
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's hint
     if declared:
         text = text[declared.end() - 1 :]
     delimiter = declared[1] if declared else _find_delimiter(text)
-    rows, lines = [], []
+    rows, lines, empty = [], [], []
     reader = _reader(text, delimiter)
     try:
         for row in reader:
@@ -52,11 +58,29 @@ def read_grid(path: Path, encoding: str | None = None) -> Grid:
             if any(cells):
                 rows.append(cells)
                 lines.append(reader.line_num)
+            elif len(cells) > 1:
+                empty.append(reader.line_num)
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {reader.line_num}: {error}. Look for a stray quote."
         ) from error
-    return Grid(rows, lines, delimiter)
+    return Grid(rows, lines, delimiter, tuple(empty))
+
+
+def _without_comments(text: str) -> str:
+    """Blank the lines at the top that start with #, but for a last one that names the columns."""
+    if not (top := re.match(r"(?:#.*\n)+", text)):
+        return text
+    comments, rest = top[0].splitlines(), text[top.end() :]
+    delimiter = _find_delimiter(rest)
+    first = next((line for line in rest.split("\n", _SAMPLE_LINES) if line.strip()), "")
+    names: list[str] = next(_reader(comments[-1], delimiter))
+    cells: list[str] = next(_reader(first, delimiter), [])
+    is_remark = re.match(r"#\s*\w+: ", comments[-1])  # as MRtrix's command history is
+    is_header = len(cells) in (len(names), len(names) - (names[0] == "#")) and not is_remark
+    if is_header and any(map(is_number, cells)):
+        return "\n" * (len(comments) - 1) + f"{comments[-1]}\n{rest}"
+    return "\n" * len(comments) + rest if rest.strip() else text
 
 
 def decode(path: Path, encoding: str | None = None) -> str:
@@ -82,7 +106,9 @@ def decode(path: Path, encoding: str | None = None) -> str:
         raise ValueError(
             f"{path} holds NUL bytes: it is damaged, or is not text and needs its format's suffix."
         )
-    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\x1a")
     return (
         text if text.isascii() else unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
     )
@@ -94,13 +120,12 @@ def _read_bytes(path: Path) -> bytes:
         chunks: list[bytes] = []
         size = 0 if packed else path.stat().st_size
         with gzip.open(path) if packed else path.open("rb") as file:
-            while size <= _MOST_BYTES:
-                require_memory(path, size * _MEMORY_PER_BYTE)
+            while True:
+                require_small_text(path, size, MEMORY_PER_PLAIN_BYTE)
                 if not (chunk := file.read(2**26 if packed else -1)):
                     return b"".join(chunks)
                 chunks.append(chunk)
                 size += packed * len(chunk)
-        raise ValueError(f"{path} is past the limit of 2 GB for text. Save it as .npy or Parquet.")
 
 
 def _reader(text: str, delimiter: str) -> Any:

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from pcovr_gpu.io import read_connectomes
-from pcovr_gpu.io.files import binary
+from pcovr_gpu.io.files import storage
 from tests.support import assert_close
 
 SERIES = np.random.default_rng(0).normal(size=(4, 40, 6))
@@ -110,11 +110,11 @@ def test_node_labels_and_networks(tmp_path):
 
 @pytest.mark.parametrize("shape", [(4, 6, 6), (4, 36)])
 def test_asymmetry_is_reported_or_resolved_as_asked(tmp_path, shape):
-    np.save(tmp_path / "a.npy", np.triu(STACK).reshape(shape))
+    np.save(tmp_path / "a.npy", (STACK + np.tril(STACK, -1)).reshape(shape))
     with pytest.raises(ValueError, match="subject 1 is not symmetric: row 1, column 2"):
-        read_connectomes(tmp_path / "a.npy")
-    for way, expected in (("upper", EDGES), ("average", EDGES / 2), ("lower", 0 * EDGES)):
-        assert_close(read_connectomes(tmp_path / "a.npy", asymmetric=way).edges, expected)
+        read_connectomes(tmp_path / "a.npy", nodes=6)
+    for way, expected in (("upper", EDGES), ("average", 1.5 * EDGES), ("lower", 2 * EDGES)):
+        assert_close(read_connectomes(tmp_path / "a.npy", asymmetric=way, nodes=6).edges, expected)
 
 
 def test_time_series(tmp_path):
@@ -149,7 +149,7 @@ def test_partial_correlations_are_those_of_residuals(tmp_path):
 
 def test_large_inputs_go_to_a_memory_map(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", STACK)
-    monkeypatch.setattr(binary, "LARGEST_IN_MEMORY", 100)
+    monkeypatch.setattr(storage, "LARGEST_IN_MEMORY", 100)
     edges = read_connectomes(tmp_path / "a.npy").edges
     assert isinstance(edges, np.memmap)
     assert_close(edges, EDGES)

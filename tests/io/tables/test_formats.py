@@ -5,10 +5,13 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import rdata
+import scipy.io
 
 from pcovr_gpu import DataWarning
 from pcovr_gpu.io import read_table
 from pcovr_gpu.io.files import limits
+from pcovr_gpu.io.tables import formats
 
 CLEAN = "id,âge,score,site\ns1,21.5,3,Leiden\ns2,,1200.25,Gent\ns3,-0.125,5,Leiden\n"
 EXPECTED = pd.DataFrame(
@@ -69,7 +72,10 @@ def test_other_formats(tmp_path):
     EXPECTED.set_index("id").to_parquet(tmp_path / "t.parquet")
     pyreadstat.write_sav(EXPECTED.fillna(99), str(tmp_path / "t.sav"), missing_ranges={"âge": [99]})
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress(CLEAN.encode()))
-    for name in ("t.xlsx", "t.parquet", "t.sav", "t.csv.gz"):
+    for_r = EXPECTED.astype(dict.fromkeys(EXPECTED.select_dtypes(exclude="number"), "category"))
+    rdata.write_rds(tmp_path / "t.rds", for_r)
+    rdata.write_rda(tmp_path / "t.RData", {"study": for_r, "note": "pilot"})
+    for name in ("t.xlsx", "t.parquet", "t.sav", "t.csv.gz", "t.rds", "t.RData"):
         pd.testing.assert_frame_equal(read_table(tmp_path / name), EXPECTED)
 
 
@@ -122,12 +128,10 @@ def test_layouts(tmp_path, text, options, expected):
     [
         ("a\tb\n1,234\t2\n", "line 2, column 'a': '1,234' could be a fraction or thousands"),
         ("a;b\n1.234;2\n", "--decimal"),
-        ("a,b\n1,2\n1_0,3\n4,5\n", "line 3, column 'a': '1_0' is not a number"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "line 4: 3 cells"),
         ("a,b,c\n1,2,3\n3,4,5\n5,6", "cut short"),
         ("id,b\ns1,2\ns2,3\nTotal,5\n", "is not a subject"),
         ("a,b\n", "no data"),
-        ("0.5,#DIV/0!,1.5\n1.5,2.5,3.5\n2.5,0.5,1\n", "line 1, column 'column 2'"),
         ("name,b\nx\0y,2\n", "NUL bytes"),
         ("\n", "empty"),
     ],
@@ -137,7 +141,10 @@ def test_doubtful_files_are_refused_with_the_place(tmp_path, text, message):
         read(tmp_path, text)
 
 
-@pytest.mark.parametrize("suffix", ["xlsx", "sav", "parquet", "npy", "npz", "mat", "xls"])
+@pytest.mark.parametrize(
+    "suffix",
+    ["xlsx", "sav", "parquet", "npy", "npz", "mat", "xls", "dta", "sas7bdat", "xpt", "rds", "h5"],
+)
 def test_a_damaged_file_is_named(tmp_path, suffix):
     with pytest.raises(ValueError, match=f"table.{suffix}"):
         read(tmp_path, b"not what it says" * 20, f"table.{suffix}")
@@ -162,3 +169,54 @@ def test_declared_sizes_are_checked_before_reading(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_WORKBOOK_BYTES", 1000)
     with pytest.raises(ValueError, match="unpacks to"):
         read_table(tmp_path / "t.xlsx")
+
+
+def test_stata_sas_and_matlab_tables(tmp_path):
+    table = EXPECTED.set_axis([f"v{j}" for j in range(EXPECTED.shape[1])], axis=1)
+    table = table.select_dtypes("number").assign(id=[f"s{i}" for i in range(len(table))])
+    table.to_stata(tmp_path / "t.dta", write_index=False)
+    pyreadstat.write_xport(table, str(tmp_path / "t.xpt"))
+    scipy.io.savemat(tmp_path / "struct.mat", {"t": {k: v.to_numpy() for k, v in table.items()}})
+    scipy.io.savemat(tmp_path / "cell.mat", {"t": np.vstack([table.columns, table.to_numpy()])})
+    for path in tmp_path.iterdir():
+        pd.testing.assert_frame_equal(read_table(path), table)
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ("a,b\n1,2\n1_0,3\n4,5\n", "line 3, column 'a': '1_0' is not a number"),
+        ("0.5,#DIV/0!,1.5\n1.5,2.5,3.5\n2.5,0.5,1\n", "line 1, column 'column 2'"),
+    ],
+)
+def test_a_mixed_column_stays_text(tmp_path, text, place):
+    with pytest.warns(DataWarning, match=f"{place}.* kept as text"):
+        table = read(tmp_path, text)
+    assert table.select_dtypes("number").shape[1] == table.shape[1] - 1
+
+
+@pytest.mark.parametrize(
+    "rows", ["Subject ID,Total score,Sex\n", 'ID,How much?,Sex\n"{""ImportId"":1}",{x},{y}\n']
+)
+def test_description_rows_are_skipped_with_a_note(tmp_path, rows):
+    text, expected = f"id,q,sex\n{rows}s1,4,f\ns2,,m\n", {"id": ["s1", "s2"], "q": [4, np.nan]}
+    with pytest.warns(DataWarning, match="describes the columns"):
+        found = read(tmp_path, text)
+    for table in (found, read(tmp_path, text, skip_rows=rows.count("\n"))):
+        pd.testing.assert_frame_equal(table[["id", "q"]], pd.DataFrame(expected))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_quick_way_gives_what_the_general_one_does(tmp_path, monkeypatch, seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(9, 20)).round(seed % 4)).add_prefix("e")
+    table = table.mask(rng.random(table.shape) < 0.1)
+    table.insert(
+        [0, 3, 20][seed % 3], "id", [["007", "s1", "12"][seed % 3] + str(i) for i in range(9)]
+    )
+    text = table.to_csv(index=False, sep=",\t"[seed % 2], na_rep=["", "NA", "n/a"][seed // 4])
+    with monkeypatch.context() as patch:
+        patch.delattr(formats, "table_from_grid")
+        quick = read(tmp_path, text)
+    monkeypatch.setattr(formats, "quick_table", lambda *arguments: None)
+    pd.testing.assert_frame_equal(quick, read(tmp_path, text))

@@ -1,0 +1,194 @@
+"""List the variables of `.npz`, MATLAB and HDF5 files, and read each only when it is wanted."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.io.files.limits import optional_module, require_memory, require_room
+from pcovr_gpu.io.files.storage import collect, float_type
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A cell array or a struct array of matrices is one variable, with the subjects first."""
+
+    shape: tuple[int, ...]
+    is_numeric: bool
+    read: Callable[[], np.ndarray]
+
+    @property
+    def n_axes(self) -> int:
+        return sum(n > 1 for n in self.shape)
+
+
+Variables = dict[str, Variable]
+
+
+@contextmanager
+def open_variables(path: Path) -> Iterator[Variables]:
+    """Fields of a struct, and members of a group, have names such as ``study.conn``."""
+    suffix = path.suffix.lower()
+    if suffix == ".npz":
+        with np.load(path) as contents:
+            yield _of_npz(path, contents)
+    elif suffix == ".mat" and scipy.io.matlab.matfile_version(path)[0] < 2:
+        for _, shape, _ in scipy.io.whosmat(path):
+            require_room(path, shape, 8)
+        require_memory(path, path.stat().st_size)
+        yield _of_matlab(path, scipy.io.loadmat(path, simplify_cells=True))
+    else:
+        with optional_module("h5py", path).File(path, "r") as file:
+            yield _of_hdf5(path, file, is_matlab=suffix == ".mat")
+
+
+def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
+    is_first = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def read_npy(path: Path) -> np.ndarray:
+    with path.open("rb") as file:
+        shape, dtype = _npy_header(file)
+    require_room(path, shape, 0)
+    if dtype.hasobject:
+        raise ValueError(
+            f"{path} holds pickled objects, which are never loaded. Save plain numbers."
+        )
+    return np.asarray(np.load(path, mmap_mode="r"))
+
+
+def _of_npz(path: Path, contents: Any) -> Variables:
+    def read(name: str, shape: tuple[int, ...], itemsize: int) -> np.ndarray:
+        require_room(path, shape, itemsize)
+        return np.asarray(contents[name])
+
+    found = {}
+    for entry in contents.zip.namelist():
+        with contents.zip.open(entry) as member:
+            (shape, dtype), name = _npy_header(member), entry.removesuffix(".npy")
+        if dtype.hasobject:
+            _warn_of_pickle(path, name)
+        else:
+            found[name] = Variable(
+                shape, dtype.kind in "biuf", partial(read, name, shape, dtype.itemsize)
+            )
+    return found
+
+
+def _warn_of_pickle(path: Path, name: str) -> None:
+    warnings.warn(
+        f"{path}: {name!r} holds pickled objects, which are never loaded. If they are IDs or "
+        "names, save them with .astype(str).",
+        DataWarning,
+        stacklevel=2,
+    )
+
+
+def _of_matlab(path: Path, contents: dict[str, Any], prefix: str = "") -> Variables:
+    found: Variables = {}
+    for name, value in contents.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):  # a struct array
+            value = {key: [each.get(key) for each in value] for key in value[0]}
+        if isinstance(value, dict):
+            found |= _of_matlab(path, value, f"{prefix}{name}.")
+        elif not name.startswith("__"):
+            found[prefix + name] = _of_value(path, value)
+    return found
+
+
+def _of_value(path: Path, value: Any) -> Variable:
+    if scipy.sparse.issparse(value):
+        return Variable(value.shape, True, partial(_dense, path, value))
+    if isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
+        if getattr(value, "ndim", 1) == 1:
+            return _of_cells(path, list(value))
+        return Variable(value.shape, False, lambda: value)
+    array = np.asarray(value)
+    return Variable(array.shape, array.dtype.kind in "biuf", lambda: array)
+
+
+def _dense(path: Path, value: Any) -> np.ndarray:
+    if not scipy.sparse.issparse(value):
+        return np.asarray(value)
+    require_room(path, value.shape, 8)
+    return np.asarray(value.toarray())
+
+
+def _of_cells(path: Path, cells: list[Any]) -> Variable:
+    """Matrices of one shape make a stack. Otherwise the cells stay an array of objects."""
+    parts = [cell if scipy.sparse.issparse(cell) else _as_array(cell) for cell in cells]
+    is_numeric = bool(parts) and all(part.dtype.kind in "biuf" for part in parts)
+    shapes = {part.shape for part in parts}
+
+    def read() -> np.ndarray:
+        if is_numeric and len(shapes) == 1:
+            require_room(path, (len(parts), *parts[0].shape), 0)
+            stacked = (_dense(path, part) for part in parts)
+            return collect(stacked, (len(parts), *parts[0].shape), float_type(*parts))
+        items = (_dense(path, part) for part in parts) if is_numeric else cells
+        return np.fromiter(items, dtype=object, count=len(cells))
+
+    return Variable((len(parts), *max(shapes, default=()) * is_numeric), is_numeric, read)
+
+
+def _as_array(cell: Any) -> np.ndarray:
+    return np.empty(0, dtype=object) if isinstance(cell, list | dict) else np.asarray(cell)
+
+
+def _of_hdf5(path: Path, file: Any, *, is_matlab: bool) -> Variables:
+    found: Variables = {}
+
+    def note(name: str, item: Any) -> None:
+        if name.startswith("#") or getattr(item, "shape", None) is None:
+            return
+        if item.external or item.is_virtual:
+            raise ValueError(f"{path}: {name!r} is stored in other files, which are not read.")
+        kind, name = _matlab_class(item), name.replace("/", ".")
+        if is_matlab and item.dtype == object:
+            require_room(path, item.shape, 200)
+            cells = [_read_hdf5(path, file[each], True) for each in item[()].T.ravel()]
+            found[name] = _of_cells(path, [np.squeeze(cell)[()] for cell in cells])
+        elif item.dtype.names:
+            for field in item.dtype.names:
+                read = partial(lambda key: _read_hdf5(path, item, False)[key], field)
+                found[f"{name}.{field}"] = Variable(
+                    item.shape, item.dtype[field].kind in "biuf", read
+                )
+        else:
+            is_numeric = item.dtype.kind in "biuf" and kind.startswith(_MATLAB_NUMBERS)
+            shape = item.shape[::-1] if is_matlab else item.shape
+            shape = shape[:1] if kind == "char" else shape
+            found[name] = Variable(shape, is_numeric, partial(_read_hdf5, path, item, is_matlab))
+
+    file.visititems(note)
+    return found
+
+
+def _matlab_class(item: Any) -> str:
+    kind = item.attrs.get("MATLAB_class", "double")
+    return kind if isinstance(kind, str) else bytes(kind).decode()
+
+
+def _read_hdf5(path: Path, item: Any, is_matlab: bool) -> np.ndarray:
+    """MATLAB writes its axes in reverse, and text as the numbers of its letters."""
+    if not hasattr(item, "shape") or item.attrs.get("MATLAB_empty"):
+        return np.array("")
+    is_large = item.ndim > 1 and item.dtype.kind in "biuf" and item.nbytes > 10**7
+    require_room(path, item.shape, 0 if is_large else item.dtype.itemsize)
+    values = collect(iter(item), item.shape, item.dtype) if is_large else np.asarray(item[()])
+    if _matlab_class(item) == "char":
+        return np.array(["".join(map(chr, row)) for row in np.atleast_2d(values.T)])
+    return values.T if is_matlab else values

@@ -1,0 +1,93 @@
+"""Read the files of SPSS, Stata, SAS, R and Parquet. Codes are used, not their value labels."""
+
+import bz2
+import gzip
+import lzma
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.io.files import (
+    MOST_TABLE_CELLS,
+    optional_module,
+    reading,
+    require_memory,
+    require_room,
+)
+from pcovr_gpu.io.options import ReadOptions
+
+_READSTAT = {
+    ".sav": ("read_sav", "an SPSS file"),
+    ".zsav": ("read_sav", "an SPSS file"),
+    ".dta": ("read_dta", "a Stata file"),
+    ".sas7bdat": ("read_sas7bdat", "a SAS file"),
+    ".xpt": ("read_xport", "a SAS transport file"),
+}
+_R_SUFFIXES = (".rds", ".rdata", ".rda")
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_MOST_R_BYTES = 2 * 10**9
+PACKAGE_SUFFIXES = (*_READSTAT, *_R_SUFFIXES, ".parquet", ".pq")
+
+
+def read_frame(path: Path, options: ReadOptions) -> pd.DataFrame:
+    suffix = path.suffix.lower()
+    if suffix in _READSTAT:
+        return _read_with_readstat(path, *_READSTAT[suffix], options.encoding)
+    frame = _read_r(path, options) if suffix in _R_SUFFIXES else _read_parquet(path)
+    index = frame.index
+    is_count = index.names == [None] and index.dtype.kind in "iu" and np.all(np.diff(index) == 1)
+    return frame if is_count and index[0] in (0, 1) else frame.reset_index(allow_duplicates=True)
+
+
+def _read_with_readstat(path: Path, function: str, kind: str, encoding: str | None) -> pd.DataFrame:
+    """Declared and tagged missing values come as NaN."""
+    read = partial(getattr(optional_module("pyreadstat", path), function), encoding=encoding)
+    with reading(path, kind):
+        facts = read(str(path), metadataonly=True)[1]
+        n_rows = facts.number_rows or path.stat().st_size // (8 * max(1, facts.number_columns))
+        require_room(path, (n_rows, facts.number_columns), 24, MOST_TABLE_CELLS)
+        return read(str(path))[0]
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    parquet = optional_module("pyarrow.parquet", path)
+    with reading(path, "a Parquet file"):
+        facts = parquet.read_metadata(path)
+        require_room(path, (facts.num_rows, facts.num_columns), 32)
+        return pd.read_parquet(path)
+
+
+def _read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
+    rdata = optional_module("rdata", path)
+    with reading(path, "an R data file"), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Missing constructor|Unknown encoding"
+        )  # of a tibble, say
+        _require_small_when_unpacked(path)
+        parsed = rdata.parser.parse_file(
+            path, extension=path.suffix.lower().replace("rdata", "rda")
+        )
+        found = rdata.conversion.convert(parsed, default_encoding=options.encoding or "utf-8")
+    objects = found if path.suffix.lower() != ".rds" else {path.stem: found}
+    frames = {str(name): v for name, v in objects.items() if isinstance(v, pd.DataFrame)}
+    if options.variable in frames or len(frames) == 1:
+        return frames.get(options.variable or "", next(iter(frames.values())))
+    if not frames:
+        raise ValueError(f"{path} holds no data frame. Save one, as made by as.data.frame().")
+    raise ValueError(f"{path} holds the data frames {sorted(frames)}. Name one (--variable).")
+
+
+def _require_small_when_unpacked(path: Path) -> None:
+    with path.open("rb") as file:
+        unpack = _PACKINGS.get(file.read(2), open)
+    size = 0
+    with unpack(path, "rb") as file:
+        while size <= _MOST_R_BYTES and (chunk := file.read(2**24)):
+            size += len(chunk)
+    if size > _MOST_R_BYTES:
+        raise ValueError(f"{path} unpacks to more than the limit of 2 GB. Save it as Parquet.")
+    require_memory(path, 10 * size)
