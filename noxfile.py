@@ -36,9 +36,35 @@ def tests(session: nox.Session) -> None:
 @nox.session
 def gpu(session: nox.Session) -> None:
     """The same suite on CuPy and CUDA torch. It fails without a GPU."""
-    session.install("-e", f".[{os.environ.get('PCOVR_CUDA', 'cuda13')},test]")
+    cuda = os.environ.get("PCOVR_CUDA", "cuda13")
+    # torch's default wheels bring CUDA 13, so CUDA 12 is tested through CuPy alone.
+    session.install("-e", f".[{cuda},{'test' if cuda == 'cuda13' else 'test-tools'}]")
     session.run("pcovr", "doctor", "--require-gpu")
     session.run("pytest", "--require-gpu", *session.posargs)
+
+
+@nox.session
+def dpnp(session: nox.Session) -> None:
+    """The backend tests on a real second device: this CPU, through Intel's OpenCL runtime."""
+    session.install("-e", ".[intel,test-tools]", "intel-opencl-rt")
+    runtime = Path(session.bin).resolve().parent / "lib" / "libintelocl.so"
+    found = {"OCL_ICD_FILENAMES": str(runtime)}
+    session.run("pcovr", "doctor", env=found)
+    chosen = session.posargs or [
+        "tests/backend",
+        "tests/solver",
+        "tests/estimators",
+        "tests/inference",
+    ]
+    session.run("pytest", "-k", "dpnp", *chosen, env=found)
+
+
+@nox.session
+def plain(session: nox.Session) -> None:
+    """The suite without Numba."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "pip", "uninstall", "--yes", "numba")
+    session.run("pytest", *session.posargs)
 
 
 @nox.session
@@ -66,7 +92,10 @@ def package(session: nox.Session, source: str) -> None:
 @nox.session
 def lowest(session: nox.Session) -> None:
     """The suite at the lowest versions that pyproject.toml declares."""
-    declared = [*PROJECT["dependencies"], *EXTRAS["dask"], *EXTRAS["formats"]]
+    declared = [
+        *PROJECT["dependencies"],
+        *(p for e in ("brain", "dask", "fast", "formats") for p in EXTRAS[e]),
+    ]
     session.install("-e", ".[test]", *(name.replace(">=", "==") for name in declared))
     # Old releases call what their own, newest dependencies have since deprecated.
     session.run("pytest", "-W", "ignore::DeprecationWarning", *session.posargs)

@@ -160,9 +160,23 @@ def float32() -> Iterator[Result]:
         )
 
 
+def ridge_search() -> Iterator[Result]:
+    study = connectome_study()
+    for n_targets, most in ((1, 2.2), (7, 3.5)):
+        works: dict[str, Work] = {
+            f"ridge={ridge!r}": partial(
+                PcovRnnpCV(ridge=ridge).fit, study.X, study.Y[:, :n_targets]
+            )
+            for ridge in ("cv", 0.0)
+        }
+        yield ratio(
+            f"a ridge search over a default fit, Q = {n_targets}", in_turns(works, 5), most=most
+        )
+
+
 def permutations() -> Iterator[Result]:
     study, model = connectome_study(), PcovRnnpCV(keep="coefficients")
-    for n_targets, count, least in ((1, 63, 6.0), (7, 7, np.nan)):
+    for n_targets, count, least in ((1, 63, 20.0), (7, 7, np.nan)):
         data = model, study.X, study.Y[:, :n_targets]
         works: dict[str, Work] = {
             "refit": partial(evaluate, *data, cv=5),
@@ -289,6 +303,7 @@ TARGETS = {
         truncated,
         scaling,
         float32,
+        ridge_search,
         permutations,
         confounds,
         compact,

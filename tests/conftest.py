@@ -6,7 +6,7 @@ import array_api_strict
 import numpy as np
 import pytest
 
-from pcovr_gpu.backend import list_backends, resolve_backend
+from pcovr_gpu.backend import list_backends, resolve_backend, trials
 
 VISIBLE = [f"{name}:{device}" for name, device in list_backends()[0]]
 GPUS = [place for place in VISIBLE if "cuda" in place]
@@ -35,3 +35,10 @@ def put(request):
         return lambda array: array_api_strict.asarray(np.asarray(array), device=where)
     backend = resolve_backend(np.empty(0), name, device)
     return lambda array: backend.library.from_numpy(np.asarray(array), backend.device)
+
+
+@pytest.fixture
+def forget_trials():
+    trials._findings.cache_clear()
+    yield
+    trials._findings.cache_clear()

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend.cupy_library import CupyLibrary
+from pcovr_gpu.backend.dpnp_library import DpnpLibrary
 from pcovr_gpu.backend.library import Array, Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
-from pcovr_gpu.backend.transfer import device_of, library_of, move
+from pcovr_gpu.backend.transfer import device_of, is_foreign_array, library_of, move
 from pcovr_gpu.exceptions import AccuracyWarning, BackendUnavailableError
 
 logger = logging.getLogger("pcovr_gpu")
 
-_EXTRAS = {"cupy": "'cuda13' (or 'cuda12')", "torch": "'torch'"}
+_LIBRARIES = {"cupy": CupyLibrary, "torch": TorchLibrary, "dpnp": DpnpLibrary}
+_EXTRAS = {"cupy": "'cuda13' (or 'cuda12')", "torch": "'torch'", "dpnp": "'intel'"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,17 @@ class Backend:
         """`value` on the device, in wide precision unless told otherwise."""
         return move(value, self.library, self.device, self.wide if dtype is None else dtype)
 
+    def asarrays(self, *values: Any) -> list[Array]:
+        """Several arrays as `asarray` gives them. Those on the host cross in one upload."""
+        if self.is_host or any(map(is_foreign_array, values)):
+            return [self.asarray(value) for value in values]
+        packed = self.asarray(np.concatenate([np.ravel(value) for value in values]))
+        ends = np.cumsum([np.size(value) for value in values]).tolist()
+        return [
+            self.xp.reshape(packed[end - np.size(value) : end], np.shape(value))
+            for value, end in zip(values, ends, strict=True)
+        ]
+
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.zeros(shape, dtype=self.wide if dtype is None else dtype, device=self.device)
 
@@ -67,7 +80,7 @@ class Backend:
 def resolve_backend(
     X: Array, backend: str | None = None, device: Any = None, dtype: Any = None
 ) -> Backend:
-    """Choose where to compute on `X`. Only ``backend="auto"`` ever falls back."""
+    """Choose where to compute on `X`. Only ``backend="auto"`` with no `device` falls back."""
     if backend is None and device is None:
         library, where = library_of(X), device_of(X)
     elif backend == "auto":
@@ -86,29 +99,29 @@ def list_backends() -> tuple[list[tuple[str, str]], dict[str, str]]:
     for name in _EXTRAS:
         try:
             library = _load(name)
-            if name == "torch":
-                found.append((name, "cpu"))
-            gpus = library.gpus()
+            devices = library.devices()
         except (RuntimeError, ImportError, OSError) as error:
             reasons[name] = str(error)
             continue
-        found += [(name, library.device_name(gpu)) for gpu in gpus]
-        if not gpus:
-            reasons[name] = "no CUDA device is visible"
+        found += [(name, library.device_name(device)) for device in devices]
+        if not any(map(library.is_gpu, devices)):
+            reasons[name] = "no GPU is visible"
     return found, reasons
 
 
 def _load(name: object) -> Library:
     if name == "numpy":
         return library_of(np.empty(0))
-    if name not in ("cupy", "torch"):
-        raise ValueError(f"backend must be None, 'auto', 'numpy', 'cupy' or 'torch'; got {name!r}.")
+    if not isinstance(name, str) or name not in _LIBRARIES:
+        raise ValueError(
+            f"backend must be None, 'auto', 'numpy', 'cupy', 'torch' or 'dpnp'; got {name!r}."
+        )
     try:
-        return CupyLibrary() if name == "cupy" else TorchLibrary()
+        return _LIBRARIES[name]()
     except (ImportError, OSError) as error:
         raise BackendUnavailableError(
             f"backend={name!r} needs {name}, which could not be imported ({error}). Install "
-            f"pcovr-gpu with the extra {_EXTRAS[str(name)]}, or use backend='auto'."
+            f"pcovr-gpu with the extra {_EXTRAS[name]}, or use backend='auto'."
         ) from error
 
 
@@ -116,6 +129,12 @@ def _working_device(library: Library, device: Any) -> Any:
     """The named or default device, once a tiny eigh has run on it: a count proves nothing."""
     try:
         where = library.default_device() if device is None else library.parse_device(device)
+        if not library.can_fit(where):
+            raise BackendUnavailableError(
+                f"No fit can run on {library.device_name(where)}, which has neither eigh nor "
+                "float64. Leave backend and device out: arrays that live there are then read "
+                "through the CPU."
+            )
         with library.scope(where):
             library.xp.linalg.eigh(library.from_numpy(np.eye(2, dtype=np.float32), where))
     except BackendUnavailableError:
@@ -138,12 +157,20 @@ def _automatic(X: Array, device: Any) -> tuple[Library, Any]:
 
 
 def _first_gpu(device: Any) -> tuple[Library, Any]:
-    for name in () if device == "cpu" else _EXTRAS:
+    """A named device must work through one of the libraries."""
+    failures = []
+    for name in () if device == "cpu" else ("cupy", "torch"):
         try:
             library = _load(name)
             return library, _working_device(library, "cuda" if device is None else device)
         except BackendUnavailableError as error:
             logger.debug("backend='auto' passed over %s: %s", name, error)
+            failures.append(f"{name}: {error.__cause__ or error}")
+    if device is not None and failures:
+        raise BackendUnavailableError(
+            f"device={device!r} does not work here ({'; '.join(failures)}). Run `pcovr doctor` to "
+            "see what does, or leave the device out."
+        )
     return _load("numpy"), "cpu"
 
 
@@ -174,3 +201,13 @@ def dtype_name(dtype: Any) -> str | None:
     if name not in ("float32", "float64"):
         raise ValueError(f"dtype must be None, 'float32' or 'float64'; got {dtype!r}.")
     return name
+
+
+def portable_device(device: Any) -> str:
+    """A name for any library's device object, which may not survive pickling."""
+    sycl = getattr(device, "sycl_device", device)
+    return (
+        f"cuda:{device.id}"
+        if hasattr(device, "id")
+        else getattr(sycl, "filter_string", str(device))
+    )

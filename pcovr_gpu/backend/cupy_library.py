@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.backend.cuda import Launch, cuda_launcher
 from pcovr_gpu.backend.library import Array, Library
 
 
@@ -37,8 +38,11 @@ class CupyLibrary(Library):
     def default_device(self) -> Any:
         return self.cupy.cuda.Device()
 
-    def gpus(self) -> list[Any]:
+    def devices(self) -> list[Any]:
         return [self.cupy.cuda.Device(i) for i in range(self.cupy.cuda.runtime.getDeviceCount())]
+
+    def cuda_launcher(self, source: str, device: Any) -> Launch:
+        return cuda_launcher(source, device.id, lambda array: array, nullcontext)
 
     def is_host(self, device: Any) -> bool:
         return False
@@ -87,10 +91,6 @@ class CupyLibrary(Library):
     def release_memory(self, device: Any) -> None:
         with self.scope(device):
             self.cupy.get_default_memory_pool().free_all_blocks()
-
-    def is_out_of_memory(self, error: BaseException) -> bool:
-        signs = ("ALLOC_FAILED", "cudaErrorMemoryAllocation")
-        return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
 
     def synchronize(self, device: Any) -> None:
         device.synchronize()

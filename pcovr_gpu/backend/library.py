@@ -1,10 +1,12 @@
 """What the Array API standard leaves to each library, with the answers for host libraries."""
 
+import re
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.backend.cuda import Launch
 from pcovr_gpu.backend.host import free_host_memory
 from pcovr_gpu.backend.threads import blas_threads
 from pcovr_gpu.exceptions import BackendUnavailableError
@@ -14,12 +16,18 @@ Array = Any  # an array of any library that follows the standard
 CUDA_EIGH_LIMIT = 23_000  # cuSOLVER on CUDA 12 fails from about here, whatever the free memory
 HOST_EIGH_LIMIT = 32_000  # LAPACK's 32-bit workspace of 2 n² overflows from about here
 
+# Drivers, the CUDA math libraries and torch's CPU allocator raise a RuntimeError that says so.
+_NO_MEMORY = re.compile(
+    "out.of.(device.|host.)?memory|ALLOC_FAILED|MemoryAllocation|can't allocate memory",
+    re.IGNORECASE,
+)
+
 
 class Library:
     """Any library that follows the standard and keeps its arrays in host memory."""
 
-    linalg_errors: tuple[type[Exception], ...] = (np.linalg.LinAlgError,)
-    stacks_factorisations = True  # whether eigh and svd are best given a whole stack
+    linalg_errors: tuple[type[Exception], ...] = ()
+    stacks_factorisations = True  # whether eigh and svd take a whole stack, until a trial tells
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
@@ -40,8 +48,22 @@ class Library:
     def default_device(self) -> Any:
         return "cpu"
 
-    def gpus(self) -> list[Any]:
-        return []
+    def devices(self) -> list[Any]:
+        return [self.default_device()]
+
+    def is_gpu(self, device: Any) -> bool:
+        return not self.is_host(device)
+
+    def can_fit(self, device: Any) -> bool:
+        """If not, arrays here are read through the host, and only the answers come back."""
+        return not self.name.startswith("jax")  # its arrays cannot be written to
+
+    def runs_host_kernels(self, device: Any) -> bool:
+        return self.name in ("numpy", "torch") and self.is_host(device)
+
+    def cuda_launcher(self, source: str, device: Any) -> Launch | None:
+        """What runs the kernels of this CUDA C on `device`, if it is a CUDA device."""
+        return None
 
     def is_host(self, device: Any) -> bool:
         return True
@@ -65,6 +87,8 @@ class Library:
     def to_numpy(self, array: Array) -> np.ndarray:
         if isinstance(array, np.ndarray | np.generic):
             return np.asarray(array)
+        if self.name.startswith("jax"):  # DLPack carries neither its GPU arrays nor bfloat16
+            return np.asarray(array.astype("float32") if array.dtype.kind == "V" else array)
         try:
             return np.from_dlpack(array)
         except BufferError:  # the DLPack of NumPy 2.0 cannot carry a read-only array
@@ -99,7 +123,17 @@ class Library:
         """Hand cached memory back to the device."""
 
     def is_out_of_memory(self, error: BaseException) -> bool:
-        return isinstance(error, MemoryError)
+        is_runtime = isinstance(error, RuntimeError)
+        return isinstance(error, MemoryError) or (
+            is_runtime and bool(_NO_MEMORY.search(str(error)))
+        )
+
+    def is_solver_failure(self, error: BaseException) -> bool:
+        """Whether a factorisation failed in a way that another routine may not."""
+        if isinstance(error, (np.linalg.LinAlgError, *self.linalg_errors)):
+            return True
+        is_status = isinstance(error, RuntimeError) and "cusolver" in str(error).lower()
+        return is_status and not self.is_out_of_memory(error)
 
     def synchronize(self, device: Any) -> None:
         """Wait for queued work, so that a timer measures it."""

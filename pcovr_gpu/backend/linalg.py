@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,12 @@ import scipy.linalg
 
 from pcovr_gpu.backend.library import Array
 from pcovr_gpu.backend.transfer import as_like, device_of, library_of, namespace, to_numpy
+from pcovr_gpu.backend.trials import TRIAL_MATRICES, findings_for, size_class, timed
 
 logger = logging.getLogger("pcovr_gpu")
+
+_LARGEST_STACKED = 2047  # rows; one larger matrix keeps a card busy by itself
+_LARGEST_STACK = 2**28  # values; batched routines count their workspace in 32 bits
 
 
 def eigh_descending(matrices: Array) -> tuple[Array, Array]:
@@ -24,8 +29,12 @@ def eigh_descending(matrices: Array) -> tuple[Array, Array]:
         return library.xp.linalg.eigh(matrix)
 
     # Negating orders the result without the copy that a flip costs.
+    negated = -matrices
     values, vectors = _factorise(
-        -matrices, on_device, lambda matrix: scipy.linalg.eigh(matrix, driver="evr")
+        negated,
+        on_device,
+        lambda matrix: scipy.linalg.eigh(matrix, driver="evr"),
+        stacked=stacks_eigh(negated),
     )
     return -values, vectors
 
@@ -36,6 +45,7 @@ def svd(matrices: Array) -> tuple[Array, Array, Array]:
         matrices,
         library_of(matrices).svd,
         lambda matrix: scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd"),
+        stacked=library_of(matrices).stacks_factorisations,
     )
     return u, s, vt
 
@@ -45,28 +55,70 @@ def try_solve(matrices: Array, right_sides: Array) -> Array | None:
     library = library_of(matrices)
     try:
         return library.xp.linalg.solve(matrices, right_sides)
-    except library.linalg_errors:
+    except Exception as error:
+        if not library.is_solver_failure(error):
+            raise
         return None
 
 
+def stacks_eigh(matrices: Array) -> bool:
+    """Whether one call for the whole stack beats a loop. That depends on the card."""
+    library, size, count = library_of(matrices), matrices.shape[-1], math.prod(matrices.shape[:-2])
+    if library.is_host(device_of(matrices)) or count < 2:
+        return library.stacks_factorisations
+    if size > _LARGEST_STACKED or count * size**2 > _LARGEST_STACK:
+        return False
+    question = f"stack eigh, {size_class(size)}, {matrices.dtype}"
+    trial = partial(_stack_is_right_and_faster, matrices)
+    found = findings_for(matrices).when_it_repays(question, count, trial)
+    return library.stacks_factorisations if found is None else found
+
+
+def _stack_is_right_and_faster(matrices: Array) -> bool:
+    """Batched routines have returned wrong vectors with no error, so theirs are checked."""
+    library, size = library_of(matrices), matrices.shape[-1]
+    xp, eigh = library.xp, library.xp.linalg.eigh
+    # Not the job's own matrices, which may happen to be easy ones.
+    noise = np.random.default_rng(0).standard_normal((TRIAL_MATRICES, size, size))
+    noise = as_like(noise, matrices, matrices.dtype)
+    sample = noise @ noise.mT / (4 * size)
+    try:
+        looped, _ = timed(lambda: _each_matrix(sample, eigh), sample)
+        stacked, (values, vectors) = timed(lambda: eigh(sample), sample)
+    except Exception as error:
+        if not library.is_solver_failure(error):
+            raise
+        return False
+    identity = xp.eye(size, dtype=sample.dtype, device=device_of(sample))
+    errors = [sample @ vectors - vectors * values[:, None, :], vectors.mT @ vectors - identity]
+    allowed = 10 * max(size, 10) * xp.finfo(sample.dtype).eps
+    return stacked < looped and float(xp.max(xp.abs(xp.stack(errors)))) <= allowed
+
+
 def _factorise(
-    matrices: Array, on_device: Callable[[Array], Any], on_host: Callable[[np.ndarray], Any]
+    matrices: Array,
+    on_device: Callable[[Array], Any],
+    on_host: Callable[[np.ndarray], Any],
+    *,
+    stacked: bool,
 ) -> tuple[Array, ...]:
     library = library_of(matrices)
-    failures: tuple[type[Exception], ...] = (np.linalg.LinAlgError, *library.linalg_errors)
 
     def one(matrix: Array) -> Any:
         try:
             return on_device(matrix)
-        except failures as error:
+        except Exception as error:
+            if not library.is_solver_failure(error):
+                raise
             logger.info("A factorisation failed (%s); using another routine on the host", error)
             return [as_like(part, matrix, matrix.dtype) for part in _rescue(matrix, on_host)]
 
-    if library.stacks_factorisations and matrices.ndim > 2:
+    if stacked and matrices.ndim > 2:
         try:
             return tuple(on_device(matrices))
-        except failures:
-            pass  # the loop finds the matrices that need rescuing
+        except Exception as error:  # the loop finds the matrices that need rescuing
+            if not library.is_solver_failure(error):
+                raise
     return _each_matrix(matrices, one)
 
 

@@ -1,9 +1,10 @@
-"""PyTorch on the CPU, on CUDA and on Apple's MPS."""
+"""PyTorch on the CPU and on CUDA."""
 
 from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.backend.cuda import Launch, cuda_launcher
 from pcovr_gpu.backend.library import Array, Library
 
 
@@ -26,8 +27,26 @@ class TorchLibrary(Library):
     def default_device(self) -> Any:
         return self.parse_device("cuda" if self.torch.cuda.is_available() else "cpu")
 
-    def gpus(self) -> list[Any]:
-        return [self.torch.device("cuda", i) for i in range(self.torch.cuda.device_count())]
+    def devices(self) -> list[Any]:
+        gpus = [self.torch.device("cuda", i) for i in range(self.torch.cuda.device_count())]
+        return [self.torch.device("cpu"), *gpus]
+
+    def can_fit(self, device: Any) -> bool:
+        return bool(device.type != "mps")  # it has neither eigh nor float64
+
+    def cuda_launcher(self, source: str, device: Any) -> Launch | None:
+        if device.type != "cuda":
+            return None
+        import cupy
+
+        def stream() -> Any:
+            own = self.torch.cuda.current_stream(device)
+            if hasattr(own, "__cuda_stream__"):
+                return cupy.cuda.Stream.from_external(own)
+            return cupy.cuda.ExternalStream(own.cuda_stream, device.index)
+
+        # torch makes any copy, so that CuPy's separate memory pool stays empty.
+        return cuda_launcher(source, device.index, lambda t: cupy.asarray(t.contiguous()), stream)
 
     def is_host(self, device: Any) -> bool:
         return bool(device.type == "cpu")
@@ -83,14 +102,8 @@ class TorchLibrary(Library):
             self.torch.cuda.reset_peak_memory_stats(device)
 
     def is_out_of_memory(self, error: BaseException) -> bool:
-        if isinstance(error, MemoryError | self.torch.OutOfMemoryError):
-            return True
-        # The CPU allocator, MPS and the CUDA math libraries raise a plain RuntimeError.
-        signs = ("can't allocate memory", "out of memory", "ALLOC_FAILED")
-        return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+        return isinstance(error, self.torch.OutOfMemoryError) or super().is_out_of_memory(error)
 
     def synchronize(self, device: Any) -> None:
         if device.type == "cuda":
             self.torch.cuda.synchronize(device)
-        elif device.type == "mps":
-            self.torch.mps.synchronize()

@@ -7,6 +7,7 @@ import array_api_compat.numpy
 import numpy as np
 
 from pcovr_gpu.backend.cupy_library import CupyLibrary
+from pcovr_gpu.backend.dpnp_library import DpnpLibrary
 from pcovr_gpu.backend.library import Array as Array
 from pcovr_gpu.backend.library import Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
@@ -35,7 +36,19 @@ def library_of(array: Array) -> Library:
         return TorchLibrary()
     if array_api_compat.is_cupy_array(array):
         return CupyLibrary()
+    if type(array).__module__.startswith("dpnp"):
+        return DpnpLibrary()
     return Library(namespace(array))
+
+
+def is_read_through_host(value: Any) -> bool:
+    """Whether `value` lives where no fit can run, as arrays of JAX or on Apple's MPS do."""
+    return is_foreign_array(value) and not library_of(value).can_fit(device_of(value))
+
+
+def in_kind(answer: Array, argument: Any) -> Array:
+    """`answer`, moved to where `argument` lives if that was read through the host."""
+    return as_like(answer, argument) if is_read_through_host(argument) else answer
 
 
 def to_numpy(value: Any) -> np.ndarray:
@@ -47,7 +60,11 @@ def move(value: Any, library: Library, device: Any, dtype: Any = None) -> Array:
     """`value` as an array of `library` on `device`, copied only where that is needed."""
     xp = library.xp
     if not (is_foreign_array(value) and namespace(value) is xp and device_of(value) == device):
-        value = library.from_numpy(_portable(to_numpy(value), library, device), device)
+        value = _portable(to_numpy(value), library, device)
+        if value.size == 1 and dtype is not None and not library.is_host(device):
+            with library.scope(device):  # filling waits for nothing, as an upload would
+                return xp.full(value.shape, value.item(), dtype=dtype, device=device)
+        value = library.from_numpy(value, device)
     return value if dtype is None else xp.astype(value, dtype, copy=False)
 
 
@@ -56,8 +73,8 @@ def as_like(value: Any, reference: Array, dtype: Any = None) -> Array:
     return move(value, library_of(reference), device_of(reference), dtype)
 
 
-def take(array: Array, indices: np.ndarray, axis: int) -> Array:
-    """Select along `axis` with host indices that are known to be in range."""
+def take(array: Array, indices: Array, axis: int) -> Array:
+    """Select along `axis` with indices, on the host or with `array`, known to be in range."""
     if isinstance(array, np.ndarray):
         if array.flags.c_contiguous and array.flags.aligned:
             return np.take(array, indices, axis=axis, mode="wrap")  # the mode that checks least

@@ -6,6 +6,9 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pcovr_gpu.backend import resolve_backend
 from pcovr_gpu.cli.options.model import EmbeddingOptions, ModelOptions
 from pcovr_gpu.cli.shell import split
 from pcovr_gpu.estimators import (
@@ -49,6 +52,12 @@ def make_estimator(options: ModelOptions) -> Any:
     if "random_state" in accepted:
         given["random_state"] = parameters.integer("--random-state", options.random_state, least=0)
     return kind(**given)
+
+
+def check_device(options: ModelOptions) -> None:
+    """Fail before any file is read if what was named does not work here."""
+    if options.device is not None or options.backend != "auto":
+        resolve_backend(np.empty(0), options.backend, options.device)
 
 
 def for_data(estimator: Any, options: ModelOptions, data: Dataset, *, impute: bool) -> Any:

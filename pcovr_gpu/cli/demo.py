@@ -21,7 +21,9 @@ def run(out: Path | None, backend: str, *, overwrite: bool, quiet: bool) -> None
     output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
     with output_folder(output) as folder, collected_warnings() as warned:
         tell("The data are simulated.")
-        analysis = analyse(_simulated(), PcovRnnpCV(backend=backend), Design(5), progress=not quiet)
+        *_, analysis = analyse(
+            _simulated(), PcovRnnpCV(backend=backend), Design(5), progress=not quiet
+        )
         analysis = replace(analysis, warnings=warned.messages, simulated=True)
         write_results(analysis, folder, {})
     print_gist(analysis, output.out)

@@ -1,8 +1,9 @@
 """`pcovr evaluate`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from pcovr_gpu import inference
 from pcovr_gpu.cli.baseline import ridge_baseline
-from pcovr_gpu.cli.building import for_data, make_estimator
+from pcovr_gpu.cli.building import check_device, for_data, make_estimator
 from pcovr_gpu.cli.design import Design
 from pcovr_gpu.cli.embedding import embed_study
 from pcovr_gpu.cli.loading import load_study, reading_options
@@ -18,7 +19,7 @@ from pcovr_gpu.cli.options.inference import InferenceOptions
 from pcovr_gpu.cli.options.inputs import StudyOptions
 from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.cli.options.output import OutputOptions
-from pcovr_gpu.cli.results import output_folder, print_gist, write_results
+from pcovr_gpu.cli.results import keeping_finished, output_folder, print_gist
 from pcovr_gpu.cli.shell import collected_warnings
 from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.inference.curves import component_curves
@@ -48,16 +49,21 @@ def run(
         collected_warnings() as warned,
         _cluster(wanted.scheduler) as client,
     ):
+        if client is None:
+            check_device(model)
         data = warned.data = load_study(study, model, [wanted.exchange_blocks])
         data, embedding = embed_study(data, study, model, is_local=client is None)
         estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
-        analysis = _Run(data, estimator, design, wanted, client, not output.quiet).analyse()
-        sentences = design.sentences(analysis) + _exchange_sentences(wanted, study.groups)
-        analysis = replace(
-            analysis, warnings=warned.messages, design=sentences, embedding=embedding
-        )
-        write_results(analysis, folder, reading_options(study))
-    print_gist(analysis, output.out)
+        with keeping_finished(output.out, reading_options(study)) as finished:
+            for analysis in _Run(data, estimator, design, wanted, client, not output.quiet).steps():
+                sentences = design.sentences(analysis) + _exchange_sentences(
+                    analysis, wanted, study
+                )
+                finished.analysis = replace(
+                    analysis, warnings=warned.messages, design=sentences, embedding=embedding
+                )
+            finished.write(folder)
+    print_gist(finished.analysis, output.out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +75,28 @@ class _Run:
     client: Any
     progress: bool
 
-    def analyse(self) -> Analysis:
+    def steps(self) -> Iterator[Analysis]:
+        """The analysis so far, after each step. What can fail early comes first."""
         wanted = self.wanted
         study = make_study(self.model, **self.design.study_arguments(self.data))
-        if wanted.n_permutations:  # fail before the long work
+        if wanted.n_permutations:
             make_scheme(study, wanted.n_permutations, given=None, **self._exchange)
+        found = Analysis(self.data, fit_to_all_rows(study, self.client), groups=study.groups)
         evaluation = inference.evaluate(self.model, **self._nested("evaluation"))
-        resampled = self._bootstrap() if wanted.n_resamples else None
-        return Analysis(
-            self.data,
-            fit_to_all_rows(study, self.client) if resampled is None else resampled.model,
-            evaluation,
-            self._permutation() if wanted.n_permutations else None,
-            resampled,
-            self._comparison(evaluation) if wanted.baseline else None,
-            self._replication() if wanted.calibration else None,
-            groups=study.groups,
-            curves=call_once(self.client, component_curves, study)
-            if isinstance(study.core, CompactBase)
-            else None,
-        )
+        yield (found := replace(found, evaluation=evaluation))
+        further: dict[str, tuple[Any, Callable[[], Any]]] = {
+            "curves": (
+                isinstance(study.core, CompactBase),
+                partial(call_once, self.client, component_curves, study),
+            ),
+            "bootstrap": (wanted.n_resamples, self._bootstrap),
+            "permutation": (wanted.n_permutations, self._permutation),
+            "comparison": (wanted.baseline, partial(self._comparison, evaluation)),
+            "replication": (wanted.calibration, self._replication),
+        }
+        for name, (is_wanted, step) in further.items():
+            if is_wanted:
+                yield (found := replace(found, **{name: step()}))
 
     def _comparison(self, evaluation: inference.Evaluation) -> pd.DataFrame:
         ridge = inference.evaluate(ridge_baseline(self.data), **self._nested("baseline"))
@@ -140,16 +148,18 @@ class _Run:
         return folder / f"{stage}.npz"
 
 
-def _exchange_sentences(wanted: InferenceOptions, groups: str | None) -> list[str]:
-    sentences, blocks = [], wanted.exchange_blocks or groups
-    if wanted.n_permutations and blocks:
+def _exchange_sentences(
+    analysis: Analysis, wanted: InferenceOptions, study: StudyOptions
+) -> list[str]:
+    sentences, groups, blocks = [], study.groups, wanted.exchange_blocks or study.groups
+    if analysis.permutation and blocks:
         manner = {
             "within": f"subjects with the same {blocks}",
             "whole": f"whole blocks of {blocks}, of equal size",
             "both": f"subjects with the same {blocks}, and whole such blocks of equal size",
         }[wanted.exchange or ("within" if wanted.exchange_blocks else "both")]
         sentences.append(f"Permutations exchanged {manner}.")
-    if wanted.n_resamples and groups:
+    if analysis.bootstrap and groups:
         sentences.append(f"Subjects with the same {groups} were resampled together.")
     return sentences
 

@@ -1,19 +1,20 @@
 """`pcovr fit`."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from sklearn.base import clone
 
-from pcovr_gpu.cli.building import for_data, make_estimator
+from pcovr_gpu.cli.building import check_device, for_data, make_estimator
 from pcovr_gpu.cli.design import Design
 from pcovr_gpu.cli.embedding import embed_study
 from pcovr_gpu.cli.loading import load_study, reading_options
 from pcovr_gpu.cli.options.inputs import StudyOptions
 from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.cli.options.output import OutputOptions
-from pcovr_gpu.cli.results import output_folder, print_gist, write_results
+from pcovr_gpu.cli.results import keeping_finished, output_folder, print_gist
 from pcovr_gpu.cli.shell import collected_warnings
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference import evaluate
@@ -29,21 +30,24 @@ def run(
     sample_weight: str | None,
 ) -> None:
     estimator = make_estimator(model)
+    check_device(model)
     with output_folder(output) as folder, collected_warnings() as warned:
         data = warned.data = load_study(study, model, [], weights=sample_weight)
         data, embedding = embed_study(data, study, model)
         estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
         design = Design(outer_cv, 1, model.random_state, study.groups, study.deconfound)
-        analysis = analyse(data, estimator, design, progress=not output.quiet)
-        analysis = replace(analysis, warnings=warned.messages, embedding=embedding)
-        write_results(analysis, folder, reading_options(study))
-    print_gist(analysis, output.out)
+        with keeping_finished(output.out, reading_options(study)) as finished:
+            for analysis in analyse(data, estimator, design, progress=not output.quiet):
+                finished.analysis = replace(analysis, warnings=warned.messages, embedding=embedding)
+            finished.write(folder)
+    print_gist(finished.analysis, output.out)
 
 
-def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Analysis:
-    """Fit `model` to all subjects, and measure it on held-out ones where that is possible."""
+def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Iterator[Analysis]:
+    """`model` fitted to all subjects; then with its held-out accuracy, where that is possible."""
     fitted = _fit(clone(model), data, design, progress=progress)
     analysis = Analysis(data, fitted, groups=design.fit_arguments(data)["groups"])
+    yield replace(analysis, design=design.sentences(analysis))
     if design.outer_cv and data.weights is None:
         try:
             options: dict[str, Any] = design.study_arguments(data) | {
@@ -54,7 +58,7 @@ def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Ana
         except ValueError as error:  # the fit stands, even if there are too few rows to nest folds
             message = f"No held-out accuracy could be measured. {error}"
             warnings.warn(message, DataWarning, stacklevel=1)
-    return replace(analysis, design=design.sentences(analysis))
+    yield replace(analysis, design=design.sentences(analysis))
 
 
 def _fit(model: Any, data: Dataset, design: Design, *, progress: bool) -> Any:

@@ -1,7 +1,11 @@
 """Write the results of `fit`, `evaluate` and `demo`, and print their gist."""
 
+import copy
 import json
-from contextlib import AbstractContextManager
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -33,9 +37,35 @@ def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> 
         write_csv(table, folder / f"{name}.csv")
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
-    write_report(analysis, folder / "report.html")
     metadata = {"reading": _remembered(analysis.data, reading)}
     save(_to_store(analysis), folder / "model.npz", metadata=metadata)
+    write_report(analysis, folder / "report.html")
+
+
+@dataclass
+class Finished:
+    """The analysis as far as it has come."""
+
+    reading: dict[str, Any]
+    analysis: Any = None
+
+    def write(self, folder: Path) -> None:
+        write_results(self.analysis, folder, self.reading)
+
+
+@contextmanager
+def keeping_finished(out: Path, reading: dict[str, Any]) -> Iterator[Finished]:
+    """If a later step fails, write what is finished beside any earlier results."""
+    finished = Finished(reading)
+    try:
+        yield finished
+    except Exception:
+        if finished.analysis is not None:
+            with suppress(Exception):  # the first failure is the one to report
+                folder = Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
+                tell(f"A step failed. The results of those before it are in {folder}.")
+                finished.write(folder)
+        raise
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:
@@ -72,11 +102,13 @@ def _tested(analysis: Analysis, q: int) -> str:
 
 def _to_store(analysis: Analysis) -> Any:
     """X was passed as a bare array, which may be a memory map, so its names are added here."""
-    embedding = analysis.embedding
-    for first in [embedding] if embedding else [model for _, model in analysis.parts]:
+    embedding, model = copy.copy(analysis.embedding), copy.copy(analysis.model)
+    if hasattr(model, "estimators_"):
+        model.estimators_ = list(map(copy.copy, model.estimators_))
+    for first in [embedding] if embedding else getattr(model, "estimators_", [model]):
         if analysis.data.features_are_named:
             first.feature_names_in_ = np.array(analysis.data.features, dtype=object)
-    return make_pipeline(embedding, analysis.model) if embedding else analysis.model
+    return make_pipeline(embedding, model) if embedding else model
 
 
 def _remembered(data: Dataset, reading: dict[str, Any]) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from sklearn.base import (
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from pcovr_gpu.backend import Array, is_foreign_array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.backend.choice import dtype_name
+from pcovr_gpu.backend import Array, in_kind, is_foreign_array, namespace, resolve_backend, to_numpy
+from pcovr_gpu.backend.choice import dtype_name, portable_device
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.estimators.fitting import Fitted, run_fit
@@ -50,13 +50,7 @@ def _portable(name: str, value: Any) -> Any:
     if type(value) is dict:
         return {key: _portable("", item) for key, item in value.items()}
     if name in ("dtype", "device") and not isinstance(value, str | int | None):
-        return (
-            dtype_name(value)
-            if name == "dtype"
-            else f"cuda:{value.id}"
-            if hasattr(value, "id")
-            else str(value)
-        )
+        return dtype_name(value) if name == "dtype" else portable_device(value)
     return value
 
 
@@ -150,7 +144,7 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         """
         check_is_fitted(self)
         predicted = self._predict_checked(check_new_rows(self, X, confounds))
-        return predicted[:, 0] if self.coef_.ndim == 1 else predicted
+        return in_kind(predicted[:, 0] if self.coef_.ndim == 1 else predicted, X)
 
     def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
         coef = namespace(self.coef_).reshape(self.coef_, (-1, self.n_features_in_))
@@ -161,7 +155,7 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         """Component scores (N, R)."""
         self._require_components()
         new = check_new_rows(self, X, confounds)
-        return centred_product(self, new, self.x_weights_, scaled=True)
+        return in_kind(centred_product(self, new, self.x_weights_, scaled=True), X)
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Array:
         """`fit` with these `options`, then the scores of the same rows."""
@@ -184,7 +178,7 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
             rebuilt = backend.asarray(scores) @ backend.asarray(self.x_loadings_).mT
             rebuilt *= backend.asarray(self.x_scale_)
             rebuilt += backend.asarray(self.x_mean_)
-            return rebuilt
+            return in_kind(rebuilt, X)
 
     def _require_components(self) -> None:
         check_is_fitted(self)

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.pipeline import Pipeline
 
-from pcovr_gpu.backend import Array, namespace, resolve_backend, take, to_numpy
+from pcovr_gpu.backend import Array, in_kind, namespace, resolve_backend, take, to_numpy
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.inputs import check_predictors
 from pcovr_gpu.estimators.preparation import budget_of
@@ -66,7 +66,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Array:
         """Embedded edges (N, edges). Those of a node that is missing as a whole stay NaN."""
-        return self._embed(check_predictors(self, self._as_edges(X), reset=False))
+        return in_kind(self._embed(check_predictors(self, self._as_edges(X), reset=False)), X)
 
     def _embed(self, X: Array, ids: Sequence[str] | None = None, out: Array = None) -> Array:
         first, second = self._pairs(X.shape[1])

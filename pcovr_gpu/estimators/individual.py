@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from pcovr_gpu.backend import Array, as_like, namespace, resolve_backend, to_numpy
+from pcovr_gpu.backend import Array, as_like, in_kind, namespace, resolve_backend, to_numpy
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.estimators.base import BasePCovR, DeviceRegressor, takes_partial_outcomes
@@ -86,7 +86,7 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
         """Outcomes (N, Q), or (N,) if y was 1-D."""
         check_is_fitted(self)
         predicted = self._predict_checked(check_new_rows(self.estimators_[0], X, confounds))
-        return predicted[:, 0] if self.y_is_vector_ else predicted
+        return in_kind(predicted[:, 0] if self.y_is_vector_ else predicted, X)
 
     def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
         models = self.estimators_

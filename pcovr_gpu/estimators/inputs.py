@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array, validate_data
 from pcovr_gpu.backend import (
     Array,
     is_foreign_array,
+    is_read_through_host,
     library_of,
     namespace,
     resolve_backend,
@@ -64,6 +65,11 @@ class TrainingData:
     coding: Coding | None = None
     confounds: Confounds | None = None  # of all rows
     feature_labels: list[str] | None = None  # column names that are not text
+    uploaded: Array | None = None  # X on the device, if several fits share it there
+
+    @property
+    def source(self) -> Array:
+        return self.X if self.uploaded is None else self.uploaded
 
     def weighted(self, weights: np.ndarray) -> "TrainingData":
         """The same data under other `weights` (N,). No row is copied."""
@@ -142,6 +148,7 @@ def check_predictors(estimator: Any, X: Any, *, reset: bool) -> Array:
 
 
 def check_matrix(X: Any, name: str) -> Array:
+    X = to_numpy(X) if is_read_through_host(X) else X
     if not is_foreign_array(X):
         return _host_array(X, name, ensure_min_features=int(name == "X"))
     X = library_of(X).detach(X)

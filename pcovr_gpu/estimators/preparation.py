@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.backend import Backend, parse_bytes, resolve_backend
+from pcovr_gpu.backend import Array, Backend, parse_bytes, resolve_backend
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.blocks import Blocks, check_blocks
 from pcovr_gpu.estimators.folds import check_labels, make_folds
@@ -51,7 +51,7 @@ class Setup:
 
     def problem(self, plan: MemoryPlan) -> Problem:
         """Bring X within reach of the device as `plan` says, and take the first pass over it."""
-        X = Matrix(self.data.X, self.backend, plan.block_size).take(self.data.rows)
+        X = Matrix(self.data.source, self.backend, plan.block_size).take(self.data.rows)
         problem = problem_of(self.data, X.uploaded() if plan.upload else X, self.rule)
         screen(self.data, problem, self.splits.count_folds if self.splits else self.folds)
         self._warn_if_unstable(problem)
@@ -103,10 +103,36 @@ def set_up(
             else int(min(job.short, search.most_components))
         )
         reserved = job.components(most, rotated=rotation is not None)
-    plan = plan_memory(job, backend, budget_of(model, backend), reserved)
+    budget = budget_of(model, backend)
+    if data.uploaded is not None and model.max_memory is not None:
+        budget -= _bytes_of(data.uploaded)
+    plan = plan_memory(job, backend, budget, reserved)
     if solver == "svd":
         plan.require_room_for_svd()
     return Setup(data, search, folds, backend, plan, rule, blocks, solver, keep, rotation, splits)
+
+
+def uploaded_once(model: Any, data: TrainingData) -> TrainingData:
+    """`data` with a copy of X on `model`'s device, if that leaves ample room for its fits."""
+    backend = resolve_backend(data.X, model.backend, model.device, model.dtype)
+    if backend.is_host or backend.holds(data.X):
+        return data
+    job = Job(*data.X.shape, n_outcomes=data.y.values.shape[1], n_folds=1)
+    spare = budget_of(model, backend) - job.least - 2 * _bytes_of(data.X)
+    if spare < 0:
+        return data
+    try:
+        with backend.scope():
+            X = Matrix(data.X, backend, block_size(backend, job.short, spare)).uploaded()
+    except Exception as error:
+        if not backend.library.is_out_of_memory(error):
+            raise
+        return data
+    return replace(data, uploaded=X.data)
+
+
+def _bytes_of(X: Array) -> int:
+    return int(X.shape[0] * X.shape[1] * storage_bytes(X))
 
 
 def problem_of(data: TrainingData, X: Matrix, rule: ScalingRule) -> Problem:
@@ -122,7 +148,7 @@ def all_rows(data: TrainingData, problem: Problem) -> Standardised:
     scaling, removal, confounds = problem.scaling, problem.removal, data.confounds
     if removal is not None and confounds is not None and confounds.in_x:
         scaling = replace(scaling, basis=confounds.centred(removal.mean) @ removal.mixing)
-    return replace(problem, X=replace(problem.X, data=data.X, rows=None)).standardised(scaling)
+    return replace(problem, X=replace(problem.X, data=data.source, rows=None)).standardised(scaling)
 
 
 def screen_in_place(data: TrainingData, *, impute: bool, max_memory: Any = None) -> None:
@@ -168,6 +194,8 @@ def _job(
         n_folds=len(folds),
         n_held_out=max((len(fold.test) for fold in folds), default=0),
         n_lams=search.path_length,
-        upload_bytes=0 if backend.holds(data.X) else n_rows * n_columns * storage_bytes(data.X),
+        upload_bytes=0
+        if backend.holds(data.source)
+        else n_rows * n_columns * storage_bytes(data.X),
         n_confounds=0 if data.confounds is None else data.confounds.values.shape[1],
     )

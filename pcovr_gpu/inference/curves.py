@@ -28,7 +28,7 @@ def component_curves(study: Study) -> list[pd.DataFrame]:
         core_of(model).set_params(
             n_components=counts, keep=keep, rotation=None, max_components=None
         )
-        model._fit_checked(study.data, study.groups)
+        model._fit_checked(study.placed, study.groups)
         return list(getattr(model, "estimators_", [model]))
 
     searches = fitted(list(range(1, most + 1)), "coefficients")

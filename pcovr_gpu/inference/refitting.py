@@ -121,7 +121,7 @@ class _Reuse:
         data = replace(setup.data, rows=self.rows, weights=np.ones(len(self.rows)))
         factoriser = partial(Factoriser, plan=plan, solver=setup.solver, reusable=True)
         with setup.backend.scope():
-            X = Matrix(data.X, setup.backend, plan.block_size).take(self.rows)
+            X = Matrix(data.source, setup.backend, plan.block_size).take(self.rows)
             everything = factoriser(problem_of(data, X, setup.rule))
             if isinstance(setup.search, CompactSearch):
                 assert setup.splits is not None

@@ -120,7 +120,7 @@ def _fit_to_all_rows(study: Study) -> Any:
     if getattr(model, "random_state", 0) is None:
         model.random_state = study.seed
     y = replace(study.data.y, names=np.array(study.targets, dtype=object))
-    return model._fit_checked(replace(study.data, y=y), study.groups)
+    return model._fit_checked(replace(study.placed, y=y), study.groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +224,7 @@ class _BootstrapJob(Job):
         )
 
     def _resample(self, number: int) -> dict[str, np.ndarray]:
-        data = self.study.data.weighted(self._counts(number))
+        data = self.study.placed.weighted(self._counts(number))
         found = _quantities(clone(self.model)._fit_checked(data), data)
         return found | self._aligned(found, data.weights.sum()) if "x_loadings" in found else found
 
@@ -278,7 +278,7 @@ def _quantities(model: Any, data: TrainingData) -> dict[str, np.ndarray]:
 
 def haufe_patterns(model: Any, data: TrainingData) -> np.ndarray:
     """(Q, P): each predictor's covariance with each predicted outcome, in the rows of `data`."""
-    backend, rows = resolve_backend(data.X), NewRows(data.X, data.confounds, data.rows)
+    backend, rows = resolve_backend(data.source), NewRows(data.source, data.confounds, data.rows)
     with backend.scope():
         X = as_in_training(model, rows, backend, scaled=False)
         predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(model.coef_)).T))

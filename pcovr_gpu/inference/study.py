@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.estimators.folds import check_labels
 from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
-from pcovr_gpu.estimators.preparation import screen_in_place
+from pcovr_gpu.estimators.preparation import screen_in_place, uploaded_once
 from pcovr_gpu.estimators.screening import constant_outcomes, screen, warn_of_constant_folds
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.splits import inner_splits
@@ -53,13 +53,21 @@ class Study:
     def core(self) -> Any:
         return core_of(self.model)
 
+    @cached_property
+    def placed(self) -> TrainingData:
+        """The data for fitting. X crosses to the device once in each process that fits."""
+        return uploaded_once(self.core, self.data) if self.core else self.data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "placed"}
+
     def on_host(self) -> "Study":
         X = to_numpy(self.X) if is_foreign_array(self.X) else self.X
         return replace(self, data=replace(self.data, X=X))
 
     def training(self, train: np.ndarray, Y: np.ndarray | None = None) -> TrainingData:
         """The rows `train`, which may repeat, with other outcomes `Y` (N, Q) if given."""
-        data = self.data if Y is None else replace(self.data, y=replace(self.data.y, values=Y))
+        data = self.placed if Y is None else replace(self.placed, y=replace(self.data.y, values=Y))
         return data.weighted(np.bincount(train, minlength=len(self.Y)))
 
     def effect(self, Y: np.ndarray, train: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ class ShadowDevice(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.shadows = WeakIdKeyDictionary()
-        self.reads = self.values_read = self.values_sent = 0
+        self.reads = self.values_read = self.values_sent = self.uploads = 0
         self.largest_stack = 1
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -44,6 +44,7 @@ class ShadowDevice(TorchDispatchMode):
             self.reads += 1
             self.values_read += tensors[0].numel()
         elif tensors and not on_device:
+            self.uploads += 1
             self.values_sent += tensors[0].numel()
         elif func in (aten.nonzero.default, aten.masked_select.default):
             raise RuntimeError(f"{func} waits for the device to learn a shape")

@@ -42,6 +42,13 @@ def test_a_named_gpu_never_falls_back(backend, device):
         PcovRnnpCV(backend=backend, device=device).fit(X, Y)
 
 
+@pytest.mark.parametrize("device", ["cuda:99", "cdua:0"])
+@pytest.mark.parametrize("backend", [None, "auto"])
+def test_a_named_device_works_or_says_so(backend, device):
+    with pytest.raises(BackendUnavailableError, match=device):
+        PcovRnnpCV(backend=backend, device=device).fit(X, Y)
+
+
 def test_a_missing_library_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "array_api_compat.cupy", None)
     with pytest.raises(BackendUnavailableError, match="extra 'cuda13'"):

@@ -45,7 +45,7 @@ def signature_of(target):
     try:
         return inspect.signature(target)
     except ValueError:  # compiled functions state theirs on the first line of the docstring
-        listed = re.search(r"\((.*?)\)", target.__doc__)[1]
+        listed = re.search(r"\(((?:\(\)|[^)])*)\)", target.__doc__)[1]
         untyped = re.sub(r"\w+ (?=\w)", "", listed)
         return inspect.signature(eval(f"lambda {untyped}: None"))
 
@@ -83,6 +83,14 @@ def test_cupy_calls(prefix, root, bound):
     assert found
     for name, call in found:
         check(reduce(getattr, path, importlib.import_module(module)), name, call, bound)
+
+
+def test_the_calls_that_launch_kernels():
+    files = [path for path in SOURCES if path.stem in ("cuda", "torch_library")]
+    found = dict(uses(files, "cupy"))
+    assert {"RawModule", "cuda.Stream.from_external"} <= found.keys()
+    for name, call in found.items():
+        check(cupy, name, call)
 
 
 def test_the_check_fails_on_a_wrong_call():

@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
+from sklearn.base import clone
 
-from pcovr_gpu import PCovR, PcovRnnp, PcovRnnpCV
+from pcovr_gpu import (
+    CompactPCovR,
+    PCovR,
+    PcovRnnp,
+    PcovRnnpCV,
+    bootstrap,
+    evaluate,
+    permutation_test,
+)
 from pcovr_gpu.backend import to_numpy
 from tests.support import SHAPES, assert_close, make_data, shaped
 
@@ -66,6 +75,7 @@ def test_x_crosses_once_and_reads_do_not_grow_with_lams_or_folds(shape):
     X, Y = make_data(*shape)
     few, many = traffic(X, Y, lams=5, cv=3), traffic(X, Y, lams=200, cv=10)
     assert few.reads == many.reads < 30
+    assert many.uploads <= (50 if shape[0] < shape[1] else 90)
     assert X.size <= many.values_sent < 1.3 * X.size
     results = 5 * X.shape[1] + 10 * 200 * 2  # coefficients, three column statistics, and losses
     assert many.values_read - results < 10 * min(shape)  # the spectrum, and what ML alpha needs
@@ -78,3 +88,32 @@ def test_x_streams_from_the_host_when_the_device_is_too_small():
     with ShadowDevice():
         streamed = PcovRnnpCV(max_memory=X.nbytes, **ON_DEVICE).fit(X, Y)
     assert_close(streamed.cv_losses_, PcovRnnpCV().fit(X, Y).cv_losses_)
+
+
+@pytest.mark.parametrize("model", [PcovRnnpCV(10, cv=5), CompactPCovR()], ids=repr)
+@pytest.mark.parametrize(
+    ("function", "options", "most"),
+    [
+        (evaluate, {"cv": 4}, (130, 110)),
+        (permutation_test, {"cv": 4, "n_permutations": 9}, (200, 130)),
+        (bootstrap, {"n_resamples": 4}, (170, 180)),
+    ],
+    ids=["evaluate", "permutation_test", "bootstrap"],
+)
+def test_x_crosses_once_for_a_whole_analysis(model, function, options, most):
+    X, Y = make_data(60, 8000, 1)
+    with ShadowDevice() as device:
+        function(clone(model).set_params(**ON_DEVICE), X, Y, **options)
+    assert X.size <= device.values_sent < 1.5 * X.size
+    assert function is bootstrap or device.values_read < 0.4 * X.size  # no loadings come back
+    print(device.uploads, device.reads)
+    assert device.uploads <= most[0]
+    assert device.reads <= most[1]
+
+
+def test_an_analysis_streams_if_x_would_crowd_the_device():
+    X, Y = make_data(100, 6000, 1)
+    with ShadowDevice() as device:
+        found = evaluate(CompactPCovR(max_memory=X.nbytes, **ON_DEVICE), X, Y, cv=4)
+    assert device.values_sent > 2 * X.size
+    assert_close(found.predictions, evaluate(CompactPCovR(), X, Y, cv=4).predictions)

@@ -22,6 +22,7 @@ from pcovr_gpu import (
 )
 from pcovr_gpu.cli import doctor, results
 from pcovr_gpu.cli.options.model import ModelOptions
+from pcovr_gpu.estimators import preparation
 from pcovr_gpu.io import EdgeLayout
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.conftest import GPUS
@@ -144,16 +145,41 @@ def test_evaluate(pcovr):
     assert "other settings" in pcovr(f"{line} --overwrite --seed 1", 2).stderr
 
 
-def test_evaluate_on_a_scheduler(pcovr):
+def test_a_failing_step_leaves_those_before_it(pcovr, monkeypatch):
+    line = "evaluate --x x.csv --y y.csv --targets age --out out --outer-cv 3"
+    pcovr(line)
+    earlier = Path("out/accuracy.csv").read_text()
+
+    def fail(*args, **kwargs):
+        raise MemoryError
+
+    monkeypatch.setattr("pcovr_gpu.cli.evaluate.ridge_baseline", fail)
+    result = pcovr(f"{line} --overwrite --seed 1 --permutations 3 --baseline", 1)
+    [folder] = Path("out").glob("unfinished-*")
+    assert str(folder) in result.stderr
+    assert {"permutation.csv", "model.npz", "report.html"} < {p.name for p in folder.iterdir()}
+    assert Path("out/accuracy.csv").read_text() == earlier != (folder / "accuracy.csv").read_text()
+
+
+@pytest.mark.parametrize("method", ["pcovrnnp", "compact"])
+def test_evaluate_on_a_scheduler(pcovr, monkeypatch, method):
     distributed = pytest.importorskip("distributed")
+
+    def only_on_workers(X, backend=None, *rest, real=preparation.resolve_backend):
+        assert backend is None or distributed.get_worker()
+        return real(X, backend, *rest)
+
+    monkeypatch.setattr(preparation, "resolve_backend", only_on_workers)
     options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
         pcovr(
             "evaluate --x x.csv --y y.csv --targets age --out out --outer-cv 3 "
+            f"--method {method} --backend numpy --bootstrap 2 --permutations 2 "
             f"--scheduler {cluster.scheduler_address}"
         )
         assert cluster.scheduler.n_tasks >= 3
-    assert_close(summary()["held_out_r2"], evaluate(PcovRnnpCV(), X, Y[:, 0], cv=3).r2)
+    model = CompactPCovR() if method == "compact" else PcovRnnpCV()
+    assert_close(summary()["held_out_r2"], evaluate(model, X, Y[:, 0], cv=3).r2)
     assert list(load("out/model.npz").target_names_) == ["age"]
 
 
@@ -163,6 +189,7 @@ def test_evaluate_on_a_scheduler(pcovr):
         (f"{FIT} --x nowhere", "no file of predictors", 2),
         (f"{FIT}", "Give the predictors", 2),
         (f"{FIT} --x x.npy age", "Unexpected argument", 2),
+        (f"{FIT} --x nowhere --device cuda:99", "'cuda:99' does not work here", 1),
         (f"{FIT} --x x.npy --alpha 2", "alpha must be", 2),
         (f"{FIT} --x x.npy --ridge much", "--ridge: 'much' is not a number", 2),
         (f"{FIT} --x x.npy --lam 0.1 --rule min", "does not go with a fixed --lam", 2),

@@ -7,7 +7,9 @@ from pcovr_gpu.cli.options.declare import Section
 
 _model, _tuning, _compute = Section("Model"), Section("Tuning"), Section("Computing")
 
-BackendName = Annotated[Literal["auto", "numpy", "cupy", "torch"], _compute("Default: auto.")]
+BackendName = Annotated[
+    Literal["auto", "numpy", "cupy", "torch", "dpnp"], _compute("Default: auto.")
+]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,7 +25,7 @@ class HeldOutOutcomes:
     y_norms: Array  # (..., Q) squared norms of the standardised training columns
 
     def on(self, backend: Backend) -> "HeldOutOutcomes":
-        return HeldOutOutcomes(*(backend.asarray(getattr(self, f.name)) for f in fields(self)))
+        return HeldOutOutcomes(*backend.asarrays(*(getattr(self, f.name) for f in fields(self))))
 
 
 def outcome_moments(

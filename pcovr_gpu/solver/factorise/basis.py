@@ -65,6 +65,13 @@ class Basis:
         values, carried = low_rank_update(*self._diagonal_and_update(setting, C, h), carried)
         return Projection(roots_above_noise(values), carried[..., :m, :], carried[..., m:, :].mT)
 
+    def largest_sigma(self, setting: Setting) -> Array:
+        """(..., 1), without decomposing all of M where that can be helped."""
+        quick = replace(self, truncates=True, iterates=self.truncates and self.iterates)
+        metric, h = self._ridge_factors(setting)
+        C = self._shrunk_outcomes(setting, metric, h)
+        return quick._spectrum(setting, Wanted(count=1), C, h).sigma[..., :1]
+
     def expand(self, coordinates: Array) -> Array:
         if self.dual:
             return self.u @ (coordinates * reciprocal_or_zero(self.s)[..., None])

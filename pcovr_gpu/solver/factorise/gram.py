@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, namespace, take
+from pcovr_gpu.backend import Array, as_like, namespace, take
 from pcovr_gpu.backend.linalg import eigh_descending
 from pcovr_gpu.solver.data import (
     FoldSummary,
@@ -95,28 +95,32 @@ class WideGrams:
             kernel = self._without_confounds(kernel, scaled)
             y_train = y_train - removed @ (removed.T @ y_train)  # X cannot predict that part
         shares = np.bincount(fold.train, problem.weights[fold.train], minlength=len(problem.Y))
-        averaging = backend.asarray(shares / shares.sum())
+        rows, n = np.concatenate([fold.train, fold.test]), len(fold.train)
+        averaging, roots, cross, known_null = backend.asarrays(
+            shares / shares.sum(), np.sqrt(problem.weights[rows]), y_train, removed
+        )
+        rows = as_like(rows, kernel)
         offsets = kernel @ averaging
-        offsets = offsets - (averaging @ offsets) / 2
+        offsets = take(offsets - (averaging @ offsets) / 2, rows, axis=0)
 
-        def block(rows: np.ndarray, columns: np.ndarray) -> Array:
-            values = take(take(kernel, rows, axis=0), columns, axis=1)
-            values -= take(offsets, rows, axis=0)[:, None]
-            values -= take(offsets, columns, axis=0)
+        def block(part: slice) -> Array:
+            values = take(take(kernel, rows[part], axis=0), rows[:n], axis=1)
+            values -= offsets[part, None]
+            values -= offsets[:n]
             if np.any(problem.weights != 1):
-                values *= problem.root_weights(rows) * problem.root_weights(columns).mT
+                values *= roots[part, None] * roots[:n]
             return values
 
-        test_norms = take(xp.linalg.diagonal(kernel) - 2 * offsets, fold.test, axis=0)
-        test_norm = xp.sum(test_norms * backend.asarray(problem.weights[fold.test]))
+        train, test = slice(0, n), slice(n, rows.shape[0])
+        norms = (take(xp.linalg.diagonal(kernel), rows, axis=0) - 2 * offsets) * roots**2
         return Gram(
             dual=True,
-            matrix=block(fold.train, fold.train),
-            cross=backend.asarray(y_train),
-            held_out=block(fold.test, fold.train),
-            known_null=backend.asarray(removed),
+            matrix=block(train),
+            cross=cross,
+            held_out=block(test),
+            known_null=known_null,
             highest_rank=_highest_rank(problem, scaled),
-            summary=summarise(problem, scaled, test_norm),
+            summary=summarise(problem, scaled, xp.sum(norms[test])),
         )
 
     def _without_confounds(self, kernel: Array, scaled: ScaledFold) -> Array:

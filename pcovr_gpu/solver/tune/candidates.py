@@ -193,3 +193,7 @@ Search = PenaltySearch | CountSearch
 
 def _has_choices(options: str | tuple[float, ...]) -> bool:
     return options == "cv" if isinstance(options, str) else len(options) > 1
+
+
+def has_many_settings(search: Search) -> bool:
+    return _has_choices(search.alphas) or len(search.ridges) > 1

@@ -19,7 +19,7 @@ from pcovr_gpu.solver.factorise import (
     Span,
 )
 from pcovr_gpu.solver.tune.alpha import alpha_from_ratio
-from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search, is_saturated
+from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search, has_many_settings, is_saturated
 from pcovr_gpu.solver.tune.compact import (
     CompactChoice,
     CompactSearch,
@@ -61,16 +61,18 @@ class Tuned:
 
 class WholeSample:
     """The factorisation of all rows. It remembers its last components: the grid and the final fit
-    usually ask for the same ones."""
+    ask for the same ones, unless there is a choice of settings."""
 
-    def __init__(self, factorisation: Factorisation) -> None:
-        self.factorisation = factorisation
+    def __init__(self, factorisation: Factorisation, *, has_choice: bool = False) -> None:
+        self.factorisation, self.has_choice = factorisation, has_choice
         self._components = lru_cache(maxsize=1)(factorisation.components)
 
     def components(self, setting: Setting, wanted: Wanted) -> Components:
         return self._components(setting, wanted if self.factorisation.truncates else Wanted())
 
     def leading_sigma(self, setting: Setting, count: int) -> np.ndarray:
+        if count == 1 and self.has_choice and isinstance(self.factorisation, Basis):
+            return to_numpy(self.factorisation.largest_sigma(setting))
         return to_numpy(self.components(setting, Wanted(count=count)).sigma)[..., :count]
 
 
@@ -85,7 +87,10 @@ def tune(
     problem = factoriser.problem
     truncate, least_ridge = _should_truncate(factoriser, search), min(search.ridges)
     only_alpha = _alpha_known_in_advance(factoriser, search) if len(outcome_sets) == 1 else None
-    whole = WholeSample(factoriser.whole(Intent(only_alpha, least_ridge, truncate)))
+    whole = WholeSample(
+        factoriser.whole(Intent(only_alpha, least_ridge, truncate)),
+        has_choice=has_many_settings(search) or len(outcome_sets) > 1,
+    )
     sizes = problem.n_varying, problem.free_rows
     groups = [
         search.candidates(Sample(whole.factorisation, outcomes, *sizes, whole.leading_sigma))

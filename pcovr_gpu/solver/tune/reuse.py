@@ -9,7 +9,7 @@ import numpy as np
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.backend.threads import map_in_threads
 from pcovr_gpu.solver.data import Fold, Removal, outcome_moments, split_outcomes, without_confounds
-from pcovr_gpu.solver.eigen import Wanted
+from pcovr_gpu.solver.eigen import Wanted, secular_pays
 from pcovr_gpu.solver.factorise import (
     Basis,
     Factorisation,
@@ -21,7 +21,7 @@ from pcovr_gpu.solver.factorise import (
     Span,
 )
 from pcovr_gpu.solver.primitives import stack
-from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search
+from pcovr_gpu.solver.tune.candidates import Pick, Sample, Search, has_many_settings
 from pcovr_gpu.solver.tune.compact import CompactSearch, CompactTuner, Splits, compact_setting
 from pcovr_gpu.solver.tune.crossvalidation import losses_of_stack
 from pcovr_gpu.solver.tune.losses import Candidate
@@ -82,6 +82,8 @@ class ReusableSearch:
         project = lru_cache(maxsize=1)(lambda setting: whole.project(setting, Wanted()))
 
         def leading_sigma(setting: Setting, count: int) -> np.ndarray:
+            if count == 1 and has_many_settings(search) and not secular_pays(whole.C):
+                return to_numpy(whole.largest_sigma(setting))
             return to_numpy(project(setting).sigma)[..., :count]
 
         sizes = int(whole.summary.n_varying[0]), self.free_rows

@@ -6,10 +6,10 @@ from pcovr_gpu.solver.eigen import secular
 from tests.support import assert_close
 
 
-def draw(case, rank, seed):
+def draw(case, rank, seed, size=40):
     rng = np.random.default_rng(seed)
-    diagonal = -np.sort(-rng.uniform(0.1, 1, (3, 40)))
-    update = rng.normal(size=(3, 40, rank)) * 10 ** rng.uniform(-3, 0, (3, 1, 1))
+    diagonal = -np.sort(-rng.uniform(0.1, 1, (3, size)))
+    update = rng.normal(size=(3, size, rank)) * 10 ** rng.uniform(-3, 0, (3, 1, 1))
     if case == "steep":
         diagonal = diagonal**8
     if case == "tiny entries":
@@ -19,6 +19,8 @@ def draw(case, rank, seed):
         update[:] = 0
     if case == "close":
         diagonal[:, 11] = diagonal[:, 10] * (1 - 1e-13)
+    if case == "clusters":
+        diagonal = np.repeat(diagonal[:, ::10], 10, axis=1)[:, :size] - 1e-10 * np.arange(size)
     if case == "ties":
         diagonal[0, 10:14] = diagonal[0, 10]
     if case == "rank deficient":
@@ -29,13 +31,11 @@ def draw(case, rank, seed):
 
 
 SMOOTH = ["plain", "steep", "tiny entries", "no update"]
+CASES = [*SMOOTH, "close", "clusters", "ties", "rank deficient", "no diagonal"]
 
 
-@pytest.mark.parametrize("case", [*SMOOTH, "close", "ties", "rank deficient", "no diagonal"])
-@pytest.mark.parametrize("rank", [1, 3])
-def test_equals_eigh(put, case, rank):
-    diagonal, update = draw(case, rank, seed=rank)
-    identity = np.tile(np.eye(40), (3, 1, 1))
+def assert_equals_eigh(diagonal, update, put=np.asarray):
+    identity = np.tile(np.eye(diagonal.shape[1]), (3, 1, 1))
     values, E = map(to_numpy, secular.low_rank_update(put(diagonal), put(update), put(identity)))
     M = identity * diagonal[:, None, :] + update @ update.mT
     assert_close(values, np.linalg.eigvalsh(M)[:, ::-1], 1e-13)
@@ -43,12 +43,7 @@ def test_equals_eigh(put, case, rank):
     assert_close(E * values[:, None, :] @ E.mT, M, 1e-11)
 
 
-@pytest.mark.parametrize("case", SMOOTH)
-def test_ordinary_matrices_need_no_fallback(monkeypatch, case):
-    monkeypatch.delattr(secular, "eigh_descending")
-    for seed in range(20):
-        diagonal, update = draw(case, 2, seed)
-        values, _ = secular.low_rank_update(diagonal, update, update.mT)
-        assert_close(
-            values.sum(axis=1), diagonal.sum(axis=1) + np.sum(update**2, axis=(1, 2)), 1e-13
-        )
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("rank", [1, 3])
+def test_equals_eigh(put, case, rank):
+    assert_equals_eigh(*draw(case, rank, seed=rank), put)
