@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.cross_decomposition import PLSRegression
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import LogisticRegression, RidgeClassifierCV, RidgeCV
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -19,7 +20,9 @@ from benchmarks.real_data import Data, read_set
 from pcovr_gpu import (
     CompactPCovR,
     DataWarning,
+    IndividualModels,
     MatrixLog,
+    PCovRClassifier,
     PcovRnnpCV,
     UnstableFitWarning,
     evaluate,
@@ -126,7 +129,42 @@ def sites() -> pd.DataFrame:
     )
 
 
-STUDIES = {study.__name__: study for study in (accuracy, embedding, rank, sites)}
+def diagnosis() -> pd.DataFrame:
+    """Autism in ABIDE, against tuned ridge and logistic regression on the same splits."""
+    X, table = read_set("abide_ho", ["diagnosis"])
+    strengths = {"C": np.geomspace(1e-4, 1, 5)}
+    logistic = GridSearchCV(LogisticRegression(max_iter=500), strengths, scoring="roc_auc", cv=3)
+    models = {
+        "PCovRClassifier": PCovRClassifier(),
+        "ridge": make_pipeline(StandardScaler(), RidgeClassifierCV(np.geomspace(1, 1e7, 29))),
+        "logistic": make_pipeline(StandardScaler(), logistic),
+    }
+    results = [evaluate(model, X.astype(float), table, cv=5).summary for model in models.values()]
+    found = pd.concat(results, ignore_index=True).assign(outcome=list(models))
+    ours = found.iloc[0]
+    missed = ours["auc"] < found["auc"].max() - 0.02 or ours["brier"] >= ours["brier_of_shares"]
+    return found.rename(columns={"outcome": "model"}).assign(missed=[missed, None, None])
+
+
+def partial_outcomes() -> pd.DataFrame:
+    """All six scores of ABIDE in one model, against each one fitted alone."""
+    names = ["AGE_AT_SCAN", "FIQ", "VIQ", "PIQ", "ADOS_TOTAL", "SRS_RAW_TOTAL"]
+    X, Y = read_set("abide_ho", names, complete=False)
+    models = {
+        "joint": CompactPCovR(partial_outcomes=True),
+        "ridge_per_outcome": CompactPCovR(partial_outcomes=True, ridge_per_outcome=True),
+        "alone": IndividualModels(CompactPCovR(), partial_outcomes=True),
+    }
+    r2 = {name: evaluate(model, X, Y, cv=5).r2 for name, model in models.items()}
+    found = pd.DataFrame({"outcome": Y.columns, "n": Y.count().to_numpy()} | r2)
+    is_behind = found["ridge_per_outcome"] < found["alone"] - 0.02
+    return found.assign(missed=is_behind & (found["outcome"] == names[0]))
+
+
+STUDIES = {
+    study.__name__: study
+    for study in (accuracy, embedding, rank, sites, diagnosis, partial_outcomes)
+}
 
 
 def main() -> None:

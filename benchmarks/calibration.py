@@ -11,9 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import clone
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import KFold
 
 from benchmarks.measure import parser, record
-from pcovr_gpu import CompactPCovR, PCovR, PcovRnnpCV, bootstrap, permutation_test
+from benchmarks.real_data import is_available, read_set
+from pcovr_gpu import (
+    CompactPCovR,
+    DataWarning,
+    PCovR,
+    PCovRClassifier,
+    PcovRnnpCV,
+    bootstrap,
+    evaluate,
+    pattern_test,
+    permutation_test,
+    prediction_intervals,
+)
 
 _LEVEL, _MOST_FOR_INTERVALS = 0.05, 0.09
 _N_TESTED, _N_RESAMPLED = 300, 20  # studies
@@ -43,8 +58,7 @@ class Tested:
     def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
         rates = runs.astype(float).mean()
         must_hold = ["error", "single", *["omnibus"] * (self.n_real == 0)]
-        most = _LEVEL + 2.5 * math.sqrt(_LEVEL * (1 - _LEVEL) / len(runs))
-        return rates.to_dict() | {"missed": rates[must_hold].max() > most}
+        return rates.to_dict() | {"missed": rates[must_hold].max() > _most_of(len(runs))}
 
 
 @dataclass(frozen=True)
@@ -84,6 +98,76 @@ class Resampled:
         return rates.to_dict() | {"missed": self.method == "auto" and not holds}
 
 
+@dataclass(frozen=True)
+class Found:
+    """60 x 150, a third of whose predictors carry a factor. It predicts y if `is_real`.
+
+    Each figure is the share of studies with an error: an interval that misses the accuracy in
+    2,000 new subjects, a noise predictor or a set of them with a corrected p at the level, or
+    such a p for the accuracy of noise.
+    """
+
+    is_classified: bool
+    is_real: bool
+    design: str = "independent"
+    shape: tuple[int, int] = (60, 150)
+
+    def run(self, seed: int) -> dict[str, float]:
+        X, y, options = self._draw(seed, self.shape[0], 0)
+        model = PCovRClassifier() if self.is_classified else CompactPCovR()
+        options["random_state"], real = seed, self.shape[1] // 3 * self.is_real
+        result = evaluate(model, X, y, cv=5, **options)
+        lower, upper = result.interval().loc[0, ["lower", "upper"]]
+        sets = np.arange(self.shape[1]) // 10
+        test = pattern_test(model, X, y, feature_sets=sets, n_permutations=99, **options)
+        assert test.by_set is not None
+        found = {
+            "interval": not lower <= self._truth(model, X, y, options, seed) <= upper,
+            "edges": np.any(test.corrected_p_values[0, real:] <= _LEVEL),
+            "sets": np.any(test.by_set["corrected_p_value"][real // 10 :] <= _LEVEL),
+            "power": np.mean(test.corrected_p_values[0, :real] <= _LEVEL) if real else np.nan,
+        }
+        if self.is_classified and not self.is_real:
+            p = permutation_test(model, X, y, cv=5, n_permutations=19, **options).p_values[0]
+            found["AUC p"] = p <= _LEVEL
+        return found
+
+    def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
+        rates = runs.astype(float).mean()
+        return rates.to_dict() | {"missed": rates.drop("power").max() > _most_of(len(runs))}
+
+    def _draw(self, seed: int, n_rows: int, part: int) -> tuple[Any, Any, dict[str, Any]]:
+        """Both parts of a study share the loadings, and the effects of any confound."""
+        fixed, rng = np.random.default_rng([13, seed]), np.random.default_rng([14, seed, part])
+        factor, X = rng.normal(size=(n_rows, 1)), rng.normal(size=(n_rows, self.shape[1]))
+        X[:, : self.shape[1] // 3] += factor * fixed.normal(scale=0.7, size=self.shape[1] // 3)
+        y = self.is_real * factor + rng.normal(size=(n_rows, 1))
+        X, y, options = _in_design(X, y, self.design, rng if self.design == "families" else fixed)
+        return X, y[:, 0] > np.quantile(y, 0.6) if self.is_classified else y[:, 0], options
+
+    def _truth(self, model: Any, X: Any, y: Any, options: dict[str, Any], seed: int) -> float:
+        fitted = clone(model).fit(
+            X, y, groups=options.get("groups"), confounds=options.get("confounds")
+        )
+        X, y, new = self._draw(seed, 2000, 1)
+        if self.is_classified:
+            return float(
+                roc_auc_score(y, fitted.decision_function(X, confounds=new.get("confounds")))
+            )
+        errors = y - fitted.predict(X, confounds=new.get("confounds"))
+        left = (
+            errors
+            + fitted.transform(X, confounds=new.get("confounds"))
+            @ fitted.y_loadings_[0]
+            * fitted.y_scale_
+        )
+        return float(1 - np.mean(errors**2) / np.var(left))
+
+
+def _most_of(n_studies: int) -> float:
+    return _LEVEL + 2.5 * math.sqrt(_LEVEL * (1 - _LEVEL) / n_studies)
+
+
 def _study(n_real: int, design: str, rng: np.random.Generator) -> tuple[Any, Any, dict[str, Any]]:
     factor = rng.normal(size=(60, 1))
     X, Y = factor @ rng.normal(size=(1, 150)) + rng.normal(size=(60, 150)), rng.normal(size=(60, 4))
@@ -107,6 +191,9 @@ def _in_design(
         site = np.searchsorted(n_rows * np.array([0.4, 0.6, 0.75]), np.arange(n_rows), "right")
         both = both * np.array([1, 1, 1, 3])[site, None] + rng.normal(size=both.shape)[site]
         options["confounds"] = site.astype(str)
+    if design == "partial":  # one site, with larger values throughout, lacks the last outcomes
+        both[: n_rows // 3] = 2 * both[: n_rows // 3]
+        both[: n_rows // 3, -2:] = np.nan
     return both[:, : X.shape[1]], both[:, X.shape[1] :], options
 
 
@@ -123,6 +210,9 @@ def _tested() -> dict[str, Tested]:
         "CompactPCovR, no outcome real": Tested(CompactPCovR(), 0),
         "CompactPCovR, 2 of 4 real, families": Tested(CompactPCovR(), 2, "families"),
         "CompactPCovR, 2 of 4 real, unequal sites": Tested(CompactPCovR(), 2, "unequal sites"),
+        "CompactPCovR, 2 of 4 real, partial outcomes": Tested(
+            CompactPCovR(partial_outcomes=True), 2, "partial"
+        ),
         "PCovR(3), 2 of 4 real": Tested(PCovR(3), 2),
     }
 
@@ -144,6 +234,40 @@ def _resampled() -> dict[str, Resampled]:
     }
 
 
+def _found() -> dict[str, Found]:
+    designs = [
+        (False, "independent"),
+        (True, "independent"),
+        (False, "families"),
+        (False, "unequal sites"),
+        (True, "unequal sites"),
+    ]
+    cases = {
+        f"{'classes' if classes else 'numbers'}, {'real' if real else 'noise'}, {design}": Found(
+            classes, real, design
+        )
+        for classes in (False, True)
+        for real, design in designs
+    }
+    return cases | {"numbers, real, 240 x 60": Found(False, True, shape=(240, 60))}
+
+
+def coverage() -> pd.DataFrame:
+    """Of 90% prediction intervals in real subjects, each held out of the fit and the residuals."""
+    rows = []
+    for name, columns in (("abide_ho", ["AGE_AT_SCAN", "FIQ"]), ("spi", None)):
+        X, table = read_set(name, columns)
+        Y, covered = table.to_numpy(), np.zeros(table.shape)
+        for train, test in KFold(5, shuffle=True, random_state=0).split(X):
+            held_out = evaluate(CompactPCovR(), X[train], Y[train], cv=5)
+            predicted = CompactPCovR().fit(X[train], Y[train]).predict(X[test])
+            lower, upper = prediction_intervals(held_out, predicted)
+            covered[test] = (lower <= Y[test]) & (Y[test] <= upper)
+        rows += [(name, *pair) for pair in zip(table.columns, covered.mean(axis=0), strict=True)]
+    found = pd.DataFrame(rows, columns=["data", "outcome", "covered"])
+    return found.assign(missed=~found["covered"].between(0.87, 0.94))
+
+
 def _quietly(case: Any, seed: int) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore"):  # unequal sites do hold outliers
         return dict(case.run(seed))
@@ -156,6 +280,7 @@ def main() -> None:
     kinds: list[tuple[str, Mapping[str, Any], int]] = [
         ("intervals", _resampled(), _N_RESAMPLED),
         ("p-values", _tested(), _N_TESTED),
+        ("findings", _found(), _N_TESTED),
     ]
     for kind, cases, n_studies in kinds:
         rows = []
@@ -167,6 +292,11 @@ def main() -> None:
         if rows:
             record(pd.DataFrame(rows), given.out, f"calibration of {kind}")
             missed |= any(row["missed"] for row in rows)
+    if re.search(given.only, "coverage") and is_available():
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            table = coverage()
+        record(table, given.out, "coverage of prediction intervals")
+        missed |= table["missed"].any()
     raise SystemExit(int(missed))
 
 

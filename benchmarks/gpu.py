@@ -133,7 +133,8 @@ def main() -> None:
     given = options.parse_args()
     if subprocess.call([sys.executable, "-m", "pcovr_gpu", "doctor"]):
         raise SystemExit("A backend disagrees with NumPy, so its times would mean nothing.")
-    race, rows = Race(QUICK_SIZES if given.quick else SIZES, given.patience), []
+    race = Race(QUICK_SIZES if given.quick else SIZES, given.patience)
+    rows: list[dict[str, Any]] = []
     for name, device in list_backends()[0]:
         for model in MODELS:
             try:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         IndividualModels,
         MatrixLog,
         PCovR,
+        PCovRClassifier,
         PcovRnnp,
         PcovRnnpCV,
     )
@@ -29,7 +30,10 @@ if TYPE_CHECKING:
         calibrate_and_validate,
         compare,
         evaluate,
+        pattern_test,
         permutation_test,
+        prediction_intervals,
+        split_half,
     )
     from pcovr_gpu.io import load, save
 
@@ -44,6 +48,7 @@ __all__ = [
     "MemoryBudgetWarning",
     "OutlierWarning",
     "PCovR",
+    "PCovRClassifier",
     "PcovRnnp",
     "PcovRnnpCV",
     "TuningWarning",
@@ -54,8 +59,11 @@ __all__ = [
     "compare",
     "evaluate",
     "load",
+    "pattern_test",
     "permutation_test",
+    "prediction_intervals",
     "save",
+    "split_half",
 ]
 
 

@@ -1,11 +1,12 @@
-"""The ridge regression that `pcovr evaluate --baseline` compares with."""
+"""The ridge-penalised regression that `pcovr evaluate --baseline` compares with."""
 
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -16,6 +17,10 @@ from pcovr_gpu.io import Dataset
 def ridge_baseline(data: Dataset) -> Any:
     """Over a grid that scales with X, so that its best value lies inside it."""
     penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
+    if data.has_classes:
+        grid = {"C": 4 / penalties[4:14]}
+        search = GridSearchCV(LogisticRegression(max_iter=1000), grid, scoring="neg_log_loss", cv=3)
+        return make_pipeline(SimpleImputer(), StandardScaler(), search)
     ridge = make_pipeline(SimpleImputer(), StandardScaler(), RidgeCV(penalties))
     return _OnObservedRows(ridge) if data.Y.isna().any(axis=None) else ridge
 

@@ -15,6 +15,7 @@ from pcovr_gpu.estimators import (
     CompactPCovR,
     IndividualModels,
     PCovR,
+    PCovRClassifier,
     PcovRnnp,
     PcovRnnpCV,
     parameters,
@@ -32,10 +33,34 @@ _NOT_PARAMETERS = (
 )
 
 
-def make_estimator(options: ModelOptions) -> Any:
-    """It needs no data, so that a mistake shows before any file is read."""
-    published = PcovRnnp if options.lam else PcovRnnpCV
-    kind: Any = {"pcovrnnp": published, "compact": CompactPCovR, "pcovr": PCovR}[options.method]
+def check_options(options: ModelOptions) -> None:
+    """Show a mistake before any file is read, when it is still open if the outcome has classes."""
+    try:
+        _make_estimator(options, has_classes=False)
+    except ValueError as error:
+        try:
+            _make_estimator(options, has_classes=True)
+        except ValueError:
+            raise error from None
+
+
+def _kind(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
+    """The estimator's class, and what led to it."""
+    if has_classes:
+        if options.individual or options.method not in (None, "compact"):
+            raise ValueError(
+                "Classes are predicted by the compact model. Leave out --method and --individual."
+            )
+        return PCovRClassifier, "an outcome of classes"
+    method = options.method or "pcovrnnp"
+    if method == "pcovrnnp" and options.lam:
+        return PcovRnnp, "a fixed --lam"
+    kinds = {"pcovrnnp": PcovRnnpCV, "compact": CompactPCovR, "pcovr": PCovR}
+    return kinds[method], f"--method {method}"
+
+
+def _make_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
+    kind, context = _kind(options, has_classes=has_classes)
     if options.embedding == "none" and (options.shrinkage, options.fisher_z) != (None, None):
         raise ValueError("--shrinkage and --fisher-z go with --embedding log.")
     accepted = inspect.signature(kind).parameters
@@ -44,7 +69,7 @@ def make_estimator(options: ModelOptions) -> Any:
     }
     given = {name: value for name, value in given.items() if value is not None}
     for name in given.keys() - accepted.keys():
-        context = "a fixed --lam" if kind is PcovRnnp else f"--method {options.method}"
+        context = "a numeric outcome, without --classify" if name == "class_weight" else context
         raise ValueError(f"--{name.replace('_', '-')} does not go with {context}.")
     given |= {name: _numbers(name, given[name]) for name in _NUMBERS if name in given}
     if isinstance(given.get("lams"), float):
@@ -60,8 +85,8 @@ def check_device(options: ModelOptions) -> None:
         resolve_backend(np.empty(0), options.backend, options.device)
 
 
-def for_data(estimator: Any, options: ModelOptions, data: Dataset, *, impute: bool) -> Any:
-    """`estimator` with the settings that refer to the data's columns."""
+def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any:
+    estimator = _make_estimator(options, has_classes=data.has_classes)
     model = estimator.set_params(impute=impute, blocks=_blocks(options, data))
     if options.block_weights:
         model.set_params(

@@ -84,6 +84,15 @@ def predict(
     ],
     files: PredictorOptions,
     table: ConfoundTable = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(
+            help="Add prediction intervals that cover this share, such as 0.9.",
+            metavar="SHARE",
+            min=0.01,
+            max=0.999,
+        ),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Apply a stored model to new subjects.
@@ -97,7 +106,7 @@ def predict(
     """
     from pcovr_gpu.cli import predict
 
-    predict.run(model, out, files, table, overwrite=overwrite)
+    predict.run(model, out, files, table, interval, overwrite=overwrite)
 
 
 def doctor(

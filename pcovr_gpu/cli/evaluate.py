@@ -11,7 +11,7 @@ import pandas as pd
 
 from pcovr_gpu import inference
 from pcovr_gpu.cli.baseline import ridge_baseline
-from pcovr_gpu.cli.building import check_device, for_data, make_estimator
+from pcovr_gpu.cli.building import check_device, check_options, make_estimator
 from pcovr_gpu.cli.design import Design
 from pcovr_gpu.cli.embedding import embed_study
 from pcovr_gpu.cli.loading import load_study, reading_options
@@ -24,7 +24,7 @@ from pcovr_gpu.cli.shell import collected_warnings
 from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.inference.curves import component_curves
 from pcovr_gpu.inference.exchange import make_scheme
-from pcovr_gpu.inference.resampling import fit_to_all_rows
+from pcovr_gpu.inference.final_fit import fit_to_all_rows
 from pcovr_gpu.inference.runner import call_once
 from pcovr_gpu.inference.study import make_study
 from pcovr_gpu.io import Dataset
@@ -34,15 +34,21 @@ from pcovr_gpu.report import Analysis
 def run(
     study: StudyOptions, output: OutputOptions, wanted: InferenceOptions, model: ModelOptions
 ) -> None:
-    if wanted.n_resamples and model.individual:
-        raise ValueError(
-            "--bootstrap does not go with --individual. Run it for one outcome at a time."
-        )
+    for option, count in (("bootstrap", wanted.n_resamples), ("split-half", wanted.split_half)):
+        if count and model.individual:
+            raise ValueError(
+                f"--{option} does not go with --individual. Run it for one outcome at a time."
+            )
     if wanted.n_resamples == 1:
         raise ValueError("--bootstrap needs at least 2 resamples.")
-    estimator = make_estimator(model)
+    check_options(model)
     design = Design(
-        wanted.outer_cv, wanted.repeats, model.random_state, study.groups, study.deconfound
+        wanted.outer_cv,
+        wanted.repeats,
+        model.random_state,
+        study.groups,
+        study.deconfound,
+        study.by,
     )
     with (
         output_folder(output) as folder,
@@ -53,7 +59,7 @@ def run(
             check_device(model)
         data = warned.data = load_study(study, model, [wanted.exchange_blocks])
         data, embedding = embed_study(data, study, model, is_local=client is None)
-        estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
+        estimator = make_estimator(model, data, impute=study.missing_predictors == "impute")
         with keeping_finished(output.out, reading_options(study)) as finished:
             for analysis in _Run(data, estimator, design, wanted, client, not output.quiet).steps():
                 sentences = design.sentences(analysis) + _exchange_sentences(
@@ -78,10 +84,18 @@ class _Run:
     def steps(self) -> Iterator[Analysis]:
         """The analysis so far, after each step. What can fail early comes first."""
         wanted = self.wanted
+        if wanted.calibration and self.data.has_classes:
+            raise ValueError("--calibration judges R², so it does not go with classes.")
         study = make_study(self.model, **self.design.study_arguments(self.data))
         if wanted.n_permutations:
             make_scheme(study, wanted.n_permutations, given=None, **self._exchange)
-        found = Analysis(self.data, fit_to_all_rows(study, self.client), groups=study.groups)
+        found = Analysis(
+            self.data,
+            fit_to_all_rows(study, self.client),
+            groups=study.groups,
+            labels=self.design.labels(self.data),
+            confidence=wanted.confidence,
+        )
         evaluation = inference.evaluate(self.model, **self._nested("evaluation"))
         yield (found := replace(found, evaluation=evaluation))
         further: dict[str, tuple[Any, Callable[[], Any]]] = {
@@ -91,6 +105,8 @@ class _Run:
             ),
             "bootstrap": (wanted.n_resamples, self._bootstrap),
             "permutation": (wanted.n_permutations, self._permutation),
+            "pattern_test": (wanted.n_permutations, self._patterns),
+            "reliability": (wanted.split_half, self._split_half),
             "comparison": (wanted.baseline, partial(self._comparison, evaluation)),
             "replication": (wanted.calibration, self._replication),
         }
@@ -101,7 +117,8 @@ class _Run:
     def _comparison(self, evaluation: inference.Evaluation) -> pd.DataFrame:
         ridge = inference.evaluate(ridge_baseline(self.data), **self._nested("baseline"))
         table = inference.compare(evaluation, ridge)
-        table.insert(1, "baseline_r2", ridge.r2)
+        metric = "auc" if self.data.has_classes else "r2"
+        table.insert(1, f"baseline_{metric}", getattr(ridge, metric))
         return table
 
     def _replication(self) -> pd.DataFrame:
@@ -116,6 +133,20 @@ class _Run:
         return inference.permutation_test(
             self.model, n_permutations=self.wanted.n_permutations, **options
         )
+
+    def _patterns(self) -> inference.PatternTest:
+        options = self.design.study_arguments(self.data) | self._exchange
+        return inference.pattern_test(
+            self.model,
+            feature_sets=self.data.network_pairs,
+            n_permutations=self.wanted.n_permutations,
+            client=self.client,
+            **options,
+        )
+
+    def _split_half(self) -> inference.Reliability:
+        options: dict[str, Any] = self._common | {"checkpoint": self._checkpoint("split-half")}
+        return inference.split_half(self.model, n_splits=self.wanted.split_half, **options)
 
     def _bootstrap(self) -> inference.Bootstrap:
         return inference.bootstrap(

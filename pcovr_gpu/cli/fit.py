@@ -7,7 +7,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from pcovr_gpu.cli.building import check_device, for_data, make_estimator
+from pcovr_gpu.cli.building import check_device, check_options, make_estimator
 from pcovr_gpu.cli.design import Design
 from pcovr_gpu.cli.embedding import embed_study
 from pcovr_gpu.cli.loading import load_study, reading_options
@@ -29,13 +29,13 @@ def run(
     outer_cv: int,
     sample_weight: str | None,
 ) -> None:
-    estimator = make_estimator(model)
+    check_options(model)
     check_device(model)
     with output_folder(output) as folder, collected_warnings() as warned:
         data = warned.data = load_study(study, model, [], weights=sample_weight)
         data, embedding = embed_study(data, study, model)
-        estimator = for_data(estimator, model, data, impute=study.missing_predictors == "impute")
-        design = Design(outer_cv, 1, model.random_state, study.groups, study.deconfound)
+        estimator = make_estimator(model, data, impute=study.missing_predictors == "impute")
+        design = Design(outer_cv, 1, model.random_state, study.groups, study.deconfound, study.by)
         with keeping_finished(output.out, reading_options(study)) as finished:
             for analysis in analyse(data, estimator, design, progress=not output.quiet):
                 finished.analysis = replace(analysis, warnings=warned.messages, embedding=embedding)
@@ -46,7 +46,9 @@ def run(
 def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Iterator[Analysis]:
     """`model` fitted to all subjects; then with its held-out accuracy, where that is possible."""
     fitted = _fit(clone(model), data, design, progress=progress)
-    analysis = Analysis(data, fitted, groups=design.fit_arguments(data)["groups"])
+    analysis = Analysis(
+        data, fitted, groups=design.fit_arguments(data)["groups"], labels=design.labels(data)
+    )
     yield replace(analysis, design=design.sentences(analysis))
     if design.outer_cv and data.weights is None:
         try:

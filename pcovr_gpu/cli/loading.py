@@ -51,9 +51,10 @@ def load_study(
         id_column=study.id_column,
         x_id_column=study.x_id_column,
         x_ids=study.x_ids,
-        labels=[name for name in (study.groups, *labels) if name],
+        labels=[name for name in (study.groups, study.by, *labels) if name],
         missing_predictors=study.missing_predictors,
         missing_outcomes=study.missing_outcomes or ("keep" if model.individual else "drop"),
+        classify=study.classify,
         confounds=split(study.confounds),
         categorical=split(study.categorical),
         **roles,
@@ -63,4 +64,6 @@ def load_study(
         tell(note)
     for reason, ids in data.dropped.groupby("reason", sort=False)["id"]:
         tell(f"Left out {len(ids)} ({reason}): {', '.join(ids[:5])}{', ...' * (len(ids) > 5)}")
+    for name in () if data.has_classes else data.Y.columns[data.Y.nunique() == 2]:
+        tell(f"{name} has two values, and is regressed. To classify it, add --classify.")
     return data

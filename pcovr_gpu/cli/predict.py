@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import typer
+from sklearn.base import is_classifier
 
 from pcovr_gpu.cli.embedding import embed
 from pcovr_gpu.cli.loading import reading_options, sources_of
@@ -12,6 +14,7 @@ from pcovr_gpu.cli.options.inputs import PredictorOptions
 from pcovr_gpu.cli.shell import collected_warnings, tell
 from pcovr_gpu.estimators.confounds import Coding
 from pcovr_gpu.estimators.embedding import split_embedding
+from pcovr_gpu.inference import prediction_intervals
 from pcovr_gpu.io import load, load_metadata
 from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.new_subjects import load_confounds, load_predictors
@@ -20,7 +23,13 @@ from pcovr_gpu.report.tables import labelled
 
 
 def run(
-    model: Path, out: Path, files: PredictorOptions, table: Path | None, *, overwrite: bool
+    model: Path,
+    out: Path,
+    files: PredictorOptions,
+    table: Path | None,
+    interval: float | None,
+    *,
+    overwrite: bool,
 ) -> None:
     if not sources_of(files):
         raise ValueError("Give the new subjects' predictors (--x).")
@@ -32,7 +41,15 @@ def run(
     ):
         embedding, fitted = split_embedding(load(path))
         parts = getattr(fitted, "estimators_", [fitted])
-        reading = load_metadata(path).get("reading", {}) | reading_options(files)
+        metadata = load_metadata(path)
+        if interval and "residuals" not in metadata:
+            reason = (
+                "has classes, whose probabilities say how sure it is"
+                if is_classifier(fitted)
+                else "holds no held-out residuals. Fit it with --outer-cv above 0, and unweighted"
+            )
+            raise ValueError(f"--interval cannot be given: the model in {path} {reason}.")
+        reading = metadata.get("reading", {}) | reading_options(files)
         if not reading.get("timeseries"):
             reading.pop("connectivity", None)
         # The columns are put in the model's order here, so it need not check them again.
@@ -53,11 +70,33 @@ def run(
         elif table is not None:
             tell(f"The model has no confounds, so {table} is not used.")
         X = new.X if embedding is None else embed(embedding, new.X, ids)
-        predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
-        names = [name for part in parts for name in getattr(part, "target_names_", ())]
-        names = names or [f"y{q}" for q in range(predicted.shape[1])]
-        write_csv(labelled("id", ids, predicted, names), folder / target.name)
+        if is_classifier(fitted):
+            found = _classes(fitted, X, confounds, ids)
+        else:
+            predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
+            found = _outcomes(parts, predicted, ids, interval, metadata.get("residuals"))
+        write_csv(found, folder / target.name)
     typer.echo(f"Predictions for {len(ids):,} subjects: {target}")
+
+
+def _outcomes(
+    parts: list[Any], predicted: np.ndarray, ids: list[str], interval: float | None, residuals: Any
+) -> pd.DataFrame:
+    names = [name for part in parts for name in getattr(part, "target_names_", ())]
+    names = names or [f"y{q}" for q in range(predicted.shape[1])]
+    if interval is None:
+        return labelled("id", ids, predicted, names)
+    limits = prediction_intervals(residuals, predicted, confidence=interval)
+    values = np.stack([predicted, *limits], axis=-1).reshape(len(ids), -1)
+    return labelled("id", ids, values, [n + end for n in names for end in ("", "_lower", "_upper")])
+
+
+def _classes(model: Any, X: np.ndarray, confounds: Any, ids: list[str]) -> pd.DataFrame:
+    probabilities = model.predict_proba(X, confounds=confounds)
+    table = labelled("id", ids, probabilities, [f"probability: {c}" for c in model.classes_])
+    outcome = model.target_names_[-1].removesuffix(f": {model.classes_[-1]}")
+    table.insert(1, outcome, model.classes_[probabilities.argmax(axis=1)], allow_duplicates=True)
+    return table
 
 
 def _check_missing(X: np.ndarray, ids: list[str], *, imputes: bool) -> None:

@@ -37,7 +37,10 @@ def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> 
         write_csv(table, folder / f"{name}.csv")
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
-    metadata = {"reading": _remembered(analysis.data, reading)}
+    metadata: dict[str, Any] = {"reading": _remembered(analysis.data, reading)}
+    if analysis.evaluation is not None and not analysis.is_classifier:
+        # Sorted, so that the file does not tell whose they are.
+        metadata["residuals"] = np.sort(analysis.evaluation.residuals, axis=1)
     save(_to_store(analysis), folder / "model.npz", metadata=metadata)
     write_report(analysis, folder / "report.html")
 
@@ -81,11 +84,11 @@ def print_gist(analysis: Analysis, out: Path) -> None:
     )
     typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in names))
     if analysis.evaluation is not None:
-        for q, name in enumerate(analysis.targets):
-            typer.echo(
-                f"  {name}: held-out R2 = {analysis.evaluation.r2[q]:.3f}{_tested(analysis, q)}"
-            )
-        if analysis.permutation is not None and len(analysis.targets) > 1:
+        metric = "auc" if analysis.is_classifier else "r2"
+        for q, value in enumerate(analysis.evaluation.summary[metric]):
+            found = f"{metric.upper()} = {value:.3f}{_tested(analysis, q)}"
+            typer.echo(f"  {analysis.outcomes[q]}: held-out {found}")
+        if analysis.permutation is not None and len(analysis.outcomes) > 1:
             typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
     is_published = isinstance(model, PenalisedPCovR)
     if is_published and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:

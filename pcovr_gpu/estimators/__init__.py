@@ -1,5 +1,6 @@
 """The scikit-learn estimators: they check the input, call the solver and name the results."""
 
+from pcovr_gpu.estimators.classifier import PCovRClassifier
 from pcovr_gpu.estimators.compact import CompactPCovR
 from pcovr_gpu.estimators.embedding import MatrixLog
 from pcovr_gpu.estimators.individual import IndividualModels
@@ -14,6 +15,7 @@ __all__ = [
     "IndividualModels",
     "MatrixLog",
     "PCovR",
+    "PCovRClassifier",
     "PcovRnnp",
     "PcovRnnpCV",
 ]

@@ -31,6 +31,11 @@ from pcovr_gpu.estimators.inputs import (
 from pcovr_gpu.estimators.preparation import set_up
 from pcovr_gpu.solver.tune import CompactSearch, Search, Tuned
 
+_NOT_TUNED = (
+    "max_components", "scale", "impute", "blocks", "block_weights",
+    "solver", "backend", "device", "dtype", "max_memory",
+)  # fmt: skip
+
 
 def takes_partial_outcomes(model: Any) -> bool:
     own = parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
@@ -54,9 +59,15 @@ def _portable(name: str, value: Any) -> Any:
     return value
 
 
-class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """A regressor whose arrays may live on any device."""
+class DeviceEstimator(BaseEstimator):
+    """An estimator whose arrays may live on any device."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle arrays as NumPy's, so that the model opens where torch or CuPy is absent."""
+        return {name: _portable(name, value) for name, value in super().__getstate__().items()}
+
+
+class DeviceRegressor(MultiOutputMixin, RegressorMixin, DeviceEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
         """R² of `predict`, averaged over the outcomes."""
         predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)
@@ -79,12 +90,10 @@ class DeviceRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         models = getattr(self, "estimators_", [self])
         return [name for model in models for name in getattr(model, "target_names_", ())] or None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickle arrays as NumPy's, so that the model opens where torch or CuPy is absent."""
-        return {name: _portable(name, value) for name, value in super().__getstate__().items()}
 
+class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceEstimator):
+    """What the regressors and the classifier share: one fit, and its components."""
 
-class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegressor):
     coef_: Array
     n_components_: int
 
@@ -100,28 +109,19 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         """An unfitted copy that suits outcome `q` alone."""
         return clone(self)
 
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        groups: Any = None,
-        confounds: Any = None,
-        deconfound: str = "both",
-    ) -> Self:
-        """Fit to X (N, P) and y (N,) or (N, Q).
+    def _reweighted(self, data: TrainingData) -> TrainingData:
+        """`data` as this model weights its rows."""
+        return data
 
-        A row of weight k counts as k rows, and rows of one of the `groups` share a fold.
-        `confounds` are regressed out of "x", "y" or "both" in every fold; text and pandas
-        categories are categorical. The model then needs them for new rows too.
-        """
-        warn_if_misaligned(
-            X=X, y=y, sample_weight=sample_weight, groups=groups, confounds=confounds
-        )
-        partial = takes_partial_outcomes(self)
-        data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
-        return self._fit_checked(data, groups)
+    def _untuned(self) -> "BasePCovR":
+        """An unfitted regressor that takes this model's chosen settings as given."""
+        raise NotImplementedError
+
+    def _at_chosen_settings(self) -> "BasePCovR":
+        """For resamples: `_untuned`, unrotated, and with all else as it is here."""
+        keep = "components" if hasattr(self, "x_loadings_") else "coefficients"
+        shared = {name: getattr(self, name) for name in _NOT_TUNED}
+        return self._untuned().set_params(keep=keep, **shared)
 
     def _fit_checked(self, data: TrainingData, groups: Any = None) -> Self:
         return self._adopt(run_fit(self, set_up(self, data, groups), [slice(None)])[0])
@@ -136,20 +136,6 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
 
     def _fitted(self) -> Fitted:
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
-
-    def predict(self, X: Any, *, confounds: Any = None) -> Array:
-        """Outcomes (N, Q), or (N,) if y was 1-D, in the array type and on the device of `X`.
-
-        They are in y's own units: the effect of any `confounds` is added back.
-        """
-        check_is_fitted(self)
-        predicted = self._predict_checked(check_new_rows(self, X, confounds))
-        return in_kind(predicted[:, 0] if self.coef_.ndim == 1 else predicted, X)
-
-    def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
-        coef = namespace(self.coef_).reshape(self.coef_, (-1, self.n_features_in_))
-        offset = outcome_offset(self, new, with_confounds=with_confounds)
-        return centred_product(self, new, coef.mT, scaled=False, offset=offset)
 
     def transform(self, X: Any, *, confounds: Any = None) -> Array:
         """Component scores (N, R)."""
@@ -196,3 +182,42 @@ class BasePCovR(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceRegress
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.impute is True
         return tags
+
+
+class BasePCovR(ComponentModel, DeviceRegressor):
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        confounds: Any = None,
+        deconfound: str = "both",
+    ) -> Self:
+        """Fit to X (N, P) and y (N,) or (N, Q).
+
+        A row of weight k counts as k rows, and rows of one of the `groups` share a fold.
+        `confounds` are regressed out of "x", "y" or "both" in every fold; text and pandas
+        categories are categorical. The model then needs them for new rows too.
+        """
+        warn_if_misaligned(
+            X=X, y=y, sample_weight=sample_weight, groups=groups, confounds=confounds
+        )
+        partial = takes_partial_outcomes(self)
+        data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
+        return self._fit_checked(data, groups)
+
+    def predict(self, X: Any, *, confounds: Any = None) -> Array:
+        """Outcomes (N, Q), or (N,) if y was 1-D, in the array type and on the device of `X`.
+
+        They are in y's own units: the effect of any `confounds` is added back.
+        """
+        check_is_fitted(self)
+        predicted = self._predict_checked(check_new_rows(self, X, confounds))
+        return in_kind(predicted[:, 0] if self.coef_.ndim == 1 else predicted, X)
+
+    def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
+        coef = namespace(self.coef_).reshape(self.coef_, (-1, self.n_features_in_))
+        offset = outcome_offset(self, new, with_confounds=with_confounds)
+        return centred_product(self, new, coef.mT, scaled=False, offset=offset)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.base import BasePCovR
+from pcovr_gpu.estimators.base import BasePCovR, ComponentModel
 from pcovr_gpu.estimators.fitting import Fitted
 from pcovr_gpu.exceptions import TuningWarning
 from pcovr_gpu.solver.tune import (
@@ -22,7 +22,7 @@ from pcovr_gpu.solver.tune import (
 _STILL_FALLING = 1e-3  # of the loss, over the last step of the grid
 
 
-class CompactBase(BasePCovR):
+class CompactBase(ComponentModel):
     """What the compact regressor and the classifier share."""
 
     def _search(self, n_outcomes: int) -> CompactSearch:
@@ -52,7 +52,7 @@ class CompactBase(BasePCovR):
             parameters.refuse("n_components", "'auto', 'cv', or one or more integers >= 1", value)
         return tuple(sorted({int(min(count, most or count)) for count in counts}))
 
-    def _at_chosen_settings(self) -> "CompactBase":
+    def _untuned(self) -> BasePCovR:
         ridges = np.atleast_1d(to_numpy(self.ridge_)).astype(np.float64)
         return _AtChosenRidges(self.n_components_, self.alpha, ridge=ridges)
 
@@ -77,7 +77,7 @@ class CompactBase(BasePCovR):
         }
 
 
-class CompactPCovR(CompactBase):
+class CompactPCovR(CompactBase, BasePCovR):
     """Principal Covariate Regression with a ridge term and few components, from one factorisation.
 
     This model is pcovr_gpu's own, not the published method. A ridge term does all the shrinking,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import GroupKFold, KFold
+from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.frames import as_pandas
@@ -41,33 +41,69 @@ def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray |
 
 
 def make_folds(
-    cv: Any, y: np.ndarray, groups: np.ndarray | None, rows: np.ndarray, random_state: Any
+    cv: Any,
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    rows: np.ndarray,
+    random_state: Any,
+    classes: np.ndarray | None = None,
 ) -> list[Fold]:
-    """Folds over `rows`, numbered by position in `rows`. `y` and `groups` cover all rows."""
+    """Folds over `rows`, numbered by position in `rows`, and stratified by any `classes`.
+
+    `y`, `groups` and `classes` cover all rows.
+    """
+    own_groups, own_classes = (None if each is None else each[rows] for each in (groups, classes))
     if is_integer(cv):
-        kept_groups = None if groups is None else groups[rows]
-        folds = _shuffled(integer("cv", cv, least=2), len(rows), kept_groups, random_state)
+        n_folds = integer("cv", cv, least=2)
+        folds = _shuffled(n_folds, len(rows), own_groups, own_classes, random_state)
     else:
         position = np.full(len(y), -1)
         position[rows] = np.arange(len(rows))
-        pairs = [[position[part] for part in pair] for pair in _given_pairs(cv, y, groups)]
+        given = _given_pairs(cv, y if classes is None else classes[:, None], groups)
+        pairs = [[position[part] for part in pair] for pair in given]
         folds = [Fold(train[train >= 0], test[test >= 0]) for train, test in pairs]
         folds = [fold for fold in folds if len(fold.test)]
-    _check_usable(folds, None if groups is None else groups[rows])
+    _check_usable(folds, own_groups)
+    if own_classes is not None:
+        _require_classes_in_training(folds, own_classes)
     return folds
 
 
 def _shuffled(
-    n_folds: int, n_rows: int, groups: np.ndarray | None, random_state: Any
+    n_folds: int,
+    n_rows: int,
+    groups: np.ndarray | None,
+    classes: np.ndarray | None,
+    random_state: Any,
 ) -> list[Fold]:
     units, noun = (n_rows, "rows") if groups is None else (len(np.unique(groups)), "groups")
     if units < n_folds:
         raise ValueError(
             f"cv={n_folds} needs at least {n_folds} {noun}, but there are only {units}. Lower cv."
         )
-    kind = KFold if groups is None else GroupKFold
-    splitter = kind(n_folds, shuffle=True, random_state=random_state)
-    return [Fold(*pair) for pair in splitter.split(np.empty((n_rows, 0)), groups=groups)]
+    kinds, codes = (KFold, GroupKFold), None
+    if classes is not None:
+        labels, codes, counts = np.unique(classes, return_inverse=True, return_counts=True)
+        if counts.min() < n_folds:
+            raise ValueError(
+                f"The class {labels.tolist()[np.argmin(counts)]!r} has {counts.min()} rows, too "
+                f"few for {n_folds} folds. Use fewer folds, merge classes, or leave that one out."
+            )
+        kinds = StratifiedKFold, StratifiedGroupKFold
+    splitter = kinds[groups is not None](n_folds, shuffle=True, random_state=random_state)
+    pairs = splitter.split(np.empty((n_rows, 0)), codes, groups)
+    return [Fold(train, test) for train, test in pairs if len(test)]
+
+
+def _require_classes_in_training(folds: list[Fold], classes: np.ndarray) -> None:
+    labels, codes = np.unique(classes, return_inverse=True)
+    for k, fold in enumerate(folds):
+        if not (counts := np.bincount(codes[fold.train], minlength=len(labels))).all():
+            raise ValueError(
+                f"The class {labels.tolist()[np.argmin(counts)]!r} is too small for these folds: "
+                f"fold {k} holds out all its rows. A class must occur in more than one group or "
+                "fold."
+            )
 
 
 def _given_pairs(cv: Any, y: np.ndarray, groups: np.ndarray | None) -> list[list[np.ndarray]]:

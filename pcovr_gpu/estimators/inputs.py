@@ -45,6 +45,12 @@ class Outcomes:
     names: np.ndarray | None
     rounding: float
     numbers: np.ndarray  # (Q,) of these columns among all that were given
+    classes: np.ndarray | None = None  # (K,), if the values are their indicators
+
+    @property
+    def row_classes(self) -> np.ndarray | None:
+        """(N,): each row's class."""
+        return None if self.classes is None else self.classes[class_codes(self.values)]
 
     def label(self, column: int) -> str:
         return f"column {self.numbers[column]}" if self.names is None else repr(self.names[column])
@@ -53,6 +59,11 @@ class Outcomes:
         names = None if self.names is None else self.names[columns]
         values, numbers = self.values[:, columns], self.numbers[columns]
         return replace(self, values=values, names=names, numbers=numbers)
+
+
+def class_codes(indicators: np.ndarray) -> np.ndarray:
+    """(N,): the number of each row's class, from indicators (N, 1 or K)."""
+    return indicators.argmax(axis=1) if indicators.shape[1] > 1 else indicators[:, 0].astype(int)
 
 
 @dataclass(frozen=True, eq=False)

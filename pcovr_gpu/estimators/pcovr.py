@@ -77,6 +77,9 @@ class PCovR(BasePCovR):
         self.max_memory = max_memory
         self.progress = progress
 
+    def _untuned(self) -> "PCovR":
+        return PCovR(self.n_components_, self.alpha_)
+
     def _search(self, n_outcomes: int) -> CountSearch:
         return CountSearch(
             self._checked_counts(),

@@ -14,6 +14,11 @@ from pcovr_gpu.solver.tune import Alphas, PenaltySearch, Tuned
 
 
 class PenalisedPCovR(BasePCovR):
+    def _untuned(self) -> "PcovRnnp":
+        return PcovRnnp(
+            to_numpy(self.lam_), self.alpha_, ridge=self.ridge_, adaptive=self.adaptive_
+        )
+
     def path(self, lams: Any) -> FittedPath:
         """Coefficients, predictions and component counts at `lams`, without refitting."""
         self._require_components()

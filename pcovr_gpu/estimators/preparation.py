@@ -117,7 +117,7 @@ def uploaded_once(model: Any, data: TrainingData) -> TrainingData:
     backend = resolve_backend(data.X, model.backend, model.device, model.dtype)
     if backend.is_host or backend.holds(data.X):
         return data
-    job = Job(*data.X.shape, n_outcomes=data.y.values.shape[1], n_folds=1)
+    job = Job(data.X.shape[0], data.X.shape[1], n_outcomes=data.y.values.shape[1], n_folds=1)
     spare = budget_of(model, backend) - job.least - 2 * _bytes_of(data.X)
     if spare < 0:
         return data
@@ -177,7 +177,7 @@ def _compact_splits(
     if model.cv is None and len(search.counts) == 1:
         return Splits(own, (), ())
     cv = min(_COUNT_FOLDS, n_units) if model.cv is None else model.cv
-    folds = make_folds(cv, data.y.values, labels, data.rows, model.random_state)
+    folds = make_folds(cv, data.y.values, labels, data.rows, model.random_state, data.y.row_classes)
     if any(len(np.unique(fold.train)) < len(fold.train) for fold in folds):
         raise ValueError("The folds of cv must not repeat a training row. Use sample_weight.")
     return Splits(own, () if model.cv is None else folds, folds)

@@ -1,27 +1,39 @@
 """Compare two models that were evaluated on the same splits."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import scipy.stats
 
 from pcovr_gpu.estimators import parameters
-from pcovr_gpu.inference.evaluation import Evaluation
+from pcovr_gpu.inference.class_metrics import auc_by_class
+from pcovr_gpu.inference.classification import ClassifierEvaluation
+from pcovr_gpu.inference.held_out import Evaluation
 from pcovr_gpu.inference.metrics import METRICS, measure
 
 
-def compare(first: Evaluation, second: Evaluation, *, metric: str = "r2") -> pd.DataFrame:
+def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None) -> pd.DataFrame:
     """Nadeau and Bengio's corrected resampled t-test of `first` minus `second`, for each outcome.
 
     The difference is that of the pooled figures in their summaries. Each fold's part in it is a
     jackknife pseudo-value. Folds share training rows, so the variance of those is widened by the
-    ratio of test to training rows. `metric` is "r2", "r", "rmse", "mae" or "spearman"; the
-    p-value is two-sided.
+    ratio of test to training rows. `metric` is "r2" (the default), "r", "rmse", "mae" or
+    "spearman", or for classifiers "auc". The p-value is two-sided.
     """
-    parameters.one_of("metric", metric, METRICS)
+    classifies = [isinstance(each, ClassifierEvaluation) for each in (first, second)]
+    allowed = ("auc",) if any(classifies) else METRICS
+    metric = parameters.one_of("metric", allowed[0] if metric is None else metric, allowed)
+    is_same = (
+        np.array_equal
+        if any(classifies)
+        else partial(np.allclose, rtol=1e-9, atol=0, equal_nan=True)
+    )
     if not (
         np.array_equal(first.fold_of, second.fold_of)
         and first.observed.shape == second.observed.shape
-        and np.allclose(first.observed, second.observed, rtol=1e-9, atol=0, equal_nan=True)
+        and classifies[0] == classifies[1]
+        and is_same(first.observed, second.observed)
     ):
         raise ValueError(
             "The two evaluations differ in their splits or outcomes. Give both the same y, cv, "
@@ -54,11 +66,15 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str = "r2") -> pd.
 def _pseudo_values(result: Evaluation, metric: str) -> np.ndarray:
     """(all folds, Q). For a mean over equal folds, they are the folds' own values."""
     values = []
-    for observed, predicted, folds in zip(
-        result.observed, result.predictions, result.fold_of, strict=True
-    ):
-        pooled, count = measure(metric, observed, predicted), folds.max() + 1
-        for k in range(count):
-            without = measure(metric, observed[folds != k], predicted[folds != k])
-            values.append(count * pooled - (count - 1) * without)
+    for repeat, folds in enumerate(result.fold_of):
+        of_rows, count = partial(_measured, result, metric, repeat), folds.max() + 1
+        pooled = of_rows(folds >= 0)
+        values += [count * pooled - (count - 1) * of_rows(folds != k) for k in range(count)]
     return np.array(values)
+
+
+def _measured(result: Evaluation, metric: str, repeat: int, rows: np.ndarray) -> np.ndarray:
+    if not isinstance(result, ClassifierEvaluation):
+        return measure(metric, result.observed[repeat, rows], result.predictions[repeat, rows])
+    values, folds = result.decision_values[repeat, rows], result.fold_of[repeat, rows]
+    return np.asarray(auc_by_class(result.indicators[rows], values, folds).mean(keepdims=True))

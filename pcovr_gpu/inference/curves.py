@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import IndividualModels
+from pcovr_gpu.estimators import CompactPCovR, IndividualModels
 from pcovr_gpu.inference.study import Study, core_of
 from pcovr_gpu.solver.tune import EXTRA_COMPONENTS, FoldWeights
 
@@ -20,15 +20,18 @@ def component_curves(study: Study) -> list[pd.DataFrame]:
     `mean_loss` and `standard_error` are of the held-out RMSE of the standardised outcomes, and
     `x_share` is the share of X that the scores span.
     """
-    n_outcomes = 1 if isinstance(study.model, IndividualModels) else len(study.targets)
+    n_outcomes = 1 if isinstance(study.model, IndividualModels) else study.Y.shape[1]
     most = max(_LEAST_SHOWN, study.core._search(n_outcomes).counts[-1] + EXTRA_COMPONENTS)
 
     def fitted(counts: Any, keep: str) -> list[Any]:
-        model = clone(study.model)
+        model, data = clone(study.model), study.placed
+        if study.classes is not None:  # the curves are of its indicators, and need no calibration
+            shared = {k: v for k, v in model.get_params().items() if k != "class_weight"}
+            model, data = CompactPCovR(**shared), model._reweighted(data)
         core_of(model).set_params(
             n_components=counts, keep=keep, rotation=None, max_components=None
         )
-        model._fit_checked(study.placed, study.groups)
+        model._fit_checked(data, study.groups)
         return list(getattr(model, "estimators_", [model]))
 
     searches = fitted(list(range(1, most + 1)), "coefficients")

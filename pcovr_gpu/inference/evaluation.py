@@ -1,6 +1,5 @@
 """Repeated nested cross-validation."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,96 +9,16 @@ from sklearn.pipeline import Pipeline
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import IndividualModels
+from pcovr_gpu.estimators.inputs import class_codes
+from pcovr_gpu.inference.classification import ClassifierEvaluation
 from pcovr_gpu.inference.foreign import make_refitter
-from pcovr_gpu.inference.metrics import accuracy, deviations, measure
+from pcovr_gpu.inference.held_out import Evaluation
+from pcovr_gpu.inference.metrics import measure
 from pcovr_gpu.inference.runner import Job, State, run_job
-from pcovr_gpu.inference.splits import outer_splits
 from pcovr_gpu.inference.study import Study, make_study
-from pcovr_gpu.solver.data import Fold, few_of
+from pcovr_gpu.solver.data import Fold
 
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
-_MOST_NAMED = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """Held-out results. With confounds removed from y, `observed` is what they left of it."""
-
-    targets: list[str]
-    observed: np.ndarray = field(repr=False)  # (repeats, N, Q)
-    predictions: np.ndarray = field(repr=False)  # (repeats, N, Q)
-    fold_of: np.ndarray = field(repr=False)  # (repeats, N), the fold that held each row out
-    settings: pd.DataFrame = field(repr=False)  # what each fold chose, a row an outcome
-    confounds_r2: np.ndarray | None = field(repr=False)  # (Q,) of y itself, from confounds alone
-    r2: np.ndarray  # (Q,), of the pooled predictions, averaged over repeats
-    # (Q,) whether the predictions are little more than each fold's training mean
-    predicts_the_mean: np.ndarray | None = field(default=None, repr=False)
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """A row an outcome: pooled R², r, RMSE, MAE and Spearman's r, averaged over repeats.
-
-        A model that predicts the mean has no correlation: holding out a high value lowers the
-        training mean, which alone would make the pooled one negative.
-        """
-        pooled = accuracy(self.observed, self.predictions)
-        table = pd.DataFrame(
-            {"outcome": self.targets} | {k: v.mean(axis=0) for k, v in pooled.items()}
-        )
-        if self.predicts_the_mean is not None:
-            table.loc[self.predicts_the_mean, ["r", "spearman"]] = np.nan
-        if self.confounds_r2 is not None:
-            table.insert(5, "confounds_r2", self.confounds_r2)
-        if np.isnan(self.observed).any():
-            table["n"] = np.sum(~np.isnan(self.observed[0]), axis=0)
-        return table
-
-    @property
-    def influence(self) -> pd.DataFrame:
-        """A row an outcome: the few `rows` that add most to R², and R² over the others."""
-        known = ~np.isnan(self.observed)
-        totals = deviations(self.observed, known) ** 2
-        gains = np.where(known, totals - (self.observed - self.predictions) ** 2, -np.inf)
-        found = []
-        for q, name in enumerate(self.targets):
-            count = min(few_of(int(known[0, :, q].sum())), _MOST_NAMED)
-            rows = np.argsort(-gains[:, :, q].mean(axis=0), kind="stable")[:count]
-            rest = (np.delete(a[..., [q]], rows, axis=1) for a in (self.observed, self.predictions))
-            found.append((name, self.r2[q], measure("r2", *rest).mean(), rows.tolist()))
-        return pd.DataFrame(found, columns=["outcome", "r2", "r2_without", "rows"])
-
-    @property
-    def by_fold(self) -> pd.DataFrame:
-        """A row for each repeat, fold and outcome."""
-        tables = []
-        for repeat, folds in enumerate(self.fold_of):
-            for fold in range(folds.max() + 1):
-                rows = folds == fold
-                keys = {
-                    "repeat": repeat,
-                    "fold": fold,
-                    "outcome": self.targets,
-                    "n_test": rows.sum(),
-                }
-                scores = accuracy(self.observed[repeat, rows], self.predictions[repeat, rows])
-                tables.append(pd.DataFrame(keys | scores))
-        return pd.concat(tables, ignore_index=True)
-
-    @property
-    def by_sample(self) -> pd.DataFrame:
-        """A row for each repeat, sample and outcome, with its held-out prediction."""
-        repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
-        table = pd.DataFrame(
-            {
-                "repeat": repeat,
-                "fold": self.fold_of[repeat, row],
-                "row": row,
-                "outcome": np.array(self.targets, dtype=object)[q],
-                "observed": self.observed.ravel(),
-                "predicted": self.predictions.ravel(),
-            }
-        )
-        return table.dropna(subset="observed", ignore_index=True)
 
 
 def evaluate(
@@ -117,7 +36,9 @@ def evaluate(
     checkpoint: StrPath | None = None,
     progress: bool = False,
 ) -> Evaluation:
-    """Out-of-sample accuracy of any scikit-learn regressor, with all its tuning inside each fold.
+    """Out-of-sample accuracy of any scikit-learn model, with all its tuning inside each fold.
+
+    A classifier gets stratified folds and a `ClassifierEvaluation`. Its confounds leave X only.
 
     Parameters
     ----------
@@ -142,34 +63,27 @@ def evaluate(
     (2,)
     """
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
-    splits = outer_splits(cv, repeats, study.Y, study.groups, study.seed)
-    job = HeldOutJob(study, splits)
+    splits = study.outer_splits(cv, repeats)
+    job = (HeldOutJob if study.classes is None else _ClassifierJob)(study, splits)
     state = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
-    fold_of = np.empty(state["observed"].shape[:2], dtype=int)
-    for repeat, number, fold in job.folds:
-        fold_of[repeat, fold.test] = number
-    baseline = None
-    if study.confounds is not None:
-        raw = np.broadcast_to(study.Y, state["baseline"].shape)
-        baseline = measure("r2", raw, state["baseline"]).mean(axis=0)
-    r2 = measure("r2", state["observed"], state["predictions"]).mean(axis=0)
-    settings = _settings_table(job, state["settings"])
-    return Evaluation(
-        study.targets,
-        state["observed"],
-        state["predictions"],
-        fold_of,
-        settings,
-        baseline,
-        r2,
-        _predicts_the_mean(job, state),
-    )
+    return job.result(state)
 
 
 def number_folds(study: Study, splits: list[list[Fold]]) -> list[tuple[int, int, Fold]]:
     """(repeat, number, fold) for every outer fold, once each is known to be usable."""
     study.check_folds([fold for folds in splits for fold in folds])
+    for folds in splits if study.classes is not None else ():
+        _require_pairs(study, folds)
     return [(r, k, fold) for r, folds in enumerate(splits) for k, fold in enumerate(folds)]
+
+
+def _require_pairs(study: Study, folds: list[Fold]) -> None:
+    is_mixed = np.any([np.ptp(study.Y[fold.test], axis=0) > 0 for fold in folds], axis=0)
+    if not is_mixed.all():
+        raise ValueError(
+            f"No fold holds out {study.output_names[np.argmin(is_mixed)]!r} together with another "
+            "class, and the AUC compares rows only within a fold. Use fewer and larger folds."
+        )
 
 
 class HeldOutJob(Job):
@@ -204,10 +118,75 @@ class HeldOutJob(Job):
 
     def merge(self, state: State, index: int, result: State) -> State:
         repeat, _, fold = self.folds[index]
-        for name in ("observed", "predictions", "baseline"):
+        for name in result.keys() - {"settings"}:
             state[name][repeat, fold.test] = result[name]
         state["settings"][index] = result["settings"]
         return state
+
+    def result(self, state: State) -> Evaluation:
+        study, baseline = self.study, None
+        if study.confounds is not None:
+            raw = np.broadcast_to(study.Y, state["baseline"].shape)
+            baseline = measure("r2", raw, state["baseline"]).mean(axis=0)
+        return Evaluation(
+            observed=state["observed"],
+            predictions=state["predictions"],
+            confounds_r2=baseline,
+            r2=measure("r2", state["observed"], state["predictions"]).mean(axis=0),
+            predicts_the_mean=_predicts_the_mean(self, state),
+            **self._design(state),
+        )
+
+    def _design(self, state: State) -> dict[str, Any]:
+        fold_of = np.empty((self.n_repeats, len(self.study.Y)), dtype=int)
+        for repeat, number, fold in self.folds:
+            fold_of[repeat, fold.test] = number
+        settings = _settings_table(self, state["settings"])
+        shared = {"targets": self.study.targets, "groups": self.study.groups}
+        return shared | {"fold_of": fold_of, "settings": settings}
+
+
+class _ClassifierJob(HeldOutJob):
+    def is_as_in_format_1(self) -> bool:
+        return False
+
+    def start(self) -> State:
+        assert self.study.classes is not None
+        (n_rows, n_values), n_classes = self.study.Y.shape, len(self.study.classes)
+        widths = {"values": n_values, "probabilities": n_classes, "shares": n_classes, "codes": 1}
+        state = {name: np.full((self.n_repeats, n_rows, k), np.nan) for name, k in widths.items()}
+        return state | {"settings": np.full((self.n_tasks, 1, len(_SETTINGS)), np.nan)}
+
+    def run(self, index: int) -> State:
+        fold = self.folds[index][2]
+        model, values, probabilities, codes = make_refitter(self.study, fold).classify()
+        return {
+            "values": values,
+            "probabilities": probabilities,
+            "shares": np.bincount(class_codes(self.study.Y)[fold.train]) / len(fold.train),
+            "codes": codes[:, None],
+            "settings": _chosen_settings(model, 1),
+        }
+
+    def result(self, state: State) -> Evaluation:
+        classes = self.study.classes
+        assert classes is not None
+        predicted = classes[state["codes"].astype(int)]
+        observed = np.tile(classes[class_codes(self.study.Y), None], (self.n_repeats, 1, 1))
+        r2 = np.full(1, np.nan)
+        if classes.dtype.kind in "biuf":  # of the labels as numbers, which programs may rely on
+            r2 = measure("r2", observed.astype(float), predicted.astype(float)).mean(axis=0)
+        return ClassifierEvaluation(
+            observed=observed,
+            predictions=predicted,
+            confounds_r2=None,
+            r2=r2,
+            classes=classes,
+            decision_values=state["values"],
+            probabilities=state["probabilities"],
+            training_shares=state["shares"],
+            **self._design(state),
+        )
 
 
 def _predicts_the_mean(job: HeldOutJob, state: State) -> np.ndarray:

@@ -48,6 +48,11 @@ class Scheme:
             order[table] = moved if self.exchange == "whole" else self._shuffled(moved, rng)
         return order
 
+    def orders(self, run: slice, n_rows: int) -> np.ndarray:
+        """(B, N) for a run of the numbers 0 to `count`, of which 0 is the data as they are."""
+        numbers = range(run.start, run.stop)
+        return np.array([self.order(b - 1) if b else np.arange(n_rows) for b in numbers])
+
     def _shuffled(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         shuffled = rng.permuted(table, axis=1)
         if self.strata is None:
@@ -79,8 +84,8 @@ def make_scheme(study: Study, count: int, blocks: Any, exchange: str | None, giv
     if not (changes := scheme.moves(study.Y).any(axis=0)).all():
         raise ValueError(
             f"With exchange={scheme.exchange!r}, no permutation changes "
-            f"{study.targets[np.argmin(changes)]!r}. Exchanging 'within' needs blocks in which the "
-            "outcome varies; 'whole' needs blocks of equal size."
+            f"{study.output_names[np.argmin(changes)]!r}. Exchanging 'within' needs blocks in "
+            "which the outcome varies; 'whole' needs blocks of equal size."
         )
     return scheme
 

@@ -11,10 +11,9 @@ from sklearn.utils import _safe_indexing  # public, despite its name
 
 from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators.frames import column_names
-from pcovr_gpu.estimators.inputs import rounding_of
+from pcovr_gpu.estimators.inputs import class_codes, rounding_of
 from pcovr_gpu.estimators.preparation import all_rows, problem_of
 from pcovr_gpu.inference.refitting import Refitter
-from pcovr_gpu.inference.splits import inner_splits
 from pcovr_gpu.inference.study import Study
 from pcovr_gpu.solver.data import Fold, Matrix, ScalingRule
 
@@ -26,13 +25,21 @@ class ForeignRefitter:
 
     def __init__(self, study: Study, fold: Fold) -> None:
         self.study, self.fold = study, fold
-        splits = inner_splits(study.model, study.Y, study.groups, fold.train, study.seed)
-        self.model = clone(study.model).set_params(**splits)
+        self.model = clone(study.model).set_params(**study.inner_splits(study.model, fold.train))
         X = self._predictors()
         self.train, self.test = (_safe_indexing(X, rows) for rows in (fold.train, fold.test))
 
     def fit_and_predict(self, Y: np.ndarray) -> tuple[Any, np.ndarray]:
         return self._refit(self.study.outcomes(Y, self.fold.train))
+
+    def classify(self) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+        (model, values), classes = self.fit_and_predict(self.study.Y), self.study.classes
+        assert classes is not None
+        probabilities = np.full((len(values), len(classes)), np.nan)
+        if hasattr(model, "predict_proba"):
+            probabilities = to_numpy(model.predict_proba(self.test))
+        codes = np.searchsorted(classes, to_numpy(model.predict(self.test)).ravel())
+        return model, values, probabilities, codes
 
     def predict(self, Y: np.ndarray) -> np.ndarray:
         return np.stack([self.fit_and_predict(y)[1] for y in Y])
@@ -43,11 +50,25 @@ class ForeignRefitter:
 
     def _refit(self, Y: np.ndarray) -> tuple[Any, np.ndarray]:
         y = Y[self.fold.train]
+        if self.study.classes is not None:
+            return self._refit_classifier(y, self.study.classes)
         if y.shape[1] == 1 and not _needs_columns(self.model):
             y = y[:, 0]
         model = clone(self.model).fit(self.train, y)
         predicted = to_numpy(model.predict(self.test)).reshape(len(self.fold.test), -1)
         return model, predicted.astype(np.float64)
+
+    def _refit_classifier(self, Y: np.ndarray, classes: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Decision values (m, Q). Those of several classes rank rows only as probabilities."""
+        if not np.ptp(Y, axis=0).all():  # a permutation left a small class out of the training rows
+            return None, np.zeros((len(self.fold.test), Y.shape[1]))
+        model = clone(self.model).fit(self.train, classes[class_codes(Y)])
+        methods = ["decision_function", "predict_proba"][:: 1 if len(classes) == 2 else -1]
+        if method := next((name for name in methods if hasattr(model, name)), None):
+            values = to_numpy(getattr(model, method)(self.test))
+        else:
+            values = np.equal.outer(to_numpy(model.predict(self.test)), classes)
+        return model, values.reshape(len(values), -1)[:, -Y.shape[1] :].astype(np.float64)
 
     def _predictors(self) -> Any:
         study, given = self.study, self.study.given

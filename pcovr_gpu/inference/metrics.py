@@ -17,15 +17,15 @@ def measure(name: str, observed: np.ndarray, predicted: np.ndarray) -> np.ndarra
         observed, predicted = (_ranks(values, known) for values in (observed, predicted))
     errors = np.where(known, observed - predicted, 0)
     if name == "rmse":
-        return np.sqrt(_ratio(np.sum(errors**2, axis=-2), known.sum(axis=-2)))
+        return np.sqrt(ratio_or_nan(np.sum(errors**2, axis=-2), known.sum(axis=-2)))
     if name == "mae":
-        return _ratio(np.sum(np.abs(errors), axis=-2), known.sum(axis=-2))
+        return ratio_or_nan(np.sum(np.abs(errors), axis=-2), known.sum(axis=-2))
     a = deviations(observed, known)
     total = np.sum(a * a, axis=-2)
     if name == "r2":
-        return 1 - _ratio(np.sum(errors**2, axis=-2), total)
+        return 1 - ratio_or_nan(np.sum(errors**2, axis=-2), total)
     b = deviations(predicted, known)
-    return _ratio(np.sum(a * b, axis=-2), np.sqrt(total * np.sum(b * b, axis=-2)))
+    return ratio_or_nan(np.sum(a * b, axis=-2), np.sqrt(total * np.sum(b * b, axis=-2)))
 
 
 def deviations(values: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -41,5 +41,5 @@ def _ranks(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.where(known, ranks, np.nan)
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom > 0)
+def ratio_or_nan(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)

@@ -1,4 +1,4 @@
-"""A permutation test of held-out R², with all tuning repeated in every permutation."""
+"""A permutation test of held-out R² or AUC, with all tuning repeated in every permutation."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -11,11 +11,12 @@ from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import IndividualModels
 from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.inference.class_metrics import weighted_auc
 from pcovr_gpu.inference.evaluation import number_folds
 from pcovr_gpu.inference.exchange import Scheme, make_scheme
 from pcovr_gpu.inference.foreign import make_refitter, why_outcomes_cannot_be_separated
+from pcovr_gpu.inference.metrics import ratio_or_nan
 from pcovr_gpu.inference.runner import Job, State, call_once, run_job
-from pcovr_gpu.inference.splits import outer_splits
 from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.solver.data import Fold
 from pcovr_gpu.solver.primitives import slices
@@ -24,6 +25,7 @@ _TIE = 1e-10  # a null value this close to the observed one is the same value, r
 # Checkpoints count tasks, so these sizes are part of their format.
 _PER_TASK, _PER_SLOW_TASK = 64, 8  # permutations, for our models and for others
 _SINGLE = "held-out R² of the model"
+_AUC = "held-out AUC of the model"
 _SEPARATE = "held-out R² of a model fitted and tuned to that outcome alone"
 _JOINT = "held-out R² of that outcome in the joint model"
 
@@ -49,11 +51,15 @@ class PermutationTest:
         return pd.DataFrame(
             {
                 "outcome": self.targets,
-                "r2": self.observed,
+                self.metric: self.observed,
                 "p_value": self.p_values,
                 "corrected_p_value": self.corrected_p_values,
             }
         )
+
+    @property
+    def metric(self) -> str:
+        return "auc" if self.statistic == _AUC else "r2"
 
     @property
     def is_of_separate_models(self) -> bool:
@@ -86,7 +92,8 @@ def permutation_test(
 
     Parameters not listed here are those of `evaluate`. With `confounds`, only what they leave of
     y is permuted, and their effect is added back (Freedman and Lane). Rows trade places only
-    within the levels of categorical confounds.
+    within the levels of categorical confounds. A classifier's labels are permuted as they are, and
+    its statistic is the AUC.
 
     Parameters
     ----------
@@ -101,9 +108,9 @@ def permutation_test(
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
     if blocks is not None:
         warn_if_misaligned(X=X, y=y, blocks=blocks)
-    splits = outer_splits(cv, repeats, study.Y, study.groups, study.seed)
+    splits = study.outer_splits(cv, repeats)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
-    job = _PermutationJob(study, splits, scheme)
+    job = (_PermutationJob if study.classes is None else _AucPermutationJob)(study, splits, scheme)
     statistic = _choose_statistic(job, client)
     job.separately = statistic == _SEPARATE and not isinstance(model, IndividualModels)
     values = job.statistics(run_job(job, client=client, checkpoint=checkpoint, progress=progress))
@@ -135,7 +142,7 @@ def _choose_statistic(job: "_PermutationJob", client: Any) -> str:
     """
     study, fold = job.study, job.folds[0][2]
     if len(study.targets) == 1:
-        return _SINGLE
+        return _SINGLE if study.classes is None else _AUC
     if study.core or not (why := call_once(client, why_outcomes_cannot_be_separated, study, fold)):
         return _SEPARATE
     warnings.warn(
@@ -182,11 +189,8 @@ class _PermutationJob(Job):
     def run(self, index: int) -> State:
         number, run = divmod(index, len(self.runs))
         refitter, Y = self._refitter(number), self.study.Y
-        orders = [
-            self.scheme.order(b - 1) if b else np.arange(len(Y))
-            for b in range(self.runs[run].start, self.runs[run].stop)
-        ]
-        permuted, fold = self.explained + (Y - self.explained)[np.array(orders)], refitter.fold
+        orders = self.scheme.orders(self.runs[run], len(Y))
+        permuted, fold = self.explained + (Y - self.explained)[orders], refitter.fold
         predicted = [refitter.predict(permuted)]
         if self.separately:
             predicted.append(refitter.predict_each(permuted))
@@ -218,3 +222,24 @@ class _PermutationJob(Job):
             current = self._current = None  # free the last fold's factorisations first
             current = self._current = number, make_refitter(self.study, self.folds[number][2])
         return current[1]
+
+
+class _AucPermutationJob(_PermutationJob):
+    def is_as_in_format_1(self) -> bool:
+        return False
+
+    def start(self) -> State:
+        shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1]
+        return {name: np.zeros(shape) for name in ("wins", "weights")}
+
+    def run(self, index: int) -> State:
+        number, run = divmod(index, len(self.runs))
+        refitter, Y = self._refitter(number), self.study.Y
+        permuted = Y[self.scheme.orders(self.runs[run], len(Y))]
+        wins, weights = weighted_auc(permuted[:, refitter.fold.test], refitter.predict(permuted))
+        return {"wins": wins, "weights": weights}
+
+    def statistics(self, sums: State) -> np.ndarray:
+        """(1 + B, 1). A permutation in which no fold mixes the classes is at chance."""
+        auc = np.where(sums["weights"] > 0, ratio_or_nan(sums["wins"], sums["weights"]), 0.5)
+        return np.asarray(auc.mean(axis=(0, 2))[:, None])

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 from sklearn.base import clone
 
 from pcovr_gpu.backend import to_numpy
@@ -16,6 +17,7 @@ from pcovr_gpu.estimators.preparation import Setup, problem_of, set_up
 from pcovr_gpu.inference.study import Study, core_of
 from pcovr_gpu.solver.data import Fold, Matrix, observed_patterns
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
+from pcovr_gpu.solver.model import with_first_class
 from pcovr_gpu.solver.primitives import slices
 from pcovr_gpu.solver.tune import CompactSearch, ReusableCompact, ReusableSearch, bytes_to_reuse
 
@@ -35,11 +37,19 @@ class Refitter:
         """The model of `Y` (N, Q), and its predictions (m, Q)."""
         return self._refit(clone(self.model), self.study.training(self.fold.train, Y))
 
+    def classify(self) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+        """The classifier; its decision values (m, Q), probabilities (m, K) and classes (m,)."""
+        model, values = self.fit_and_predict(self.study.Y)
+        logits = with_first_class(values)
+        return model, values, softmax(logits, axis=1), logits.argmax(axis=1)
+
     def predict(self, Y: np.ndarray) -> np.ndarray:
-        """(B, m, Q) from the model of each of `Y` (B, N, Q)."""
+        """(B, m, Q) from the model of each of `Y` (B, N, Q), without any calibration."""
         if isinstance(self.model, IndividualModels):
             return self.predict_each(Y)
-        if (reuse := self._joint_reuse) is None:
+        # Class weights follow the labels, so each permutation has a factorisation of its own.
+        is_weighted = getattr(self.core, "class_weight", None) is not None
+        if is_weighted or (reuse := self._joint_reuse) is None:
             return np.stack([self.fit_and_predict(y)[1] for y in Y])
         return reuse.predict(Y, self.core._search(Y.shape[-1]))
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupShuffleSplit
 
-from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators import PCovRClassifier, parameters
+from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.estimators.folds import make_folds
 from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.inference.evaluation import HeldOutJob
@@ -38,7 +39,9 @@ def calibrate_and_validate(
     exceeds their SD, and `replicable` if it is predictable and the validation R² lies within one
     SD of that mean.
     """
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state)
+    if isinstance(split_embedding(model)[1], PCovRClassifier):
+        parameters.refuse("model", "a regressor, since this protocol judges R²", model)
+    study = make_study(model, X, y, groups, confounds, deconfound, random_state, classifies=False)
     if hasattr(calibration, "index") and np.asarray(calibration).dtype == bool:
         warn_if_misaligned(X=X, y=y, calibration=calibration)
     final = _split(study, calibration)

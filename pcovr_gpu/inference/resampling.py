@@ -1,7 +1,7 @@
 """Resampling: how far coefficients, patterns and loadings move from sample to sample."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,16 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.backend import resolve_backend, to_numpy
-from pcovr_gpu.estimators import PCovR, PcovRnnp, parameters
-from pcovr_gpu.estimators.applying import NewRows, as_in_training
-from pcovr_gpu.estimators.base import BasePCovR
-from pcovr_gpu.estimators.compact import CompactBase
-from pcovr_gpu.estimators.embedding import split_embedding
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.inputs import TrainingData
-from pcovr_gpu.estimators.screening import constant_outcomes, warn_of_constant_folds
+from pcovr_gpu.estimators.screening import constant_outcomes
 from pcovr_gpu.inference.alignment import Alignment
 from pcovr_gpu.inference.exchange import generator_for
-from pcovr_gpu.inference.runner import Job, State, call_once, run_job
+from pcovr_gpu.inference.final_fit import fit_to_all_rows, require_joint_model
+from pcovr_gpu.inference.intervals import check_confidence
+from pcovr_gpu.inference.patterns import haufe_patterns
+from pcovr_gpu.inference.runner import Job, State, run_job
 from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.solver.data import observed_patterns
 from pcovr_gpu.solver.primitives import slices
@@ -87,12 +86,10 @@ def bootstrap(
         draws with replacement; a model that nearly interpolates ignores a repeated row, so its
         intervals are too narrow unless N is well above P. "auto" takes it only then.
     """
-    if not isinstance(split_embedding(model)[1], BasePCovR):
-        parameters.refuse("model", "one of this library's, other than IndividualModels", model)
+    require_joint_model(model)
     parameters.integer("n_resamples", n_resamples, least=2)
     parameters.one_of("method", method, ("auto", "subsample", "bootstrap"))
-    if parameters.number("confidence", confidence, "a number between 0 and 1", most=1) in (0, 1):
-        parameters.refuse("confidence", "a number between 0 and 1", confidence)
+    check_confidence(confidence)
     study = make_study(model, X, y, groups, confounds, deconfound, random_state)
     if study.groups is not None and study.groups.max() == 0:
         raise ValueError("groups has a single group, so every resample would be the same.")
@@ -107,20 +104,6 @@ def bootstrap(
         fitted, n_resamples, confidence, found["coef"], found["patterns"],
         found.get("x_loadings"), found.get("y_loadings"), job.draws.method,
     )  # fmt: skip
-
-
-def fit_to_all_rows(study: Study, client: Any = None) -> Any:
-    folds = study.inner_folds(np.arange(len(study.Y)))
-    warn_of_constant_folds(study.data.y, [fold.train for each in folds for fold in each])
-    return call_once(client, _fit_to_all_rows, study)
-
-
-def _fit_to_all_rows(study: Study) -> Any:
-    model = clone(study.model)
-    if getattr(model, "random_state", 0) is None:
-        model.random_state = study.seed
-    y = replace(study.data.y, names=np.array(study.targets, dtype=object))
-    return model._fit_checked(replace(study.placed, y=y), study.groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,8 +156,9 @@ class _BootstrapJob(Job):
 
     def __init__(self, study: Study, fitted: Any, n_resamples: int, draws: _Draws) -> None:
         self.study, self.draws, self.runs = study, draws, list(slices(n_resamples, _PER_TASK))
-        self.n_tasks, self.model = len(self.runs), _at_chosen_settings(fitted)
-        self.estimates = _quantities(fitted, study.data)
+        self.n_tasks, self.model = len(self.runs), fitted._at_chosen_settings()
+        self.estimates = _quantities(fitted, fitted._reweighted(study.data))
+        self.slope = getattr(fitted, "calibration_slope_", 1.0)  # a classifier's, held fixed
         self.alignment = Alignment.to(fitted) if hasattr(fitted, "x_loadings_") else None
 
     def identity(self) -> tuple[Any, ...]:
@@ -224,8 +208,9 @@ class _BootstrapJob(Job):
         )
 
     def _resample(self, number: int) -> dict[str, np.ndarray]:
-        data = self.study.placed.weighted(self._counts(number))
+        data = self.study.core._reweighted(self.study.placed.weighted(self._counts(number)))
         found = _quantities(clone(self.model)._fit_checked(data), data)
+        found |= {name: self.slope * found[name] for name in ("coef", "patterns")}
         return found | self._aligned(found, data.weights.sum()) if "x_loadings" in found else found
 
     def _counts(self, number: int) -> np.ndarray:
@@ -248,25 +233,6 @@ class _BootstrapJob(Job):
         return {name: found[name][:, :R] @ turn for name in ("x_loadings", "y_loadings")}
 
 
-def _at_chosen_settings(fitted: Any) -> Any:
-    """An unfitted, unrotated model that tunes nothing."""
-    model: Any
-    if isinstance(fitted, CompactBase):
-        model = fitted._at_chosen_settings()
-    elif isinstance(fitted, PCovR):
-        model = PCovR(fitted.n_components_, fitted.alpha_)
-    else:
-        model = PcovRnnp(
-            to_numpy(fitted.lam_), fitted.alpha_, ridge=fitted.ridge_, adaptive=fitted.adaptive_
-        )
-    shared = (
-        "max_components", "scale", "impute", "blocks", "block_weights",
-        "solver", "backend", "device", "dtype", "max_memory",
-    )  # fmt: skip
-    keep = "components" if hasattr(fitted, "x_loadings_") else "coefficients"
-    return model.set_params(keep=keep, **{name: getattr(fitted, name) for name in shared})
-
-
 def _quantities(model: Any, data: TrainingData) -> dict[str, np.ndarray]:
     found = {
         name: to_numpy(getattr(model, f"{name}_")).astype(np.float64)
@@ -274,13 +240,3 @@ def _quantities(model: Any, data: TrainingData) -> dict[str, np.ndarray]:
         if hasattr(model, f"{name}_")
     }
     return found | {"patterns": haufe_patterns(model, data).reshape(found["coef"].shape)}
-
-
-def haufe_patterns(model: Any, data: TrainingData) -> np.ndarray:
-    """(Q, P): each predictor's covariance with each predicted outcome, in the rows of `data`."""
-    backend, rows = resolve_backend(data.source), NewRows(data.source, data.confounds, data.rows)
-    with backend.scope():
-        X = as_in_training(model, rows, backend, scaled=False)
-        predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(model.coef_)).T))
-        shares = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
-        return to_numpy(X.transpose_times(predicted * shares)).T.astype(np.float64)

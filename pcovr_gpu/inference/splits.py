@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.model_selection import LeaveOneGroupOut
 
 from pcovr_gpu.estimators import IndividualModels, PCovR, parameters
-from pcovr_gpu.estimators.base import BasePCovR
+from pcovr_gpu.estimators.base import ComponentModel
 from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.estimators.folds import make_folds
 from pcovr_gpu.solver.data import Fold
@@ -15,20 +15,25 @@ _SKLEARN_FOLDS = 5  # what scikit-learn's searches take for cv=None
 
 
 def outer_splits(
-    cv: Any, repeats: int, Y: np.ndarray, groups: np.ndarray | None, seed: int
+    cv: Any,
+    repeats: int,
+    Y: np.ndarray,
+    groups: np.ndarray | None,
+    seed: int,
+    classes: np.ndarray | None = None,
 ) -> list[list[Fold]]:
     """For each repeat, folds that hold every row out exactly once."""
     rows, repeats = np.arange(len(Y)), parameters.integer("repeats", repeats)
     if parameters.is_integer(cv):
         seeds = [seed, *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist()]
-        return [make_folds(cv, Y, groups, rows, each) for each in seeds]
+        return [make_folds(cv, Y, groups, rows, each, classes) for each in seeds]
     if repeats > 1:
         raise ValueError(
             "repeats needs cv to be a number. Or pass a splitter such as RepeatedKFold."
         )
     found: list[list[Fold]] = []
     tested = np.ones(len(Y), dtype=int)
-    for fold in make_folds(cv, Y, groups, rows, None):
+    for fold in make_folds(cv, Y, groups, rows, None, classes):
         if np.all(tested == 1):
             found.append([])
             tested[:] = 0
@@ -43,7 +48,12 @@ def outer_splits(
 
 
 def inner_splits(
-    model: Any, Y: np.ndarray, groups: np.ndarray | None, train: np.ndarray, seed: int
+    model: Any,
+    Y: np.ndarray,
+    groups: np.ndarray | None,
+    train: np.ndarray,
+    seed: int,
+    classes: np.ndarray | None = None,
 ) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
     """Values for the `cv` parameters of `model` and its parts that keep groups whole in `train`.
 
@@ -57,7 +67,7 @@ def inner_splits(
     for prefix, owner in owners.items():
         cv = _SKLEARN_FOLDS if owner.cv is None else owner.cv
         if owner.cv is None and isinstance(owner, CompactBase):
-            if groups is None or isinstance(model, BasePCovR | IndividualModels):
+            if groups is None or isinstance(model, ComponentModel | IndividualModels):
                 continue  # it leaves out single rows, or the groups that it is given
             cv = LeaveOneGroupOut()
         if not (parameters.is_integer(cv) or hasattr(cv, "split")):
@@ -65,7 +75,7 @@ def inner_splits(
                 f"The model's {prefix}cv must be a number or a splitter: fixed row numbers cannot "
                 "follow the outer folds."
             )
-        if groups is None and not isinstance(model, BasePCovR | IndividualModels):
+        if groups is None and not isinstance(model, ComponentModel | IndividualModels):
             continue  # nothing to protect, so the model splits as it always does
         if any(prefix != other and prefix.startswith(other) for other in owners):
             raise ValueError(
@@ -75,7 +85,7 @@ def inner_splits(
         try:
             folds = make_folds(
                 cv, Y[train], None if groups is None else groups[train], np.arange(len(train)),
-                seed if own_seed is None else own_seed,
+                seed if own_seed is None else own_seed, None if classes is None else classes[train],
             )  # fmt: skip
         except ValueError as error:
             raise ValueError(

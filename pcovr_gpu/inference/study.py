@@ -1,5 +1,6 @@
 """A model, its data and its nested folds, all checked before any fitting starts."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -8,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 
 from pcovr_gpu.backend import Array, is_foreign_array, to_numpy
 from pcovr_gpu.estimators import IndividualModels, MatrixLog, parameters
-from pcovr_gpu.estimators.base import BasePCovR, takes_partial_outcomes
+from pcovr_gpu.estimators.base import ComponentModel, takes_partial_outcomes
 from pcovr_gpu.estimators.blocks import check_blocks
+from pcovr_gpu.estimators.classes import check_classified_data, outcome_name
 from pcovr_gpu.estimators.embedding import split_embedding
 from pcovr_gpu.estimators.folds import check_labels
 from pcovr_gpu.estimators.frames import warn_if_misaligned
@@ -21,7 +23,7 @@ from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
 from pcovr_gpu.estimators.preparation import screen_in_place, uploaded_once
 from pcovr_gpu.estimators.screening import constant_outcomes, screen, warn_of_constant_folds
 from pcovr_gpu.exceptions import DataWarning
-from pcovr_gpu.inference.splits import inner_splits
+from pcovr_gpu.inference.splits import inner_splits, outer_splits
 from pcovr_gpu.solver.data import Confounds, Fold
 from pcovr_gpu.solver.tune import FoldWeights
 
@@ -48,6 +50,16 @@ class Study:
     @property
     def confounds(self) -> Confounds | None:
         return self.data.confounds
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """Those of a classifier, whose indicators are then `Y`."""
+        return self.data.y.classes
+
+    @property
+    def output_names(self) -> list[str]:
+        """Of the columns of `Y`."""
+        return self.targets if self.data.y.names is None else list(self.data.y.names)
 
     @property
     def core(self) -> Any:
@@ -78,6 +90,12 @@ class Study:
         """`Y` (..., N, Q) as a model that is fitted to the rows `train` is to predict it."""
         return Y - self.effect(Y, train) if self.confounds and self.confounds.in_y else Y
 
+    def outer_splits(self, cv: Any, repeats: int) -> list[list[Fold]]:
+        return outer_splits(cv, repeats, self.Y, self.groups, self.seed, self.data.y.row_classes)
+
+    def inner_splits(self, model: Any, train: np.ndarray) -> dict[str, Any]:
+        return inner_splits(model, self.Y, self.groups, train, self.seed, self.data.y.row_classes)
+
     def model_for(self, train: np.ndarray, model: Any = None) -> Any:
         """A copy of our `model` whose inner folds, in all rows' numbers, split `train`."""
         model = clone(self.model if model is None else model)
@@ -85,7 +103,7 @@ class Study:
         if hasattr(core, "random_state") and core.random_state is None:
             core.random_state = self.seed
         if hasattr(getattr(core, "cv", None), "split"):
-            for folds in inner_splits(core, self.Y, self.groups, train, self.seed).values():
+            for folds in self.inner_splits(core, train).values():
                 core.cv = [(train[inner], train[held_out]) for inner, held_out in folds]
         return model
 
@@ -95,8 +113,8 @@ class Study:
         return [
             [Fold(train[inner], train[held_out]) for inner, held_out in folds]
             for part in parts
-            if isinstance(part, BasePCovR)
-            for folds in inner_splits(part, self.Y, self.groups, train, self.seed).values()
+            if isinstance(part, ComponentModel)
+            for folds in self.inner_splits(part, train).values()
         ]
 
     def tunes_as_in_format_1(self, trains: Iterable[np.ndarray]) -> bool:
@@ -120,7 +138,7 @@ class Study:
         inner = [
             train[rows]
             for train in trains
-            for pairs in inner_splits(self.model, self.Y, self.groups, train, self.seed).values()
+            for pairs in self.inner_splits(self.model, train).values()
             for rows, _ in pairs
         ]
         warn_of_constant_folds(self.data.y, inner)
@@ -133,7 +151,7 @@ def core_of(model: Any) -> Any:
     inner = model.estimator if isinstance(model, IndividualModels) else model
     # A user's subclass may fit or predict in its own way.
     is_ours = all(type(each).__module__.startswith("pcovr_gpu.") for each in (model, inner))
-    return inner if is_ours and isinstance(inner, BasePCovR) else None
+    return inner if is_ours and isinstance(inner, ComponentModel) else None
 
 
 def make_study(
@@ -144,9 +162,11 @@ def make_study(
     confounds: Any,
     deconfound: str,
     random_state: int | None,
+    *,
+    classifies: bool = True,
 ) -> Study:
     if not (hasattr(model, "fit") and hasattr(model, "predict")):
-        parameters.refuse("model", "a scikit-learn regressor", model)
+        parameters.refuse("model", "a scikit-learn regressor or classifier", model)
     embedding, model = split_embedding(model)
     if embedding is not None:  # it learns nothing from other rows, so once is enough
         embedding = clone(embedding)
@@ -156,6 +176,11 @@ def make_study(
     check = partial(
         check_training_data, y=y, confounds=confounds, deconfound=deconfound, partial=has_gaps
     )
+    has_classes = classifies and _is_classifier_of_one(model, y)
+    if has_classes:
+        if deconfound != "both":
+            parameters.one_of("deconfound, for a classifier,", deconfound, ("x",))
+        check, deconfound = partial(check_classified_data, y=y, confounds=confounds), "x"
     try:
         data = check(X)
     except ValueError:
@@ -164,13 +189,14 @@ def make_study(
         # Text, time series or anything else: the model itself will say whether it can use them.
         data = replace(check(np.zeros((X.shape[0] if hasattr(X, "shape") else len(X), 1))), X=X)
     n_rows, n_targets = data.y.values.shape
+    targets = [f"y{q}" for q in range(n_targets)] if data.y.names is None else list(data.y.names)
     if random_state is None:
         random_state = int(np.random.default_rng().integers(2**31))
     study = Study(
         clone(model),
         data,
         None,
-        [f"y{q}" for q in range(n_targets)] if data.y.names is None else list(data.y.names),
+        [outcome_name(y)] if has_classes else targets,
         check_labels(groups, n_rows),
         deconfound,
         parameters.integer("random_state", random_state, least=0),
@@ -187,6 +213,16 @@ def make_study(
             for b, name in enumerate(blocks.names)
         }
     return study
+
+
+def _is_classifier_of_one(model: Any, y: Any) -> bool:
+    """Another library's classifier of several outcomes is measured as a regressor of its labels."""
+    has_one = math.prod(getattr(y, "shape", (0,))[1:]) == 1
+    return (
+        hasattr(model, "__sklearn_tags__")
+        and is_classifier(model)
+        and (has_one or bool(core_of(model)))
+    )
 
 
 def _embedded(embedding: MatrixLog, X: Any) -> Any:

@@ -56,6 +56,20 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     n_dropped_predictors: int = 0
 
+    @property
+    def has_classes(self) -> bool:
+        return not pd.api.types.is_numeric_dtype(self.Y.iloc[:, 0])
+
+    @property
+    def network_pairs(self) -> np.ndarray | None:
+        """(P,): the two networks of each edge, and None for other predictors."""
+        pairs = np.full(len(self.features), None)
+        for source, layout in self.layouts.items():
+            if names := layout.network_pairs:
+                prefix = f"x{source + 1}: " * (self.source_of is not None)
+                pairs[self.columns_of(source)] = [prefix + name for name in names]
+        return pairs if any(pairs) else None
+
     def columns_of(self, source: int) -> np.ndarray:
         """A mask (P,) of the predictors that came from this source."""
         return (
@@ -81,6 +95,7 @@ def load_dataset(
     weights: str | None = None,
     missing_predictors: str = "error",
     missing_outcomes: str = "drop",
+    classify: bool = False,
     **options: Any,
 ) -> Dataset:
     """Read predictors and the subjects' table, match them by ID, and drop incomplete subjects.
@@ -102,6 +117,7 @@ def load_dataset(
         "impute" leaves NaN in X, for a model with ``impute=True``.
     missing_outcomes : "drop" or "keep"
         "keep" leaves NaN in Y for anyone with some outcome, for ``partial_outcomes=True``.
+    classify : whether a numeric outcome stands for classes, as a named one of text always does
     **options : see `ReadOptions`
     """
     parameters.one_of("missing_predictors", missing_predictors, MISSING_POLICIES)
@@ -130,7 +146,7 @@ def load_dataset(
     pairings = [_pairing(each.side, side, settings) for each in opened]
     ids = {j for pairing in pairings for j in columns_of(pairing.theirs)}
     ids |= named_columns(table, list(settings.where or ()))
-    people = read_phenotypes(table, targets, ids, labels, confounds, categorical, weights)
+    people = read_phenotypes(table, targets, ids, labels, confounds, categorical, weights, classify)
     reasons = people.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
     return _resolve_missing(_join(opened, pairings, table, people, reasons), missing_predictors)
 

@@ -3,8 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,22 +18,40 @@ class EdgeLayout:
     networks: list[str] | None
     first: np.ndarray
     second: np.ndarray
+    coordinates: np.ndarray | None = None  # (nodes, 3) in MNI millimetres
 
     @classmethod
     def of(
-        cls, nodes: Sequence[str], networks: Sequence[str] | None = None, order: str = "triu"
+        cls,
+        nodes: Sequence[str],
+        networks: Sequence[str] | None = None,
+        order: str = "triu",
+        coordinates: Any = None,
     ) -> "EdgeLayout":
         """All pairs of `nodes`. nilearn walks the lower triangle by rows, and NumPy the upper."""
         n = len(nodes)
         first, second = np.triu_indices(n, 1) if order == "triu" else np.tril_indices(n, -1)[::-1]
-        return cls(
-            _distinct(nodes), list(networks) if networks else _named_networks(nodes), first, second
-        )
+        if coordinates is not None and (coordinates := np.asarray(coordinates, float)).shape != (
+            n,
+            3,
+        ):
+            raise ValueError(f"coordinates must have shape ({n}, 3); got {coordinates.shape}.")
+        networks = list(networks) if networks else _named_networks(nodes)
+        return cls(_distinct(nodes), networks, first, second, coordinates)
 
     @property
     def names(self) -> list[str]:
         pairs = zip(self.first.tolist(), self.second.tolist(), strict=True)
         return [f"{self.nodes[i]} -- {self.nodes[j]}" for i, j in pairs]
+
+    @property
+    def network_pairs(self) -> list[str] | None:
+        """The two networks of each edge, in the order in which the networks first appear."""
+        if self.networks is None:
+            return None
+        names = list(dict.fromkeys(self.networks))
+        ends = np.array(list(map(names.index, self.networks)))[[self.first, self.second]]
+        return [f"{names[a]} -- {names[b]}" for a, b in np.sort(ends, axis=0).T.tolist()]
 
     def triangles(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The edges as the upper and as the lower triangle of `matrix` hold them."""
@@ -45,7 +64,7 @@ class EdgeLayout:
         return self.first * n + self.second, self.second * n + self.first
 
     def select(self, kept: np.ndarray) -> "EdgeLayout":
-        return EdgeLayout(self.nodes, self.networks, self.first[kept], self.second[kept])
+        return replace(self, first=self.first[kept], second=self.second[kept])
 
     def to_matrix(self, values: np.ndarray) -> np.ndarray:
         """Symmetric matrices (..., nodes, nodes) of `values` (..., edges), NaN elsewhere."""

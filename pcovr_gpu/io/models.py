@@ -16,6 +16,7 @@ from pcovr_gpu.estimators import (
     IndividualModels,
     MatrixLog,
     PCovR,
+    PCovRClassifier,
     PcovRnnp,
     PcovRnnpCV,
     parameters,
@@ -27,7 +28,15 @@ MODEL_VERSION = 2
 
 _MODELS = {
     kind.__name__: kind
-    for kind in (PcovRnnp, PcovRnnpCV, PCovR, CompactPCovR, IndividualModels, MatrixLog)
+    for kind in (
+        PcovRnnp,
+        PcovRnnpCV,
+        PCovR,
+        CompactPCovR,
+        PCovRClassifier,
+        IndividualModels,
+        MatrixLog,
+    )
 }
 
 

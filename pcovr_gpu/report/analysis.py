@@ -8,14 +8,24 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import IndividualModels, MatrixLog
+from pcovr_gpu.estimators import IndividualModels, MatrixLog, PCovRClassifier
+from pcovr_gpu.estimators.classes import indicator_names
 from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.estimators.embedding import split_embedding
+from pcovr_gpu.estimators.inputs import check_weights
 from pcovr_gpu.estimators.screening import already_screened
-from pcovr_gpu.inference import Bootstrap, Evaluation, PermutationTest
+from pcovr_gpu.inference import (
+    Bootstrap,
+    ClassifierEvaluation,
+    Evaluation,
+    PatternTest,
+    PermutationTest,
+    Reliability,
+)
 from pcovr_gpu.inference.curves import component_curves
 from pcovr_gpu.inference.distances import row_distances
-from pcovr_gpu.inference.study import make_study
+from pcovr_gpu.inference.patterns import mean_patterns, standardised_patterns
+from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.io import Dataset
 
 
@@ -40,6 +50,10 @@ class Analysis:
     embedding: MatrixLog | None = None  # which `data.X` has been through
     groups: Any = None  # that the model was given
     curves: list[pd.DataFrame] | None = None  # of compact models; computed here if need be
+    pattern_test: PatternTest | None = None
+    reliability: Reliability | None = None
+    labels: Any = None  # sites or the like, by which to break the accuracy down
+    confidence: float = 0.95
 
     def __post_init__(self) -> None:
         embedding, model = split_embedding(self.model)
@@ -48,8 +62,23 @@ class Analysis:
             vars(self).update(model=model, embedding=embedding, data=data)
 
     @property
-    def targets(self) -> list[str]:
+    def outcomes(self) -> list[str]:
         return [str(name) for name in self.data.Y.columns]
+
+    @property
+    def targets(self) -> list[str]:
+        """What the model has coefficients for: the outcomes, or a classifier's indicators."""
+        if not self.is_classifier:
+            return self.outcomes
+        return indicator_names(self.outcomes[0], self.model.classes_)
+
+    @property
+    def is_classifier(self) -> bool:
+        return isinstance(self.model, PCovRClassifier)
+
+    @property
+    def noun(self) -> str:
+        return "edges" if self.data.layouts and self.data.source_of is None else "predictors"
 
     @property
     def parts(self) -> list[tuple[list[str], Any]]:
@@ -85,13 +114,44 @@ class Analysis:
         """Held-out error and the share of X against the number of components, for each part."""
         if self.curves is not None or not self.is_compact:
             return self.curves or []
+        with already_screened():
+            return component_curves(self._study)
+
+    @cached_property
+    def patterns(self) -> np.ndarray:
+        """(Q, P): Haufe patterns, on the scale of correlations."""
+        return standardised_patterns(self.model, self._study.data)
+
+    @cached_property
+    def set_patterns(self) -> pd.DataFrame | None:
+        """The mean pattern of each pair of networks, with p-values if they were tested."""
+        if self.pattern_test is not None:
+            return self.pattern_test.by_set
+        if (pairs := self.data.network_pairs) is None:
+            return None
+        return mean_patterns(self.patterns, self.targets, pairs)
+
+    @cached_property
+    def accuracy_by_label(self) -> pd.DataFrame | None:
+        if self.evaluation is None or self.labels is None:
+            return None
+        return self.evaluation.by_label(self.labels)
+
+    @property
+    def confusion(self) -> pd.DataFrame:
+        assert isinstance(self.evaluation, ClassifierEvaluation)
+        return self.evaluation.confusion.add_prefix("predicted: ").reset_index()
+
+    @cached_property
+    def _study(self) -> Study:
         data, deconfound = self.data, getattr(self.parts[0][1], "deconfound_", "both")
         confounds = data.confounds if self.confounds else None
         with already_screened():
             study = make_study(self.model, data.X, data.Y, self.groups, confounds, deconfound, 0)
-            if data.weights is not None:
-                study = replace(study, data=study.data.weighted(data.weights))
-            return component_curves(study)
+        if data.weights is None:
+            return study
+        rows, weights = check_weights(data.weights, len(data.ids))
+        return replace(study, data=study.data.weighted(np.bincount(rows, weights, len(data.ids))))
 
     @property
     def is_tested_apart(self) -> bool:

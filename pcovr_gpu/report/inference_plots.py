@@ -1,6 +1,7 @@
 """Plots of held-out results. Each draws on `ax`, or on new axes, and returns them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,16 +28,37 @@ def plot_predictions(
     return ax
 
 
+def plot_by_label(
+    evaluation: Evaluation, labels: Any, outcome: int | str = 0, *, ax: Axes | None = None
+) -> Axes:
+    """The mean absolute error or the AUC at each site or other label, with that of everyone."""
+    ax, q = axes_or_new(ax), _position(evaluation.targets, outcome)
+    table = evaluation.by_label(labels).iloc[q :: len(evaluation.targets)]
+    metric, title = ("auc", "AUC") if "auc" in table else ("mae", "Mean absolute error")
+    rows = -np.arange(len(table))
+    ax.axvline(evaluation.summary[metric][q], color=ORANGE, linewidth=1.2, label="everyone")
+    ax.scatter(table[metric], rows, s=8 + 50 * table["n"] / table["n"].max(), color=BLUE, zorder=3)
+    names = [f"{plain(label)} ({n})" for label, n in zip(table["label"], table["n"], strict=True)]
+    ax.set_yticks(rows, names, fontsize=8)
+    ax.grid(axis="y", color=GREY, alpha=0.25)
+    ax.set(xlabel=f"{title}, held out", xlim=(-0.02, 1.02) if metric == "auc" else (0, None))
+    ax.set_ylim(rows[-1] - 0.7, 0.7)
+    ax.set_title(plain(evaluation.targets[q]), fontsize=10)
+    ax.legend(frameon=True, edgecolor="none")
+    return ax
+
+
 def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None = None) -> Axes:
-    """The held-out R² of the permutations, and the observed one."""
+    """The held-out R² or AUC of the permutations, and the observed one."""
     ax, q = axes_or_new(ax), _position(test.targets, outcome)
     null = test.null[:, q]
     span = min(null.min(), test.observed[q]) - 1e-3, max(null.max(), test.observed[q]) + 1e-3
     ax.hist(null, bins=60, range=span, color=GREY)
     ax.axvline(test.observed[q], color=ORANGE)
-    ax.set(xlabel="Held-out R²", ylabel="Permutations")
+    metric = "AUC" if test.metric == "auc" else "R²"
+    ax.set(xlabel=f"Held-out {metric}", ylabel="Permutations")
     ax.locator_params(axis="x", nbins=5)
-    found = f"observed R² = {test.observed[q]:.3f}, p = {test.p_values[q]:.3g}"
+    found = f"observed {metric} = {test.observed[q]:.3f}, p = {test.p_values[q]:.3g}"
     ax.set_title(f"{plain(test.targets[q])}\n{found}", fontsize=10)
     return ax
 

@@ -43,6 +43,7 @@ def methods_paragraph(analysis: Analysis) -> str:
         _rotation_sentence(analysis, model),
         *_permutations(analysis),
         _intervals(analysis),
+        *_findings(analysis),
         *analysis.design,
         f"Computations ran in {model.dtype_} on {model.backend_} ({model.device_}), with "
         f"{', '.join(f'{name} {number}' for name, number in versions(model.backend_).items())}.",
@@ -62,7 +63,7 @@ def _opening(analysis: Analysis, model: Any) -> str:
         method += f" with a nuclear norm penalty (PcovRnnp; {_CREDIT})"
     manner = " jointly" if len(analysis.parts) == 1 else " one by one"
     return (
-        f"We predicted {', '.join(analysis.targets)}{manner * (len(analysis.targets) > 1)} from "
+        f"We predicted {', '.join(analysis.outcomes)}{manner * (len(analysis.outcomes) > 1)} from "
         f"{len(analysis.data.features):,} predictors in {len(analysis.data.ids):,} "
         f"{'simulated ' * analysis.simulated}subjects by {method}."
     )
@@ -94,6 +95,18 @@ def _preparation(analysis: Analysis, model: Any) -> Iterator[str]:
             "as in log-Euclidean and tangent-space connectivity (Dadi et al. 2019; Pervaiz et al. "
             "2020)."
         )
+    if analysis.is_classifier:
+        yield (
+            "The classes were coded as indicators, and probabilities were calibrated by logistic "
+            "regression on held-out predictions of those."
+        )
+        if model.class_weight is not None:
+            weights = (
+                "to equal shares"
+                if model.class_weight == "balanced"
+                else f"as {model.class_weight}"
+            )
+            yield f"Classes were weighted {weights}."
     if model.impute:
         yield "Any missing predictors were set to the training mean."
     if coding := Coding.of_model(model):
@@ -209,9 +222,10 @@ def _rotation_sentence(analysis: Analysis, model: Any) -> str:
 def _permutations(analysis: Analysis) -> Iterator[str]:
     if (test := analysis.permutation) is None:
         return
+    is_adjusted = bool(analysis.confounds) and not analysis.is_classifier
     yield (
         f"P-values come from {len(test.null):,} permutations"
-        f"{' of what the confounds leave (Freedman-Lane)' * bool(analysis.confounds)}"
+        f"{' of what the confounds leave (Freedman-Lane)' * is_adjusted}"
         f"{(' within ' + ' and '.join(test.strata)) * bool(test.strata)}"
         f"{', each tuned anew' * analysis.is_tuned}. The statistic was the {test.statistic}."
     )
@@ -235,3 +249,30 @@ def _intervals(analysis: Analysis) -> str:
         f"Intervals of the model's parameters come from {result.n_resamples:,} "
         f"{resamples}{settings}."
     )
+
+
+def _findings(analysis: Analysis) -> Iterator[str]:
+    if analysis.evaluation is not None:
+        if analysis.is_classifier:
+            yield (
+                "Folds were stratified, and the AUC, sensitivity and specificity were computed "
+                "within folds and then averaged."
+            )
+        yield (
+            "The interval of the held-out accuracy comes from each subject's part in it, widened "
+            "for the overlap of the folds (Nadeau and Bengio 2003)."
+        )
+    yield "Patterns are covariances of the predictors with the prediction (Haufe et al. 2014)."
+    if (test := analysis.pattern_test) is not None:
+        yield (
+            "Each was tested through the predictor's "
+            f"{'partial ' * bool(analysis.confounds)}correlation with the outcome, "
+            f"against the largest in each of {test.n_permutations:,} permutations (Westfall and "
+            "Young)"
+            f"{', and so was the mean of each pair of networks' * (test.by_set is not None)}."
+        )
+    if analysis.reliability is not None:
+        yield (
+            f"Reliability is the mean over {len(analysis.reliability.patterns):,} random splits "
+            "into halves."
+        )

@@ -1,25 +1,24 @@
 """The self-contained HTML report."""
 
-import base64
-import io
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.inference.distances import MOST_COMPONENTS
 from pcovr_gpu.report.analysis import Analysis
+from pcovr_gpu.report.brain_plots import TOP_EDGES, can_draw_brain
+from pcovr_gpu.report.class_plots import plot_calibration, plot_roc
+from pcovr_gpu.report.findings import edge_pictures, findings
 from pcovr_gpu.report.inference_plots import (
+    plot_by_label,
     plot_distances,
     plot_intervals,
     plot_null,
@@ -34,10 +33,11 @@ from pcovr_gpu.report.model_plots import (
     plot_ridge_curve,
     plot_spectrum,
 )
-from pcovr_gpu.report.style import plain
+from pcovr_gpu.report.opening import opening
+from pcovr_gpu.report.pictures import Picture, picture
 
 MOST_OUTCOMES = 12  # that get plots of their own
-_MOST_MAPS, _MOST_COMPONENTS, _MOST_ITEMS, _TOP = 6, 12, 40, 10
+_MOST_MAPS, _MOST_COMPONENTS, _MOST_ITEMS, _MOST_LABELS = 6, 12, 40, 60
 _HALF, _THIRD = (5.4, 3.7), (3.7, 3.2)  # inches
 _HEADINGS = {
     "outcome": "Outcome", "r2": "R²", "r": "r", "rmse": "RMSE", "mae": "MAE", "p_value": "p",
@@ -46,13 +46,12 @@ _HEADINGS = {
     "calibration_r2": "Calibration R²", "calibration_sd": "SD", "validation_r2": "Validation R²",
     "predictable": "Predictable", "replicable": "Replicable", "spearman": "Spearman", "n": "N",
     "r2_without": "R² of the others", "rows": "Subjects", "tested_r2": "R², fitted alone",
+    "auc": "AUC", "balanced_accuracy": "Balanced accuracy", "sensitivity": "Sensitivity",
+    "specificity": "Specificity", "brier": "Brier", "brier_of_shares": "Brier of class shares",
+    "baseline_auc": "AUC of logistic regression", "class": "Class", "bias": "Bias",
+    "pattern": "Pattern", "set": "Networks", "n_features": "Edges", "kind": "Of", "name": "Name",
+    "reliability": "Mean", "least": "Least", "most": "Most",
 }  # fmt: skip
-
-
-@dataclass(frozen=True)
-class Picture:
-    description: str
-    source: str
 
 
 def write_report(analysis: Analysis, path: StrPath) -> None:
@@ -68,17 +67,26 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
     outcomes = range(min(len(analysis.targets), MOST_OUTCOMES))
     page = environment.get_template("report.html.jinja").render(
         analysis=analysis,
-        headings=_HEADINGS,
+        opening=opening(analysis),
+        headings=_HEADINGS
+        | {"label": getattr(analysis.labels, "name", None) or "Label"}
+        | ({"difference": "Difference in AUC"} if analysis.is_classifier else {}),
+        top_edges=TOP_EDGES,
+        most_maps=_MOST_MAPS,
+        is_on_brain=any(map(can_draw_brain, analysis.data.layouts.values())),
+        lacks_nilearn=any(
+            each.coordinates is not None and not can_draw_brain(each)
+            for each in analysis.data.layouts.values()
+        ),
         most_outcomes=MOST_OUTCOMES,
         most_components=MOST_COMPONENTS,
         dropped=analysis.data.dropped.groupby("reason", sort=False)["id"].agg(list).to_dict(),
         accuracy=_accuracy(analysis),
-        predictions=_for_each(
-            plot_predictions, analysis.evaluation, outcomes, "Held-out predictions"
-        ),
-        nulls=_for_each(plot_null, analysis.permutation, outcomes, "Permutation null"),
+        predictions=_predictions(analysis),
+        by_label=_by_label(analysis),
+        nulls=_for_each(plot_null, analysis.permutation, "Permutation null"),
         parts=[_part(analysis, k) for k in range(min(len(analysis.parts), MOST_OUTCOMES))],
-        strongest=[_strongest(analysis, q) for q in outcomes],
+        findings=[findings(analysis, q) for q in outcomes],
         intervals=[_intervals(analysis, q) for q in outcomes if analysis.bootstrap],
         influence=_influence(analysis),
         distances=_distances(analysis),
@@ -87,45 +95,41 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
     Path(path).write_text(page, encoding="utf-8")
 
 
-def _picture(
-    draw: Callable[..., Any], description: str, size: tuple[float, float], title: str = ""
-) -> Picture:
-    figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
-    # Text stays text in the SVG, so the browser's fonts cover what Matplotlib's lack.
-    settings = {
-        "svg.fonttype": "none",
-        "svg.hashsalt": "pcovr",
-        "text.usetex": False,
-        "font.size": 9,
-    }
-    with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings(
-            "ignore", "Glyph|Matplotlib currently does not support|constrained_layout"
-        )
-        ax = draw(ax=figure.subplots())
-        if title:
-            ax.set_title(plain(title), fontsize=10)
-        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
-    return Picture(
-        description, f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    )
-
-
 def _for_each(
-    plot: Callable[..., Any], result: Any, outcomes: range, description: str
+    plot: Callable[..., Any], result: Any, description: str, size: tuple[float, float] = _THIRD
 ) -> list[Picture]:
     if result is None:
         return []
     return [
-        _picture(partial(plot, result, q), f"{description} of {result.targets[q]}", _THIRD)
-        for q in outcomes
+        picture(partial(plot, result, outcome=q), f"{description} of {result.targets[q]}", size)
+        for q in range(min(len(result.targets), MOST_OUTCOMES))
     ]
+
+
+def _predictions(analysis: Analysis) -> list[Picture]:
+    result = analysis.evaluation
+    if not isinstance(result, ClassifierEvaluation):
+        return _for_each(plot_predictions, result, "Held-out predictions")
+    plots = {"ROC curve": plot_roc, "Calibration": plot_calibration}
+    return [picture(partial(plot, result), name, _THIRD, name) for name, plot in plots.items()]
+
+
+def _by_label(analysis: Analysis) -> list[Picture]:
+    table, result = analysis.accuracy_by_label, analysis.evaluation
+    if table is None or result is None or (count := table["label"].nunique()) > _MOST_LABELS:
+        return []
+    plot = partial(plot_by_label, labels=analysis.labels)
+    return _for_each(plot, result, "Accuracy by label", (_HALF[0], 1.2 + 0.17 * count))
 
 
 def _accuracy(analysis: Analysis) -> pd.DataFrame | None:
     if analysis.evaluation is None:
         return None
     table, test = analysis.evaluation.summary, analysis.permutation
+    limits = analysis.evaluation.interval(analysis.confidence)[["lower", "upper"]].to_numpy()
+    texts = [" to ".join(f"{limit:.2f}".replace("-", "−") for limit in row) for row in limits]
+    table = table.drop(columns="positive", errors="ignore")
+    table.insert(2, f"{100 * analysis.confidence:g}% interval", texts)
     if test is not None:
         if analysis.is_tested_apart:
             table["tested_r2"] = test.observed
@@ -137,7 +141,11 @@ def _accuracy(analysis: Analysis) -> pd.DataFrame | None:
 
 def _influence(analysis: Analysis) -> pd.DataFrame | None:
     """Only for outcomes that are predicted better than by the mean: others have no result."""
-    if analysis.evaluation is None or not np.any(analysis.evaluation.r2 > 0):
+    if (
+        analysis.evaluation is None
+        or analysis.is_classifier
+        or not np.any(analysis.evaluation.r2 > 0)
+    ):
         return None
     table, ids = analysis.evaluation.influence.query("r2 > 0"), analysis.data.ids
     return table.assign(rows=[", ".join(ids[i] for i in rows) for rows in table["rows"]])
@@ -146,7 +154,7 @@ def _influence(analysis: Analysis) -> pd.DataFrame | None:
 def _distances(analysis: Analysis) -> Picture | None:
     if analysis.distances is None:
         return None
-    return _picture(partial(plot_distances, analysis.distances), "Distances of subjects", _HALF)
+    return picture(partial(plot_distances, analysis.distances), "Distances of subjects", _HALF)
 
 
 def _tuning(analysis: Analysis, k: int) -> list[Picture]:
@@ -154,12 +162,12 @@ def _tuning(analysis: Analysis, k: int) -> list[Picture]:
     if analysis.is_compact:
         counts = partial(plot_component_curve, analysis.component_curves[k], model.n_components_)
         return [
-            _picture(partial(plot_ridge_curve, model), "Held-out error by ridge", _HALF),
-            _picture(counts, "Held-out error and share explained by components", _HALF),
+            picture(partial(plot_ridge_curve, model), "Held-out error by ridge", _HALF),
+            picture(counts, "Held-out error and share explained by components", _HALF),
         ]
-    tuning = [_picture(partial(plot_spectrum, model), "Singular values and threshold", _HALF)]
+    tuning = [picture(partial(plot_spectrum, model), "Singular values and threshold", _HALF)]
     if hasattr(model, "cv_losses_"):
-        tuning.insert(0, _picture(partial(plot_cv_curve, model), "Cross-validation curve", _HALF))
+        tuning.insert(0, picture(partial(plot_cv_curve, model), "Cross-validation curve", _HALF))
     return tuning
 
 
@@ -200,7 +208,7 @@ def _loading_pictures(analysis: Analysis, model: Any) -> dict[str, Any]:
         for r, values in enumerate(loadings[data.columns_of(source)].T[:_MOST_MAPS]):
             title = f"Component {r + 1}" + f", x{source + 1}" * (data.source_of is not None)
             maps.append(
-                _picture(
+                picture(
                     partial(plot_edge_map, values, layout), f"Loadings of {title}", _THIRD, title
                 )
             )
@@ -208,35 +216,30 @@ def _loading_pictures(analysis: Analysis, model: Any) -> dict[str, Any]:
     rows = np.sort(
         items[np.argsort(-np.abs(loadings[items]).max(axis=1), kind="stable")[:_MOST_ITEMS]]
     )
-    picture = None
+    of_items = None
     if len(rows):
         draw = partial(plot_loadings, loadings[rows], [data.features[j] for j in rows])
-        picture = _picture(
+        of_items = picture(
             draw, "Loadings by item", (3.6 + 0.4 * loadings.shape[1], 1 + 0.17 * len(rows))
         )
-    return {"maps": maps, "item_picture": picture, "items_shown": len(rows), "n_items": len(items)}
-
-
-def _strongest(analysis: Analysis, q: int) -> tuple[str, pd.DataFrame]:
-    """The predictors with the largest standardised coefficients for one outcome."""
-    model, coef = analysis.parts[min(q, len(analysis.parts) - 1)][1], analysis.coef[q]
-    y_scale = to_numpy(model.y_scale_)[q if len(analysis.parts) == 1 else 0]
-    per_deviation = coef * to_numpy(model.x_deviation_) / y_scale
-    top = [j for j in np.argsort(-np.abs(per_deviation), kind="stable")[:_TOP] if coef[j]]
-    names = [analysis.data.features[j] for j in top]
-    table = pd.DataFrame(
-        {"Predictor": names, "Standardised": per_deviation[top], "Coefficient": coef[top]}
-    )
-    if analysis.bootstrap is not None:
-        agreement = np.atleast_2d(analysis.bootstrap.coef.sign_agreement)[q, top]
-        table["Same sign"] = [f"{share:.0%}" for share in agreement]
-    return analysis.targets[q], table
+    edges = [
+        drawn
+        for r, values in enumerate(loadings.T[:_MOST_MAPS])
+        for drawn in edge_pictures(analysis, values, f"Component {r + 1}")
+    ]
+    return {
+        "maps": maps,
+        "edges": edges,
+        "item_picture": of_items,
+        "items_shown": len(rows),
+        "n_items": len(items),
+    }
 
 
 def _intervals(analysis: Analysis, q: int) -> Picture:
     assert analysis.bootstrap is not None
     draw = partial(plot_intervals, analysis.bootstrap.patterns, analysis.data.features, q)
-    return _picture(draw, f"Intervals for {analysis.targets[q]}", _HALF, analysis.targets[q])
+    return picture(draw, f"Intervals for {analysis.targets[q]}", _HALF, analysis.targets[q])
 
 
 def _cell(value: Any) -> str:

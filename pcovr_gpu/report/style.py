@@ -20,9 +20,9 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def plain(text: object) -> str:
+def plain(text: object, longest: int = _LONGEST_LABEL) -> str:
     """A user's name as a label: one line, not too long, and with no dollar sign read as maths."""
     line = "".join(character if character.isprintable() else " " for character in str(text))
-    if len(line) > _LONGEST_LABEL:
-        line = f"{line[: _LONGEST_LABEL // 2]}…{line[1 - _LONGEST_LABEL // 2 :]}"
+    if len(line) > longest:
+        line = f"{line[: longest // 2]}…{line[1 - longest // 2 :]}"
     return line.replace("$", r"\$")

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.confounds import Coding
-from pcovr_gpu.inference import Stability
+from pcovr_gpu.inference import ClassifierEvaluation, Stability
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.methods import versions
 from pcovr_gpu.report.model_plots import component_counts, loss_curve
@@ -18,6 +18,7 @@ TABLES = (
     "coefficients", "weights", "loadings", "outcome_loadings", "scores", "cv_curve", "dropped",
     "accuracy", "folds", "predictions", "settings", "baseline", "replication",
     "permutation", "null", "bootstrap", "bootstrap_loadings", "distances", "confound_coefficients",
+    "patterns", "network_patterns", "reliability", "accuracy_by_label", "classes", "confusion",
 )  # fmt: skip
 _STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
 
@@ -30,7 +31,7 @@ def summary(analysis: Analysis) -> dict[str, Any]:
         "n_samples": len(analysis.data.ids),
         "n_features": model.n_features_in_,
         "n_dropped": len(analysis.data.dropped),
-        "targets": analysis.targets,
+        "targets": analysis.outcomes,
         **{
             name: analysis.chosen(name)
             for name in ("alpha", "lam", "lam_min", "lam_1se", "ridge", "adaptive", "n_components")
@@ -41,7 +42,11 @@ def summary(analysis: Analysis) -> dict[str, Any]:
         "dtype": model.dtype_,
         "routes": model.routes_,
     }
-    if analysis.evaluation is not None:
+    if analysis.is_classifier:
+        found["classes"] = analysis.model.classes_.tolist()
+    if isinstance(analysis.evaluation, ClassifierEvaluation):
+        found["held_out_auc"] = analysis.evaluation.auc
+    elif analysis.evaluation is not None:
         found["held_out_r2"] = analysis.evaluation.r2.tolist()
     if analysis.permutation is not None:
         found["p_values"] = analysis.permutation.p_values.tolist()
@@ -79,7 +84,9 @@ def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
     elif hasattr(analysis.parts[0][1], "cv_losses_"):
         yield "cv_curve", pd.concat([_curve(analysis, *part) for part in analysis.parts])
     if evaluation is not None:
-        yield "accuracy", evaluation.summary
+        limits = evaluation.interval(analysis.confidence)
+        named = {f"{limits.columns[1]}_{end}": limits[end] for end in ("lower", "upper")}
+        yield "accuracy", evaluation.summary.assign(**named)
         yield "folds", evaluation.by_fold
         yield "settings", evaluation.settings
         by_sample = evaluation.by_sample
@@ -92,10 +99,33 @@ def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
     if test is not None:
         yield "permutation", test.summary
         yield "null", pd.DataFrame(test.null, columns=test.targets)
-    for name, table in (("baseline", analysis.comparison), ("replication", analysis.replication)):
-        if table is not None:
-            yield name, table
+    if isinstance(evaluation, ClassifierEvaluation):
+        yield "classes", evaluation.by_class
+        yield "confusion", analysis.confusion
+    optional = {
+        "baseline": analysis.comparison,
+        "replication": analysis.replication,
+        "accuracy_by_label": analysis.accuracy_by_label,
+        "network_patterns": analysis.set_patterns,
+        "reliability": analysis.reliability and analysis.reliability.summary,
+    }
+    yield from ((name, table) for name, table in optional.items() if table is not None)
+    yield "patterns", _pattern_table(analysis)
     yield from _bootstrap_tables(analysis)
+
+
+def _pattern_table(analysis: Analysis) -> pd.DataFrame:
+    columns = {"pattern": analysis.patterns}
+    if (test := analysis.pattern_test) is not None:
+        columns |= {
+            "correlation": test.correlations,
+            "p_value": test.p_values,
+            "corrected_p_value": test.corrected_p_values,
+        }
+    index = pd.MultiIndex.from_product(
+        [analysis.targets, analysis.data.features], names=["outcome", "feature"]
+    )
+    return pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index=index).reset_index()
 
 
 def labelled(title: str, labels: list[str], values: np.ndarray, columns: list[str]) -> pd.DataFrame:

@@ -106,7 +106,6 @@ def test_x_crosses_once_for_a_whole_analysis(model, function, options, most):
         function(clone(model).set_params(**ON_DEVICE), X, Y, **options)
     assert X.size <= device.values_sent < 1.5 * X.size
     assert function is bootstrap or device.values_read < 0.4 * X.size  # no loadings come back
-    print(device.uploads, device.reads)
     assert device.uploads <= most[0]
     assert device.reads <= most[1]
 

@@ -15,7 +15,13 @@ class InferenceOptions:
     repeats: Annotated[int, _option("Repeats of the outer folds. Default: 1.", "N", min=1)] = 1
     n_permutations: Annotated[
         int,
-        _option("Permutations for a p-value.", "N", "--permutations", "--n-permutations", min=0),
+        _option(
+            "Permutations for p-values of accuracy and patterns.",
+            "N",
+            "--permutations",
+            "--n-permutations",
+            min=0,
+        ),
     ] = 0
     exchange_blocks: Annotated[
         str | None, _option("Exchangeability blocks. Default: the groups.", "COLUMN")
@@ -34,7 +40,12 @@ class InferenceOptions:
     confidence: Annotated[
         float, _option("Of the intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999)
     ] = 0.95
-    baseline: Annotated[bool, _option("Compare with ridge regression.", None, "--baseline")] = False
+    split_half: Annotated[
+        int, _option("Random splits into halves, for reliability.", "N", min=0)
+    ] = 0
+    baseline: Annotated[
+        bool, _option("Compare with ridge or logistic regression.", None, "--baseline")
+    ] = False
     calibration: Annotated[
         float | None,
         _option(

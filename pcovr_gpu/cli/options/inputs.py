@@ -45,7 +45,9 @@ class PredictorOptions:
         _format("Of time series. Default: correlation."),
     ] = None
     nodes: Annotated[int | None, _format("The nodes, where shapes leave it open.", "N")] = None
-    node_labels: Annotated[Path | None, _format("Node names, and any networks.", "FILE")] = None
+    node_labels: Annotated[
+        Path | None, _format("Node names, and any networks and x, y, z.", "FILE")
+    ] = None
     asymmetric: Annotated[
         Literal["error", "average", "upper", "lower"] | None,
         _format("What to use of a matrix that is not symmetric. Default: error."),
@@ -85,6 +87,14 @@ class StudyOptions(PredictorOptions):
     groups: Annotated[
         str | None, _data("Families or sites that stay whole in every fold.", "COLUMN")
     ] = None
+    by: Annotated[
+        str | None,
+        _data("Also give accuracy by this label. Default: the groups, if few.", "COLUMN"),
+    ] = None
+    classify: Annotated[
+        bool,
+        _data("The outcome's numbers stand for classes, as text always does.", None, "--classify"),
+    ] = False
     confounds: Annotated[list[str] | None, _data("Columns to regress out.", "COLUMNS")] = None
     categorical: Annotated[
         list[str] | None, _data("Confounds whose numbers are categories.", "COLUMNS")

@@ -34,11 +34,15 @@ class EmbeddingOptions:
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions(EmbeddingOptions):
     method: Annotated[
-        Literal["pcovrnnp", "compact", "pcovr"],
+        Literal["pcovrnnp", "compact", "pcovr"] | None,
         _model(
-            "Default: pcovrnnp, as published. compact keeps few components; pcovr has no penalty."
+            "Default: pcovrnnp, as published. compact keeps few components, and serves classes; "
+            "pcovr has no penalty."
         ),
-    ] = "pcovrnnp"
+    ] = None
+    class_weight: Annotated[
+        Literal["balanced"] | None, _model("Let all classes count equally.")
+    ] = None
     lam: Annotated[
         str | None, _model("A fixed penalty, or one for each outcome. Default: tuned.", "NUMBERS")
     ] = None

@@ -188,15 +188,17 @@ def _assemble(
 
 
 def _layout(n_nodes: int, labels: list[str] | None, options: ReadOptions) -> EdgeLayout:
-    networks = None
+    networks = places = None
     if isinstance(options.node_labels, list):
         labels = options.node_labels
         if len(labels) != n_nodes:
             raise ValueError(f"There are {len(labels)} node labels for {n_nodes} nodes.")
     elif options.node_labels is not None:
-        labels, networks = read_node_labels(Path(options.node_labels), n_nodes, options.encoding)
+        labels, networks, places = read_node_labels(
+            Path(options.node_labels), n_nodes, options.encoding
+        )
     return EdgeLayout.of(
-        labels or [str(i + 1) for i in range(n_nodes)], networks, options.edge_order
+        labels or [str(i + 1) for i in range(n_nodes)], networks, options.edge_order, places
     )
 
 

@@ -43,6 +43,7 @@ def read_phenotypes(
     confounds: Sequence[str],
     categorical: Sequence[str],
     weights: str | None,
+    classify: bool = False,
 ) -> Phenotypes:
     label_columns = {name: table.find(name) for name in parameters.names(labels) or ()}
     as_categories = table.select(parameters.names(categorical) or ())
@@ -56,6 +57,13 @@ def read_phenotypes(
     taken = {*ids, *covariates}
     outcome_columns = choose_measures(table, parameters.names(targets), taken, "outcomes")
 
+    classes = [j for j in outcome_columns if classify or table.is_text(j)]
+    if classes and len(outcome_columns) > 1:
+        raise ValueError(
+            f"{table.path}: {table.names[classes[0]]!r} is taken as classes, which are predicted "
+            "one outcome at a time. Name it alone (--targets)."
+        )
+
     def frame(columns: dict[str, int], texts: Sequence[int]) -> pd.DataFrame:
         values = {
             name: category_labels(table, j) if j in texts else finite_numbers(table, j)
@@ -65,7 +73,7 @@ def read_phenotypes(
 
     texts = as_categories + [j for j in confound_columns if table.is_text(j)]
     return Phenotypes(
-        frame({table.names[j]: j for j in outcome_columns}, ()),
+        frame({table.names[j]: j for j in outcome_columns}, classes),
         frame(label_columns, list(label_columns.values())),
         frame({table.names[j]: j for j in confound_columns}, texts),
         frame(weight_columns, ()),

@@ -14,6 +14,7 @@ from pcovr_gpu.solver.eigen.roots import MOST_STEPS, STEP_TOLERANCE, find_roots,
 from pcovr_gpu.solver.primitives import constant
 
 _AGREEMENT = 1e-11
+_NUMBA_TILE = 400_000  # values; each is read once, so the product gains more than the cache loses
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def numba_kernel() -> Kernel:
     from pcovr_gpu.solver.eigen import host_kernel
 
     def plain(*arrays: Array) -> list[np.ndarray]:  # one layout, so one compilation
-        return [np.require(to_numpy(array), requirements="CW") for array in arrays]
+        return [np.require(to_numpy(array), requirements=["C", "W"]) for array in arrays]
 
     def roots(poles: Array, weights: Array) -> tuple[Array, Array]:
         origin, offset = host_kernel.roots(*plain(poles, weights))
@@ -71,7 +72,7 @@ def numba_kernel() -> Kernel:
             namespace(rows).empty_like(rows),
             plain(poles, z, origin, offset),
         )
-        for batch, part in tiles(origin, d):
+        for batch, part in tiles(origin, d, _NUMBA_TILE):
             vectors = host_kernel.vectors(
                 d[batch], z[batch], *plain(origin[batch, part], offset[batch, part])
             )

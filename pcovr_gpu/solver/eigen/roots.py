@@ -156,10 +156,10 @@ def _inverse_distances(
         yield batch, part, distances
 
 
-def tiles(roots: Array, poles: Array) -> list[tuple[slice, slice]]:
+def tiles(roots: Array, poles: Array, values: int = _HOST_TILE) -> list[tuple[slice, slice]]:
     """Pieces of (batch, roots): cache-sized on the host, and everything at once on a GPU."""
     (n_matrices, n_roots), size = roots.shape, poles.shape[1]
     if not library_of(poles).is_host(device_of(poles)):
         return [(slice(None), slice(None))]
-    batches = slices(n_matrices, _HOST_TILE // (n_roots * size))
-    return [(batch, part) for batch in batches for part in slices(n_roots, _HOST_TILE // size)]
+    batches = slices(n_matrices, values // (n_roots * size))
+    return [(batch, part) for batch in batches for part in slices(n_roots, values // size)]

@@ -1,5 +1,6 @@
 """From the chosen components to weights, loadings, rotations and coefficients."""
 
+from pcovr_gpu.solver.model.calibration import calibrate, with_first_class
 from pcovr_gpu.solver.model.rotation import ROTATIONS, nearest_orthogonal
 from pcovr_gpu.solver.model.structure import Solution, Structure, coefficients_only, full_solution
 
@@ -7,7 +8,9 @@ __all__ = [
     "ROTATIONS",
     "Solution",
     "Structure",
+    "calibrate",
     "coefficients_only",
     "full_solution",
     "nearest_orthogonal",
+    "with_first_class",
 ]

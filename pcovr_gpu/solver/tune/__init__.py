@@ -18,6 +18,7 @@ from pcovr_gpu.solver.tune.compact import (
 from pcovr_gpu.solver.tune.crossvalidation import Tuned, WholeSample, tune, tune_compact
 from pcovr_gpu.solver.tune.paths import PenaltyPath
 from pcovr_gpu.solver.tune.reuse import ReusableCompact, ReusableSearch, bytes_to_reuse
+from pcovr_gpu.solver.tune.ridge import as_batches, as_columns, held_out_sets
 from pcovr_gpu.solver.tune.rules import FoldWeights
 
 __all__ = [
@@ -38,7 +39,10 @@ __all__ = [
     "Splits",
     "Tuned",
     "WholeSample",
+    "as_batches",
+    "as_columns",
     "bytes_to_reuse",
+    "held_out_sets",
     "tune",
     "tune_compact",
 ]
