@@ -102,9 +102,10 @@ class Resampled:
 class Found:
     """60 x 150, a third of whose predictors carry a factor. It predicts y if `is_real`.
 
-    Each figure is the share of studies with an error: an interval that misses the accuracy in
-    2,000 new subjects, a noise predictor or a set of them with a corrected p at the level, or
-    such a p for the accuracy of noise.
+    Each figure is the share of studies with an error: an interval that misses the mean accuracy
+    of such models in new subjects, a noise predictor or a set of them with a corrected p at the
+    level, or such a p for the AUC of noise. "own model" is how often the interval misses the
+    accuracy of that study's own model, which it does not promise to cover.
     """
 
     is_classified: bool
@@ -122,7 +123,9 @@ class Found:
         test = pattern_test(model, X, y, feature_sets=sets, n_permutations=99, **options)
         assert test.by_set is not None
         found = {
-            "interval": not lower <= self._truth(model, X, y, options, seed) <= upper,
+            "lower": lower,
+            "upper": upper,
+            "truth": self._truth(model, X, y, options, seed),
             "edges": np.any(test.corrected_p_values[0, real:] <= _LEVEL),
             "sets": np.any(test.by_set["corrected_p_value"][real // 10 :] <= _LEVEL),
             "power": np.mean(test.corrected_p_values[0, :real] <= _LEVEL) if real else np.nan,
@@ -133,12 +136,16 @@ class Found:
         return found
 
     def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
-        rates = runs.astype(float).mean()
-        return rates.to_dict() | {"missed": rates.drop("power").max() > _most_of(len(runs))}
+        lower, upper, truth = (runs.pop(name) for name in ("lower", "upper", "truth"))
+        misses = {"interval": truth.mean(), "own model": truth}
+        rates = runs.assign(**{k: (v < lower) | (v > upper) for k, v in misses.items()})
+        rates = rates.astype(float).mean()
+        worst = rates.drop(["power", "own model"]).max()
+        return rates.to_dict() | {"missed": worst > _most_of(len(runs))}
 
     def _draw(self, seed: int, n_rows: int, part: int) -> tuple[Any, Any, dict[str, Any]]:
-        """Both parts of a study share the loadings, and the effects of any confound."""
-        fixed, rng = np.random.default_rng([13, seed]), np.random.default_rng([14, seed, part])
+        """All samples share the loadings, and the effects of any confound."""
+        fixed, rng = np.random.default_rng(13), np.random.default_rng([14, seed, part])
         factor, X = rng.normal(size=(n_rows, 1)), rng.normal(size=(n_rows, self.shape[1]))
         X[:, : self.shape[1] // 3] += factor * fixed.normal(scale=0.7, size=self.shape[1] // 3)
         y = self.is_real * factor + rng.normal(size=(n_rows, 1))

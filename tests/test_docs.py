@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 import pcovr_gpu
-from pcovr_gpu import io, report, solver
+from pcovr_gpu import estimators, io, report, solver
 from pcovr_gpu.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -50,6 +50,8 @@ def test_links(name):
 
 def test_the_reference_has_every_public_name():
     names = {name for module in (pcovr_gpu, io, report, solver) for name in module.__all__}
-    for kind in (pcovr_gpu.PcovRnnp, pcovr_gpu.PcovRnnpCV, pcovr_gpu.PCovR):
+    for kind in filter(inspect.isclass, (getattr(estimators, name) for name in estimators.__all__)):
+        if not hasattr(kind, "fit"):
+            continue
         names |= set(inspect.signature(kind).parameters)
     assert names - set(re.findall(r"`(\w+)", TEXTS["reference.md"])) == {"__version__"}

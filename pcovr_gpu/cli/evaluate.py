@@ -22,7 +22,7 @@ from pcovr_gpu.cli.options.output import OutputOptions
 from pcovr_gpu.cli.results import keeping_finished, output_folder, print_gist
 from pcovr_gpu.cli.shell import collected_warnings
 from pcovr_gpu.estimators.compact import CompactBase
-from pcovr_gpu.inference.curves import component_curves
+from pcovr_gpu.inference.curves import curves_of_study
 from pcovr_gpu.inference.exchange import make_scheme
 from pcovr_gpu.inference.final_fit import fit_to_all_rows
 from pcovr_gpu.inference.runner import call_once
@@ -101,7 +101,7 @@ class _Run:
         further: dict[str, tuple[Any, Callable[[], Any]]] = {
             "curves": (
                 isinstance(study.core, CompactBase),
-                partial(call_once, self.client, component_curves, study),
+                partial(call_once, self.client, curves_of_study, study),
             ),
             "bootstrap": (wanted.n_resamples, self._bootstrap),
             "permutation": (wanted.n_permutations, self._permutation),

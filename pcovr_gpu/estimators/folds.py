@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
+from sklearn.utils import check_random_state
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.frames import as_pandas
@@ -81,7 +82,7 @@ def _shuffled(
         raise ValueError(
             f"cv={n_folds} needs at least {n_folds} {noun}, but there are only {units}. Lower cv."
         )
-    kinds, codes = (KFold, GroupKFold), None
+    kind, codes = KFold if groups is None else GroupKFold, None
     if classes is not None:
         labels, codes, counts = np.unique(classes, return_inverse=True, return_counts=True)
         if counts.min() < n_folds:
@@ -89,10 +90,29 @@ def _shuffled(
                 f"The class {labels.tolist()[np.argmin(counts)]!r} has {counts.min()} rows, too "
                 f"few for {n_folds} folds. Use fewer folds, merge classes, or leave that one out."
             )
-        kinds = StratifiedKFold, StratifiedGroupKFold
-    splitter = kinds[groups is not None](n_folds, shuffle=True, random_state=random_state)
-    pairs = splitter.split(np.empty((n_rows, 0)), codes, groups)
-    return [Fold(train, test) for train, test in pairs if len(test)]
+        if groups is not None:
+            return _stratified_groups(n_folds, groups, codes, random_state)
+        kind = StratifiedKFold
+    splitter = kind(n_folds, shuffle=True, random_state=random_state)
+    return [Fold(*pair) for pair in splitter.split(np.empty((n_rows, 0)), codes, groups)]
+
+
+def _stratified_groups(
+    n_folds: int, groups: np.ndarray, codes: np.ndarray, random_state: Any
+) -> list[Fold]:
+    """In random order, each group joins the fold that has least of its classes.
+
+    scikit-learn's splitter sorts the groups, so unequal sites split alike in every repeat.
+    """
+    groups = np.unique(groups, return_inverse=True)[1]
+    shares = np.zeros((groups.max() + 1, codes.max() + 1))
+    np.add.at(shares, (groups, codes), 1 / np.bincount(codes)[codes])
+    held, fold_of = np.zeros((n_folds, shares.shape[1])), np.empty(len(shares), dtype=int)
+    for group in check_random_state(random_state).permutation(len(shares)):
+        fold_of[group] = np.lexsort([held.sum(axis=1), held @ shares[group]])[0]
+        held[fold_of[group]] += shares[group]
+    masks = (fold_of[groups] == k for k in range(n_folds))
+    return [Fold(np.flatnonzero(~test), np.flatnonzero(test)) for test in masks]
 
 
 def _require_classes_in_training(folds: list[Fold], classes: np.ndarray) -> None:

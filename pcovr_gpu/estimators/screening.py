@@ -53,7 +53,7 @@ def screen(data: TrainingData, problem: Problem | None, folds: Sequence[Fold] = 
     if data.coding is not None and data.confounds is not None:
         labels = list(map(repr, data.coding.labels))
         values = data.confounds.values[data.rows]
-        findings += _outliers_in("the confounds", values, labels, FAR_IN_X, data.rows)
+        findings += _outliers_in("a confound", values, labels, FAR_IN_X, data.rows)
     warn_of_constant_folds(data.y, [data.rows[fold.train] for fold in folds])
     if findings:
         message = describe_outliers(findings, None, data.feature_names)

@@ -95,7 +95,7 @@ class ClassifierEvaluation(Evaluation):
         )
 
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
-        """For the AUC in new subjects."""
+        """Limits for the AUC that this method reaches in new subjects or groups."""
         parts = [
             auc_influence(self.indicators, values, folds)
             for values, folds in zip(self.decision_values, self.fold_of, strict=True)

@@ -8,31 +8,36 @@ from sklearn.base import clone
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import CompactPCovR, IndividualModels
+from pcovr_gpu.estimators.inputs import TrainingData
 from pcovr_gpu.inference.study import Study, core_of
 from pcovr_gpu.solver.tune import EXTRA_COMPONENTS, FoldWeights
 
 _LEAST_SHOWN = 12
 
 
-def component_curves(study: Study) -> list[pd.DataFrame]:
+def curves_of_study(study: Study) -> list[pd.DataFrame]:
+    return component_curves(study.model, study.placed, study.groups)
+
+
+def component_curves(model: Any, data: TrainingData, groups: Any) -> list[pd.DataFrame]:
     """For each fitted model, by the number of components.
 
     `mean_loss` and `standard_error` are of the held-out RMSE of the standardised outcomes, and
     `x_share` is the share of X that the scores span.
     """
-    n_outcomes = 1 if isinstance(study.model, IndividualModels) else study.Y.shape[1]
-    most = max(_LEAST_SHOWN, study.core._search(n_outcomes).counts[-1] + EXTRA_COMPONENTS)
+    if data.y.classes is not None:  # the curves are of its indicators, and need no calibration
+        shared = {k: v for k, v in model.get_params().items() if k != "class_weight"}
+        model, data = CompactPCovR(**shared), model._reweighted(data)
+    n_outcomes = 1 if isinstance(model, IndividualModels) else data.y.values.shape[1]
+    most = max(_LEAST_SHOWN, core_of(model)._search(n_outcomes).counts[-1] + EXTRA_COMPONENTS)
 
     def fitted(counts: Any, keep: str) -> list[Any]:
-        model, data = clone(study.model), study.placed
-        if study.classes is not None:  # the curves are of its indicators, and need no calibration
-            shared = {k: v for k, v in model.get_params().items() if k != "class_weight"}
-            model, data = CompactPCovR(**shared), model._reweighted(data)
-        core_of(model).set_params(
+        other = clone(model)
+        core_of(other).set_params(
             n_components=counts, keep=keep, rotation=None, max_components=None
         )
-        model._fit_checked(data, study.groups)
-        return list(getattr(model, "estimators_", [model]))
+        other._fit_checked(data, groups)
+        return list(getattr(other, "estimators_", [other]))
 
     searches = fitted(list(range(1, most + 1)), "coefficients")
     return list(map(_curve, searches, fitted(most, "auto")))

@@ -14,6 +14,9 @@ from pcovr_gpu.inference.metrics import accuracy, deviations, measure, ratio_or_
 from pcovr_gpu.solver.data import few_of
 
 _MOST_NAMED = 5
+# Over N. A model near the mean has no error of first order, but the errors of the folds' own means
+# remain. The factor is set by simulation.
+_SECOND_ORDER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +121,17 @@ class Evaluation:
         return pd.concat(tables, ignore_index=True)
 
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
-        """A row an outcome: limits for R² in new subjects, or in new groups if there are any."""
+        """A row an outcome: limits for the R² that this method reaches in new subjects or groups.
+
+        That is the mean over samples of this size, which is what cross-validation estimates.
+        """
         found = []
         for q, name in enumerate(self.targets):
             known = ~np.isnan(self.observed[0, :, q])
             parts = r2_influence(self.observed[:, known, q], self.predictions[:, known, q])
             groups = None if self.groups is None else self.groups[known]
             error, quantile = error_and_quantile(parts, groups, self.fold_of.max() + 1, confidence)
+            error = np.hypot(error, _SECOND_ORDER / len(parts))
             limits = 1 - (1 - self.r2[q]) * np.exp([quantile * error, -quantile * error])
             found.append((name, self.r2[q], *limits))
         return pd.DataFrame(found, columns=["outcome", "r2", "lower", "upper"])

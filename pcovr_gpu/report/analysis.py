@@ -9,10 +9,11 @@ import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import IndividualModels, MatrixLog, PCovRClassifier
-from pcovr_gpu.estimators.classes import indicator_names
+from pcovr_gpu.estimators.classes import check_classified_data, indicator_names
 from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.estimators.embedding import split_embedding
-from pcovr_gpu.estimators.inputs import check_weights
+from pcovr_gpu.estimators.folds import check_labels
+from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
 from pcovr_gpu.estimators.screening import already_screened
 from pcovr_gpu.inference import (
     Bootstrap,
@@ -25,7 +26,6 @@ from pcovr_gpu.inference import (
 from pcovr_gpu.inference.curves import component_curves
 from pcovr_gpu.inference.distances import row_distances
 from pcovr_gpu.inference.patterns import mean_patterns, standardised_patterns
-from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.io import Dataset
 
 
@@ -114,13 +114,14 @@ class Analysis:
         """Held-out error and the share of X against the number of components, for each part."""
         if self.curves is not None or not self.is_compact:
             return self.curves or []
+        groups = check_labels(self.groups, len(self.data.ids))
         with already_screened():
-            return component_curves(self._study)
+            return component_curves(self.model, self._training, groups)
 
     @cached_property
     def patterns(self) -> np.ndarray:
         """(Q, P): Haufe patterns, on the scale of correlations."""
-        return standardised_patterns(self.model, self._study.data)
+        return standardised_patterns(self.model, self._training)
 
     @cached_property
     def set_patterns(self) -> pd.DataFrame | None:
@@ -143,15 +144,12 @@ class Analysis:
         return self.evaluation.confusion.add_prefix("predicted: ").reset_index()
 
     @cached_property
-    def _study(self) -> Study:
-        data, deconfound = self.data, getattr(self.parts[0][1], "deconfound_", "both")
-        confounds = data.confounds if self.confounds else None
-        with already_screened():
-            study = make_study(self.model, data.X, data.Y, self.groups, confounds, deconfound, 0)
-        if data.weights is None:
-            return study
-        rows, weights = check_weights(data.weights, len(data.ids))
-        return replace(study, data=study.data.weighted(np.bincount(rows, weights, len(data.ids))))
+    def _training(self) -> TrainingData:
+        data, side = self.data, getattr(self.parts[0][1], "deconfound_", "both")
+        given = data.X, data.Y, data.weights, data.confounds if self.confounds else None
+        if self.is_classifier:
+            return check_classified_data(*given)
+        return check_training_data(*given, side, partial=True)
 
     @property
     def is_tested_apart(self) -> bool:

@@ -117,10 +117,8 @@ def _preparation(analysis: Analysis, model: Any) -> Iterator[str]:
             f"We regressed {names} out of the {side[model.deconfound_]}, using only the training "
             "rows of each fit."
         )
-    yield (
-        f"Predictors were {'standardised' if model.scale else 'centred'} and outcomes "
-        "standardised, on the training rows of each fit."
-    )
+    scaled = "and outcomes were" if model.scale else "were centred, and outcomes"
+    yield f"Predictors {scaled} standardised on the training rows of each fit."
     if model.blocks is not None:
         blocks = ", ".join(getattr(model, "block_names_", ["of predictors"]))
         weights = "equally" if model.block_weights is None else f"as {model.block_weights}"

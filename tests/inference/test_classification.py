@@ -117,3 +117,13 @@ def test_comparison_labels_and_resampling():
     assert table["auc"].isna().tolist() == [False, True, True]
     resampled = bootstrap(PCovRClassifier(), X, y, n_resamples=30)
     assert_close(resampled.coef.mean, resampled.model.coef_, 0.2)
+
+
+def test_grouped_folds_are_stratified_and_differ_between_repeats():
+    family, y = np.arange(120) // 2, np.arange(120) < 20
+    folds = evaluate(DummyClassifier(), np.eye(120), y, cv=5, groups=family).fold_of[0]
+    assert np.bincount(folds[y]).tolist() == [4] * 5
+    assert np.bincount(folds[~y]).tolist() == [20] * 5
+    site, y = np.repeat(np.arange(8), 6 + 4 * np.arange(8)), np.arange(160) % 3 == 0
+    result = evaluate(DummyClassifier(), np.eye(160), y, cv=2, groups=site, repeats=6)
+    assert len({(folds == folds[0]).tobytes() for folds in result.fold_of}) > 3

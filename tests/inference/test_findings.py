@@ -61,7 +61,9 @@ def test_copies_of_a_subject_in_one_group_do_not_narrow_the_interval():
     rows = np.repeat(np.arange(60), 4)
     once = evaluate(LinearRegression(), X, Y, cv=5, groups=np.arange(60)).interval()
     copied = evaluate(LinearRegression(), X[rows], Y[rows], cv=5, groups=rows).interval()
-    assert_close(copied.iloc[:, 1:].to_numpy(), once.iloc[:, 1:].to_numpy())
+    assert copied["r2"][0] == pytest.approx(once["r2"][0])
+    widths = [(each["upper"] - each["lower"])[0] for each in (copied, once)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.05)  # only the second-order term differs
 
 
 def test_a_perfect_auc_still_has_an_interval():

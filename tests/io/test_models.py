@@ -66,6 +66,13 @@ def test_format_2_opens():
     assert_close(*(m.predict(runs.X, confounds=runs.CONFOUNDS) for m in (stored, fresh)))
 
 
+@pytest.mark.parametrize("name", runs.OTHER_MODELS)
+def test_the_other_models_of_format_2_open(name):
+    stored, (model, X, y) = load(STORED / f"model-{name}-v2.npz"), runs.OTHER_MODELS[name]
+    method = "predict_proba" if name == "classifier" else "predict"
+    assert_close(*(getattr(each, method)(X) for each in (stored, clone(model).fit(X, y))))
+
+
 def test_damage_is_refused(tmp_path):
     path, model = tmp_path / "model", PcovRnnp().fit(X, Y)
     save(model, path)

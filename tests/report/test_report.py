@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,9 +12,10 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from pcovr_gpu import PcovRnnpCV, bootstrap, evaluate, permutation_test, report
+from pcovr_gpu import PCovRClassifier, PcovRnnpCV, bootstrap, evaluate, permutation_test, report
 from pcovr_gpu.io import Dataset, EdgeLayout
 from pcovr_gpu.io.output import write_csv
+from pcovr_gpu.report.opening import opening
 from tests.support import assert_close, make_data
 
 X, Y = make_data(50, 6)
@@ -110,3 +112,49 @@ def test_no_cell_of_a_csv_is_a_formula(tmp_path):
             cells = [cell.strip() for row in csv.reader(file, delimiter=delimiter) for cell in row]
         assert {cell for cell in cells if cell.startswith(tuple("=+-@"))} <= {"-1.5"}
     assert list(pd.read_csv(tmp_path / "t.csv")["value"]) == [-1.5] * 8
+
+
+def test_the_roc_curve_encloses_the_auc():
+    result = evaluate(
+        PCovRClassifier(), X, Y[:, 0] + 8 * np.sin(np.arange(50)) > 10, cv=3, repeats=2
+    )
+    curve = report.plot_roc(result, ax=Figure().subplots()).lines[1]
+    assert np.trapezoid(curve.get_ydata(), curve.get_xdata()) == pytest.approx(
+        result.auc, abs=0.005
+    )
+    bins = report.plot_calibration(result, ax=Figure().subplots()).lines[1]
+    assert np.mean(bins.get_ydata()) == pytest.approx(result.indicators.mean())
+
+
+def test_the_circle_joins_the_nodes_of_the_strongest_edges():
+    layout = EdgeLayout.of(list("abcd"), ["x", "y", "x", "y"])
+    assert layout.network_pairs == ["x -- y", "x -- x", "x -- y", "x -- y", "y -- y", "x -- y"]
+    ax = report.plot_circle([0, -3, 0, 1, 2, 0], layout, top=2, ax=Figure().subplots())
+    for chord, nodes, is_red in zip(ax.patches, ax.collections[::-1], (True, False), strict=True):
+        assert_close(chord.get_path().vertices[::2], np.asarray(nodes.get_offsets()))
+        assert (chord.get_edgecolor()[0] > chord.get_edgecolor()[2]) == is_red
+
+
+def test_the_glass_brain_puts_an_edge_at_its_coordinates():
+    pytest.importorskip("nilearn")
+    places = [[-30, 10, 20], [40, -50, 5], [0, 0, 0]]
+    with pytest.raises(ValueError, match="no coordinates"):
+        report.plot_glass_brain([1, 0, 0], EdgeLayout.of(list("abc")), ax=Figure().subplots())
+    layout = EdgeLayout.of(list("abc"), coordinates=places)
+    figure = report.plot_glass_brain([1, 0, 0], layout, ax=Figure().subplots()).figure
+    drawn = [sorted(line.get_xydata().tolist()) for ax in figure.axes for line in ax.lines]
+    assert len(drawn) == 3
+    assert [[-30, 10], [40, -50]] in drawn
+
+
+def test_the_opening_says_what_how_well_and_how_sure(analysis):
+    what, well, sure, warned = opening(analysis)
+    best = int(analysis.evaluation.r2.argmax())
+    assert "from 6 predictors in 50 subjects" in what
+    assert f"{analysis.evaluation.r2[best]:.0%} of the variance in {HOSTILE[best]}" in well
+    assert f"{analysis.evaluation.interval()['lower'][best]:.2f} to" in sure
+    assert "9 permutations give p = 0.1 (fitted alone, corrected for all outcomes)" in sure
+    assert "2 warnings" in warned
+    noise = replace(analysis.evaluation, r2=np.array([-0.1, 0.0]))
+    assert "no better than the mean" in opening(replace(analysis, evaluation=noise))[1]
+    assert "none is claimed" in opening(replace(analysis, evaluation=None))[1]

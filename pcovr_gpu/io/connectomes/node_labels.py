@@ -42,7 +42,10 @@ def read_node_labels(
         network = texts[1]
     column = next(iter(texts), None) if name is None else name
     names = [str(i + 1) if column is None else row[column] for i, row in enumerate(rows)]
-    networks = None if network is None else [row[network] for row in rows]
+    networks = None
+    if network is not None:
+        spelling: dict[str, str] = {}  # letter case must not split a network
+        networks = [spelling.setdefault(name_key(row[network]), row[network]) for row in rows]
     return names, networks, _coordinates(path, rows, axes) if axes else None
 
 

@@ -57,7 +57,7 @@ def read_phenotypes(
     taken = {*ids, *covariates}
     outcome_columns = choose_measures(table, parameters.names(targets), taken, "outcomes")
 
-    classes = [j for j in outcome_columns if classify or table.is_text(j)]
+    classes = [j for j in outcome_columns if classify or table.is_only_text(j)]
     if classes and len(outcome_columns) > 1:
         raise ValueError(
             f"{table.path}: {table.names[classes[0]]!r} is taken as classes, which are predicted "

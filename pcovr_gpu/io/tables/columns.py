@@ -36,6 +36,9 @@ def name_key(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
+_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # negative numbers, which must not pass for text
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     path: Path
@@ -99,9 +102,14 @@ class Table:
         if self.columns[j].dtype != object or self._plain_numbers(j) is not None:
             return False
         cells = [cell for cell in self.columns[j] if not self._is_code(cell)]
+        if any(_ACCOUNTING.fullmatch(str(cell)) for cell in cells[:50]):
+            return False
         if has_no_number(cells):
             return not all(map(is_value, cells))
         return sum(not is_value(cell) for cell in cells) > sum(map(is_number, cells))
+
+    def is_only_text(self, j: int) -> bool:
+        return self.is_text(j) and not any(is_number(label) for label in self.labels(j) if label)
 
     def numbers(self, j: int) -> np.ndarray:
         """Column `j` in float64, with NaN for missing values and declared codes."""

@@ -220,3 +220,10 @@ def test_the_quick_way_gives_what_the_general_one_does(tmp_path, monkeypatch, se
         quick = read(tmp_path, text)
     monkeypatch.setattr(formats, "quick_table", lambda *arguments: None)
     pd.testing.assert_frame_equal(quick, read(tmp_path, text))
+
+
+@pytest.mark.parametrize("negative", ["(1.5)", "1.5-"])
+def test_accountants_negative_numbers_do_not_pass_for_text(tmp_path, negative):
+    (tmp_path / "t.csv").write_text(f"a,b\n1,{negative}\n2,{negative}\n3,4\n")
+    with pytest.warns(DataWarning, match="kept as text"):
+        read_table(tmp_path / "t.csv")
