@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -58,17 +59,24 @@ class Finished:
 
 @contextmanager
 def keeping_finished(out: Path, reading: dict[str, Any]) -> Iterator[Finished]:
-    """If a later step fails, write what is finished beside any earlier results."""
+    """If a later step fails, write what is finished to a folder of its own."""
     finished = Finished(reading)
     try:
         yield finished
     except Exception:
         if finished.analysis is not None:
             with suppress(Exception):  # the first failure is the one to report
-                folder = Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
+                folder = _unfinished_folder(out.resolve())
                 tell(f"A step failed. The results of those before it are in {folder}.")
                 finished.write(folder)
         raise
+
+
+def _unfinished_folder(out: Path) -> Path:
+    """Inside `out`; or beside it, so that a folder of earlier results stays exactly as it is."""
+    if (out / "summary.json").exists() and os.access(out.parent, os.W_OK):
+        return Path(tempfile.mkdtemp(prefix=f"{out.name}-unfinished-", dir=out.parent))
+    return Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:

@@ -30,8 +30,15 @@ def error_and_quantile(
     if groups is not None and len(np.unique(groups)) > 1:
         n_units = len(np.unique(groups))
         variance = max(variance, np.sum(np.bincount(groups, parts) ** 2) * n_units / (n_units - 1))
-    quantile = scipy.stats.t.ppf((1 + check_confidence(confidence)) / 2, n_units - 1)
+    freedom = min(n_units - 1, _freedom(parts**2))
+    quantile = scipy.stats.t.ppf((1 + check_confidence(confidence)) / 2, freedom)
     return math.sqrt(variance * (1 + n_folds / (n_folds - 1))), float(quantile)
+
+
+def _freedom(squares: np.ndarray) -> float:
+    """Satterthwaite's degrees of freedom of a sum, which are few if a few rows make it up."""
+    spread = squares.var()
+    return float(2 * len(squares) * squares.mean() ** 2 / spread) if spread > 0 else math.inf
 
 
 def r2_influence(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:

@@ -155,10 +155,12 @@ def test_a_failing_step_leaves_those_before_it(pcovr, monkeypatch):
 
     monkeypatch.setattr("pcovr_gpu.cli.evaluate.ridge_baseline", fail)
     result = pcovr(f"{line} --overwrite --seed 1 --permutations 3 --baseline", 1)
-    [folder] = Path("out").glob("unfinished-*")
-    assert str(folder) in result.stderr
+    [folder] = Path().glob("out-unfinished-*")
+    assert folder.name in result.stderr
     assert {"permutation.csv", "model.npz", "report.html"} < {p.name for p in folder.iterdir()}
     assert Path("out/accuracy.csv").read_text() == earlier != (folder / "accuracy.csv").read_text()
+    pcovr(f"{line} --out first --baseline", 1)
+    assert len(list(Path("first").glob("unfinished-*/accuracy.csv"))) == 1
 
 
 @pytest.mark.parametrize("method", ["pcovrnnp", "compact"])
