@@ -10,6 +10,7 @@ from pcovr_gpu.backend import Array, Backend, library_of, namespace, take, to_nu
 from pcovr_gpu.solver.primitives import slices
 
 _CACHED_BLOCK = 100_000
+_LEAST_ROWS = 8
 _SHOWN = 5
 
 
@@ -83,6 +84,13 @@ class Matrix:
         if self.is_wide:
             return ((slice(None), columns, block) for columns, block in self.column_blocks())
         return ((rows, slice(None), block) for rows, block in self.row_blocks())
+
+    def contiguous_blocks(self) -> Iterator[tuple[slice, slice, Array]]:
+        """As `blocks`, but in whole rows if NumPy stores them so and several fit in a block."""
+        is_by_rows = isinstance(self.data, np.ndarray) and self.data.flags.c_contiguous
+        if is_by_rows and self.block_size >= _LEAST_ROWS * self.shape[1]:
+            return ((rows, slice(None), block) for rows, block in self.row_blocks())
+        return self.blocks()
 
     def uploaded(self) -> "Matrix":
         """The same matrix held on the device, so that later passes do not cross to it again."""

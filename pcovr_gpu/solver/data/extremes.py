@@ -90,7 +90,7 @@ def _lengths_and_tails(problem: Problem, cap: float) -> tuple[Array, Array]:
     inverse = keep_where(problem.scaling.multiplier > 0, reciprocal_or_zero(problem.x_variance))
     lengths, tails = backend.zeros((n_rows,)), backend.zeros((n_columns,))
     X = replace(X, matrix=problem.X.widened().in_cache())
-    for rows, columns, block in X.matrix.blocks():
+    for rows, columns, block in X.matrix.contiguous_blocks():
         squares = X.centre(block, columns, rows)
         squares *= squares
         if cap < np.inf:
