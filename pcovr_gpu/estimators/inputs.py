@@ -95,6 +95,10 @@ class TrainingData:
             for columns, _ in observed_patterns(self.y.values)
         ]
 
+    def of_outcome(self, q: int) -> "TrainingData":
+        """Outcome `q` alone, in the rows that have it."""
+        return replace(self, y=self.y.take(np.array([q]))).complete_parts()[0][1]
+
     def removal(self) -> Removal | None:
         """The confounds of `rows`, as estimated on them."""
         if self.confounds is None:

@@ -13,6 +13,7 @@ from pcovr_gpu.estimators.folds import check_labels
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.study import Study
 
+TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
 _EXCHANGES = ("within", "whole", "both")
 _LEAST_FREEDOM = 0.5  # of the rows that could move without a further stratum
 

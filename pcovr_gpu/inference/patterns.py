@@ -13,7 +13,7 @@ from pcovr_gpu.estimators.applying import NewRows, as_in_training
 from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.estimators.inputs import TrainingData, rounding_of
 from pcovr_gpu.estimators.preparation import budget_of, problem_of
-from pcovr_gpu.inference.exchange import Scheme, make_scheme
+from pcovr_gpu.inference.exchange import TIE, Scheme, make_scheme
 from pcovr_gpu.inference.final_fit import fit_study
 from pcovr_gpu.inference.runner import call_once
 from pcovr_gpu.inference.study import Study, make_study
@@ -22,7 +22,6 @@ from pcovr_gpu.solver.factorise import block_size
 from pcovr_gpu.solver.primitives import slices
 from pcovr_gpu.solver.tune import as_batches, as_columns
 
-_TIE = 1e-10
 _BATCH = 10_000_000  # correlations that are held at once
 
 
@@ -52,8 +51,7 @@ def haufe_patterns(model: Any, data: TrainingData) -> np.ndarray:
 def standardised_patterns(model: Any, data: TrainingData) -> np.ndarray:
     """(Q, P): the patterns over the SDs of the predictor and of the outcome."""
     if isinstance(model, IndividualModels):
-        alone = (replace(data, y=data.y.take(np.array([q]))) for q in range(data.y.values.shape[1]))
-        parts = (each.complete_parts()[0][1] for each in alone)
+        parts = map(data.of_outcome, range(data.y.values.shape[1]))
         return np.vstack(list(map(standardised_patterns, model.estimators_, parts)))
     y_scale = to_numpy(model.y_scale_) * getattr(model, "calibration_slope_", 1.0)
     units = np.outer(y_scale, to_numpy(model.x_deviation_))
@@ -131,11 +129,11 @@ def _test(study: Study, scheme: Scheme, sets: np.ndarray) -> PatternTest:
             strengths = np.abs(found) * np.sqrt(len(part.rows) - 1)  # outcomes differ in their N
             if numbers.start == 0:
                 correlations[columns], observed[columns] = found[0], strengths[0]
-            counts[columns] += np.sum(strengths >= observed[columns] - _TIE, axis=0)
+            counts[columns] += np.sum(strengths >= observed[columns] - TIE, axis=0)
             for family, values in zip(largest, np.split(strengths, [n_columns], -1), strict=True):
                 family[numbers] = np.maximum(family[numbers], values.max(axis=(1, 2), initial=0))
     corrected = [
-        1 - np.searchsorted(np.sort(family), values - _TIE) / len(family)
+        1 - np.searchsorted(np.sort(family), values - TIE) / len(family)
         for family, values in zip(largest, np.split(observed, [n_columns], axis=1), strict=True)
     ]
     r, p = (

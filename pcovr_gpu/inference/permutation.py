@@ -13,7 +13,7 @@ from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.exceptions import DataWarning
 from pcovr_gpu.inference.class_metrics import weighted_auc
 from pcovr_gpu.inference.evaluation import number_folds
-from pcovr_gpu.inference.exchange import Scheme, make_scheme
+from pcovr_gpu.inference.exchange import TIE, Scheme, make_scheme
 from pcovr_gpu.inference.foreign import make_refitter, why_outcomes_cannot_be_separated
 from pcovr_gpu.inference.metrics import ratio_or_nan
 from pcovr_gpu.inference.runner import Job, State, call_once, run_job
@@ -21,7 +21,6 @@ from pcovr_gpu.inference.study import Study, make_study
 from pcovr_gpu.solver.data import Fold
 from pcovr_gpu.solver.primitives import slices
 
-_TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
 # Checkpoints count tasks, so these sizes are part of their format.
 _PER_TASK, _PER_SLOW_TASK = 64, 8  # permutations, for our models and for others
 _SINGLE = "held-out R² of the model"
@@ -132,7 +131,7 @@ def permutation_test(
 
 
 def p_value(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
-    return np.asarray((1 + np.sum(null >= observed - _TIE, axis=0)) / (1 + len(null)))
+    return np.asarray((1 + np.sum(null >= observed - TIE, axis=0)) / (1 + len(null)))
 
 
 def _choose_statistic(job: "_PermutationJob", client: Any) -> str:

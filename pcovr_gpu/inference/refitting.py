@@ -66,10 +66,7 @@ class Refitter:
         return predicted
 
     def _refit_one(self, model: Any, Y: np.ndarray, q: int) -> np.ndarray:
-        data = self.study.training(self.fold.train, Y)
-        return self._refit(
-            model, replace(data, y=data.y.take(np.array([q]))).complete_parts()[0][1]
-        )[1]
+        return self._refit(model, self.study.training(self.fold.train, Y).of_outcome(q))[1]
 
     def _refit(self, model: Any, data: TrainingData) -> tuple[Any, np.ndarray]:
         model._fit_checked(data, self.study.groups)

@@ -121,6 +121,8 @@ class Analysis:
     @cached_property
     def patterns(self) -> np.ndarray:
         """(Q, P): Haufe patterns, on the scale of correlations."""
+        if self.pattern_test is not None:
+            return self.pattern_test.patterns
         return standardised_patterns(self.model, self._training)
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.inference import Stability
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.brain_plots import can_draw_brain, plot_circle, plot_glass_brain
 from pcovr_gpu.report.pictures import Picture, picture
@@ -54,6 +55,10 @@ def _top(values: np.ndarray) -> list[int]:
     return [j for j in np.argsort(-np.abs(values), kind="stable")[:_TOP].tolist() if values[j]]
 
 
+def _same_sign(stability: Stability, q: int, top: list[int]) -> list[str]:
+    return [f"{share:.0%}" for share in np.atleast_2d(stability.sign_agreement)[q, top]]
+
+
 def _strongest_patterns(analysis: Analysis, q: int) -> pd.DataFrame:
     top = _top(analysis.patterns[q])
     names = [analysis.data.features[j] for j in top]
@@ -61,8 +66,7 @@ def _strongest_patterns(analysis: Analysis, q: int) -> pd.DataFrame:
     if analysis.pattern_test is not None:
         table["corrected_p_value"] = analysis.pattern_test.corrected_p_values[q, top]
     if analysis.bootstrap is not None:
-        agreement = np.atleast_2d(analysis.bootstrap.patterns.sign_agreement)[q, top]
-        table["Same sign"] = [f"{share:.0%}" for share in agreement]
+        table["Same sign"] = _same_sign(analysis.bootstrap.patterns, q, top)
     return table
 
 
@@ -76,6 +80,5 @@ def _strongest_coefficients(analysis: Analysis, q: int) -> pd.DataFrame:
         {"Predictor": names, "Standardised": per_deviation[top], "Coefficient": coef[top]}
     )
     if analysis.bootstrap is not None:
-        agreement = np.atleast_2d(analysis.bootstrap.coef.sign_agreement)[q, top]
-        table["Same sign"] = [f"{share:.0%}" for share in agreement]
+        table["Same sign"] = _same_sign(analysis.bootstrap.coef, q, top)
     return table
