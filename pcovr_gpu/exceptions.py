@@ -1,6 +1,11 @@
-"""The warnings and errors that a program may want to catch by class."""
+"""The warnings and errors that a program may want to catch by class, and how to warn."""
 
+import inspect
+import warnings
 from collections.abc import Sequence
+
+# These packages stand between a user's line and ours, as when a pipeline calls `fit`.
+_BETWEEN = {"pcovr_gpu", "sklearn", "joblib", "contextlib", "functools"}
 
 
 class UnstableFitWarning(UserWarning):
@@ -40,3 +45,11 @@ class OutlierWarning(DataWarning):
 
 class TuningWarning(UserWarning):
     """The best value lies at the end of the grid, and a better one may lie beyond it."""
+
+
+def warn_user(message: str | Warning, category: type[Warning] = DataWarning) -> None:
+    """Warn at the line that called this library, however deep inside it the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,7 +1,6 @@
 """Turn the `backend`, `device` and `dtype` options into a place to compute."""
 
 import logging
-import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from pcovr_gpu.backend.dpnp_library import DpnpLibrary
 from pcovr_gpu.backend.library import Array, Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
 from pcovr_gpu.backend.transfer import device_of, is_foreign_array, library_of, move
-from pcovr_gpu.exceptions import AccuracyWarning, BackendUnavailableError
+from pcovr_gpu.exceptions import AccuracyWarning, BackendUnavailableError, warn_user
 
 logger = logging.getLogger("pcovr_gpu")
 
@@ -184,11 +183,10 @@ def _precisions(library: Library, device: Any, dtype: Any) -> tuple[Any, Any]:
             f"dtype='float64' is not available on {device}. Use dtype='float32' or another device."
         )
     if name == "float32" and library.rounds_float32_products(device):
-        warnings.warn(
+        warn_user(
             "TF32 matrix products are switched on, so dtype='float32' keeps about three digits. "
             "Switch TF32 off, or use dtype='float64'.",
             AccuracyWarning,
-            stacklevel=2,
         )
     return (xp.float32 if name == "float32" else wide), wide
 

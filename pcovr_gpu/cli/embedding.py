@@ -1,7 +1,6 @@
 """`--embedding log`."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from pcovr_gpu.cli.options.inputs import StudyOptions
 from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.estimators import MatrixLog
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.io.files import allocate, float_type
 
@@ -25,11 +24,9 @@ def embed_study(
     if fisher_z is None:
         fisher_z = bool(study.timeseries or max(np.nanmax(data.X), -np.nanmin(data.X)) > 1.0001)
         if not fisher_z:
-            warnings.warn(
+            warn_user(
                 "No edge lies beyond ±1, so the edges were taken for correlations. Say whether "
-                "they are Fisher z (--fisher-z, --no-fisher-z).",
-                DataWarning,
-                stacklevel=1,
+                "they are Fisher z (--fisher-z, --no-fisher-z)."
             )
     place = {"backend": options.backend, "device": options.device} if is_local else {}
     embedding = MatrixLog(

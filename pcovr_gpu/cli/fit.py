@@ -1,6 +1,5 @@
 """`pcovr fit`."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from pcovr_gpu.cli.options.model import ModelOptions
 from pcovr_gpu.cli.options.output import OutputOptions
 from pcovr_gpu.cli.results import keeping_finished, output_folder, print_gist
 from pcovr_gpu.cli.shell import collected_warnings
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference import evaluate
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
@@ -59,7 +58,7 @@ def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Ite
             analysis = replace(analysis, evaluation=evaluate(model, **options))
         except ValueError as error:  # the fit stands, even if there are too few rows to nest folds
             message = f"No held-out accuracy could be measured. {error}"
-            warnings.warn(message, DataWarning, stacklevel=1)
+            warn_user(message)
     yield replace(analysis, design=design.sentences(analysis))
 
 

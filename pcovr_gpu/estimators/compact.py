@@ -1,6 +1,5 @@
 """The compact model: ridge regression's accuracy from a handful of components."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR, ComponentModel
 from pcovr_gpu.estimators.fitting import Fitted
-from pcovr_gpu.exceptions import TuningWarning
+from pcovr_gpu.exceptions import TuningWarning, warn_user
 from pcovr_gpu.solver.tune import (
     COMPACT_RIDGES,
     EXTRA_COMPONENTS,
@@ -178,10 +177,9 @@ def _warn_if_still_falling(search: CompactSearch, ridges: np.ndarray, losses: np
         return
     judged = losses if search.ridge_per_outcome else losses.mean(axis=1, keepdims=True)
     if np.any((ridges == search.ridges[-1]) & (judged[-1] < (1 - _STILL_FALLING) * judged[-2])):
-        warnings.warn(
+        warn_user(
             f"The weakest ridge, {search.ridges[-1]:.3g}, was the best, and the held-out error is "
             "still falling there. Pass a list with smaller values as ridge; and if y is predicted "
             "almost exactly, check that it is not among the predictors.",
             TuningWarning,
-            stacklevel=2,
         )

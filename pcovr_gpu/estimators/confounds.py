@@ -1,6 +1,5 @@
 """Turn a table of confounds into numbers, in the same way when fitting and when predicting."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.frames import as_pandas, label_of
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.data import Confounds
 
 
@@ -88,11 +87,9 @@ def confounds_of_new_rows(model: Any, confounds: Any, n_rows: int) -> Confounds 
     if found := {
         n: sorted(set(map(str, table[n][rows]))) for n, rows in unseen.items() if any(rows)
     }:
-        warnings.warn(
+        warn_user(
             f"The model was not fitted to these levels of the confounds: {found}. They get the "
-            "training average, so their own effect stays in the results.",
-            DataWarning,
-            stacklevel=4,
+            "training average, so their own effect stays in the results."
         )
     return coded
 

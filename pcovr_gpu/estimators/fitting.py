@@ -1,6 +1,5 @@
 """Run a fit, and name its results as the estimators show them."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -11,7 +10,7 @@ from pcovr_gpu.backend import Backend, format_bytes, resolve_backend, to_numpy
 from pcovr_gpu.backend.choice import dtype_name
 from pcovr_gpu.estimators.inputs import TrainingData
 from pcovr_gpu.estimators.preparation import Setup, all_rows
-from pcovr_gpu.exceptions import MemoryBudgetWarning
+from pcovr_gpu.exceptions import MemoryBudgetWarning, warn_user
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.solver.data import Problem
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, retry_when_out_of_memory
@@ -143,12 +142,11 @@ def _weights_to_store(setup: Setup, n_components: int, n_on_path: int, spare: in
     needed = job.components(n_components, rotated=setup.rotation is not None)
     if needed <= spare:
         return n_components
-    warnings.warn(
+    warn_user(
         f"The weights and loadings of {n_components} components would take {format_bytes(needed)}, "
         "more than the memory budget leaves, so this model only predicts. Raise max_memory or set "
         "max_components to keep them; keep='coefficients' silences this.",
         MemoryBudgetWarning,
-        stacklevel=2,
     )
     return None
 

@@ -1,7 +1,6 @@
 """Arrays of numbers from whatever holds them, and the labels that data frames carry."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
@@ -11,7 +10,7 @@ import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 
 
 class NotNumbersError(ValueError, TypeError):
@@ -66,12 +65,10 @@ def warn_if_misaligned(**inputs: Any) -> None:
     indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)]
     for (first, ours), (second, theirs) in itertools.combinations(indexed, 2):
         if len(ours) == len(theirs) and not ours.equals(theirs) and _is_reordered(ours, theirs):
-            warnings.warn(
+            warn_user(
                 f"{first} and {second} have the same index labels in another order, but rows are "
                 f"paired by position. To pair them by label, pass {second}.loc[{first}.index]; if "
-                "the positions are right, reset the indexes.",
-                DataWarning,
-                stacklevel=3,
+                "the positions are right, reset the indexes."
             )
             return
 
@@ -91,11 +88,9 @@ def check_same_names(given: list[Any] | None, fitted: Any, name: str) -> None:
         and len(given) == len(fitted)
         and not (is_counting(given) or is_counting(fitted))
     ):
-        warnings.warn(
+        warn_user(
             f"{name} has other column names than in fit: {given[:5]}, not {fitted[:5]}. They are "
-            "taken in order.",
-            DataWarning,
-            stacklevel=4,
+            "taken in order."
         )
 
 

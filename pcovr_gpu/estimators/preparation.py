@@ -1,6 +1,5 @@
 """Everything that is checked and planned before a fit touches X."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from pcovr_gpu.estimators.blocks import Blocks, check_blocks
 from pcovr_gpu.estimators.folds import check_labels, make_folds
 from pcovr_gpu.estimators.inputs import TrainingData, rounding_of
 from pcovr_gpu.estimators.screening import screen
-from pcovr_gpu.exceptions import UnstableFitWarning
+from pcovr_gpu.exceptions import UnstableFitWarning, warn_user
 from pcovr_gpu.solver.data import (
     Fold,
     Matrix,
@@ -62,12 +61,11 @@ class Setup:
         free_rows = max(1, n_rows - 1 - removed_rank(problem.removal))
         low, high = _UNSTABLE_RATIOS
         if min(self.search.ridges) == 0 and low < n_columns / free_rows < high:
-            warnings.warn(
+            warn_user(
                 f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge term can "
                 "predict new data far worse than its cross-validation suggests. Use "
                 'PcovRnnpCV(ridge="cv").',
                 UnstableFitWarning,
-                stacklevel=2,
             )
 
 

@@ -1,6 +1,5 @@
 """Tell the user, once, of data that would fool a fit: odd outcomes, and outliers."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.estimators.inputs import Outcomes, TrainingData
-from pcovr_gpu.exceptions import DataWarning, OutlierWarning
+from pcovr_gpu.exceptions import OutlierWarning, warn_user
 from pcovr_gpu.solver.data import (
     FAR_IN_X,
     FAR_IN_Y,
@@ -57,7 +56,7 @@ def screen(data: TrainingData, problem: Problem | None, folds: Sequence[Fold] = 
     warn_of_constant_folds(data.y, [data.rows[fold.train] for fold in folds])
     if findings:
         message = describe_outliers(findings, None, data.feature_names)
-        warnings.warn(OutlierWarning(message, findings), stacklevel=2)
+        warn_user(OutlierWarning(message, findings))
 
 
 def constant_outcomes(y: Outcomes, trains: Iterable[np.ndarray]) -> list[str]:
@@ -71,7 +70,7 @@ def constant_outcomes(y: Outcomes, trains: Iterable[np.ndarray]) -> list[str]:
 
 def warn_of_constant_folds(y: Outcomes, trains: Iterable[np.ndarray]) -> None:
     if constant := constant_outcomes(y, trains):
-        _warn(
+        warn_user(
             f"y is constant in {', '.join(constant)} in the training rows of a fold, which "
             "therefore cannot help to tune the model. Use other folds, or leave that outcome out."
         )
@@ -116,7 +115,7 @@ def _warn_if_nearly_constant(Y: np.ndarray, labels: list[str]) -> None:
     is_rare = (n_others <= min(few_of(len(Y)), 10)) & (len(Y) >= 10)
     for q in np.flatnonzero(is_flat | is_rare):
         why = f"all but {n_others[q]} rows have one value"
-        _warn(
+        warn_user(
             f"y is nearly constant in {labels[q]}: "
             f"{why if is_rare[q] else 'it varies only past its seventh digit'}. Its accuracy "
             "means little, and it can mislead the tuning of other outcomes."
@@ -134,11 +133,7 @@ def _check_what_confounds_leave(data: TrainingData, labels: list[str]) -> None:
                 f"The confounds explain y fully in {labels[q]}, so nothing is left to predict. "
                 "Leave out that outcome, or the confound that holds it."
             )
-        _warn(
+        warn_user(
             f"The confounds explain all but {100 * left[q]:.2g}% of y in {labels[q]}. Check that "
             "none of them is that outcome in another form."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,6 +1,5 @@
 """Which rows may trade outcomes under the null hypothesis."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.folds import check_labels
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.study import Study
 
 TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
@@ -121,12 +120,10 @@ def _drawn(study: Study, count: int, blocks: Any, exchange: str | None) -> Schem
         else:
             crossed.append(name)
     if crossed:
-        warnings.warn(
+        warn_user(
             f"Too few rows could trade places within the levels of the confounds {crossed}, so "
             "the permutations cross them. If those levels differ in variance, p-values may be too "
-            "small: pass blocks (--exchange-blocks) within which rows are alike.",
-            DataWarning,
-            stacklevel=4,
+            "small: pass blocks (--exchange-blocks) within which rows are alike."
         )
     return scheme
 

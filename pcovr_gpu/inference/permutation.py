@@ -1,6 +1,5 @@
 """A permutation test of held-out R² or AUC, with all tuning repeated in every permutation."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import IndividualModels
 from pcovr_gpu.estimators.frames import warn_if_misaligned
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.class_metrics import weighted_auc
 from pcovr_gpu.inference.evaluation import number_folds
 from pcovr_gpu.inference.exchange import TIE, Scheme, make_scheme
@@ -144,12 +143,10 @@ def _choose_statistic(job: "_PermutationJob", client: Any) -> str:
         return _SINGLE if study.classes is None else _AUC
     if study.core or not (why := call_once(client, why_outcomes_cannot_be_separated, study, fold)):
         return _SEPARATE
-    warnings.warn(
+    warn_user(
         f"This model cannot be fitted to one outcome at a time ({why}). Its p-values for single "
         "outcomes are therefore valid only if no outcome is predictable, and may be far too small "
-        "otherwise. Report omnibus_p_value, or test each outcome with a model of its own.",
-        DataWarning,
-        stacklevel=3,
+        "otherwise. Report omnibus_p_value, or test each outcome with a model of its own."
     )
     return _JOINT
 

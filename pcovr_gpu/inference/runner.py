@@ -4,7 +4,6 @@ Results are merged in task order, so they do not depend on who computed them or 
 """
 
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pcovr_gpu.archive import StrPath, read_archive, write_archive
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.cluster import results_from_cluster, run_task
 from pcovr_gpu.inference.fingerprint import fingerprint
 from pcovr_gpu.inference.study import Study
@@ -132,12 +131,10 @@ class _Checkpoint:
     def _resume_beside(self) -> tuple[State, int]:
         old = self.path
         self.path = old.with_name(f"{old.stem}-v{CHECKPOINT_VERSION}{old.suffix}")
-        warnings.warn(
+        warn_user(
             f"The checkpoint {old} is from a release whose method for this run has since been "
             f"corrected. It is left as it is; the run is computed anew, with {self.path.name} "
-            "beside it as its checkpoint.",
-            DataWarning,
-            stacklevel=5,
+            "beside it as its checkpoint."
         )
         return self.resume()
 

@@ -1,7 +1,6 @@
 """A model, its data and its nested folds, all checked before any fitting starts."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,7 +21,7 @@ from pcovr_gpu.estimators.frames import warn_if_misaligned
 from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
 from pcovr_gpu.estimators.preparation import screen_in_place, uploaded_once
 from pcovr_gpu.estimators.screening import constant_outcomes, screen, warn_of_constant_folds
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.splits import inner_splits, outer_splits
 from pcovr_gpu.solver.data import Confounds, Fold
 from pcovr_gpu.solver.tune import FoldWeights
@@ -256,10 +255,8 @@ def _warn_of_unseen_levels(confounds: Confounds, folds: list[Fold]) -> None:
         if rows[fold.test].any()
     }
     if unseen:
-        warnings.warn(
+        warn_user(
             f"Some held-out rows have a level of the confounds {sorted(unseen)} that their "
             "training rows lack. They get the training average, so that level's own effect "
-            "stays in their data.",
-            DataWarning,
-            stacklevel=4,
+            "stays in their data."
         )

@@ -1,11 +1,10 @@
 """Find missing predictors, and codes that look like missing values but were not declared."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.primitives import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
@@ -49,11 +48,9 @@ def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
     if found:
         name, codes = next(iter(found.items()))
         more = f" (and {len(found) - 1} more columns have such values)" if len(found) > 1 else ""
-        warnings.warn(
+        warn_user(
             f"{name!r} holds {' and '.join(codes)}, far from its other values{more}. That was used "
-            f"as a number: if it means missing, declare it (--missing={','.join(codes)}).",
-            DataWarning,
-            stacklevel=2,
+            f"as a number: if it means missing, declare it (--missing={','.join(codes)})."
         )
 
 

@@ -1,12 +1,11 @@
 """Read the names, networks and places of an atlas's nodes."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.tables import name_key, read_grid
 
 _NAME_COLUMNS = ("name", "node", "label", "region", "roi", "parcel")
@@ -69,5 +68,5 @@ def _coordinates(path: Path, rows: list[list[str]], axes: list[int]) -> np.ndarr
         reason = "they look like voxel numbers, not MNI millimetres"
     else:
         return places
-    warnings.warn(f"{path}: the coordinates are not used, as {reason}.", DataWarning, stacklevel=2)
+    warn_user(f"{path}: the coordinates are not used, as {reason}.")
     return None

@@ -1,10 +1,8 @@
 """From a matrix, or a vector of one of its triangles, to edges."""
 
-import warnings
-
 import numpy as np
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile
 from pcovr_gpu.io.edges import EdgeLayout, nodes_of_edges
 from pcovr_gpu.io.options import ReadOptions
@@ -75,11 +73,9 @@ def off_diagonal(
     if options.nodes == n - 1 or (shown and options.nodes is None):
         return n - 1, masks[options.edge_order]
     if options.edge_order == "nilearn" and options.nodes is None and options.node_labels is None:
-        warnings.warn(
+        warn_user(
             f"The vectors were taken for the edges of {n} nodes. nilearn keeps the diagonal unless "
-            f"told otherwise: if it did, there are {n - 1}. Say which (--nodes).",
-            DataWarning,
-            stacklevel=2,
+            f"told otherwise: if it did, there are {n - 1}. Say which (--nodes)."
         )
     return n, None
 

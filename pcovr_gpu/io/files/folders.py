@@ -3,13 +3,12 @@
 import glob
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 
 Source = StrPath | Sequence[StrPath]
 
@@ -64,11 +63,9 @@ def warn_of_mixed_files(files: Sequence[Path]) -> None:
             shown = ", ".join(f"{value}: {count}" for value, count in counts.most_common(4))
             mixed.append(f"{key} ({shown})")
     if mixed:
-        warnings.warn(
+        warn_user(
             f"The subjects' files differ in {' and '.join(mixed)}. If that is not meant, give a "
-            "pattern that picks one kind.",
-            DataWarning,
-            stacklevel=2,
+            "pattern that picks one kind."
         )
 
 
@@ -95,11 +92,9 @@ def _in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
     for suffix, _ in Counter(path.suffix.lower() for path in files).most_common(1):
         others = [path.name for path in files if path.suffix.lower() != suffix]
         if others:
-            warnings.warn(
+            warn_user(
                 f"Only the {suffix} files of {folder} were read, not {len(others)} other "
-                f"file{'s' * (len(others) > 1)}: {', '.join(others[:3])}.",
-                DataWarning,
-                stacklevel=2,
+                f"file{'s' * (len(others) > 1)}: {', '.join(others[:3])}."
             )
         files = [path for path in files if path.suffix.lower() == suffix]
     return files

@@ -1,6 +1,5 @@
 """List the variables of `.npz`, MATLAB and HDF5 files, and read each only when it is wanted."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files.limits import optional_module, require_memory, require_room
 from pcovr_gpu.io.files.storage import collect, float_type
 
@@ -89,11 +88,9 @@ def _of_npz(path: Path, contents: Any) -> Variables:
 
 
 def _warn_of_pickle(path: Path, name: str) -> None:
-    warnings.warn(
+    warn_user(
         f"{path}: {name!r} holds pickled objects, which are never loaded. If they are IDs or "
-        "names, save them with .astype(str).",
-        DataWarning,
-        stacklevel=2,
+        "names, save them with .astype(str)."
     )
 
 

@@ -2,13 +2,12 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.subjects.ids import PART, Matching, matchings, same_subjects
 from pcovr_gpu.io.subjects.places import Place, Side
 from pcovr_gpu.io.tables import Table, name_key
@@ -193,11 +192,9 @@ def _overrule(best: _Reading, other: _Reading, i: int) -> None:
     k = i if i in best.matching.pairs else next(iter(best.matching.pairs))
     both = f"one reading matches {best.tell(k)}, and another {other.tell(i)}"
     if (is_firmer or is_closer) and best.is_claimed >= other.is_claimed:
-        warnings.warn(
+        warn_user(
             f"The IDs can be read in two ways: {both}. The first, which is the closer match, was "
-            "used. To be sure, name the ID columns (--id, --x-id).",
-            DataWarning,
-            stacklevel=2,
+            "used. To be sure, name the ID columns (--id, --x-id)."
         )
         return
     raise ValueError(
@@ -222,11 +219,9 @@ def _by_order(predictors: Side, table: Side) -> Pairing:
     rows = _rows_in_order(predictors, table)
     known = ours or theirs
     listing = f" ({', '.join(map(str, known.labels[:3]))}, ...)" if known else ""
-    warnings.warn(
+    warn_user(
         f"No IDs were found that {predictors.title} and {table.title} share, so their rows were "
-        f"matched in order{listing}. Check that both are in that order.",
-        DataWarning,
-        stacklevel=2,
+        f"matched in order{listing}. Check that both are in that order."
     )
     return Pairing([[i] for i in rows.tolist()], ours, theirs, "Matched by row order.")
 

@@ -1,12 +1,11 @@
 """Decide which columns of a table are predictors and outcomes."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from pcovr_gpu.estimators import parameters
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files import is_id_name, is_index_name
 from pcovr_gpu.io.subjects.places import Place, is_distinct
 from pcovr_gpu.io.tables import Table
@@ -43,10 +42,8 @@ def choose_measures(
     if skipped:
         shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:_MOST_NAMED])
         more = f" and {len(skipped) - _MOST_NAMED} more" * (len(skipped) > _MOST_NAMED)
-        warnings.warn(
-            f"{table.path}: {shown}{more} left out of the {role}, as IDs, row numbers or text.",
-            DataWarning,
-            stacklevel=2,
+        warn_user(
+            f"{table.path}: {shown}{more} left out of the {role}, as IDs, row numbers or text."
         )
     kept = [j for j in free if j not in skipped]
     if not kept:
@@ -54,11 +51,9 @@ def choose_measures(
     _check_names(table, kept)
     for j in set(kept) - by_name:
         if j in (0, len(table.names) - 1) and _could_be_id(table, j):
-            warnings.warn(
+            warn_user(
                 f"{table.path}: {table.names[j]!r} is among the {role}, but like an ID it holds a "
-                "different whole number in each row. If it is one, say so (--id).",
-                DataWarning,
-                stacklevel=2,
+                "different whole number in each row. If it is one, say so (--id)."
             )
     return kept
 

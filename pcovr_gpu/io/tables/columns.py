@@ -1,7 +1,6 @@
 """A table whose cells stay as they were written until a column's role is known."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.tables.cells import (
     AmbiguousNumberError,
     has_no_number,
@@ -159,9 +158,7 @@ class Table:
         columns = {j: self._typed(j, mixed) for j in range(len(self.names))}
         if mixed:
             more = f" (and so were {len(mixed) - 1} more)" * (len(mixed) > 1)
-            warnings.warn(
-                f"{mixed[0]} The column was kept as text{more}.", DataWarning, stacklevel=3
-            )
+            warn_user(f"{mixed[0]} The column was kept as text{more}.")
         return pd.DataFrame(columns).set_axis(self.names, axis=1)
 
     def _typed(self, j: int, mixed: list[str]) -> Any:

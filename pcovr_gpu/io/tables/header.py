@@ -1,13 +1,12 @@
 """Find the header and the body among the rows of a text file or a worksheet."""
 
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.tables.cells import find_decimal, is_number, is_value, to_number
 from pcovr_gpu.io.tables.columns import Table, name_key
@@ -106,11 +105,9 @@ def _count_descriptions(path: Path, rows: list[list[Any]], lines: list[int]) -> 
             return 0
         if len(words) > 1 and len(set(words)) == 1:
             return 0
-    warnings.warn(
+    warn_user(
         f"{path}: the text in {listed('line', lines[:count])} ({rows[0][0][:40]!r}, ...) describes "
-        "the columns, and was skipped. If it is a subject's, pass --skip-rows 0.",
-        DataWarning,
-        stacklevel=2,
+        "the columns, and was skipped. If it is a subject's, pass --skip-rows 0."
     )
     return count
 
@@ -121,11 +118,9 @@ def _is_prose(row: list[Any]) -> bool:
 
 def _warn_of_notes(path: Path, grid: Grid, stop: int) -> None:
     if stop < len(grid.rows):
-        warnings.warn(
+        warn_user(
             f"{path}: the text from line {grid.lines[stop]} on ({grid.rows[stop][0][:40]!r}) was "
-            "taken for a note, not for data.",
-            DataWarning,
-            stacklevel=2,
+            "taken for a note, not for data."
         )
 
 

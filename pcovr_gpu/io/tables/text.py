@@ -6,13 +6,12 @@ import gzip
 import io
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pcovr_gpu.exceptions import DataWarning
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files import reading, require_memory, require_small_text
 from pcovr_gpu.io.tables.cells import is_number
 
@@ -96,11 +95,9 @@ def decode(path: Path, encoding: str | None = None) -> str:
         if marked or encoding:
             raise ValueError(f"{path} is not text in the encoding {marked or encoding}.") from error
         text = raw.decode("cp1252", errors="replace")
-        warnings.warn(
+        warn_user(
             f"{path} is not UTF-8, and was read as Windows-1252. Numbers are unaffected; if names "
-            "look wrong, give the encoding (--encoding).",
-            DataWarning,
-            stacklevel=2,
+            "look wrong, give the encoding (--encoding)."
         )
     if "\0" in text:
         raise ValueError(

@@ -1,6 +1,5 @@
 """Compiled stand-ins for `roots.py`, each checked against it when a device first uses it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
@@ -10,6 +9,7 @@ import numpy as np
 from pcovr_gpu.backend import Array, as_like, device_of, library_of, namespace, to_numpy
 from pcovr_gpu.backend.cuda import Launch
 from pcovr_gpu.backend.trials import findings_for
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.eigen.roots import MOST_STEPS, STEP_TOLERANCE, find_roots, tiles, turn_rows
 from pcovr_gpu.solver.primitives import constant
 
@@ -99,11 +99,10 @@ def _checked_kernel(like: Array) -> Kernel:
         if isinstance(error, ModuleNotFoundError) and error.name in ("numba", "cupy"):
             return REFERENCE
         reason = f"{type(error).__name__}: {error}"
-    warnings.warn(
+    warn_user(
         f"The compiled kernel is not used with {library.name} on {library.device_name(device)} "
         f"({reason}). Results are the same without it, but searches and permutations are slower.",
         RuntimeWarning,
-        stacklevel=2,
     )
     return REFERENCE
 

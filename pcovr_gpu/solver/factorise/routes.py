@@ -1,6 +1,5 @@
 """Factorise folds by the fastest route that is accurate for them."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -8,7 +7,7 @@ from typing import TypeVar
 
 from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.backend.threads import map_in_threads
-from pcovr_gpu.exceptions import AccuracyWarning
+from pcovr_gpu.exceptions import AccuracyWarning, warn_user
 from pcovr_gpu.solver.data import Fold, Problem, ScaledFold, scale_folds, scale_whole
 from pcovr_gpu.solver.factorise.basis import Basis, basis_from_gram, basis_from_svd, svd_cutoff
 from pcovr_gpu.solver.factorise.direct import try_direct
@@ -42,7 +41,7 @@ class Factoriser:
     ) -> None:
         self.problem, self.plan, self.solver, self.reusable = problem, plan, solver, reusable
         self.routes: set[str] = set()
-        self._direct_may_serve = not reusable
+        self._direct_may_serve, self._is_inaccurate = not reusable, False
         wide = problem.X.is_wide
         self._grams = WideGrams(problem) if wide else TallGrams(problem, compress=not reusable)
         # Rounding in a Gram matrix grows by its condition number: allow 1e-9, or 1e-2 in float32.
@@ -87,6 +86,14 @@ class Factoriser:
             return None if found is None else (found.route, use(found))
 
         for members, done in zip(stacks, map_in_threads(attempt, stacks, n_threads), strict=True):
+            if self._is_inaccurate:  # a worker thread has no line of the user's to warn at
+                self._is_inaccurate = False
+                warn_user(
+                    "X is too ill-conditioned for solver='gram', which squares its condition number: "
+                    "results may be inaccurate. Use solver='auto' or solver='svd', or add a "
+                    "ridge term.",
+                    AccuracyWarning,
+                )
             if intent.direct_alpha and (done is None or done[0] != "direct"):
                 self._direct_may_serve = False  # the other folds would most likely fail as well
             if done is None:
@@ -121,13 +128,7 @@ class Factoriser:
         if not self._is_accurate(basis, vectors, gram, folds, intent):
             if self.solver != "gram":
                 return None
-            warnings.warn(
-                "X is too ill-conditioned for solver='gram', which squares its condition number: "
-                "results may be inaccurate. Use solver='auto' or solver='svd', or add a "
-                "ridge term.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+            self._is_inaccurate = True
         return self._with_u(basis, folds) if self.reusable and basis.u is None else basis
 
     def _is_accurate(

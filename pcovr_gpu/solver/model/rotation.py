@@ -1,6 +1,5 @@
 """Rotations of the predictor loadings toward a simple pattern, without Kaiser normalisation."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.optimize
 from sklearn.exceptions import ConvergenceWarning
 
 from pcovr_gpu.backend import Array, namespace, to_numpy
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.primitives import constant
 
 ROTATIONS = ("varimax", "quartimin", "promax")
@@ -61,11 +61,10 @@ def _best_of_starts(method: _Method, loadings: Array) -> np.ndarray:
     results = [method(loadings, start) for start in (np.eye(R), *map(nearest_orthogonal, random))]
     _, turn, converged = min(results, key=lambda result: result[0])
     if not converged:
-        warnings.warn(
+        warn_user(
             f"The rotation of {R} components did not converge. Predictions are unaffected; for "
             "stable loadings keep fewer components (max_components or adaptive).",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return turn
 
