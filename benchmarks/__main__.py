@@ -15,7 +15,7 @@ from benchmarks.floors import literal_fit, wide_floor
 from benchmarks.measure import Work, parser, peak_resident_bytes, record, seconds
 from pcovr_gpu import PcovRnnpCV
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
-from pcovr_gpu.report.style import BLUE, GREY
+from pcovr_gpu.report.plots.style import BLUE, GREY
 from pcovr_gpu.simulate import connectome_study
 
 Row = dict[str, Any]

@@ -25,9 +25,8 @@ from pcovr_gpu import (
     permutation_test,
 )
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
-from pcovr_gpu.estimators.inputs import check_training_data
-from pcovr_gpu.estimators.preparation import set_up
-from pcovr_gpu.estimators.screening import screen
+from pcovr_gpu.estimators.checks import check_training_data, screen
+from pcovr_gpu.estimators.engine import set_up
 from pcovr_gpu.io import load_dataset, read_connectomes
 from pcovr_gpu.simulate import connectome_study, gaussian_study
 

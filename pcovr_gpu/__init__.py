@@ -75,7 +75,7 @@ def __getattr__(name: str) -> Any:
     if name in _PARTS:
         return importlib.import_module(f"{__name__}.{name}")
     for part in map(__getattr__, _PARTS if name in __all__ else ()):
-        if name in part.__all__:
+        if hasattr(part, name):
             return getattr(part, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.estimators.parameters import integer, refuse
+from pcovr_gpu.estimators.checks import integer, refuse
 
 _SCORE_SD = 50.0
 _STRUCTURED_SHARE = 0.8  # of the noise in X, in the second design

@@ -1,8 +1,17 @@
 """Which array library and device do the work. Nothing else in the package knows CuPy or torch."""
 
-from pcovr_gpu.backend.choice import Backend, list_backends, resolve_backend
+from pcovr_gpu.backend.choice import (
+    Backend,
+    dtype_name,
+    list_backends,
+    portable_device,
+    resolve_backend,
+)
+from pcovr_gpu.backend.cuda import Launch
 from pcovr_gpu.backend.host import format_bytes, free_host_memory, parse_bytes
 from pcovr_gpu.backend.library import Array
+from pcovr_gpu.backend.linalg import eigh_descending, stacks_eigh, svd, try_solve
+from pcovr_gpu.backend.threads import map_in_threads
 from pcovr_gpu.backend.transfer import (
     as_like,
     device_of,
@@ -14,22 +23,10 @@ from pcovr_gpu.backend.transfer import (
     take,
     to_numpy,
 )
-
-__all__ = [
-    "Array",
-    "Backend",
-    "as_like",
-    "device_of",
-    "format_bytes",
-    "free_host_memory",
-    "in_kind",
-    "is_foreign_array",
-    "is_read_through_host",
-    "library_of",
-    "list_backends",
-    "namespace",
-    "parse_bytes",
-    "resolve_backend",
-    "take",
-    "to_numpy",
-]
+from pcovr_gpu.backend.trials import (
+    MATRICES_BEFORE_TRIAL,
+    TRIAL_MATRICES,
+    findings_for,
+    size_class,
+    timed,
+)

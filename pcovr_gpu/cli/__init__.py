@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from pcovr_gpu._version import __version__
-from pcovr_gpu.cli import commands
-from pcovr_gpu.cli.help import SectionedCommand
-from pcovr_gpu.cli.shell import as_command
+from pcovr_gpu.cli import signatures
+from pcovr_gpu.cli.terminal import SectionedCommand, as_command
 
 _VERSION = f"pcovr_gpu {__version__}"
 
@@ -20,7 +19,7 @@ app = typer.Typer(
 )
 
 for _name in ("demo", "fit", "evaluate", "predict", "doctor"):
-    app.command(_name, cls=SectionedCommand)(as_command(getattr(commands, _name)))
+    app.command(_name, cls=SectionedCommand)(as_command(getattr(signatures, _name)))
 
 
 def _print_version(wanted: bool) -> None:

@@ -15,20 +15,36 @@ from sklearn.base import (
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from pcovr_gpu.backend import Array, in_kind, is_foreign_array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.backend.choice import dtype_name, portable_device
-from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
-from pcovr_gpu.estimators.fitting import Fitted, run_fit
-from pcovr_gpu.estimators.frames import check_same_names, column_names, warn_if_misaligned
-from pcovr_gpu.estimators.inputs import (
+from pcovr_gpu.backend import (
+    Array,
+    dtype_name,
+    in_kind,
+    is_foreign_array,
+    namespace,
+    portable_device,
+    resolve_backend,
+    to_numpy,
+)
+from pcovr_gpu.estimators.checks import (
     TrainingData,
     check_matrix,
     check_outcomes,
+    check_same_names,
     check_training_data,
     check_weights,
+    column_names,
+    parameters,
+    warn_if_misaligned,
 )
-from pcovr_gpu.estimators.preparation import set_up
+from pcovr_gpu.estimators.engine import (
+    Fitted,
+    NewRows,
+    centred_product,
+    check_new_rows,
+    outcome_offset,
+    run_fit,
+    set_up,
+)
 from pcovr_gpu.solver.tune import CompactSearch, Search, Tuned
 
 _NOT_TUNED = (

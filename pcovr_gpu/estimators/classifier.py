@@ -12,16 +12,29 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, as_like, in_kind, resolve_backend, to_numpy
-from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows
-from pcovr_gpu.estimators.classes import check_class_labels, check_classified_data
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    already_screened,
+    check_class_labels,
+    check_classified_data,
+    check_labels,
+    check_weights,
+    class_codes,
+    column_names,
+    make_folds,
+    parameters,
+    warn_if_misaligned,
+)
 from pcovr_gpu.estimators.compact import CompactBase
-from pcovr_gpu.estimators.fitting import Fitted, run_fit
-from pcovr_gpu.estimators.folds import check_labels, make_folds
-from pcovr_gpu.estimators.frames import column_names, warn_if_misaligned
-from pcovr_gpu.estimators.inputs import TrainingData, check_weights, class_codes
-from pcovr_gpu.estimators.preparation import Setup, set_up
-from pcovr_gpu.estimators.screening import already_screened
+from pcovr_gpu.estimators.engine import (
+    Fitted,
+    NewRows,
+    Setup,
+    centred_product,
+    check_new_rows,
+    run_fit,
+    set_up,
+)
 from pcovr_gpu.solver.model import calibrate, with_first_class
 from pcovr_gpu.solver.tune import held_out_sets
 

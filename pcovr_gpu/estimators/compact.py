@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR, ComponentModel
-from pcovr_gpu.estimators.fitting import Fitted
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.engine import Fitted
 from pcovr_gpu.exceptions import TuningWarning, warn_user
 from pcovr_gpu.solver.tune import (
     COMPACT_RIDGES,

@@ -9,11 +9,10 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.backend import Array, in_kind, namespace, resolve_backend, take, to_numpy
-from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.inputs import check_predictors
-from pcovr_gpu.estimators.preparation import budget_of
+from pcovr_gpu.estimators.checks import check_predictors, parameters
+from pcovr_gpu.estimators.engine import budget_of
+from pcovr_gpu.solver import Logarithms, matrix_logarithms
 from pcovr_gpu.solver.data import Matrix, storage_bytes
-from pcovr_gpu.solver.embedding import Logarithms, matrix_logarithms
 
 _COPIES = 8  # of a batch of matrices that are held at once
 _HOST_BATCH = 1_000_000  # values; more only miss a CPU's cache

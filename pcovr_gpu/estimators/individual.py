@@ -9,14 +9,24 @@ from sklearn.base import MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, as_like, in_kind, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.applying import NewRows, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.estimators.base import BasePCovR, DeviceRegressor, takes_partial_outcomes
-from pcovr_gpu.estimators.fitting import Fitted, run_fit
-from pcovr_gpu.estimators.frames import warn_if_misaligned
-from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
-from pcovr_gpu.estimators.preparation import screen_in_place, set_up
-from pcovr_gpu.estimators.screening import already_screened
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    already_screened,
+    check_training_data,
+    parameters,
+    warn_if_misaligned,
+)
+from pcovr_gpu.estimators.engine import (
+    Fitted,
+    NewRows,
+    centred_product,
+    check_new_rows,
+    outcome_offset,
+    run_fit,
+    screen_in_place,
+    set_up,
+)
 
 
 class IndividualModels(MetaEstimatorMixin, DeviceRegressor):

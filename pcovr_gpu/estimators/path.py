@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators.applying import centred_product, check_new_rows, outcome_offset
+from pcovr_gpu.estimators.engine import centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.solver.tune import PenaltyPath
 
 

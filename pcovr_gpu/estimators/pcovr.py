@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR
-from pcovr_gpu.estimators.fitting import Fitted
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.engine import Fitted
 from pcovr_gpu.solver.tune import CountSearch, Tuned
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.base import clone
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import parameters
 from pcovr_gpu.estimators.base import BasePCovR
-from pcovr_gpu.estimators.fitting import Fitted
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.engine import Fitted
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
 from pcovr_gpu.solver.tune import Alphas, PenaltySearch, Tuned
 

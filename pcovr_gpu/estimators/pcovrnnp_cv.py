@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from pcovr_gpu.estimators import parameters
-from pcovr_gpu.estimators.fitting import Fitted
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.engine import Fitted
 from pcovr_gpu.estimators.path import FittedPath
 from pcovr_gpu.estimators.pcovrnnp import PenalisedPCovR
 from pcovr_gpu.solver.tune import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch, Tuned

@@ -1,15 +1,26 @@
 """From a fitted model to a finding: held-out accuracy, p-values and stability."""
 
-from pcovr_gpu.inference.classification import ClassifierEvaluation
-from pcovr_gpu.inference.comparison import compare
-from pcovr_gpu.inference.evaluation import evaluate
-from pcovr_gpu.inference.held_out import Evaluation
-from pcovr_gpu.inference.intervals import prediction_intervals
-from pcovr_gpu.inference.patterns import PatternTest, pattern_test
-from pcovr_gpu.inference.permutation import PermutationTest, permutation_test
-from pcovr_gpu.inference.reliability import Reliability, split_half
-from pcovr_gpu.inference.replication import calibrate_and_validate
-from pcovr_gpu.inference.resampling import Bootstrap, Stability, bootstrap
+import sys
+
+from pcovr_gpu.inference.accuracy import (
+    ClassifierEvaluation,
+    Evaluation,
+    PermutationTest,
+    calibrate_and_validate,
+    compare,
+    evaluate,
+    permutation_test,
+    prediction_intervals,
+)
+from pcovr_gpu.inference.structure import (
+    Bootstrap,
+    PatternTest,
+    Reliability,
+    Stability,
+    bootstrap,
+    pattern_test,
+    split_half,
+)
 
 __all__ = [
     "Bootstrap",
@@ -28,3 +39,10 @@ __all__ = [
     "prediction_intervals",
     "split_half",
 ]
+
+# Pickles name the module that held their class. Releases kept the results in these.
+for _module in (
+    "classification", "evaluation", "held_out", "patterns", "permutation", "reliability",
+    "resampling",
+):  # fmt: skip
+    sys.modules[f"{__name__}.{_module}"] = sys.modules[__name__]

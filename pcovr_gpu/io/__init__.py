@@ -3,8 +3,11 @@
 from pcovr_gpu.io.connectomes import Connectomes, read_connectomes
 from pcovr_gpu.io.dataset import Dataset, load_dataset
 from pcovr_gpu.io.edges import EdgeLayout
+from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.models import load, load_metadata, save
+from pcovr_gpu.io.new_subjects import load_confounds, load_predictors
 from pcovr_gpu.io.options import ReadOptions
+from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.io.tables import read_table
 
 __all__ = [

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import Source, collect, single_file
 from pcovr_gpu.io.missing import MISSING_POLICIES, find_missing, missing_error, warn_of_codes

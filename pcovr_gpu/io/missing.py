@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.solver.primitives import slices
+from pcovr_gpu.solver import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
 

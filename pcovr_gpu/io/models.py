@@ -19,9 +19,9 @@ from pcovr_gpu.estimators import (
     PCovRClassifier,
     PcovRnnp,
     PcovRnnpCV,
-    parameters,
+    split_embedding,
 )
-from pcovr_gpu.estimators.embedding import split_embedding
+from pcovr_gpu.estimators.checks import parameters
 
 # Version 2 may hold confounds, which a reader of version 1 would ignore in silence.
 MODEL_VERSION = 2

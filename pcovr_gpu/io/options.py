@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators.checks import parameters
 
 CONNECTIVITIES = ("correlation", "partial", "shrunk-partial")
 ASYMMETRIES = ("error", "average", "upper", "lower")

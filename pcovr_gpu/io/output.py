@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from pcovr_gpu.solver.primitives import slices
+from pcovr_gpu.solver import slices
 
 _CHUNK = 1_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@")

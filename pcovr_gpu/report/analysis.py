@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import IndividualModels, MatrixLog, PCovRClassifier
-from pcovr_gpu.estimators.classes import check_classified_data, indicator_names
-from pcovr_gpu.estimators.compact import CompactBase
-from pcovr_gpu.estimators.embedding import split_embedding
-from pcovr_gpu.estimators.folds import check_labels
-from pcovr_gpu.estimators.inputs import TrainingData, check_training_data
-from pcovr_gpu.estimators.screening import already_screened
+from pcovr_gpu.estimators import (
+    CompactBase,
+    IndividualModels,
+    MatrixLog,
+    PCovRClassifier,
+    split_embedding,
+)
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    already_screened,
+    check_classified_data,
+    check_labels,
+    check_training_data,
+    indicator_names,
+)
 from pcovr_gpu.inference import (
     Bootstrap,
     ClassifierEvaluation,
@@ -23,9 +31,12 @@ from pcovr_gpu.inference import (
     PermutationTest,
     Reliability,
 )
-from pcovr_gpu.inference.curves import component_curves
-from pcovr_gpu.inference.distances import row_distances
-from pcovr_gpu.inference.patterns import mean_patterns, standardised_patterns
+from pcovr_gpu.inference.structure import (
+    component_curves,
+    mean_patterns,
+    row_distances,
+    standardised_patterns,
+)
 from pcovr_gpu.io import Dataset
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.inference import Stability
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.brain_plots import can_draw_brain, plot_circle, plot_glass_brain
 from pcovr_gpu.report.pictures import Picture, picture
+from pcovr_gpu.report.plots import can_draw_brain, plot_circle, plot_glass_brain
 
 _TOP = 10
 _BRAIN, _CIRCLE = (5.4, 2.2), (3.7, 3.9)  # inches

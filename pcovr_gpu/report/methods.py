@@ -9,10 +9,10 @@ import numpy as np
 
 from pcovr_gpu._version import __version__
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import PCovR, PcovRnnpCV, parameters
-from pcovr_gpu.estimators.confounds import Coding
+from pcovr_gpu.estimators import PCovR, PcovRnnpCV
+from pcovr_gpu.estimators.checks import Coding, parameters
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.model_plots import fold_weights
+from pcovr_gpu.report.plots import fold_weights
 
 _CREDIT = (
     'Liu, Verbeij, Weeda and de Rooij, "Principal Covariate Regression with Nuclear Norm Penalty"'

@@ -12,29 +12,29 @@ import pandas as pd
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.inference import ClassifierEvaluation
-from pcovr_gpu.inference.distances import MOST_COMPONENTS
+from pcovr_gpu.inference.structure import MOST_COMPONENTS
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.brain_plots import TOP_EDGES, can_draw_brain
-from pcovr_gpu.report.class_plots import plot_calibration, plot_roc
 from pcovr_gpu.report.findings import edge_pictures, findings
-from pcovr_gpu.report.inference_plots import (
-    plot_by_label,
-    plot_distances,
-    plot_intervals,
-    plot_null,
-    plot_predictions,
-)
 from pcovr_gpu.report.methods import methods_paragraph, shown
-from pcovr_gpu.report.model_plots import (
-    plot_component_curve,
-    plot_cv_curve,
-    plot_edge_map,
-    plot_loadings,
-    plot_ridge_curve,
-    plot_spectrum,
-)
 from pcovr_gpu.report.opening import opening
 from pcovr_gpu.report.pictures import Picture, picture
+from pcovr_gpu.report.plots import (
+    TOP_EDGES,
+    can_draw_brain,
+    plot_by_label,
+    plot_calibration,
+    plot_component_curve,
+    plot_cv_curve,
+    plot_distances,
+    plot_edge_map,
+    plot_intervals,
+    plot_loadings,
+    plot_null,
+    plot_predictions,
+    plot_ridge_curve,
+    plot_roc,
+    plot_spectrum,
+)
 
 MOST_OUTCOMES = 12  # that get plots of their own
 _MOST_MAPS, _MOST_COMPONENTS, _MOST_ITEMS, _MOST_LABELS = 6, 12, 40, 60

@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from pcovr_gpu.report.style import plain
+from pcovr_gpu.report.plots import plain
 
 
 @dataclass(frozen=True)

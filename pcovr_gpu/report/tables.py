@@ -8,11 +8,11 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.confounds import Coding
+from pcovr_gpu.estimators.checks import Coding
 from pcovr_gpu.inference import ClassifierEvaluation, Stability
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.methods import versions
-from pcovr_gpu.report.model_plots import component_counts, loss_curve
+from pcovr_gpu.report.plots import component_counts, loss_curve
 
 TABLES = (
     "coefficients", "weights", "loadings", "outcome_loadings", "scores", "cv_curve", "dropped",

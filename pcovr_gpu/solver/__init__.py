@@ -4,6 +4,8 @@ The four steps of the method are public. The subpackages serve the estimators, w
 takes X through them in order: data, factorise, tune, model.
 """
 
+from pcovr_gpu.solver.embedding import Logarithms, matrix_logarithms
+from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices
 from pcovr_gpu.solver.steps import GramRoot, Spectrum, gram_sqrt, joint_svd, ols, soft_threshold
 
 __all__ = ["GramRoot", "Spectrum", "gram_sqrt", "joint_svd", "ols", "soft_threshold"]

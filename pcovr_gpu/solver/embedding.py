@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, namespace, take
-from pcovr_gpu.backend.linalg import eigh_descending
+from pcovr_gpu.backend import Array, eigh_descending, namespace, take
 from pcovr_gpu.solver.primitives import eps_of, keep_where
 
 _ROUNDING = 1e-4  # of correlations that were written with few decimals

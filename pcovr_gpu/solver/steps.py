@@ -19,8 +19,7 @@ True
 from dataclasses import dataclass
 from typing import Any
 
-from pcovr_gpu.backend import Array, as_like, namespace
-from pcovr_gpu.backend.linalg import eigh_descending, svd
+from pcovr_gpu.backend import Array, as_like, eigh_descending, namespace, svd
 from pcovr_gpu.solver.primitives import (
     add_to_diagonal,
     eps_of,

@@ -20,9 +20,9 @@ from pcovr_gpu import (
     load,
     permutation_test,
 )
-from pcovr_gpu.cli import doctor, results
+from pcovr_gpu.cli.commands import doctor, results
 from pcovr_gpu.cli.options.model import ModelOptions
-from pcovr_gpu.estimators import preparation
+from pcovr_gpu.estimators.engine import preparation
 from pcovr_gpu.io import EdgeLayout
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.conftest import GPUS
@@ -153,7 +153,7 @@ def test_a_failing_step_leaves_those_before_it(pcovr, monkeypatch):
     def fail(*args, **kwargs):
         raise MemoryError
 
-    monkeypatch.setattr("pcovr_gpu.cli.evaluate.ridge_baseline", fail)
+    monkeypatch.setattr("pcovr_gpu.cli.commands.evaluate.ridge_baseline", fail)
     result = pcovr(f"{line} --overwrite --seed 1 --permutations 3 --baseline", 1)
     [folder] = Path().glob("out-unfinished-*")
     assert folder.name in result.stderr

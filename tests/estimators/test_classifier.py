@@ -7,8 +7,8 @@ from sklearn.utils import estimator_checks
 
 from pcovr_gpu import CompactPCovR, PCovRClassifier, load, save
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.classes import check_classified_data
-from pcovr_gpu.estimators.preparation import set_up
+from pcovr_gpu.estimators.checks import check_classified_data
+from pcovr_gpu.estimators.engine import set_up
 from pcovr_gpu.solver.model.calibration import calibrate
 from tests.support import assert_close, make_data
 

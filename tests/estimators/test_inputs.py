@@ -5,7 +5,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GroupKFold, KFold
 
 from pcovr_gpu import AccuracyWarning, PCovR, PcovRnnp, PcovRnnpCV
-from pcovr_gpu.estimators.folds import check_labels, make_folds
+from pcovr_gpu.estimators.checks import check_labels, make_folds
 from tests import oracle
 from tests.support import assert_close, folds_of, ignore_odd_data, make_data, shaped
 

@@ -4,7 +4,7 @@ from scipy.linalg import orthogonal_procrustes
 from sklearn.linear_model import LinearRegression, Ridge
 
 from pcovr_gpu import PCovR, PcovRnnp, PcovRnnpCV, bootstrap
-from pcovr_gpu.inference.exchange import generator_for
+from pcovr_gpu.inference.design import generator_for
 from tests.solver.factorise.test_memory import peak_of
 from tests.support import assert_close, make_data, shaped
 

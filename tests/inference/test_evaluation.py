@@ -24,7 +24,7 @@ from pcovr_gpu import (
     compare,
     evaluate,
 )
-from pcovr_gpu.inference.splits import inner_splits, outer_splits
+from pcovr_gpu.inference.design.splits import inner_splits, outer_splits
 from tests.support import assert_close, folds_of, ignore_odd_data, make_data, shaped
 
 X, Y = make_data(60, 8)

@@ -14,9 +14,8 @@ from pcovr_gpu import (
     evaluate,
     permutation_test,
 )
-from pcovr_gpu.inference import refitting
-from pcovr_gpu.inference.exchange import make_scheme
-from pcovr_gpu.inference.study import make_study
+from pcovr_gpu.inference.accuracy import refitting
+from pcovr_gpu.inference.design import make_scheme, make_study
 from pcovr_gpu.solver.factorise import basis
 from tests.support import SHAPES, assert_close, ignore_instability, make_data, shaped
 

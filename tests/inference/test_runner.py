@@ -12,7 +12,9 @@ import pytest
 
 from pcovr_gpu import DataWarning, PcovRnnpCV, bootstrap, evaluate, permutation_test
 from pcovr_gpu.archive import read_archive
-from pcovr_gpu.inference import permutation, resampling, runner
+from pcovr_gpu.inference.accuracy import permutation
+from pcovr_gpu.inference.running import runner
+from pcovr_gpu.inference.structure import resampling
 from tests.stored.runs import RUNS
 from tests.support import assert_close, make_data
 

@@ -14,16 +14,3 @@ from pcovr_gpu.io.connectomes.one_subject import (
     is_one_subjects_layout,
     without_codes,
 )
-
-__all__ = [
-    "Connectomes",
-    "SubjectFile",
-    "averaged",
-    "from_array",
-    "from_files",
-    "from_table",
-    "is_one_subjects_layout",
-    "read_connectomes",
-    "read_whole_file",
-    "without_codes",
-]

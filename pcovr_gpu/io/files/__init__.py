@@ -26,29 +26,3 @@ from pcovr_gpu.io.files.limits import (
 )
 from pcovr_gpu.io.files.names import is_id_name, is_index_name
 from pcovr_gpu.io.files.storage import allocate, collect, float_type
-
-__all__ = [
-    "ARRAY_SUFFIXES",
-    "MOST_TABLE_CELLS",
-    "Source",
-    "StoredArray",
-    "allocate",
-    "as_texts",
-    "collect",
-    "float_type",
-    "is_id_name",
-    "is_index_name",
-    "list_files",
-    "naming_memory_errors",
-    "optional_module",
-    "read_array",
-    "read_columns",
-    "reading",
-    "require_memory",
-    "require_room",
-    "require_small_text",
-    "require_small_workbook",
-    "single_file",
-    "subject_labels",
-    "warn_of_mixed_files",
-]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.estimators.frames import label_of
+from pcovr_gpu.estimators.checks import label_of
 from pcovr_gpu.io.files.limits import reading
 from pcovr_gpu.io.files.variables import Variables, open_variables, read_npy
 

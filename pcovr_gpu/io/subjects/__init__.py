@@ -17,22 +17,3 @@ from pcovr_gpu.io.subjects.places import (
     with_id_file,
 )
 from pcovr_gpu.io.subjects.roles import choose_measures, named_columns
-
-__all__ = [
-    "Labels",
-    "Pairing",
-    "Phenotypes",
-    "Place",
-    "Side",
-    "category_labels",
-    "choose_measures",
-    "finite_numbers",
-    "named_columns",
-    "own_subjects",
-    "pair_rows",
-    "read_phenotypes",
-    "side_of_array",
-    "side_of_files",
-    "side_of_table",
-    "with_id_file",
-]

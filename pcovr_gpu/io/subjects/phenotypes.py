@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.subjects.roles import choose_measures
 from pcovr_gpu.io.tables import Table, name_key
 

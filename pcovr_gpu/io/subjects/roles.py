@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcovr_gpu.estimators import parameters
+from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files import is_id_name, is_index_name
 from pcovr_gpu.io.subjects.places import Place, is_distinct

@@ -6,19 +6,3 @@ from pcovr_gpu.io.tables.formats import open_table, read_table, table_from_text
 from pcovr_gpu.io.tables.header import are_label_numbers
 from pcovr_gpu.io.tables.packages import PACKAGE_SUFFIXES
 from pcovr_gpu.io.tables.text import MEMORY_PER_PLAIN_BYTE, decode, read_grid
-
-__all__ = [
-    "MEMORY_PER_PLAIN_BYTE",
-    "PACKAGE_SUFFIXES",
-    "Table",
-    "are_label_numbers",
-    "decode",
-    "is_blank_label",
-    "is_number",
-    "name_key",
-    "numeric_codes",
-    "open_table",
-    "read_grid",
-    "read_table",
-    "table_from_text",
-]

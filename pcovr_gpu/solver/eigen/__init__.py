@@ -4,13 +4,3 @@ from pcovr_gpu.solver.eigen.kernels import kernel_for
 from pcovr_gpu.solver.eigen.krylov import Wanted, leading_eigenpairs
 from pcovr_gpu.solver.eigen.ritz import leading_of_update
 from pcovr_gpu.solver.eigen.secular import describe_choices, low_rank_update, secular_pays
-
-__all__ = [
-    "Wanted",
-    "describe_choices",
-    "kernel_for",
-    "leading_eigenpairs",
-    "leading_of_update",
-    "low_rank_update",
-    "secular_pays",
-]

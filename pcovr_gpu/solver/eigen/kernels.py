@@ -6,9 +6,16 @@ from importlib import resources
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, as_like, device_of, library_of, namespace, to_numpy
-from pcovr_gpu.backend.cuda import Launch
-from pcovr_gpu.backend.trials import findings_for
+from pcovr_gpu.backend import (
+    Array,
+    Launch,
+    as_like,
+    device_of,
+    findings_for,
+    library_of,
+    namespace,
+    to_numpy,
+)
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.eigen.roots import MOST_STEPS, STEP_TOLERANCE, find_roots, tiles, turn_rows
 from pcovr_gpu.solver.primitives import constant

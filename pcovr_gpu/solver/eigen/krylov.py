@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, device_of, namespace, to_numpy
-from pcovr_gpu.backend.linalg import eigh_descending
+from pcovr_gpu.backend import Array, device_of, eigh_descending, namespace, to_numpy
 from pcovr_gpu.solver.primitives import constant, eps_of, gaussian_probes, keep_where, positions
 from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 

@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, device_of, namespace, take, to_numpy
-from pcovr_gpu.backend.linalg import eigh_descending
+from pcovr_gpu.backend import Array, device_of, eigh_descending, namespace, take, to_numpy
 from pcovr_gpu.solver.primitives import add_to_diagonal, constant, eps_of, reciprocal_or_zero
 from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 

@@ -9,14 +9,19 @@ from functools import partial
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, device_of, library_of, namespace, to_numpy
-from pcovr_gpu.backend.linalg import eigh_descending, stacks_eigh
-from pcovr_gpu.backend.trials import (
+from pcovr_gpu.backend import (
     MATRICES_BEFORE_TRIAL,
     TRIAL_MATRICES,
+    Array,
+    device_of,
+    eigh_descending,
     findings_for,
+    library_of,
+    namespace,
     size_class,
+    stacks_eigh,
     timed,
+    to_numpy,
 )
 from pcovr_gpu.solver.eigen.kernels import REFERENCE, kernel_for
 from pcovr_gpu.solver.primitives import add_to_diagonal, eps_of, gaussian_probes, positions

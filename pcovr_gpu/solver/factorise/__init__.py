@@ -19,22 +19,3 @@ from pcovr_gpu.solver.factorise.memory import (
 )
 from pcovr_gpu.solver.factorise.routes import Factoriser, Intent
 from pcovr_gpu.solver.factorise.span import Span
-
-__all__ = [
-    "Basis",
-    "Components",
-    "Factorisation",
-    "Factoriser",
-    "Intent",
-    "Job",
-    "MemoryPlan",
-    "Projection",
-    "Setting",
-    "Span",
-    "block_size",
-    "memory_budget",
-    "plan_memory",
-    "projection_of",
-    "retry_when_out_of_memory",
-    "ridge_strength",
-]

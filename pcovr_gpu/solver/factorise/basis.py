@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from pcovr_gpu.backend import Array, namespace
-from pcovr_gpu.backend.linalg import svd
+from pcovr_gpu.backend import Array, namespace, svd
 from pcovr_gpu.solver.data import FoldSummary, HeldOutOutcomes, Problem, ScaledFold, summarise
 from pcovr_gpu.solver.eigen import (
     Wanted,

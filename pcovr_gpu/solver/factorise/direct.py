@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, namespace
-from pcovr_gpu.backend.linalg import eigh_descending, try_solve
+from pcovr_gpu.backend import Array, eigh_descending, namespace, try_solve
 from pcovr_gpu.solver.data import FoldSummary
 from pcovr_gpu.solver.eigen import Wanted, leading_eigenpairs
 from pcovr_gpu.solver.factorise.gram import Gram

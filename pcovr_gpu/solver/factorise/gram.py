@@ -6,8 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, as_like, namespace, take
-from pcovr_gpu.backend.linalg import eigh_descending
+from pcovr_gpu.backend import Array, as_like, eigh_descending, namespace, take
 from pcovr_gpu.solver.data import (
     FoldSummary,
     Problem,

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TypeVar
 
-from pcovr_gpu.backend import Array, to_numpy
-from pcovr_gpu.backend.threads import map_in_threads
+from pcovr_gpu.backend import Array, map_in_threads, to_numpy
 from pcovr_gpu.exceptions import AccuracyWarning, warn_user
 from pcovr_gpu.solver.data import Fold, Problem, ScaledFold, scale_folds, scale_whole
 from pcovr_gpu.solver.factorise.basis import Basis, basis_from_gram, basis_from_svd, svd_cutoff
@@ -89,9 +88,9 @@ class Factoriser:
             if self._is_inaccurate:  # a worker thread has no line of the user's to warn at
                 self._is_inaccurate = False
                 warn_user(
-                    "X is too ill-conditioned for solver='gram', which squares its condition number: "
-                    "results may be inaccurate. Use solver='auto' or solver='svd', or add a "
-                    "ridge term.",
+                    "X is too ill-conditioned for solver='gram', which squares its condition "
+                    "number: results may be inaccurate. Use solver='auto' or solver='svd', or add "
+                    "a ridge term.",
                     AccuracyWarning,
                 )
             if intent.direct_alpha and (done is None or done[0] != "direct"):

@@ -3,14 +3,3 @@
 from pcovr_gpu.solver.model.calibration import calibrate, with_first_class
 from pcovr_gpu.solver.model.rotation import ROTATIONS, nearest_orthogonal
 from pcovr_gpu.solver.model.structure import Solution, Structure, coefficients_only, full_solution
-
-__all__ = [
-    "ROTATIONS",
-    "Solution",
-    "Structure",
-    "calibrate",
-    "coefficients_only",
-    "full_solution",
-    "nearest_orthogonal",
-    "with_first_class",
-]

@@ -20,29 +20,3 @@ from pcovr_gpu.solver.tune.paths import PenaltyPath
 from pcovr_gpu.solver.tune.reuse import ReusableCompact, ReusableSearch, bytes_to_reuse
 from pcovr_gpu.solver.tune.ridge import as_batches, as_columns, held_out_sets
 from pcovr_gpu.solver.tune.rules import FoldWeights
-
-__all__ = [
-    "ADAPTIVE_GRID",
-    "COMPACT_RIDGES",
-    "EXTRA_COMPONENTS",
-    "RIDGE_GRID",
-    "USUAL_MOST_COMPONENTS",
-    "Alphas",
-    "CompactSearch",
-    "CountSearch",
-    "FoldWeights",
-    "PenaltyPath",
-    "PenaltySearch",
-    "ReusableCompact",
-    "ReusableSearch",
-    "Search",
-    "Splits",
-    "Tuned",
-    "WholeSample",
-    "as_batches",
-    "as_columns",
-    "bytes_to_reuse",
-    "held_out_sets",
-    "tune",
-    "tune_compact",
-]

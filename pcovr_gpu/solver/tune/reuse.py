@@ -6,8 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.backend.threads import map_in_threads
+from pcovr_gpu.backend import map_in_threads, to_numpy
 from pcovr_gpu.solver.data import Fold, Removal, outcome_moments, split_outcomes, without_confounds
 from pcovr_gpu.solver.eigen import Wanted, secular_pays
 from pcovr_gpu.solver.factorise import (

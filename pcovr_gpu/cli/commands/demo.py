@@ -1,0 +1,53 @@
+"""`pcovr demo`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from pcovr_gpu.cli.commands.fit import analyse
+from pcovr_gpu.cli.commands.results import output_folder, print_gist, write_results
+from pcovr_gpu.cli.options.output import OutputOptions
+from pcovr_gpu.cli.terminal import collected_warnings, tell
+from pcovr_gpu.cli.translate import Design
+from pcovr_gpu.estimators import PcovRnnpCV
+from pcovr_gpu.io import Dataset, EdgeLayout
+from pcovr_gpu.simulate import connectome_study
+
+_TARGETS = ["reasoning", "memory", "attention"]
+
+
+def run(out: Path | None, backend: str, *, overwrite: bool, quiet: bool) -> None:
+    output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
+    with output_folder(output) as folder, collected_warnings() as warned:
+        tell("The data are simulated.")
+        *_, analysis = analyse(
+            _simulated(), PcovRnnpCV(backend=backend), Design(5), progress=not quiet
+        )
+        analysis = replace(analysis, warnings=warned.messages, simulated=True)
+        write_results(analysis, folder, {})
+    print_gist(analysis, output.out)
+
+
+def _default_folder(overwrite: bool) -> Path:
+    folder, number = Path("pcovr-demo"), 1
+    while folder.exists() and not overwrite:
+        number += 1
+        folder = Path(f"pcovr-demo-{number}")
+    return folder
+
+
+def _simulated() -> Dataset:
+    study = connectome_study(n_targets=len(_TARGETS))
+    layout = EdgeLayout.of(study.nodes, study.networks)
+    return Dataset(
+        study.X,
+        pd.DataFrame(study.Y, columns=_TARGETS),
+        [f"simulated-{i + 1:03}" for i in range(len(study.X))],
+        layout.names,
+        layouts={0: layout},
+        notes=[
+            f"Simulated edges between {len(study.nodes)} nodes in "
+            f"{len(set(study.networks))} networks."
+        ],
+    )

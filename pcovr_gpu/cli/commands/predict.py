@@ -1,0 +1,113 @@
+"""`pcovr predict`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import typer
+from sklearn.base import is_classifier
+
+from pcovr_gpu.cli.options.inputs import PredictorOptions
+from pcovr_gpu.cli.terminal import collected_warnings, tell
+from pcovr_gpu.cli.translate import embed, reading_options, sources_of
+from pcovr_gpu.estimators import split_embedding
+from pcovr_gpu.estimators.checks import Coding
+from pcovr_gpu.inference import prediction_intervals
+from pcovr_gpu.io import (
+    find_missing,
+    load,
+    load_confounds,
+    load_metadata,
+    load_predictors,
+    results_folder,
+    write_csv,
+)
+from pcovr_gpu.report import labelled
+
+
+def run(
+    model: Path,
+    out: Path,
+    files: PredictorOptions,
+    table: Path | None,
+    interval: float | None,
+    *,
+    overwrite: bool,
+) -> None:
+    if not sources_of(files):
+        raise ValueError("Give the new subjects' predictors (--x).")
+    path = model / "model.npz" if model.is_dir() else model
+    target = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
+    with (
+        results_folder(target.parent, [target.name], overwrite=overwrite) as folder,
+        collected_warnings(),
+    ):
+        embedding, fitted = split_embedding(load(path))
+        parts = getattr(fitted, "estimators_", [fitted])
+        metadata = load_metadata(path)
+        if interval and "residuals" not in metadata:
+            reason = (
+                "has classes, whose probabilities say how sure it is"
+                if is_classifier(fitted)
+                else "holds no held-out residuals. Fit it with --outer-cv above 0, and unweighted"
+            )
+            raise ValueError(f"--interval cannot be given: the model in {path} {reason}.")
+        reading = metadata.get("reading", {}) | reading_options(files)
+        if not reading.get("timeseries"):
+            reading.pop("connectivity", None)
+        # The columns are put in the model's order here, so it need not check them again.
+        first: Any = embedding or parts[0]
+        features = first.__dict__.pop("feature_names_in_", None)
+        if features is None:
+            tell("The model knows its predictors by position only, so they are taken in order.")
+        new = load_predictors(
+            sources_of(files), None if features is None else list(features),
+            id_column=files.id_column, x_id_column=files.x_id_column, x_ids=files.x_ids,
+            **reading,
+        )  # fmt: skip
+        ids, confounds = new.ids, None
+        _check_missing(new.X, ids, imputes=parts[0].impute)
+        if coding := Coding.of_model(parts[0]):
+            kinds = dict(zip(coding.names, map(bool, coding.levels), strict=True))
+            confounds = load_confounds(new, table, kinds, id_column=files.id_column, **reading)
+        elif table is not None:
+            tell(f"The model has no confounds, so {table} is not used.")
+        X = new.X if embedding is None else embed(embedding, new.X, ids)
+        if is_classifier(fitted):
+            found = _classes(fitted, X, confounds, ids)
+        else:
+            predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
+            found = _outcomes(parts, predicted, ids, interval, metadata.get("residuals"))
+        write_csv(found, folder / target.name)
+    typer.echo(f"Predictions for {len(ids):,} subjects: {target}")
+
+
+def _outcomes(
+    parts: list[Any], predicted: np.ndarray, ids: list[str], interval: float | None, residuals: Any
+) -> pd.DataFrame:
+    names = [name for part in parts for name in getattr(part, "target_names_", ())]
+    names = names or [f"y{q}" for q in range(predicted.shape[1])]
+    if interval is None:
+        return labelled("id", ids, predicted, names)
+    limits = prediction_intervals(residuals, predicted, confidence=interval)
+    values = np.stack([predicted, *limits], axis=-1).reshape(len(ids), -1)
+    return labelled("id", ids, values, [n + end for n in names for end in ("", "_lower", "_upper")])
+
+
+def _classes(model: Any, X: np.ndarray, confounds: Any, ids: list[str]) -> pd.DataFrame:
+    probabilities = model.predict_proba(X, confounds=confounds)
+    table = labelled("id", ids, probabilities, [f"probability: {c}" for c in model.classes_])
+    outcome = model.target_names_[-1].removesuffix(f": {model.classes_[-1]}")
+    table.insert(1, outcome, model.classes_[probabilities.argmax(axis=1)], allow_duplicates=True)
+    return table
+
+
+def _check_missing(X: np.ndarray, ids: list[str], *, imputes: bool) -> None:
+    affected = [ids[i] for i in np.flatnonzero(find_missing(X)[0])]
+    if not affected:
+        return
+    message = f"{len(affected)} subjects have missing predictors: {', '.join(affected[:8])}."
+    if not imputes:
+        raise ValueError(f"{message} Leave them out, or fit with --missing-predictors impute.")
+    tell(f"{message} They get the training means.")

@@ -1,0 +1,128 @@
+"""Write the results of `fit`, `evaluate` and `demo`, and print their gist."""
+
+import copy
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+from sklearn.pipeline import make_pipeline
+
+from pcovr_gpu.cli.options.output import OutputOptions
+from pcovr_gpu.cli.terminal import tell
+from pcovr_gpu.estimators import PenalisedPCovR
+from pcovr_gpu.io import Dataset, results_folder, save, write_csv
+from pcovr_gpu.report import TABLES, Analysis, result_tables, shown, summary, write_report
+from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
+
+_FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
+# What decides the meaning of the predictors, which `pcovr predict` must therefore repeat.
+_REMEMBERED = ("timeseries", "connectivity", "asymmetric", "edge_order", "missing", "average_runs")
+
+
+def output_folder(output: OutputOptions) -> AbstractContextManager[Path]:
+    return results_folder(output.out, _FILES, overwrite=output.overwrite)
+
+
+def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> None:
+    for name, table in result_tables(analysis):
+        write_csv(table, folder / f"{name}.csv")
+    text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
+    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+    metadata: dict[str, Any] = {"reading": _remembered(analysis.data, reading)}
+    if analysis.evaluation is not None and not analysis.is_classifier:
+        # Sorted, so that the file does not tell whose they are.
+        metadata["residuals"] = np.sort(analysis.evaluation.residuals, axis=1)
+    save(_to_store(analysis), folder / "model.npz", metadata=metadata)
+    write_report(analysis, folder / "report.html")
+
+
+@dataclass
+class Finished:
+    """The analysis as far as it has come."""
+
+    reading: dict[str, Any]
+    analysis: Any = None
+
+    def write(self, folder: Path) -> None:
+        write_results(self.analysis, folder, self.reading)
+
+
+@contextmanager
+def keeping_finished(out: Path, reading: dict[str, Any]) -> Iterator[Finished]:
+    """If a later step fails, write what is finished to a folder of its own."""
+    finished = Finished(reading)
+    try:
+        yield finished
+    except Exception:
+        if finished.analysis is not None:
+            with suppress(Exception):  # the first failure is the one to report
+                folder = _unfinished_folder(out.resolve())
+                tell(f"A step failed. The results of those before it are in {folder}.")
+                finished.write(folder)
+        raise
+
+
+def _unfinished_folder(out: Path) -> Path:
+    """Inside `out`; or beside it, so that a folder of earlier results stays exactly as it is."""
+    if (out / "summary.json").exists() and os.access(out.parent, os.W_OK):
+        return Path(tempfile.mkdtemp(prefix=f"{out.name}-unfinished-", dir=out.parent))
+    return Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
+
+
+def print_gist(analysis: Analysis, out: Path) -> None:
+    model, data = analysis.parts[0][1], analysis.data
+    names = (
+        "n_components",
+        "alpha",
+        *(["lam"] if hasattr(model, "lam_") else ["ridge"] * hasattr(model, "ridge_")),
+    )
+    typer.echo(
+        f"{len(data.ids):,} {'simulated ' * analysis.simulated}subjects, {len(data.features):,} "
+        f"predictors, on {model.backend_} ({model.device_})"
+    )
+    typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in names))
+    if analysis.evaluation is not None:
+        metric = "auc" if analysis.is_classifier else "r2"
+        for q, value in enumerate(analysis.evaluation.summary[metric]):
+            found = f"{metric.upper()} = {value:.3f}{_tested(analysis, q)}"
+            typer.echo(f"  {analysis.outcomes[q]}: held-out {found}")
+        if analysis.permutation is not None and len(analysis.outcomes) > 1:
+            typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
+    is_published = isinstance(model, PenalisedPCovR)
+    if is_published and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
+        tell("That is many components to interpret. --method compact keeps a handful.")
+    typer.echo(f"Report: {out / 'report.html'}")
+
+
+def _tested(analysis: Analysis, q: int) -> str:
+    if (test := analysis.permutation) is None:
+        return ""
+    alone = f"; fitted alone, R2 = {test.observed[q]:.3f}" * analysis.is_tested_apart
+    return f"{alone}, p = {test.p_values[q]:.3g}"
+
+
+def _to_store(analysis: Analysis) -> Any:
+    """X was passed as a bare array, which may be a memory map, so its names are added here."""
+    embedding, model = copy.copy(analysis.embedding), copy.copy(analysis.model)
+    if hasattr(model, "estimators_"):
+        model.estimators_ = list(map(copy.copy, model.estimators_))
+    for first in [embedding] if embedding else getattr(model, "estimators_", [model]):
+        if analysis.data.features_are_named:
+            first.feature_names_in_ = np.array(analysis.data.features, dtype=object)
+    return make_pipeline(embedding, model) if embedding else model
+
+
+def _remembered(data: Dataset, reading: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: reading[name] for name in _REMEMBERED if name in reading}
+    if data.source_of is None and data.layouts:
+        kept["nodes"] = len(data.layouts[0].nodes)
+        if "node_labels" in reading:
+            kept["node_labels"] = data.layouts[0].nodes
+    return kept

@@ -1,0 +1,127 @@
+"""Each command's options and help. Its module is imported only when it runs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pcovr_gpu.cli.options.inference import InferenceOptions
+from pcovr_gpu.cli.options.inputs import ConfoundTable, PredictorOptions, SampleWeight, StudyOptions
+from pcovr_gpu.cli.options.model import BackendName, ModelOptions
+from pcovr_gpu.cli.options.output import OutputOptions, Overwrite, Quiet
+
+
+def demo(
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="The folder for the results. Default: a new pcovr-demo folder.", metavar="DIR"
+        ),
+    ] = None,
+    backend: BackendName = "auto",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Analyse a simulated connectome study.
+
+    It has 600 subjects and 4,950 edges. Nothing is downloaded.
+
+    \b
+    Example:
+      pcovr demo --out pcovr-demo
+    """
+    from pcovr_gpu.cli.commands import demo
+
+    demo.run(out, backend, overwrite=overwrite, quiet=quiet)
+
+
+def fit(
+    study: StudyOptions,
+    output: OutputOptions,
+    model: ModelOptions,
+    outer_cv: Annotated[
+        int,
+        typer.Option(
+            help="Folds for the report's held-out accuracy; 0 skips it.", metavar="N", min=0
+        ),
+    ] = 5,
+    sample_weight: SampleWeight = None,
+) -> None:
+    """Fit a model, and write its tables, the model file and a report.
+
+    \b
+    Examples:
+      pcovr fit --x matrices/ --y subjects.xlsx --targets age,iq --out results
+      pcovr fit --y survey.sav --predictors 'item_*' --targets stress --adaptive 2 --out results
+    """
+    from pcovr_gpu.cli.commands import fit
+
+    fit.run(study, output, model, outer_cv, sample_weight)
+
+
+def evaluate(
+    study: StudyOptions, output: OutputOptions, design: InferenceOptions, model: ModelOptions
+) -> None:
+    """Measure held-out accuracy, with p-values and intervals.
+
+    \b
+    Example:
+      pcovr evaluate --x matrices/ --y subjects.csv --targets age --groups site
+        --confounds mean_fd,sex --permutations 999 --bootstrap 500 --checkpoint progress
+        --out results
+    """
+    from pcovr_gpu.cli.commands import evaluate
+
+    evaluate.run(study, output, design, model)
+
+
+def predict(
+    model: Annotated[
+        Path, typer.Option(help="A model file, or the folder that holds one.", metavar="PATH")
+    ],
+    out: Annotated[
+        Path, typer.Option(help="A .csv file, or a folder for predictions.csv.", metavar="PATH")
+    ],
+    files: PredictorOptions,
+    table: ConfoundTable = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(
+            help="Add prediction intervals that cover this share, such as 0.9.",
+            metavar="SHARE",
+            min=0.01,
+            max=0.999,
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Apply a stored model to new subjects.
+
+    Predictors are matched by name. Files are read as they were for the fit, unless an option
+    says otherwise.
+
+    \b
+    Example:
+      pcovr predict --model results --x new_matrices/ --out predictions.csv
+    """
+    from pcovr_gpu.cli.commands import predict
+
+    predict.run(model, out, files, table, interval, overwrite=overwrite)
+
+
+def doctor(
+    require_gpu: Annotated[
+        bool, typer.Option("--require-gpu", help="Fail if no GPU is found.")
+    ] = False,
+) -> None:
+    """Check and time every backend and device.
+
+    Paste the output into a bug report.
+
+    \b
+    Example:
+      pcovr doctor --require-gpu
+    """
+    from pcovr_gpu.cli.commands import doctor
+
+    doctor.run(require_gpu=require_gpu)

@@ -1,0 +1,116 @@
+"""What every command shares: groups of options, messages, and errors without a traceback."""
+
+import csv
+import dataclasses
+import functools
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import typer
+
+from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning, OutlierWarning
+
+
+def tell(message: str) -> None:
+    """Progress and notes go to standard error, so that standard output holds only results."""
+    typer.echo(message, err=True)
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Make options of the fields of `function`'s dataclass parameters, and plain errors."""
+    own = inspect.signature(function).parameters
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+    flat = [
+        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for each in (
+            inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
+        )
+    ]
+
+    @functools.wraps(function)
+    def command(**values: Any) -> None:
+        with _plain_errors():
+            for name, group in groups.items():
+                values[name] = group(
+                    **{f.name: values.pop(f.name) for f in dataclasses.fields(group)}
+                )
+            function(**values)
+
+    command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return command
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        tell("Interrupted. Earlier results are untouched.")
+        raise typer.Exit(130) from None
+    except (ValueError, OSError, MemoryError, ImportError, BackendUnavailableError) as error:
+        if os.environ.get("PCOVR_TRACEBACK"):
+            raise
+        unexplained = "Out of memory." if isinstance(error, MemoryError) else type(error).__name__
+        tell(f"Error: {str(error) or unexplained}")
+        mistakes = (
+            ValueError,
+            FileNotFoundError,
+            FileExistsError,
+            IsADirectoryError,
+            NotADirectoryError,
+        )
+        raise typer.Exit(2 if isinstance(error, mistakes) else 1) from error
+
+
+@dataclass
+class Warnings:
+    """What was shown so far. Once `data` is set, outliers are named by ID and not by row."""
+
+    messages: list[str] = field(default_factory=list)
+    data: Any = None
+    kinds: set[type] = field(default_factory=set)
+
+    def show(self, warning: Any, category: type, *where: Any) -> None:
+        text = str(warning)
+        if isinstance(warning, OutlierWarning) and self.data is not None:
+            from pcovr_gpu.estimators.checks import describe_outliers
+
+            text = describe_outliers(warning.findings, self.data.ids, self.data.features)
+        # Each fold repeats the warnings of a fit, with slightly different figures.
+        is_repeat = text in self.messages or (
+            category in self.kinds and category is not DataWarning
+        )
+        if not is_repeat and not issubclass(category, DeprecationWarning):
+            self.messages.append(text)
+            self.kinds.add(category)
+            tell(f"Warning: {text}")
+
+
+@contextmanager
+def collected_warnings() -> Iterator[Warnings]:
+    """Print each distinct warning as it comes, and keep it for the report."""
+    collected = Warnings()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = collected.show  # type: ignore[assignment]
+        yield collected
+
+
+def split(values: str | list[str] | None) -> list[str]:
+    """The items of repeated, comma-separated options. An item with a comma is quoted."""
+    lines = [values] if isinstance(values, str) else values or []
+    return [
+        item.strip()
+        for row in csv.reader(lines, skipinitialspace=True)
+        for item in row
+        if item.strip()
+    ]

@@ -1,0 +1,47 @@
+"""The ridge-penalised regression that `pcovr evaluate --baseline` compares with."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from pcovr_gpu.estimators.checks import make_folds
+from pcovr_gpu.io import Dataset
+
+
+def ridge_baseline(data: Dataset) -> Any:
+    """Over a grid that scales with X, so that its best value lies inside it."""
+    penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
+    if data.has_classes:
+        grid = {"C": 4 / penalties[4:14]}
+        search = GridSearchCV(LogisticRegression(max_iter=1000), grid, scoring="neg_log_loss", cv=3)
+        return make_pipeline(SimpleImputer(), StandardScaler(), search)
+    ridge = make_pipeline(SimpleImputer(), StandardScaler(), RidgeCV(penalties))
+    return _OnObservedRows(ridge) if data.Y.isna().any(axis=None) else ridge
+
+
+class _OnObservedRows(RegressorMixin, BaseEstimator):
+    """`ridge` for each outcome, with any given folds cut down to the rows that have it."""
+
+    partial_outcomes = True
+
+    def __init__(self, ridge: Any) -> None:
+        self.ridge = ridge
+
+    def fit(self, X: np.ndarray, Y: np.ndarray) -> Self:
+        self.models_ = []
+        for y in Y.T:
+            model, rows = clone(self.ridge), np.flatnonzero(~np.isnan(y))
+            if model[-1].cv is not None:
+                folds = make_folds(model[-1].cv, Y, None, rows, None)
+                model[-1].cv = [(fold.train, fold.test) for fold in folds]
+            self.models_.append(model.fit(X[rows], y[rows]))
+        return self
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return np.column_stack([model.predict(X) for model in self.models_])

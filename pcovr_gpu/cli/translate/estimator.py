@@ -1,0 +1,142 @@
+"""Make the estimator that the options describe."""
+
+import inspect
+from dataclasses import fields
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend import resolve_backend
+from pcovr_gpu.cli.options.model import EmbeddingOptions, ModelOptions
+from pcovr_gpu.cli.terminal import split
+from pcovr_gpu.estimators import (
+    CompactPCovR,
+    IndividualModels,
+    PCovR,
+    PCovRClassifier,
+    PcovRnnp,
+    PcovRnnpCV,
+)
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.io import Dataset, read_table
+
+_NUMBERS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
+_NOT_PARAMETERS = (
+    "method",
+    "individual",
+    "block",
+    "block_weights",
+    "random_state",
+    *(f.name for f in fields(EmbeddingOptions)),
+)
+
+
+def check_options(options: ModelOptions) -> None:
+    """Show a mistake before any file is read, when it is still open if the outcome has classes."""
+    try:
+        _make_estimator(options, has_classes=False)
+    except ValueError as error:
+        try:
+            _make_estimator(options, has_classes=True)
+        except ValueError:
+            raise error from None
+
+
+def _kind(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
+    """The estimator's class, and what led to it."""
+    if has_classes:
+        if options.individual or options.method not in (None, "compact"):
+            raise ValueError(
+                "Classes are predicted by the compact model. Leave out --method and --individual."
+            )
+        return PCovRClassifier, "an outcome of classes"
+    method = options.method or "pcovrnnp"
+    if method == "pcovrnnp" and options.lam:
+        return PcovRnnp, "a fixed --lam"
+    kinds = {"pcovrnnp": PcovRnnpCV, "compact": CompactPCovR, "pcovr": PCovR}
+    return kinds[method], f"--method {method}"
+
+
+def _make_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
+    kind, context = _kind(options, has_classes=has_classes)
+    if options.embedding == "none" and (options.shrinkage, options.fisher_z) != (None, None):
+        raise ValueError("--shrinkage and --fisher-z go with --embedding log.")
+    accepted = inspect.signature(kind).parameters
+    given = {
+        f.name: getattr(options, f.name) for f in fields(options) if f.name not in _NOT_PARAMETERS
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given.keys() - accepted.keys():
+        context = "a numeric outcome, without --classify" if name == "class_weight" else context
+        raise ValueError(f"--{name.replace('_', '-')} does not go with {context}.")
+    given |= {name: _numbers(name, given[name]) for name in _NUMBERS if name in given}
+    if isinstance(given.get("lams"), float):
+        given["lams"] = [given["lams"]]
+    if "random_state" in accepted:
+        given["random_state"] = parameters.integer("--random-state", options.random_state, least=0)
+    return kind(**given)
+
+
+def check_device(options: ModelOptions) -> None:
+    """Fail before any file is read if what was named does not work here."""
+    if options.device is not None or options.backend != "auto":
+        resolve_backend(np.empty(0), options.backend, options.device)
+
+
+def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any:
+    estimator = _make_estimator(options, has_classes=data.has_classes)
+    model = estimator.set_params(impute=impute, blocks=_blocks(options, data))
+    if options.block_weights:
+        model.set_params(
+            block_weights=[_number("block_weights", w) for w in split(options.block_weights)]
+        )
+    if options.rotation and Path(options.rotation).is_file():
+        model.set_params(rotation=_target(Path(options.rotation), data.features))
+    is_partial = bool(data.Y.isna().any(axis=None))
+    if options.individual:
+        return IndividualModels(model, partial_outcomes=is_partial)
+    if is_partial and options.method != "compact":
+        raise ValueError("--missing-outcomes keep needs --method compact or --individual.")
+    return model.set_params(partial_outcomes=True) if is_partial else model
+
+
+def _blocks(options: ModelOptions, data: Dataset) -> Any:
+    if not options.block:
+        return None if data.source_of is None else [f"x{k + 1}" for k in data.source_of]
+    blocks = {}
+    for item in options.block:
+        name, _, patterns = item.partition("=")
+        wanted = [pattern.casefold() for pattern in split(patterns)]
+        blocks[name] = [
+            j
+            for j, feature in enumerate(data.features)
+            if any(fnmatchcase(feature.casefold(), p) for p in wanted)
+        ]
+        if not blocks[name]:
+            raise ValueError(f"--block {item!r} matches no predictor. Write it as NAME=PATTERN.")
+    return blocks
+
+
+def _numbers(name: str, text: str) -> Any:
+    if text in ("ml", "cv", "auto"):
+        return text
+    values = [_number(name, item) for item in split(text)]
+    return values[0] if len(values) == 1 else values
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise ValueError(f"--{name.replace('_', '-')}: {text!r} is not a number.") from None
+
+
+def _target(path: Path, features: list[str]) -> Any:
+    """A row for each predictor: by name if the first column is text, else in order."""
+    table = read_table(path)
+    numbers = table.select_dtypes("number")
+    if numbers.shape[1] < table.shape[1]:
+        numbers = numbers.set_axis(table.iloc[:, 0]).reindex(features)
+    return numbers.to_numpy()

@@ -1,0 +1,75 @@
+"""Read the `blocks` and `block_weights` parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.checks.parameters import numbers, refuse
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    names: tuple[str, ...] = ()
+    of_column: np.ndarray | None = None  # (P,) positions in `names`
+    weights: tuple[float, ...] = ()
+
+
+def check_blocks(
+    blocks: Any, weights: Any, n_columns: int, feature_names: np.ndarray | None
+) -> Blocks:
+    if blocks is None:
+        if weights is not None:
+            raise ValueError("block_weights needs blocks to say which columns belong together.")
+        return Blocks()
+    if isinstance(blocks, Mapping):
+        names, of_column = list(blocks), _from_mapping(blocks, n_columns, feature_names)
+    else:
+        labels = to_numpy(blocks) if is_foreign_array(blocks) else np.asarray(blocks, dtype=object)
+        if labels.shape != (n_columns,) or pd.isna(labels).any():
+            allowed = f"a label for each of the {n_columns} columns, or a dict of names to columns"
+            refuse("blocks", allowed, blocks)
+        of_column, distinct = pd.factorize(labels)
+        names = distinct.tolist()
+    return Blocks(tuple(map(str, names)), of_column, _check_weights(weights, names))
+
+
+def _from_mapping(
+    blocks: Mapping[Any, Any], n_columns: int, names: np.ndarray | None
+) -> np.ndarray:
+    position: dict[Any, int] = {j: j for j in range(n_columns)}
+    position |= {} if names is None else {name: j for j, name in enumerate(names)}
+    of_column = np.full(n_columns, -1)
+    for number, (block, columns) in enumerate(blocks.items()):
+        members = list(range(n_columns)[columns] if isinstance(columns, slice) else columns)
+        unknown = [column for column in members if column not in position]
+        if unknown or not members:
+            refuse(f"blocks[{block!r}]", "names or positions of columns of X", unknown or members)
+        chosen = [position[column] for column in members]
+        if (of_column[chosen] >= 0).any():
+            raise ValueError(f"blocks[{block!r}] repeats a column of an earlier block.")
+        of_column[chosen] = number
+    if (of_column < 0).any():
+        raise ValueError(
+            f"blocks leaves out column {int(np.argmin(of_column))}; each needs a block."
+        )
+    return of_column
+
+
+def _check_weights(weights: Any, names: list[Any]) -> tuple[float, ...]:
+    if weights is None:
+        return (1.0,) * len(names)
+    allowed = f"a positive number for each of the blocks {names}, as a list or a dict"
+    listed = weights
+    if isinstance(weights, Mapping):
+        by_name = {str(name): weight for name, weight in weights.items()}
+        if set(by_name) != set(map(str, names)):
+            refuse("block_weights", allowed, weights)
+        listed = [by_name[str(name)] for name in names]
+    values = numbers("block_weights", listed, allowed)
+    if len(values) != len(names) or not values.all():
+        refuse("block_weights", allowed, weights)
+    return tuple(values.tolist())

@@ -1,0 +1,71 @@
+"""Class labels as the indicator columns that the compact model is fitted to."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.checks.frames import as_pandas, column_names
+from pcovr_gpu.estimators.checks.training_data import (
+    TrainingData,
+    check_training_data,
+    check_weights,
+)
+
+
+def check_class_labels(y: Any, *, warn: bool = False) -> np.ndarray:
+    """(N,) labels of any one type."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    given = to_numpy(y) if is_foreign_array(y) else as_pandas(y)
+    values = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+    missing = pd.isna(values) | np.ma.getmask(y)
+    if values.dtype.kind == "f":
+        missing |= np.isinf(values)
+    if missing.any():
+        raise ValueError(
+            f"y has no class (NaN or infinity) in row {np.argwhere(missing)[0, 0]} (counted from "
+            "0). Drop the rows without one."
+        )
+    labels = column_or_1d(values, warn=warn)
+    if labels.dtype == object:
+        is_text = {isinstance(label, str) for label in labels}
+        if len(is_text) > 1:
+            raise ValueError("y mixes text and numbers. Give every class a label of one type.")
+        labels = np.array(labels.tolist()) if is_text == {False} else labels
+    check_classification_targets(labels[:2] if labels.dtype.kind in "OU" else labels)
+    return np.asarray(labels)
+
+
+def outcome_name(y: Any) -> str:
+    name = (column_names(y) or [None])[0]
+    return name if isinstance(name, str) and name else "y0"
+
+
+def indicator_names(outcome: str, classes: np.ndarray) -> list[str]:
+    return [f"{outcome}: {label}" for label in classes[int(len(classes) == 2) :]]
+
+
+def check_classified_data(
+    X: Any, y: Any, sample_weight: Any = None, confounds: Any = None, *, warn: bool = False
+) -> TrainingData:
+    """Two classes get one indicator, that of the second. Confounds leave X only."""
+    classes, codes = np.unique(check_class_labels(y, warn=warn), return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(
+            f"y has only one class, {classes.tolist()}, so there is nothing to tell apart."
+        )
+    counts = np.bincount(codes[check_weights(sample_weight, len(codes))[0]], minlength=len(classes))
+    if not counts.all():
+        raise ValueError(
+            f"The class {classes.tolist()[np.argmin(counts)]!r} has no row with a positive weight."
+        )
+    coded = slice(int(len(classes) == 2), None)
+    indicators = np.equal.outer(codes, np.arange(len(classes))[coded])
+    data = check_training_data(X, indicators, sample_weight, confounds, "x")
+    names = np.array(indicator_names(outcome_name(y), classes), dtype=object)
+    return replace(data, y=replace(data.y, names=names, classes=classes))

@@ -1,0 +1,153 @@
+"""Turn a table of confounds into numbers, in the same way when fitting and when predicting."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.checks.frames import as_pandas, label_of
+from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.solver.data import Confounds
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """Each confound's name, and its levels if it is categorical."""
+
+    names: list[str]
+    levels: list[list[str] | None]
+
+    @classmethod
+    def of_model(cls, model: Any) -> "Coding | None":
+        if not hasattr(model, "confound_names_"):
+            return None
+        return cls(model.confound_names_, model.confound_levels_)
+
+    @property
+    def columns(self) -> dict[str, slice]:
+        """Where each confound lies among the coded columns."""
+        ends = np.cumsum([len(levels or [0]) for levels in self.levels]).tolist()
+        return dict(zip(self.names, map(slice, [0, *ends], ends), strict=False))
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each coded column."""
+        return [
+            name if level is None else f"{name}: {level}"
+            for name, levels in zip(self.names, self.levels, strict=True)
+            for level in levels or [None]  # type: ignore[list-item]
+        ]
+
+    def encode(self, table: pd.DataFrame, deconfound: str) -> Confounds:
+        parts = [
+            _encode(n, table[n], each) for n, each in zip(self.names, self.levels, strict=True)
+        ]
+        pairs = zip(self.columns.items(), self.levels, strict=True)
+        categories = dict(place for place, levels in pairs if levels)
+        return Confounds(np.hstack(parts), categories, deconfound != "y", deconfound != "x")
+
+
+def check_confounds(
+    confounds: Any, n_rows: int, deconfound: str
+) -> tuple[Coding, Confounds] | tuple[None, None]:
+    """Text and pandas categories are categorical; numbers, site codes included, are not."""
+    parameters.one_of("deconfound", deconfound, ("both", "x", "y"))
+    if confounds is None:
+        return None, None
+    table = _as_table(confounds, n_rows)
+    coding = Coding(list(table), [_levels(name, table[name]) for name in table])
+    return coding, coding.encode(table, deconfound)
+
+
+def confounds_of_new_rows(model: Any, confounds: Any, n_rows: int) -> Confounds | None:
+    """`confounds` coded as they were for `model`: by name if both have names, else in order."""
+    coding = Coding.of_model(model)
+    if coding is None:
+        if confounds is not None:
+            raise ValueError("This model was fitted without confounds, so it takes none.")
+        return None
+    if confounds is None:
+        raise ValueError(
+            f"This model was fitted with the confounds {coding.names} removed. Pass their values "
+            "for these rows too, as confounds=."
+        )
+    table = _as_table(confounds, n_rows)
+    unnamed = [str(j) for j in range(len(coding.names))]
+    if unnamed in (coding.names, list(table)) and table.shape[1] == len(unnamed):
+        table = table.set_axis(coding.names, axis=1)
+    elif coding.names == unnamed or not set(coding.names) <= set(table):
+        raise ValueError(
+            f"confounds has the columns {list(table)}; the model needs {coding.names}."
+        )
+    coded = coding.encode(table, model.deconfound_)
+    unseen = coded.unseen(to_numpy(model.confound_mean_))
+    if found := {
+        n: sorted(set(map(str, table[n][rows]))) for n, rows in unseen.items() if any(rows)
+    }:
+        warn_user(
+            f"The model was not fitted to these levels of the confounds: {found}. They get the "
+            "training average, so their own effect stays in the results."
+        )
+    return coded
+
+
+def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
+    table = pd.DataFrame(
+        to_numpy(confounds) if is_foreign_array(confounds) else as_pandas(confounds)
+    )
+    if len(table) != n_rows or table.shape[1] == 0:
+        raise ValueError(
+            f"confounds must have a row for each of the {n_rows} samples and at least one column; "
+            f"got shape {table.shape}."
+        )
+    # A missing marker must not make a column of numbers look categorical.
+    table = table.rename(columns=str).apply(_with_nan).infer_objects()
+    if table.columns.has_duplicates:
+        raise ValueError(
+            f"confounds repeats the name {table.columns[table.columns.duplicated()][0]!r}."
+        )
+    return table
+
+
+def _with_nan(column: pd.Series) -> pd.Series:
+    return column.where(column.notna(), np.nan) if column.dtype == object else column
+
+
+def _levels(name: str, column: pd.Series) -> list[str] | None:
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":  # dates are refused
+        return None
+    levels = list(dict.fromkeys(map(label_of, pd.factorize(column)[1])))
+    if len(levels) > len(column) / 2:
+        raise ValueError(
+            f"confounds: {name!r} is not numeric, so it counts as categorical, but it has "
+            f"{len(levels)} levels in {len(column)} rows. Convert it to numbers, or leave it out."
+        )
+    return levels
+
+
+def _encode(name: str, column: pd.Series, levels: list[str] | None) -> np.ndarray:
+    if levels is not None:
+        codes, found = pd.factorize(column)
+        _refuse_missing(name, codes < 0)
+        place = {level.casefold(): k for k, level in enumerate(levels)}
+        place |= {level: k for k, level in enumerate(levels)}
+        names = map(label_of, found)
+        own = np.array([place.get(n, place.get(n.casefold(), -1)) for n in names])[codes]
+        return np.asarray(own[:, None] == np.arange(len(levels)), dtype=np.float64)
+    if column.dtype.kind not in "biuf":
+        _refuse_missing(name, column.isna().to_numpy())
+        raise ValueError(f"confounds: {name!r} must hold real numbers, not {column.dtype}.")
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    _refuse_missing(name, ~np.isfinite(values))
+    return np.asarray(values[:, None])
+
+
+def _refuse_missing(name: str, missing: np.ndarray) -> None:
+    if missing.any():
+        raise ValueError(
+            f"confounds: {name!r} is missing or infinite in {missing.sum()} rows, first in row "
+            f"{int(np.argmax(missing))} (counted from 0). Drop those rows, or fill the values in."
+        )

@@ -1,0 +1,173 @@
+"""Turn `cv` and `groups` into checked folds, on the host."""
+
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
+from sklearn.utils import check_random_state
+
+from pcovr_gpu.backend import is_foreign_array, to_numpy
+from pcovr_gpu.estimators.checks.frames import as_pandas
+from pcovr_gpu.estimators.checks.parameters import integer, is_integer, refuse
+from pcovr_gpu.solver.data import Fold
+
+_LEAST_TRAINING_ROWS = 2
+
+
+def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray | None:
+    """One integer for each row's label, numbered in the labels' sorted order."""
+    if labels is None:
+        return None
+    values = (
+        to_numpy(labels)
+        if is_foreign_array(labels)
+        else np.asarray(as_pandas(labels), dtype=object)
+    )
+    if values.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{name} must hold one label for each of the {n_rows} rows; got shape {values.shape}."
+        )
+    codes, distinct = pd.factorize(values.ravel(), sort=True)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{name} is missing in row {int(np.argmin(codes))} (counted from 0). Give every row a "
+            "label, or drop those without one."
+        )
+    try:  # numbers read as text give the same folds as the numbers themselves
+        return np.asarray(np.argsort(np.argsort(distinct.astype(float), kind="stable"))[codes])
+    except (TypeError, ValueError):
+        return np.asarray(codes)
+
+
+def make_folds(
+    cv: Any,
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    rows: np.ndarray,
+    random_state: Any,
+    classes: np.ndarray | None = None,
+) -> list[Fold]:
+    """Folds over `rows`, numbered by position in `rows`, and stratified by any `classes`.
+
+    `y`, `groups` and `classes` cover all rows.
+    """
+    own_groups, own_classes = (None if each is None else each[rows] for each in (groups, classes))
+    if is_integer(cv):
+        n_folds = integer("cv", cv, least=2)
+        folds = _shuffled(n_folds, len(rows), own_groups, own_classes, random_state)
+    else:
+        position = np.full(len(y), -1)
+        position[rows] = np.arange(len(rows))
+        given = _given_pairs(cv, y if classes is None else classes[:, None], groups)
+        pairs = [[position[part] for part in pair] for pair in given]
+        folds = [Fold(train[train >= 0], test[test >= 0]) for train, test in pairs]
+        folds = [fold for fold in folds if len(fold.test)]
+    _check_usable(folds, own_groups)
+    if own_classes is not None:
+        _require_classes_in_training(folds, own_classes)
+    return folds
+
+
+def _shuffled(
+    n_folds: int,
+    n_rows: int,
+    groups: np.ndarray | None,
+    classes: np.ndarray | None,
+    random_state: Any,
+) -> list[Fold]:
+    units, noun = (n_rows, "rows") if groups is None else (len(np.unique(groups)), "groups")
+    if units < n_folds:
+        raise ValueError(
+            f"cv={n_folds} needs at least {n_folds} {noun}, but there are only {units}. Lower cv."
+        )
+    kind, codes = KFold if groups is None else GroupKFold, None
+    if classes is not None:
+        labels, codes, counts = np.unique(classes, return_inverse=True, return_counts=True)
+        if counts.min() < n_folds:
+            raise ValueError(
+                f"The class {labels.tolist()[np.argmin(counts)]!r} has {counts.min()} rows, too "
+                f"few for {n_folds} folds. Use fewer folds, merge classes, or leave that one out."
+            )
+        if groups is not None:
+            return _stratified_groups(n_folds, groups, codes, random_state)
+        kind = StratifiedKFold
+    splitter = kind(n_folds, shuffle=True, random_state=random_state)
+    return [Fold(*pair) for pair in splitter.split(np.empty((n_rows, 0)), codes, groups)]
+
+
+def _stratified_groups(
+    n_folds: int, groups: np.ndarray, codes: np.ndarray, random_state: Any
+) -> list[Fold]:
+    """In random order, each group joins the fold that has least of its classes.
+
+    scikit-learn's splitter sorts the groups, so unequal sites split alike in every repeat.
+    """
+    groups = np.unique(groups, return_inverse=True)[1]
+    shares = np.zeros((groups.max() + 1, codes.max() + 1))
+    np.add.at(shares, (groups, codes), 1 / np.bincount(codes)[codes])
+    held, fold_of = np.zeros((n_folds, shares.shape[1])), np.empty(len(shares), dtype=int)
+    for group in check_random_state(random_state).permutation(len(shares)):
+        fold_of[group] = np.lexsort([held.sum(axis=1), held @ shares[group]])[0]
+        held[fold_of[group]] += shares[group]
+    masks = (fold_of[groups] == k for k in range(n_folds))
+    return [Fold(np.flatnonzero(~test), np.flatnonzero(test)) for test in masks]
+
+
+def _require_classes_in_training(folds: list[Fold], classes: np.ndarray) -> None:
+    labels, codes = np.unique(classes, return_inverse=True)
+    for k, fold in enumerate(folds):
+        if not (counts := np.bincount(codes[fold.train], minlength=len(labels))).all():
+            raise ValueError(
+                f"The class {labels.tolist()[np.argmin(counts)]!r} is too small for these folds: "
+                f"fold {k} holds out all its rows. A class must occur in more than one group or "
+                "fold."
+            )
+
+
+def _given_pairs(cv: Any, y: np.ndarray, groups: np.ndarray | None) -> list[list[np.ndarray]]:
+    allowed = "a number of folds, a splitter, or a list of (train, test) row numbers"
+    if isinstance(cv, str) or not (hasattr(cv, "split") or np.iterable(cv)):
+        refuse("cv", allowed, cv)
+    if hasattr(cv, "split"):
+        rows = np.zeros((len(y), 1))
+        cv = cv.split(rows, y[:, 0] if y.shape[1] == 1 else y, groups)
+    pairs = list(cv)
+    if not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
+        refuse("cv", allowed, cv)
+    return [[_row_numbers(part, len(y)) for part in pair] for pair in pairs]
+
+
+def _row_numbers(part: Any, n_rows: int) -> np.ndarray:
+    rows = to_numpy(part)
+    if rows.dtype.kind == "b" and rows.shape == (n_rows,):
+        return np.flatnonzero(rows)
+    if rows.ndim != 1 or (
+        rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows)
+    ):
+        refuse("each part of a fold in cv", f"a list of row numbers from 0 to {n_rows - 1}", part)
+    return rows.astype(np.intp)
+
+
+def _check_usable(folds: list[Fold], groups: np.ndarray | None) -> None:
+    if not folds:
+        raise ValueError(
+            "cv gave no fold with held-out rows. A generator can be used only once: pass a list."
+        )
+    for k, fold in enumerate(folds):
+        if len(fold.train) < _LEAST_TRAINING_ROWS:
+            raise ValueError(
+                f"Fold {k} of cv has {len(fold.train)} training rows, and needs at least "
+                f"{_LEAST_TRAINING_ROWS}. Use more folds or more rows."
+            )
+        if np.isin(fold.test, fold.train, kind="table").any():
+            raise ValueError(f"Fold {k} of cv trains on rows that it also holds out.")
+        if (
+            groups is not None
+            and np.isin(groups[fold.test], groups[fold.train], kind="table").any()
+        ):
+            raise ValueError(
+                f"Fold {k} of cv puts one of the groups on both sides. Pass a number of folds, or "
+                "a splitter that uses groups, such as GroupKFold."
+            )

@@ -1,0 +1,160 @@
+"""The held-out results of a classifier."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.inference.accuracy.classification_metrics import (
+    auc_by_class,
+    auc_influence,
+    brier_score,
+    rates_by_class,
+)
+from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, share_interval
+from pcovr_gpu.inference.accuracy.regression_result import Evaluation, rows_by_label
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClassifierEvaluation(Evaluation):
+    """`observed` and `predictions` (repeats, N, 1) hold labels. Figures are means over repeats.
+
+    With two classes, sensitivity is that of ``classes[1]``. With more, each class is set against
+    the rest, and the figures are their means.
+    """
+
+    classes: np.ndarray  # (K,)
+    decision_values: np.ndarray = field(repr=False)  # (repeats, N, 1 or K)
+    probabilities: np.ndarray = field(repr=False)  # (repeats, N, K); NaN if the model gives none
+    training_shares: np.ndarray = field(repr=False)  # (repeats, N, K) of the classes, in each fold
+
+    @property
+    def auc(self) -> float:
+        return self._overall["auc"]
+
+    @property
+    def balanced_accuracy(self) -> float:
+        return self._overall["balanced_accuracy"]
+
+    @property
+    def sensitivity(self) -> float:
+        return self._overall["sensitivity"]
+
+    @property
+    def specificity(self) -> float:
+        return self._overall["specificity"]
+
+    @property
+    def brier(self) -> float:
+        return self._overall["brier"]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """One row. `brier_of_shares` is what predicting the training rows' class shares scores."""
+        positive = {"positive": self.classes[1]} if len(self.classes) == 2 else {}
+        return pd.DataFrame({"outcome": self.targets} | self._overall | positive)
+
+    @property
+    def by_class(self) -> pd.DataFrame:
+        """A row a class, against the rest."""
+        auc, sensitivity, specificity = self._of_classes(np.arange(self.fold_of.shape[1]))
+        found = {"auc": auc, "sensitivity": sensitivity, "specificity": specificity}
+        return pd.DataFrame({"class": self.classes, "n": np.bincount(self._codes)} | found)
+
+    @property
+    def confusion(self) -> pd.DataFrame:
+        """Counts in the first repeat, with a row an observed class and a column a predicted one."""
+        counts = np.zeros((len(self.classes),) * 2, dtype=int)
+        np.add.at(counts, (self._codes, self._predicted_codes[0]), 1)
+        return pd.DataFrame(counts, pd.Index(self.classes, name="observed"), self.classes)
+
+    @property
+    def by_fold(self) -> pd.DataFrame:
+        """A row for each repeat and fold."""
+        return pd.DataFrame(
+            {"repeat": repeat, "fold": k, "outcome": self.targets[0], "n_test": np.sum(folds == k)}
+            | self._figures(np.flatnonzero(folds == k), [repeat])
+            for repeat, folds in enumerate(self.fold_of)
+            for k in range(folds.max() + 1)
+        )
+
+    @property
+    def by_sample(self) -> pd.DataFrame:
+        """A row for each repeat and sample, with its predicted class and probabilities."""
+        names = [f"probability: {label}" for label in self.classes]
+        found = pd.DataFrame(self.probabilities.reshape(-1, len(names)), columns=names)
+        return pd.concat([super().by_sample, found], axis=1)
+
+    def by_label(self, labels: Any) -> pd.DataFrame:
+        """A row for each site or other label. Figures that need a class it lacks are NaN."""
+        return pd.DataFrame(
+            {"label": label, "outcome": self.targets[0], "n": len(rows)} | self._figures(rows)
+            for label, rows in rows_by_label(labels, len(self._codes))
+        )
+
+    def interval(self, confidence: float = 0.95) -> pd.DataFrame:
+        """Limits for the AUC that this method reaches in new subjects or groups."""
+        parts = [
+            auc_influence(self.indicators, values, folds)
+            for values, folds in zip(self.decision_values, self.fold_of, strict=True)
+        ]
+        error, quantile = error_and_quantile(
+            np.mean(parts, axis=0), self.groups, self.fold_of.max() + 1, confidence
+        )
+        # Nearly perfect separation shows no variance, though a small class cannot prove it.
+        most = 2.0 * np.bincount(self._codes).min()
+        n_effective = min(self.auc * (1 - self.auc) / error**2, most) if error > 1e-9 else most
+        lower, upper = share_interval(self.auc, n_effective, quantile)
+        return pd.DataFrame(
+            {"outcome": self.targets, "auc": self.auc, "lower": lower, "upper": upper}
+        )
+
+    @property
+    def indicators(self) -> np.ndarray:
+        """(N, 1 or K), to go with `decision_values`."""
+        return np.eye(len(self.classes))[self._codes, -self.decision_values.shape[-1] :]
+
+    @property
+    def residuals(self) -> np.ndarray:
+        raise ValueError("A classifier has no residuals. Use its probabilities.")
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        raise ValueError("The AUC depends on ranks, so no few rows can carry it.")
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        return np.searchsorted(self.classes, self.observed[0, :, 0])
+
+    @cached_property
+    def _predicted_codes(self) -> np.ndarray:
+        return np.searchsorted(self.classes, self.predictions[..., 0])
+
+    @cached_property
+    def _overall(self) -> dict[str, float]:
+        return self._figures(np.arange(len(self._codes)))
+
+    def _of_classes(self, rows: np.ndarray, repeats: Any = None) -> np.ndarray:
+        """(3, K): AUC, sensitivity and specificity."""
+        found, n_classes = [], len(self.classes)
+        for r in repeats or range(len(self.fold_of)):
+            folds, predicted = self.fold_of[r, rows], self._predicted_codes[r, rows]
+            auc = auc_by_class(self.indicators[rows], self.decision_values[r, rows], folds)
+            rates = rates_by_class(self._codes[rows], predicted, folds, n_classes)
+            found.append([np.broadcast_to(auc, n_classes), *rates])
+        return np.asarray(np.mean(found, axis=0))
+
+    def _figures(self, rows: np.ndarray, repeats: Any = None) -> dict[str, float]:
+        auc, sensitivity, specificity = self._of_classes(rows, repeats)
+        indicators, coded = self.indicators[rows], slice(-self.decision_values.shape[-1], None)
+        chosen = repeats or slice(None)
+        return {
+            "auc": float(auc.mean()),
+            "balanced_accuracy": float(sensitivity.mean()),
+            "sensitivity": float(sensitivity[coded].mean()),
+            "specificity": float(specificity[coded].mean()),
+            "brier": brier_score(indicators, self.probabilities[chosen][:, rows]),
+            "brier_of_shares": brier_score(indicators, self.training_shares[chosen][:, rows]),
+        }

@@ -1,0 +1,80 @@
+"""Compare two models that were evaluated on the same splits."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.inference.accuracy.classification_metrics import auc_by_class
+from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
+from pcovr_gpu.inference.accuracy.regression_metrics import METRICS, measure
+from pcovr_gpu.inference.accuracy.regression_result import Evaluation
+
+
+def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None) -> pd.DataFrame:
+    """Nadeau and Bengio's corrected resampled t-test of `first` minus `second`, for each outcome.
+
+    The difference is that of the pooled figures in their summaries. Each fold's part in it is a
+    jackknife pseudo-value. Folds share training rows, so the variance of those is widened by the
+    ratio of test to training rows. `metric` is "r2" (the default), "r", "rmse", "mae" or
+    "spearman", or for classifiers "auc". The p-value is two-sided.
+    """
+    classifies = [isinstance(each, ClassifierEvaluation) for each in (first, second)]
+    allowed = ("auc",) if any(classifies) else METRICS
+    metric = parameters.one_of("metric", allowed[0] if metric is None else metric, allowed)
+    is_same = (
+        np.array_equal
+        if any(classifies)
+        else partial(np.allclose, rtol=1e-9, atol=0, equal_nan=True)
+    )
+    if not (
+        np.array_equal(first.fold_of, second.fold_of)
+        and first.observed.shape == second.observed.shape
+        and classifies[0] == classifies[1]
+        and is_same(first.observed, second.observed)
+    ):
+        raise ValueError(
+            "The two evaluations differ in their splits or outcomes. Give both the same y, cv, "
+            "repeats, groups, confounds and random_state."
+        )
+    mean = (first.summary[metric] - second.summary[metric]).to_numpy()
+    parts = _pseudo_values(first, metric) - _pseudo_values(second, metric)
+    if (undefined := np.isnan(mean + parts.sum(axis=0))).any():
+        raise ValueError(
+            f"{metric} is undefined for {first.targets[np.argmax(undefined)]!r}, which is constant "
+            "or predicted by its mean. Compare with metric='rmse'."
+        )
+    n_folds, n_repeats = len(parts), len(first.fold_of)
+    widening = 1 / n_folds + n_repeats / (n_folds - n_repeats)
+    error = np.sqrt(widening * parts.var(axis=0, ddof=1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where(mean == 0, 0.0, mean / error)
+    return pd.DataFrame(
+        {
+            "outcome": first.targets,
+            "difference": mean,
+            "standard_error": error,
+            "t": t,
+            "df": n_folds - 1,
+            "p_value": 2 * scipy.stats.t.sf(np.abs(t), n_folds - 1),
+        }
+    )
+
+
+def _pseudo_values(result: Evaluation, metric: str) -> np.ndarray:
+    """(all folds, Q). For a mean over equal folds, they are the folds' own values."""
+    values = []
+    for repeat, folds in enumerate(result.fold_of):
+        of_rows, count = partial(_measured, result, metric, repeat), folds.max() + 1
+        pooled = of_rows(folds >= 0)
+        values += [count * pooled - (count - 1) * of_rows(folds != k) for k in range(count)]
+    return np.array(values)
+
+
+def _measured(result: Evaluation, metric: str, repeat: int, rows: np.ndarray) -> np.ndarray:
+    if not isinstance(result, ClassifierEvaluation):
+        return measure(metric, result.observed[repeat, rows], result.predictions[repeat, rows])
+    values, folds = result.decision_values[repeat, rows], result.fold_of[repeat, rows]
+    return np.asarray(auc_by_class(result.indicators[rows], values, folds).mean(keepdims=True))

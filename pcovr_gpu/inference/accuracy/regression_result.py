@@ -1,0 +1,151 @@
+"""The held-out results of a regressor."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators.checks import check_labels
+from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
+from pcovr_gpu.inference.accuracy.regression_metrics import (
+    accuracy,
+    deviations,
+    measure,
+    ratio_or_nan,
+)
+from pcovr_gpu.solver.data import few_of
+
+_MOST_NAMED = 5
+# Over N. A model near the mean has no error of first order, but the errors of the folds' own means
+# remain. The factor is set by simulation.
+_SECOND_ORDER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Held-out results. With confounds removed from y, `observed` is what they left of it."""
+
+    targets: list[str]
+    observed: np.ndarray = field(repr=False)  # (repeats, N, Q)
+    predictions: np.ndarray = field(repr=False)  # (repeats, N, Q)
+    fold_of: np.ndarray = field(repr=False)  # (repeats, N), the fold that held each row out
+    settings: pd.DataFrame = field(repr=False)  # what each fold chose, a row an outcome
+    confounds_r2: np.ndarray | None = field(repr=False)  # (Q,) of y itself, from confounds alone
+    r2: np.ndarray  # (Q,), of the pooled predictions, averaged over repeats
+    # (Q,) whether the predictions are little more than each fold's training mean
+    predicts_the_mean: np.ndarray | None = field(default=None, repr=False)
+    groups: np.ndarray | None = field(default=None, repr=False)  # (N,), as numbers
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """(repeats, N, Q), in y's units."""
+        return np.asarray(self.observed - self.predictions)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row an outcome: pooled R², r, RMSE, MAE and Spearman's r, averaged over repeats.
+
+        A model that predicts the mean has no correlation: holding out a high value lowers the
+        training mean, which alone would make the pooled one negative.
+        """
+        pooled = accuracy(self.observed, self.predictions)
+        table = pd.DataFrame(
+            {"outcome": self.targets} | {k: v.mean(axis=0) for k, v in pooled.items()}
+        )
+        if self.predicts_the_mean is not None:
+            table.loc[self.predicts_the_mean, ["r", "spearman"]] = np.nan
+        if self.confounds_r2 is not None:
+            table.insert(5, "confounds_r2", self.confounds_r2)
+        if np.isnan(self.observed).any():
+            table["n"] = np.sum(~np.isnan(self.observed[0]), axis=0)
+        return table
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """A row an outcome: the few `rows` that add most to R², and R² over the others."""
+        known = ~np.isnan(self.observed)
+        totals = deviations(self.observed, known) ** 2
+        gains = np.where(known, totals - (self.observed - self.predictions) ** 2, -np.inf)
+        found = []
+        for q, name in enumerate(self.targets):
+            count = min(few_of(int(known[0, :, q].sum())), _MOST_NAMED)
+            rows = np.argsort(-gains[:, :, q].mean(axis=0), kind="stable")[:count]
+            rest = (np.delete(a[..., [q]], rows, axis=1) for a in (self.observed, self.predictions))
+            found.append((name, self.r2[q], measure("r2", *rest).mean(), rows.tolist()))
+        return pd.DataFrame(found, columns=["outcome", "r2", "r2_without", "rows"])
+
+    @property
+    def by_fold(self) -> pd.DataFrame:
+        """A row for each repeat, fold and outcome."""
+        tables = []
+        for repeat, folds in enumerate(self.fold_of):
+            for fold in range(folds.max() + 1):
+                rows = folds == fold
+                keys = {
+                    "repeat": repeat,
+                    "fold": fold,
+                    "outcome": self.targets,
+                    "n_test": rows.sum(),
+                }
+                scores = accuracy(self.observed[repeat, rows], self.predictions[repeat, rows])
+                tables.append(pd.DataFrame(keys | scores))
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def by_sample(self) -> pd.DataFrame:
+        """A row for each repeat, sample and outcome, with its held-out prediction."""
+        repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
+        table = pd.DataFrame(
+            {
+                "repeat": repeat,
+                "fold": self.fold_of[repeat, row],
+                "row": row,
+                "outcome": np.array(self.targets, dtype=object)[q],
+                "observed": self.observed.ravel(),
+                "predicted": self.predictions.ravel(),
+            }
+        )
+        return table.dropna(subset="observed", ignore_index=True)
+
+    def by_label(self, labels: Any) -> pd.DataFrame:
+        """A row for each site or other label, and each outcome.
+
+        R² is against the label's own mean there. `bias` is the mean of predicted less observed.
+        """
+        tables = []
+        for label, rows in rows_by_label(labels, self.observed.shape[1]):
+            observed, predicted = self.observed[:, rows], self.predictions[:, rows]
+            n = np.sum(~np.isnan(observed[0]), axis=0)
+            bias = ratio_or_nan(np.nansum(predicted - observed, axis=1).mean(axis=0), n)
+            scores = {k: v.mean(axis=0) for k, v in accuracy(observed, predicted).items()}
+            keys = {"label": label, "outcome": self.targets, "n": n}
+            tables.append(pd.DataFrame(keys | scores | {"bias": bias}))
+        return pd.concat(tables, ignore_index=True)
+
+    def interval(self, confidence: float = 0.95) -> pd.DataFrame:
+        """A row an outcome: limits for the R² that this method reaches in new subjects or groups.
+
+        That is the mean over samples of this size, which is what cross-validation estimates.
+        """
+        found = []
+        for q, name in enumerate(self.targets):
+            known = ~np.isnan(self.observed[0, :, q])
+            parts = r2_influence(self.observed[:, known, q], self.predictions[:, known, q])
+            groups = None if self.groups is None else self.groups[known]
+            error, quantile = error_and_quantile(parts, groups, self.fold_of.max() + 1, confidence)
+            error = np.hypot(error, _SECOND_ORDER / len(parts))
+            limits = 1 - (1 - self.r2[q]) * np.exp([quantile * error, -quantile * error])
+            found.append((name, self.r2[q], *limits))
+        return pd.DataFrame(found, columns=["outcome", "r2", "lower", "upper"])
+
+
+def rows_by_label(labels: Any, n_rows: int) -> Iterator[tuple[Any, np.ndarray]]:
+    codes = check_labels(labels, n_rows, "labels")
+    assert codes is not None
+    names = to_numpy(labels).ravel().tolist()
+    for code in range(codes.max() + 1):
+        rows = np.flatnonzero(codes == code)
+        yield names[rows[0]], rows

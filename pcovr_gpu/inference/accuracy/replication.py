@@ -1,0 +1,89 @@
+"""The calibration and validation protocol of the method's authors."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupShuffleSplit
+
+from pcovr_gpu.estimators import PCovRClassifier, split_embedding
+from pcovr_gpu.estimators.checks import make_folds, parameters, warn_if_misaligned
+from pcovr_gpu.inference.accuracy.evaluation import HeldOutJob
+from pcovr_gpu.inference.accuracy.regression_metrics import measure
+from pcovr_gpu.inference.design import Study, make_study
+from pcovr_gpu.inference.running import run_job
+from pcovr_gpu.solver.data import Fold
+
+
+def calibrate_and_validate(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    calibration: Any = 0.6,
+    cv: int = 10,
+    groups: Any = None,
+    confounds: Any = None,
+    deconfound: str = "both",
+    random_state: int | None = 0,
+    client: Any = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Cross-validate within a calibration sample, then fit to all of it and predict the rest.
+
+    `calibration` is a share of the rows (of the groups, if given), or the rows themselves. The
+    other parameters are those of `evaluate`. An outcome is `predictable` if the folds' mean R²
+    exceeds their SD, and `replicable` if it is predictable and the validation R² lies within one
+    SD of that mean.
+    """
+    if isinstance(split_embedding(model)[1], PCovRClassifier):
+        parameters.refuse("model", "a regressor, since this protocol judges R²", model)
+    study = make_study(model, X, y, groups, confounds, deconfound, random_state, classifies=False)
+    if hasattr(calibration, "index") and np.asarray(calibration).dtype == bool:
+        warn_if_misaligned(X=X, y=y, calibration=calibration)
+    final = _split(study, calibration)
+    inner = make_folds(
+        parameters.integer("cv", cv, 2), study.Y, study.groups, final.train, study.seed
+    )
+    folds = [Fold(final.train[fold.train], final.train[fold.test]) for fold in inner]
+    job = HeldOutJob(study, [[*folds, final]])
+    state = run_job(job, client=client, checkpoint=None, progress=progress)
+    observed, predictions = state["observed"][0], state["predictions"][0]
+    *by_fold, validation = (
+        measure("r2", observed[f.test], predictions[f.test]) for f in (*folds, final)
+    )
+    mean, deviation = np.mean(by_fold, axis=0), np.std(by_fold, axis=0, ddof=1)
+    if (undefined := np.isnan(mean + validation)).any():
+        name = study.data.y.label(int(np.argmax(undefined)))
+        raise ValueError(
+            f"y is constant in {name} in a held-out fold, so its R² is undefined. Lower cv."
+        )
+    return pd.DataFrame(
+        {
+            "outcome": study.targets,
+            "calibration_r2": mean,
+            "calibration_sd": deviation,
+            "validation_r2": validation,
+            "predictable": mean > deviation,
+            "replicable": (mean > deviation) & (np.abs(validation - mean) <= deviation),
+        }
+    )
+
+
+def _split(study: Study, calibration: Any) -> Fold:
+    rows = np.arange(len(study.Y))
+    allowed = "a share between 0 and 1, or the numbers of some but not all rows"
+    if isinstance(calibration, Real):
+        if not 0 < float(calibration) < 1:
+            parameters.refuse("calibration", allowed, calibration)
+        splitter = GroupShuffleSplit(1, train_size=calibration, random_state=study.seed)
+        return Fold(
+            *next(splitter.split(rows, groups=rows if study.groups is None else study.groups))
+        )
+    chosen = np.asarray(calibration)
+    chosen = np.flatnonzero(chosen) if chosen.dtype == bool else np.unique(chosen)
+    rest = np.setdiff1d(rows, chosen)
+    if len(rest) == 0 or len(rest) + len(chosen) != len(rows):
+        parameters.refuse("calibration", allowed, calibration)
+    return make_folds([(chosen, rest)], study.Y, study.groups, rows, None)[0]

@@ -1,0 +1,112 @@
+"""The strongest edges, drawn between their nodes. Each plot draws on `ax` or on new axes."""
+
+from importlib.util import find_spec
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.io import EdgeLayout
+from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain
+
+TOP_EDGES = 40
+_GAP = 0.01  # of the circle, between networks
+_MOST_NODE_LABELS = 40
+
+
+def can_draw_brain(layout: EdgeLayout) -> bool:
+    return layout.coordinates is not None and find_spec("nilearn") is not None
+
+
+def plot_glass_brain(
+    values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
+) -> Axes:
+    """The `top` of `values` (edges,) from the side, the back and above. Positive ones are red."""
+    if layout.coordinates is None:
+        raise ValueError(
+            "The nodes have no coordinates. Give the node table the columns x, y and z, in MNI "
+            "millimetres, or use plot_circle."
+        )
+    try:
+        from nilearn.plotting import plot_connectome
+    except ImportError as error:
+        raise ImportError(
+            "A glass brain needs nilearn. Install pcovr-gpu with the extra 'brain'."
+        ) from error
+    ax, (edges, strengths) = axes_or_new(ax), _strongest(values, layout, top)
+    kept = np.zeros(len(layout.first))
+    kept[edges] = strengths
+    matrix = np.nan_to_num(layout.to_matrix(kept))
+    plot_connectome(
+        matrix, layout.coordinates, node_color=DARK, node_size=1 + 7 * matrix.any(axis=0),
+        edge_cmap=DIVERGING, edge_vmin=-1, edge_vmax=1, edge_kwargs={"linewidth": 1.3},
+        display_mode="ortho", colorbar=False, figure=ax.figure, axes=ax,
+    )  # fmt: skip
+    return ax
+
+
+def plot_circle(
+    values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
+) -> Axes:
+    """The `top` of `values` (edges,) as chords, with nodes ordered by network. Positive is red."""
+    ax, (edges, strengths) = axes_or_new(ax), _strongest(values, layout, top)
+    networks = layout.networks or [""] * len(layout.nodes)
+    order = np.argsort([networks.index(name) for name in networks], kind="stable")
+    runs = [list(nodes) for _, nodes in groupby(order, key=networks.__getitem__)]
+    angles, gap = np.empty(len(order)), min(_GAP, 0.3 / len(runs))
+    angles[order] = np.arange(len(order)) * (1 - gap * len(runs)) / len(order)
+    angles[order] += gap * np.repeat(np.arange(len(runs)), list(map(len, runs)))
+    angles = np.pi / 2 - 2 * np.pi * angles
+    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    for edge, strength in zip(edges[::-1], strengths[::-1], strict=True):
+        a, b = places[layout.first[edge]], places[layout.second[edge]]
+        chord = Path([a, (a + b) / 5, b], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+        colour = colormaps[DIVERGING]((1 + strength) / 2)
+        ax.add_patch(PathPatch(chord, fill=False, edgecolor=colour, linewidth=1.2))
+    for k, nodes in enumerate(runs):
+        ax.scatter(
+            places[nodes, 0],
+            places[nodes, 1],
+            s=9,
+            color=f"C{k}" if layout.networks else DARK,
+            zorder=3,
+        )
+        if layout.networks:
+            _label(ax, networks[nodes[0]], angles[nodes].mean())
+    if not layout.networks:  # name the ends of the strongest edges, as far as there is room
+        ends = dict.fromkeys(np.column_stack([layout.first, layout.second])[edges].ravel().tolist())
+        named: list[float] = []
+        for node in ends:
+            if all(np.cos(angles[node] - other) < np.cos(5 / _MOST_NODE_LABELS) for other in named):
+                named.append(angles[node])
+                _label(ax, layout.nodes[node], angles[node])
+    ax.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def _label(ax: Axes, text: str, angle: float) -> None:
+    is_left = np.cos(angle) < 0
+    ax.text(
+        1.06 * np.cos(angle), 1.06 * np.sin(angle), plain(text, longest=18), fontsize=7,
+        rotation=np.degrees(angle) + 180 * is_left, rotation_mode="anchor",
+        ha="right" if is_left else "left", va="center",
+    )  # fmt: skip
+
+
+def _strongest(values: Any, layout: EdgeLayout, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges, strongest first, and their values over the largest."""
+    values = np.nan_to_num(to_numpy(values).astype(np.float64))
+    if values.shape != layout.first.shape:
+        raise ValueError(
+            f"values must hold one number for each of the {len(layout.first)} edges; got shape "
+            f"{values.shape}."
+        )
+    edges = np.argsort(-np.abs(values), kind="stable")[:top]
+    edges = edges[values[edges] != 0]
+    return edges, values[edges] / (np.abs(values).max() or 1)

@@ -1,0 +1,59 @@
+"""Plots of a classifier's held-out results. Each draws on `ax` or on new axes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from sklearn.metrics import roc_curve
+
+from pcovr_gpu.inference import ClassifierEvaluation
+from pcovr_gpu.report.plots.style import BLUE, GREY, axes_or_new, plain
+
+_PER_BIN, _MOST_BINS = 25, 10
+
+
+def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
+    """The mean of the folds' ROC curves, weighted as for the AUC. Pooled values would be biased."""
+    ax, grid, table = _unit_square(ax), np.linspace(0, 1, 401), evaluation.by_class
+    for c, (k, colour) in enumerate(_shown_classes(evaluation)):
+        curves, weights = [], []
+        for values, folds in zip(evaluation.decision_values, evaluation.fold_of, strict=True):
+            for rows in (folds == number for number in np.unique(folds)):
+                own = evaluation.indicators[rows, c]
+                if 0 < own.mean() < 1:
+                    curves.append(np.interp(grid, *roc_curve(own, values[rows, c])[:2]))
+                    weights.append(len(own) * own.var())
+        mean = np.average(curves, axis=0, weights=weights)
+        label = f"{plain(evaluation.classes[k])}: AUC = {table['auc'][k]:.3f}"
+        ax.plot([0, *grid], [0, *mean], color=colour, label=label)
+    ax.set(xlabel="1 − specificity", ylabel="Sensitivity")
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_calibration(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
+    """How often a class occurred among subjects with a similar probability, in the first repeat."""
+    ax = _unit_square(ax)
+    for c, (k, colour) in enumerate(_shown_classes(evaluation)):
+        stated, own = evaluation.probabilities[0, :, k], evaluation.indicators[:, c]
+        n_bins = int(np.clip(len(own) // _PER_BIN, 2, _MOST_BINS))
+        bins = np.array_split(np.argsort(stated, kind="stable"), n_bins)
+        points = np.array([(stated[rows].mean(), own[rows].mean()) for rows in bins])
+        ax.plot(
+            *points.T, marker="o", markersize=4, color=colour, label=plain(evaluation.classes[k])
+        )
+    ax.set(xlabel="Held-out probability", ylabel="Observed share")
+    ax.legend(ax.lines[1:], [str(line.get_label()) for line in ax.lines[1:]], frameon=False)
+    return ax
+
+
+def _unit_square(ax: Axes | None) -> Axes:
+    ax = axes_or_new(ax)
+    ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+    return ax
+
+
+def _shown_classes(evaluation: ClassifierEvaluation) -> list[tuple[int, Any]]:
+    count = len(evaluation.classes)
+    return [(1, BLUE)] if count == 2 else [(k, f"C{k}") for k in range(count)]

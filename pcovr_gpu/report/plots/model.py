@@ -1,0 +1,176 @@
+"""Plots of a fitted model. Each draws on `ax`, or on new axes, and returns them."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.io import EdgeLayout
+from pcovr_gpu.report.plots.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
+from pcovr_gpu.solver.tune import FoldWeights
+
+_MOST_NODE_LABELS = 30
+
+
+def fold_weights(model: Any) -> FoldWeights:
+    if not hasattr(model, "cv_fold_weights_"):  # a model of format 1
+        return FoldWeights.equal(model.cv_losses_.shape[0])
+    return FoldWeights(to_numpy(model.cv_fold_weights_), model.cv_repeats_)
+
+
+def loss_curve(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The mean loss over the folds and its error, as the model's own choice saw them."""
+    losses, folds = to_numpy(model.cv_losses_), fold_weights(model)
+    return folds.mean(losses), folds.error(losses, getattr(model, "se", "mean"))
+
+
+def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
+    """The cross-validated loss with its standard error, against lam or the number of components."""
+    if not hasattr(model, "cv_losses_"):
+        raise ValueError("This model was not cross-validated, so it has no curve.")
+    ax = axes_or_new(ax)
+    mean, error = loss_curve(model)
+    places = to_numpy(model.lams_ if hasattr(model, "lams_") else model.counts_)
+    ax.fill_between(places, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
+    ax.plot(places, mean, color=BLUE, marker="o" if len(places) < 25 else None, markersize=4)
+    ax.set_ylabel("Cross-validated loss")
+    if hasattr(model, "lams_"):
+        _mark_lams(ax, model, places)
+    else:
+        ax.axvline(model.n_components_, color=ORANGE, label=f"chosen: {model.n_components_}")
+        ax.set_xlabel("Components")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if mean.max() > 2 * mean[0]:  # an overfitted end would flatten the part that matters
+        ax.set_ylim(0.9 * (mean - error).min(), 1.5 * mean[0])
+    ax.legend(frameon=True, edgecolor="none", loc="best")
+    return ax
+
+
+def _mark_lams(ax: Axes, model: Any, lams: np.ndarray) -> None:
+    ax.set_xscale("log", nonpositive="mask")
+    ax.set_xlabel("lam")
+    for name, values, colour in (
+        ("minimum", model.lam_min_, DARK),
+        ("1-SE", model.lam_1se_, ORANGE),
+    ):
+        chosen = np.atleast_1d(to_numpy(values))
+        for k, lam in enumerate(chosen):
+            label = f"{name}: {lam:.3g}" if len(chosen) == 1 else f"{name}, each outcome"
+            ax.axvline(lam, color=colour, linestyle="--", linewidth=1.2, label=None if k else label)
+    shown = (
+        lams[lams > 0][np.unique(np.linspace(0, np.sum(lams > 0) - 1, 9).astype(int))]
+        if lams.any()
+        else lams[:0]
+    )
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(shown, [str(count) for count in component_counts(model, shown)])
+    top.minorticks_off()
+    top.set_xlabel("Components")
+
+
+def component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
+    """How many of the model's known singular values each lam keeps."""
+    sigma = to_numpy(model.singular_values_)[: model.max_components]
+    return np.asarray(np.sum(sigma > lams[:, None], axis=1))
+
+
+def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
+    """The singular values, with those of the kept components and the threshold marked."""
+    ax, kept = axes_or_new(ax), model.n_components_
+    sigma = to_numpy(model.singular_values_)[: max(40, 3 * kept)]
+    numbers = np.arange(1, len(sigma) + 1)
+    ax.plot(numbers[:kept], sigma[:kept], "o", color=BLUE, markersize=4, label=f"kept: {kept}")
+    ax.plot(numbers[kept:], sigma[kept:], "o", color=GREY, markersize=3, label="dropped")
+    if hasattr(model, "lam_"):
+        lam = to_numpy(model.lam_).min()
+        title = "least threshold" if np.size(to_numpy(model.lam_)) > 1 else "threshold"
+        ax.axhline(lam, color=ORANGE, linestyle="--", linewidth=1.2, label=f"{title}: {lam:.3g}")
+    ax.set(xlabel="Component", ylabel="Singular value", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(frameon=True, edgecolor="none")
+    return ax
+
+
+def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None) -> Axes:
+    """A heat map of `loadings` (items, components), with a row for each of `names`."""
+    ax, values = axes_or_new(ax), to_numpy(loadings)
+    _heat_map(ax, values, "Loading", aspect="auto")
+    ax.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=8)
+    ax.set_xticks(range(values.shape[1]), [str(r + 1) for r in range(values.shape[1])])
+    ax.set_xlabel("Component")
+    return ax
+
+
+def plot_edge_map(
+    values: Any, layout: EdgeLayout, *, label: str = "", ax: Axes | None = None
+) -> Axes:
+    """One value for each edge as a node x node map, with the nodes grouped by network."""
+    ax, matrix, networks = axes_or_new(ax), layout.to_matrix(to_numpy(values)), layout.networks
+    if networks is None:
+        _heat_map(ax, matrix, label, extent=(0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5))
+        if len(matrix) <= _MOST_NODE_LABELS:
+            _label_both_axes(ax, np.arange(len(matrix)) + 1.0, layout.nodes)
+        else:
+            ax.set(xlabel="Node", ylabel="Node")
+        return ax
+    order = np.argsort([networks.index(name) for name in networks], kind="stable")
+    _heat_map(ax, matrix[np.ix_(order, order)], label)
+    sizes = {name: len(list(nodes)) for name, nodes in groupby(networks[i] for i in order)}
+    ends = np.cumsum(list(sizes.values())) - 0.5
+    for end in ends[:-1]:
+        ax.axhline(end, color=DARK, linewidth=0.4)
+        ax.axvline(end, color=DARK, linewidth=0.4)
+    _label_both_axes(ax, ends - np.array(list(sizes.values())) / 2, list(sizes))
+    return ax
+
+
+def _label_both_axes(ax: Axes, places: np.ndarray, names: Sequence[str]) -> None:
+    labels = [plain(name) for name in names]
+    ax.set_xticks(places, labels, fontsize=8, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(places, labels, fontsize=8)
+
+
+def _heat_map(ax: Axes, values: np.ndarray, label: str, **options: Any) -> None:
+    reach = np.nanmax(np.abs(values)) or 1.0
+    image = ax.imshow(
+        values, cmap=DIVERGING, vmin=-reach, vmax=reach, interpolation="none", **options
+    )
+    ax.figure.colorbar(image, ax=ax, label=plain(label), shrink=0.8).outline.set_visible(False)
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+
+
+def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
+    """A compact model's held-out error at each ridge, with the choice marked."""
+    ax, squares = axes_or_new(ax), to_numpy(model.ridge_losses_) ** 2
+    losses = np.sqrt(squares if model.ridge_per_outcome else squares.mean(axis=1))
+    ax.plot(to_numpy(model.ridges_), losses, color=BLUE, marker=".")
+    chosen = np.unique(to_numpy(model.ridge_))
+    for k, ridge in enumerate(chosen):
+        label = f"chosen: {ridge:.3g}" if len(chosen) == 1 else "chosen, each outcome"
+        ax.axvline(ridge, color=ORANGE, linestyle="--", linewidth=1.2, label=None if k else label)
+    ax.set(xscale="log", xlabel="Ridge", ylabel="Held-out RMSE, in SDs")
+    ax.legend(frameon=True, edgecolor="none")
+    return ax
+
+
+def plot_component_curve(curve: pd.DataFrame, chosen: int, *, ax: Axes | None = None) -> Axes:
+    """One of `Analysis.component_curves`: held-out error, and on a second axis the share of X."""
+    ax, counts = axes_or_new(ax), curve["n_components"]
+    mean, error = curve["mean_loss"], curve["standard_error"]
+    ax.fill_between(counts, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
+    ax.plot(counts, mean, color=BLUE, marker="o", markersize=4)
+    ax.axvline(chosen, color=ORANGE, linestyle="--", linewidth=1.2)
+    ax.set_xlabel(f"Components (kept: {chosen})")
+    ax.set_ylabel("Held-out RMSE, in SDs", color=BLUE)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    shares = ax.twinx()
+    shares.plot(counts, 100 * curve["x_share"], color=DARK, marker="s", markersize=3)
+    shares.set(ylabel="Share of the predictors explained (%)", ylim=(0, None))
+    shares.spines["top"].set_visible(False)
+    return ax
