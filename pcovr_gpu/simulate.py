@@ -13,7 +13,29 @@ _NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "D
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Training and test samples from one population, whose signal has `coef` (Q, P) = Py W'."""
+    """Training and test samples from one simulated population.
+
+    `gaussian_study` and `structured_noise_study` return such a study.
+
+    Parameters
+    ----------
+    X : ndarray of shape (N, P)
+        The predictors of the training rows.
+    Y : ndarray of shape (N, Q)
+        The outcomes of the training rows.
+    X_test : ndarray of shape (n_test, P)
+        The predictors of the test rows.
+    Y_test : ndarray of shape (n_test, Q)
+        The outcomes of the test rows.
+    coef : ndarray of shape (Q, P)
+        The coefficients Py W' that turn the signal in X into the signal in Y.
+
+    Examples
+    --------
+    >>> study = gaussian_study(50, 10, 3, vaf=1.0)  # without noise
+    >>> bool(np.allclose(study.X_test @ study.coef.T, study.Y_test))
+    True
+    """
 
     X: np.ndarray
     Y: np.ndarray
@@ -24,7 +46,25 @@ class Study:
 
 @dataclass(frozen=True, eq=False)
 class ConnectomeStudy:
-    """Edges `X` in ``numpy.triu_indices(nodes, 1)`` order, outcomes `Y`, and the nodes' labels."""
+    """The simulated edges and outcomes that `connectome_study` returns, with the nodes' labels.
+
+    Parameters
+    ----------
+    X : ndarray of shape (N, edges)
+        Each subject's edges, in the order of ``numpy.triu_indices(len(nodes), 1)``.
+    Y : ndarray of shape (N, Q)
+        Each subject's outcomes.
+    nodes : list of str
+        The name of each node.
+    networks : list of str
+        The network of each node.
+
+    Examples
+    --------
+    >>> study = connectome_study(20, 14, 2)
+    >>> study.nodes[:3], study.networks[:3]
+    (['Visual_1', 'Visual_2', 'Motor_3'], ['Visual', 'Visual', 'Motor'])
+    """
 
     X: np.ndarray
     Y: np.ndarray
@@ -42,7 +82,42 @@ def gaussian_study(
     n_test: int = 1000,
     random_state: int = 0,
 ) -> Study:
-    """Simulation 1: `rank` components drive X and Y, and hold the share `vaf` of their variance."""
+    """Simulate a study in which a few components drive X and Y, under white noise.
+
+    This design is Simulation 1 of the method's authors. The scores are independent normal draws.
+
+    Parameters
+    ----------
+    n_samples : int
+        N, the number of training rows, at least `rank`.
+    n_features : int
+        P, the number of predictors, at least `rank`.
+    n_targets : int
+        Q, the number of outcomes.
+    vaf : float
+        The share of the variance of X, and of Y, that the signal accounts for, in (0, 1].
+    rank : int, default 4
+        The number of components in the signal.
+    n_test : int, default 1000
+        The number of test rows.
+    random_state : int, default 0
+        The seed. The same arguments give the same study.
+
+    Returns
+    -------
+    Study
+        The training rows `X` (N, P) and `Y` (N, Q), the test rows `X_test` (n_test, P) and
+        `Y_test` (n_test, Q), and the signal's coefficients `coef` (Q, P).
+
+    Examples
+    --------
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> study.X.shape, study.Y.shape, study.X_test.shape
+    ((100, 25), (100, 5), (1000, 25))
+    >>> squares = np.linalg.svdvals(study.X) ** 2
+    >>> round(float(squares[:4].sum() / squares.sum()), 1)  # the share of four components
+    0.9
+    """
     rng = _generator(n_samples, n_features, n_targets, rank, vaf, random_state)
     weights = np.linalg.qr(rng.standard_normal((n_features, rank)))[0]
     y_loadings = rng.uniform(-1, 1, (n_targets, rank))
@@ -63,10 +138,43 @@ def structured_noise_study(
     n_test: int = 1000,
     random_state: int = 0,
 ) -> Study:
-    """Simulation 2: 80% of the noise in X lies in `noise_rank` components that predict nothing.
+    """Simulate a study in which 80% of the noise in X lies in components that predict nothing.
 
-    Training scores are singular vectors of one random matrix, so they are exactly orthogonal.
-    Test scores are independent normal draws with the same variances.
+    This design is Simulation 2 of the method's authors. Training scores are singular vectors of
+    one random matrix, so they are exactly orthogonal. Test scores are independent normal draws
+    with the same variances.
+
+    Parameters
+    ----------
+    n_samples : int
+        N, the number of training rows, at least ``rank + noise_rank``.
+    n_features : int
+        P, the number of predictors, at least ``rank + noise_rank``.
+    n_targets : int
+        Q, the number of outcomes.
+    vaf : float
+        The share of the variance of X, and of Y, that the signal accounts for, in (0, 1].
+    rank : int, default 4
+        The number of components in the signal.
+    noise_rank : int, default 6
+        The number of components in X that are unrelated to Y.
+    n_test : int, default 1000
+        The number of test rows.
+    random_state : int, default 0
+        The seed. The same arguments give the same study.
+
+    Returns
+    -------
+    Study
+        The training rows `X` (N, P) and `Y` (N, Q), the test rows `X_test` (n_test, P) and
+        `Y_test` (n_test, Q), and the signal's coefficients `coef` (Q, P).
+
+    Examples
+    --------
+    >>> study = structured_noise_study(100, 25, 5, vaf=0.5)
+    >>> squares = np.linalg.svdvals(study.X) ** 2
+    >>> round(float(squares[:10].sum() / squares.sum()), 1)  # the signal and 80% of the noise
+    0.9
     """
     total = rank + noise_rank
     rng = _generator(n_samples, n_features, n_targets, total, vaf, random_state)
@@ -93,10 +201,35 @@ def structured_noise_study(
 def connectome_study(
     n_samples: int = 600, n_nodes: int = 100, n_targets: int = 7, *, random_state: int = 0
 ) -> ConnectomeStudy:
-    """Fisher-z-like edges that vary by pairs of networks, and outcomes that follow a few of them.
+    """Simulate edges that vary by pairs of networks, and outcomes that follow a few of their modes.
 
-    Thirty modes of falling strength act on the edges. The outcomes depend on the first six, and
-    range from half predictable to barely so.
+    The edges resemble Fisher z, and are higher within a network. Thirty modes of falling strength
+    act on the edges, and the outcomes depend on the first six modes.
+
+    Parameters
+    ----------
+    n_samples : int, default 600
+        N, the number of subjects.
+    n_nodes : int, default 100
+        The number of nodes, at least 2. The nodes are spread evenly over seven networks, and have
+        ``n_nodes * (n_nodes - 1) / 2`` edges.
+    n_targets : int, default 7
+        Q, the number of outcomes. The modes explain 50% of the first outcome's variance, and the
+        share falls evenly to 5% for the last of several outcomes.
+    random_state : int, default 0
+        The seed. The same arguments give the same study.
+
+    Returns
+    -------
+    ConnectomeStudy
+        The edges `X` (N, edges) in the order of ``numpy.triu_indices(n_nodes, 1)``, the outcomes
+        `Y` (N, Q), and each node's name and network in `nodes` and `networks`.
+
+    Examples
+    --------
+    >>> study = connectome_study(50, 20, 3)
+    >>> study.X.shape, study.Y.shape, len(set(study.networks))
+    ((50, 190), (50, 3), 7)
     """
     integer("n_nodes", n_nodes, least=2)
     rng = _generator(n_samples, n_nodes, n_targets, 1, 1.0, random_state)

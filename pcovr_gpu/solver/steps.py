@@ -31,23 +31,84 @@ from pcovr_gpu.solver.primitives import (
 
 @dataclass(frozen=True, eq=False)
 class GramRoot:
-    """X = U diag(s) V', so that (X'X)^½ = V diag(s) V'. Beyond the rank, s is exactly 0."""
+    """The factors of X = U diag(s) V', so that (X'X)^½ = V diag(s) V'.
 
-    u: Array  # (..., N, r)
-    s: Array  # (..., r), largest first
-    v: Array  # (..., P, r)
+    `gram_sqrt` returns the factors. For X of shape (..., N, P), r is the smaller of N and P.
+
+    Parameters
+    ----------
+    u : array of shape (..., N, r)
+        The left singular vectors U. Only columns with a positive `s` have a meaning.
+    s : array of shape (..., r)
+        The singular values, largest first. Beyond the rank of X they are exactly 0.
+    v : array of shape (..., P, r)
+        The right singular vectors V. Only columns with a positive `s` have a meaning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> root = gram_sqrt(np.array([[3.0, 3.0], [4.0, 4.0], [0.0, 0.0]]))
+    >>> root.u.shape, root.v.shape
+    ((3, 2), (2, 2))
+    >>> root.s.round(2)  # two equal columns have rank 1
+    array([7.07, 0.  ])
+    """
+
+    u: Array
+    s: Array
+    v: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """M = E diag(sigma²) E'. Values that are only rounding noise are exactly 0."""
+    """The decomposition M = E diag(sigma²) E' that `joint_svd` returns.
 
-    sigma: Array  # (..., R), largest first
-    vectors: Array  # (..., r, R)
+    Parameters
+    ----------
+    sigma : array of shape (..., R)
+        The singular value of each of R components, largest first. Values that are only rounding
+        noise are exactly 0.
+    vectors : array of shape (..., r, R)
+        E, the components in the basis of the r left singular vectors U of X. The scores are UE.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> s, C = np.array([2.0, 1.0]), np.array([[1.0], [3.0]])
+    >>> spectrum = joint_svd(s, C, y_weight=1.0, x_weight=1.0)
+    >>> M = spectrum.vectors * spectrum.sigma**2 @ spectrum.vectors.T
+    >>> bool(np.allclose(M, C @ C.T + np.diag(s**2)))
+    True
+    """
+
+    sigma: Array
+    vectors: Array
 
 
 def gram_sqrt(X: Array) -> GramRoot:
-    """Step 1: factor X (..., N, P) through the smaller of XX' and X'X."""
+    """Step 1: factor X = U diag(s) V' through the smaller of XX' and X'X.
+
+    Parameters
+    ----------
+    X : array of shape (..., N, P)
+        The predictors, as floats of any Array API library, with any leading batch axes. Centre
+        and scale the columns first, since this function does neither.
+
+    Returns
+    -------
+    GramRoot
+        `u` (..., N, r), `s` (..., r) and `v` (..., P, r), where r is the smaller of N and P.
+        Singular values that the Gram matrix cannot tell from rounding noise are exactly 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(30, 8))
+    >>> root = gram_sqrt(X)
+    >>> square_root = root.v * root.s @ root.v.T
+    >>> bool(np.allclose(square_root @ square_root, X.T @ X))
+    True
+    """
     wide = X.shape[-2] <= X.shape[-1]
     short = X if wide else X.mT
     s, vectors = gram_factors(short @ short.mT, eps_of(X))
@@ -56,17 +117,66 @@ def gram_sqrt(X: Array) -> GramRoot:
 
 
 def ols(root: GramRoot, Y: Array) -> Array:
-    """Step 2: C = U'Y (..., r, Q), the least-squares fit of Y (..., N, Q) in the basis U."""
+    """Step 2: compute C = U'Y, the least-squares fit of Y in the basis U of the predictors.
+
+    Parameters
+    ----------
+    root : GramRoot
+        The factors of the centred predictors X (..., N, P), from `gram_sqrt`.
+    Y : array of shape (..., N, Q)
+        The centred outcomes, in the library and on the device of `root`.
+
+    Returns
+    -------
+    array of shape (..., r, Q)
+        C, where r is the smaller of N and P. The fitted values are UC. Rows beyond the rank of X
+        are 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X, Y = rng.normal(size=(30, 8)), rng.normal(size=(30, 2))
+    >>> root = gram_sqrt(X)
+    >>> bool(np.allclose(root.u @ ols(root, Y), X @ np.linalg.lstsq(X, Y)[0]))
+    True
+    """
     return keep_where(root.s[..., None] > 0, root.u.mT @ Y)
 
 
 def joint_svd(
     s: Array, C: Array, *, y_weight: Any, x_weight: Any, careful: bool = False
 ) -> Spectrum:
-    """Step 3: the SVD of [w1 C, w2 diag(s)], through M = w1² CC' + w2² diag(s²).
+    """Step 3: take the SVD of [w1 C, w2 diag(s)], through M = w1² CC' + w2² diag(s²).
 
-    `y_weight` is w1² and `x_weight` is w2², as numbers or with the batch shape. `careful` takes
-    the SVD itself, which is slower and resolves singular values that their squares would lose.
+    Parameters
+    ----------
+    s : array of shape (..., r)
+        The singular values of the predictors X, from `gram_sqrt`.
+    C : array of shape (..., r, Q)
+        The least-squares fit of the outcomes Y, from `ols`.
+    y_weight : float or array of the batch shape
+        w1², the weight of predicting Y. The method uses (1 - alpha) / ‖Y‖².
+    x_weight : float or array of the batch shape
+        w2², the weight of summarising X. The method uses alpha / ‖X‖².
+    careful : bool, default False
+        Whether to take the SVD itself in place of the eigenvalues of M. The SVD is slower, and
+        resolves singular values that their squares would lose.
+
+    Returns
+    -------
+    Spectrum
+        The singular values `sigma` (..., r), largest first, and the left singular `vectors`
+        (..., r, r). With the method's weights, every singular value lies in [0, 1].
+
+    Examples
+    --------
+    With all weight on X, the components are the principal ones, and sigma² is their share of X.
+
+    >>> import numpy as np
+    >>> s, C = np.array([4.0, 3.0]), np.array([[1.0], [2.0]])
+    >>> joint_svd(s, C, y_weight=0.0, x_weight=1 / np.sum(s**2)).sigma.round(2)
+    array([0.8, 0.6])
     """
     xp = namespace(s)
     update = C * xp.sqrt(as_like(y_weight, s, s.dtype))[..., None, None]
@@ -82,7 +192,32 @@ def joint_svd(
 
 
 def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
-    """Step 4: f = max(0, 1 - (lam / sigma)^(1 + adaptive)), (..., R, L) for lams (..., L)."""
+    """Step 4: compute the shrinkage factors f = max(0, 1 - (lam / sigma)^(1 + adaptive)).
+
+    Parameters
+    ----------
+    sigma : array of shape (..., R)
+        The singular values of R components, from `joint_svd`.
+    lams : array-like of shape (..., L)
+        The penalties, each at least 0. Give a single penalty as a list of one.
+    adaptive : float, default 0.0
+        A larger value shrinks strong components less. The default is the nuclear norm's own soft
+        threshold.
+
+    Returns
+    -------
+    array of shape (..., R, L)
+        The factor in [0, 1] of each component at each penalty. The factor is 0 for a component
+        whose singular value is not above the penalty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> soft_threshold(np.array([0.8, 0.4, 0.1]), [0.0, 0.2]).round(2)
+    array([[1.  , 0.75],
+           [1.  , 0.5 ],
+           [1.  , 0.  ]])
+    """
     column, row = sigma[..., :, None], as_like(lams, sigma, sigma.dtype)[..., None, :]
     kept = positive_part(column - row) * reciprocal_or_zero(column)
     return 1 - (1 - kept) ** (1 + adaptive) if adaptive else kept
