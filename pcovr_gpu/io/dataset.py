@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import Source, collect, single_file
@@ -40,29 +41,75 @@ from pcovr_gpu.io.tables import Table, open_table
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Aligned rows: pass `X` and `Y` to `fit`, and `groups` and `confounds` to `evaluate`."""
+    """A study's predictors, outcomes and covariates, with a row for each of N subjects.
 
-    X: np.ndarray = field(repr=False)  # (N, P); a memory map if large
-    Y: pd.DataFrame = field(repr=False)  # (N, Q)
+    `load_dataset` returns such a data set. Pass `X` and `Y` to `fit` or `evaluate`, with
+    `confounds`, and with a column of `labels` as the groups.
+
+    Parameters
+    ----------
+    X : ndarray of shape (N, P)
+        The predictors. A large array is a memory map.
+    Y : pandas.DataFrame of shape (N, Q)
+        The outcomes: columns of numbers, or one column of classes as text.
+    ids : list of str
+        The ID of each subject.
+    features : list of str
+        The name of each predictor.
+    features_are_named : bool, default True
+        Whether all `features` are names of columns or edges. If not, some are only numbered.
+    labels : pandas.DataFrame, optional
+        Columns of text with N rows, such as the family or the site. By default there are none.
+    confounds : pandas.DataFrame, optional
+        The confounds, with N rows and with categories as text. None if there are no confounds.
+    weights : ndarray of shape (N,), optional
+        The sample weights. None if all subjects count equally.
+    source_of : ndarray of int, of shape (P,), optional
+        The source of each predictor, counted from 0. None if there is only one source.
+    layouts : dict of int to EdgeLayout, optional
+        The layout of each source that holds connectomes, under the source's number. By default no
+        source holds connectomes.
+    dropped : pandas.DataFrame, optional
+        The ``id`` of each subject who was left out, and the ``reason``. Empty by default.
+    notes : list of str, optional
+        Sentences that say how the files were read and matched. Empty by default.
+    n_dropped_predictors : int, default 0
+        How many predictors were left out for missing values.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> X, Y = np.array([[0.1, 0.4], [0.3, 0.2]]), pd.DataFrame({"group": ["patient", "control"]})
+    >>> data = Dataset(X, Y, ids=["sub-01", "sub-02"], features=["volume", "thickness"])
+    >>> data.has_classes, data.columns_of(0).tolist()
+    (True, [True, True])
+    """
+
+    X: np.ndarray = field(repr=False)
+    Y: pd.DataFrame = field(repr=False)
     ids: list[str] = field(repr=False)
     features: list[str] = field(repr=False)
-    features_are_named: bool = True  # if not, they are only numbered
-    labels: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)  # groups and the like
+    features_are_named: bool = True
+    labels: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     confounds: pd.DataFrame | None = field(default=None, repr=False)
     weights: np.ndarray | None = field(default=None, repr=False)
-    source_of: np.ndarray | None = field(default=None, repr=False)  # (P,) if there are several
-    layouts: dict[int, EdgeLayout] = field(default_factory=dict, repr=False)  # by source
-    dropped: pd.DataFrame = field(default_factory=lambda: _dropped([]), repr=False)  # id, reason
+    source_of: np.ndarray | None = field(default=None, repr=False)
+    layouts: dict[int, EdgeLayout] = field(default_factory=dict, repr=False)
+    dropped: pd.DataFrame = field(default_factory=lambda: _dropped([]), repr=False)
     notes: list[str] = field(default_factory=list)
     n_dropped_predictors: int = 0
 
     @property
     def has_classes(self) -> bool:
+        """Whether the outcome holds classes in place of numbers."""
         return not pd.api.types.is_numeric_dtype(self.Y.iloc[:, 0])
 
     @property
     def network_pairs(self) -> np.ndarray | None:
-        """(P,): the two networks of each edge, and None for other predictors."""
+        """The two networks of each edge, of shape (P,), with None for other predictors.
+
+        The whole result is None if no predictor is an edge with known networks.
+        """
         pairs = np.full(len(self.features), None)
         for source, layout in self.layouts.items():
             if names := layout.network_pairs:
@@ -71,7 +118,18 @@ class Dataset:
         return pairs if any(pairs) else None
 
     def columns_of(self, source: int) -> np.ndarray:
-        """A mask (P,) of the predictors that came from this source."""
+        """Find the predictors that came from one source.
+
+        Parameters
+        ----------
+        source : int
+            The source's number: 0 for the `x` of `load_dataset`, and from 1 on for `more_x`.
+
+        Returns
+        -------
+        ndarray of bool, of shape (P,)
+            A mask of the columns of `X`. With only one source, the mask is always all True.
+        """
         return (
             np.ones(len(self.features), bool)
             if self.source_of is None
@@ -79,6 +137,7 @@ class Dataset:
         )
 
 
+@documented
 def load_dataset(
     x: Source | None,
     y: StrPath,
@@ -98,27 +157,82 @@ def load_dataset(
     classify: bool = False,
     **options: Any,
 ) -> Dataset:
-    """Read predictors and the subjects' table, match them by ID, and drop incomplete subjects.
+    r"""Read predictors and the subjects' table, match them by ID, and drop incomplete subjects.
+
+    If the two sides share no IDs and none were named, the rows are matched in order, with a
+    warning. Subjects who lack a confound, a label or a weight are always dropped.
 
     Parameters
     ----------
-    x : connectomes as `read_connectomes` takes them, a matrix or a table
-        None, or `y` itself, if the predictors are columns of that table.
-    y : the table of subjects
-    more_x : further sources of predictors, such as a second modality
-    targets, predictors, confounds : column names or patterns such as ``q_*``
-    id_column : the column of IDs. By default the one that matches those of `x`
-    x_id_column : the column or variable of IDs in `x`, if it has another name there
-    x_ids : a file with an ID for each row or matrix of `x`, one a line
-    labels : columns to carry along as text, such as the family or the site
-    categorical : confounds that are numbers but stand for categories
-    weights : a column of sample weights
-    missing_predictors : "error", "drop-subjects", "drop-predictors" or "impute"
-        "impute" leaves NaN in X, for a model with ``impute=True``.
-    missing_outcomes : "drop" or "keep"
-        "keep" leaves NaN in Y for anyone with some outcome, for ``partial_outcomes=True``.
-    classify : whether a numeric outcome stands for classes, as a named one of text always does
-    **options : see `ReadOptions`
+    x : path-like, list of path-like, or None
+        The predictors: a folder, pattern or list of files with one subject's connectome each, or
+        one file with a stack of connectomes, a matrix or a table. None, or `y` itself, if the
+        predictors are columns of `y`.
+    y : path-like
+        The table of subjects: delimited text, or with the extra "formats" also xlsx, SPSS, Stata,
+        SAS, RDS, RData or Parquet.
+    more_x : list, default ()
+        Further sources of predictors, such as a second modality, each in any form that `x` takes.
+        With several sources, the predictors' names start with ``x1:``, ``x2:`` and so on.
+    targets : list of str, optional
+        The outcomes, as names of columns of `y` or patterns such as ``q_*``. By default all
+        numeric columns that have no other role. Required if `y` also holds the predictors.
+    predictors : list of str, optional
+        The columns to take from a table of predictors, as names or patterns. By default all
+        numeric columns that have no other role.
+    id_column : str, optional
+        The column of subject IDs. By default the column whose values match the IDs of `x`.
+    x_id_column : str, optional
+        The column or variable of IDs in `x`. By default `id_column` if `x` has that name, and
+        otherwise whichever matches the IDs of `y`.
+    x_ids : path-like, optional
+        A file with an ID for each row or matrix of `x`, one a line. By default the IDs come from
+        `x` itself.
+    labels : list of str, default ()
+        Columns of `y` to carry along as text, such as the family or the site.
+    confounds : list of str, default ()
+        The confounds among the columns of `y`, as names or patterns. The confounds are only read
+        here, and a model removes them.
+    categorical : list of str, default ()
+        The confounds whose numbers stand for categories. A confound of text is always categorical.
+    weights : str, optional
+        The column of `y` that holds sample weights. By default there are no weights.
+    missing_predictors : {"error", "drop-subjects", "drop-predictors", "impute"}, default "error"
+        Whether to refuse missing predictors, drop the subjects or the predictors that have gaps,
+        or leave NaN in X for a model with ``impute=True``.
+    missing_outcomes : {"drop", "keep"}, default "drop"
+        "drop" leaves out subjects who lack any outcome. "keep" leaves NaN in Y for subjects who
+        have some outcome, for a model with ``partial_outcomes=True``.
+    classify : bool, default False
+        Whether a numeric outcome stands for classes, as a named outcome of text always does.
+        Classes must be the only outcome.
+    $io_options
+
+    Returns
+    -------
+    Dataset
+        The predictors `X` (N, P), the outcomes `Y` (N, Q) and the covariates of the subjects who
+        were kept, in the order of the table. `dropped` lists the other subjects, with the reason.
+
+    Notes
+    -----
+    These options say how the files are read.
+
+    $io_table_options $io_row_options $io_connectome_options $io_average_runs
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     x, y = Path(folder, "brain.csv"), Path(folder, "subjects.csv")
+    ...     _ = x.write_text("id,volume,area\ncat,1.3,0.7\nbob,1.2,0.9\nann,1.1,0.8\n")
+    ...     _ = y.write_text("id,age\nann,31\nbob,NA\ncat,45\n")
+    ...     data = load_dataset(x, y, targets=["age"])
+    >>> data.ids, data.features, data.X.tolist()
+    (['ann', 'cat'], ['volume', 'area'], [[1.1, 0.8], [1.3, 0.7]])
+    >>> data.dropped.to_numpy().tolist()
+    [['bob', 'lacks the outcome age']]
     """
     parameters.one_of("missing_predictors", missing_predictors, MISSING_POLICIES)
     parameters.one_of("missing_outcomes", missing_outcomes, ("drop", "keep"))

@@ -9,18 +9,44 @@ from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.docstrings import documented
 
+
+@documented
 @dataclass(frozen=True, eq=False)
 class EdgeLayout:
-    """Edge k joins the nodes ``first[k] < second[k]``."""
+    """The pair of nodes that each edge joins: edge k joins the nodes ``first[k] < second[k]``.
+
+    `EdgeLayout.of` makes the layout of all pairs of nodes.
+
+    Parameters
+    ----------
+    $io_nodes
+    networks : list of str or None
+        The network of each node, or None if the networks are unknown.
+    first : ndarray of int, of shape (edges,)
+        The position in `nodes` of each edge's earlier node.
+    second : ndarray of int, of shape (edges,)
+        The position in `nodes` of each edge's later node.
+    $io_coordinates
+
+    Examples
+    --------
+    >>> layout = EdgeLayout.of(["V1", "V2", "M1"], ["Visual", "Visual", "Motor"])
+    >>> layout.names
+    ['V1 -- V2', 'V1 -- M1', 'V2 -- M1']
+    >>> layout.network_pairs
+    ['Visual -- Visual', 'Visual -- Motor', 'Visual -- Motor']
+    """
 
     nodes: list[str]
     networks: list[str] | None
     first: np.ndarray
     second: np.ndarray
-    coordinates: np.ndarray | None = None  # (nodes, 3) in MNI millimetres
+    coordinates: np.ndarray | None = None
 
     @classmethod
+    @documented
     def of(
         cls,
         nodes: Sequence[str],
@@ -28,7 +54,25 @@ class EdgeLayout:
         order: str = "triu",
         coordinates: Any = None,
     ) -> "EdgeLayout":
-        """All pairs of `nodes`. nilearn walks the lower triangle by rows, and NumPy the upper."""
+        """Make the layout of all pairs of nodes.
+
+        Parameters
+        ----------
+        $io_nodes
+        networks : list of str, optional
+            The network of each node. By default the networks are taken from names such as
+            Schaefer's ``7Networks_LH_Vis_1``, if most nodes have such a name.
+        order : {"triu", "nilearn"}, default "triu"
+            The order of the edges. "triu" walks the upper triangle by rows, as
+            ``numpy.triu_indices(nodes, 1)`` does, and "nilearn" walks the lower triangle by rows.
+        $io_coordinates
+
+        Returns
+        -------
+        EdgeLayout
+            The n (n - 1) / 2 edges of n nodes. A name that several nodes share gets each node's
+            number added.
+        """
         n = len(nodes)
         first, second = np.triu_indices(n, 1) if order == "triu" else np.tril_indices(n, -1)[::-1]
         if coordinates is not None and (coordinates := np.asarray(coordinates, float)).shape != (
@@ -41,12 +85,16 @@ class EdgeLayout:
 
     @property
     def names(self) -> list[str]:
+        """The name of each edge, as ``node -- node``."""
         pairs = zip(self.first.tolist(), self.second.tolist(), strict=True)
         return [f"{self.nodes[i]} -- {self.nodes[j]}" for i, j in pairs]
 
     @property
     def network_pairs(self) -> list[str] | None:
-        """The two networks of each edge, in the order in which the networks first appear."""
+        """The two networks of each edge, as ``network -- network``, or None without networks.
+
+        The network that appears first among the nodes is named first.
+        """
         if self.networks is None:
             return None
         names = list(dict.fromkeys(self.networks))
@@ -54,7 +102,20 @@ class EdgeLayout:
         return [f"{names[a]} -- {names[b]}" for a, b in np.sort(ends, axis=0).T.tolist()]
 
     def triangles(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The edges as the upper and as the lower triangle of `matrix` hold them."""
+        """Take the edges from both triangles of one matrix.
+
+        Parameters
+        ----------
+        matrix : ndarray of shape (nodes, nodes)
+            A connectivity matrix, which need not be symmetric.
+
+        Returns
+        -------
+        upper : ndarray of shape (edges,)
+            The value of each edge above the diagonal.
+        lower : ndarray of shape (edges,)
+            The value of each edge below the diagonal.
+        """
         upper, lower = self._flat_positions
         return matrix.take(upper), matrix.take(lower)
 
@@ -64,10 +125,33 @@ class EdgeLayout:
         return self.first * n + self.second, self.second * n + self.first
 
     def select(self, kept: np.ndarray) -> "EdgeLayout":
+        """Make a layout of only some edges.
+
+        Parameters
+        ----------
+        kept : ndarray of bool or int
+            A mask of shape (edges,), or the positions of the edges to keep.
+
+        Returns
+        -------
+        EdgeLayout
+            A new layout with those edges and all the nodes.
+        """
         return replace(self, first=self.first[kept], second=self.second[kept])
 
     def to_matrix(self, values: np.ndarray) -> np.ndarray:
-        """Symmetric matrices (..., nodes, nodes) of `values` (..., edges), NaN elsewhere."""
+        """Arrange values of the edges as symmetric matrices.
+
+        Parameters
+        ----------
+        values : array-like of shape (..., edges)
+            A number for each edge, with any leading axes, such as subjects or outcomes.
+
+        Returns
+        -------
+        ndarray of shape (..., nodes, nodes)
+            The matrices, with NaN on the diagonal and at any pair that the layout lacks.
+        """
         values = np.asarray(values)
         matrix = np.full((*values.shape[:-1], len(self.nodes), len(self.nodes)), np.nan)
         matrix[..., self.first, self.second] = matrix[..., self.second, self.first] = values

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pcovr_gpu.archive import StrPath
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import parameters
 
 CONNECTIVITIES = ("correlation", "partial", "shrunk-partial")
@@ -12,26 +13,25 @@ ASYMMETRIES = ("error", "average", "upper", "lower")
 EDGE_ORDERS = ("triu", "nilearn")
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """The keyword options of `read_table`, `read_connectomes` and `load_dataset`.
 
+    Pass the options to those functions as keywords. Making a `ReadOptions` checks the options
+    without reading a file.
+
     Parameters
     ----------
-    missing : codes, such as -9999, that stand for a missing value
-    encoding, decimal, header, sheet
-        A text file's encoding and decimal mark, whether the first row holds names, and a
-        workbook's sheet. By default each is worked out, or asked for.
-    variable : the array to read from a file that holds several
-    skip_rows : how many rows below a table's header describe its columns. By default worked out
-    where : {column: value}, to keep only some rows of a long table, such as one visit
-    average_runs : whether several files or rows of one subject's predictors are averaged
-    timeseries : whether the files hold regional time series, not matrices
-    connectivity : "correlation", "partial" or "shrunk-partial", for time series
-    nodes : the number of nodes, where the shapes leave it open
-    node_labels : the nodes' names, or a file with each one's name and optionally its network
-    asymmetric : "error", or how to make a matrix symmetric: "average", "upper" or "lower"
-    edge_order : "triu", as ``numpy.triu_indices(nodes, 1)``, or "nilearn"
+    $io_table_options $io_connectome_options $io_row_options $io_average_runs
+
+    Examples
+    --------
+    >>> ReadOptions(missing=(-9999, "refused"), where={"visit": "baseline"}).codes
+    ('-9999', 'refused')
+    >>> ReadOptions(connectivity="partial")
+    Traceback (most recent call last):
+    ValueError: connectivity applies to time series: set timeseries (--timeseries) too.
     """
 
     missing: tuple[str | float, ...] = ()
@@ -69,5 +69,6 @@ class ReadOptions:
 
     @property
     def codes(self) -> tuple[str, ...]:
+        """The codes in `missing`, as text without surrounding spaces."""
         listed = self.missing if isinstance(self.missing, list | tuple | set) else [self.missing]
         return tuple(str(code).strip() for code in listed)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io.connectomes.node_labels import read_node_labels
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile, read_subject, without_codes
 from pcovr_gpu.io.connectomes.programs import with_stored_names
@@ -35,16 +36,73 @@ Subjects = Callable[[], Iterator[SubjectFile]]  # can be read more than once
 
 @dataclass(frozen=True, eq=False)
 class Connectomes:
-    edges: np.ndarray = field(repr=False)  # (subjects, edges), with NaN for a missing edge
+    """The edges of several subjects, as `read_connectomes` returns them.
+
+    Parameters
+    ----------
+    edges : ndarray of shape (subjects, edges)
+        A row for each subject, with NaN for a missing edge. A large array is a memory map.
+    layout : EdgeLayout
+        The two nodes of each column of `edges`, and the nodes' names and networks.
+    ids : list of str or None
+        Each subject's ID, from the files' names or from a vector stored beside a stack. None if
+        one file holds all subjects and has no IDs.
+
+    Examples
+    --------
+    >>> from pcovr_gpu.io import EdgeLayout
+    >>> found = Connectomes(np.array([[0.5, 0.1, 0.3]]), EdgeLayout.of(["a", "b", "c"]), ["sub-01"])
+    >>> found.layout.to_matrix(found.edges[0])
+    array([[nan, 0.5, 0.1],
+           [0.5, nan, 0.3],
+           [0.1, 0.3, nan]])
+    """
+
+    edges: np.ndarray = field(repr=False)
     layout: EdgeLayout = field(repr=False)
-    ids: list[str] | None  # from the files' names, or stored beside a stack
+    ids: list[str] | None
 
 
+@documented
 def read_connectomes(source: Source, **options: Any) -> Connectomes:
-    """Read a folder, pattern or list of subjects' files, or one file with all subjects.
+    """Read connectivity matrices or regional time series into a row of edges for each subject.
 
-    One file may hold a stack of matrices with subjects first or last, a flattened matrix in each
-    row, or edges in each row. For the options, see `ReadOptions`.
+    Parameters
+    ----------
+    source : path-like or list of path-like
+        A folder, a pattern or a list of files with one subject each, or one file with all
+        subjects. A folder is searched at every depth, for its commonest suffix. One file may hold
+        a stack of matrices with subjects first or last, a flattened matrix in each row, or edges
+        in each row. Text, NumPy, MATLAB, AFNI and DSI Studio files are read, and with the extra
+        "formats" also HDF5 and parcellated CIFTI.
+    $io_options
+
+    Returns
+    -------
+    Connectomes
+        The `edges` (subjects, edges) without the diagonal, their `layout`, and the subjects'
+        `ids`. Separate files come in the order of their paths, with numbers sorted as numbers.
+
+    Notes
+    -----
+    These options apply to connectomes.
+
+    $io_connectome_options $io_average_runs $io_table_options
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> matrix = np.array([[1.0, 0.5, 0.1], [0.5, 1.0, 0.3], [0.1, 0.3, 1.0]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savetxt(Path(folder, "sub-01.txt"), matrix)
+    ...     np.savetxt(Path(folder, "sub-02.txt"), matrix**2)
+    ...     found = read_connectomes(folder, node_labels=["a", "b", "c"])
+    >>> found.ids, found.layout.names
+    (['sub-01', 'sub-02'], ['a -- b', 'a -- c', 'b -- c'])
+    >>> found.edges.round(2)
+    array([[0.5 , 0.1 , 0.3 ],
+           [0.25, 0.01, 0.09]])
     """
     settings, path = ReadOptions(**options), single_file(source)
     if path is None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
     as_texts,
@@ -27,10 +28,44 @@ from pcovr_gpu.io.tables.workbook import as_cell, read_sheet
 _UNSUPPORTED = {".xls": "xlsx", ".ods": "xlsx", ".json": "CSV"}
 
 
+@documented
 def read_table(path: StrPath, **options: Any) -> pd.DataFrame:
-    """A table with its numeric columns in float64 and NaN for missing values.
+    r"""Read a table of any supported format into a data frame.
 
-    A column of numbers and words stays text, with a warning. For the options, see `ReadOptions`.
+    Titles, empty rows, stray spaces, semicolons and decimal commas are recognised.
+
+    Parameters
+    ----------
+    path : path-like
+        The file, whose suffix gives the format: delimited text (also gzipped), ``.npy``, ``.npz``
+        or ``.mat``. The extra "formats" adds xlsx, SPSS, Stata, SAS, RDS, RData, Parquet and HDF5.
+    $io_options
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, with numeric columns in float64 and NaN for missing values. A column of numbers
+        and words stays text, with a warning. So that IDs survive, digits that a number would not
+        give back, such as 007, stay text too.
+
+    Notes
+    -----
+    These options apply to a table.
+
+    $io_table_options $io_row_options
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "subjects.csv")
+    ...     _ = path.write_text("id;age;iq\nann;31,5;104\nbob;28,0;-9999\n")
+    ...     table = read_table(path, missing=(-9999,))
+    >>> table
+        id   age     iq
+    0  ann  31.5  104.0
+    1  bob  28.0    NaN
     """
     settings = ReadOptions(**options)
     return open_table(Path(path), settings).where(settings.where or {}).to_frame()
