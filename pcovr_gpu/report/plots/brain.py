@@ -11,6 +11,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain
 
@@ -23,10 +24,26 @@ def can_draw_brain(layout: EdgeLayout) -> bool:
     return layout.coordinates is not None and find_spec("nilearn") is not None
 
 
+@documented
 def plot_glass_brain(
     values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
 ) -> Axes:
-    """The `top` of `values` (edges,) from the side, the back and above. Positive ones are red."""
+    """Draw the strongest edges in a glass brain, seen from the back, the side and above.
+
+    Positive edges are red and negative edges blue. The plot needs the nodes' coordinates in
+    `layout`, and nilearn, which the extra "brain" installs.
+
+    Parameters
+    ----------
+    $plot_edges $plot_top_edges $plot_ax
+
+    Examples
+    --------
+    $plot_example_layout
+    >>> ax = Figure().subplots()
+    >>> plot_glass_brain(values, layout, top=3, ax=ax) is ax
+    True
+    """
     if layout.coordinates is None:
         raise ValueError(
             "The nodes have no coordinates. Give the node table the columns x, y and z, in MNI "
@@ -50,10 +67,26 @@ def plot_glass_brain(
     return ax
 
 
+@documented
 def plot_circle(
     values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
 ) -> Axes:
-    """The `top` of `values` (edges,) as chords, with nodes ordered by network. Positive is red."""
+    """Draw the strongest edges as chords of a circle, with the nodes ordered by network.
+
+    Positive edges are red and negative edges blue. Without networks, the nodes of the strongest
+    edges are named, as far as there is room.
+
+    Parameters
+    ----------
+    $plot_edges $plot_top_edges $plot_ax
+
+    Examples
+    --------
+    $plot_example_layout
+    >>> ax = plot_circle(values, layout, top=3, ax=Figure().subplots())
+    >>> len(ax.patches), [text.get_text() for text in ax.texts]
+    (3, ['Visual', 'Motor'])
+    """
     ax, (edges, strengths) = axes_or_new(ax), _strongest(values, layout, top)
     networks = layout.networks or [""] * len(layout.nodes)
     order = np.argsort([networks.index(name) for name in networks], kind="stable")

@@ -6,14 +6,33 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.metrics import roc_curve
 
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.plots.style import BLUE, GREY, axes_or_new, plain
 
 _PER_BIN, _MOST_BINS = 25, 10
 
 
+@documented
 def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
-    """The mean of the folds' ROC curves, weighted as for the AUC. Pooled values would be biased."""
+    """Plot a classifier's held-out ROC curve, with the AUC in the legend.
+
+    The curve is the mean of the folds' curves, weighted as for the AUC. A curve of the pooled
+    decision values would be biased.
+
+    Parameters
+    ----------
+    $plot_classes $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> group = np.where(study.Y[:, 0] > 0, "patient", "control")
+    >>> evaluation = pc.evaluate(pc.PCovRClassifier(), study.X, group, cv=3)
+    >>> ax = plot_roc(evaluation, ax=Figure().subplots())
+    >>> ax.get_legend().get_texts()[0].get_text() == f"patient: AUC = {evaluation.auc:.3f}"
+    True
+    """
     ax, grid, table = _unit_square(ax), np.linspace(0, 1, 401), evaluation.by_class
     for c, (k, colour) in enumerate(_shown_classes(evaluation)):
         curves, weights = [], []
@@ -31,8 +50,27 @@ def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axe
     return ax
 
 
+@documented
 def plot_calibration(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
-    """How often a class occurred among subjects with a similar probability, in the first repeat."""
+    """Plot how often a class occurred among subjects with a similar held-out probability.
+
+    The subjects of the first repeat are sorted into 2 to 10 bins of about equal size, with at least
+    25 subjects a bin where there are enough. Calibrated probabilities lie on the diagonal.
+
+    Parameters
+    ----------
+    $plot_classes $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> group = np.where(study.Y[:, 0] > 0, "patient", "control")
+    >>> evaluation = pc.evaluate(pc.PCovRClassifier(), study.X, group, cv=3)
+    >>> ax = plot_calibration(evaluation, ax=Figure().subplots())
+    >>> curve = ax.lines[-1]
+    >>> curve.get_label(), len(curve.get_xdata())  # 100 subjects fill four bins
+    ('patient', 4)
+    """
     ax = _unit_square(ax)
     for c, (k, colour) in enumerate(_shown_classes(evaluation)):
         stated, own = evaluation.probabilities[0, :, k], evaluation.indicators[:, c]

@@ -7,15 +7,32 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.inference import Evaluation, PermutationTest, Stability
 from pcovr_gpu.inference.accuracy import measure
 from pcovr_gpu.report.plots.style import BLUE, DARK, GREY, ORANGE, axes_or_new, plain
 
 
+@documented
 def plot_predictions(
     evaluation: Evaluation, outcome: int | str = 0, *, ax: Axes | None = None
 ) -> Axes:
-    """Held-out predictions of the first repeat against the observed values."""
+    """Plot one outcome's held-out predictions against the observed values, with R² in the title.
+
+    Parameters
+    ----------
+    evaluation : pcovr_gpu.inference.Evaluation
+        The result of `evaluate` for a regressor. Only the first repeat is shown.
+    $plot_outcome $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> evaluation = pc.evaluate(pc.PcovRnnp(), study.X, study.Y, cv=3)
+    >>> ax = plot_predictions(evaluation, 1, ax=Figure().subplots())
+    >>> ax.get_title().endswith(f"R² = {evaluation.r2[1]:.3f}")
+    True
+    """
     ax, q = axes_or_new(ax), _position(evaluation.targets, outcome)
     observed, predicted = evaluation.observed[0, :, q], evaluation.predictions[0, :, q]
     ends = [np.nanmin(observed), np.nanmax(observed)]
@@ -28,10 +45,30 @@ def plot_predictions(
     return ax
 
 
+@documented
 def plot_by_label(
     evaluation: Evaluation, labels: Any, outcome: int | str = 0, *, ax: Axes | None = None
 ) -> Axes:
-    """The mean absolute error or the AUC at each site or other label, with that of everyone."""
+    """Plot the held-out accuracy at each site or other label, with a line at that of everyone.
+
+    Parameters
+    ----------
+    evaluation : pcovr_gpu.inference.Evaluation or ClassifierEvaluation
+        The result of `evaluate`. The plot shows a regressor's mean absolute error, or a
+        classifier's AUC.
+    labels : array-like of shape (N,)
+        The label of each evaluated subject. A label with more subjects gets a larger dot.
+    $plot_outcome $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> evaluation = pc.evaluate(pc.PcovRnnp(), study.X, study.Y, cv=3)
+    >>> sites = ["Leiden"] * 60 + ["Utrecht"] * 40
+    >>> ax = plot_by_label(evaluation, sites, ax=Figure().subplots())
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['Leiden (60)', 'Utrecht (40)']
+    """
     ax, q = axes_or_new(ax), _position(evaluation.targets, outcome)
     table = evaluation.by_label(labels).iloc[q :: len(evaluation.targets)]
     metric, title = ("auc", "AUC") if "auc" in table else ("mae", "Mean absolute error")
@@ -48,8 +85,24 @@ def plot_by_label(
     return ax
 
 
+@documented
 def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None = None) -> Axes:
-    """The held-out R² or AUC of the permutations, and the observed one."""
+    """Plot a histogram of the permutations' held-out R² or AUC, with a line at the observed value.
+
+    Parameters
+    ----------
+    test : pcovr_gpu.inference.PermutationTest
+        The result of `permutation_test`. The title gives the outcome's uncorrected p-value.
+    $plot_outcome $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> test = pc.permutation_test(pc.PcovRnnp(), study.X, study.Y[:, 0], n_permutations=19, cv=3)
+    >>> ax = plot_null(test, ax=Figure().subplots())
+    >>> ax.get_title().endswith("p = 0.05")  # no permutation did as well as the real outcome
+    True
+    """
     ax, q = axes_or_new(ax), _position(test.targets, outcome)
     null = test.null[:, q]
     span = min(null.min(), test.observed[q]) - 1e-3, max(null.max(), test.observed[q]) + 1e-3
@@ -63,6 +116,7 @@ def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None 
     return ax
 
 
+@documented
 def plot_intervals(
     stability: Stability,
     names: Sequence[str],
@@ -71,7 +125,32 @@ def plot_intervals(
     top: int = 15,
     ax: Axes | None = None,
 ) -> Axes:
-    """Intervals of the `top` coefficients or patterns, ranked by estimate over error."""
+    """Plot the intervals of one outcome's most stable coefficients or patterns.
+
+    Predictors are ranked by their absolute estimate over its standard error. The intervals do not
+    allow for that selection.
+
+    Parameters
+    ----------
+    stability : pcovr_gpu.inference.Stability
+        The `coef` or the `patterns` of a result of `bootstrap`, of shape (Q, P) or (P,).
+    names : list of str
+        The name of each of the P predictors.
+    outcome : int, default 0
+        The position of the outcome to show.
+    top : int, default 15
+        How many predictors to show, with the most stable one at the top.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> result = pc.bootstrap(pc.PcovRnnp(), study.X, study.Y, n_resamples=10)
+    >>> names = [f"item {j}" for j in range(25)]
+    >>> ax = plot_intervals(result.patterns, names, top=5, ax=Figure().subplots())
+    >>> len(ax.get_yticklabels())
+    5
+    """
     ax = axes_or_new(ax)
     estimate, error, lower, upper = (
         np.atleast_2d(values)[outcome]
@@ -92,8 +171,29 @@ def plot_intervals(
     return ax
 
 
+@documented
 def plot_distances(distances: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """`Analysis.distances`, with the IDs of those who lie farthest in either way."""
+    """Plot how far each subject lies along a model's leading components, and away from them.
+
+    The two farthest subjects on each axis are labelled with their IDs.
+
+    Parameters
+    ----------
+    distances : pandas.DataFrame
+        A row for each subject, as in `Analysis.distances`. The columns are ``id``,
+        ``score_distance`` (the Mahalanobis distance of the scores from their mean) and
+        ``residual_distance`` (the distance from the space that the loadings span).
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study $plot_example_dataset
+    >>> distances = Analysis(data, pc.PcovRnnp(0.15).fit(study.X, study.Y)).distances
+    >>> ax = plot_distances(distances, ax=Figure().subplots())
+    >>> farthest = distances["id"][distances["residual_distance"].idxmax()]
+    >>> farthest in [text.get_text() for text in ax.texts]
+    True
+    """
     ax, along, away = axes_or_new(ax), distances["score_distance"], distances["residual_distance"]
     ax.scatter(along, away, s=12, color=BLUE, alpha=0.45, linewidths=0, rasterized=True)
     for row in {*along[along > 0].nlargest(2).index, *away.nlargest(2).index}:

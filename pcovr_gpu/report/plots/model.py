@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.plots.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
 from pcovr_gpu.solver.tune import FoldWeights
@@ -29,8 +30,28 @@ def loss_curve(model: Any) -> tuple[np.ndarray, np.ndarray]:
     return folds.mean(losses), folds.error(losses, getattr(model, "se", "mean"))
 
 
+@documented
 def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The cross-validated loss with its standard error, against lam or the number of components."""
+    """Plot the cross-validated loss with its error, against lam or the number of components.
+
+    The band is the standard error. Against lam, dashed lines mark the choices of the minimum and
+    the 1-SE rule, and the top axis counts the components. Otherwise a line marks the chosen count.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted `PcovRnnpCV`, or another fitted model that searched its number of components. A
+        model without `cv_losses_` raises ValueError.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> model = pc.PcovRnnpCV(cv=3).fit(study.X, study.Y)
+    >>> ax = plot_cv_curve(model, ax=Figure().subplots())
+    >>> ax.get_xlabel(), len(ax.lines[0].get_xdata())
+    ('lam', 100)
+    """
     if not hasattr(model, "cv_losses_"):
         raise ValueError("This model was not cross-validated, so it has no curve.")
     ax = axes_or_new(ax)
@@ -79,8 +100,25 @@ def component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
     return np.asarray(np.sum(sigma > lams[:, None], axis=1))
 
 
+@documented
 def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
-    """The singular values, with those of the kept components and the threshold marked."""
+    """Plot a model's singular values, with the kept components and any threshold lam marked.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model with `singular_values_`, such as `PcovRnnp`. The plot shows up to 40
+        values, or up to three times the number of kept components if that is more.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> model = pc.PcovRnnp(lam=0.15).fit(study.X, study.Y)
+    >>> ax = plot_spectrum(model, ax=Figure().subplots())
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['kept: 4', 'dropped', 'threshold: 0.15']
+    """
     ax, kept = axes_or_new(ax), model.n_components_
     sigma = to_numpy(model.singular_values_)[: max(40, 3 * kept)]
     numbers = np.arange(1, len(sigma) + 1)
@@ -96,8 +134,27 @@ def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None) -> Axes:
-    """A heat map of `loadings` (items, components), with a row for each of `names`."""
+    """Draw loadings as a heat map, with positive values in red and negative values in blue.
+
+    Parameters
+    ----------
+    loadings : array of shape (items, components)
+        The values to draw, such as a model's `x_loadings_` or `y_loadings_`.
+    names : list of str
+        The name of each item, which labels the item's row.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> model = pc.PcovRnnp(lam=0.15).fit(study.X, study.Y)
+    >>> names = ["memory", "speed", "language", "attention", "mood"]
+    >>> ax = plot_loadings(model.y_loadings_, names, ax=Figure().subplots())
+    >>> ax.images[0].get_array().shape
+    (5, 4)
+    """
     ax, values = axes_or_new(ax), to_numpy(loadings)
     _heat_map(ax, values, "Loading", aspect="auto")
     ax.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=8)
@@ -106,10 +163,28 @@ def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None
     return ax
 
 
+@documented
 def plot_edge_map(
     values: Any, layout: EdgeLayout, *, label: str = "", ax: Axes | None = None
 ) -> Axes:
-    """One value for each edge as a node x node map, with the nodes grouped by network."""
+    """Draw a value for each edge as a heat map of nodes by nodes, grouped by any networks.
+
+    Positive values are red and negative values blue. The diagonal and missing edges stay blank.
+
+    Parameters
+    ----------
+    $plot_edges
+    label : str, default ""
+        The title of the colour bar. By default the bar has no title.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_layout
+    >>> ax = plot_edge_map(values, layout, label="Pattern", ax=Figure().subplots())
+    >>> ax.images[0].get_array().shape, [label.get_text() for label in ax.get_yticklabels()]
+    ((4, 4), ['Visual', 'Motor'])
+    """
     ax, matrix, networks = axes_or_new(ax), layout.to_matrix(to_numpy(values)), layout.networks
     if networks is None:
         _heat_map(ax, matrix, label, extent=(0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5))
@@ -145,8 +220,26 @@ def _heat_map(ax: Axes, values: np.ndarray, label: str, **options: Any) -> None:
     ax.tick_params(length=0)
 
 
+@documented
 def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
-    """A compact model's held-out error at each ridge, with the choice marked."""
+    """Plot a compact model's held-out error at each ridge, with the chosen ridge marked.
+
+    The error is the RMSE of ridge regression, in SDs of the outcomes.
+
+    Parameters
+    ----------
+    model : CompactPCovR or PCovRClassifier
+        The fitted model. With `ridge_per_outcome`, each outcome gets its own curve.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study
+    >>> model = pc.CompactPCovR().fit(study.X, study.Y)
+    >>> ax = plot_ridge_curve(model, ax=Figure().subplots())
+    >>> ax.get_legend().get_texts()[0].get_text() == f"chosen: {model.ridge_:.3g}"
+    True
+    """
     ax, squares = axes_or_new(ax), to_numpy(model.ridge_losses_) ** 2
     losses = np.sqrt(squares if model.ridge_per_outcome else squares.mean(axis=1))
     ax.plot(to_numpy(model.ridges_), losses, color=BLUE, marker=".")
@@ -159,8 +252,29 @@ def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def plot_component_curve(curve: pd.DataFrame, chosen: int, *, ax: Axes | None = None) -> Axes:
-    """One of `Analysis.component_curves`: held-out error, and on a second axis the share of X."""
+    """Plot held-out error against the number of components, and on a second axis the share of X.
+
+    Parameters
+    ----------
+    curve : pandas.DataFrame
+        One table of `Analysis.component_curves`, with a row for each number of components. The
+        columns are ``n_components``, the ``mean_loss`` and ``standard_error`` of the held-out
+        RMSE, and ``x_share``, the share of the predictors that the components explain.
+    chosen : int
+        The number of components that the model kept, which a dashed line marks.
+    $plot_ax
+
+    Examples
+    --------
+    $plot_example_study $plot_example_dataset
+    >>> model = pc.CompactPCovR().fit(study.X, study.Y)
+    >>> curve = Analysis(data, model).component_curves[0]
+    >>> ax = plot_component_curve(curve, model.n_components_, ax=Figure().subplots())
+    >>> ax.get_xlabel()
+    'Components (kept: 9)'
+    """
     ax, counts = axes_or_new(ax), curve["n_components"]
     mean, error = curve["mean_loss"], curve["standard_error"]
     ax.fill_between(counts, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
