@@ -42,7 +42,7 @@ def fit(
     outer_cv: Annotated[
         int,
         typer.Option(
-            help="Folds for the report's held-out accuracy; 0 skips it.", metavar="N", min=0
+            help="Folds for held-out accuracy; 0 skips it. Default: 5.", metavar="N", min=0
         ),
     ] = 5,
     sample_weight: SampleWeight = None,
@@ -77,10 +77,10 @@ def evaluate(
 
 def predict(
     model: Annotated[
-        Path, typer.Option(help="A model file, or the folder that holds one.", metavar="PATH")
+        Path, typer.Option(help="The model file to apply, or its folder.", metavar="PATH")
     ],
     out: Annotated[
-        Path, typer.Option(help="A .csv file, or a folder for predictions.csv.", metavar="PATH")
+        Path, typer.Option(help="The .csv file to write, or a folder for it.", metavar="PATH")
     ],
     files: PredictorOptions,
     table: ConfoundTable = None,

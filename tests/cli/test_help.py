@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 from pcovr_gpu.cli import app
@@ -24,6 +25,17 @@ def test_help_shows_choices_and_no_python_types(command):
     assert text.startswith(f"Usage: pcovr {command} [OPTIONS]\n")
     assert not re.search(r"<(str|bool|list)|TEXT", text)
     assert ("auto|numpy|cupy|torch" in text) == (command in ("fit", "evaluate", "demo"))
+
+
+@pytest.mark.parametrize("command", ["fit", "evaluate", "predict", "demo", "doctor"])
+def test_every_option_says_what_it_does_before_its_default(command):
+    def is_explained(text):
+        opening = re.split(r"(?i)\bdefault\b", text or "")[0]
+        return len(opening.split()) >= 3 and not re.match(r"(Of|In|For|Such as) ", opening)
+
+    options = [option for option in get_command(app).commands[command].params if not option.hidden]
+    assert options
+    assert {option.name: option.help for option in options if not is_explained(option.help)} == {}
 
 
 @pytest.mark.parametrize(

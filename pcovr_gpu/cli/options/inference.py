@@ -11,12 +11,14 @@ _option = Section("Inference")
 
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions:
-    outer_cv: Annotated[int, _option("Outer folds. Default: 10.", "N", min=2)] = 10
+    outer_cv: Annotated[
+        int, _option("The number of folds that measure accuracy. Default: 10.", "N", min=2)
+    ] = 10
     repeats: Annotated[int, _option("Repeats of the outer folds. Default: 1.", "N", min=1)] = 1
     n_permutations: Annotated[
         int,
         _option(
-            "Permutations for p-values of accuracy and patterns.",
+            "Run this many permutations, for p-values of accuracy and patterns.",
             "N",
             "--permutations",
             "--n-permutations",
@@ -24,27 +26,28 @@ class InferenceOptions:
         ),
     ] = 0
     exchange_blocks: Annotated[
-        str | None, _option("Exchangeability blocks. Default: the groups.", "COLUMN")
+        str | None, _option("Blocks that restrict permutations. Default: the groups.", "COLUMN")
     ] = None
     exchange: Annotated[
         Literal["within", "whole", "both"] | None,
-        _option("Permute within blocks, whole blocks, or both."),
+        _option("Permute subjects within blocks, permute whole blocks, or do both."),
     ] = None
     n_resamples: Annotated[
-        int, _option("Resamples for intervals.", "N", "--bootstrap", "--n-resamples", min=0)
+        int,
+        _option("Resamples for coefficient intervals.", "N", "--bootstrap", "--n-resamples", min=0),
     ] = 0
     resampling: Annotated[
         Literal["auto", "subsample", "bootstrap"],
-        _option("Leave out a tenth, or draw with replacement. Default: auto, by the data's shape."),
+        _option("Resample by leaving out a tenth, or with replacement. Default: auto, by shape."),
     ] = "auto"
     confidence: Annotated[
-        float, _option("Of the intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999)
+        float, _option("The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999)
     ] = 0.95
     split_half: Annotated[
-        int, _option("Random splits into halves, for reliability.", "N", min=0)
+        int, _option("Measure reliability over this many random splits into halves.", "N", min=0)
     ] = 0
     baseline: Annotated[
-        bool, _option("Compare with ridge or logistic regression.", None, "--baseline")
+        bool, _option("Compare accuracy with ridge or logistic regression.", None, "--baseline")
     ] = False
     calibration: Annotated[
         float | None,
@@ -56,8 +59,8 @@ class InferenceOptions:
         ),
     ] = None
     scheduler: Annotated[
-        str | None, _option("A Dask scheduler, such as tcp://node:8786.", "ADDRESS")
+        str | None, _option("Run on this Dask scheduler, such as tcp://node:8786.", "ADDRESS")
     ] = None
     checkpoint: Annotated[
-        Path | None, _option("A folder from which an interrupted run resumes.", "DIR")
+        Path | None, _option("Save progress in this folder, and resume from it.", "DIR")
     ] = None

@@ -25,37 +25,37 @@ class PredictorOptions:
     more_files: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
     id_column: Annotated[str | None, _data("The column of subject IDs.", "COLUMN", "--id")] = None
     x_id_column: Annotated[
-        str | None, _data("The IDs in --x, if they have another name there.", "COLUMN", "--x-id")
+        str | None, _data("The ID column of --x, if its name differs there.", "COLUMN", "--x-id")
     ] = None
     where: Annotated[
         list[str] | None,
-        _data("Keep only such rows of a long table, such as visit=baseline.", "COLUMN=VALUE"),
+        _data("Keep only the rows with this value, such as visit=baseline.", "COLUMN=VALUE"),
     ] = None
     average_runs: Annotated[
         bool | None,
         _data("Average the files or rows of one subject in --x.", None, "--average-runs"),
     ] = None
-    x_ids: Annotated[Path | None, _data("The ID of each row or matrix of --x.", "FILE")] = None
+    x_ids: Annotated[Path | None, _data("A list of the IDs in --x, in order.", "FILE")] = None
     timeseries: Annotated[
         bool | None,
-        _format("The files hold regional time series.", None, "--timeseries/--matrices"),
+        _format("Whether --x holds time series or matrices.", None, "--timeseries/--matrices"),
     ] = None
     connectivity: Annotated[
         Literal["correlation", "partial", "shrunk-partial"] | None,
-        _format("Of time series. Default: correlation."),
+        _format("How time series become edges, always as Fisher z. Default: correlation."),
     ] = None
-    nodes: Annotated[int | None, _format("The nodes, where shapes leave it open.", "N")] = None
+    nodes: Annotated[int | None, _format("The number of nodes, if it is unclear.", "N")] = None
     node_labels: Annotated[
-        Path | None, _format("Node names, and any networks and x, y, z.", "FILE")
+        Path | None, _format("A file of the nodes' names, and any networks and x, y, z.", "FILE")
     ] = None
     asymmetric: Annotated[
         Literal["error", "average", "upper", "lower"] | None,
         _format("What to use of a matrix that is not symmetric. Default: error."),
     ] = None
     edge_order: Annotated[
-        Literal["triu", "nilearn"] | None, _format("Of edge vectors. Default: triu.")
+        Literal["triu", "nilearn"] | None, _format("The order of edges in a vector. Default: triu.")
     ] = None
-    variable: Annotated[str | None, _format("The array to read, of several.", "NAME")] = None
+    variable: Annotated[str | None, _format("The array to read from each file.", "NAME")] = None
     missing: Annotated[
         list[str] | None, _format("Codes for missing values: --missing=-9999,99.", "CODES")
     ] = None
@@ -64,10 +64,10 @@ class PredictorOptions:
         _format("Whether the first row of --x holds names.", None, "--header/--no-header"),
     ] = None
     skip_rows: Annotated[
-        int | None, _format("Rows under the header of --y that are no subjects.", "N", min=0)
+        int | None, _format("Skip this many rows under the header of --y.", "N", min=0)
     ] = None
-    decimal: Annotated[Literal[".", ","] | None, _format("The decimal mark.")] = None
-    encoding: Annotated[str | None, _format("Of text files, such as cp1250.", "NAME")] = None
+    decimal: Annotated[Literal[".", ","] | None, _format("The decimal mark in text files.")] = None
+    encoding: Annotated[str | None, _format("The text encoding, such as cp1250.", "NAME")] = None
     sheet: Annotated[str | None, _format("The worksheet to read.", "NAME")] = None
 
 
@@ -78,14 +78,14 @@ class StudyOptions(PredictorOptions):
     ]
     targets: Annotated[
         list[str] | None,
-        _data("Outcomes, as A,B or a pattern. Default: all numeric columns.", "COLUMNS"),
+        _data("Outcomes to predict, as A,B or a pattern. Default: all numeric columns.", "COLUMNS"),
     ] = None
     predictors: Annotated[
         list[str] | None,
         _data("Predictors among the columns of --x, or of --y if there is no --x.", "COLUMNS"),
     ] = None
     groups: Annotated[
-        str | None, _data("Families or sites that stay whole in every fold.", "COLUMN")
+        str | None, _data("The column of families or sites that no fold splits.", "COLUMN")
     ] = None
     by: Annotated[
         str | None,
@@ -93,14 +93,14 @@ class StudyOptions(PredictorOptions):
     ] = None
     classify: Annotated[
         bool,
-        _data("The outcome's numbers stand for classes, as text always does.", None, "--classify"),
+        _data("Treat the outcome's numbers as classes, as text always is.", None, "--classify"),
     ] = False
-    confounds: Annotated[list[str] | None, _data("Columns to regress out.", "COLUMNS")] = None
+    confounds: Annotated[list[str] | None, _data("Confounds to regress out.", "COLUMNS")] = None
     categorical: Annotated[
         list[str] | None, _data("Confounds whose numbers are categories.", "COLUMNS")
     ] = None
     deconfound: Annotated[
-        Literal["both", "x", "y"], _data("Where to remove them. Default: both.")
+        Literal["both", "x", "y"], _data("Where to remove the confounds. Default: both.")
     ] = "both"
     missing_predictors: Annotated[
         Literal["error", "drop-subjects", "drop-predictors", "impute"],
@@ -108,11 +108,11 @@ class StudyOptions(PredictorOptions):
     ] = "error"
     missing_outcomes: Annotated[
         Literal["drop", "keep"] | None,
-        _data("Of subjects who lack some outcomes. Default: drop; with --individual, keep."),
+        _data("Drop or keep subjects who lack some outcomes. Default: drop; keep if --individual."),
     ] = None
 
 
-SampleWeight = Annotated[str | None, _data("How many subjects each row counts as.", "COLUMN")]
+SampleWeight = Annotated[str | None, _data("The column that weights each subject.", "COLUMN")]
 
 
 ConfoundTable = Annotated[

@@ -8,7 +8,8 @@ from pcovr_gpu.cli.options.declare import Section
 _model, _tuning, _compute = Section("Model"), Section("Tuning"), Section("Computing")
 
 BackendName = Annotated[
-    Literal["auto", "numpy", "cupy", "torch", "dpnp"], _compute("Default: auto.")
+    Literal["auto", "numpy", "cupy", "torch", "dpnp"],
+    _compute("The array library to compute with. Default: auto, which prefers a CUDA GPU."),
 ]
 
 
@@ -16,10 +17,11 @@ BackendName = Annotated[
 class EmbeddingOptions:
     embedding: Annotated[
         Literal["none", "log"],
-        _model("log: the matrix logarithm of correlation connectomes. Default: none."),
+        _model("With log, take the matrix logarithm of correlation connectomes. Default: none."),
     ] = "none"
     shrinkage: Annotated[
-        float | None, _model("Of the matrices, before the logarithm. Default: 0.1.", "SHARE")
+        float | None,
+        _model("Shrink matrices toward the identity before the logarithm. Default: 0.1.", "SHARE"),
     ] = None
     fisher_z: Annotated[
         bool | None,
@@ -36,8 +38,8 @@ class ModelOptions(EmbeddingOptions):
     method: Annotated[
         Literal["pcovrnnp", "compact", "pcovr"] | None,
         _model(
-            "Default: pcovrnnp, as published. compact keeps few components, and serves classes; "
-            "pcovr has no penalty."
+            "The model to fit. Default: pcovrnnp, as published. compact keeps few components, and "
+            "serves classes; pcovr has no penalty."
         ),
     ] = None
     class_weight: Annotated[
@@ -47,15 +49,22 @@ class ModelOptions(EmbeddingOptions):
         str | None, _model("A fixed penalty, or one for each outcome. Default: tuned.", "NUMBERS")
     ] = None
     alpha: Annotated[
-        str | None, _model("In 0..1. Default: ml, and 0.5 for compact.", "ml|cv|NUMBERS")
+        str | None,
+        _model("The weight of X against Y, in 0..1. Default: ml; 0.5 if compact.", "ml|cv|NUMBERS"),
     ] = None
-    ridge: Annotated[str | None, _model("Default: 0, and cv for compact.", "cv|NUMBERS")] = None
+    ridge: Annotated[
+        str | None, _model("The ridge penalty. Default: 0, and cv for compact.", "cv|NUMBERS")
+    ] = None
     adaptive: Annotated[
-        str | None, _model("Default: 0. 2 keeps fewer components.", "cv|NUMBERS")
+        str | None,
+        _model("Shrink strong components less; 2 keeps fewer of them. Default: 0.", "cv|NUMBERS"),
     ] = None
     n_components: Annotated[
         str | None,
-        _model("For compact (default: auto) and pcovr (the scree test).", "auto|cv|NUMBERS"),
+        _model(
+            "How many components to keep. Default: auto for compact, the scree test for pcovr.",
+            "auto|cv|NUMBERS",
+        ),
     ] = None
     max_components: Annotated[int | None, _model("The most components to keep.", "N")] = None
     individual: Annotated[bool, _model("Fit each outcome by itself.", None, "--individual")] = False
@@ -66,46 +75,57 @@ class ModelOptions(EmbeddingOptions):
     rotation: Annotated[
         str | None,
         _model(
-            "Of the loadings. A table holds a target.",
+            "Rotate the loadings by this criterion, or toward the target in a table.",
             "varimax|quartimin|promax|TABLE",
             autocompletion=lambda: ["varimax", "quartimin", "promax"],
         ),
     ] = None
     block: Annotated[
-        list[str] | None, _model("A block of predictors. Repeat it.", "NAME=PATTERNS")
+        list[str] | None, _model("Name a block of predictors; repeat for each.", "NAME=PATTERNS")
     ] = None
     block_weights: Annotated[
-        str | None, _model("One for each block. Default: equal.", "NUMBERS")
+        str | None, _model("The weight of each block of predictors. Default: equal.", "NUMBERS")
     ] = None
     cv: Annotated[
-        int | None, _tuning("Folds for tuning. Default: 10; compact leaves out one.", "N")
+        int | None, _tuning("The number of tuning folds. Default: 10; compact leaves out one.", "N")
     ] = None
     lams: Annotated[
-        str | None, _tuning("How many penalties to try (100), or their values.", "NUMBERS")
+        str | None, _tuning("How many penalties to try, or which. Default: 100.", "NUMBERS")
     ] = None
-    rule: Annotated[Literal["1se", "min"] | None, _tuning("Default: 1se.")] = None
-    loss: Annotated[Literal["y", "yx"] | None, _tuning("Default: y.")] = None
+    rule: Annotated[
+        Literal["1se", "min"] | None,
+        _tuning("Pick the lam of least loss (min), or the largest within one SE. Default: 1se."),
+    ] = None
+    loss: Annotated[
+        Literal["y", "yx"] | None, _tuning("Tune on the error of Y, or of Y and X. Default: y.")
+    ] = None
     se: Annotated[
-        Literal["mean", "spread"] | None, _tuning("The error of the 1se rule. Default: mean.")
+        Literal["mean", "spread"] | None,
+        _tuning("Give the 1se rule the SE of the mean loss, or the folds' SD. Default: mean."),
     ] = None
     lam_per_outcome: Annotated[
         bool | None, _tuning("Tune a lam for each outcome.", None, "--lam-per-outcome")
     ] = None
     ridge_per_outcome: Annotated[
-        bool | None, _tuning("For compact: a ridge for each outcome.", None, "--ridge-per-outcome")
+        bool | None, _tuning("Tune compact's ridge for each outcome.", None, "--ridge-per-outcome")
     ] = None
     random_state: Annotated[
         int,
         _tuning("The seed of folds and resamples. Default: 0.", "N", "--random-state", "--seed"),
     ] = 0
     backend: BackendName = "auto"
-    device: Annotated[str | None, _compute("Such as cuda:1.", "NAME")] = None
-    dtype: Annotated[Literal["float64", "float32"] | None, _compute("Default: float64.")] = None
-    max_memory: Annotated[str | None, _compute("Such as 8GB. Default: what is free.", "SIZE")] = (
-        None
-    )
+    device: Annotated[str | None, _compute("The device to use, such as cuda:1.", "NAME")] = None
+    dtype: Annotated[
+        Literal["float64", "float32"] | None,
+        _compute("The precision of products. Default: float64."),
+    ] = None
+    max_memory: Annotated[
+        str | None,
+        _compute("Limit a fit's memory, such as 8GB. Default: 80% of what is free.", "SIZE"),
+    ] = None
     solver: Annotated[
-        Literal["auto", "gram", "svd", "truncated"] | None, _compute("Default: auto.")
+        Literal["auto", "gram", "svd", "truncated"] | None,
+        _compute("How to factorise the predictors. Default: auto, by size and conditioning."),
     ] = None
     keep: Annotated[
         Literal["auto", "path", "components", "coefficients"] | None,
