@@ -17,7 +17,7 @@ import pandas as pd
 import psutil
 
 from pcovr_gpu.backend import Backend
-from pcovr_gpu.report.methods import versions
+from pcovr_gpu.report.sections import versions
 
 Work = Callable[[], Any]
 

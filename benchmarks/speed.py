@@ -26,7 +26,7 @@ from pcovr_gpu import (
 )
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
 from pcovr_gpu.estimators.checks import check_training_data, screen
-from pcovr_gpu.estimators.engine import set_up
+from pcovr_gpu.estimators.engine import one_pass_problem
 from pcovr_gpu.io import load_dataset, read_connectomes
 from pcovr_gpu.simulate import connectome_study, gaussian_study
 
@@ -192,6 +192,11 @@ def permutations() -> Iterator[Result]:
         )
 
 
+def _screening(X: np.ndarray, Y: np.ndarray) -> Work:
+    data = check_training_data(X, Y)
+    return partial(screen, data, one_pass_problem(data, resolve_backend(X), impute=False))
+
+
 def confounds() -> Iterator[Result]:
     study, rng, model = connectome_study(), np.random.default_rng(0), PcovRnnpCV()
     table = pd.DataFrame(
@@ -202,9 +207,7 @@ def confounds() -> Iterator[Result]:
         "without": partial(model.fit, study.X, study.Y),
     }
     yield ratio("20 sites and motion removed, over a plain fit", in_turns(works, 9), most=1.3)
-    setup = set_up(model, check_training_data(study.X, study.Y))
-    problem = setup.problem(setup.plan)
-    works = {"screening": partial(screen, setup.data, problem), "fit": works["without"]}
+    works = {"screening": _screening(study.X, study.Y), "fit": works["without"]}
     yield ratio("the search for outliers, over a fit", in_turns(works, 5), most=0.1)
 
 
@@ -221,9 +224,7 @@ def compact() -> Iterator[Result]:
         "RidgeCV": _ridge_fit(study.X, study.Y),
     }
     yield ratio("compact, 600 x 4,950 x 7, over RidgeCV", in_turns(works, 15), most=0.85)
-    setup = set_up(model, check_training_data(study.X, study.Y))
-    screening = partial(screen, setup.data, setup.problem(setup.plan))
-    times = in_turns({"screening": screening, "fit": works["compact"]}, 9)
+    times = in_turns({"screening": _screening(study.X, study.Y), "fit": works["compact"]}, 9)
     yield ratio("the search for outliers, over a compact fit", times, most=0.1)
     test = partial(permutation_test, model, study.X, study.Y[:, 0], cv=5)
     times = in_turns({"permutations": test, "RidgeCV": works["RidgeCV"]}, 3)

@@ -14,13 +14,15 @@ T = TypeVar("T")
 
 def documented(target: T) -> T:
     """Replace each docstring line such as ``$X $y`` by the shared texts of those names."""
-    text = inspect.cleandoc(target.__doc__ or "")
-    target.__doc__ = re.sub(r"(?m)^\$.*", lambda line: _expanded(line[0]), text)
+    target.__doc__ = _expanded(inspect.cleandoc(target.__doc__ or ""))
     return target
 
 
-def _expanded(line: str) -> str:
-    return "\n".join(_shared_texts()[name.removeprefix("$")] for name in line.split())
+def _expanded(text: str) -> str:
+    def texts_of(line: re.Match[str]) -> str:
+        return "\n".join(_expanded(_shared_texts()[name[1:]]) for name in line[0].split())
+
+    return re.sub(r"(?m)^\$.*", texts_of, text)
 
 
 @cache

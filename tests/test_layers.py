@@ -11,6 +11,10 @@ PACKAGE = Path(pcovr_gpu.__file__).parent
 ORDERS = {
     "": ["backend", "solver", "estimators", "io inference", "report", "cli"],
     "solver": ["primitives", "steps embedding", "data eigen", "factorise", "tune model"],
+    "estimators": ["checks", "engine", "methods"],
+    "inference": ["printing running", "design", "accuracy", "structure"],
+    "report": ["plots analysis", "pictures section", "sections"],
+    "cli": ["options terminal", "translate", "commands"],
     "io": ["options edges", "files", "tables", "subjects", "connectomes"],
 }
 ROOMS = sorted(path.parent for path in PACKAGE.glob("*/*/__init__.py"))

@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks import real_data
 from benchmarks.measure import parser, record
 from benchmarks.paper import applications, figures, simulations
-from pcovr_gpu.inference.running.fingerprint import fingerprint
+from pcovr_gpu.inference.running.digests import fingerprint
 from pcovr_gpu.io import load_dataset
 from pcovr_gpu.simulate import connectome_study, gaussian_study
 

@@ -5,10 +5,18 @@ from typing import Annotated
 
 import typer
 
-from pcovr_gpu.cli.options.inference import InferenceOptions
-from pcovr_gpu.cli.options.inputs import ConfoundTable, PredictorOptions, SampleWeight, StudyOptions
-from pcovr_gpu.cli.options.model import BackendName, ModelOptions
-from pcovr_gpu.cli.options.output import OutputOptions, Overwrite, Quiet
+from pcovr_gpu.cli.options import (
+    BackendName,
+    ConfoundTable,
+    InferenceOptions,
+    ModelOptions,
+    OutputOptions,
+    Overwrite,
+    PredictorOptions,
+    Quiet,
+    SampleWeight,
+    StudyOptions,
+)
 
 
 def demo(

@@ -1,13 +1,24 @@
 """The scikit-learn estimators: they check the input, call the solver and name the results."""
 
-from pcovr_gpu.estimators.base import BasePCovR, ComponentModel, takes_partial_outcomes
+from pcovr_gpu.estimators.base import check_data, target_names
 from pcovr_gpu.estimators.classifier import PCovRClassifier
-from pcovr_gpu.estimators.compact import CompactBase, CompactPCovR
-from pcovr_gpu.estimators.embedding import MatrixLog, split_embedding
+from pcovr_gpu.estimators.compact import CompactPCovR
+from pcovr_gpu.estimators.embedding import MatrixLog, embed_rows
 from pcovr_gpu.estimators.individual import IndividualModels
+from pcovr_gpu.estimators.kinds import (
+    as_estimator,
+    chosen_settings,
+    component_methods,
+    fit_of,
+    is_plain,
+    method_of,
+    split_embedding,
+    split_fixed_steps,
+    stored_class,
+)
 from pcovr_gpu.estimators.path import FittedPath
 from pcovr_gpu.estimators.pcovr import PCovR
-from pcovr_gpu.estimators.pcovrnnp import PcovRnnp, PenalisedPCovR
+from pcovr_gpu.estimators.pcovrnnp import PcovRnnp
 from pcovr_gpu.estimators.pcovrnnp_cv import PcovRnnpCV
 
 __all__ = [

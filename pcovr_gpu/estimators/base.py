@@ -1,7 +1,9 @@
-"""What the estimators share: the scikit-learn interface of a fitted model."""
+"""The scikit-learn interface that the estimators share. The work is done by their methods."""
 
+import inspect
 from collections.abc import Iterator, MappingView
-from typing import Any, Self
+from dataclasses import KW_ONLY, MISSING, field, make_dataclass
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
 from sklearn.base import (
@@ -10,23 +12,23 @@ from sklearn.base import (
     MultiOutputMixin,
     RegressorMixin,
     TransformerMixin,
-    clone,
 )
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import (
     Array,
     dtype_name,
     in_kind,
     is_foreign_array,
-    namespace,
     portable_device,
     resolve_backend,
     to_numpy,
 )
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import (
+    Outcomes,
     TrainingData,
+    check_classified_data,
     check_matrix,
     check_outcomes,
     check_same_names,
@@ -37,28 +39,40 @@ from pcovr_gpu.estimators.checks import (
     warn_if_misaligned,
 )
 from pcovr_gpu.estimators.engine import (
-    Fitted,
-    NewRows,
+    Fit,
+    Method,
+    Part,
+    Traits,
+    Workspace,
     centred_product,
     check_new_rows,
-    outcome_offset,
-    run_fit,
-    set_up,
+    predict_parts,
 )
-from pcovr_gpu.solver.tune import CompactSearch, Search, Tuned
+from pcovr_gpu.solver.model import Structure
 
-_NOT_TUNED = (
-    "max_components", "scale", "impute", "blocks", "block_weights",
-    "solver", "backend", "device", "dtype", "max_memory",
-)  # fmt: skip
+T = TypeVar("T")
 
 
-def takes_partial_outcomes(model: Any) -> bool:
-    own = parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
-    return own or (
-        isinstance(model, DeviceRegressor)
-        and takes_partial_outcomes(getattr(model, "estimator", None))
-    )
+@dataclass_transform(eq_default=False)
+def with_init(cls: type[T]) -> type[T]:
+    """Give `cls` the `__init__` of a dataclass of its parameters, its own before inherited ones.
+
+    It must not be a dataclass itself: Dask would take two fits with equal fields for the same.
+    """
+    declared: dict[str, Any] = {}
+    for base in (each for each in cls.__mro__ if is_ours(each)):
+        is_keyword = False
+        for name, kind in inspect.get_annotations(base).items():
+            is_keyword |= kind is KW_ONLY
+            default = field(default=getattr(cls, name, MISSING), kw_only=is_keyword)
+            declared.setdefault(name, (name, kind, default))
+    declared.pop("_", None)
+    cls.__init__ = vars(make_dataclass(cls.__name__, declared.values()))["__init__"]  # type: ignore[method-assign]
+    return cls
+
+
+def is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("pcovr_gpu.")
 
 
 def _portable(name: str, value: Any) -> Any:
@@ -75,132 +89,47 @@ def _portable(name: str, value: Any) -> Any:
     return value
 
 
-class DeviceEstimator(BaseEstimator):
-    """An estimator whose arrays may live on any device."""
+class Estimator(BaseEstimator):
+    """An estimator of this library. Its arrays may live on any device."""
+
+    def _method(self) -> Method:
+        """Check the parameters, and say how to fit."""
+        raise NotImplementedError
+
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part.of(self),)
+
+    def _adopt(self, fit: Fit, y: Outcomes | None = None) -> Self:
+        """Show `fit` of the outcomes `y` as attributes, in place of any earlier one."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self.__dict__.update(fit.parts[0].attributes())
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, *confounds: Any) -> Self:
+        method = self._method()
+        groups = groups if method.core is None or method.core.holds_out else None
+        data = check_data(method.traits, X, y, sample_weight, groups, *confounds)
+        return self._adopt(method.bind(data, Workspace()).fit(data.y.values), data.y)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle arrays as NumPy's, so that the model opens where torch or CuPy is absent."""
         return {name: _portable(name, value) for name, value in super().__getstate__().items()}
 
 
-class DeviceRegressor(MultiOutputMixin, RegressorMixin, DeviceEstimator):
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
-        """R² of `predict`, averaged over the outcomes."""
-        predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)
-        predicted = predicted.reshape(len(predicted), -1)
-        Y = check_outcomes(y, len(predicted), partial=takes_partial_outcomes(self)).values
-        if Y.shape != predicted.shape:
-            raise ValueError(
-                f"y has {Y.shape[1]} outcomes, but the model has {predicted.shape[1]}."
-            )
-        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
-        check_same_names(column_names(y), self._target_names(), "y")
-        weights = np.bincount(*check_weights(sample_weight, len(Y)), minlength=len(Y))
-        scores = [
-            r2_score(Y[rows, q], predicted[rows, q], sample_weight=weights[rows])
-            for q, rows in enumerate(~np.isnan(Y.T))
-        ]
-        return float(np.mean(scores))
-
-    def _target_names(self) -> list[str] | None:
-        models = getattr(self, "estimators_", [self])
-        return [name for model in models for name in getattr(model, "target_names_", ())] or None
+def check_data(
+    traits: Traits, X: Any, y: Any, weights: Any, groups: Any, confounds: Any, deconfound: str
+) -> TrainingData:
+    """A user's arguments, as a method with these `traits` takes them."""
+    warn_if_misaligned(X=X, y=y, sample_weight=weights, groups=groups, confounds=confounds)
+    if traits.classifies:
+        return check_classified_data(X, y, weights, confounds, groups)
+    partial = traits.takes_gaps
+    return check_training_data(X, y, weights, confounds, deconfound, groups, partial=partial)
 
 
-class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, DeviceEstimator):
-    """What the regressors and the classifier share: one fit, and its components."""
-
-    coef_: Array
-    n_components_: int
-
-    def _search(self, n_outcomes: int) -> Search | CompactSearch:
-        """Check the modelling parameters, and say what to try."""
-        raise NotImplementedError
-
-    def _describe_choice(self, tuned: Tuned, search: Any) -> Fitted:
-        """The fitted attributes that record what was tried and chosen."""
-        raise NotImplementedError
-
-    def _for_outcome(self, q: int) -> Self:
-        """An unfitted copy that suits outcome `q` alone."""
-        return clone(self)
-
-    def _reweighted(self, data: TrainingData) -> TrainingData:
-        """`data` as this model weights its rows."""
-        return data
-
-    def _untuned(self) -> "BasePCovR":
-        """An unfitted regressor that takes this model's chosen settings as given."""
-        raise NotImplementedError
-
-    def _at_chosen_settings(self) -> "BasePCovR":
-        """For resamples: `_untuned`, unrotated, and with all else as it is here."""
-        keep = "components" if hasattr(self, "x_loadings_") else "coefficients"
-        shared = {name: getattr(self, name) for name in _NOT_TUNED}
-        return self._untuned().set_params(keep=keep, **shared)
-
-    def _fit_checked(self, data: TrainingData, groups: Any = None) -> Self:
-        return self._adopt(run_fit(self, set_up(self, data, groups), [slice(None)])[0])
-
-    def _adopt(self, fitted: Fitted) -> Self:
-        """Replace the results of any earlier fit."""
-        for name in self._fitted():
-            delattr(self, name)
-        for name, value in fitted.items():
-            setattr(self, name, value)
-        return self
-
-    def _fitted(self) -> Fitted:
-        return {name: value for name, value in vars(self).items() if name.endswith("_")}
-
-    def transform(self, X: Any, *, confounds: Any = None) -> Array:
-        """Component scores (N, R)."""
-        self._require_components()
-        new = check_new_rows(self, X, confounds)
-        return in_kind(centred_product(self, new, self.x_weights_, scaled=True), X)
-
-    def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Array:
-        """`fit` with these `options`, then the scores of the same rows."""
-        return self.fit(X, y, **options).transform(X, confounds=options.get("confounds"))
-
-    def inverse_transform(self, X: Any) -> Array:
-        """The predictors (N, P), in their own units, that the scores `X` (N, R) stand for.
-
-        With confounds, these are the predictors at the confounds' training means.
-        """
-        self._require_components()
-        scores = check_matrix(X, "scores")
-        if scores.shape[1] != self.n_components_:
-            raise ValueError(
-                f"The scores have {scores.shape[1]} columns, but the model has "
-                f"{self.n_components_} components."
-            )
-        backend = resolve_backend(scores)
-        with backend.scope():
-            rebuilt = backend.asarray(scores) @ backend.asarray(self.x_loadings_).mT
-            rebuilt *= backend.asarray(self.x_scale_)
-            rebuilt += backend.asarray(self.x_mean_)
-            return in_kind(rebuilt, X)
-
-    def _require_components(self) -> None:
-        check_is_fitted(self)
-        if not hasattr(self, "x_weights_"):
-            raise ValueError(
-                "This model kept only its coefficients. Fit it with keep='components' to have "
-                "its weights, loadings and scores."
-            )
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.n_components_
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.impute is True
-        return tags
-
-
-class BasePCovR(ComponentModel, DeviceRegressor):
+class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
+    @documented
     def fit(
         self,
         X: Any,
@@ -211,29 +140,173 @@ class BasePCovR(ComponentModel, DeviceRegressor):
         confounds: Any = None,
         deconfound: str = "both",
     ) -> Self:
-        """Fit to X (N, P) and y (N,) or (N, Q).
+        """Tune the model and fit it.
 
-        A row of weight k counts as k rows, and rows of one of the `groups` share a fold.
-        `confounds` are regressed out of "x", "y" or "both" in every fold; text and pandas
-        categories are categorical. The model then needs them for new rows too.
+        Parameters
+        ----------
+        $X $y $sample_weight $groups $confounds $deconfound
+
+        Returns
+        -------
+        self
+            The fitted model. If it has confounds, it needs them for new rows too.
         """
-        warn_if_misaligned(
-            X=X, y=y, sample_weight=sample_weight, groups=groups, confounds=confounds
+        return self._fit(X, y, sample_weight, groups, confounds, deconfound)
+
+    @documented
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
+        """Measure the R² of `predict`.
+
+        Parameters
+        ----------
+        $X $y $sample_weight $new_confounds
+
+        Returns
+        -------
+        float
+            The mean over the outcomes. One that fewer than two of these rows have is left out.
+        """
+        predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)
+        predicted = predicted.reshape(len(predicted), -1)
+        Y = check_outcomes(y, len(predicted), partial=self._method().traits.takes_gaps).values
+        if Y.shape != predicted.shape:
+            raise ValueError(
+                f"y has {Y.shape[1]} outcomes, but the model has {predicted.shape[1]}."
+            )
+        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+        check_same_names(column_names(y), target_names(self), "y")
+        weights = np.bincount(*check_weights(sample_weight, len(Y)), minlength=len(Y))
+        scores = [
+            r2_score(Y[rows, q], predicted[rows, q], sample_weight=weights[rows])
+            for q, rows in enumerate(~np.isnan(Y.T))
+            if rows.all() or np.count_nonzero(weights[rows]) > 1
+        ]
+        if not scores:
+            raise ValueError("No outcome has two values in y, so there is no R².")
+        return float(np.mean(scores))
+
+
+def target_names(model: Any) -> list[str] | None:
+    models = getattr(model, "estimators_", [model])
+    return [name for each in models for name in getattr(each, "target_names_", ())] or None
+
+
+@with_init
+class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    """What the regressors and the classifier share: these parameters, and one set of components."""
+
+    _: KW_ONLY
+    max_components: int | None = None
+    scale: bool = True
+    impute: bool = False
+    blocks: Any = None
+    block_weights: Any = None
+    rotation: Any = None
+    keep: str = "auto"
+    solver: str = "auto"
+    backend: str | None = None
+    device: Any = None
+    dtype: Any = None
+    max_memory: int | str | None = None
+
+    @documented
+    def transform(self, X: Any, *, confounds: Any = None) -> Array:
+        """Compute the scores of the components.
+
+        Parameters
+        ----------
+        $X $new_confounds
+
+        Returns
+        -------
+        array (N, R)
+            In the array type and on the device of `X`.
+        """
+        weights = structure_of(Part.of(self)).x_weights
+        return in_kind(
+            centred_product(*check_new_rows(self, X, confounds), weights, scaled=True), X
         )
-        partial = takes_partial_outcomes(self)
-        data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
-        return self._fit_checked(data, groups)
 
-    def predict(self, X: Any, *, confounds: Any = None) -> Array:
-        """Outcomes (N, Q), or (N,) if y was 1-D, in the array type and on the device of `X`.
+    @documented
+    def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Array:
+        """Fit the model, and compute the scores of the same rows.
 
-        They are in y's own units: the effect of any `confounds` is added back.
+        Parameters
+        ----------
+        $X $y
+        **options
+            Further arguments of `fit`, such as `groups` and `confounds`.
+
+        Returns
+        -------
+        array (N, R)
+            In the array type and on the device of `X`.
         """
-        check_is_fitted(self)
-        predicted = self._predict_checked(check_new_rows(self, X, confounds))
-        return in_kind(predicted[:, 0] if self.coef_.ndim == 1 else predicted, X)
+        return self.fit(X, y, **options).transform(X, confounds=options.get("confounds"))
 
-    def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
-        coef = namespace(self.coef_).reshape(self.coef_, (-1, self.n_features_in_))
-        offset = outcome_offset(self, new, with_confounds=with_confounds)
-        return centred_product(self, new, coef.mT, scaled=False, offset=offset)
+    def inverse_transform(self, X: Any) -> Array:
+        """Rebuild the predictors that scores stand for.
+
+        Parameters
+        ----------
+        X : array (N, R)
+            Scores, as `transform` gives them.
+
+        Returns
+        -------
+        array (N, P)
+            In the predictors' own units, and at the training means of any confounds.
+        """
+        part = Part.of(self)
+        loadings, scores = structure_of(part).x_loadings, check_matrix(X, "scores")
+        if scores.shape[1] != part.n_components:
+            raise ValueError(
+                f"The scores have {scores.shape[1]} columns, but the model has "
+                f"{part.n_components} components."
+            )
+        backend = resolve_backend(scores)
+        with backend.scope():
+            rebuilt = backend.asarray(scores) @ backend.asarray(loadings).mT
+            rebuilt *= backend.asarray(part.x_scale)
+            rebuilt += backend.asarray(part.x_mean)
+            return in_kind(rebuilt, X)
+
+    @property
+    def _n_features_out(self) -> int:
+        return int(self.n_components_)
+
+    @property
+    def _most_components(self) -> int | None:
+        return parameters.optional_count("max_components", self.max_components)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.impute is True
+        return tags
+
+
+def structure_of(part: Part) -> Structure:
+    if part.structure is None:
+        raise ValueError(
+            "This model kept only its coefficients. Fit it with keep='components' to have its "
+            "weights, loadings and scores."
+        )
+    return part.structure
+
+
+class BasePCovR(ComponentModel, Regressor):
+    @documented
+    def predict(self, X: Any, *, confounds: Any = None) -> Array:
+        """Predict the outcomes.
+
+        Parameters
+        ----------
+        $X $new_confounds
+
+        Returns
+        -------
+        $predictions
+        """
+        part, new = check_new_rows(self, X, confounds)
+        predicted = predict_parts([part], new)
+        return in_kind(predicted[:, 0] if part.coef.ndim == 1 else predicted, X)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.backend import Array, in_kind, namespace, resolve_backend, take, to_numpy
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators.base import with_init
 from pcovr_gpu.estimators.checks import check_predictors, parameters
 from pcovr_gpu.estimators.engine import budget_of
 from pcovr_gpu.solver import Logarithms, matrix_logarithms
@@ -18,6 +20,8 @@ _COPIES = 8  # of a batch of matrices that are held at once
 _HOST_BATCH = 1_000_000  # values; more only miss a CPU's cache
 
 
+@documented
+@with_init
 class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replace each subject's correlations by the matrix logarithm of their matrix.
 
@@ -27,13 +31,13 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    shrinkage : float in [0, 1)
+    shrinkage : float in [0, 1), default 0.1
         The logarithm is of (1 - shrinkage) R + shrinkage I.
-    fisher_z : bool
+    fisher_z : bool, default True
         Whether the values are Fisher z, and not the correlations themselves.
-    edge_order : "triu", as ``numpy.triu_indices(nodes, 1)``, or "nilearn"
-    backend, device, max_memory
-        As in `PcovRnnp`. The result comes back where X lives.
+    edge_order : "triu" or "nilearn", default "triu"
+        The order of the edges: that of ``numpy.triu_indices(nodes, 1)``, or nilearn's.
+    $place $max_memory
 
     Examples
     --------
@@ -41,30 +45,45 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     array([[0.5493, 0.    , 0.    ]])
     """
 
-    def __init__(
-        self,
-        shrinkage: float = 0.1,
-        *,
-        fisher_z: bool = True,
-        edge_order: str = "triu",
-        backend: str | None = None,
-        device: Any = None,
-        max_memory: int | str | None = None,
-    ) -> None:
-        self.shrinkage = shrinkage
-        self.fisher_z = fisher_z
-        self.edge_order = edge_order
-        self.backend = backend
-        self.device = device
-        self.max_memory = max_memory
+    shrinkage: float = 0.1
+    _: KW_ONLY
+    fisher_z: bool = True
+    edge_order: str = "triu"
+    backend: str | None = None
+    device: Any = None
+    max_memory: int | str | None = None
 
+    @documented
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Note the number and the names of the edges."""
+        """Note the number and the names of the edges.
+
+        Parameters
+        ----------
+        $connectomes
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            This transformer, which then refuses other edges.
+        """
         self._pairs(check_predictors(self, self._as_edges(X), reset=True).shape[1])
         return self
 
+    @documented
     def transform(self, X: Any) -> Array:
-        """Embedded edges (N, edges). Those of a node that is missing as a whole stay NaN."""
+        """Take the logarithm of each subject's matrix.
+
+        Parameters
+        ----------
+        $connectomes
+
+        Returns
+        -------
+        array (N, edges)
+            Where X lives. The edges of a node that is missing as a whole stay NaN.
+        """
         return in_kind(self._embed(check_predictors(self, self._as_edges(X), reset=False)), X)
 
     def _embed(self, X: Array, ids: Sequence[str] | None = None, out: Array = None) -> Array:
@@ -73,7 +92,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if out is None:
             with home.scope():
                 out = home.zeros(X.shape, home.xp.float32 if storage_bytes(X) == 4 else home.wide)
-        size = budget_of(self, backend) // (16 * _COPIES)
+        size = budget_of(self.max_memory, backend) // (16 * _COPIES)
         size = max(X.shape[1], min(size, _HOST_BATCH) if backend.is_host else size)
         with backend.scope():
             for rows, block in Matrix(X, backend, size).row_blocks():
@@ -140,8 +159,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
 
-def split_embedding(model: Any) -> tuple[MatrixLog | None, Any]:
-    """The `MatrixLog` that starts a pipeline, if one does, and the rest of the model."""
-    if not (isinstance(model, Pipeline) and len(model) > 1 and type(model[0]) is MatrixLog):
-        return None, model
-    return model[0], model[1] if len(model) == 2 else model[1:]
+def embed_rows(
+    embedding: MatrixLog, X: Array, ids: Sequence[str] | None = None, out: Array = None
+) -> Array:
+    """Embed checked edges, into `out` if given. Errors name the rows by their `ids`, if given."""
+    return embedding._embed(X, ids, out)

@@ -1,47 +1,45 @@
 """One model for each outcome, with the work on X done once."""
 
 import copy
-from contextlib import nullcontext
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from pcovr_gpu.backend import Array, as_like, in_kind, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators.base import BasePCovR, DeviceRegressor, takes_partial_outcomes
-from pcovr_gpu.estimators.checks import (
-    TrainingData,
-    already_screened,
-    check_training_data,
-    parameters,
-    warn_if_misaligned,
-)
+from pcovr_gpu.backend import Array, as_like, device_of, in_kind, library_of, namespace
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators.base import BasePCovR, Regressor, with_init
+from pcovr_gpu.estimators.checks import Outcomes, parameters
 from pcovr_gpu.estimators.engine import (
-    Fitted,
-    NewRows,
-    centred_product,
+    Fit,
+    Method,
+    Part,
     check_new_rows,
-    outcome_offset,
-    run_fit,
-    screen_in_place,
-    set_up,
+    coefficients_of,
+    predict_parts,
 )
+from pcovr_gpu.estimators.kinds import method_of
+from pcovr_gpu.estimators.methods import EachOutcome
 
 
-class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
+@documented
+@with_init
+class IndividualModels(MetaEstimatorMixin, Regressor):
     """Fit `estimator` to each outcome separately, sharing every fold's factorisation of X.
 
     Parameters
     ----------
-    partial_outcomes : bool
-        Whether y may hold NaN. Each outcome is then fitted to the rows that have it.
+    estimator : one of this library's regressors
+        The model to fit. Each outcome gets a copy, which is tuned on that outcome alone.
+    $partial_outcomes
 
     Attributes
     ----------
     estimators_ : list
         The fitted model of each outcome, with its own alpha, penalties and components.
-    coef_ (Q, P), intercept_ (Q,)
+    coef_, intercept_ : array (Q, P), (Q,)
+        Those of all models together, in the original units.
 
     Examples
     --------
@@ -52,70 +50,63 @@ class IndividualModels(MetaEstimatorMixin, DeviceRegressor):
     5
     """
 
-    partial_outcomes = False  # for pickles from before this parameter
+    estimator: Any
+    _: KW_ONLY
+    partial_outcomes: bool = False
 
-    def __init__(self, estimator: Any, *, partial_outcomes: bool = False) -> None:
-        self.estimator = estimator
-        self.partial_outcomes = partial_outcomes
-
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        groups: Any = None,
-        confounds: Any = None,
-        deconfound: str = "both",
-    ) -> Self:
-        """The arguments are those of the estimator's own `fit`."""
-        if not isinstance(self.estimator, BasePCovR):
-            parameters.refuse("estimator", "one of this library's regressors", self.estimator)
-        warn_if_misaligned(
-            X=X, y=y, sample_weight=sample_weight, groups=groups, confounds=confounds
-        )
-        partial = takes_partial_outcomes(self)
-        data = check_training_data(X, y, sample_weight, confounds, deconfound, partial=partial)
-        return self._fit_checked(data, groups)
-
-    def _fit_checked(self, data: TrainingData, groups: Any = None) -> Self:
-        model, parts = self.estimator, data.complete_parts()
-        if len(parts) > 1:
-            screen_in_place(data, impute=bool(model.impute), max_memory=model.max_memory)
-        results: dict[int, Fitted] = {}
-        with already_screened() if len(parts) > 1 else nullcontext():
-            for columns, part in parts:
-                each = [slice(q, q + 1) for q in range(len(columns))]
-                found = run_fit(model, set_up(model, part, groups, one_by_one=True), each)
-                results.update(zip(columns, found, strict=True))
-        self.estimators_ = [copy.copy(model)._adopt(results[q]) for q in sorted(results)]
-        self.y_is_vector_ = data.y.is_vector
-        return self
-
+    @documented
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
-        """Outcomes (N, Q), or (N,) if y was 1-D."""
+        """Predict each outcome by its own model.
+
+        Parameters
+        ----------
+        $X $new_confounds
+
+        Returns
+        -------
+        $predictions
+        """
         check_is_fitted(self)
-        predicted = self._predict_checked(check_new_rows(self.estimators_[0], X, confounds))
+        traits, design = (
+            self._method().traits,
+            {} if confounds is None else {"confounds": confounds},
+        )
+        if traits.takes_gaps or traits.runs_other_code:  # each model has the means of its own rows
+            columns = [model.predict(X, **design) for model in self.estimators_]
+            with library_of(columns[0]).scope(device_of(columns[0])):
+                return (
+                    columns[0]
+                    if self.y_is_vector_
+                    else namespace(columns[0]).stack(columns, axis=1)
+                )
+        predicted = predict_parts(
+            self._parts(), check_new_rows(self.estimators_[0], X, confounds)[1]
+        )
         return in_kind(predicted[:, 0] if self.y_is_vector_ else predicted, X)
 
-    def _predict_checked(self, new: NewRows, *, with_confounds: bool = True) -> Array:
-        models = self.estimators_
-        if takes_partial_outcomes(self):  # each model has the means of its own rows
-            parts = [m._predict_checked(new, with_confounds=with_confounds) for m in models]
-            with resolve_backend(new.X).scope():
-                return namespace(new.X).concat(parts, axis=1)
-        offsets = [to_numpy(outcome_offset(m, new, with_confounds=with_confounds)) for m in models]
-        coef, offset = self._stacked("coef_").mT, np.concatenate(offsets, axis=-1)
-        return centred_product(models[0], new, coef, scaled=False, offset=offset)
+    def _method(self) -> Method:
+        if not isinstance(self.estimator, BasePCovR):
+            parameters.refuse("estimator", "one of this library's regressors", self.estimator)
+        takes_gaps = parameters.flag("partial_outcomes", self.partial_outcomes)
+        return EachOutcome(method_of(self.estimator), takes_gaps)
 
-    def _stacked(self, name: str) -> Array:
-        backend = resolve_backend(self.estimators_[0].coef_)
-        with backend.scope():
-            return backend.xp.stack([getattr(model, name) for model in self.estimators_])
+    def _parts(self) -> tuple[Part, ...]:
+        check_is_fitted(self)
+        return tuple(map(Part.of, self.estimators_))
+
+    def _adopt(self, fit: Fit, y: Outcomes | None = None) -> Self:
+        copies = (copy.copy(self.estimator)._adopt(Fit((part,))) for part in fit.parts)
+        self.estimators_: list[Any] = list(fit.estimators or copies)
+        self.y_is_vector_: bool = y is not None and y.is_vector
+        return self
 
     @property
     def coef_(self) -> Array:
-        return self.estimators_[0].coef_ if self.y_is_vector_ else self._stacked("coef_")
+        return (
+            self.estimators_[0].coef_
+            if self.y_is_vector_
+            else coefficients_of(list(map(Part.of, self.estimators_)))
+        )
 
     @property
     def intercept_(self) -> Array:

@@ -7,49 +7,89 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators.engine import centred_product, check_new_rows, outcome_offset
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators.base import structure_of
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.engine import Fit, Part, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.solver.tune import PenaltyPath
 
 
 @dataclass(frozen=True, eq=False)
 class FittedPath:
-    """The model at each of L values of lam. For a 1-D y, the axis of Q outcomes is left out."""
+    """A penalised model at each of L values of lam, as its `path` method gives it.
 
-    lams: np.ndarray  # (L,)
-    n_components: np.ndarray  # (L,)
-    coef: Array  # (L, Q, P)
-    intercept: Array  # (L, Q)
+    For a 1-D y, the axis of Q outcomes is left out.
+
+    Parameters
+    ----------
+    lams : array (L,)
+        The penalties.
+    n_components : array (L,)
+        How many components each keeps.
+    coef : array (L, Q, P)
+        The coefficients, in the original units.
+    intercept : array (L, Q)
+        The intercepts.
+    model : estimator
+        A copy of the model that the path came from.
+
+    Examples
+    --------
+    >>> from pcovr_gpu import PcovRnnp
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> path = PcovRnnp().fit(study.X, study.Y).path([1, 0.15])
+    >>> path.n_components, path.predict(study.X[:3]).shape
+    (array([0, 4]), (2, 3, 5))
+    """
+
+    lams: np.ndarray
+    n_components: np.ndarray
+    coef: Array = field(repr=False)
+    intercept: Array = field(repr=False)
     model: Any = field(repr=False)
 
+    @documented
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
-        """Outcomes (L, N, Q)."""
+        """Predict the outcomes at every penalty.
+
+        Parameters
+        ----------
+        $X $new_confounds
+
+        Returns
+        -------
+        array (L, N, Q)
+            In y's own units.
+        """
         flat = namespace(self.coef).reshape(self.coef, (-1, self.coef.shape[-1]))
-        new = check_new_rows(self.model, X, confounds)
-        offset = np.tile(to_numpy(outcome_offset(self.model, new)), len(self.lams))
-        predicted = centred_product(self.model, new, flat.mT, scaled=False, offset=offset)
+        part, new = check_new_rows(self.model, X, confounds)
+        offset = np.tile(to_numpy(outcome_offset(part, new)), len(self.lams))
+        predicted = centred_product(part, new, flat.mT, scaled=False, offset=offset)
         xp = namespace(predicted)
         return xp.moveaxis(xp.reshape(predicted, (-1, *self.coef.shape[:-1])), 0, 1)
 
 
-def fitted_path(model: Any, lams: np.ndarray) -> FittedPath:
-    if lams.min() < model.path_floor_:
+def fitted_path(model: Any, lams: Any) -> FittedPath:
+    part = Part.of(model)
+    structure_of(part)
+    stored, lams = part.path, parameters.numbers("lams", lams, "one or more numbers >= 0")
+    assert stored is not None
+    if lams.min() < stored.path_floor:
         raise ValueError(
-            f"This model kept the components for lam >= {model.path_floor_:.6g} only, to save "
+            f"This model kept the components for lam >= {stored.path_floor:.6g} only, to save "
             "memory. Fit it with keep='path' to reach smaller values."
         )
-    backend = resolve_backend(model.coef_)
-    xp = backend.xp
+    backend = resolve_backend(part.coef)
     with backend.scope():
-        weights = backend.asarray(model.path_weights_) / backend.asarray(model.x_scale_)[:, None]
-        loadings = (
-            backend.asarray(model.path_y_loadings_) * backend.asarray(model.y_scale_)[:, None]
-        )
-        sigma = backend.asarray(model.singular_values_)[: weights.shape[1]]
-        factors = PenaltyPath(lams, model.adaptive_).factors(sigma)
+        weights = backend.asarray(stored.path_weights) / backend.asarray(part.x_scale)[:, None]
+        loadings = backend.asarray(stored.path_y_loadings) * backend.asarray(part.y_scale)[:, None]
+        sigma = backend.asarray(part.singular_values)[: weights.shape[1]]
+        factors = PenaltyPath(lams, part.setting("adaptive")).factors(sigma)
         coef = (factors.mT[:, None, :] * loadings) @ weights.mT
-        intercept = backend.asarray(model.y_mean_) - coef @ backend.asarray(model.x_mean_)
-        if model.coef_.ndim == 1:
+        intercept = backend.asarray(part.y_mean) - coef @ backend.asarray(part.x_mean)
+        if part.coef.ndim == 1:
             coef, intercept = coef[:, 0, :], intercept[:, 0]
-        counts = to_numpy(xp.count_nonzero(factors, axis=0))
-    snapshot = copy.copy(model)._adopt(model._fitted())  # a later refit must not change this path
+        counts = to_numpy(backend.xp.count_nonzero(factors, axis=0))
+    snapshot = copy.copy(model)._adopt(Fit((part,)))  # a later refit must not change this path
     return FittedPath(lams, counts, coef, intercept, snapshot)

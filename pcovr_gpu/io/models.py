@@ -2,75 +2,112 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import sklearn.model_selection
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
+from pcovr_gpu import estimators
 from pcovr_gpu.archive import StrPath, read_archive, write_archive
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.estimators import (
-    CompactPCovR,
-    IndividualModels,
-    MatrixLog,
-    PCovR,
-    PCovRClassifier,
-    PcovRnnp,
-    PcovRnnpCV,
-    split_embedding,
-)
+from pcovr_gpu.estimators import MatrixLog, fit_of, split_embedding, stored_class
 from pcovr_gpu.estimators.checks import parameters
 
 # Version 2 may hold confounds, which a reader of version 1 would ignore in silence.
 MODEL_VERSION = 2
 
-_MODELS = {
-    kind.__name__: kind
-    for kind in (
-        PcovRnnp,
-        PcovRnnpCV,
-        PCovR,
-        CompactPCovR,
-        PCovRClassifier,
-        IndividualModels,
-        MatrixLog,
-    )
-}
+_MODELS = {name: getattr(estimators, name) for name in estimators.__all__}
 
 
 def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None) -> None:
-    """Write `model` to `path`, replacing any file there in one step.
+    """Write a fitted model to one file, which needs neither pickle nor a GPU library to open.
 
-    `metadata` is any JSON-like notes to keep with it; `load_metadata` gives them back. A parameter
-    that only code can express, such as a splitter class of your own, is stored as its text.
+    A parameter that only code can express, such as a splitter class of your own, is stored as its
+    text. A subclass is stored as its parent, unless it predicts or transforms in its own way.
+
+    Parameters
+    ----------
+    model : estimator
+        One of this library's, or a pipeline of `MatrixLog` and one.
+    path : str or path
+        The file. Any that is there is replaced in one step.
+    metadata : dict, optional
+        JSON-like notes to keep with the model, which `load_metadata` gives back.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pcovr_gpu import PCovR
+    >>> model = PCovR(1, 0.5).fit([[0], [1], [2], [4]], [1, 3, 5, 9])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/model.npz")
     """
     estimator = split_embedding(model)[1]
-    if type(estimator) not in _MODELS.values() or isinstance(estimator, MatrixLog):
+    parts = estimator, getattr(estimator, "estimator", estimator)
+    if any(stored_class(part) in (None, MatrixLog) for part in parts):
         allowed = "one of this library's estimators, or a Pipeline of MatrixLog and one"
         parameters.refuse("model", allowed, model)
-    check_is_fitted(estimator)
+    fit_of(estimator)
     arrays: dict[str, np.ndarray] = {}
     header = {"model": _encode(model, arrays), "metadata": _encode(dict(metadata or {}), arrays)}
     write_archive(path, "model", MODEL_VERSION, header, arrays)
 
 
 def load(path: StrPath) -> Any:
-    """The model that `save` wrote, with its arrays in NumPy."""
+    """Read a model that `save` or the command wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    estimator
+        The fitted model, with its arrays in NumPy.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pcovr_gpu import PCovR
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(PCovR(1, 0.5).fit([[0], [1], [2], [4]], [1, 3, 5, 9]), f"{folder}/model.npz")
+    ...     load(f"{folder}/model.npz").predict([[3]]).round(6)
+    array([7.])
+    """
     model = _read_part(path, "model")
-    estimator = split_embedding(model)[1]
-    for each in getattr(estimator, "estimators_", [estimator]):
-        needed = ("coef_", "x_mean_", "x_scale_", "y_mean_", "n_features_in_", "dtype_")
-        if (
-            not all(hasattr(each, name) for name in needed)
-            or each.coef_.size != each.x_mean_.size * each.y_mean_.size
-        ):
-            raise ValueError(f"{path} is damaged: part of the model is missing.")
-    return model
+    with suppress(ValueError):
+        parts = fit_of(split_embedding(model)[1]).parts
+        if all(part.coef.size == part.x_mean.size * part.y_mean.size for part in parts):
+            return model
+    raise ValueError(f"{path} is damaged: part of the model is missing.")
 
 
 def load_metadata(path: StrPath) -> dict[str, Any]:
+    """Read the notes that were saved with a model.
+
+    Parameters
+    ----------
+    path : str or path
+        The model's file.
+
+    Returns
+    -------
+    dict
+        What `save` was given as `metadata`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pcovr_gpu import PCovR
+    >>> model = PCovR(1, 0.5).fit([[0], [1], [2], [4]], [1, 3, 5, 9])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/model.npz", metadata={"atlas": "aal"})
+    ...     load_metadata(f"{folder}/model.npz")
+    {'atlas': 'aal'}
+    """
     return dict(_read_part(path, "metadata"))
 
 
@@ -112,9 +149,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 def _encode_object(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     name = type(value).__name__
-    if _MODELS.get(name) is type(value):
+    if (kind := stored_class(value)) is not None:
+        settings = {key: getattr(value, key) for key in inspect.signature(kind).parameters}
         fitted = {key: item for key, item in vars(value).items() if key.endswith("_")}
-        return {"model": _encode([name, value.get_params(deep=False), fitted], arrays)}
+        return {"model": _encode([kind.__name__, settings, fitted], arrays)}
     if _splitter_class(name) is type(value):
         state = getattr(value, "cvargs", {}) | vars(value)
         names = inspect.signature(type(value)).parameters

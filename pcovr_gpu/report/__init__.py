@@ -1,8 +1,7 @@
 """Plots that take and return Matplotlib axes, and the HTML report that is made of them."""
 
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.methods import shown, versions
-from pcovr_gpu.report.page import write_report
+from pcovr_gpu.report.page import TABLES, result_tables, summary, write_report
 from pcovr_gpu.report.plots import (
     plot_by_label,
     plot_calibration,
@@ -20,7 +19,7 @@ from pcovr_gpu.report.plots import (
     plot_roc,
     plot_spectrum,
 )
-from pcovr_gpu.report.tables import TABLES, labelled, result_tables, summary
+from pcovr_gpu.report.section import labelled
 
 __all__ = [
     "Analysis",

@@ -8,21 +8,17 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators import (
-    CompactBase,
-    IndividualModels,
     MatrixLog,
-    PCovRClassifier,
+    check_data,
+    embed_rows,
+    fit_of,
+    method_of,
     split_embedding,
 )
-from pcovr_gpu.estimators.checks import (
-    TrainingData,
-    already_screened,
-    check_classified_data,
-    check_labels,
-    check_training_data,
-    indicator_names,
-)
+from pcovr_gpu.estimators.checks import TrainingData, already_screened, indicator_names
+from pcovr_gpu.estimators.engine import ComponentMethod, Fit, Method, Workspace, coefficients_of
 from pcovr_gpu.inference import (
     Bootstrap,
     ClassifierEvaluation,
@@ -31,21 +27,60 @@ from pcovr_gpu.inference import (
     PermutationTest,
     Reliability,
 )
-from pcovr_gpu.inference.structure import (
-    component_curves,
-    mean_patterns,
-    row_distances,
-    standardised_patterns,
-)
+from pcovr_gpu.inference.structure import mean_patterns, row_distances, standardised_patterns
 from pcovr_gpu.io import Dataset
 
+MOST_OUTCOMES = 12  # that get plots and lists of their own
 
+
+@documented
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A model fitted to `data`, with any inference on it.
+    """A fitted model with its data and any inference on it: all that `write_report` shows.
 
-    `design` says how the folds and resamples were made, in sentences for the methods paragraph.
-    `model` may be a pipeline that starts with `MatrixLog`, which then becomes `embedding`.
+    Parameters
+    ----------
+    data : Dataset
+        What the model was fitted to.
+    model : estimator
+        One of this library's, fitted. A pipeline's leading `MatrixLog` becomes `embedding`.
+    evaluation : Evaluation, optional
+        From `evaluate`.
+    permutation : PermutationTest, optional
+        From `permutation_test`.
+    bootstrap : Bootstrap, optional
+        From `bootstrap`.
+    comparison : DataFrame, optional
+        From `compare`, against a ridge baseline.
+    replication : DataFrame, optional
+        From `calibrate_and_validate`.
+    design : list of str, optional
+        Sentences for the methods paragraph, on how the folds and resamples were made.
+    warnings : list of str, optional
+        Shown at the top of the report.
+    simulated : bool, default False
+        Whether the report is to say that the data are simulated.
+    embedding : MatrixLog, optional
+        What ``data.X`` has been through.
+    groups : array (N,), optional
+        Those that the model was given.
+    curves : list of DataFrame, optional
+        A compact model's `component_curves`. The report draws them only if they are given here.
+    pattern_test : PatternTest, optional
+        From `pattern_test`.
+    reliability : Reliability, optional
+        From `split_half`.
+    labels : array (N,), optional
+        Sites or the like, by which to break the accuracy down.
+    confidence : float, default 0.95
+        The level of the accuracy's interval, and one less the level of the pattern test.
+
+    Examples
+    --------
+    $plot_example_study $plot_example_dataset
+    >>> analysis = Analysis(data, pc.CompactPCovR(3).fit(data.X, data.Y))
+    >>> analysis.chosen("n_components"), analysis.patterns.shape
+    (3, (5, 25))
     """
 
     data: Dataset
@@ -53,24 +88,41 @@ class Analysis:
     evaluation: Evaluation | None = None
     permutation: PermutationTest | None = None
     bootstrap: Bootstrap | None = None
-    comparison: pd.DataFrame | None = None  # with a ridge baseline
+    comparison: pd.DataFrame | None = None
     replication: pd.DataFrame | None = None
     design: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     simulated: bool = False
-    embedding: MatrixLog | None = None  # which `data.X` has been through
-    groups: Any = None  # that the model was given
-    curves: list[pd.DataFrame] | None = None  # of compact models; computed here if need be
+    embedding: MatrixLog | None = None
+    groups: Any = None
+    curves: list[pd.DataFrame] | None = None
     pattern_test: PatternTest | None = None
     reliability: Reliability | None = None
-    labels: Any = None  # sites or the like, by which to break the accuracy down
+    labels: Any = None
     confidence: float = 0.95
 
     def __post_init__(self) -> None:
         embedding, model = split_embedding(self.model)
         if embedding is not None:
-            data = replace(self.data, X=embedding._embed(self.data.X))
+            data = replace(self.data, X=embed_rows(embedding, self.data.X))
             vars(self).update(model=model, embedding=embedding, data=data)
+
+    @cached_property
+    def fit(self) -> Fit:
+        return fit_of(self.model)
+
+    @cached_property
+    def method(self) -> Method:
+        return method_of(self.model)
+
+    @property
+    def core(self) -> ComponentMethod[Any]:
+        assert self.method.core is not None
+        return self.method.core
+
+    @property
+    def shown_outcomes(self) -> range:
+        return range(min(len(self.targets), MOST_OUTCOMES))
 
     @property
     def outcomes(self) -> list[str]:
@@ -85,7 +137,7 @@ class Analysis:
 
     @property
     def is_classifier(self) -> bool:
-        return isinstance(self.model, PCovRClassifier)
+        return self.method.traits.classifies
 
     @property
     def noun(self) -> str:
@@ -94,47 +146,56 @@ class Analysis:
     @property
     def parts(self) -> list[tuple[list[str], Any]]:
         """Each fitted model with its outcomes: one in all, or one for each outcome."""
-        if isinstance(self.model, IndividualModels):
+        if self.method.traits.fits_apart:
             return [
-                ([name], each)
-                for name, each in zip(self.targets, self.model.estimators_, strict=True)
+                ([n], each) for n, each in zip(self.targets, self.model.estimators_, strict=True)
             ]
         return [(self.targets, self.model)]
 
-    @property
+    @cached_property
     def coef(self) -> np.ndarray:
         """(Q, P)."""
-        return np.atleast_2d(to_numpy(self.model.coef_))
+        return to_numpy(coefficients_of(self.fit.parts))
 
     def chosen(self, name: str) -> Any:
-        """A fitted setting as plain numbers: one, or a list with one for each outcome."""
-        values = [to_numpy(getattr(model, f"{name}_", None)).tolist() for _, model in self.parts]
-        return values if isinstance(self.model, IndividualModels) else values[0]
+        """Look up a fitted setting.
+
+        Parameters
+        ----------
+        name : str
+            Such as "alpha", "lam", "ridge" or "n_components".
+
+        Returns
+        -------
+        number, list or None
+            One value, or one for each outcome. None if the model has no such setting.
+        """
+        values = [part.setting(name) for part in self.fit.parts]
+        return values if self.method.traits.fits_apart else values[0]
 
     @property
     def is_tuned(self) -> bool:
-        model = self.parts[0][1]
-        return hasattr(model, "cv_losses_") or len(getattr(model, "ridges_", ())) > 1
+        return self.fit.parts[0].choice.is_searched
 
     @property
     def is_compact(self) -> bool:
-        return isinstance(self.parts[0][1], CompactBase)
+        return self.fit.parts[0].choice.ridge_losses is not None
 
     @cached_property
     def component_curves(self) -> list[pd.DataFrame]:
-        """Held-out error and the share of X against the number of components, for each part."""
-        if self.curves is not None or not self.is_compact:
-            return self.curves or []
-        groups = check_labels(self.groups, len(self.data.ids))
+        """Held-out error and the share of X by the number of components, for each compact model.
+
+        Unless `curves` were given, asking for them fits the model again, in folds.
+        """
         with already_screened():
-            return component_curves(self.model, self._training, groups)
+            return self.curves or self.method.component_curves(self._training, Workspace("again"))
 
     @cached_property
     def patterns(self) -> np.ndarray:
         """(Q, P): Haufe patterns, on the scale of correlations."""
         if self.pattern_test is not None:
             return self.pattern_test.patterns
-        return standardised_patterns(self.model, self._training)
+        return standardised_patterns(self.method, self.fit, self._training)
 
     @cached_property
     def set_patterns(self) -> pd.DataFrame | None:
@@ -158,11 +219,13 @@ class Analysis:
 
     @cached_property
     def _training(self) -> TrainingData:
-        data, side = self.data, getattr(self.parts[0][1], "deconfound_", "both")
-        given = data.X, data.Y, data.weights, data.confounds if self.confounds else None
-        if self.is_classifier:
-            return check_classified_data(*given)
-        return check_training_data(*given, side, partial=True)
+        data, traits = self.data, replace(self.method.traits, takes_gaps=True)
+        found = check_data(traits, data.X, data.Y, data.weights, self.groups, None, "both")
+        if (removed := self.fit.parts[0].confounds) is None:
+            return found
+        return replace(
+            found, coding=removed.coding, confounds=removed.coded(data.confounds, len(data.Y))
+        )
 
     @property
     def is_tested_apart(self) -> bool:
@@ -173,14 +236,15 @@ class Analysis:
     @property
     def confounds(self) -> list[str]:
         """Those that the model removes."""
-        return list(getattr(self.parts[0][1], "confound_names_", []))
+        removed = self.fit.parts[0].confounds
+        return [] if removed is None else list(removed.confound_names)
 
     @cached_property
     def distances(self) -> pd.DataFrame | None:
         """Of each subject, along and away from the first model's leading components."""
-        model = self.parts[0][1]
-        if not hasattr(model, "x_scores_") or model.x_scores_.shape[0] != len(self.data.ids):
+        part = self.fit.parts[0]
+        if part.structure is None or part.structure.x_scores.shape[0] != len(self.data.ids):
             return None
-        table = row_distances(model, self.data.X, self.data.confounds if self.confounds else None)
+        table = row_distances(part, self._training)
         table.insert(0, "id", self.data.ids)
         return table

@@ -22,7 +22,7 @@ from pcovr_gpu import (
 )
 from pcovr_gpu.cli.commands import doctor, results
 from pcovr_gpu.cli.options.model import ModelOptions
-from pcovr_gpu.estimators.engine import preparation
+from pcovr_gpu.estimators.engine import options as model_options
 from pcovr_gpu.io import EdgeLayout
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.conftest import GPUS
@@ -167,11 +167,11 @@ def test_a_failing_step_leaves_those_before_it(pcovr, monkeypatch):
 def test_evaluate_on_a_scheduler(pcovr, monkeypatch, method):
     distributed = pytest.importorskip("distributed")
 
-    def only_on_workers(X, backend=None, *rest, real=preparation.resolve_backend):
+    def only_on_workers(X, backend=None, *rest, real=model_options.resolve_backend):
         assert backend is None or distributed.get_worker()
         return real(X, backend, *rest)
 
-    monkeypatch.setattr(preparation, "resolve_backend", only_on_workers)
+    monkeypatch.setattr(model_options, "resolve_backend", only_on_workers)
     options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
     with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
         pcovr(

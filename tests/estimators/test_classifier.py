@@ -7,8 +7,10 @@ from sklearn.utils import estimator_checks
 
 from pcovr_gpu import CompactPCovR, PCovRClassifier, load, save
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators import method_of
 from pcovr_gpu.estimators.checks import check_classified_data
-from pcovr_gpu.estimators.engine import set_up
+from pcovr_gpu.estimators.engine import Workspace
+from pcovr_gpu.estimators.methods.calibrated import held_out_ridge_values
 from pcovr_gpu.solver.model.calibration import calibrate
 from tests.support import assert_close, make_data
 
@@ -55,9 +57,10 @@ def test_calibration_is_logistic_regression_when_classes_are_large():
 @pytest.mark.parametrize("groups", [None, np.arange(90) // 3])
 def test_held_out_values_are_free_of_the_shift(groups):
     X, y = classes()
-    model, data = PCovRClassifier(scale=False), check_classified_data(X, y)
-    fitted = model.fit(X, y, groups=groups)._fitted()
-    found = model._held_out_values(set_up(model, data, groups), fitted, groups)
+    model, data = PCovRClassifier(scale=False), check_classified_data(X, y, groups=groups)
+    bound, Y = method_of(model).core.bind(data, Workspace()), data.y.values
+    found = held_out_ridge_values(bound, bound.fit(Y).parts[0], Y)
+    model.fit(X, y, groups=groups)
     gamma = model.ridge_ * X.var(axis=0, ddof=1).sum()
     units = np.arange(90) if groups is None else groups
     for unit in range(3):

@@ -24,7 +24,8 @@ from pcovr_gpu import (
     compare,
     evaluate,
 )
-from pcovr_gpu.inference.design.splits import inner_splits, outer_splits
+from pcovr_gpu.estimators.engine import ComponentBound
+from pcovr_gpu.inference.design import make_study
 from tests.support import assert_close, folds_of, ignore_odd_data, make_data, shaped
 
 X, Y = make_data(60, 8)
@@ -56,19 +57,19 @@ def test_tables():
     assert_close(result.summary.r2, result.r2)
 
 
-def test_families_stay_whole_in_both_loops():
+@pytest.mark.parametrize(
+    "model", [PcovRnnpCV(), make_pipeline(RidgeCV()), GridSearchCV(Ridge(), {})]
+)
+def test_families_stay_whole_in_both_loops(model):
     families = np.repeat(np.arange(35), [2, 3, 4] * 11 + [2, 2])
-    y = np.zeros((103, 1))
-    first, second = outer_splits(10, 2, y, families, 0)
+    study = make_study(model, *make_data(103, 3), families)
+    first, second = study.outer_folds(10, 2).repeats
     assert not np.array_equal(first[0].test, second[0].test)
     for folds in (first, second):
         assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(103))
         for fold in folds:
-            assert not set(families[fold.train]) & set(families[fold.test])
-            for model in (PcovRnnpCV(), make_pipeline(RidgeCV()), GridSearchCV(Ridge(), {})):
-                [inner] = inner_splits(model, y, families, fold.train, 0).values()
-                own = families[fold.train]
-                assert all(not set(own[train]) & set(own[test]) for train, test in inner)
+            [inner] = study.method.inner_folds(study.data.within(fold.train))
+            assert all(not set(families[f.train]) & set(families[f.test]) for f in (fold, *inner))
 
 
 @pytest.mark.parametrize("model", [PcovRnnpCV(rule="min", cv=4), RidgeCV()], ids=repr)
@@ -159,7 +160,7 @@ def test_blocks_by_column_name_and_imputation_reach_the_folds():
     ],
 )
 def test_impossible_designs_fail_before_any_fit(monkeypatch, options, message):
-    monkeypatch.setattr(PcovRnnpCV, "_fit_checked", None)
+    monkeypatch.setattr(ComponentBound, "fit", None)
     with pytest.raises(ValueError, match=message):
         evaluate(PcovRnnpCV(), X, Y, **options)
 

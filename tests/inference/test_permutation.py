@@ -14,9 +14,10 @@ from pcovr_gpu import (
     evaluate,
     permutation_test,
 )
-from pcovr_gpu.inference.accuracy import refitting
+from pcovr_gpu.estimators.engine import ComponentBound
 from pcovr_gpu.inference.design import make_scheme, make_study
 from pcovr_gpu.solver.factorise import basis
+from pcovr_gpu.solver.tune import PathTuner
 from tests.support import SHAPES, assert_close, ignore_instability, make_data, shaped
 
 
@@ -113,16 +114,17 @@ def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
 
     many = run(70)
     assert_close(run(5), many[:5], 1e-10)
-    predict = refitting.ReusableSearch.predict
+    tune = PathTuner.tune
 
-    def cramped(self, Y, search):
+    def cramped(self, Y, *arguments):
         if len(Y) > 1:
             raise MemoryError
-        return predict(self, Y, search)
+        return tune(self, Y, *arguments)
 
-    monkeypatch.setattr(refitting.ReusableSearch, "predict", cramped)
-    assert_close(run(5), many[:5], 1e-10)
-    monkeypatch.setattr(refitting, "bytes_to_reuse", lambda *sizes: np.inf)
+    with monkeypatch.context() as patch:
+        patch.setattr(PathTuner, "tune", cramped)
+        assert_close(run(5), many[:5], 1e-10)
+    monkeypatch.setattr(ComponentBound, "_bytes_to_keep", np.inf)
     assert_close(run(5), many[:5], 1e-9)
 
 

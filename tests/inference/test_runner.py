@@ -13,7 +13,7 @@ import pytest
 from pcovr_gpu import DataWarning, PcovRnnpCV, bootstrap, evaluate, permutation_test
 from pcovr_gpu.archive import read_archive
 from pcovr_gpu.inference.accuracy import permutation
-from pcovr_gpu.inference.running import runner
+from pcovr_gpu.inference.running import checkpoint, runner
 from pcovr_gpu.inference.structure import resampling
 from tests.stored.runs import RUNS
 from tests.support import assert_close, make_data
@@ -168,7 +168,7 @@ def test_format_1_resumes_only_where_tuning_is_as_it_was(
 ):
     run = partial(evaluate, MODEL, X, Y, cv=3, checkpoint=tmp_path / "run.npz", **options)
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "CHECKPOINT_VERSION", 1)
+        patch.setattr(checkpoint, "CHECKPOINT_VERSION", 1)
         run()
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         run()

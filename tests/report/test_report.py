@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pcovr_gpu import PCovRClassifier, PcovRnnpCV, bootstrap, evaluate, permutation_test, report
 from pcovr_gpu.io import Dataset, EdgeLayout
 from pcovr_gpu.io.output import write_csv
-from pcovr_gpu.report.opening import opening
+from pcovr_gpu.report.sections import Overview
 from tests.support import assert_close, make_data
 
 X, Y = make_data(50, 6)
@@ -145,6 +145,10 @@ def test_the_glass_brain_puts_an_edge_at_its_coordinates():
     drawn = [sorted(line.get_xydata().tolist()) for ax in figure.axes for line in ax.lines]
     assert len(drawn) == 3
     assert [[-30, 10], [40, -50]] in drawn
+
+
+def opening(analysis):
+    return Overview(analysis).opening()
 
 
 def test_the_opening_says_what_how_well_and_how_sure(analysis):

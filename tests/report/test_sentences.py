@@ -17,8 +17,12 @@ from pcovr_gpu import (
     report,
 )
 from pcovr_gpu.io import Dataset
-from pcovr_gpu.report.methods import methods_paragraph
+from pcovr_gpu.report.sections import Methods
 from tests.support import assert_close, make_data
+
+
+def methods_paragraph(analysis):
+    return Methods(analysis).paragraph([])
 
 
 def analysed(model, shape=(40, 8), *, fit=None, **facts):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pcovr_gpu.cli.commands.fit import analyse
 from pcovr_gpu.cli.commands.results import output_folder, print_gist, write_results
-from pcovr_gpu.cli.options.output import OutputOptions
+from pcovr_gpu.cli.options import InferenceOptions, OutputOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import Design
 from pcovr_gpu.estimators import PcovRnnpCV
@@ -21,9 +21,8 @@ def run(out: Path | None, backend: str, *, overwrite: bool, quiet: bool) -> None
     output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
     with output_folder(output) as folder, collected_warnings() as warned:
         tell("The data are simulated.")
-        *_, analysis = analyse(
-            _simulated(), PcovRnnpCV(backend=backend), Design(5), progress=not quiet
-        )
+        model, design = PcovRnnpCV(backend=backend), Design(InferenceOptions(outer_cv=5))
+        *_, analysis = analyse(_simulated(), model, design, progress=not quiet)
         analysis = replace(analysis, warnings=warned.messages, simulated=True)
         write_results(analysis, folder, {})
     print_gist(analysis, output.out)

@@ -9,7 +9,7 @@ import typer
 
 from pcovr_gpu.backend import Backend, format_bytes, list_backends, resolve_backend
 from pcovr_gpu.estimators import CompactPCovR, PcovRnnpCV
-from pcovr_gpu.report import versions
+from pcovr_gpu.report.sections import versions
 from pcovr_gpu.simulate import Study, gaussian_study
 from pcovr_gpu.solver.eigen import describe_choices, kernel_for
 

@@ -4,75 +4,42 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from sklearn.base import clone
-
-from pcovr_gpu.cli.commands.results import keeping_finished, output_folder, print_gist
-from pcovr_gpu.cli.options.inputs import StudyOptions
-from pcovr_gpu.cli.options.model import ModelOptions
-from pcovr_gpu.cli.options.output import OutputOptions
-from pcovr_gpu.cli.terminal import collected_warnings
-from pcovr_gpu.cli.translate import (
-    Design,
-    check_device,
-    check_options,
-    embed_study,
-    load_study,
-    make_estimator,
-    reading_options,
-)
+from pcovr_gpu.cli.commands.analysis import fitted, loaded
+from pcovr_gpu.cli.options import InferenceOptions, ModelOptions, OutputOptions, StudyOptions
+from pcovr_gpu.cli.translate import Design
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.inference import evaluate
+from pcovr_gpu.inference.accuracy import evaluate_study
+from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
 
 
 def run(
-    study: StudyOptions,
+    files: StudyOptions,
     output: OutputOptions,
-    model: ModelOptions,
+    options: ModelOptions,
     outer_cv: int,
     sample_weight: str | None,
 ) -> None:
-    check_options(model)
-    check_device(model)
-    with output_folder(output) as folder, collected_warnings() as warned:
-        data = warned.data = load_study(study, model, [], weights=sample_weight)
-        data, embedding = embed_study(data, study, model)
-        estimator = make_estimator(model, data, impute=study.missing_predictors == "impute")
-        design = Design(outer_cv, 1, model.random_state, study.groups, study.deconfound, study.by)
-        with keeping_finished(output.out, reading_options(study)) as finished:
-            for analysis in analyse(data, estimator, design, progress=not output.quiet):
-                finished.analysis = replace(analysis, warnings=warned.messages, embedding=embedding)
-            finished.write(folder)
-    print_gist(finished.analysis, output.out)
+    wanted = InferenceOptions(outer_cv=outer_cv)
+    design = Design(wanted, options.random_state, files.groups, files.deconfound, files.by)
+    with loaded(files, options, output, is_local=True, weights=sample_weight) as (
+        data,
+        model,
+        finish,
+    ):
+        for analysis in analyse(data, model, design, progress=not output.quiet):
+            finish(analysis)
 
 
 def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Iterator[Analysis]:
     """`model` fitted to all subjects; then with its held-out accuracy, where that is possible."""
-    fitted = _fit(clone(model), data, design, progress=progress)
-    analysis = Analysis(
-        data, fitted, groups=design.fit_arguments(data)["groups"], labels=design.labels(data)
-    )
-    yield replace(analysis, design=design.sentences(analysis))
-    if design.outer_cv and data.weights is None:
+    study = design.study(model, data, Runner(progress=progress))
+    yield design.described(analysis := fitted(study, data, design))
+    if design.wanted.outer_cv and data.weights is None:
         try:
-            options: dict[str, Any] = design.study_arguments(data) | {
-                "cv": design.outer_cv,
-                "progress": progress,
-            }
-            analysis = replace(analysis, evaluation=evaluate(model, **options))
+            evaluation = evaluate_study(study, study.outer_folds(design.wanted.outer_cv, 1))
         except ValueError as error:  # the fit stands, even if there are too few rows to nest folds
-            message = f"No held-out accuracy could be measured. {error}"
-            warn_user(message)
-    yield replace(analysis, design=design.sentences(analysis))
-
-
-def _fit(model: Any, data: Dataset, design: Design, *, progress: bool) -> Any:
-    core = getattr(model, "estimator", model)
-    if hasattr(core, "progress"):
-        core.progress = progress
-    model.fit(data.X, data.Y, data.weights, **design.fit_arguments(data))
-    for each in (core, *getattr(model, "estimators_", ())):
-        if hasattr(each, "progress"):
-            each.progress = False
-    return model
+            warn_user(f"No held-out accuracy could be measured. {error}")
+        else:
+            yield design.described(replace(analysis, evaluation=evaluation))

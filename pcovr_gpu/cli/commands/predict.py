@@ -8,11 +8,10 @@ import pandas as pd
 import typer
 from sklearn.base import is_classifier
 
-from pcovr_gpu.cli.options.inputs import PredictorOptions
+from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import embed, reading_options, sources_of
-from pcovr_gpu.estimators import split_embedding
-from pcovr_gpu.estimators.checks import Coding
+from pcovr_gpu.estimators import fit_of, split_embedding, target_names
 from pcovr_gpu.inference import prediction_intervals
 from pcovr_gpu.io import (
     find_missing,
@@ -44,7 +43,7 @@ def run(
         collected_warnings(),
     ):
         embedding, fitted = split_embedding(load(path))
-        parts = getattr(fitted, "estimators_", [fitted])
+        part = fit_of(fitted).parts[0]
         metadata = load_metadata(path)
         if interval and "residuals" not in metadata:
             reason = (
@@ -57,7 +56,7 @@ def run(
         if not reading.get("timeseries"):
             reading.pop("connectivity", None)
         # The columns are put in the model's order here, so it need not check them again.
-        first: Any = embedding or parts[0]
+        first: Any = embedding or getattr(fitted, "estimators_", [fitted])[0]
         features = first.__dict__.pop("feature_names_in_", None)
         if features is None:
             tell("The model knows its predictors by position only, so they are taken in order.")
@@ -67,9 +66,11 @@ def run(
             **reading,
         )  # fmt: skip
         ids, confounds = new.ids, None
-        _check_missing(new.X, ids, imputes=parts[0].impute)
-        if coding := Coding.of_model(parts[0]):
-            kinds = dict(zip(coding.names, map(bool, coding.levels), strict=True))
+        _check_missing(new.X, ids, imputes=part.impute)
+        if (removed := part.confounds) is not None:
+            kinds = dict(
+                zip(removed.confound_names, map(bool, removed.confound_levels), strict=True)
+            )
             confounds = load_confounds(new, table, kinds, id_column=files.id_column, **reading)
         elif table is not None:
             tell(f"The model has no confounds, so {table} is not used.")
@@ -78,16 +79,15 @@ def run(
             found = _classes(fitted, X, confounds, ids)
         else:
             predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
-            found = _outcomes(parts, predicted, ids, interval, metadata.get("residuals"))
+            found = _outcomes(fitted, predicted, ids, interval, metadata.get("residuals"))
         write_csv(found, folder / target.name)
     typer.echo(f"Predictions for {len(ids):,} subjects: {target}")
 
 
 def _outcomes(
-    parts: list[Any], predicted: np.ndarray, ids: list[str], interval: float | None, residuals: Any
+    model: Any, predicted: np.ndarray, ids: list[str], interval: float | None, residuals: Any
 ) -> pd.DataFrame:
-    names = [name for part in parts for name in getattr(part, "target_names_", ())]
-    names = names or [f"y{q}" for q in range(predicted.shape[1])]
+    names = target_names(model) or [f"y{q}" for q in range(predicted.shape[1])]
     if interval is None:
         return labelled("id", ids, predicted, names)
     limits = prediction_intervals(residuals, predicted, confidence=interval)

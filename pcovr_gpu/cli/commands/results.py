@@ -6,7 +6,6 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,11 @@ import numpy as np
 import typer
 from sklearn.pipeline import make_pipeline
 
-from pcovr_gpu.cli.options.output import OutputOptions
+from pcovr_gpu.cli.options import OutputOptions
 from pcovr_gpu.cli.terminal import tell
-from pcovr_gpu.estimators import PenalisedPCovR
+from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.io import Dataset, results_folder, save, write_csv
-from pcovr_gpu.report import TABLES, Analysis, result_tables, shown, summary, write_report
+from pcovr_gpu.report import TABLES, Analysis, result_tables, summary, write_report
 from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
 
 _FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
@@ -43,29 +42,17 @@ def write_results(analysis: Analysis, folder: Path, reading: dict[str, Any]) -> 
     write_report(analysis, folder / "report.html")
 
 
-@dataclass
-class Finished:
-    """The analysis as far as it has come."""
-
-    reading: dict[str, Any]
-    analysis: Any = None
-
-    def write(self, folder: Path) -> None:
-        write_results(self.analysis, folder, self.reading)
-
-
 @contextmanager
-def keeping_finished(out: Path, reading: dict[str, Any]) -> Iterator[Finished]:
-    """If a later step fails, write what is finished to a folder of its own."""
-    finished = Finished(reading)
+def keeping_finished(done: list[Analysis], out: Path, reading: dict[str, Any]) -> Iterator[None]:
+    """If a step fails, write the last analysis in `done` to a folder of its own."""
     try:
-        yield finished
+        yield
     except Exception:
-        if finished.analysis is not None:
+        if done:
             with suppress(Exception):  # the first failure is the one to report
                 folder = _unfinished_folder(out.resolve())
                 tell(f"A step failed. The results of those before it are in {folder}.")
-                finished.write(folder)
+                write_results(done[-1], folder, reading)
         raise
 
 
@@ -77,15 +64,12 @@ def _unfinished_folder(out: Path) -> Path:
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:
-    model, data = analysis.parts[0][1], analysis.data
-    names = (
-        "n_components",
-        "alpha",
-        *(["lam"] if hasattr(model, "lam_") else ["ridge"] * hasattr(model, "ridge_")),
-    )
+    part, data = analysis.fit.parts[0], analysis.data
+    penalties = [name for name in ("lam", "ridge") if part.setting(name) is not None]
+    names = "n_components", "alpha", *penalties[:1]
     typer.echo(
         f"{len(data.ids):,} {'simulated ' * analysis.simulated}subjects, {len(data.features):,} "
-        f"predictors, on {model.backend_} ({model.device_})"
+        f"predictors, on {part.backend} ({part.device})"
     )
     typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in names))
     if analysis.evaluation is not None:
@@ -95,8 +79,7 @@ def print_gist(analysis: Analysis, out: Path) -> None:
             typer.echo(f"  {analysis.outcomes[q]}: held-out {found}")
         if analysis.permutation is not None and len(analysis.outcomes) > 1:
             typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
-    is_published = isinstance(model, PenalisedPCovR)
-    if is_published and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
+    if "lam" in names and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
         tell("That is many components to interpret. --method compact keeps a handful.")
     typer.echo(f"Report: {out / 'report.html'}")
 

@@ -1,1 +1,6 @@
 """What the commands accept. Declarations only, so that `--help` imports nothing heavy."""
+
+from pcovr_gpu.cli.options.inference import InferenceOptions
+from pcovr_gpu.cli.options.inputs import ConfoundTable, PredictorOptions, SampleWeight, StudyOptions
+from pcovr_gpu.cli.options.model import BackendName, EmbeddingOptions, ModelOptions
+from pcovr_gpu.cli.options.output import OutputOptions, Overwrite, Quiet

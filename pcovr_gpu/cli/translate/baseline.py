@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.model_selection import GridSearchCV
@@ -14,15 +15,27 @@ from pcovr_gpu.estimators.checks import make_folds
 from pcovr_gpu.io import Dataset
 
 
-def ridge_baseline(data: Dataset) -> Any:
-    """Over a grid that scales with X, so that its best value lies inside it."""
+def ridge_baseline(data: Dataset) -> tuple[str, Any]:
+    """The name of its checkpoint, and the model.
+
+    Its grid scales with X, so that the best penalty lies inside it.
+    """
     penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
     if data.has_classes:
         grid = {"C": 4 / penalties[4:14]}
         search = GridSearchCV(LogisticRegression(max_iter=1000), grid, scoring="neg_log_loss", cv=3)
-        return make_pipeline(SimpleImputer(), StandardScaler(), search)
+        return "baseline", make_pipeline(SimpleImputer(), StandardScaler(), search)
     ridge = make_pipeline(SimpleImputer(), StandardScaler(), RidgeCV(penalties))
-    return _OnObservedRows(ridge) if data.Y.isna().any(axis=None) else ridge
+    if data.Y.isna().any(axis=None):
+        return "baseline", _OnObservedRows(ridge)
+    if data.Y.shape[1] == 1:
+        return "baseline", ridge
+    # One penalty serves all outcomes, so the outcome with the largest units must not choose it.
+    # Checkpoints of the other name hold runs in which it did.
+    standardised = TransformedTargetRegressor(
+        ridge, transformer=StandardScaler(), check_inverse=False
+    )
+    return "baseline-standardised", standardised
 
 
 class _OnObservedRows(RegressorMixin, BaseEstimator):

@@ -1,11 +1,11 @@
 """Read the files that the options name."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from pcovr_gpu.cli.options.inputs import PredictorOptions, StudyOptions
-from pcovr_gpu.cli.options.model import ModelOptions
+from pcovr_gpu.cli.options import ModelOptions, PredictorOptions, StudyOptions
 from pcovr_gpu.cli.terminal import split, tell
 from pcovr_gpu.io import Dataset, ReadOptions, load_dataset
 from pcovr_gpu.io.files import Source
@@ -34,7 +34,7 @@ def reading_options(files: PredictorOptions) -> dict[str, Any]:
 
 
 def load_study(
-    study: StudyOptions, model: ModelOptions, labels: list[str | None], **roles: Any
+    study: StudyOptions, model: ModelOptions, labels: Sequence[str | None] = (), **roles: Any
 ) -> Dataset:
     """Read and match the files, and say who was left out."""
     sources = sources_of(study)

@@ -1,8 +1,12 @@
 """How a command splits and adjusts the subjects, as arguments and in words."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
+from pcovr_gpu.cli.options import InferenceOptions
+from pcovr_gpu.inference.design import Study, make_study
+from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
 
@@ -11,8 +15,7 @@ _LEAST_PER_LABEL = 10  # subjects, on average: sites have them, and families do 
 
 @dataclass(frozen=True)
 class Design:
-    outer_cv: int
-    repeats: int = 1
+    wanted: InferenceOptions
     seed: int = 0
     groups: str | None = None
     deconfound: str = "both"
@@ -25,28 +28,35 @@ class Design:
         groups = data.labels[self.groups]
         return groups if groups.nunique() * _LEAST_PER_LABEL <= len(groups) else None
 
-    def fit_arguments(self, data: Dataset) -> dict[str, Any]:
-        groups = data.labels[self.groups] if self.groups else None
+    def study(self, model: Any, data: Dataset, runner: Runner) -> Study:
         if data.has_classes and self.deconfound == "y":
             raise ValueError("Confounds cannot be removed from classes. Leave out --deconfound.")
-        side = {} if data.has_classes else {"deconfound": self.deconfound}
-        return {"groups": groups, "confounds": data.confounds} | side
+        design = data.labels.get(self.groups), data.confounds, self.deconfound, self.seed
+        return make_study(model, data.X, data.Y, *design, runner, sample_weight=data.weights)
 
-    def study_arguments(self, data: Dataset) -> dict[str, Any]:
-        given = {"X": data.X, "y": data.Y, "random_state": self.seed, "deconfound": "x"}
-        return given | self.fit_arguments(data)
+    def described(self, analysis: Analysis) -> Analysis:
+        return replace(analysis, design=list(self._sentences(analysis)))
 
-    def sentences(self, analysis: Analysis) -> list[str]:
+    def _sentences(self, analysis: Analysis) -> Iterator[str]:
         """For the methods paragraph."""
-        found, is_evaluated = [], analysis.evaluation is not None
+        wanted, is_evaluated = self.wanted, analysis.evaluation is not None
         if is_evaluated:
             kind = "nested cross-validation" if analysis.is_tuned else "cross-validation"
-            found.append(
-                f"Accuracy was measured by {self.outer_cv}-fold {kind}"
-                f"{f', repeated {self.repeats} times' * (self.repeats > 1)} (seed {self.seed}), "
-                f"{'with all tuning inside each fold, ' * analysis.is_tuned}from the "
-                f"{'pooled ' * (not analysis.is_classifier)}held-out predictions."
+            repeated = f", repeated {wanted.repeats} times" if wanted.repeats > 1 else ""
+            tuning = "with all tuning inside each fold, " if analysis.is_tuned else ""
+            yield (
+                f"Accuracy was measured by {wanted.outer_cv}-fold {kind}{repeated} (seed "
+                f"{self.seed}), {tuning}from the {'' if analysis.is_classifier else 'pooled '}"
+                "held-out predictions."
             )
         if self.groups and (is_evaluated or analysis.is_tuned):
-            found.append(f"Subjects with the same {self.groups} shared a fold in every split.")
-        return found
+            yield f"Subjects with the same {self.groups} shared a fold in every split."
+        if analysis.permutation and (blocks := wanted.exchange_blocks or self.groups):
+            manner = {
+                "within": f"subjects with the same {blocks}",
+                "whole": f"whole blocks of {blocks}, of equal size",
+                "both": f"subjects with the same {blocks}, and whole such blocks of equal size",
+            }[wanted.exchange or ("within" if wanted.exchange_blocks else "both")]
+            yield f"Permutations exchanged {manner}."
+        if analysis.bootstrap and self.groups:
+            yield f"Subjects with the same {self.groups} were resampled together."

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.cli.options.inputs import StudyOptions
-from pcovr_gpu.cli.options.model import ModelOptions
-from pcovr_gpu.estimators import MatrixLog
+from pcovr_gpu.cli.options import ModelOptions, StudyOptions
+from pcovr_gpu.estimators import MatrixLog, embed_rows
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.io.files import allocate, float_type
@@ -28,7 +28,9 @@ def embed_study(
                 "No edge lies beyond ±1, so the edges were taken for correlations. Say whether "
                 "they are Fisher z (--fisher-z, --no-fisher-z)."
             )
-    place = {"backend": options.backend, "device": options.device} if is_local else {}
+    place: dict[str, Any] = (
+        {"backend": options.backend, "device": options.device} if is_local else {}
+    )
     embedding = MatrixLog(
         0.1 if options.shrinkage is None else options.shrinkage,
         fisher_z=fisher_z,
@@ -42,7 +44,7 @@ def embed_study(
 
 def embed(embedding: MatrixLog, X: np.ndarray, ids: list[str]) -> np.ndarray:
     """Errors name subjects by ID, and a large result goes to disk."""
-    return np.asarray(embedding._embed(X, ids, allocate(X.shape, float_type(X))))
+    return np.asarray(embed_rows(embedding, X, ids, allocate(X.shape, float_type(X))))
 
 
 def _require_whole_matrices(data: Dataset) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import resolve_backend
-from pcovr_gpu.cli.options.model import EmbeddingOptions, ModelOptions
+from pcovr_gpu.cli.options import EmbeddingOptions, ModelOptions
 from pcovr_gpu.cli.terminal import split
 from pcovr_gpu.estimators import (
     CompactPCovR,

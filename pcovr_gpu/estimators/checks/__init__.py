@@ -8,7 +8,7 @@ from pcovr_gpu.estimators.checks.class_labels import (
     outcome_name,
 )
 from pcovr_gpu.estimators.checks.confounds import Coding, confounds_of_new_rows
-from pcovr_gpu.estimators.checks.folds import check_labels, make_folds
+from pcovr_gpu.estimators.checks.folds import check_labels, make_folds, require_movable_folds
 from pcovr_gpu.estimators.checks.frames import (
     as_pandas,
     check_same_names,
@@ -21,10 +21,12 @@ from pcovr_gpu.estimators.checks.screening import (
     already_screened,
     constant_outcomes,
     describe_outliers,
+    is_screened,
     screen,
     warn_of_constant_folds,
 )
 from pcovr_gpu.estimators.checks.training_data import (
+    Outcomes,
     TrainingData,
     check_matrix,
     check_outcomes,

@@ -51,10 +51,10 @@ def indicator_names(outcome: str, classes: np.ndarray) -> list[str]:
 
 
 def check_classified_data(
-    X: Any, y: Any, sample_weight: Any = None, confounds: Any = None, *, warn: bool = False
+    X: Any, y: Any, sample_weight: Any = None, confounds: Any = None, groups: Any = None
 ) -> TrainingData:
     """Two classes get one indicator, that of the second. Confounds leave X only."""
-    classes, codes = np.unique(check_class_labels(y, warn=warn), return_inverse=True)
+    classes, codes = np.unique(check_class_labels(y), return_inverse=True)
     if len(classes) < 2:
         raise ValueError(
             f"y has only one class, {classes.tolist()}, so there is nothing to tell apart."
@@ -66,6 +66,6 @@ def check_classified_data(
         )
     coded = slice(int(len(classes) == 2), None)
     indicators = np.equal.outer(codes, np.arange(len(classes))[coded])
-    data = check_training_data(X, indicators, sample_weight, confounds, "x")
+    data = check_training_data(X, indicators, sample_weight, confounds, "x", groups)
     names = np.array(indicator_names(outcome_name(y), classes), dtype=object)
     return replace(data, y=replace(data.y, names=names, classes=classes))

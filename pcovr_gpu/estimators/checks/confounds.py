@@ -19,12 +19,7 @@ class Coding:
 
     names: list[str]
     levels: list[list[str] | None]
-
-    @classmethod
-    def of_model(cls, model: Any) -> "Coding | None":
-        if not hasattr(model, "confound_names_"):
-            return None
-        return cls(model.confound_names_, model.confound_levels_)
+    table: pd.DataFrame | None = None  # what was coded, for a model that is to code it itself
 
     @property
     def columns(self) -> dict[str, slice]:
@@ -58,17 +53,14 @@ def check_confounds(
     if confounds is None:
         return None, None
     table = _as_table(confounds, n_rows)
-    coding = Coding(list(table), [_levels(name, table[name]) for name in table])
+    coding = Coding(list(table), [_levels(name, table[name]) for name in table], table)
     return coding, coding.encode(table, deconfound)
 
 
-def confounds_of_new_rows(model: Any, confounds: Any, n_rows: int) -> Confounds | None:
-    """`confounds` coded as they were for `model`: by name if both have names, else in order."""
-    coding = Coding.of_model(model)
-    if coding is None:
-        if confounds is not None:
-            raise ValueError("This model was fitted without confounds, so it takes none.")
-        return None
+def confounds_of_new_rows(
+    confounds: Any, n_rows: int, coding: Coding, mean: np.ndarray, deconfound: str
+) -> Confounds:
+    """Coded as in a fit whose rows had this `mean`: by name if both have names, else in order."""
     if confounds is None:
         raise ValueError(
             f"This model was fitted with the confounds {coding.names} removed. Pass their values "
@@ -82,8 +74,8 @@ def confounds_of_new_rows(model: Any, confounds: Any, n_rows: int) -> Confounds 
         raise ValueError(
             f"confounds has the columns {list(table)}; the model needs {coding.names}."
         )
-    coded = coding.encode(table, model.deconfound_)
-    unseen = coded.unseen(to_numpy(model.confound_mean_))
+    coded = coding.encode(table, deconfound)
+    unseen = coded.unseen(mean)
     if found := {
         n: sorted(set(map(str, table[n][rows]))) for n, rows in unseen.items() if any(rows)
     }:

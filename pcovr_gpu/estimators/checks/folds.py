@@ -171,3 +171,11 @@ def _check_usable(folds: list[Fold], groups: np.ndarray | None) -> None:
                 f"Fold {k} of cv puts one of the groups on both sides. Pass a number of folds, or "
                 "a splitter that uses groups, such as GroupKFold."
             )
+
+
+def require_movable_folds(cv: Any, name: str = "cv") -> None:
+    if not (cv is None or is_integer(cv) or hasattr(cv, "split")):
+        raise ValueError(
+            f"The model's {name} must be a number or a splitter: fixed row numbers cannot follow "
+            "the outer folds."
+        )

@@ -63,13 +63,13 @@ def number(name: str, value: Any, allowed: str, most: float = np.inf) -> float:
 
 def searched(name: str, value: Any, grid: tuple[float, ...]) -> tuple[float, ...]:
     """The distinct values to try, ascending: a number, a list, or `grid` for "cv"."""
-    if isinstance(value, str) and value == "cv":
+    if is_word(value, "cv"):
         value = grid
     return tuple(np.unique(numbers(name, value, "'cv', or one or more numbers >= 0")).tolist())
 
 
 def searched_alphas(value: Any) -> Alphas:
-    if isinstance(value, str) and value in ("ml", "cv"):
+    if is_word(value, "ml", "cv"):
         return "ml" if value == "ml" else "cv"
     values = numbers("alpha", value, "'ml', 'cv', or one or more numbers in [0, 1]", most=1)
     return tuple(np.unique(values)[::-1].tolist())
@@ -79,12 +79,25 @@ def rotation(value: Any) -> str | np.ndarray | None:
     allowed = (
         f"None, {', '.join(map(repr, ROTATIONS))} or a finite target (predictors x components)"
     )
-    if value is None or (isinstance(value, str) and value in ROTATIONS):
+    if value is None or is_word(value, *ROTATIONS):
         return value
     target = to_numpy(value)
     if target.ndim != 2 or target.dtype.kind not in "biuf" or not np.isfinite(target).all():
         refuse("rotation", allowed, value)
     return target.astype(np.float64)
+
+
+def is_word(value: Any, *words: str) -> bool:
+    """Whether `value`, which may be an array, is one of these `words`."""
+    return isinstance(value, str) and value in words
+
+
+def counts(value: Any, allowed: str) -> tuple[int, ...]:
+    """The distinct numbers of components to try, ascending."""
+    listed = list(value) if np.iterable(value) else [value]
+    if not listed or not all(is_integer(count) and count >= 1 for count in listed):
+        refuse("n_components", f"{allowed}, or one or more integers >= 1", value)
+    return tuple(sorted(set(map(int, listed))))
 
 
 def names(value: Sequence[str] | None) -> list[str] | None:

@@ -38,9 +38,13 @@ def already_screened() -> Iterator[None]:
         _ALREADY_SCREENED.reset(token)
 
 
+def is_screened() -> bool:
+    return _ALREADY_SCREENED.get()
+
+
 def screen(data: TrainingData, problem: Problem | None, folds: Sequence[Fold] = ()) -> None:
     """`problem` holds the rows of `data`, which `folds` split. Without it, X is passed over."""
-    if _ALREADY_SCREENED.get():
+    if is_screened():
         return
     findings = [] if problem is None else _outliers_in_x(problem, data.rows)
     for _, part in data.complete_parts():

@@ -18,6 +18,7 @@ from pcovr_gpu.backend import (
     to_numpy,
 )
 from pcovr_gpu.estimators.checks.confounds import Coding, check_confounds
+from pcovr_gpu.estimators.checks.folds import check_labels
 from pcovr_gpu.estimators.checks.frames import (
     NotNumbersError,
     as_numbers,
@@ -68,36 +69,80 @@ def class_codes(indicators: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
+    """All N rows of a study, and which of them a fit is to use."""
+
     X: Array  # as the user holds it
     feature_names: np.ndarray | None
     y: Outcomes
-    rows: np.ndarray  # those with a positive weight
+    rows: np.ndarray  # those with a positive weight and some outcome
     weights: np.ndarray  # of those rows
     coding: Coding | None = None
-    confounds: Confounds | None = None  # of all rows
+    confounds: Confounds | None = None
     feature_labels: list[str] | None = None  # column names that are not text
+    groups: np.ndarray | None = None  # (N,) as numbers
     uploaded: Array | None = None  # X on the device, if several fits share it there
+    given: Any = None  # X before any check, for code that is not ours
+    train: np.ndarray | None = None  # the rows of an outer fold or a resample, in its own order
+    seed: int | None = None  # of a study, for models that have none
 
     @property
     def source(self) -> Array:
         return self.X if self.uploaded is None else self.uploaded
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """(N,), with 0 for the rows that are not used."""
+        return np.bincount(self.rows, self.weights, len(self.y.values))
 
     def weighted(self, weights: np.ndarray) -> "TrainingData":
         """The same data under other `weights` (N,). No row is copied."""
         rows = np.flatnonzero(weights * ~np.isnan(self.y.values).all(axis=1))
         return replace(self, rows=rows, weights=weights[rows].astype(np.float64))
 
+    def within(self, train: np.ndarray) -> "TrainingData":
+        """Only the rows `train`. One that is listed twice counts twice."""
+        counts = np.bincount(train, minlength=len(self.y.values))
+        return replace(self, train=train).weighted(counts * self.row_weights)
+
+    def of_rows(self, rows: np.ndarray, X: Array, names: np.ndarray | None) -> "TrainingData":
+        """A study of only these `rows`, each of weight 1, with other predictors `X`."""
+        coding = self.coding
+        if coding is not None and coding.table is not None:
+            coding = replace(coding, table=coding.table.iloc[rows])
+        return TrainingData(
+            X, names, replace(self.y, values=self.y.values[rows]),
+            np.arange(len(rows)), np.ones(len(rows)),
+            coding, self.confounds and self.confounds.take(rows),
+            groups=None if self.groups is None else self.groups[rows],
+            given=X if names is None else pd.DataFrame(X, columns=names, copy=False),
+            seed=self.seed,
+        )  # fmt: skip
+
+    def with_outcomes(self, Y: np.ndarray) -> "TrainingData":
+        """Other values (N, Q) of the outcomes, with the same gaps."""
+        return replace(self, y=replace(self.y, values=Y))
+
     def complete_parts(self) -> list[tuple[np.ndarray, "TrainingData"]]:
         """Outcomes that are observed in the same rows, each with those rows only."""
-        weights = np.bincount(self.rows, self.weights, len(self.y.values))
         return [
-            (columns, replace(self, y=self.y.take(columns)).weighted(weights))
+            (columns, replace(self, y=self.y.take(columns)).weighted(self.row_weights))
             for columns, _ in observed_patterns(self.y.values)
         ]
 
     def of_outcome(self, q: int) -> "TrainingData":
-        """Outcome `q` alone, in the rows that have it."""
-        return replace(self, y=self.y.take(np.array([q]))).complete_parts()[0][1]
+        """Outcome `q` alone, as a vector, in the rows that have it."""
+        y = replace(self.y.take(np.array([q])), is_vector=True)
+        return replace(self, y=y).weighted(self.row_weights)
+
+    def effect(self, Y: np.ndarray) -> np.ndarray:
+        """What the confounds add to `Y` (..., N, Q), as estimated on the rows that are used."""
+        if self.confounds is None:
+            return np.zeros(Y.shape)
+        return self.confounds.effect(Y, self.rows if self.train is None else self.train)
+
+    def without_confounds(self, Y: np.ndarray) -> np.ndarray:
+        """`Y` (..., N, Q) as a model of these rows is to predict it."""
+        return Y - self.effect(Y) if self.confounds and self.confounds.in_y else Y
 
     def removal(self) -> Removal | None:
         """The confounds of `rows`, as estimated on them."""
@@ -112,12 +157,13 @@ def check_training_data(
     sample_weight: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
+    groups: Any = None,
     *,
     partial: bool = False,
 ) -> TrainingData:
     """With `partial`, y may hold NaN."""
     # A scratch estimator takes the names, so that a failed refit leaves the real one as it was.
-    scratch = BaseEstimator()
+    scratch, given = BaseEstimator(), X
     X = check_predictors(scratch, X, reset=True)
     outcomes = check_outcomes(y, X.shape[0], partial=partial)
     rows, weights = check_weights(sample_weight, X.shape[0])
@@ -125,10 +171,13 @@ def check_training_data(
         raise ValueError("X has 1 sample with a positive weight; fitting needs at least 2 rows.")
     names, labels = (getattr(scratch, a, None) for a in ("feature_names_in_", "feature_labels_"))
     coding, coded = check_confounds(confounds, X.shape[0], deconfound)
-    data = TrainingData(X, names, outcomes, rows, weights, coding, coded, labels)
+    groups = check_labels(groups, X.shape[0])
+    data = TrainingData(
+        X, names, outcomes, rows, weights, coding, coded, labels, groups, given=given
+    )
     for _, part in data.complete_parts():
         _require_variance(part)
-    return data.weighted(np.bincount(rows, weights, X.shape[0]))
+    return data.weighted(data.row_weights)
 
 
 def _require_variance(data: TrainingData) -> None:

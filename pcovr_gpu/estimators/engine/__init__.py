@@ -6,15 +6,19 @@ from pcovr_gpu.estimators.engine.applying import (
     backend_for,
     centred_product,
     check_new_rows,
+    coefficients_of,
     outcome_offset,
+    predict_parts,
 )
-from pcovr_gpu.estimators.engine.fitting import Fitted, run_fit
-from pcovr_gpu.estimators.engine.preparation import (
-    Setup,
-    all_rows,
+from pcovr_gpu.estimators.engine.components import ComponentBound, ComponentMethod
+from pcovr_gpu.estimators.engine.contract import Bound, Method, Traits, Wrapper
+from pcovr_gpu.estimators.engine.options import Options, folds_within
+from pcovr_gpu.estimators.engine.placement import (
+    Workspace,
     budget_of,
-    problem_of,
+    one_pass_problem,
     screen_in_place,
-    set_up,
+    standardised_rows,
     uploaded_once,
 )
+from pcovr_gpu.estimators.engine.results import Calibration, Choice, Fit, Part, Predicted

@@ -1,13 +1,15 @@
 """Apply fitted weights to new rows, block by block and where the rows live."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, resolve_backend, to_numpy
-from pcovr_gpu.estimators.checks import check_predictors, confounds_of_new_rows, warn_if_misaligned
-from pcovr_gpu.estimators.engine.preparation import budget_of
+from pcovr_gpu.estimators.checks import check_predictors, warn_if_misaligned
+from pcovr_gpu.estimators.engine.placement import budget_of
+from pcovr_gpu.estimators.engine.results import Part, RemovedConfounds
 from pcovr_gpu.solver.data import Confounds, Matrix, Standardised, raise_if_not_finite
 from pcovr_gpu.solver.factorise import block_size
 
@@ -22,59 +24,85 @@ class NewRows:
     confounds: Confounds | None
     rows: np.ndarray | None = None
 
-    def centred_confounds(self, model: Any) -> np.ndarray:
+    def centred_confounds(self, removed: RemovedConfounds) -> np.ndarray:
         assert self.confounds is not None
         wanted = self.confounds if self.rows is None else self.confounds.take(self.rows)
-        return wanted.centred(to_numpy(model.confound_mean_))
+        return wanted.centred(to_numpy(removed.confound_mean))
 
 
-def check_new_rows(model: Any, X: Any, confounds: Any) -> NewRows:
+def check_new_rows(model: Any, X: Any, confounds: Any) -> tuple[Part, NewRows]:
+    """What the fitted `model` holds, and a user's rows as it needs them."""
+    part = Part.of(model)
     warn_if_misaligned(X=X, confounds=confounds)
     X = check_predictors(model, X, reset=False)
-    return NewRows(X, confounds_of_new_rows(model, confounds, X.shape[0]))
+    if part.confounds is not None:
+        return part, NewRows(X, part.confounds.coded(confounds, X.shape[0]))
+    if confounds is not None:
+        raise ValueError("This model was fitted without confounds, so it takes none.")
+    return part, NewRows(X, None)
 
 
-def backend_for(model: Any, new: NewRows) -> Backend:
-    return resolve_backend(new.X, dtype="float32" if model.dtype_ == "float32" else None)
+def backend_for(part: Part, new: NewRows) -> Backend:
+    return resolve_backend(new.X, dtype="float32" if part.dtype == "float32" else None)
 
 
-def as_in_training(model: Any, new: NewRows, backend: Backend, *, scaled: bool) -> Standardised:
-    """The rows less `x_mean_` and the confounds' effect, and divided by `x_scale_` if `scaled`."""
+def as_in_training(part: Part, new: NewRows, backend: Backend, *, scaled: bool) -> Standardised:
+    """The rows less `x_mean` and the confounds' effect, and divided by `x_scale` if `scaled`."""
     size = new.X.shape[0] * new.X.shape[1]
     if size > _SMALL_INPUT:
-        size = block_size(backend, min(new.X.shape), budget_of(model, backend) / 2)
-    multiplier = 1 / backend.asarray(model.x_scale_) if scaled else None
+        size = block_size(backend, min(new.X.shape), budget_of(part.max_memory, backend) / 2)
+    multiplier = 1 / backend.asarray(part.x_scale) if scaled else None
     matrix = Matrix(new.X, backend, size)
     matrix = matrix if new.rows is None else matrix.take(new.rows)
-    X = Standardised(matrix, backend.asarray(model.x_mean_), multiplier, model.impute)
-    if not hasattr(model, "x_confound_coef_"):
+    X = Standardised(matrix, backend.asarray(part.x_mean), multiplier, part.impute)
+    if part.confounds is None or part.confounds.x_confound_coef is None:
         return X
-    basis, effects = new.centred_confounds(model), model.x_confound_coef_
+    basis, effects = new.centred_confounds(part.confounds), part.confounds.x_confound_coef
     return replace(X, basis=backend.asarray(basis), effects=backend.asarray(effects).mT)
 
 
-def outcome_offset(model: Any, new: NewRows, *, with_confounds: bool = True) -> Array:
+def outcome_offset(part: Part, new: NewRows, *, with_confounds: bool = True) -> Array:
     """What is predicted apart from X: the mean (Q,), or with the confounds' effect (N, Q)."""
-    if not (with_confounds and hasattr(model, "y_confound_coef_")):
-        return model.y_mean_
-    effect = new.centred_confounds(model) @ to_numpy(model.y_confound_coef_).T
-    return to_numpy(model.y_mean_) + effect
+    if part.calibration is not None:
+        return part.calibration.calibration_offsets
+    if not with_confounds or part.confounds is None or part.confounds.y_confound_coef is None:
+        return part.y_mean
+    effect = new.centred_confounds(part.confounds) @ to_numpy(part.confounds.y_confound_coef).T
+    return to_numpy(part.y_mean) + effect
+
+
+def predict_parts(parts: Sequence[Part], new: NewRows, *, with_confounds: bool = True) -> Array:
+    """(N, Q) from one pass over X, for `parts` that were fitted to the same rows."""
+    offsets = [outcome_offset(part, new, with_confounds=with_confounds) for part in parts]
+    if len(parts) > 1:
+        offsets = [np.concatenate(list(map(to_numpy, offsets)), axis=-1)]
+    return centred_product(
+        parts[0], new, coefficients_of(parts).mT, scaled=False, offset=offsets[0]
+    )
+
+
+def coefficients_of(parts: Sequence[Part]) -> Array:
+    """(Q, P), where the `parts` hold them."""
+    backend = resolve_backend(parts[0].coef)
+    with backend.scope():
+        rows = [backend.xp.reshape(part.coef, (-1, part.n_features_in)) for part in parts]
+        return rows[0] if len(rows) == 1 else backend.xp.concat(rows)
 
 
 def centred_product(
-    model: Any, new: NewRows, right: Array, *, scaled: bool, offset: Array = None
+    part: Part, new: NewRows, right: Array, *, scaled: bool, offset: Array = None
 ) -> Array:
     """The rows `as_in_training`, times `right`, plus `offset`."""
-    backend = backend_for(model, new)
+    backend = backend_for(part, new)
     with backend.scope():
-        X = as_in_training(model, new, backend, scaled=scaled)
+        X = as_in_training(part, new, backend, scaled=scaled)
         # BLAS may skip a zero weight, so a column of ones makes sure that any NaN shows.
         weights = backend.asarray(right, backend.dtype)
         witness = backend.zeros((new.X.shape[1], 1), backend.dtype) + 1
         with np.errstate(invalid="ignore", over="ignore"):
             product, total = X.times_each([weights, witness])
         if not bool(backend.xp.all(backend.xp.isfinite(total))):
-            raise_if_not_finite(X.matrix, "X", allow_nan=model.impute)
+            raise_if_not_finite(X.matrix, "X", allow_nan=part.impute)
         if offset is not None:
             product += backend.asarray(offset)
         return backend.asarray(product, backend.dtype)

@@ -47,8 +47,8 @@ def brier_score(indicators: np.ndarray, probabilities: np.ndarray) -> float:
 
 
 def auc_influence(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray) -> np.ndarray:
-    """(N,): each row's part in the error of the mean AUC, from DeLong's placement values."""
-    overall, parts = auc_by_class(indicators, values, folds), np.zeros(indicators.shape)
+    """(N,): each row's influence value for the mean AUC, from DeLong's placement values."""
+    overall, influence = auc_by_class(indicators, values, folds), np.zeros(indicators.shape)
     total = np.zeros(indicators.shape[1])
     for rows in (np.flatnonzero(folds == k) for k in np.unique(folds)):
         wins, weights = weighted_auc(indicators[rows], values[rows])
@@ -59,5 +59,5 @@ def auc_influence(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray)
             for side, sign in ((own, 1), (~own, -1)):
                 below = (ranks[side] - scipy.stats.rankdata(ranks[side])) / np.sum(~side)
                 within = sign * (below - below.mean()) / side.sum()
-                parts[rows[side], c] = weights[c] * (within + (auc - overall[c]) / len(rows))
-    return np.asarray(np.mean(parts / total, axis=1))
+                influence[rows[side], c] = weights[c] * (within + (auc - overall[c]) / len(rows))
+    return np.asarray(np.mean(influence / total, axis=1))

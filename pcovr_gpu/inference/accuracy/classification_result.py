@@ -1,12 +1,13 @@
 """The held-out results of a classifier."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.inference.accuracy.classification_metrics import (
     auc_by_class,
     auc_influence,
@@ -15,20 +16,45 @@ from pcovr_gpu.inference.accuracy.classification_metrics import (
 )
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, share_interval
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation, rows_by_label
+from pcovr_gpu.inference.printing import headline
 
 
+@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClassifierEvaluation(Evaluation):
-    """`observed` and `predictions` (repeats, N, 1) hold labels. Figures are means over repeats.
+    """The result of `evaluate` for a classifier. Its figures are means over the repeats.
 
-    With two classes, sensitivity is that of ``classes[1]``. With more, each class is set against
-    the rest, and the figures are their means.
+    `observed` and `predictions` hold labels, and Q is 1. With two classes, `sensitivity` is that
+    of ``classes[1]``. With more, each class is set against the rest, and the figures are means.
+
+    Parameters
+    ----------
+    $evaluation_fields
+    classes : array (K,)
+        The labels, sorted.
+    decision_values : array (repeats, N, 1 or K)
+        The held-out values that the AUC ranks.
+    probabilities : array (repeats, N, K)
+        The held-out probabilities, or NaN if the model gives none.
+    training_shares : array (repeats, N, K)
+        The classes' shares among the rows that each row's model was fitted to.
+
+    Examples
+    --------
+    $example_study
+    >>> result = pc.evaluate(pc.PCovRClassifier(), study.X, study.Y[:, 0] > 0, cv=5)
+    >>> result.auc > 0.9, result.confusion.shape
+    (True, (2, 2))
     """
 
-    classes: np.ndarray  # (K,)
-    decision_values: np.ndarray = field(repr=False)  # (repeats, N, 1 or K)
-    probabilities: np.ndarray = field(repr=False)  # (repeats, N, K); NaN if the model gives none
-    training_shares: np.ndarray = field(repr=False)  # (repeats, N, K) of the classes, in each fold
+    classes: np.ndarray
+    decision_values: np.ndarray
+    probabilities: np.ndarray
+    training_shares: np.ndarray
+
+    def __repr__(self) -> str:
+        figures = {name: self._overall[name] for name in ("auc", "balanced_accuracy", "brier")}
+        return headline(self, targets=self.targets, classes=self.classes, **figures)
 
     @property
     def auc(self) -> float:
@@ -87,21 +113,43 @@ class ClassifierEvaluation(Evaluation):
         found = pd.DataFrame(self.probabilities.reshape(-1, len(names)), columns=names)
         return pd.concat([super().by_sample, found], axis=1)
 
+    @documented
     def by_label(self, labels: Any) -> pd.DataFrame:
-        """A row for each site or other label. Figures that need a class it lacks are NaN."""
+        """Break the accuracy down by site or another label.
+
+        Parameters
+        ----------
+        $row_labels
+
+        Returns
+        -------
+        DataFrame
+            A row a label. Figures that need a class which the label's rows lack are NaN.
+        """
         return pd.DataFrame(
             {"label": label, "outcome": self.targets[0], "n": len(rows)} | self._figures(rows)
             for label, rows in rows_by_label(labels, len(self._codes))
         )
 
+    @documented
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
-        """Limits for the AUC that this method reaches in new subjects or groups."""
-        parts = [
+        """Give limits for the AUC that this method reaches in new subjects or groups.
+
+        Parameters
+        ----------
+        $confidence
+
+        Returns
+        -------
+        DataFrame
+            One row, with `auc`, `lower` and `upper`.
+        """
+        influence = [
             auc_influence(self.indicators, values, folds)
             for values, folds in zip(self.decision_values, self.fold_of, strict=True)
         ]
         error, quantile = error_and_quantile(
-            np.mean(parts, axis=0), self.groups, self.fold_of.max() + 1, confidence
+            np.mean(influence, axis=0), self.groups, self.fold_of.max() + 1, confidence
         )
         # Nearly perfect separation shows no variance, though a small class cannot prove it.
         most = 2.0 * np.bincount(self._codes).min()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.inference.accuracy.classification_metrics import auc_by_class
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
@@ -13,13 +14,32 @@ from pcovr_gpu.inference.accuracy.regression_metrics import METRICS, measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
 
 
+@documented
 def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None) -> pd.DataFrame:
     """Nadeau and Bengio's corrected resampled t-test of `first` minus `second`, for each outcome.
 
-    The difference is that of the pooled figures in their summaries. Each fold's part in it is a
+    The difference is that of the pooled figures in their summaries. Each fold contributes one
     jackknife pseudo-value. Folds share training rows, so the variance of those is widened by the
-    ratio of test to training rows. `metric` is "r2" (the default), "r", "rmse", "mae" or
-    "spearman", or for classifiers "auc". The p-value is two-sided.
+    ratio of test to training rows.
+
+    Parameters
+    ----------
+    first, second : Evaluation
+        Results of `evaluate` with the same y, folds and confounds.
+    metric : "r2", "r", "rmse", "mae", "spearman" or "auc", optional
+        What to compare. By default R², and for classifiers the AUC, which is their only choice.
+
+    Returns
+    -------
+    DataFrame
+        A row an outcome: the difference, its standard error, t, df and the two-sided p-value.
+
+    Examples
+    --------
+    $example_study
+    >>> results = [pc.evaluate(m, study.X, study.Y) for m in (model, pc.PcovRnnp(lam=1))]
+    >>> (pc.compare(*results)["p_value"] < 0.01).tolist()
+    [True, True]
     """
     classifies = [isinstance(each, ClassifierEvaluation) for each in (first, second)]
     allowed = ("auc",) if any(classifies) else METRICS

@@ -4,23 +4,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators import IndividualModels
-from pcovr_gpu.estimators.checks import class_codes
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators import chosen_settings
+from pcovr_gpu.estimators.checks import TrainingData, class_codes
+from pcovr_gpu.estimators.engine import Predicted
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
-from pcovr_gpu.inference.accuracy.foreign import make_refitter
 from pcovr_gpu.inference.accuracy.regression_metrics import measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
-from pcovr_gpu.inference.design import Study, make_study
-from pcovr_gpu.inference.running import Job, State, run_job
+from pcovr_gpu.inference.design import OuterFolds, Study, StudyJob, make_study
+from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.solver.data import Fold
 
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
 
 
+@documented
 def evaluate(
     model: Any,
     X: Any,
@@ -36,23 +36,19 @@ def evaluate(
     checkpoint: StrPath | None = None,
     progress: bool = False,
 ) -> Evaluation:
-    """Out-of-sample accuracy of any scikit-learn model, with all its tuning inside each fold.
+    """Measure accuracy in subjects that the model has not seen, with all tuning inside each fold.
 
-    A classifier gets stratified folds and a `ClassifierEvaluation`. Its confounds leave X only.
+    A classifier gets stratified folds, and its confounds are removed from X only.
 
     Parameters
     ----------
-    cv : int, a splitter, or a list of (train, test) row numbers
-        The outer folds. The model's own `cv` gives the inner ones.
-    groups : a label for each row, optional
-        Families or sites, which stay whole in both loops.
-    confounds : array or DataFrame, optional
-        Regressed out of "x", "y" or "both", as `deconfound` says, using training rows only: in
-        the inner folds too for this library's models. Text and pandas categories are
-        categorical. A level unseen in training gets the average.
-    client : distributed.Client, optional
-    checkpoint : path, optional
-        A file that lets an interrupted call resume.
+    $any_model $X $study_y $outer_cv $repeats $groups $confounds $deconfound
+    $study_seed $client $checkpoint $progress
+
+    Returns
+    -------
+    Evaluation or ClassifierEvaluation
+        The held-out predictions, with their R² or AUC and further tables.
 
     Examples
     --------
@@ -62,44 +58,33 @@ def evaluate(
     >>> evaluate(PcovRnnpCV(), study.X, study.Y, cv=5).r2.shape
     (2,)
     """
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state)
-    splits = study.outer_splits(cv, repeats)
-    job = (HeldOutJob if study.classes is None else _ClassifierJob)(study, splits)
-    state = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
-    return job.result(state)
+    runner = Runner(client, progress)
+    study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
+    return evaluate_study(study, study.outer_folds(cv, repeats), checkpoint)
 
 
-def number_folds(study: Study, splits: list[list[Fold]]) -> list[tuple[int, int, Fold]]:
-    """(repeat, number, fold) for every outer fold, once each is known to be usable."""
-    study.check_folds([fold for folds in splits for fold in folds])
-    for folds in splits if study.classes is not None else ():
-        _require_pairs(study, folds)
-    return [(r, k, fold) for r, folds in enumerate(splits) for k, fold in enumerate(folds)]
+def evaluate_study(
+    study: Study, folds: OuterFolds, checkpoint: StrPath | None = None
+) -> Evaluation:
+    job = (HeldOutJob if study.classes is None else _ClassifierJob)(study, folds)
+    return job.result(study.runner.run(job, checkpoint))
 
 
-def _require_pairs(study: Study, folds: list[Fold]) -> None:
-    is_mixed = np.any([np.ptp(study.Y[fold.test], axis=0) > 0 for fold in folds], axis=0)
-    if not is_mixed.all():
-        raise ValueError(
-            f"No fold holds out {study.output_names[np.argmin(is_mixed)]!r} together with another "
-            "class, and the AUC compares rows only within a fold. Use fewer and larger folds."
-        )
-
-
-class HeldOutJob(Job):
+class HeldOutJob(StudyJob):
     """One task for each outer fold."""
 
     title = "Outer folds"
 
-    def __init__(self, study: Study, splits: list[list[Fold]]) -> None:
-        self.study, self.n_repeats, self.folds = study, len(splits), number_folds(study, splits)
-        self.n_tasks = len(self.folds)
+    def __init__(self, study: Study, folds: OuterFolds) -> None:
+        self.study, self.outer, self.folds = study, folds, folds.numbered
+        self.n_repeats, self.n_tasks = len(folds.repeats), len(self.folds)
 
     def is_as_in_format_1(self) -> bool:
-        return self.study.tunes_as_in_format_1(fold.train for _, _, fold in self.folds)
+        trains = (fold.train for _, _, fold in self.folds)
+        return self.study.classes is None and self.tunes_as_in_format_1(trains)
 
     def identity(self) -> tuple[Any, ...]:
-        return tuple((repeat, fold.train, fold.test) for repeat, _, fold in self.folds)
+        return self.outer.identity
 
     def start(self) -> State:
         shape = self.n_repeats, *self.study.Y.shape
@@ -107,13 +92,19 @@ class HeldOutJob(Job):
         return state | {"settings": np.full((self.n_tasks, shape[-1], len(_SETTINGS)), np.nan)}
 
     def run(self, index: int) -> State:
-        study, fold, Y = self.study, self.folds[index][2], self.study.Y
-        model, predictions = make_refitter(study, fold).fit_and_predict(Y)
+        study, fold = self.study, self.folds[index][2]
+        bound = study.bind(fold.train)
+        found = bound.hold_out(study.Y, fold.test)
+        study.keep(fold.train, bound)
+        settings = chosen_settings(found.fit, _SETTINGS, len(study.targets))
+        return self._of_fold(found, bound.data, fold) | {"settings": settings}
+
+    def _of_fold(self, found: Predicted, data: TrainingData, fold: Fold) -> State:
+        Y = self.study.Y
         return {
-            "observed": study.outcomes(Y, fold.train)[fold.test],
-            "predictions": predictions,
-            "baseline": np.nanmean(Y[fold.train], axis=0) + study.effect(Y, fold.train)[fold.test],
-            "settings": _chosen_settings(model, Y.shape[1]),
+            "observed": data.without_confounds(Y)[fold.test],
+            "predictions": found.values,
+            "baseline": np.nanmean(Y[fold.train], axis=0) + data.effect(Y)[fold.test],
         }
 
     def merge(self, state: State, index: int, result: State) -> State:
@@ -125,7 +116,7 @@ class HeldOutJob(Job):
 
     def result(self, state: State) -> Evaluation:
         study, baseline = self.study, None
-        if study.confounds is not None:
+        if study.data.confounds is not None:
             raw = np.broadcast_to(study.Y, state["baseline"].shape)
             baseline = measure("r2", raw, state["baseline"]).mean(axis=0)
         return Evaluation(
@@ -142,14 +133,11 @@ class HeldOutJob(Job):
         for repeat, number, fold in self.folds:
             fold_of[repeat, fold.test] = number
         settings = _settings_table(self, state["settings"])
-        shared = {"targets": self.study.targets, "groups": self.study.groups}
+        shared = {"targets": self.study.targets, "groups": self.study.data.groups}
         return shared | {"fold_of": fold_of, "settings": settings}
 
 
 class _ClassifierJob(HeldOutJob):
-    def is_as_in_format_1(self) -> bool:
-        return False
-
     def start(self) -> State:
         assert self.study.classes is not None
         (n_rows, n_values), n_classes = self.study.Y.shape, len(self.study.classes)
@@ -157,15 +145,14 @@ class _ClassifierJob(HeldOutJob):
         state = {name: np.full((self.n_repeats, n_rows, k), np.nan) for name, k in widths.items()}
         return state | {"settings": np.full((self.n_tasks, 1, len(_SETTINGS)), np.nan)}
 
-    def run(self, index: int) -> State:
-        fold = self.folds[index][2]
-        model, values, probabilities, codes = make_refitter(self.study, fold).classify()
+    def _of_fold(self, found: Predicted, data: TrainingData, fold: Fold) -> State:
+        assert found.probabilities is not None
+        assert found.codes is not None
         return {
-            "values": values,
-            "probabilities": probabilities,
+            "values": found.values,
+            "probabilities": found.probabilities,
             "shares": np.bincount(class_codes(self.study.Y)[fold.train]) / len(fold.train),
-            "codes": codes[:, None],
-            "settings": _chosen_settings(model, 1),
+            "codes": found.codes[:, None],
         }
 
     def result(self, state: State) -> Evaluation:
@@ -197,20 +184,6 @@ def _predicts_the_mean(job: HeldOutJob, state: State) -> np.ndarray:
     added = np.var(state["predictions"] - means, axis=(0, 1))
     is_empty = state["settings"][..., _SETTINGS.index("n_components")] == 0
     return np.asarray((added <= np.var(means, axis=(0, 1))) | (is_empty.mean(axis=0) > 0.5))
-
-
-def _chosen_settings(model: Any, n_targets: int) -> np.ndarray:
-    """(Q, settings), with NaN for those that the model does not have."""
-    if isinstance(model, IndividualModels):
-        return np.vstack([_chosen_settings(each, 1) for each in model.estimators_])
-    if isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
-        return _chosen_settings(getattr(model, "best_estimator_", None) or model[-1], n_targets)
-    chosen = np.full((n_targets, len(_SETTINGS)), np.nan)
-    for column, name in enumerate(_SETTINGS):
-        value = to_numpy(getattr(model, f"{name}_", getattr(model, name, None)))
-        if value.dtype.kind in "iuf" and value.shape in ((), (n_targets,)):
-            chosen[:, column] = value
-    return chosen
 
 
 def _settings_table(job: HeldOutJob, settings: np.ndarray) -> pd.DataFrame:

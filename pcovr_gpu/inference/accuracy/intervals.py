@@ -19,18 +19,20 @@ def check_confidence(confidence: Any) -> float:
 
 
 def error_and_quantile(
-    parts: np.ndarray, groups: np.ndarray | None, n_folds: int, confidence: float
+    influence: np.ndarray, groups: np.ndarray | None, n_folds: int, confidence: float
 ) -> tuple[float, float]:
-    """The standard error from each row's part (n,) in it, and the t quantile to go with it.
+    """The standard error from the rows' influence values (n,), and the t quantile to go with it.
 
     Each row also trains the other folds' models, which about doubles the variance when the signal
     is weak. So it is widened as Nadeau and Bengio widen that of folds.
     """
-    variance, n_units = np.sum(parts**2) * len(parts) / (len(parts) - 1), len(parts)
+    variance, n_units = np.sum(influence**2) * len(influence) / (len(influence) - 1), len(influence)
     if groups is not None and len(np.unique(groups)) > 1:
         n_units = len(np.unique(groups))
-        variance = max(variance, np.sum(np.bincount(groups, parts) ** 2) * n_units / (n_units - 1))
-    freedom = min(n_units - 1, _freedom(parts**2))
+        variance = max(
+            variance, np.sum(np.bincount(groups, influence) ** 2) * n_units / (n_units - 1)
+        )
+    freedom = min(n_units - 1, _freedom(influence**2))
     quantile = scipy.stats.t.ppf((1 + check_confidence(confidence)) / 2, freedom)
     return math.sqrt(variance * (1 + n_folds / (n_folds - 1))), float(quantile)
 
@@ -42,7 +44,7 @@ def _freedom(squares: np.ndarray) -> float:
 
 
 def r2_influence(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """(n,): each row's part in the error of log(1 - R²), from (repeats, n) without gaps."""
+    """(n,): each row's influence value for log(1 - R²), from (repeats, n) without gaps."""
     totals = deviations(observed[..., None], np.ones((*observed.shape, 1), bool))[..., 0] ** 2
     shares = [
         np.nan_to_num(ratio_or_nan(each, each.sum(axis=1, keepdims=True)))
@@ -61,15 +63,24 @@ def share_interval(share: float, n_effective: float, quantile: float) -> tuple[f
 def prediction_intervals(
     held_out: Any, predicted: Any, *, confidence: float = 0.9
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper limits for new subjects' outcomes, shaped like `predicted` and in NumPy.
+    """Lower and upper limits for new subjects' outcomes.
 
     They add quantiles of held-out residuals to each prediction, as conformal prediction does. So
     they cover `confidence` of all subjects like those held out, not of every kind of subject.
 
     Parameters
     ----------
-    held_out : the result of `evaluate`, or residuals (N,), (N, Q) or (repeats, N, Q)
-    predicted : (n,) or (n, Q), from the same model fitted to all rows
+    held_out : Evaluation, or array (N,), (N, Q) or (repeats, N, Q)
+        The result of `evaluate`, or held-out residuals.
+    predicted : array (n,) or (n, Q)
+        Predictions from the same model, fitted to all rows.
+    confidence : float, default 0.9
+        The share of subjects to cover.
+
+    Returns
+    -------
+    lower, upper : array
+        The limits, shaped like `predicted` and in NumPy.
 
     Examples
     --------

@@ -1,50 +1,100 @@
 """A permutation test of held-out R² or AUC, with all tuning repeated in every permutation."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.estimators import IndividualModels
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators import is_plain
 from pcovr_gpu.estimators.checks import warn_if_misaligned
+from pcovr_gpu.estimators.engine import Bound, Workspace
+from pcovr_gpu.estimators.methods import EachOutcome
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy.classification_metrics import weighted_auc
-from pcovr_gpu.inference.accuracy.evaluation import number_folds
-from pcovr_gpu.inference.accuracy.foreign import make_refitter, why_outcomes_cannot_be_separated
 from pcovr_gpu.inference.accuracy.regression_metrics import ratio_or_nan
-from pcovr_gpu.inference.design import TIE, Scheme, Study, make_scheme, make_study
-from pcovr_gpu.inference.running import Job, State, call_once, run_job
+from pcovr_gpu.inference.design import (
+    TIE,
+    OuterFolds,
+    Scheme,
+    Study,
+    StudyJob,
+    make_scheme,
+    make_study,
+)
+from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Fold
 
 # Checkpoints count tasks, so these sizes are part of their format.
-_PER_TASK, _PER_SLOW_TASK = 64, 8  # permutations, for our models and for others
+_PER_TASK, _PER_SLOW_TASK = 64, 8  # permutations, for our own code and for other code
 _SINGLE = "held-out R² of the model"
 _AUC = "held-out AUC of the model"
 _SEPARATE = "held-out R² of a model fitted and tuned to that outcome alone"
 _JOINT = "held-out R² of that outcome in the joint model"
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class PermutationTest:
-    """`statistic` says what was tested for each outcome."""
+    """The result of `permutation_test`, for Q outcomes and B permutations.
+
+    Parameters
+    ----------
+    targets : list of str
+        The outcomes' names.
+    observed : array (Q,)
+        The statistic in the data as they are.
+    null : array (B, Q)
+        The statistic in each permutation.
+    p_values : array (Q,)
+        Each outcome's own p-value.
+    corrected_p_values : array (Q,)
+        Against each permutation's largest statistic, which holds the family-wise error.
+    statistic : str
+        What was tested for each outcome, in words.
+    omnibus_observed : float
+        The mean over the outcomes of the R² that `evaluate` gives.
+    omnibus_null : array (B,)
+        That mean in each permutation.
+    omnibus_p_value : float
+        For whether X predicts any outcome.
+    strata : tuple of str
+        What rows had to share in order to trade places, besides their block.
+
+    Examples
+    --------
+    $example_study
+    >>> test = pc.permutation_test(model, study.X, study.Y, cv=3, n_permutations=19)
+    >>> test.summary[["outcome", "p_value"]]
+      outcome  p_value
+    0      y0     0.05
+    1      y1     0.05
+    """
 
     targets: list[str]
-    observed: np.ndarray  # (Q,)
-    null: np.ndarray = field(repr=False)  # (permutations, Q)
-    p_values: np.ndarray  # (Q,)
-    corrected_p_values: np.ndarray  # (Q,) against each permutation's largest statistic
+    observed: np.ndarray
+    null: np.ndarray
+    p_values: np.ndarray
+    corrected_p_values: np.ndarray
     statistic: str = _JOINT
-    # Whether X predicts any outcome: the mean over the outcomes of the R² that `evaluate` gives.
     omnibus_observed: float = np.nan
-    omnibus_null: np.ndarray | None = field(default=None, repr=False)  # (permutations,)
+    omnibus_null: np.ndarray | None = None
     omnibus_p_value: float = np.nan
-    strata: tuple[str, ...] = ()  # within which rows were permuted, besides the blocks
+    strata: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        figures = {self.metric: self.observed, "p_values": self.p_values}
+        if len(self.targets) > 1:
+            figures["corrected_p_values"] = self.corrected_p_values
+        return headline(self, targets=self.targets, **figures, n_permutations=len(self.null))
 
     @property
     def summary(self) -> pd.DataFrame:
+        """A row an outcome: the statistic and its p-values."""
         return pd.DataFrame(
             {
                 "outcome": self.targets,
@@ -63,6 +113,7 @@ class PermutationTest:
         return self.statistic == _SEPARATE
 
 
+@documented
 def permutation_test(
     model: Any,
     X: Any,
@@ -87,30 +138,43 @@ def permutation_test(
     Each outcome is tested through a model of its own, so its p-value holds whatever the others
     do. The joint model gets one `omnibus_p_value`.
 
-    Parameters not listed here are those of `evaluate`. With `confounds`, only what they leave of
-    y is permuted, and their effect is added back (Freedman and Lane). Rows trade places only
-    within the levels of categorical confounds. A classifier's labels are permuted as they are, and
-    its statistic is the AUC.
+    With `confounds`, only what they leave of y is permuted, and their effect is added back
+    (Freedman and Lane). Rows trade places only within the levels of categorical confounds. A
+    classifier's labels are permuted as they are, and its statistic is the AUC.
 
     Parameters
     ----------
-    blocks : a label for each row, optional
-        Exchangeability blocks. By default the `groups`.
-    exchange : "within", "whole" or "both"
-        Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default
-        "within" for `blocks`, and "both" for `groups`.
-    permutations : (B, N) row numbers, optional
-        Your own permutations, in place of the three parameters above.
+    $any_model $X $study_y $exchange $outer_cv $repeats $groups $confounds $deconfound
+    $study_seed $client $checkpoint $progress
+
+    Returns
+    -------
+    PermutationTest
+        The observed statistics, their null distributions and the p-values.
+
+    Examples
+    --------
+    $example_study
+    >>> pc.permutation_test(model, study.X, study.Y, cv=3, n_permutations=19).p_values
+    array([0.05, 0.05])
     """
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state)
+    runner = Runner(client, progress)
+    study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
     if blocks is not None:
         warn_if_misaligned(X=X, y=y, blocks=blocks)
-    splits = study.outer_splits(cv, repeats)
+    folds = study.outer_folds(cv, repeats)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
-    job = (_PermutationJob if study.classes is None else _AucPermutationJob)(study, splits, scheme)
-    statistic = _choose_statistic(job, client)
-    job.separately = statistic == _SEPARATE and not isinstance(model, IndividualModels)
-    values = job.statistics(run_job(job, client=client, checkpoint=checkpoint, progress=progress))
+    return permute_study(study, folds, scheme, checkpoint)
+
+
+def permute_study(
+    study: Study, folds: OuterFolds, scheme: Scheme, checkpoint: StrPath | None = None
+) -> PermutationTest:
+    statistic = _choose_statistic(study, folds.numbered[0][2])
+    separately = statistic == _SEPARATE and not study.method.traits.fits_apart
+    kind = _PermutationJob if study.classes is None else _AucPermutationJob
+    job = kind(study, folds, scheme, separately=separately)
+    values = job.statistics(study.runner.run(job, checkpoint))
     if not np.isfinite(values).all():
         raise ValueError("The model predicted NaN or infinity, so there is no p-value.")
     each, omnibus = values[:, -len(study.targets) :], values[:, : len(study.targets)].mean(axis=1)
@@ -132,15 +196,16 @@ def p_value(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
     return np.asarray((1 + np.sum(null >= observed - TIE, axis=0)) / (1 + len(null)))
 
 
-def _choose_statistic(job: "_PermutationJob", client: Any) -> str:
+def _choose_statistic(study: Study, fold: Fold) -> str:
     """In a joint model, real outcomes set the tuning and the components of the others.
 
     A permutation has no real outcome, so it is no null for one outcome of that model.
     """
-    study, fold = job.study, job.folds[0][2]
     if len(study.targets) == 1:
         return _SINGLE if study.classes is None else _AUC
-    if study.core or not (why := call_once(client, why_outcomes_cannot_be_separated, study, fold)):
+    traits = study.method.traits
+    may_object = traits.runs_other_code and not traits.fits_apart
+    if not (why := may_object and study.runner.call(_why_not_apart, study, fold)):
         return _SEPARATE
     warn_user(
         f"This model cannot be fitted to one outcome at a time ({why}). Its p-values for single "
@@ -150,48 +215,64 @@ def _choose_statistic(job: "_PermutationJob", client: Any) -> str:
     return _JOINT
 
 
-class _PermutationJob(Job):
+def _why_not_apart(study: Study, fold: Fold) -> str | None:
+    """What goes wrong if the model is fitted to one outcome, as some multi-task models object."""
+    try:
+        apart = EachOutcome(study.method).bind(study.data.within(fold.train), Workspace())
+        apart.predict(study.Y[None], fold.test)
+    except (ValueError, TypeError, IndexError) as error:
+        return str(error)
+    return None
+
+
+class _PermutationJob(StudyJob):
     """A task for each outer fold and run of permutations. Number 0 is the data itself."""
 
     title = "Permutations"
 
-    def __init__(self, study: Study, splits: list[list[Fold]], scheme: Scheme) -> None:
-        self.study, self.scheme = study, scheme
-        self.separately = False  # whether each outcome's own model follows the model as given
-        self.n_repeats, self.folds = len(splits), number_folds(study, splits)
-        self.runs = list(slices(scheme.count + 1, _PER_TASK if study.core else _PER_SLOW_TASK))
+    def __init__(
+        self, study: Study, folds: OuterFolds, scheme: Scheme, *, separately: bool
+    ) -> None:
+        """With `separately`, each outcome's own model follows the model as given."""
+        self.study, self.outer, self.scheme, self.separately = study, folds, scheme, separately
+        self.n_repeats, self.folds = len(folds.repeats), folds.numbered
+        self.is_slow = study.method.traits.runs_other_code
+        self.runs = list(slices(scheme.count + 1, _PER_SLOW_TASK if self.is_slow else _PER_TASK))
         self.n_tasks = len(self.folds) * len(self.runs)
-        self.explained = study.effect(study.Y, np.arange(len(study.Y)))
-        self._current: tuple[int, Any] | None = None
+        self.explained = study.data.effect(study.Y)
+        self._current: tuple[int, list[Bound]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_current": None}  # each worker factorises for itself
 
     def identity(self) -> tuple[Any, ...]:
-        scheme = self.scheme
-        folds = [(repeat, fold.train, fold.test) for repeat, _, fold in self.folds]
+        scheme, folds = self.scheme, self.outer.identity
         strata = () if scheme.strata is None else (scheme.strata,)
         return folds, scheme.count, scheme.exchange, scheme.tables, scheme.given, *strata
 
     def is_as_in_format_1(self) -> bool:
-        is_same_test = not self.separately and self.scheme.strata is None
-        return is_same_test and self.study.tunes_as_in_format_1(f.train for _, _, f in self.folds)
+        is_same = self.study.classes is None and not self.separately and self.scheme.strata is None
+        return is_same and self.tunes_as_in_format_1(fold.train for _, _, fold in self.folds)
+
+    def is_as_without_code_digest(self) -> bool:
+        """Subclasses had small tasks, and embedded individual models a second set of sums."""
+        study = self.study
+        had_two_sets = study.steps and study.method.traits.fits_apart and len(study.targets) > 1
+        is_same = (self.is_slow or is_plain(study.model)) and not had_two_sets
+        return is_same and super().is_as_without_code_digest()
 
     def start(self) -> State:
         shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1] * (1 + self.separately)
         return {name: np.zeros(shape) for name in ("errors", "totals", "squares")}
 
     def run(self, index: int) -> State:
-        number, run = divmod(index, len(self.runs))
-        refitter, Y = self._refitter(number), self.study.Y
-        orders = self.scheme.orders(self.runs[run], len(Y))
-        permuted, fold = self.explained + (Y - self.explained)[orders], refitter.fold
-        predicted = [refitter.predict(permuted)]
-        if self.separately:
-            predicted.append(refitter.predict_each(permuted))
-        observed = self.study.outcomes(permuted, fold.train)[:, fold.test]
+        (bounds, test, orders), Y = self._task(index), self.study.Y
+        permuted = self.explained + (Y - self.explained)[orders]
+        observed = bounds[0].data.without_confounds(permuted)[:, test]
         centred = np.nan_to_num(observed - np.nanmean(Y, axis=0))
-        errors = [np.where(np.isnan(observed), 0, observed - each) for each in predicted]
+        errors = [
+            np.where(np.isnan(observed), 0, observed - b.predict(permuted, test)) for b in bounds
+        ]
         return {
             "errors": np.sum(np.concatenate(errors, axis=-1) ** 2, axis=1),
             "totals": np.tile(np.sum(centred, axis=1), len(errors)),
@@ -211,27 +292,28 @@ class _PermutationJob(Job):
         total = sums["squares"] - sums["totals"] ** 2 / counts
         return np.asarray(np.mean(1 - sums["errors"] / total, axis=0))
 
-    def _refitter(self, number: int) -> Any:
-        current = self._current  # read once: a worker's threads share this object
+    def _task(self, index: int) -> tuple[list[Bound], np.ndarray, np.ndarray]:
+        """The fold's bound methods and held-out rows, and the permutations (B, N)."""
+        number, run = divmod(index, len(self.runs))
+        fold, current = self.folds[number][2], self._current  # a worker's threads share `_current`
         if current is None or current[0] != number:
             current = self._current = None  # free the last fold's factorisations first
-            current = self._current = number, make_refitter(self.study, self.folds[number][2])
-        return current[1]
+            bounds = [joint := self.study.bind(fold.train, for_many=True)]
+            if self.separately:
+                bounds.append(EachOutcome(self.study.method).bind(joint.data, joint.work))
+            current = self._current = number, bounds
+        return current[1], fold.test, self.scheme.orders(self.runs[run], len(self.study.Y))
 
 
 class _AucPermutationJob(_PermutationJob):
-    def is_as_in_format_1(self) -> bool:
-        return False
-
     def start(self) -> State:
         shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1]
         return {name: np.zeros(shape) for name in ("wins", "weights")}
 
     def run(self, index: int) -> State:
-        number, run = divmod(index, len(self.runs))
-        refitter, Y = self._refitter(number), self.study.Y
-        permuted = Y[self.scheme.orders(self.runs[run], len(Y))]
-        wins, weights = weighted_auc(permuted[:, refitter.fold.test], refitter.predict(permuted))
+        [bound], test, orders = self._task(index)
+        permuted = self.study.Y[orders]
+        wins, weights = weighted_auc(permuted[:, test], bound.predict(permuted, test))
         return {"wins": wins, "weights": weights}
 
     def statistics(self, sums: State) -> np.ndarray:

@@ -1,13 +1,14 @@
 """The held-out results of a regressor."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import check_labels
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
 from pcovr_gpu.inference.accuracy.regression_metrics import (
@@ -16,6 +17,7 @@ from pcovr_gpu.inference.accuracy.regression_metrics import (
     measure,
     ratio_or_nan,
 )
+from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.solver.data import few_of
 
 _MOST_NAMED = 5
@@ -24,20 +26,35 @@ _MOST_NAMED = 5
 _SECOND_ORDER = 3
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Held-out results. With confounds removed from y, `observed` is what they left of it."""
+    """The result of `evaluate` for a regressor, with tables of its accuracy.
+
+    Parameters
+    ----------
+    $evaluation_fields
+
+    Examples
+    --------
+    $example_study
+    >>> result = pc.evaluate(model, study.X, study.Y, cv=5)
+    >>> result.predictions.shape, list(result.summary)
+    ((1, 100, 2), ['outcome', 'r2', 'r', 'rmse', 'mae', 'spearman'])
+    """
 
     targets: list[str]
-    observed: np.ndarray = field(repr=False)  # (repeats, N, Q)
-    predictions: np.ndarray = field(repr=False)  # (repeats, N, Q)
-    fold_of: np.ndarray = field(repr=False)  # (repeats, N), the fold that held each row out
-    settings: pd.DataFrame = field(repr=False)  # what each fold chose, a row an outcome
-    confounds_r2: np.ndarray | None = field(repr=False)  # (Q,) of y itself, from confounds alone
-    r2: np.ndarray  # (Q,), of the pooled predictions, averaged over repeats
-    # (Q,) whether the predictions are little more than each fold's training mean
-    predicts_the_mean: np.ndarray | None = field(default=None, repr=False)
-    groups: np.ndarray | None = field(default=None, repr=False)  # (N,), as numbers
+    observed: np.ndarray
+    predictions: np.ndarray
+    fold_of: np.ndarray
+    settings: pd.DataFrame
+    confounds_r2: np.ndarray | None
+    r2: np.ndarray
+    predicts_the_mean: np.ndarray | None = None
+    groups: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return headline(self, targets=self.targets, r2=self.r2)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -110,10 +127,19 @@ class Evaluation:
         )
         return table.dropna(subset="observed", ignore_index=True)
 
+    @documented
     def by_label(self, labels: Any) -> pd.DataFrame:
-        """A row for each site or other label, and each outcome.
+        """Break the accuracy down by site or another label.
 
-        R² is against the label's own mean there. `bias` is the mean of predicted less observed.
+        Parameters
+        ----------
+        $row_labels
+
+        Returns
+        -------
+        DataFrame
+            A row for each label and outcome. R² is against the label's own mean there, and `bias`
+            is the mean of predicted less observed.
         """
         tables = []
         for label, rows in rows_by_label(labels, self.observed.shape[1]):
@@ -125,18 +151,28 @@ class Evaluation:
             tables.append(pd.DataFrame(keys | scores | {"bias": bias}))
         return pd.concat(tables, ignore_index=True)
 
+    @documented
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
-        """A row an outcome: limits for the R² that this method reaches in new subjects or groups.
+        """Give limits for the R² that this method reaches in new subjects or groups.
 
         That is the mean over samples of this size, which is what cross-validation estimates.
+
+        Parameters
+        ----------
+        $confidence
+
+        Returns
+        -------
+        DataFrame
+            A row an outcome, with `r2`, `lower` and `upper`.
         """
         found = []
         for q, name in enumerate(self.targets):
             known = ~np.isnan(self.observed[0, :, q])
-            parts = r2_influence(self.observed[:, known, q], self.predictions[:, known, q])
+            values = r2_influence(self.observed[:, known, q], self.predictions[:, known, q])
             groups = None if self.groups is None else self.groups[known]
-            error, quantile = error_and_quantile(parts, groups, self.fold_of.max() + 1, confidence)
-            error = np.hypot(error, _SECOND_ORDER / len(parts))
+            error, quantile = error_and_quantile(values, groups, self.fold_of.max() + 1, confidence)
+            error = np.hypot(error, _SECOND_ORDER / len(values))
             limits = 1 - (1 - self.r2[q]) * np.exp([quantile * error, -quantile * error])
             found.append((name, self.r2[q], *limits))
         return pd.DataFrame(found, columns=["outcome", "r2", "lower", "upper"])

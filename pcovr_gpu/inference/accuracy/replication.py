@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupShuffleSplit
 
-from pcovr_gpu.estimators import PCovRClassifier, split_embedding
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import make_folds, parameters, warn_if_misaligned
 from pcovr_gpu.inference.accuracy.evaluation import HeldOutJob
 from pcovr_gpu.inference.accuracy.regression_metrics import measure
-from pcovr_gpu.inference.design import Study, make_study
-from pcovr_gpu.inference.running import run_job
+from pcovr_gpu.inference.design import Study, checked_folds, make_study
+from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.solver.data import Fold
 
 
+@documented
 def calibrate_and_validate(
     model: Any,
     X: Any,
@@ -32,23 +33,45 @@ def calibrate_and_validate(
 ) -> pd.DataFrame:
     """Cross-validate within a calibration sample, then fit to all of it and predict the rest.
 
-    `calibration` is a share of the rows (of the groups, if given), or the rows themselves. The
-    other parameters are those of `evaluate`. An outcome is `predictable` if the folds' mean R²
-    exceeds their SD, and `replicable` if it is predictable and the validation R² lies within one
-    SD of that mean.
+    This is the protocol of the method's authors.
+
+    Parameters
+    ----------
+    model : estimator
+        Any scikit-learn regressor or pipeline. It is copied, and not changed.
+    $X $y
+    calibration : float, row numbers or mask, default 0.6
+        The share of the rows (of the groups, if given) to calibrate on, or the rows themselves.
+    cv : int, default 10
+        The number of folds within the calibration sample.
+    $groups $confounds $deconfound $study_seed $client $progress
+
+    Returns
+    -------
+    DataFrame
+        A row an outcome, with the folds' mean R² and its SD, and the validation R². An outcome is
+        `predictable` if that mean exceeds the SD, and `replicable` if it is predictable and the
+        validation R² lies within one SD of the mean.
+
+    Examples
+    --------
+    $example_study
+    >>> pc.calibrate_and_validate(model, study.X, study.Y, cv=3)["predictable"].tolist()
+    [True, True]
     """
-    if isinstance(split_embedding(model)[1], PCovRClassifier):
-        parameters.refuse("model", "a regressor, since this protocol judges R²", model)
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state, classifies=False)
+    design = groups, confounds, deconfound, random_state, Runner(client, progress)
+    study = make_study(model, X, y, *design, needs="numeric predictions")
     if hasattr(calibration, "index") and np.asarray(calibration).dtype == bool:
         warn_if_misaligned(X=X, y=y, calibration=calibration)
-    final = _split(study, calibration)
-    inner = make_folds(
-        parameters.integer("cv", cv, 2), study.Y, study.groups, final.train, study.seed
-    )
+    return replicate_study(study, calibration, cv)
+
+
+def replicate_study(study: Study, calibration: Any, cv: int) -> pd.DataFrame:
+    final, cv = _split(study, calibration), parameters.integer("cv", cv, 2)
+    inner = make_folds(cv, study.Y, study.data.groups, final.train, study.seed)
     folds = [Fold(final.train[fold.train], final.train[fold.test]) for fold in inner]
-    job = HeldOutJob(study, [[*folds, final]])
-    state = run_job(job, client=client, checkpoint=None, progress=progress)
+    job = HeldOutJob(study, checked_folds(study.method, study.data, [[*folds, final]]))
+    state = study.runner.run(job)
     observed, predictions = state["observed"][0], state["predictions"][0]
     *by_fold, validation = (
         measure("r2", observed[f.test], predictions[f.test]) for f in (*folds, final)
@@ -79,11 +102,15 @@ def _split(study: Study, calibration: Any) -> Fold:
             parameters.refuse("calibration", allowed, calibration)
         splitter = GroupShuffleSplit(1, train_size=calibration, random_state=study.seed)
         return Fold(
-            *next(splitter.split(rows, groups=rows if study.groups is None else study.groups))
+            *next(
+                splitter.split(
+                    rows, groups=rows if study.data.groups is None else study.data.groups
+                )
+            )
         )
     chosen = np.asarray(calibration)
     chosen = np.flatnonzero(chosen) if chosen.dtype == bool else np.unique(chosen)
     rest = np.setdiff1d(rows, chosen)
     if len(rest) == 0 or len(rest) + len(chosen) != len(rows):
         parameters.refuse("calibration", allowed, calibration)
-    return make_folds([(chosen, rest)], study.Y, study.groups, rows, None)[0]
+    return make_folds([(chosen, rest)], study.Y, study.data.groups, rows, None)[0]

@@ -73,7 +73,9 @@ class Scheme:
         return moves
 
 
-def make_scheme(study: Study, count: int, blocks: Any, exchange: str | None, given: Any) -> Scheme:
+def make_scheme(
+    study: Study, count: int, blocks: Any, exchange: str | None, given: Any = None
+) -> Scheme:
     if given is None:
         scheme = _drawn(study, parameters.integer("n_permutations", count), blocks, exchange)
     elif blocks is None and exchange is None:
@@ -103,7 +105,7 @@ def _given(study: Study, given: Any) -> Scheme:
 def _drawn(study: Study, count: int, blocks: Any, exchange: str | None) -> Scheme:
     """Within the categorical confounds too, since their levels may differ in variance."""
     n_rows = len(study.Y)
-    labels = study.groups if blocks is None else check_labels(blocks, n_rows, "blocks")
+    labels = study.data.groups if blocks is None else check_labels(blocks, n_rows, "blocks")
     if exchange is None:
         exchange = "both" if blocks is None and labels is not None else "within"
     empty = Scheme(count, study.seed, parameters.one_of("exchange", exchange, _EXCHANGES))
@@ -133,9 +135,9 @@ def _moving_share(scheme: Scheme, study: Study) -> np.ndarray:
 
 def _categorical_confounds(study: Study) -> dict[str, np.ndarray]:
     """The codes of each, those with most levels first. A number with two values is one too."""
-    if study.confounds is None or study.data.coding is None:
+    if study.data.confounds is None or study.data.coding is None:
         return {}
-    values, declared = study.confounds.values, study.confounds.categories
+    values, declared = study.data.confounds.values, study.data.confounds.categories
     codes = {name: _codes(values[:, at]) for name, at in study.data.coding.columns.items()}
     names = [name for name in codes if name in declared or codes[name].max() == 1]
     return {name: codes[name] for name in sorted(names, key=lambda name: -codes[name].max())}

@@ -1,26 +1,44 @@
-"""The outer and inner folds of a nested cross-validation."""
+"""The outer folds of a nested cross-validation."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import LeaveOneGroupOut
 
-from pcovr_gpu.estimators import CompactBase, ComponentModel, IndividualModels, PCovR
-from pcovr_gpu.estimators.checks import make_folds, parameters
-from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.estimators.checks import (
+    Outcomes,
+    TrainingData,
+    constant_outcomes,
+    make_folds,
+    parameters,
+    require_movable_folds,
+    warn_of_constant_folds,
+)
+from pcovr_gpu.estimators.engine import Method
+from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.solver.data import Confounds, Fold
 
-_SKLEARN_FOLDS = 5  # what scikit-learn's searches take for cv=None
+
+@dataclass(frozen=True, eq=False)
+class OuterFolds:
+    """Folds that are known to be usable, in one list for each repeat."""
+
+    repeats: list[list[Fold]]
+
+    @cached_property
+    def numbered(self) -> list[tuple[int, int, Fold]]:
+        """(repeat, number, fold)."""
+        return [(r, k, f) for r, folds in enumerate(self.repeats) for k, f in enumerate(folds)]
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return tuple((repeat, fold.train, fold.test) for repeat, _, fold in self.numbered)
 
 
-def outer_splits(
-    cv: Any,
-    repeats: int,
-    Y: np.ndarray,
-    groups: np.ndarray | None,
-    seed: int,
-    classes: np.ndarray | None = None,
-) -> list[list[Fold]]:
+def outer_splits(data: TrainingData, cv: Any, repeats: int) -> list[list[Fold]]:
     """For each repeat, folds that hold every row out exactly once."""
+    Y, groups, classes, seed = data.y.values, data.groups, data.y.row_classes, data.seed
     rows, repeats = np.arange(len(Y)), parameters.integer("repeats", repeats)
     if parameters.is_integer(cv):
         seeds = [seed, *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist()]
@@ -45,53 +63,49 @@ def outer_splits(
     return found
 
 
-def inner_splits(
-    model: Any,
-    Y: np.ndarray,
-    groups: np.ndarray | None,
-    train: np.ndarray,
-    seed: int,
-    classes: np.ndarray | None = None,
-) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
-    """Values for the `cv` parameters of `model` and its parts that keep groups whole in `train`.
-
-    Explicit folds reach models, such as RidgeCV or a pipeline, whose `fit` takes no groups.
-    """
-    settings = model.get_params()
-    prefixes = [name[:-2] for name in settings if name == "cv" or name.endswith("__cv")]
-    owners = {prefix: settings[prefix[:-2]] if prefix else model for prefix in prefixes}
-    owners = {prefix: owner for prefix, owner in owners.items() if _uses_cv(owner)}
-    splits = {}
-    for prefix, owner in owners.items():
-        cv = _SKLEARN_FOLDS if owner.cv is None else owner.cv
-        if owner.cv is None and isinstance(owner, CompactBase):
-            if groups is None or isinstance(model, ComponentModel | IndividualModels):
-                continue  # it leaves out single rows, or the groups that it is given
-            cv = LeaveOneGroupOut()
-        if not (parameters.is_integer(cv) or hasattr(cv, "split")):
-            raise ValueError(
-                f"The model's {prefix}cv must be a number or a splitter: fixed row numbers cannot "
-                "follow the outer folds."
-            )
-        if groups is None and not isinstance(model, ComponentModel | IndividualModels):
-            continue  # nothing to protect, so the model splits as it always does
-        if any(prefix != other and prefix.startswith(other) for other in owners):
-            raise ValueError(
-                f"Groups cannot be kept whole in {prefix}cv, a search inside a search."
-            )
-        own_seed = getattr(owner, "random_state", None)
-        try:
-            folds = make_folds(
-                cv, Y[train], None if groups is None else groups[train], np.arange(len(train)),
-                seed if own_seed is None else own_seed, None if classes is None else classes[train],
-            )  # fmt: skip
-        except ValueError as error:
-            raise ValueError(
-                f"The model's own cross-validation is impossible in an outer fold: {error}"
-            ) from error
-        splits[f"{prefix}cv"] = [(fold.train, fold.test) for fold in folds]
-    return splits
+def checked_folds(method: Method, data: TrainingData, repeats: list[list[Fold]]) -> OuterFolds:
+    """Fail now on folds that cannot be fitted, and warn of those that deserve a look."""
+    folds = [fold for each in repeats for fold in each]
+    if constant := constant_outcomes(data.y, [fold.train for fold in folds]):
+        raise ValueError(
+            f"y is constant in {', '.join(constant)} in the training rows of a fold. Use other "
+            "folds, or leave that outcome out."
+        )
+    if method.core is not None and method.core.holds_out:
+        require_movable_folds(method.core.options.cv)
+    try:
+        inner = [each for fold in folds for each in method.inner_folds(data.within(fold.train))]
+    except ValueError as error:
+        raise ValueError(
+            f"The model's own cross-validation is impossible in an outer fold: {error}"
+        ) from error
+    warn_of_constant_folds(data.y, [fold.train for each in inner for fold in each])
+    if data.confounds is not None:
+        _warn_of_unseen_levels(data.confounds, folds)
+    for each in repeats if data.y.classes is not None else ():
+        _require_pairs(data.y, each)
+    return OuterFolds(repeats)
 
 
-def _uses_cv(estimator: Any) -> bool:
-    return not isinstance(estimator, PCovR) or estimator._search(1).needs_folds
+def _require_pairs(y: Outcomes, folds: list[Fold]) -> None:
+    is_mixed = np.any([np.ptp(y.values[fold.test], axis=0) > 0 for fold in folds], axis=0)
+    if not is_mixed.all():
+        raise ValueError(
+            f"No fold holds out {y.label(int(np.argmin(is_mixed)))} together with another class, "
+            "and the AUC compares rows only within a fold. Use fewer and larger folds."
+        )
+
+
+def _warn_of_unseen_levels(confounds: Confounds, folds: list[Fold]) -> None:
+    unseen = {
+        name
+        for fold in folds
+        for name, rows in confounds.unseen(confounds.values[fold.train].mean(axis=0)).items()
+        if rows[fold.test].any()
+    }
+    if unseen:
+        warn_user(
+            f"Some held-out rows have a level of the confounds {sorted(unseen)} that their "
+            "training rows lack. They get the training average, so that level's own effect "
+            "stays in their data."
+        )

@@ -1,13 +1,18 @@
 """What the model of all rows rests on, and how stable that is."""
 
-from pcovr_gpu.inference.structure.curves import component_curves, curves_of_study
 from pcovr_gpu.inference.structure.distances import MOST_COMPONENTS, row_distances
-from pcovr_gpu.inference.structure.final_fit import fit_to_all_rows
 from pcovr_gpu.inference.structure.patterns import (
     PatternTest,
+    count_significant,
     mean_patterns,
     pattern_test,
+    patterns_of_study,
     standardised_patterns,
 )
-from pcovr_gpu.inference.structure.resampling import Bootstrap, Stability, bootstrap
-from pcovr_gpu.inference.structure.split_halves import Reliability, split_half
+from pcovr_gpu.inference.structure.resampling import (
+    Bootstrap,
+    Stability,
+    bootstrap,
+    bootstrap_study,
+)
+from pcovr_gpu.inference.structure.split_halves import Reliability, halve_study, split_half

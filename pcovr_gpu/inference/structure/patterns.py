@@ -1,60 +1,95 @@
 """Haufe patterns, and which of them differ from 0."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import resolve_backend, to_numpy
-from pcovr_gpu.estimators import IndividualModels
-from pcovr_gpu.estimators.checks import TrainingData, parameters, rounding_of, warn_if_misaligned
-from pcovr_gpu.estimators.engine import NewRows, as_in_training, budget_of, problem_of
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators.checks import TrainingData, parameters, warn_if_misaligned
+from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_training, one_pass_problem
 from pcovr_gpu.inference.design import TIE, Scheme, Study, make_scheme, make_study
-from pcovr_gpu.inference.running import call_once
-from pcovr_gpu.inference.structure.final_fit import fit_study
+from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.solver import slices
-from pcovr_gpu.solver.data import Matrix, ScalingRule, invert_deviation, without_confounds
-from pcovr_gpu.solver.factorise import block_size
+from pcovr_gpu.solver.data import invert_deviation, without_confounds
 from pcovr_gpu.solver.tune import as_batches, as_columns
 
 _BATCH = 10_000_000  # correlations that are held at once
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class PatternTest:
-    """Arrays are (Q, P). Corrected p-values hold the family-wise error over all of them."""
+    """The result of `pattern_test`, for Q outcomes and P predictors.
+
+    Parameters
+    ----------
+    targets : list of str
+        The outcomes' names, or those of a classifier's indicators.
+    patterns : array (Q, P)
+        Each predictor's covariance with the prediction, on the scale of correlations.
+    correlations : array (Q, P)
+        Each predictor's correlation with the outcome, given the confounds. This is what is tested.
+    p_values : array (Q, P)
+        Uncorrected.
+    corrected_p_values : array (Q, P)
+        They hold the family-wise error over all predictors and outcomes.
+    by_set : DataFrame or None
+        The same for the mean of each set of predictors, as a family of its own.
+    n_permutations : int
+        How many the p-values rest on.
+
+    Examples
+    --------
+    $example_study
+    >>> pc.pattern_test(model, study.X, study.Y, n_permutations=99).patterns.shape
+    (2, 25)
+    """
 
     targets: list[str]
-    patterns: np.ndarray = field(repr=False)  # on the scale of correlations
-    correlations: np.ndarray = field(repr=False)  # with the outcome, given the confounds
-    p_values: np.ndarray = field(repr=False)
-    corrected_p_values: np.ndarray = field(repr=False)
-    by_set: pd.DataFrame | None = field(repr=False)  # the same for each set's mean, as a family
+    patterns: np.ndarray
+    correlations: np.ndarray
+    p_values: np.ndarray
+    corrected_p_values: np.ndarray
+    by_set: pd.DataFrame | None
     n_permutations: int
 
+    def __repr__(self) -> str:
+        least, count = self.corrected_p_values.min(axis=1), self.n_permutations
+        found = {"least_corrected_p": least, "n_at_5_percent": count_significant(self, 0.05)}
+        return headline(self, targets=self.targets, **found, n_permutations=count)
 
-def haufe_patterns(model: Any, data: TrainingData) -> np.ndarray:
+
+def count_significant(test: PatternTest, level: float) -> np.ndarray:
+    """(Q,): how many predictors have a corrected p-value of at most `level`."""
+    return np.asarray(np.sum(test.corrected_p_values <= level + 1e-12, axis=1))
+
+
+def haufe_patterns(part: Part, data: TrainingData) -> np.ndarray:
     """(Q, P): each predictor's covariance with each predicted outcome, in the rows of `data`."""
     backend, rows = resolve_backend(data.source), NewRows(data.source, data.confounds, data.rows)
     with backend.scope():
-        X = as_in_training(model, rows, backend, scaled=False)
-        predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(model.coef_)).T))
+        X = as_in_training(part, rows, backend, scaled=False)
+        predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(part.coef)).T))
         shares = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
         return to_numpy(X.transpose_times(predicted * shares)).T.astype(np.float64)
 
 
-def standardised_patterns(model: Any, data: TrainingData) -> np.ndarray:
-    """(Q, P): the patterns over the SDs of the predictor and of the outcome."""
-    if isinstance(model, IndividualModels):
-        parts = map(data.of_outcome, range(data.y.values.shape[1]))
-        return np.vstack(list(map(standardised_patterns, model.estimators_, parts)))
-    y_scale = to_numpy(model.y_scale_) * getattr(model, "calibration_slope_", 1.0)
-    units = np.outer(y_scale, to_numpy(model.x_deviation_))
-    return np.asarray(haufe_patterns(model, model._reweighted(data)) * invert_deviation(units))
+def standardised_patterns(method: Method, fit: Fit, data: TrainingData) -> np.ndarray:
+    """(Q, P): the patterns of a `fit` of `data`, over the SDs of the predictor and the outcome."""
+    found = []
+    for part, seen in zip(fit.parts, method.seen_by_parts(data), strict=True):
+        slope = 1.0 if part.calibration is None else part.calibration.calibration_slope
+        units = np.outer(to_numpy(part.y_scale) * slope, to_numpy(part.x_deviation))
+        found.append(haufe_patterns(part, seen) * invert_deviation(units))
+    return np.vstack(found)
 
 
+@documented
 def pattern_test(
     model: Any,
     X: Any,
@@ -75,22 +110,39 @@ def pattern_test(
 
     The pattern of the best linear prediction is a predictor's covariance with the outcome itself.
     So that is what is tested, by the largest correlation in each permutation (Westfall and Young).
-    It needs no refit, and holds for one predictor whatever the others do. Parameters not listed
-    here are those of `permutation_test`.
+    It needs no refit, and holds for one predictor whatever the others do.
 
     Parameters
     ----------
-    feature_sets : a label for each predictor, optional
-        Such as `EdgeLayout.network_pairs`. The mean of each set is tested too; None is in no set.
+    $our_model $X $study_y
+    feature_sets : array (P,), optional
+        A label for each predictor, such as `EdgeLayout.network_pairs`. The mean of each set is
+        tested too. None is in no set.
+    $exchange $groups $confounds $deconfound $study_seed $client
+
+    Returns
+    -------
+    PatternTest
+        The patterns, the correlations and their p-values.
+
+    Examples
+    --------
+    $example_study
+    >>> test = pc.pattern_test(model, study.X, study.Y, n_permutations=99)
+    >>> test.p_values.min(axis=1)
+    array([0.01, 0.01])
     """
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state)
-    if study.core is None:
-        parameters.refuse("model", "one of this library's", model)
+    design = groups, confounds, deconfound, random_state, Runner(client)
+    study = make_study(model, X, y, *design, needs="coefficients")
     if blocks is not None:
         warn_if_misaligned(X=X, y=y, blocks=blocks)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
-    sets = _check_sets(feature_sets, study.X.shape[1])
-    return call_once(client, _test, study, scheme, sets)
+    return patterns_of_study(study, scheme, feature_sets)
+
+
+def patterns_of_study(study: Study, scheme: Scheme, feature_sets: Any) -> PatternTest:
+    sets = _check_sets(feature_sets, study.data.X.shape[1])
+    return study.runner.call(_test, study, study.fit(), scheme, sets)
 
 
 def _check_sets(labels: Any, n_columns: int) -> np.ndarray:
@@ -115,8 +167,8 @@ def mean_patterns(patterns: np.ndarray, targets: list[str], sets: np.ndarray) ->
     return pd.DataFrame(keys | {"n_features": sizes, "pattern": (patterns @ averaging).ravel()})
 
 
-def _test(study: Study, scheme: Scheme, sets: np.ndarray) -> PatternTest:
-    patterns, n_columns = standardised_patterns(fit_study(study), study.placed), len(sets)
+def _test(study: Study, fit: Fit, scheme: Scheme, sets: np.ndarray) -> PatternTest:
+    patterns, n_columns = standardised_patterns(study.method, fit, study.placed), len(sets)
     averaging = _averaging(sets)
     shape = len(patterns), sum(averaging.shape)
     correlations, observed, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape)
@@ -149,17 +201,19 @@ def _correlations(
     study: Study, data: TrainingData, scheme: Scheme, averaging: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Partial correlations (B, Q, P + sets) in runs of permutations. Number 0 is the data."""
-    core = study.core
-    backend = resolve_backend(data.X, core.backend, core.device)
+    options = study.options
+    backend = resolve_backend(data.X, options.backend, options.device)
     data = replace(data, confounds=data.confounds and replace(data.confounds, in_x=True, in_y=True))
-    size = block_size(backend, min(data.X.shape), budget_of(core, backend) / 2)
-    rule = ScalingRule(impute=bool(core.impute), rounding=rounding_of(data.X))
     with backend.scope():
-        problem = problem_of(data, Matrix(data.source, backend, size).take(data.rows), rule)
+        problem = one_pass_problem(
+            data, backend, impute=options.impute, max_memory=options.max_memory
+        )
         X = problem.standardised(problem.scaling)
         means = unit_columns(to_numpy(X.times(backend.asarray(averaging))))
     left = np.zeros(data.y.values.shape)
-    left[data.rows] = without_confounds(problem.Y, problem.removal) - problem.y_mean
+    left[data.rows] = (
+        without_confounds(problem.Y, problem.removal) - problem.outcome_moments(problem.Y)[0]
+    )
     for run in slices(scheme.count + 1, _BATCH // (max(data.X.shape) * len(left.T))):
         orders = scheme.orders(run, len(left))
         permuted = without_confounds(left[orders[:, data.rows]], problem.removal)

@@ -1,22 +1,23 @@
 """Resampling: how far coefficients, patterns and loadings move from sample to sample."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import scipy.stats
-from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators import split_embedding
 from pcovr_gpu.estimators.checks import TrainingData, constant_outcomes, parameters
+from pcovr_gpu.estimators.engine import Part, Workspace
 from pcovr_gpu.inference.accuracy import check_confidence
-from pcovr_gpu.inference.design import Study, generator_for, make_study
-from pcovr_gpu.inference.running import Job, State, run_job
+from pcovr_gpu.inference.design import Study, StudyJob, generator_for, make_study
+from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.alignment import Alignment
-from pcovr_gpu.inference.structure.final_fit import fit_to_all_rows, require_joint_model
 from pcovr_gpu.inference.structure.patterns import haufe_patterns
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import observed_patterns
@@ -28,32 +29,85 @@ _ROWS_PER_PREDICTOR, _ENOUGH_GROUPS = 4, 50
 _MOST_REDRAWS = 1000
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """A quantity and its spread over the resamples. Every array is shaped like `estimate`."""
+    """A quantity and its spread over the resamples. Every array is shaped like `estimate`.
 
-    estimate: np.ndarray  # from all rows
+    Parameters
+    ----------
+    estimate : array
+        From all rows.
+    mean : array
+        The mean over the resamples.
+    standard_error : array
+        The spread that new studies of this size would show.
+    lower, upper : array
+        The interval, which is symmetric around `estimate`.
+    sign_agreement : array
+        The share of resamples that have the estimate's sign.
+
+    Examples
+    --------
+    $example_study
+    >>> coef = pc.bootstrap(model, study.X, study.Y, n_resamples=10).coef
+    >>> coef.estimate.shape, bool((coef.lower < coef.upper).all())
+    ((2, 25), True)
+    """
+
+    estimate: np.ndarray
     mean: np.ndarray
     standard_error: np.ndarray
-    lower: np.ndarray  # the interval around `estimate`
+    lower: np.ndarray
     upper: np.ndarray
-    sign_agreement: np.ndarray  # the share of resamples that have the estimate's sign
+    sign_agreement: np.ndarray
+
+    def __repr__(self) -> str:
+        count = int(np.sum((self.lower > 0) | (self.upper < 0)))
+        return f"Stability({count:,} of {self.estimate.size:,} intervals exclude 0)"
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """`patterns` are Haufe's: the covariance of each predictor with each predicted outcome."""
+    """The result of `bootstrap`, for Q outcomes, P predictors and R components.
 
-    model: Any  # fitted to all rows
+    Parameters
+    ----------
+    model : estimator
+        The model, fitted to all rows.
+    n_resamples : int
+        How many were drawn.
+    confidence : float
+        The level of the intervals.
+    coef : Stability
+        Of the coefficients (Q, P), or (P,) for a 1-D y.
+    patterns : Stability
+        Of Haufe's patterns: the covariance of each predictor with each predicted outcome.
+    x_loadings, y_loadings : Stability or None
+        Of the loadings (P, R) and (Q, R), if the model keeps its components.
+    method : "bootstrap" or "subsample"
+        How the resamples were drawn.
+
+    Examples
+    --------
+    $example_study
+    >>> result = pc.bootstrap(model, study.X, study.Y, n_resamples=10)
+    >>> result.method, result.x_loadings.upper.shape
+    ('bootstrap', (25, 6))
+    """
+
+    model: Any
     n_resamples: int
     confidence: float
-    coef: Stability = field(repr=False)  # (Q, P), or (P,) for a 1-D y
-    patterns: Stability = field(repr=False)  # likewise
-    x_loadings: Stability | None = field(repr=False)  # (P, R), if the model keeps components
-    y_loadings: Stability | None = field(repr=False)  # (Q, R)
-    method: str = "bootstrap"  # or "subsample"
+    coef: Stability
+    patterns: Stability
+    x_loadings: Stability | None = field(repr=False)
+    y_loadings: Stability | None = field(repr=False)
+    method: str = "bootstrap"
 
 
+@documented
 def bootstrap(
     model: Any,
     X: Any,
@@ -73,32 +127,54 @@ def bootstrap(
     """Intervals from refitting one of this library's models to resampled rows, or whole `groups`.
 
     Tuning is done once, on all rows. Each resample's loadings are matched to those of all
-    rows. Only running sums are kept, so intervals are symmetric around the estimate. Parameters
-    not listed here are those of `evaluate`.
+    rows. Only running sums are kept, so intervals are symmetric around the estimate.
 
     Parameters
     ----------
-    method : "auto", "subsample" or "bootstrap"
+    $joint_model $X $study_y
+    n_resamples : int, default 1000
+        How many to draw.
+    $confidence
+    method : "auto", "subsample" or "bootstrap", default "auto"
         "subsample" leaves out a random tenth, and scales the spread up to match. "bootstrap"
         draws with replacement; a model that nearly interpolates ignores a repeated row, so its
         intervals are too narrow unless N is well above P. "auto" takes it only then.
+    $groups $confounds $deconfound $study_seed $client $checkpoint $progress
+
+    Returns
+    -------
+    Bootstrap
+        The model of all rows, and intervals for its coefficients, patterns and loadings.
+
+    Examples
+    --------
+    $example_study
+    >>> pc.bootstrap(model, study.X, study.Y, n_resamples=10).patterns.lower.shape
+    (2, 25)
     """
-    require_joint_model(model)
     parameters.integer("n_resamples", n_resamples, least=2)
     parameters.one_of("method", method, ("auto", "subsample", "bootstrap"))
     check_confidence(confidence)
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state)
-    if study.groups is not None and study.groups.max() == 0:
+    design = groups, confounds, deconfound, random_state, Runner(client, progress)
+    study = make_study(model, X, y, *design, needs="a joint model")
+    result = bootstrap_study(study, n_resamples, confidence, method, checkpoint)
+    if not study.steps:
+        return result
+    if split_embedding(model)[0] is not None:
+        vars(result.model).pop("feature_names_in_", None)  # the embedding checks them
+    return replace(result, model=Pipeline([*study.steps, (model.steps[-1][0], result.model)]))
+
+
+def bootstrap_study(
+    study: Study, n_resamples: int, confidence: float, method: str, checkpoint: StrPath | None
+) -> Bootstrap:
+    if study.data.groups is not None and study.data.groups.max() == 0:
         raise ValueError("groups has a single group, so every resample would be the same.")
-    fitted = fit_to_all_rows(study, client)
-    job = _BootstrapJob(study, fitted, n_resamples, _Draws.of(study, method))
-    sums = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
+    job = _BootstrapJob(study, n_resamples, _Draws.of(study, method))
+    sums = study.runner.run(job, checkpoint)
     found = {name: job.stability(name, sums, confidence) for name in job.estimates}
-    if study.embedding is not None:
-        vars(fitted).pop("feature_names_in_", None)  # the embedding checks them
-        fitted = Pipeline([(model.steps[0][0], study.embedding), (model.steps[1][0], fitted)])
     return Bootstrap(
-        fitted, n_resamples, confidence, found["coef"], found["patterns"],
+        study.fitted_model(), n_resamples, confidence, found["coef"], found["patterns"],
         found.get("x_loadings"), found.get("y_loadings"), job.draws.method,
     )  # fmt: skip
 
@@ -112,11 +188,11 @@ class _Draws:
 
     @classmethod
     def of(cls, study: Study, method: str) -> "_Draws":
-        units = np.arange(len(study.Y)) if study.groups is None else study.groups
+        units = np.arange(len(study.Y)) if study.data.groups is None else study.data.groups
         if method == "auto":
             count = min(len(np.unique(units[rows])) for _, rows in observed_patterns(study.Y))
-            is_tall = count >= _ROWS_PER_PREDICTOR * study.X.shape[1]
-            is_enough = study.groups is None or count >= _ENOUGH_GROUPS
+            is_tall = count >= _ROWS_PER_PREDICTOR * study.data.X.shape[1]
+            is_enough = study.data.groups is None or count >= _ENOUGH_GROUPS
             method = "bootstrap" if is_tall and is_enough else "subsample"
         return cls(method, units)
 
@@ -148,25 +224,25 @@ class _Draws:
         return float(scipy.stats.t.ppf((1 + confidence) / 2, max(1, freedom)))
 
 
-class _BootstrapJob(Job):
+class _BootstrapJob(StudyJob):
     title = "Resamples"
 
-    def __init__(self, study: Study, fitted: Any, n_resamples: int, draws: _Draws) -> None:
+    def __init__(self, study: Study, n_resamples: int, draws: _Draws) -> None:
         self.study, self.draws, self.runs = study, draws, list(slices(n_resamples, _PER_TASK))
-        self.n_tasks, self.model = len(self.runs), fitted._at_chosen_settings()
-        self.estimates = _quantities(fitted, fitted._reweighted(study.data))
-        self.slope = getattr(fitted, "calibration_slope_", 1.0)  # a classifier's, held fixed
-        self.alignment = Alignment.to(fitted) if hasattr(fitted, "x_loadings_") else None
+        [part] = study.fit().parts
+        self.n_tasks, self.method = len(self.runs), study.method.fixed_at(part)
+        self.estimates = self._quantities(part, study.data)
+        self.alignment = Alignment.to(part, is_rotated=study.options.rotation is not None)
 
     def identity(self) -> tuple[Any, ...]:
         method = () if self.draws.method == "bootstrap" else (self.draws.method,)
         return self.runs[-1].stop, sorted(self.estimates), *method
 
     def is_as_in_format_1(self) -> bool:
-        if self.draws.method != "bootstrap" or (self.alignment and not self.alignment.turns_all):
+        if self.draws.method != "bootstrap" or (self.alignment and not self.alignment.rotates_all):
             return False
         everyone = np.arange(len(self.study.Y))
-        return self.study.tunes_as_in_format_1([everyone])
+        return self.tunes_as_in_format_1([everyone])
 
     def start(self) -> State:
         return {
@@ -195,7 +271,7 @@ class _BootstrapJob(Job):
         spread = np.sqrt(np.maximum(sums[f"{name} squares"] - count * bias**2, 0) / (count - 1))
         if self.alignment is not None and name.endswith("loadings"):
             # Resamples may all lack a weak component, which is no sign that it is stable.
-            weak = slice(self.alignment.n_turned, None)
+            weak = slice(self.alignment.n_rotated, None)
             spread[:, weak] = np.hypot(spread, bias)[:, weak]
         error = self.draws.widening * spread
         reach = self.draws.quantile(confidence, count) * error
@@ -205,10 +281,18 @@ class _BootstrapJob(Job):
         )
 
     def _resample(self, number: int) -> dict[str, np.ndarray]:
-        data = self.study.core._reweighted(self.study.placed.weighted(self._counts(number)))
-        found = _quantities(clone(self.model)._fit_checked(data), data)
-        found |= {name: self.slope * found[name] for name in ("coef", "patterns")}
+        Y = self.study.Y
+        data = self.study.placed.within(np.repeat(np.arange(len(Y)), self._counts(number)))
+        [part] = self.method.bind(data, Workspace()).fit(Y).parts
+        found = self._quantities(part, data)
         return found | self._aligned(found, data.weights.sum()) if "x_loadings" in found else found
+
+    def _quantities(self, part: Part, data: TrainingData) -> dict[str, np.ndarray]:
+        patterns = haufe_patterns(part, self.method.seen_by_parts(data)[0])
+        found = {"coef": part.coef, "patterns": patterns.reshape(part.coef.shape)}
+        if (kept := part.structure) is not None:
+            found |= {"x_loadings": kept.x_loadings, "y_loadings": kept.y_loadings}
+        return {name: to_numpy(value).astype(np.float64) for name, value in found.items()}
 
     def _counts(self, number: int) -> np.ndarray:
         """How often each row is drawn. A draw that leaves an outcome constant is made again."""
@@ -224,16 +308,7 @@ class _BootstrapJob(Job):
     def _aligned(self, found: dict[str, np.ndarray], n_rows: float) -> dict[str, np.ndarray]:
         assert self.alignment is not None
         R = len(self.alignment.rotation)
-        turn = self.alignment.turn(found["x_loadings"][:, :R])
+        matrix = self.alignment.matrix_for(found["x_loadings"][:, :R])
         if self.draws.method == "subsample":  # scores have unit length, so loadings grow with N
-            turn = turn * math.sqrt((len(self.study.data.rows) - 1) / (n_rows - 1))
-        return {name: found[name][:, :R] @ turn for name in ("x_loadings", "y_loadings")}
-
-
-def _quantities(model: Any, data: TrainingData) -> dict[str, np.ndarray]:
-    found = {
-        name: to_numpy(getattr(model, f"{name}_")).astype(np.float64)
-        for name in ("coef", "x_loadings", "y_loadings")
-        if hasattr(model, f"{name}_")
-    }
-    return found | {"patterns": haufe_patterns(model, data).reshape(found["coef"].shape)}
+            matrix *= math.sqrt((len(self.study.data.rows) - 1) / (n_rows - 1))
+        return {name: found[name][:, :R] @ matrix for name in ("x_loadings", "y_loadings")}

@@ -1,30 +1,52 @@
 """Split-half reliability: whether two separate samples find the same patterns and components."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
-from sklearn.base import clone
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import constant_outcomes, parameters
-from pcovr_gpu.inference.design import Study, make_study
-from pcovr_gpu.inference.running import Job, State, run_job
-from pcovr_gpu.inference.structure.final_fit import fit_to_all_rows, require_joint_model
+from pcovr_gpu.estimators.engine import Part, Workspace
+from pcovr_gpu.inference.design import Study, StudyJob, make_study, outer_splits
+from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.patterns import standardised_patterns, unit_columns
 from pcovr_gpu.solver.model import nearest_orthogonal
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class Reliability:
-    """The agreement of the two halves, in each split. What a half lacks counts as 0."""
+    """The result of `split_half`: how two halves agree. What a half lacks counts as 0.
+
+    Parameters
+    ----------
+    targets : list of str
+        The outcomes' names, or those of a classifier's indicators.
+    patterns : array (splits, Q)
+        Pearson's r between the two halves' patterns, over the predictors.
+    components : array (splits, R)
+        Tucker's congruence between the two halves' loadings.
+
+    Examples
+    --------
+    $example_study
+    >>> pc.split_half(model, study.X, study.Y, n_splits=3).summary["kind"].tolist()[:3]
+    ['pattern', 'pattern', 'component']
+    """
 
     targets: list[str]
-    patterns: np.ndarray = field(repr=False)  # (splits, Q) Pearson's r over the predictors
-    components: np.ndarray = field(repr=False)  # (splits, R) Tucker's congruence of the loadings
+    patterns: np.ndarray
+    components: np.ndarray
+
+    def __repr__(self) -> str:
+        means = {"patterns": self.patterns.mean(axis=0), "components": self.components.mean(axis=0)}
+        return headline(self, targets=self.targets, **means, n_splits=len(self.patterns))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -41,6 +63,7 @@ class Reliability:
         )
 
 
+@documented
 def split_half(
     model: Any,
     X: Any,
@@ -58,31 +81,51 @@ def split_half(
     """Fit one of this library's models to random halves of the rows, or of the `groups`.
 
     Both halves take the settings chosen on all rows. Their components are paired one to one with
-    those of all rows, and never turned toward them. The figures are for half the sample, so the
-    whole one is more reliable. Parameters not listed here are those of `evaluate`.
+    those of all rows, and never rotated toward them. The figures are for half the sample, so the
+    whole one is more reliable.
+
+    Parameters
+    ----------
+    $joint_model $X $study_y
+    n_splits : int, default 20
+        How many random splits to make.
+    $groups $confounds $deconfound $study_seed $client $checkpoint $progress
+
+    Returns
+    -------
+    Reliability
+        The agreement of the halves' patterns and components, in each split.
+
+    Examples
+    --------
+    $example_study
+    >>> bool(pc.split_half(model, study.X, study.Y, n_splits=3).patterns.min() > 0.8)
+    True
     """
-    require_joint_model(model)
     parameters.integer("n_splits", n_splits)
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state)
-    job = _SplitHalfJob(study, fit_to_all_rows(study, client), n_splits)
-    state = run_job(job, client=client, checkpoint=checkpoint, progress=progress)
+    design = groups, confounds, deconfound, random_state, Runner(client, progress)
+    return halve_study(
+        make_study(model, X, y, *design, needs="a joint model"), n_splits, checkpoint
+    )
+
+
+def halve_study(study: Study, n_splits: int, checkpoint: StrPath | None) -> Reliability:
+    state = study.runner.run(_SplitHalfJob(study, n_splits), checkpoint)
     return Reliability(study.output_names, state["patterns"], state["components"])
 
 
-class _SplitHalfJob(Job):
+class _SplitHalfJob(StudyJob):
     title = "Split halves"
 
-    def __init__(self, study: Study, fitted: Any, n_splits: int) -> None:
-        splits = study.outer_splits(2, n_splits)
-        self.halves = [folds[0] for folds in splits]
+    def __init__(self, study: Study, n_splits: int) -> None:
+        self.halves = [folds[0] for folds in outer_splits(study.data, 2, n_splits)]
         rows = [rows for fold in self.halves for rows in (fold.train, fold.test)]
         if constant := constant_outcomes(study.data.y, rows):
             raise ValueError(f"y is constant in {constant[0]} in one half of the rows.")
-        self.study, self.n_tasks, self.model = study, n_splits, fitted._at_chosen_settings()
-        if isinstance(fitted.rotation, str):
-            self.model.set_params(rotation=fitted.rotation)
-        self.target = None if isinstance(fitted.rotation, str) else fitted.rotation
-        self.loadings = _unit_loadings(fitted)
+        [part], rotation = study.fit().parts, study.options.rotation
+        self.study, self.n_tasks, self.loadings = study, n_splits, _unit_loadings(part)
+        self.method = study.method.fixed_at(part, rotates=isinstance(rotation, str))
+        self.target = None if isinstance(rotation, str) else rotation
 
     def identity(self) -> tuple[Any, ...]:
         return tuple(fold.test for fold in self.halves)
@@ -105,18 +148,21 @@ class _SplitHalfJob(Job):
 
     def _fit(self, rows: np.ndarray) -> State:
         """Unit columns, whose products with the other half's are the two measures."""
-        data = self.study.model._reweighted(self.study.training(rows))
-        model = clone(self.model)._fit_checked(data)
-        patterns, own = standardised_patterns(model, data).T, _unit_loadings(model, self.target)
+        data = self.study.placed.within(rows)
+        fit = self.method.bind(data, Workspace()).fit(self.study.Y)
+        patterns = standardised_patterns(self.method, fit, data).T
+        own = _unit_loadings(fit.parts[0], self.target)
         congruence, paired = own.T @ self.loadings, np.zeros(self.loadings.shape)
         ours, theirs = linear_sum_assignment(np.abs(congruence), maximize=True)
         paired[:, theirs] = own[:, ours] * np.sign(congruence[ours, theirs])
         return {"patterns": unit_columns(patterns - patterns.mean(axis=0)), "components": paired}
 
 
-def _unit_loadings(model: Any, target: Any = None) -> np.ndarray:
+def _unit_loadings(part: Part, target: Any = None) -> np.ndarray:
     """A half may keep another number of components than the rotation's `target` has."""
-    loadings = to_numpy(getattr(model, "x_loadings_", np.zeros((model.n_features_in_, 0))))
+    loadings = to_numpy(
+        part.structure.x_loadings if part.structure else np.zeros((part.n_features_in, 0))
+    )
     if target is not None and loadings.size:
-        loadings = loadings @ nearest_orthogonal(loadings.T @ to_numpy(target))
+        loadings = loadings @ nearest_orthogonal(loadings.T @ target)
     return unit_columns(loadings.astype(np.float64))

@@ -10,9 +10,7 @@ from pcovr_gpu.report.plots.inference import (
     plot_predictions,
 )
 from pcovr_gpu.report.plots.model import (
-    component_counts,
-    fold_weights,
-    loss_curve,
+    loss_table,
     plot_component_curve,
     plot_cv_curve,
     plot_edge_map,

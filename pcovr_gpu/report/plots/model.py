@@ -11,23 +11,27 @@ from matplotlib.ticker import MaxNLocator
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.docstrings import documented
+from pcovr_gpu.estimators.engine import Part
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.plots.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
-from pcovr_gpu.solver.tune import FoldWeights
 
 _MOST_NODE_LABELS = 30
 
 
-def fold_weights(model: Any) -> FoldWeights:
-    if not hasattr(model, "cv_fold_weights_"):  # a model of format 1
-        return FoldWeights.equal(model.cv_losses_.shape[0])
-    return FoldWeights(to_numpy(model.cv_fold_weights_), model.cv_repeats_)
-
-
-def loss_curve(model: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The mean loss over the folds and its error, as the model's own choice saw them."""
-    losses, folds = to_numpy(model.cv_losses_), fold_weights(model)
-    return folds.mean(losses), folds.error(losses, getattr(model, "se", "mean"))
+def loss_table(model: Any, keys: dict[str, str]) -> pd.DataFrame:
+    """`keys`, and the mean loss over the folds with its error, as the model's choice saw them."""
+    choice = Part.of(model).choice
+    if choice.cv_losses is None:
+        raise ValueError("This model was not cross-validated, so it has no curve.")
+    places: dict[str, Any] = {"n_components": choice.counts}
+    if choice.lams is not None:
+        lams = to_numpy(choice.lams)
+        places = {"lam": lams, "n_components": _component_counts(model, lams)}
+    losses = to_numpy(choice.cv_losses)
+    error = choice.folds.error(losses, getattr(model, "se", "mean"))
+    return pd.DataFrame(
+        keys | places | {"mean_loss": choice.folds.mean(losses), "standard_error": error}
+    )
 
 
 @documented
@@ -52,15 +56,12 @@ def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     >>> ax.get_xlabel(), len(ax.lines[0].get_xdata())
     ('lam', 100)
     """
-    if not hasattr(model, "cv_losses_"):
-        raise ValueError("This model was not cross-validated, so it has no curve.")
-    ax = axes_or_new(ax)
-    mean, error = loss_curve(model)
-    places = to_numpy(model.lams_ if hasattr(model, "lams_") else model.counts_)
+    table, ax = loss_table(model, {}), axes_or_new(ax)
+    places, mean, error = (table.iloc[:, k].to_numpy() for k in (0, -2, -1))
     ax.fill_between(places, mean - error, mean + error, color=BLUE, alpha=0.18, linewidth=0)
     ax.plot(places, mean, color=BLUE, marker="o" if len(places) < 25 else None, markersize=4)
     ax.set_ylabel("Cross-validated loss")
-    if hasattr(model, "lams_"):
+    if "lam" in table:
         _mark_lams(ax, model, places)
     else:
         ax.axvline(model.n_components_, color=ORANGE, label=f"chosen: {model.n_components_}")
@@ -89,12 +90,12 @@ def _mark_lams(ax: Axes, model: Any, lams: np.ndarray) -> None:
         else lams[:0]
     )
     top = ax.secondary_xaxis("top")
-    top.set_xticks(shown, [str(count) for count in component_counts(model, shown)])
+    top.set_xticks(shown, [str(count) for count in _component_counts(model, shown)])
     top.minorticks_off()
     top.set_xlabel("Components")
 
 
-def component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
+def _component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
     """How many of the model's known singular values each lam keeps."""
     sigma = to_numpy(model.singular_values_)[: model.max_components]
     return np.asarray(np.sum(sigma > lams[:, None], axis=1))
@@ -240,10 +241,12 @@ def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     >>> ax.get_legend().get_texts()[0].get_text() == f"chosen: {model.ridge_:.3g}"
     True
     """
-    ax, squares = axes_or_new(ax), to_numpy(model.ridge_losses_) ** 2
+    if (choice := Part.of(model).choice).ridge_losses is None:
+        raise ValueError("Only the compact model and the classifier have a curve of ridges.")
+    ax, squares = axes_or_new(ax), to_numpy(choice.ridge_losses) ** 2
     losses = np.sqrt(squares if model.ridge_per_outcome else squares.mean(axis=1))
-    ax.plot(to_numpy(model.ridges_), losses, color=BLUE, marker=".")
-    chosen = np.unique(to_numpy(model.ridge_))
+    ax.plot(to_numpy(choice.ridges), losses, color=BLUE, marker=".")
+    chosen = np.unique(to_numpy(choice.ridge))
     for k, ridge in enumerate(chosen):
         label = f"chosen: {ridge:.3g}" if len(chosen) == 1 else "chosen, each outcome"
         ax.axvline(ridge, color=ORANGE, linestyle="--", linewidth=1.2, label=None if k else label)

@@ -25,6 +25,10 @@ class Confounds:
     in_x: bool = True  # whether they are removed from X
     in_y: bool = True
 
+    @property
+    def side(self) -> str:
+        return "both" if self.in_x and self.in_y else "x" if self.in_x else "y"
+
     def take(self, rows: np.ndarray) -> "Confounds":
         return replace(self, values=self.values[rows])
 

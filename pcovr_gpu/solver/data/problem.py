@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,6 @@ class Problem:
     x_variance: Array
     n_varying: int
     y_rounding: float
-    y_mean: np.ndarray
-    y_deviation: np.ndarray  # of what the confounds leave
     removal: Removal | None
 
     @property
@@ -56,6 +55,10 @@ class Problem:
     @property
     def whole(self) -> Fold:
         return Fold(np.arange(len(self.Y)), np.arange(0))
+
+    @cached_property
+    def y_deviation(self) -> np.ndarray:
+        return self.outcome_moments(self.Y)[1]
 
     @property
     def free_rows(self) -> float:
@@ -70,6 +73,10 @@ class Problem:
         return Standardised(
             matrix, scaling.mean, scaling.multiplier, self.rule.impute, basis, scaling.effects
         )
+
+    def outcome_moments(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and SDs (..., Q) of what the confounds leave of `Y` (..., N, Q)."""
+        return outcome_moments(without_confounds(Y, self.removal), self.weights, self.y_rounding)
 
     def removal_on(self, train: np.ndarray) -> Removal | None:
         return self.removal and self.removal.confounds.removal(train, self.weights)
@@ -133,10 +140,7 @@ def make_problem(
         raise ValueError("X has no variance beyond what the confounds explain. Use fewer of them.")
     if n_varying == 0:
         raise ValueError("X has no variance: every column is constant. Check how it was read.")
-    y_moments = outcome_moments(without_confounds(Y, removal), weights, y_rounding)
-    return Problem(
-        X, Y, weights, rule, scaling, variance, n_varying, y_rounding, *y_moments, removal
-    )
+    return Problem(X, Y, weights, rule, scaling, variance, n_varying, y_rounding, removal)
 
 
 def scale_whole(problem: Problem) -> ScaledFold:

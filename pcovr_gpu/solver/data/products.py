@@ -66,6 +66,14 @@ class Standardised:
             product[columns, :] += self.standardise(block, columns, rows).mT @ factor[rows, :]
         return product
 
+    def times_transpose(self, other: "Standardised") -> Array:
+        """This matrix times the transpose of `other`, which holds other rows of its columns."""
+        product = self.matrix.backend.zeros((self.matrix.shape[0], other.matrix.shape[0]))
+        for columns, block in other.matrix.column_blocks():
+            own = self.standardise(self.matrix.read(_ALL, columns), columns)
+            product += own @ other.standardise(block, columns).mT
+        return product
+
     def dense(self) -> Array:
         values = self.matrix.backend.zeros(self.matrix.shape)
         for rows, columns, block in self.matrix.blocks():

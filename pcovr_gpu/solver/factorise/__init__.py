@@ -9,13 +9,14 @@ from pcovr_gpu.solver.factorise.interface import (
     projection_of,
     ridge_strength,
 )
+from pcovr_gpu.solver.factorise.kept import KeptFactoriser
 from pcovr_gpu.solver.factorise.memory import (
     Job,
     MemoryPlan,
     block_size,
-    memory_budget,
     plan_memory,
     retry_when_out_of_memory,
+    usable_memory,
 )
 from pcovr_gpu.solver.factorise.routes import Factoriser, Intent
 from pcovr_gpu.solver.factorise.span import Span

@@ -53,10 +53,11 @@ class Basis:
         xp = namespace(self.s)
         metric, h = self._ridge_factors(setting)
         C = self._shrunk_outcomes(setting, metric, h)
-        rows = self.held_out * metric[..., None, :]
         if self.route == "svd" or self.truncates or not secular_pays(C):
             spectrum = self._spectrum(setting, wanted, C, h)
-            return Projection(spectrum.sigma, rows @ spectrum.vectors, spectrum.vectors.mT @ C)
+            scores = self.held_out @ (metric[..., None] * spectrum.vectors)
+            return Projection(spectrum.sigma, scores, spectrum.vectors.mT @ C)
+        rows = self.held_out * metric[..., None, :]
         m = rows.shape[-2]
         carried = xp.concat(
             [xp.broadcast_to(rows, (*C.shape[:-2], *rows.shape[-2:])), C.mT], axis=-2

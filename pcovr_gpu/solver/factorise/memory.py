@@ -69,6 +69,11 @@ class Job:
         return self.fixed + self.per_passing_fold + self.per_stacked_fold + block
 
     @property
+    def basis(self) -> int:
+        """One fold's factorisation, kept for other outcomes."""
+        return _WORD * self.short * (self.n_rows + self.short)
+
+    @property
     def svd(self) -> int:
         """The SVD route holds a fold, LAPACK's copy and the vectors, beside the whole sample's."""
         return (7 if self.n_folds else 5) * _WORD * self.n_rows * self.n_columns
@@ -87,6 +92,7 @@ class MemoryPlan:
     folds_per_pass: int  # whose Gram matrices are summed in one pass over X
     folds_per_stack: int  # that are factorised side by side
     n_threads: int  # that each take a stack
+    batch_size: int = 1  # sets of outcomes that are tuned side by side
 
     @property
     def spare(self) -> int:
@@ -112,13 +118,12 @@ class MemoryPlan:
             folds_per_pass=max(1, self.folds_per_pass // 4),
             folds_per_stack=max(1, self.folds_per_stack // 4),
             n_threads=1,
+            batch_size=max(1, self.batch_size // 4),
         )
         return None if leaner == self else leaner
 
 
-def memory_budget(backend: Backend, max_memory: int | None) -> int:
-    if max_memory is not None:
-        return max_memory
+def usable_memory(backend: Backend) -> int:
     return int(_USABLE_SHARE * backend.library.free_memory(backend.device))
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TypeVar
 
+import numpy as np
+
 from pcovr_gpu.backend import Array, map_in_threads, to_numpy
 from pcovr_gpu.exceptions import AccuracyWarning, warn_user
 from pcovr_gpu.solver.data import Fold, Problem, ScaledFold, scale_folds, scale_whole
@@ -33,34 +35,35 @@ class Intent:
 
 
 class Factoriser:
-    """Factorises folds of one problem. With `reusable`, the results accept other outcomes."""
+    """Factorises folds of one problem for its own outcomes, and keeps none of them."""
 
-    def __init__(
-        self, problem: Problem, plan: MemoryPlan, solver: str, *, reusable: bool = False
-    ) -> None:
-        self.problem, self.plan, self.solver, self.reusable = problem, plan, solver, reusable
+    reusable = False  # whether its factorisations must accept other outcomes
+
+    def __init__(self, problem: Problem, plan: MemoryPlan, solver: str) -> None:
+        self.problem, self.plan, self.solver = problem, plan, solver
         self.routes: set[str] = set()
-        self._direct_may_serve, self._is_inaccurate = not reusable, False
+        self._direct_may_serve, self._is_inaccurate = not self.reusable, False
         wide = problem.X.is_wide
-        self._grams = WideGrams(problem) if wide else TallGrams(problem, compress=not reusable)
+        self._grams = WideGrams(problem) if wide else TallGrams(problem, compress=not self.reusable)
         # Rounding in a Gram matrix grows by its condition number: allow 1e-9, or 1e-2 in float32.
         eps = problem.backend.eps
         self._worst_condition = (1e-9 if eps < 1e-10 else 1e-2) / eps
 
+    def with_outcomes(self, Y: np.ndarray) -> "Factoriser":
+        """The same rows of X with the outcomes `Y` (N, Q)."""
+        return Factoriser(replace(self.problem, Y=Y), self.plan, self.solver)
+
     def whole(self, intent: Intent) -> Factorisation:
         """All rows, as a stack of one."""
-        return next(self._batch([scale_whole(self.problem)], intent, _itself))[1]
-
-    def factorise(
-        self, folds: Sequence[Fold], intent: Intent
-    ) -> list[tuple[list[int], Factorisation]]:
-        """Stacks of equally sized folds, each with the positions of its folds in `folds`."""
-        return list(self.apply(_itself, folds, intent))
+        return next(self._batch([scale_whole(self.problem)], intent, lambda stacked: stacked))[1]
 
     def apply(
         self, use: Callable[[Factorisation], T], folds: Sequence[Fold], intent: Intent
     ) -> Iterator[tuple[list[int], T]]:
-        """As `factorise`, but keeps only what `use` makes of each stack, perhaps in a thread."""
+        """What `use` makes of each stack of equally sized folds, with their places in `folds`.
+
+        `use` may run in a thread.
+        """
         order = sorted(range(len(folds)), key=lambda k: _size(folds[k]))
         for part in slices(len(order), self.plan.folds_per_pass):
             numbers = order[part]
@@ -176,10 +179,6 @@ class Factoriser:
             for i, scaled in enumerate(folds)
         ]
         return replace(basis, u=stack(u))
-
-
-def _itself(factorisation: Factorisation) -> Factorisation:
-    return factorisation
 
 
 def _size(fold: Fold) -> tuple[int, int]:

@@ -34,11 +34,11 @@ class Span:
     offset: Array | None = None  # (c, P) what F explains of the source, in a part of the sample
 
     @classmethod
-    def of(cls, problem: Problem, basis: Basis, rows: np.ndarray) -> "Span":
-        """For `basis`, a stack of one that was trained on these `rows` of `problem`."""
-        backend, everyone = problem.backend, np.arange(len(rows))
-        confounds = None if problem.removal is None else problem.removal.confounds.take(rows)
-        weights, rank = problem.weights[rows], int(backend.xp.count_nonzero(basis.s))
+    def of(cls, problem: Problem, basis: Basis) -> "Span":
+        """For the `basis` of all rows of `problem`."""
+        backend, everyone = problem.backend, problem.whole.train
+        confounds = None if problem.removal is None else problem.removal.confounds
+        weights, rank = problem.weights, int(backend.xp.count_nonzero(basis.s))
         fixed = fixed_directions(
             confounds if confounds and confounds.in_x else None, everyone, weights
         )

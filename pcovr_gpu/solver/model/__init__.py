@@ -2,4 +2,4 @@
 
 from pcovr_gpu.solver.model.calibration import calibrate, with_first_class
 from pcovr_gpu.solver.model.rotation import ROTATIONS, nearest_orthogonal
-from pcovr_gpu.solver.model.structure import Solution, Structure, coefficients_only, full_solution
+from pcovr_gpu.solver.model.structure import Structure, coefficients_only, full_solution

@@ -22,7 +22,7 @@ class Structure:
     rotation: Array  # (R, R), which the unrotated scores were multiplied by
     x_explained: Array  # (R,)
     y_explained: Array  # (Q, R)
-    block_shares: Array | None  # (blocks, R)
+    block_shares: Array | None = None  # (blocks, R)
 
 
 @dataclass(frozen=True, eq=False)

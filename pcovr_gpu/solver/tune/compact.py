@@ -1,222 +1,80 @@
-"""The compact model: a ridge chosen on held-out rows, then a few unshrunk components."""
+"""Tune the compact model: a ridge term, and a few unshrunk components."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.solver.data import Fold, invert_deviation, observed_patterns, without_confounds
-from pcovr_gpu.solver.eigen import Wanted
-from pcovr_gpu.solver.factorise import Basis, Setting, Span, ridge_strength
-from pcovr_gpu.solver.tune.paths import CountPath
-from pcovr_gpu.solver.tune.ridge import (
-    RidgeGrid,
-    Standard,
-    as_batches,
-    as_columns,
-    filled,
-    held_out_sets,
+from pcovr_gpu.solver.data import Standardised
+from pcovr_gpu.solver.factorise import Basis, MemoryPlan
+from pcovr_gpu.solver.primitives import slices
+from pcovr_gpu.solver.tune.candidates import Pick
+from pcovr_gpu.solver.tune.compact_choice import (
+    CompactChoice,
+    CompactChooser,
+    CompactSearch,
+    compact_setting,
+    with_norms,
 )
-from pcovr_gpu.solver.tune.rules import FoldWeights, first_minima
+from pcovr_gpu.solver.tune.losses import Candidate
+from pcovr_gpu.solver.tune.paths import CountPath
+from pcovr_gpu.solver.tune.tuned import RidgeScores, Splits, Tuned, Tuner, WholeSample
 
-COMPACT_RIDGES = tuple(np.geomspace(100, 1e-6, 33).tolist())
-EXTRA_COMPONENTS = 4  # beyond one for each outcome
-USUAL_MOST_COMPONENTS = 20
-_ALL = slice(None)
-_NEGLIGIBLE_LOSS = 0.005  # in R²
+_VECTORS_PER_OUTCOME = 100  # of the length of the sample, that are held at once
 
 
-@dataclass(frozen=True, eq=False)
-class CompactSearch:
-    """`counts` ascend. If `is_frugal`, the first wins that is not clearly worse; else the best."""
+class CompactTuner(Tuner[CompactSearch]):
+    """For the compact model, which needs one factorisation and no large one after it."""
 
-    counts: tuple[int, ...]
-    alpha: float
-    ridges: tuple[float, ...]  # descending
-    ridge_per_outcome: bool = False
-    is_frugal: bool = False
-    final_ridges: np.ndarray | None = None  # (1,) or (Q,), in place of a search
-    needs_folds: bool = False  # of their own factorisation
-    path_length: int = 1
+    keeps_factorisation = True
+    _chooser: CompactChooser | None = None
 
-    @property
-    def most_components(self) -> float:
-        return self.counts[-1]
-
-
-@dataclass(frozen=True, eq=False)
-class Splits:
-    """What is held out for the ridge: `folds`, or else `groups`, or else single rows."""
-
-    groups: np.ndarray | None
-    folds: Sequence[Fold]
-    count_folds: Sequence[Fold]
-
-
-@dataclass(frozen=True, eq=False)
-class CompactChoice:
-    """For each of B sets of outcomes."""
-
-    ridges: np.ndarray  # (B, Q)
-    ridge_losses: np.ndarray | None  # (B, G, Q) mean squared errors in standard units
-    residuals: np.ndarray | None  # (B, N, Q) held out, in y's units
-    counts: np.ndarray  # (B,)
-    count_losses: np.ndarray | None  # (B, folds, counts) mean squared errors
-    count_weights: FoldWeights
-    Y: np.ndarray  # (B, N, Q) with any gaps filled
-    deviation: np.ndarray  # (B, Q) of the observed values
-
-    def of_batch(self, b: int) -> "CompactChoice":
-        arrays = {k: v[b : b + 1] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)  # type: ignore[arg-type]
-
-
-class CompactTuner:
-    """Tunes on one factorised sample, for any outcomes that the same rows lack."""
-
-    def __init__(self, span: Span, basis: Basis, splits: Splits, rounding: float) -> None:
-        self.span, self.splits, self.rounding = span, splits, rounding
-        self.basis = replace(basis, truncates=True, iterates=False)
-        self.unit = float(ridge_strength(basis.summary, 1.0)[0])  # γ at a ridge of 1
-        self._parts: dict[bytes, Span] = {}
-
-    def tune(self, Y: np.ndarray, search: CompactSearch, *, keep: bool) -> CompactChoice:
-        """For `Y` (B, N, Q). With `keep`, held-out residuals are kept, and no factorisation."""
-        shape = len(Y), Y.shape[2]
-        standards, deviation = [], np.empty(shape)
-        for columns, known in observed_patterns(Y[0]):
-            rows = np.flatnonzero(known)
-            standard = Standard.of(Y[..., columns], self.span, rows, self.rounding)
-            standards.append((columns, rows, standard))
-            deviation[:, columns] = standard.deviation
-        if search.final_ridges is None:
-            ridges, losses, residuals = self._ridges(standards, search, Y.shape, keep)
-        else:
-            ridges, losses, residuals = np.broadcast_to(search.final_ridges, shape), None, None
-        counts, count_losses, weights = self._counts(Y, search, ridges, deviation, keep)
-        Y = filled(Y, self.span, ridges * self.unit)
-        return CompactChoice(ridges, losses, residuals, counts, count_losses, weights, Y, deviation)
-
-    def with_outcomes(self, span: Span, Y: np.ndarray, deviation: np.ndarray) -> Basis:
-        """A basis with the batch axis B, for `Y` (B, N, Q) without gaps among `span`'s members."""
-        backend, members, xp = span.backend, span.members, span.backend.xp
-        standard = Standard.of(Y, span, members, self.rounding)
-        rescale = standard.deviation * invert_deviation(deviation)
-        C = span.project(backend.asarray(as_columns(standard.values * rescale[:, None])))
-        C = xp.reshape(C[span.fixed.shape[1] :, :], (span.s.shape[0], len(Y), Y.shape[2]))
-        C, basis = xp.permute_dims(C, (1, 0, 2)), self.basis
-        norms = backend.asarray((deviation > 0) * (self.span.weights.sum() - 1))
-        summary = replace(basis.summary, outcomes=replace(basis.summary.outcomes, y_norms=norms))
-        if span is not self.span:
-            return replace(basis, s=span.s[None, :], C=C, summary=summary)
-        padding = backend.zeros((len(Y), basis.s.shape[-1] - span.s.shape[0], Y.shape[2]))
-        return replace(basis, C=xp.concat([C, padding], axis=1), summary=summary)
-
-    def _part(self, members: np.ndarray, keep: bool) -> Span:
-        """A fit needs each part once, whereas permutations return to it."""
-        span = self._parts.get(members.tobytes()) or self.span.restricted(members)
-        if not keep:
-            self._parts[members.tobytes()] = span
-        return span
-
-    def _ridges(
-        self,
-        standards: list[tuple[np.ndarray, np.ndarray, Standard]],
-        search: CompactSearch,
-        shape: tuple[int, ...],
-        keep: bool,
-    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-        """The chosen ridges, all losses, and with `keep` the residuals at the choice."""
-        n_batches, _, n_outcomes = shape
-        gammas = self.span.backend.asarray(np.array(search.ridges) * self.unit)
-        grids, losses = [], np.empty((n_batches, len(search.ridges), n_outcomes))
-        for columns, rows, standard in standards:
-            sets = held_out_sets(rows, self.splits.groups, self.splits.folds)
-            grids.append(
-                RidgeGrid(self._part(rows, keep), sets, as_columns(standard.values), gammas)
-            )
-            losses[..., columns] = as_batches(grids[-1].losses(keep=keep), n_batches)
-        judged = losses if search.ridge_per_outcome else losses.mean(axis=-1, keepdims=True)
-        chosen = np.broadcast_to(first_minima(judged, axis=1), (n_batches, n_outcomes))
-        if not keep:
-            return np.array(search.ridges)[chosen], losses, None
-        residuals, roots = np.empty(shape), np.sqrt(self.span.weights)[:, None]
-        for grid, (columns, _, standard) in zip(grids, standards, strict=True):
-            found = as_batches(grid.residuals(chosen[:, columns].ravel()) / roots, n_batches)
-            residuals[..., columns] = found * standard.deviation[:, None]
-        return np.array(search.ridges)[chosen], losses, residuals
-
-    def _counts(
+    def tune(
         self,
         Y: np.ndarray,
-        search: CompactSearch,
-        ridges: np.ndarray,
-        deviation: np.ndarray,
-        keep: bool,
-    ) -> tuple[np.ndarray, np.ndarray | None, FoldWeights]:
-        """Components depend on y, so their number needs folds. These stay in U's coordinates."""
-        folds = self.splits.count_folds if len(search.counts) > 1 else ()
-        weights = FoldWeights.of(folds, self.span.weights)
-        if not folds:
-            return np.full(len(Y), search.counts[0]), None, weights
-        losses = np.stack(
-            [self._count_losses(Y, search, ridges, deviation, fold, keep) for fold in folds]
-        )
-        means = weights.mean(losses)
-        best = first_minima(means, axis=1)
-        if search.is_frugal:
-            excess = losses - np.take_along_axis(losses, best[None, :, None], axis=2)
-            best = np.argmax(
-                weights.mean(excess) <= _NEGLIGIBLE_LOSS + weights.error(excess), axis=1
-            )
-        return np.array(search.counts)[best], np.moveaxis(losses, 0, 1), weights
+        searches: Sequence[tuple[slice, CompactSearch]],
+        splits: Splits,
+        new: Standardised | None,
+        advance: Callable[[int], None],
+    ) -> list[Tuned]:
+        """All `searches` are alike, so their outcomes are tuned as one batch. `Y` may have gaps."""
+        search, sets = searches[0][1], np.stack([Y[..., columns] for columns, _ in searches])
+        if self._chooser is None:
+            self._chooser = CompactChooser(self.factoriser, search.ridges[-1])
+        chooser, batch = self._chooser, sets.reshape(-1, *sets.shape[-2:])
+        choice = chooser.choose(batch, search, splits, is_final=new is None)
+        basis = chooser.with_outcomes(chooser.span, choice.Y, choice.deviation)
+        advance(1 + len(splits.folds))
+        parts = slices(len(batch), len(batch) // len(searches))
+        return [self._tuned(choice, basis, part, search, new) for part in parts]
 
-    def _count_losses(
+    def _tuned(
         self,
-        Y: np.ndarray,
+        choice: CompactChoice,
+        basis: Basis,
+        part: slice,
         search: CompactSearch,
-        ridges: np.ndarray,
-        deviation: np.ndarray,
-        fold: Fold,
-        keep: bool,
-    ) -> np.ndarray:
-        """(B, counts): mean squared errors in the held-out rows of `fold`."""
-        span, backend = self._part(fold.train, keep), self.span.backend
-        Y = filled(Y, span, ridges * self.unit)
-        basis = self.with_outcomes(span, Y, deviation)
-        model = basis.components(compact_setting(search, ridges), Wanted(count=search.counts[-1]))
-        factors = CountPath(np.array(search.counts)).factors(model.sigma)
-        targets, sums = (
-            self._targets(Y, span, deviation),
-            backend.zeros((len(Y), len(search.counts))),
+        new: Standardised | None,
+    ) -> Tuned:
+        """The `part` of the batch that belongs to one search, as a stack of one fold."""
+        own, xp = part.start if new is None else part, self.problem.backend.xp
+        Y, losses = choice.Y[own], choice.count_losses
+        C, norms = (
+            xp.expand_dims(values[own, ...], axis=Y.ndim - 2)
+            for values in (basis.C, basis.summary.outcomes.y_norms)
         )
-        known = ~np.isnan(targets[0])
-        for rows in span.in_blocks(fold.test):
-            scores = (span.rows(rows)[:, span.fixed.shape[1] :] * span.s) @ model.weights
-            for q in range(Y.shape[2]):
-                errors = scores @ (factors * model.y_loadings[..., q : q + 1])
-                errors -= backend.asarray(np.nan_to_num(targets[:, rows, q : q + 1]))
-                sums += backend.asarray(known[rows, q]) @ (errors * errors)
-        weight = span.weights[fold.test] @ known[fold.test].sum(axis=1)
-        return to_numpy(sums).astype(np.float64) / weight
+        whole = self._holding_out(with_norms(replace(basis, C=C), norms), new)
+        setting = compact_setting(search, choice.ridges[own, None])
+        candidate = Candidate(setting, (CountPath(choice.counts[own, None, None]),))
+        first, scores = np.array([0]), choice.ridge_scores
+        return Tuned(
+            WholeSample(whole), self.factoriser.routes,
+            Y, self.problem.outcome_moments(Y)[0], choice.deviation[own],
+            [candidate], [Pick(0, 0, first, first, first)] * (part.stop - part.start),
+            choice.count_weights, None if losses is None else losses[own, :, None, None, :, None],
+            scores and RidgeScores(scores.losses[own], scores.residuals[own]),
+        )  # fmt: skip
 
-    def _targets(self, Y: np.ndarray, span: Span, deviation: np.ndarray) -> np.ndarray:
-        """What a fit on `span` is to predict in every row, in weighted standard units."""
-        members, weights, confounds = span.members, span.weights, span.confounds
-        if confounds is not None and confounds.in_y:
-            # X has lost the whole sample's effects, which matters for a level that the fold lacks.
-            Y = Y.copy()
-            for columns, known in observed_patterns(Y[0]):
-                removal = confounds.removal(np.flatnonzero(known), weights)
-                Y[..., columns] = without_confounds(Y[..., columns], removal)
-            Y = without_confounds(Y, confounds.removal(members, weights))
-        mean = weights[members] @ Y[:, members] / weights[members].sum()
-        scale = invert_deviation(deviation)[:, None] * np.sqrt(weights)[:, None]
-        return np.asarray((Y - mean[:, None]) * scale)
-
-
-def compact_setting(search: CompactSearch, ridges: np.ndarray, outcomes: slice = _ALL) -> Setting:
-    """For the `ridges` (..., Q) that were chosen."""
-    own = ridges if search.ridge_per_outcome else None
-    return Setting(np.asarray(search.alpha), np.asarray(ridges.min(axis=-1)), outcomes, own)
+    @staticmethod
+    def bytes_per_set(plan: MemoryPlan) -> int:
+        return 8 * _VECTORS_PER_OUTCOME * plan.job.n_rows * plan.job.n_outcomes

@@ -88,7 +88,7 @@ class HeldOut:
         if confounds is not None and not (confounds.in_x and confounds.in_y):
             self.of_confounds = Hat(span.without_x(confounds), backend.asarray(W))
             self.of_mean = Hat(span.without_x(None), self.of_confounds.W)
-            if not confounds.in_x:  # each fit regresses y on them anew, so they ride along
+            if not confounds.in_x:  # y's residuals need those of the confounds on X as well
                 is_member = np.isin(np.arange(len(W)), span.members)[:, None]
                 W = np.hstack([W, self.of_confounds.span.fixed * is_member])
         self.hat = Hat(span, backend.asarray(W))

@@ -1,0 +1,71 @@
+"""What `fit`, `evaluate` and `demo` share: one study, and the analyses that are wanted of it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from pcovr_gpu.cli.commands.results import (
+    keeping_finished,
+    output_folder,
+    print_gist,
+    write_results,
+)
+from pcovr_gpu.cli.options import ModelOptions, OutputOptions, StudyOptions
+from pcovr_gpu.cli.terminal import collected_warnings
+from pcovr_gpu.cli.translate import (
+    Design,
+    check_device,
+    check_options,
+    embed_study,
+    load_study,
+    make_estimator,
+    reading_options,
+)
+from pcovr_gpu.inference.design import Study
+from pcovr_gpu.io import Dataset
+from pcovr_gpu.report import Analysis
+
+
+@contextmanager
+def loaded(
+    files: StudyOptions,
+    options: ModelOptions,
+    output: OutputOptions,
+    *,
+    is_local: bool,
+    **roles: Any,
+) -> Iterator[tuple[Dataset, Any, Callable[[Analysis], None]]]:
+    """Give the data, the estimator, and a function to call with the analysis after each step.
+
+    The last analysis is written and summed up. If a step fails, those before it are kept.
+    """
+    check_options(options)
+    if is_local:
+        check_device(options)
+    with output_folder(output) as folder, collected_warnings() as warned:
+        data = warned.data = load_study(files, options, **roles)
+        data, embedding = embed_study(data, files, options, is_local=is_local)
+        model = make_estimator(options, data, impute=files.missing_predictors == "impute")
+        reading = reading_options(files)
+        done: list[Analysis] = []
+
+        def finish(analysis: Analysis) -> None:
+            done[:] = [replace(analysis, warnings=warned.messages, embedding=embedding)]
+
+        with keeping_finished(done, output.out, reading):
+            yield data, model, finish
+            write_results(done[0], folder, reading)
+    print_gist(done[0], output.out)
+
+
+def fitted(study: Study, data: Dataset, design: Design) -> Analysis:
+    """The model of all subjects, with the curves that the report draws of it."""
+    curves = study.fit_with_curves()[1]
+    return Analysis(
+        data,
+        study.fitted_model(),
+        groups=study.data.groups,
+        curves=curves,
+        labels=design.labels(data),
+    )

@@ -1,0 +1,298 @@
+"""The one way of X through a component model: for a fit, an outer fold, or many permutations."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+
+from pcovr_gpu.backend import Backend, to_numpy
+from pcovr_gpu.estimators.checks import Blocks, TrainingData, check_blocks, rounding_of, screen
+from pcovr_gpu.estimators.engine.applying import NewRows, predict_parts
+from pcovr_gpu.estimators.engine.assembly import Assembly
+from pcovr_gpu.estimators.engine.contract import Bound, Method, Traits
+from pcovr_gpu.estimators.engine.options import Options
+from pcovr_gpu.estimators.engine.placement import (
+    Workspace,
+    budget_of,
+    bytes_of,
+    problem_of,
+    standardised_rows,
+)
+from pcovr_gpu.estimators.engine.results import Choice, Fit, Part, Predicted
+from pcovr_gpu.exceptions import UnstableFitWarning, warn_user
+from pcovr_gpu.progress import progress_bar
+from pcovr_gpu.solver import slices
+from pcovr_gpu.solver.data import Fold, Matrix, Problem, ScalingRule, removed_rank, storage_bytes
+from pcovr_gpu.solver.factorise import (
+    Factoriser,
+    Job,
+    KeptFactoriser,
+    MemoryPlan,
+    plan_memory,
+    retry_when_out_of_memory,
+)
+from pcovr_gpu.solver.tune import (
+    CompactSearch,
+    CountSearch,
+    PathTuner,
+    PenaltySearch,
+    Splits,
+    Tuned,
+    Tuner,
+)
+
+S = TypeVar("S", PenaltySearch, CountSearch, CompactSearch)
+T = TypeVar("T")
+
+# Between these ratios of predictors to rows, least squares has more error from its weakest
+# directions than from the noise itself.
+_UNSTABLE_RATIOS = (0.5, 2.0)
+_HOST_BATCH_BYTES = 400_000_000  # larger batches only miss a CPU's cache
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentMethod(Method, Generic[S]):
+    """A kind of model says what to search, how to record the choice, and how to describe it."""
+
+    options: Options
+    search: S
+    takes_gaps: bool = False
+
+    tuner: ClassVar[type[Tuner[Any]]] = PathTuner
+    title: ClassVar[str] = "Principal Covariate Regression"
+    citation: ClassVar[str] = title  # how a methods paragraph names it
+
+    @abstractmethod
+    def record(self, tuned: Tuned, search: S) -> Choice:
+        """What was tried and chosen."""
+
+    @abstractmethod
+    def search_at(self, part: Part) -> S:
+        """The search that has the settings of `part` as its only candidate."""
+
+    def search_for(self, n_outcomes: int) -> S:
+        return self.search
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether it tunes on held-out rows, so that `cv` and `groups` matter."""
+        return self.search.needs_folds
+
+    def splits(self, data: TrainingData, search: S) -> Splits:
+        return Splits(self.options.folds(data) if self.holds_out else ())
+
+    @property
+    def core(self) -> Self:
+        return self
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.takes_gaps)
+
+    def bind(self, data: TrainingData, work: Workspace) -> "ComponentBound":
+        search = self.search_for(data.y.values.shape[1])
+        return ComponentBound(self, data, work, [(slice(None), search)])
+
+    def bind_each(self, data: TrainingData, work: Workspace) -> list[tuple[np.ndarray, Bound]]:
+        """Outcomes that the same rows have share one bound method, and so every factorisation."""
+        found: list[tuple[np.ndarray, Bound]] = []
+        for columns, part in data.complete_parts():
+            searches = [self.for_outcome(q).search_for(1) for q in part.y.numbers]
+            each = [(slice(k, k + 1), search) for k, search in enumerate(searches)]
+            found.append((columns, ComponentBound(self, part, work, each)))
+        return found
+
+    def for_outcome(self, q: int) -> "ComponentMethod[S]":
+        return self
+
+    def inner_folds(self, data: TrainingData) -> list[Sequence[Fold]]:
+        folds = self.splits(data, self.search_for(data.y.values.shape[1])).folds
+        return [[Fold(data.rows[f.train], data.rows[f.test]) for f in folds]] if folds else []
+
+    def fixed_at(self, part: Part, *, rotates: bool = False) -> Self:
+        keep = "coefficients" if part.structure is None else "components"
+        rotation = self.options.rotation if rotates else None
+        options = replace(self.options, keep=keep, rotation=rotation, progress=False)
+        return replace(self, options=options, search=self.search_at(part))
+
+
+@dataclass(eq=False)
+class ComponentBound(Bound):
+    """It reads the rows of X where they are, and factorises them once if memory allows."""
+
+    method: ComponentMethod[Any]
+    searches: list[tuple[slice, Any]]  # columns of Y that get a model of their own
+
+    def fit(self, Y: np.ndarray) -> Fit:
+        show, steps = self.options.progress or self.work.progress, len(self.splits.folds) + 1
+
+        def parts(tuner: Tuner[Any], plan: MemoryPlan) -> Fit:
+            with progress_bar("Fitting", steps, show=bool(show)) as advance:
+                found = tuner.tune(Y[self.data.rows], self.searches, self.splits, None, advance)
+            assembly = Assembly(self.options, self.data, self.blocks, tuner.problem, plan.job)
+            spare = (plan.spare - self.work.held) // len(found)
+            return Fit(
+                tuple(
+                    assembly.part(tuned, columns, self.method.record(tuned, search), spare)
+                    for tuned, (columns, search) in zip(found, self.searches, strict=True)
+                )
+            )
+
+        return self._solve(parts)
+
+    def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
+        fit, data = self.fit(Y), self.data
+        new = NewRows(data.X, data.confounds, rows)
+        # The confounds' effect on a filled outcome is not the one on its observed values.
+        values = to_numpy(predict_parts(fit.parts, new, with_confounds=self._fills_adjusted))
+        return Predicted(
+            fit, values - (data.effect(Y)[rows] if self._fills_adjusted else np.zeros(1))
+        )
+
+    def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if not (self.work.use == "many" and self._is_kept()):
+            return super().predict(Y, rows)
+
+        def batches(tuner: Tuner[Any], plan: MemoryPlan) -> np.ndarray:
+            runs = slices(len(Y), plan.batch_size)
+            return np.concatenate([self._predict_batch(tuner, Y[run], rows) for run in runs])
+
+        return self._solve(batches, len(Y))
+
+    def _predict_batch(self, tuner: Tuner[Any], Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        data, new = self.data, standardised_rows(self.data, tuner.problem, rows)
+        found = tuner.tune(Y[:, data.rows], self.searches, self.splits, new, lambda steps: None)
+        values = np.concatenate([tuned.predictions() for tuned in found], axis=-1)
+        if self._fills_adjusted:
+            filled = Y.copy()
+            filled[:, data.rows] = found[0].Y
+            values += (data.effect(filled) - data.effect(Y))[:, rows]
+        return values
+
+    @cached_property
+    def _fills_adjusted(self) -> bool:
+        """Whether the model fills gaps in outcomes from which confounds are removed."""
+        confounds, Y = self.data.confounds, self.data.y.values[self.data.rows]
+        return bool(confounds and confounds.in_y and np.isnan(Y).any())
+
+    @cached_property
+    def options(self) -> Options:
+        if self.work.only_predicts:
+            return replace(self.method.options, keep="coefficients", rotation=None)
+        return self.method.options
+
+    @cached_property
+    def splits(self) -> Splits:
+        return self.method.splits(self.data, self.searches[0][1])
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        options, data = self.options, self.data
+        return check_blocks(
+            options.blocks, options.block_weights, data.X.shape[1], data.feature_names
+        )
+
+    @cached_property
+    def backend(self) -> Backend:
+        return self.options.backend_for(self.data.X)
+
+    @cached_property
+    def plan(self) -> MemoryPlan:
+        """It refuses a job that the budget cannot hold, before any work."""
+        data, options, search = self.data, self.options, self.searches[0][1]
+        folds = () if self.method.tuner.keeps_factorisation else self.splits.folds
+        (n_rows, n_columns), is_there = (
+            (len(data.rows), data.X.shape[1]),
+            self.backend.holds(data.source),
+        )
+        job = Job(
+            n_rows, n_columns, data.y.values.shape[1], len(folds),
+            n_held_out=max((len(fold.test) for fold in folds), default=0),
+            n_lams=search.path_length,
+            upload_bytes=0 if is_there else n_rows * n_columns * storage_bytes(data.X),
+            n_confounds=0 if data.confounds is None else data.confounds.values.shape[1],
+        )  # fmt: skip
+        most = int(min(job.short, search.most_components))
+        if options.keep == "path" and not self.method.tuner.keeps_factorisation:
+            most = job.short
+        results = job.components(most, rotated=options.rotation is not None)
+        taken = bytes_of(data.uploaded) + self.work.elsewhere
+        budget = budget_of(options.max_memory, self.backend, taken)
+        plan = plan_memory(
+            job, self.backend, budget, results if options.keep in ("path", "components") else 0
+        )
+        if options.solver == "svd":
+            plan.require_room_for_svd()
+        return plan
+
+    def _solve(self, use: Callable[[Tuner[Any], MemoryPlan], T], n_sets: int = 1) -> T:
+        """`use` the tuner of these rows, with leaner plans for as long as memory runs out."""
+        work, is_kept = self.work, self._is_kept()
+        n_bytes = self._bytes_to_keep if is_kept and self._key not in work.tuners else 0
+        room = self.plan.spare - work.held - n_bytes
+        room = min(room, _HOST_BATCH_BYTES) if self.backend.is_host else room
+        batch_size = max(1, min(n_sets, room // self.method.tuner.bytes_per_set(self.plan)))
+
+        def attempt(plan: MemoryPlan) -> T:
+            with self.backend.scope():
+                tuner = work.tuners.get(self._key) or self._tuner(
+                    plan, is_kept and work.use == "many"
+                )
+                found = use(tuner, plan)
+            if n_bytes:  # only now, since a tuner that ran out of memory needs a leaner plan
+                work.tuners[self._key], work.held, work.spare = (
+                    tuner,
+                    work.held + n_bytes,
+                    plan.spare,
+                )
+            return found
+
+        plan = replace(self.plan, batch_size=batch_size)
+        return retry_when_out_of_memory(attempt, plan, self.backend)
+
+    def _tuner(self, plan: MemoryPlan, for_many: bool) -> Tuner[Any]:
+        """Bring X within reach of the device as `plan` says, and take the first pass over it."""
+        data, options, blocks = self.data, self.options, self.blocks
+        X = Matrix(data.source, self.backend, plan.block_size).take(data.rows)
+        rule = ScalingRule(
+            options.scale, options.impute, rounding_of(data.X), blocks.of_column, blocks.weights
+        )
+        problem = problem_of(data, X.uploaded() if plan.upload else X, rule)
+        screen(data, problem, self.splits.folds or self.splits.count_folds)
+        if min(self.searches[0][1].ridges) == 0:
+            _warn_if_unstable(problem)
+        factoriser = KeptFactoriser if for_many else Factoriser
+        return self.method.tuner(factoriser(problem, plan, options.solver))
+
+    def _is_kept(self) -> bool:
+        """Whether the factorisations of these rows are in the workspace, or are to stay there."""
+        work = self.work
+        pays = work.use == "many" or (work.use == "again" and self.method.tuner.keeps_factorisation)
+        return self._key in work.tuners or (
+            pays and work.held + self._bytes_to_keep <= self.plan.spare
+        )
+
+    @property
+    def _bytes_to_keep(self) -> int:
+        job = self.plan.job
+        n_bases = 2 + (job.n_folds or len(self.splits.count_folds))
+        return n_bases * job.basis + job.per_stacked_fold + self.plan.upload * job.upload_bytes
+
+    @cached_property
+    def _key(self) -> bytes:
+        return self.data.row_weights.tobytes()
+
+
+def _warn_if_unstable(problem: Problem) -> None:
+    n_rows, n_columns = len(problem.Y), problem.n_varying
+    low, high = _UNSTABLE_RATIOS
+    if low < n_columns / max(1, n_rows - 1 - removed_rank(problem.removal)) < high:
+        warn_user(
+            f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge term can "
+            "predict new data far worse than its cross-validation suggests. Use "
+            'PcovRnnpCV(ridge="cv").',
+            UnstableFitWarning,
+        )

@@ -1,0 +1,68 @@
+"""The parameters that all component models share, once checked."""
+
+import copy
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend import Array, Backend, resolve_backend
+from pcovr_gpu.estimators.checks import TrainingData, make_folds, parameters
+from pcovr_gpu.solver.data import Fold
+
+SOLVERS = ("auto", "gram", "svd", "truncated")
+KEEPS = ("auto", "path", "components", "coefficients")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """Those that only the data or the machine can check stay as they were given."""
+
+    scale: bool
+    impute: bool
+    rotation: str | np.ndarray | None
+    keep: str
+    solver: str
+    blocks: Any
+    block_weights: Any
+    backend: str | None
+    device: Any
+    dtype: Any
+    max_memory: int | str | None
+    cv: Any = None
+    random_state: Any = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            scale=parameters.flag("scale", self.scale),
+            impute=parameters.flag("impute", self.impute),
+            rotation=parameters.rotation(self.rotation),
+        )
+        parameters.one_of("keep", self.keep, KEEPS)
+        parameters.one_of("solver", self.solver, SOLVERS)
+
+    @classmethod
+    def of(cls, model: Any) -> "Options":
+        return cls(
+            **{f.name: getattr(model, f.name) for f in fields(cls) if hasattr(model, f.name)}
+        )
+
+    def backend_for(self, X: Array) -> Backend:
+        return resolve_backend(X, self.backend, self.device, self.dtype)
+
+    def folds(self, data: TrainingData, cv: Any = None) -> list[Fold]:
+        """The folds of `cv`, by default the model's own, as positions in ``data.rows``."""
+        cv, seed = self.cv if cv is None else cv, self.random_state
+        if data.train is not None:  # every outer fold starts from the same state of a generator
+            cv, seed = copy.deepcopy((cv, data.seed if seed is None else seed))
+            if hasattr(cv, "split"):
+                folds = folds_within(cv, data, data.train, seed)
+                cv = [(data.train[fold.train], data.train[fold.test]) for fold in folds]
+        return make_folds(cv, data.y.values, data.groups, data.rows, seed, data.y.row_classes)
+
+
+def folds_within(cv: Any, data: TrainingData, rows: np.ndarray, seed: Any) -> list[Fold]:
+    """The folds that `cv` makes when it sees only these `rows`, as positions in them."""
+    groups, classes = (None if a is None else a[rows] for a in (data.groups, data.y.row_classes))
+    return make_folds(cv, data.y.values[rows], groups, np.arange(len(rows)), seed, classes)

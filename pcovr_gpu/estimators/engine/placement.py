@@ -1,0 +1,115 @@
+"""Where X is read, in what blocks, and what may stay in memory between fits."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from pcovr_gpu.backend import Array, Backend, parse_bytes, resolve_backend
+from pcovr_gpu.estimators.checks import TrainingData, is_screened, rounding_of, screen
+from pcovr_gpu.solver.data import (
+    Matrix,
+    Problem,
+    ScalingRule,
+    Standardised,
+    make_problem,
+    storage_bytes,
+)
+from pcovr_gpu.solver.factorise import Job, block_size, usable_memory
+from pcovr_gpu.solver.tune import Tuner
+
+_SHARE_FOR_LATER = 1 / 3  # of the spare memory, for factorisations that wait for a later step
+
+
+@dataclass(eq=False)
+class Workspace:
+    """What the bound methods of one outer fold, or of all rows, share.
+
+    `use` says how often the same rows are solved: "once", "again" or for "many" outcomes.
+    """
+
+    use: Literal["once", "again", "many"] = "once"
+    only_predicts: bool = False  # so that no weights or loadings need be formed
+    progress: bool = False
+    elsewhere: int = 0  # bytes of the budget that other workspaces hold
+    held: int = 0  # bytes of `tuners`
+    spare: int = 0  # bytes that the last plan left
+    tuners: dict[bytes, Tuner[Any]] = field(default_factory=dict)  # by rows and weights
+    residuals: dict[bytes, Any] = field(default_factory=dict)  # of X, for code that is not ours
+
+    def for_one_fit(self) -> "Workspace":
+        """For rows or weights that will not return."""
+        return Workspace(only_predicts=self.only_predicts, elsewhere=self.elsewhere + self.held)
+
+    @property
+    def may_wait(self) -> bool:
+        """Whether other folds can be fitted while this stays in memory."""
+        return 0 < self.held <= _SHARE_FOR_LATER * (self.spare + self.elsewhere) - self.elsewhere
+
+
+def budget_of(max_memory: int | str | None, backend: Backend, taken: int = 0) -> int:
+    """The bytes that may be used. Those `taken` count here only where free memory does not."""
+    if max_memory is None:
+        return usable_memory(backend)
+    return parse_bytes(max_memory) - taken
+
+
+def bytes_of(X: Array | None) -> int:
+    return 0 if X is None else int(X.shape[0] * X.shape[1] * storage_bytes(X))
+
+
+def uploaded_once(data: TrainingData, backend: Backend, max_memory: Any) -> TrainingData:
+    """`data` with a copy of X on the device, if that leaves ample room for its fits."""
+    if backend.is_host or backend.holds(data.X):
+        return data
+    job = Job(data.X.shape[0], data.X.shape[1], n_outcomes=data.y.values.shape[1], n_folds=1)
+    spare = budget_of(max_memory, backend) - job.least - 2 * bytes_of(data.X)
+    if spare < 0:
+        return data
+    try:
+        with backend.scope():
+            X = Matrix(data.X, backend, block_size(backend, job.short, spare)).uploaded()
+    except Exception as error:
+        if not backend.library.is_out_of_memory(error):
+            raise
+        return data
+    return replace(data, uploaded=X.data)
+
+
+def problem_of(data: TrainingData, X: Matrix, rule: ScalingRule) -> Problem:
+    """The solver's view of `data`, whose rows `X` serves."""
+    Y, confounds = data.y.values[data.rows], data.confounds and data.confounds.take(data.rows)
+    if np.isnan(Y).any():  # stand-ins, until the compact model has filled the gaps
+        Y = np.where(np.isnan(Y), np.nanmean(Y, axis=0), Y)
+    return make_problem(X, Y, data.weights, rule, data.y.rounding, confounds)
+
+
+def one_pass_problem(
+    data: TrainingData,
+    backend: Backend,
+    *,
+    impute: bool,
+    scale: bool = True,
+    max_memory: Any = None,
+) -> Problem:
+    """For work that reads X in blocks and factorises nothing. Call it in the backend's scope."""
+    size = block_size(backend, min(data.X.shape), budget_of(max_memory, backend) / 2)
+    X = Matrix(data.source, backend, size).take(data.rows)
+    return problem_of(data, X, ScalingRule(scale, impute, rounding_of(data.X)))
+
+
+def standardised_rows(data: TrainingData, problem: Problem, rows: np.ndarray) -> Standardised:
+    """Any `rows` of `data`, standardised as the training rows of `problem` are."""
+    scaling, removal, confounds = problem.scaling, problem.removal, data.confounds
+    if removal is not None and confounds is not None and confounds.in_x:
+        scaling = replace(scaling, basis=confounds.centred(removal.mean) @ removal.mixing)
+    everyone = replace(problem, X=replace(problem.X, data=data.source, rows=None))
+    return everyone.standardised(scaling, rows)
+
+
+def screen_in_place(data: TrainingData, *, impute: bool, max_memory: Any = None) -> None:
+    """Screen all of `data` where X lives, ahead of several fits to parts of it."""
+    if not is_screened():
+        backend = resolve_backend(data.X)
+        with backend.scope():
+            screen(data, one_pass_problem(data, backend, impute=impute, max_memory=max_memory))

@@ -1,0 +1,179 @@
+"""The typed result of a fit. An estimator's attributes are its fields, with an underscore."""
+
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.estimators.checks import Coding, confounds_of_new_rows
+from pcovr_gpu.solver.data import Confounds
+from pcovr_gpu.solver.model import Structure
+from pcovr_gpu.solver.tune import FoldWeights
+
+T = TypeVar("T")
+
+_PARAMETERS = ("impute", "max_memory")  # fields that an estimator has as parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """What a search tried and chose. Each kind of model fills in those that it has."""
+
+    lam: Array = None
+    lam_min: Array = None
+    lam_1se: Array = None
+    ridge: Array = None
+    adaptive: float | None = None
+    lams: Array = None
+    lam_grids: Array = None
+    alphas: Array = None
+    ridges: Array = None
+    adaptives: Array = None
+    counts: list[int] | None = None
+    cv_losses: Array = None
+    cv_outcome_losses: Array = None
+    cv_surface: Array = None
+    cv_fold_weights: Array = None
+    cv_repeats: float | None = None
+    ridge_losses: Array = None
+    cv_residuals: Array = None
+
+    @property
+    def is_searched(self) -> bool:
+        return self.cv_losses is not None or (self.ridges is not None and self.ridges.shape[0] > 1)
+
+    @property
+    def folds(self) -> FoldWeights:
+        if self.cv_repeats is None:  # a model of format 1
+            return FoldWeights.equal(self.cv_losses.shape[0])
+        return FoldWeights(to_numpy(self.cv_fold_weights), self.cv_repeats)
+
+
+@dataclass(frozen=True, eq=False)
+class RemovedConfounds:
+    confound_names: list[str]
+    confound_levels: list[list[str] | None]
+    confound_mean: Array  # (C,) of the coded columns
+    deconfound: str
+    x_confound_coef: Array = None  # (P, C)
+    y_confound_coef: Array = None  # (Q, C)
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(self.confound_names, self.confound_levels)
+
+    def coded(self, confounds: Any, n_rows: int) -> Confounds:
+        mean = to_numpy(self.confound_mean)
+        return confounds_of_new_rows(confounds, n_rows, self.coding, mean, self.deconfound)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPath:
+    path_floor: float  # the least lam that the stored components serve
+    path_weights: Array  # (P, stored) unrotated W
+    path_y_loadings: Array  # (Q, stored) unshrunk Py
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    classes: np.ndarray  # (K,)
+    calibration_slope: float
+    calibration_offsets: Array  # (1 or K,)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Part:
+    """One set of components, with the linear model that they make."""
+
+    coef: Array  # (Q, P), or (P,) for a 1-D y
+    intercept: Array
+    x_mean: Array
+    x_scale: Array
+    x_deviation: Array
+    y_mean: Array
+    y_scale: Array
+    n_components: int
+    alpha: float
+    singular_values: Array
+    n_samples: int
+    n_features_in: int
+    n_weighted: float | None = None  # format 1 lacks this and the next
+    n_varying: int | None = None
+    feature_names_in: np.ndarray | None = None
+    feature_labels: list[str] | None = None
+    target_names: np.ndarray | None = None
+    block_names: list[str] | None = None
+    routes: list[str]
+    backend: str
+    device: str
+    dtype: str
+    impute: bool
+    max_memory: int | str | None = None
+    choice: Choice
+    structure: Structure | None = None
+    path: StoredPath | None = None
+    confounds: RemovedConfounds | None = None
+    calibration: Calibration | None = None
+
+    @classmethod
+    def of(cls, model: Any) -> "Part":
+        """Read from a fitted estimator, whichever release fitted it."""
+        found = vars(model) | {f"{name}_": getattr(model, name) for name in _PARAMETERS}
+        if (part := _read(cls, found)) is None:
+            check_is_fitted(model)
+            raise ValueError("This model is damaged: some of its fitted attributes are missing.")
+        return part
+
+    def attributes(self) -> dict[str, Any]:
+        """What a fitted estimator shows, and a model file holds."""
+        records = self, *(getattr(self, name) for name in _RECORDS)
+        return {
+            f"{name}_": value
+            for record in filter(None, records)
+            for name, value in vars(record).items()
+            if value is not None and name not in (*_RECORDS, *_PARAMETERS)
+        }
+
+    def setting(self, name: str) -> Any:
+        """A chosen setting, such as "alpha" or "lam", as plain numbers. None if there is none."""
+        return to_numpy(self.attributes().get(f"{name}_")).tolist()
+
+
+_RECORDS: dict[str, type] = {
+    "choice": Choice,
+    "structure": Structure,
+    "path": StoredPath,
+    "confounds": RemovedConfounds,
+    "calibration": Calibration,
+}
+
+
+def _read(kind: type[T], attributes: dict[str, Any]) -> T | None:
+    """None if `attributes` lack a field that `kind` cannot do without."""
+    values = {}
+    for each in fields(kind):  # type: ignore[arg-type]
+        record = _RECORDS.get(each.name)
+        values[each.name] = _read(record, attributes) if record else attributes.get(f"{each.name}_")
+        if values[each.name] is None and each.default is MISSING:
+            return None
+    return kind(**values)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One part, or one for each outcome. A model that is not ours has none."""
+
+    parts: tuple[Part, ...]
+    estimators: tuple[Any, ...] = ()  # if their own `fit` made them
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """A fit, and what it says of m rows that it has not seen."""
+
+    fit: Fit
+    values: np.ndarray  # (m, Q): outcomes less the confounds' effect, or decision values
+    probabilities: np.ndarray | None = None  # (m, K) of classes; NaN if the model gives none
+    codes: np.ndarray | None = None  # (m,) of the predicted classes

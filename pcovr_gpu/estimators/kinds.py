@@ -1,0 +1,183 @@
+"""The one place that knows the kinds of model: ours, subclasses, pipelines and all others."""
+
+import inspect
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.model_selection import LeaveOneGroupOut
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators.base import ComponentModel, Estimator, is_ours
+from pcovr_gpu.estimators.checks import Outcomes, parameters
+from pcovr_gpu.estimators.embedding import MatrixLog
+from pcovr_gpu.estimators.engine import Fit, Method, Traits
+from pcovr_gpu.estimators.methods import AfterSteps, Foreign, OwnCode
+from pcovr_gpu.exceptions import warn_user
+
+_PREDICTING = ("predict", "predict_proba", "decision_function")
+_DESIGN = frozenset({"groups", "confounds", "deconfound", "sample_weight"})
+_SKLEARN_FOLDS = 5  # what scikit-learn's searches take for cv=None
+
+
+def method_of(model: Any, passed: Collection[str] = ()) -> Method:
+    """How to fit `model`, given the arguments of `fit` that would be `passed` to ours."""
+    *steps, (_, last) = _steps(model)
+    if not isinstance(last, Estimator):
+        takes_gaps = parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
+        classifies = hasattr(model, "__sklearn_tags__") and is_classifier(model)
+        reason = f"model must be one of this library's; got a {type(last).__name__}."
+        return _foreign(model, Traits(takes_gaps, classifies), reason)
+    method = _with_own_code(last)
+    if refused := sorted(method.traits.cannot_take.intersection(passed)):
+        reason = (
+            f"The subclass in {last!r} has its own fit or predict, which takes no {refused[0]}."
+        )
+        if refused != ["groups"]:
+            warn_user(f"{reason} The confounds are removed beforehand, and not in its own folds.")
+        return _foreign(model, Traits(method.traits.takes_gaps, method.traits.classifies), reason)
+    if not steps:
+        return method
+    name = next((name for name, step in steps if _learns(step)), steps[0][0])
+    reason = (
+        f"The pipeline's step {name!r} learns from the rows, so its columns would differ between "
+        "samples. Transform X first, and pass the last step alone."
+    )
+    return AfterSteps(method, _foreign(Pipeline(steps), Traits(method.traits.takes_gaps), reason))
+
+
+def component_methods(model: Any) -> list[Method]:
+    """Those of all our component models in `model`, however deep they lie."""
+    parts = model, *model.get_params().values()
+    return [part._method() for part in parts if isinstance(part, ComponentModel)]
+
+
+def is_plain(model: Any) -> bool:
+    """Whether `model` is made of this library's own classes alone."""
+    parts = model, getattr(model, "estimator", model)
+    return all(isinstance(part, Estimator) and is_ours(type(part)) for part in parts)
+
+
+def fit_of(model: Any) -> Fit:
+    """What a fitted estimator of ours holds."""
+    if not isinstance(model, Estimator):
+        parameters.refuse("model", "one of this library's estimators", model)
+    return Fit(model._parts())
+
+
+def as_estimator(model: Any, fit: Fit, y: Outcomes) -> Any:
+    """A copy of `model` that shows `fit` of the outcomes `y`. A pipeline gives its last step."""
+    return fit.estimators[0] if fit.estimators else clone(_steps(model)[-1][1])._adopt(fit, y)
+
+
+def stored_class(model: Any) -> type | None:
+    """Our class that predicts as `model` does, if there is one."""
+    if not isinstance(model, Estimator | MatrixLog) or _overrides(model, *_PREDICTING, "transform"):
+        return None
+    return next(filter(is_ours, type(model).__mro__))
+
+
+def chosen_settings(fit: Fit, names: Sequence[str], n_outcomes: int) -> np.ndarray:
+    """(Q, names), with NaN for the settings that the model does not have."""
+    rows = [[part.setting(name) for name in names] for part in fit.parts]
+    for model in () if fit.parts else fit.estimators:
+        while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
+            model = getattr(model, "best_estimator_", None) or model[-1]
+        for each in (
+            getattr(model, "estimators_", [model]) if isinstance(model, Estimator) else [model]
+        ):
+            rows.append([getattr(each, f"{name}_", getattr(each, name, None)) for name in names])
+    chosen = np.full((len(rows), n_outcomes // len(rows), len(names)), np.nan)
+    for k, column in np.ndindex(len(rows), len(names)):
+        value = to_numpy(rows[k][column])
+        if value.dtype.kind in "iuf" and value.shape in ((), chosen.shape[1:2]):
+            chosen[k, :, column] = value
+    return chosen.reshape(n_outcomes, -1)
+
+
+def split_embedding(model: Any) -> tuple[MatrixLog | None, Any]:
+    """The `MatrixLog` that starts a pipeline, if one does, and the rest of the model."""
+    if not (_is_pipeline(model) and len(model) > 1 and stored_class(model[0]) is MatrixLog):
+        return None, model
+    if _overrides(model[0], "fit"):
+        return None, model
+    return model[0], model[1] if len(model) == 2 else model[1:]
+
+
+def split_fixed_steps(model: Any) -> tuple[list[tuple[str, Any]], Any]:
+    """A pipeline's earlier steps and its last one, if none of the earlier ones learns anything."""
+    *steps, (_, last) = _steps(model)
+    return ([], model) if any(_learns(step) for _, step in steps) else (steps, last)
+
+
+def _steps(model: Any) -> list[tuple[str, Any]]:
+    """Without those that are switched off, and with a last step that is a pipeline laid out."""
+    if not _is_pipeline(model):
+        return [("", model)]
+    *first, (name, last) = model.steps
+    used = [(key, step) for key, step in first if step not in (None, "passthrough")]
+    return used + [(f"{name}-{key}" if key else name, step) for key, step in _steps(last)]
+
+
+def _is_pipeline(model: Any) -> bool:
+    """Some subclasses, such as those that resample, fit in another way."""
+    own = takewhile(lambda kind: kind is not Pipeline, type(model).__mro__)
+    return isinstance(model, Pipeline) and not any({"fit", "predict"} & set(vars(k)) for k in own)
+
+
+def _learns(step: Any) -> bool:
+    return not isinstance(step, BaseEstimator) or get_tags(step).requires_fit
+
+
+def _overrides(model: Any, *names: str) -> list[str]:
+    """Those of these methods that a user's subclass defines."""
+    first = {
+        name: next((k for k in type(model).__mro__ if name in vars(k)), None) for name in names
+    }
+    return [name for name, kind in first.items() if kind is not None and not is_ours(kind)]
+
+
+def _with_own_code(model: Estimator) -> Method:
+    method, own = model._method(), _overrides(model, "fit", *_PREDICTING)
+    if not own:
+        return method
+    refused, reason = set(method.traits.cannot_take), method.traits.why_no_coefficients
+    for name in own:
+        taken = inspect.signature(getattr(model, name)).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
+            refused |= (_DESIGN if name == "fit" else {"confounds"}) - taken.keys()
+    if "fit" in own and len(own) > 1:
+        reason = (
+            f"{type(model).__name__} has its own fit and {own[1]}, so its coefficients need not be "
+            "those of X. Transform X and y first, and use the parent class."
+        )
+    traits = replace(
+        method.traits,
+        runs_other_code=True,
+        cannot_take=frozenset(refused),
+        why_no_coefficients=reason,
+    )
+    return OwnCode(method, model, traits)
+
+
+def _foreign(model: Any, traits: Traits, reason: str) -> Foreign:
+    settings, searches = model.get_params(), {}
+    for name in (name for name in settings if name == "cv" or name.endswith("__cv")):
+        owner = model if name == "cv" else settings[name.removesuffix("__cv")]
+        usual = _SKLEARN_FOLDS
+        if isinstance(owner, Estimator):
+            core, usual = owner._method().core, LeaveOneGroupOut()
+            if core is not None and not core.holds_out:
+                continue
+        searches[name] = (
+            usual if owner.cv is None else owner.cv,
+            getattr(owner, "random_state", None),
+        )
+    return Foreign(
+        model, searches, replace(traits, runs_other_code=True, why_no_coefficients=reason)
+    )

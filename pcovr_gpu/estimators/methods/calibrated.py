@@ -1,0 +1,170 @@
+"""Classes from the compact method on their indicators, calibrated on held-out rows."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from pcovr_gpu.backend import resolve_backend, to_numpy
+from pcovr_gpu.estimators.checks import TrainingData, already_screened, class_codes, parameters
+from pcovr_gpu.estimators.engine import (
+    Bound,
+    Calibration,
+    ComponentBound,
+    Fit,
+    Method,
+    NewRows,
+    Part,
+    Predicted,
+    Traits,
+    Workspace,
+    Wrapper,
+    centred_product,
+    predict_parts,
+)
+from pcovr_gpu.estimators.methods.compact import Compact
+from pcovr_gpu.solver.model import calibrate, with_first_class
+from pcovr_gpu.solver.tune import held_out_sets
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated(Wrapper):
+    inner: Compact
+    class_weight: Any = None
+    calibration: Calibration | None = None  # if it is given, as in resamples
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(classifies=True)
+
+    def bind(self, data: TrainingData, work: Workspace) -> Bound:
+        return _Classifier(self, data, work, self.inner.bind(self.reweighted(data), work))
+
+    def fixed_at(self, part: Part, *, rotates: bool = False) -> Method:
+        assert part.calibration is not None
+        offsets = to_numpy(part.calibration.calibration_offsets)
+        inner = self.inner.fixed_at(part, rotates=rotates)
+        return replace(
+            self, inner=inner, calibration=replace(part.calibration, calibration_offsets=offsets)
+        )
+
+    def seen_by_inner(self, data: TrainingData) -> list[TrainingData]:
+        return [self.reweighted(data)]
+
+    def reweighted(self, data: TrainingData) -> TrainingData:
+        """`data` under the class weights, with the same total weight."""
+        if self.class_weight is None:
+            return data
+        assert data.y.classes is not None
+        codes, labels = class_codes(data.y.values)[data.rows], data.y.classes.tolist()
+        allowed = f"None, 'balanced', or a positive weight for any of {labels}"
+        if parameters.is_word(self.class_weight, "balanced"):
+            weights = data.weights / np.bincount(codes, data.weights)[codes]
+        elif isinstance(self.class_weight, Mapping) and set(self.class_weight) <= set(labels):
+            given = [self.class_weight.get(label, 1) for label in labels]
+            weights = data.weights * parameters.numbers("class_weight", given, allowed)[codes]
+        else:
+            weights = np.zeros(1)
+        if not weights.all():
+            parameters.refuse("class_weight", allowed, self.class_weight)
+        return replace(data, weights=weights * (data.weights.sum() / weights.sum()))
+
+    def describe(self, parts: Sequence[Part], *, has_groups: bool) -> Iterator[str]:
+        yield (
+            "The classes were coded as indicators, and probabilities were calibrated by logistic "
+            "regression on held-out predictions of those."
+        )
+        if (weight := self.class_weight) is not None:
+            manner = "to equal shares" if weight == "balanced" else f"as {weight}"
+            yield f"Classes were weighted {manner}."
+        yield from super().describe(parts, has_groups=has_groups)
+
+
+@dataclass(eq=False)
+class _Classifier(Bound):
+    method: Calibrated
+    inner: ComponentBound  # under the weights of the classes in `data`
+
+    def fit(self, Y: np.ndarray) -> Fit:
+        inner = self._inner_for(Y)
+        [part] = inner.fit(Y).parts
+        given = self.method.calibration or self._calibrate(inner, part, Y)
+        home = resolve_backend(part.coef)
+        with home.scope():
+            coef, offsets = (
+                part.coef * given.calibration_slope,
+                home.asarray(given.calibration_offsets),
+            )
+            intercept = offsets - home.asarray(coef) @ part.x_mean
+        calibration = replace(given, calibration_offsets=offsets)
+        return Fit((replace(part, coef=coef, intercept=intercept, calibration=calibration),))
+
+    def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
+        fit, new = self.fit(Y), NewRows(self.data.X, self.data.confounds, rows)
+        values = to_numpy(predict_parts(fit.parts, new)).astype(np.float64)
+        logits = with_first_class(values)
+        return Predicted(fit, values, softmax(logits, axis=1), logits.argmax(axis=1))
+
+    def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if self.method.class_weight is None:
+            return self.inner.predict(Y, rows)
+        return np.concatenate([self._inner_for(y).predict(y[None], rows) for y in Y])
+
+    def _inner_for(self, Y: np.ndarray) -> ComponentBound:
+        """Class weights follow the labels, so other labels need a factorisation of their own."""
+        if self.method.class_weight is None or np.array_equal(Y, self.data.y.values):
+            return self.inner
+        weighted = self.method.reweighted(self.data.with_outcomes(Y))
+        return self.method.inner.bind(weighted, self.work.for_one_fit())
+
+    def _calibrate(self, inner: ComponentBound, part: Part, Y: np.ndarray) -> Calibration:
+        data, codes = self.data, class_codes(Y)[self.data.rows]
+        assert data.y.classes is not None
+        if self.method.inner.is_near_ridge:
+            values = held_out_ridge_values(inner, part, Y)
+        else:
+            values = self._refitted_values(inner.data, part, Y)
+        known = ~np.isnan(values[:, 0])
+        units = data.rows if data.groups is None else data.groups[data.rows]
+        _require_held_out(data.y.classes, codes[known], units[known])
+        counts = np.bincount(codes[known], data.weights[known])
+        found = calibrate(values[known], codes[known], inner.data.weights[known], counts)
+        return Calibration(data.y.classes, *found)
+
+    def _refitted_values(self, data: TrainingData, part: Part, Y: np.ndarray) -> np.ndarray:
+        """As `held_out_ridge_values`, for a model that may be far from ridge regression."""
+        fixed, values = self.method.inner.fixed_at(part), np.full(Y[data.rows].shape, np.nan)
+        work = replace(self.work.for_one_fit(), only_predicts=True)
+        for fold in self.method.inner.folds(data):
+            train = replace(data, rows=data.rows[fold.train], weights=data.weights[fold.train])
+            with already_screened():
+                [own] = fixed.bind(train, work).fit(Y).parts
+            new = NewRows(data.X, data.confounds, data.rows[fold.test])
+            values[fold.test] = to_numpy(centred_product(own, new, own.coef.mT, scaled=False))
+        return values
+
+
+def held_out_ridge_values(bound: ComponentBound, part: Part, Y: np.ndarray) -> np.ndarray:
+    """(n, Q): what X adds to each training row's indicators when that row is held out.
+
+    The training mean is taken off, since holding out a row moves it away from that row's class.
+    """
+    Y, weights, splits = Y[bound.data.rows], bound.data.weights, bound.splits
+    means = np.full(Y.shape, np.nan)
+    for sets in held_out_sets(np.arange(len(Y)), splits.groups, splits.folds):
+        left = weights @ Y - np.sum(weights[sets.rows, None] * Y[sets.rows], axis=1)
+        left /= weights.sum() - weights[sets.rows].sum(axis=1, keepdims=True)
+        means[sets.rows[sets.scored]] = left[np.nonzero(sets.scored)[0]]
+    return np.asarray(Y - to_numpy(part.choice.cv_residuals)[bound.data.rows] - means)
+
+
+def _require_held_out(classes: np.ndarray, codes: np.ndarray, units: np.ndarray) -> None:
+    """A class must be seen in training while some of it is held out."""
+    for k, label in enumerate(classes.tolist()):
+        if len(np.unique(units[codes == k])) < 2:
+            raise ValueError(
+                f"The class {label!r} is too small: it must occur in at least 2 samples, or 2 "
+                "groups, that can be held out. Merge it with another class, or leave it out."
+            )

@@ -1,0 +1,82 @@
+"""A subclass of one of our estimators that fits or predicts in its own way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from pcovr_gpu.estimators.checks import TrainingData
+from pcovr_gpu.estimators.engine import Bound, Fit, Method, Predicted, Traits, Workspace, Wrapper
+from pcovr_gpu.estimators.methods.foreign import OtherCode, as_given, listed_rows, take_rows
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class OwnCode(Wrapper):
+    """Its own methods are called, and get the groups and the confounds as ours would."""
+
+    model: Any
+    own_traits: Traits
+    changes: tuple[Callable[[Method], Method], ...] = ()  # to what our `fit` inside it does
+
+    @property
+    def traits(self) -> Traits:
+        return self.own_traits
+
+    def changed(self, change: Callable[[Method], Method]) -> Method:
+        return replace(self, inner=change(self.inner), changes=(*self.changes, change))
+
+    def bind(self, data: TrainingData, work: Workspace) -> Bound:
+        return _OwnBound(self, data, work, self.model)
+
+
+@dataclass(eq=False)
+class _OwnBound(OtherCode):
+    method: OwnCode
+
+    ranks_by_probability = False
+
+    def fit(self, Y: np.ndarray) -> Fit:
+        data, rows, model = self.data, listed_rows(self.data, self.method), clone(self.model)
+        design = self._design(rows)
+        if data.groups is not None:
+            design["groups"] = data.groups[rows]
+        if data.confounds and data.confounds.side != "both" and data.y.classes is None:
+            design["deconfound"] = data.confounds.side
+        if data.train is None and np.any(data.weights != 1):
+            design["sample_weight"] = data.weights
+        if refused := sorted(self.method.traits.cannot_take & design.keys()):
+            raise ValueError(
+                f"{type(model).__name__} has its own fit, which takes no {refused[0]}."
+            )
+        # Our `fit`, when the subclass calls it, must heed the study's seed and any fixed settings.
+        seeded = getattr(model, "estimator", model)
+        if getattr(seeded, "random_state", 0) is None:
+            seeded.random_state = data.seed
+        parsed = model._method
+        model._method = lambda: reduce(lambda m, change: change(m), self.method.changes, parsed())
+        model.fit(
+            self._predictors(rows), as_given(data, Y[rows], is_vector=data.y.is_vector), **design
+        )
+        del model._method
+        return Fit(() if self.method.traits.why_no_coefficients else model._parts(), (model,))
+
+    def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
+        found, confounds = super().hold_out(Y, rows), self.data.confounds
+        if confounds is None or not confounds.in_y:
+            return found
+        left = found.values - self.data.effect(Y)[rows]
+        # A model without components predicts a constant, which rounding must not turn into ranks.
+        is_flat = np.ptp(left, axis=0) <= _ROUNDING * np.abs(found.values).max(axis=0)
+        return replace(found, values=np.where(is_flat, left[:1], left))
+
+    def _design(self, rows: np.ndarray) -> dict[str, Any]:
+        table = None if self.data.coding is None else self.data.coding.table
+        return {} if table is None else {"confounds": table.iloc[rows].reset_index(drop=True)}
+
+    def _predictors(self, rows: np.ndarray) -> Any:
+        return take_rows(self.data.given, rows)

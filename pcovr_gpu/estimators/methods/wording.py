@@ -1,0 +1,56 @@
+"""Phrases with which the methods describe themselves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.engine import Choice, Options, Part
+from pcovr_gpu.solver.tune import Alphas
+
+CREDIT = (
+    'Liu, Verbeij, Weeda and de Rooij, "Principal Covariate Regression with Nuclear Norm Penalty"'
+)
+
+
+def shown(value: Any) -> str:
+    """One number or several, to four digits."""
+    return ", ".join(f"{number:.4g}" for number in np.ravel(value))
+
+
+def chosen(parts: Sequence[Part], name: str) -> str:
+    return shown([part.setting(name) for part in parts])
+
+
+def source_of(values: str | Sequence[float]) -> str:
+    return "chosen by cross-validation" if isinstance(values, str) or len(values) > 1 else "fixed"
+
+
+def alpha_sentence(parts: Sequence[Part], alphas: Alphas) -> str:
+    alpha = chosen(parts, "alpha")
+    if alphas != "ml":
+        return f"The weight alpha was {source_of(alphas)} ({alpha})."
+    sizes = [(part.n_varying or part.n_features_in, part.y_mean.shape[0]) for part in parts]
+    shares = [p / (p + q) for p, q in sizes]
+    is_constant = np.isclose([part.alpha for part in parts], shares, rtol=1e-12, atol=0)
+    constant = (
+        "P / (P + Q), the predictors' share of all variables, since the data cannot estimate it "
+        "when the predictors fit any outcome exactly"
+    )
+    if is_constant.all():
+        return f"The weight alpha ({alpha}) was set to {constant}."
+    but = f", or for some outcomes set to {constant}" if is_constant.any() else ""
+    return f"The weight alpha was estimated by maximum likelihood{but} ({alpha})."
+
+
+def folds_phrase(choice: Choice, options: Options) -> str:
+    shares, details = choice.folds.shares, []
+    text = f"cross-validation on {len(shares)} splits"
+    if parameters.is_integer(options.cv):
+        text = f"{len(shares)}-fold cross-validation"
+        if parameters.is_integer(options.random_state):
+            details.append(f"seed {options.random_state}")
+    if len(set(shares)) > 1:
+        details.append("folds weighted by their size")
+    return f"{text} ({'; '.join(details)})" if details else text

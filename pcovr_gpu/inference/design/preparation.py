@@ -1,0 +1,125 @@
+"""From a user's arguments to a study: checked, embedded and screened, before any fit."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from pcovr_gpu.estimators import (
+    MatrixLog,
+    check_data,
+    is_plain,
+    method_of,
+    split_embedding,
+    split_fixed_steps,
+)
+from pcovr_gpu.estimators.checks import TrainingData, check_blocks, outcome_name, parameters, screen
+from pcovr_gpu.estimators.engine import Method, Traits, screen_in_place
+from pcovr_gpu.inference.design.study import Study
+from pcovr_gpu.inference.running import Runner
+
+Needs = Literal["predictions", "numeric predictions", "coefficients", "a joint model"]
+
+
+def make_study(
+    model: Any,
+    X: Any,
+    y: Any,
+    groups: Any = None,
+    confounds: Any = None,
+    deconfound: str = "both",
+    random_state: int | None = 0,
+    runner: Runner | None = None,
+    *,
+    needs: Needs = "predictions",
+    sample_weight: Any = None,
+) -> Study:
+    """A model that cannot give what the analysis `needs` is refused first."""
+    if not (hasattr(model, "fit") and hasattr(model, "predict")):
+        parameters.refuse("model", "a scikit-learn regressor or classifier", model)
+    embedding, rest = split_embedding(model := clone(model))
+    # Coefficients can be followed through steps that learn nothing, since those can come first.
+    steps, rest = ([], rest) if needs.endswith("predictions") else split_fixed_steps(rest)
+    passed = {"groups": groups, "confounds": confounds}
+    if confounds is not None and deconfound != "both" and not method_of(rest).traits.classifies:
+        passed["deconfound"] = deconfound
+    method = method_of(rest, [name for name, value in passed.items() if value is not None])
+    traits = _suited(method, needs, y)
+    if embedding is not None:  # it learns nothing from other rows, so once is enough
+        X = _embedded(embedding, X)
+    for _, step in steps:
+        X = step.fit_transform(X)
+    if traits.classifies and deconfound != "both":
+        parameters.one_of("deconfound, for a classifier,", deconfound, ("x",))
+    deconfound = "x" if traits.classifies else deconfound
+    if random_state is None:
+        random_state = int(np.random.default_rng().integers(2**31))
+    seed = parameters.integer("random_state", random_state, least=0)
+    data = _screened(method, traits, X, y, sample_weight, groups, confounds, deconfound)
+    _number_blocks(rest, data)
+    names = [f"y{q}" for q in range(len(data.y.numbers))] if data.y.names is None else data.y.names
+    applied = steps if embedding is None else [model.steps[0], *steps]
+    return Study(
+        rest, method, replace(data, seed=seed),
+        [outcome_name(y)] if traits.classifies else list(names),
+        deconfound, seed, runner or Runner(), applied,
+    )  # fmt: skip
+
+
+def _suited(method: Method, needs: Needs, y: Any) -> Traits:
+    traits = method.traits
+    if not needs.endswith("predictions") and traits.why_no_coefficients:
+        raise ValueError(traits.why_no_coefficients)
+    if needs == "a joint model" and traits.fits_apart:
+        raise ValueError(
+            "model must be one of this library's, other than IndividualModels. Analyse one outcome "
+            "at a time."
+        )
+    if method.core is not None:
+        if traits.classifies and needs == "numeric predictions":
+            raise ValueError("model must be a regressor, since this protocol judges R².")
+        return traits
+    # Another library's classifier of several outcomes is measured as a regressor of its labels.
+    has_one = math.prod(getattr(y, "shape", (0,))[1:]) == 1
+    return replace(traits, classifies=traits.classifies and has_one and needs == "predictions")
+
+
+def _embedded(embedding: MatrixLog, X: Any) -> Any:
+    edges = embedding.fit_transform(X)
+    is_bare = hasattr(X, "iloc") and not hasattr(edges, "iloc")
+    return pd.DataFrame(edges, X.index, X.columns) if is_bare else edges
+
+
+def _screened(method: Method, traits: Traits, X: Any, *others: Any) -> TrainingData:
+    """Other code may cope with an X that ours would refuse, such as text or time series."""
+    *_, confounds, deconfound = others
+    core = None if traits.runs_other_code else method.core
+    is_read = core is not None or (
+        method.core is None and confounds is not None and deconfound != "y"
+    )
+    try:
+        data = check_data(traits, X, *others)
+        if core is None:
+            screen_in_place(data, impute=True)
+        else:
+            screen_in_place(data, impute=core.options.impute, max_memory=core.options.max_memory)
+    except ValueError:
+        if is_read:
+            raise
+        stand_in = np.zeros((X.shape[0] if hasattr(X, "shape") else len(X), 1))
+        data = replace(check_data(traits, stand_in, *others), X=X, given=X)
+        screen(data, None)
+    return data
+
+
+def _number_blocks(model: Any, data: TrainingData) -> None:
+    """Checkpoints know blocks by position, however they were given."""
+    core = getattr(model, "estimator", model)
+    if is_plain(model) and isinstance(core.blocks, Mapping):
+        blocks = check_blocks(core.blocks, None, data.X.shape[1], data.feature_names)
+        columns = (np.flatnonzero(blocks.of_column == b).tolist() for b in range(len(blocks.names)))
+        core.blocks = dict(zip(blocks.names, columns, strict=True))

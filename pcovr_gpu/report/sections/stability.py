@@ -1,0 +1,62 @@
+"""Intervals of the model's parameters, from resamples."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.inference import Stability
+from pcovr_gpu.report.analysis import MOST_OUTCOMES
+from pcovr_gpu.report.pictures import HALF, Picture, picture
+from pcovr_gpu.report.plots import plot_intervals
+from pcovr_gpu.report.section import Section
+
+_STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
+_RESAMPLES = {
+    "bootstrap": "bootstrap resamples (normal intervals)",
+    "subsample": "subsamples that each leave out a random tenth (delete-d jackknife)",
+}
+
+
+class Intervals(Section):
+    tables = ("bootstrap", "bootstrap_loadings")
+
+    def bootstrap(self) -> pd.DataFrame | None:
+        if (result := self.analysis.bootstrap) is None:
+            return None
+        return self.by_feature(
+            _columns(result.coef, "coef_") | _columns(result.patterns, "pattern_")
+        )
+
+    def bootstrap_loadings(self) -> pd.DataFrame | None:
+        if (result := self.analysis.bootstrap) is None or (loadings := result.x_loadings) is None:
+            return None
+        levels = [self.data.features, range(1, loadings.estimate.shape[1] + 1)]
+        index = pd.MultiIndex.from_product(levels, names=["feature", "component"])
+        return pd.DataFrame(_columns(loadings), index=index).reset_index()
+
+    def pictures(self) -> list[Picture]:
+        assert self.analysis.bootstrap is not None
+        draw = partial(plot_intervals, self.analysis.bootstrap.patterns, self.data.features)
+        return [
+            picture(partial(draw, q), f"Intervals for {name}", HALF, name)
+            for q, name in enumerate(self.analysis.targets[:MOST_OUTCOMES])
+        ]
+
+    def sentences(self) -> Iterator[str]:
+        if (result := self.analysis.bootstrap) is not None:
+            settings = ", at the settings chosen on all subjects" if self.analysis.is_tuned else ""
+            yield (
+                f"Intervals of the model's parameters come from {result.n_resamples:,} "
+                f"{_RESAMPLES[result.method]}{settings}."
+            )
+
+    def summary(self) -> dict[str, Any]:
+        result = self.analysis.bootstrap
+        return {} if result is None else {"interval_method": result.method}
+
+
+def _columns(stability: Stability, prefix: str = "") -> dict[str, np.ndarray]:
+    return {prefix + name: getattr(stability, name).ravel() for name in _STATISTICS}
