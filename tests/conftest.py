@@ -42,3 +42,9 @@ def forget_trials():
     trials._findings.cache_clear()
     yield
     trials._findings.cache_clear()
+
+
+@pytest.fixture
+def undrawn_pictures(monkeypatch):
+    """The report's plots are still made, but not laid out and written, which takes most time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)

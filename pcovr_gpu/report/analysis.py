@@ -220,12 +220,14 @@ class Analysis:
     @cached_property
     def _training(self) -> TrainingData:
         data, traits = self.data, replace(self.method.traits, takes_gaps=True)
-        found = check_data(traits, data.X, data.Y, data.weights, self.groups, None, "both")
-        if (removed := self.fit.parts[0].confounds) is None:
-            return found
-        return replace(
-            found, coding=removed.coding, confounds=removed.coded(data.confounds, len(data.Y))
-        )
+        confounds = data.confounds if self.confounds else None
+        return check_data(traits, data.X, data.Y, data.weights, self.groups, confounds, self.side)
+
+    @property
+    def side(self) -> str:
+        """What the confounds were removed from."""
+        removed = self.fit.parts[0].confounds
+        return "both" if removed is None else removed.deconfound
 
     @property
     def is_tested_apart(self) -> bool:

@@ -29,8 +29,6 @@ class Design:
         return groups if groups.nunique() * _LEAST_PER_LABEL <= len(groups) else None
 
     def study(self, model: Any, data: Dataset, runner: Runner) -> Study:
-        if data.has_classes and self.deconfound == "y":
-            raise ValueError("Confounds cannot be removed from classes. Leave out --deconfound.")
         design = data.labels.get(self.groups), data.confounds, self.deconfound, self.seed
         return make_study(model, data.X, data.Y, *design, runner, sample_weight=data.weights)
 

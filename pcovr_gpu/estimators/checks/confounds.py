@@ -19,7 +19,7 @@ class Coding:
 
     names: list[str]
     levels: list[list[str] | None]
-    table: pd.DataFrame | None = None  # what was coded, for a model that is to code it itself
+    table: Any = None  # the data frame that was coded, for a model that is to code it itself
 
     @property
     def columns(self) -> dict[str, slice]:

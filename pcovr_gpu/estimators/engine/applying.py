@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, resolve_backend, to_numpy
-from pcovr_gpu.estimators.checks import check_predictors, warn_if_misaligned
+from pcovr_gpu.estimators.checks import TrainingData, check_predictors, warn_if_misaligned
 from pcovr_gpu.estimators.engine.placement import budget_of
 from pcovr_gpu.estimators.engine.results import Part, RemovedConfounds
 from pcovr_gpu.solver.data import Confounds, Matrix, Standardised, raise_if_not_finite
@@ -18,16 +18,24 @@ _SMALL_INPUT = 10_000  # values that are not worth asking the system about its f
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """Checked predictors and coded confounds, of which only `rows` may be wanted."""
+    """Checked predictors, of which only `rows` may be wanted, and the wanted rows' confounds."""
 
     X: Array
     confounds: Confounds | None
     rows: np.ndarray | None = None
 
+    @classmethod
+    def of(cls, data: TrainingData, rows: np.ndarray, part: Part) -> "NewRows":
+        """These `rows` of a study, for a `part` that was fitted to some of its rows."""
+        coding, removed = data.coding, part.confounds
+        if removed is None or (coding and coding.labels == removed.coding.labels):
+            return cls(data.X, data.confounds and data.confounds.take(rows), rows)
+        # A fit that coded the confounds itself lists their levels as its own rows have them.
+        return cls(data.X, removed.coded(coding and coding.table.iloc[rows], len(rows)), rows)
+
     def centred_confounds(self, removed: RemovedConfounds) -> np.ndarray:
         assert self.confounds is not None
-        wanted = self.confounds if self.rows is None else self.confounds.take(self.rows)
-        return wanted.centred(to_numpy(removed.confound_mean))
+        return self.confounds.centred(to_numpy(removed.confound_mean))
 
 
 def check_new_rows(model: Any, X: Any, confounds: Any) -> tuple[Part, NewRows]:

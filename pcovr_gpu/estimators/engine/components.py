@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from pcovr_gpu.estimators.engine.placement import (
     standardised_rows,
 )
 from pcovr_gpu.estimators.engine.results import Choice, Fit, Part, Predicted
-from pcovr_gpu.exceptions import UnstableFitWarning, warn_user
+from pcovr_gpu.exceptions import MemoryBudgetError, UnstableFitWarning, warn_user
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Fold, Matrix, Problem, ScalingRule, removed_rank, storage_bytes
@@ -145,7 +145,7 @@ class ComponentBound(Bound):
 
     def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
         fit, data = self.fit(Y), self.data
-        new = NewRows(data.X, data.confounds, rows)
+        new = NewRows.of(data, rows, fit.parts[0])
         # The confounds' effect on a filled outcome is not the one on its observed values.
         values = to_numpy(predict_parts(fit.parts, new, with_confounds=self._fills_adjusted))
         return Predicted(
@@ -153,7 +153,7 @@ class ComponentBound(Bound):
         )
 
     def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if not (self.work.use == "many" and self._is_kept()):
+        if not self._solves_batches:
             return super().predict(Y, rows)
 
         def batches(tuner: Tuner[Any], plan: MemoryPlan) -> np.ndarray:
@@ -204,10 +204,8 @@ class ComponentBound(Bound):
         """It refuses a job that the budget cannot hold, before any work."""
         data, options, search = self.data, self.options, self.searches[0][1]
         folds = () if self.method.tuner.keeps_factorisation else self.splits.folds
-        (n_rows, n_columns), is_there = (
-            (len(data.rows), data.X.shape[1]),
-            self.backend.holds(data.source),
-        )
+        n_rows, n_columns = len(data.rows), data.X.shape[1]
+        is_there = self.backend.holds(data.source)
         job = Job(
             n_rows, n_columns, data.y.values.shape[1], len(folds),
             n_held_out=max((len(fold.test) for fold in folds), default=0),
@@ -230,30 +228,32 @@ class ComponentBound(Bound):
 
     def _solve(self, use: Callable[[Tuner[Any], MemoryPlan], T], n_sets: int = 1) -> T:
         """`use` the tuner of these rows, with leaner plans for as long as memory runs out."""
-        work, is_kept = self.work, self._is_kept()
-        n_bytes = self._bytes_to_keep if is_kept and self._key not in work.tuners else 0
-        room = self.plan.spare - work.held - n_bytes
+        try:
+            plan = replace(self.plan, batch_size=self._batch_size(n_sets))
+            return retry_when_out_of_memory(partial(self._attempt, use), plan, self.backend)
+        except MemoryBudgetError:
+            if not self.work.elsewhere:
+                raise
+        self.work.make_room()  # factorisations that only wait for later must never stop a fit
+        vars(self).pop("plan", None)
+        return self._solve(use, n_sets)
+
+    def _attempt(self, use: Callable[[Tuner[Any], MemoryPlan], T], plan: MemoryPlan) -> T:
+        work, n_bytes = self.work, self._bytes_to_add()
+        with self.backend.scope():
+            tuner = work.tuners.get(self._key) or self._tuner(plan)
+            found = use(tuner, plan)
+        if n_bytes:  # only now, since a tuner that ran out of memory needs a leaner plan
+            work.tuners[self._key], work.spare = tuner, plan.spare
+            work.held += n_bytes
+        return found
+
+    def _batch_size(self, n_sets: int) -> int:
+        room = self.plan.spare - self.work.held - self._bytes_to_add()
         room = min(room, _HOST_BATCH_BYTES) if self.backend.is_host else room
-        batch_size = max(1, min(n_sets, room // self.method.tuner.bytes_per_set(self.plan)))
+        return max(1, min(n_sets, room // self.method.tuner.bytes_per_set(self.plan)))
 
-        def attempt(plan: MemoryPlan) -> T:
-            with self.backend.scope():
-                tuner = work.tuners.get(self._key) or self._tuner(
-                    plan, is_kept and work.use == "many"
-                )
-                found = use(tuner, plan)
-            if n_bytes:  # only now, since a tuner that ran out of memory needs a leaner plan
-                work.tuners[self._key], work.held, work.spare = (
-                    tuner,
-                    work.held + n_bytes,
-                    plan.spare,
-                )
-            return found
-
-        plan = replace(self.plan, batch_size=batch_size)
-        return retry_when_out_of_memory(attempt, plan, self.backend)
-
-    def _tuner(self, plan: MemoryPlan, for_many: bool) -> Tuner[Any]:
+    def _tuner(self, plan: MemoryPlan) -> Tuner[Any]:
         """Bring X within reach of the device as `plan` says, and take the first pass over it."""
         data, options, blocks = self.data, self.options, self.blocks
         X = Matrix(data.source, self.backend, plan.block_size).take(data.rows)
@@ -264,16 +264,20 @@ class ComponentBound(Bound):
         screen(data, problem, self.splits.folds or self.splits.count_folds)
         if min(self.searches[0][1].ridges) == 0:
             _warn_if_unstable(problem)
-        factoriser = KeptFactoriser if for_many else Factoriser
+        factoriser = KeptFactoriser if self._solves_batches else Factoriser
         return self.method.tuner(factoriser(problem, plan, options.solver))
 
-    def _is_kept(self) -> bool:
-        """Whether the factorisations of these rows are in the workspace, or are to stay there."""
-        work = self.work
+    @property
+    def _solves_batches(self) -> bool:
+        is_kept = self._key in self.work.tuners or self._bytes_to_add() > 0
+        return self.work.use == "many" and is_kept
+
+    def _bytes_to_add(self) -> int:
+        """What the workspace is to keep of the factorisations of these rows, if it lacks them."""
+        work, size = self.work, self._bytes_to_keep
         pays = work.use == "many" or (work.use == "again" and self.method.tuner.keeps_factorisation)
-        return self._key in work.tuners or (
-            pays and work.held + self._bytes_to_keep <= self.plan.spare
-        )
+        fits = work.held + size <= self.plan.spare
+        return size if pays and fits and self._key not in work.tuners else 0
 
     @property
     def _bytes_to_keep(self) -> int:

@@ -1,5 +1,6 @@
 """Where X is read, in what blocks, and what may stay in memory between fits."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -31,20 +32,28 @@ class Workspace:
     use: Literal["once", "again", "many"] = "once"
     only_predicts: bool = False  # so that no weights or loadings need be formed
     progress: bool = False
-    elsewhere: int = 0  # bytes of the budget that other workspaces hold
+    others: Collection["Workspace"] = ()  # that hold part of the same budget
+    tuners: dict[bytes, Tuner[Any]] = field(default_factory=dict)  # by rows and weights
     held: int = 0  # bytes of `tuners`
     spare: int = 0  # bytes that the last plan left
-    tuners: dict[bytes, Tuner[Any]] = field(default_factory=dict)  # by rows and weights
     residuals: dict[bytes, Any] = field(default_factory=dict)  # of X, for code that is not ours
 
-    def for_one_fit(self) -> "Workspace":
-        """For rows or weights that will not return."""
-        return Workspace(only_predicts=self.only_predicts, elsewhere=self.elsewhere + self.held)
+    @property
+    def elsewhere(self) -> int:
+        return sum(other.held for other in self.others)
 
     @property
     def may_wait(self) -> bool:
         """Whether other folds can be fitted while this stays in memory."""
         return 0 < self.held <= _SHARE_FOR_LATER * (self.spare + self.elsewhere) - self.elsewhere
+
+    def for_one_fit(self) -> "Workspace":
+        """For rows or weights that will not return."""
+        return Workspace(only_predicts=self.only_predicts, others=[*self.others, self])
+
+    def make_room(self) -> None:
+        for other in self.others:
+            other.tuners, other.held = {}, 0
 
 
 def budget_of(max_memory: int | str | None, backend: Backend, taken: int = 0) -> int:

@@ -102,7 +102,8 @@ class _Classifier(Bound):
         return Fit((replace(part, coef=coef, intercept=intercept, calibration=calibration),))
 
     def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
-        fit, new = self.fit(Y), NewRows(self.data.X, self.data.confounds, rows)
+        fit = self.fit(Y)
+        new = NewRows.of(self.data, rows, fit.parts[0])
         values = to_numpy(predict_parts(fit.parts, new)).astype(np.float64)
         logits = with_first_class(values)
         return Predicted(fit, values, softmax(logits, axis=1), logits.argmax(axis=1))
@@ -141,7 +142,7 @@ class _Classifier(Bound):
             train = replace(data, rows=data.rows[fold.train], weights=data.weights[fold.train])
             with already_screened():
                 [own] = fixed.bind(train, work).fit(Y).parts
-            new = NewRows(data.X, data.confounds, data.rows[fold.test])
+            new = NewRows.of(data, data.rows[fold.test], own)
             values[fold.test] = to_numpy(centred_product(own, new, own.coef.mT, scaled=False))
         return values
 

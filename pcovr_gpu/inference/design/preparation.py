@@ -53,8 +53,8 @@ def make_study(
         X = _embedded(embedding, X)
     for _, step in steps:
         X = step.fit_transform(X)
-    if traits.classifies and deconfound != "both":
-        parameters.one_of("deconfound, for a classifier,", deconfound, ("x",))
+    if traits.classifies and deconfound not in ("both", "x"):
+        raise ValueError("Confounds cannot be removed from classes. Leave out deconfound.")
     deconfound = "x" if traits.classifies else deconfound
     if random_state is None:
         random_state = int(np.random.default_rng().integers(2**31))

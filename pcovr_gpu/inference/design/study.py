@@ -79,7 +79,7 @@ class Study:
         """The method on an outer fold's training rows, with any work that was kept for them."""
         use: Any = "many" if for_many or self._keeps_folds else "once"
         work = self._waiting.pop(train.tobytes(), Workspace(use, only_predicts=True))
-        work.elsewhere = sum(other.held for other in self._waiting.values())
+        work.others = self._waiting.values()
         return self.method.bind(self.placed.within(train), work)
 
     def keep(self, train: np.ndarray, bound: Bound) -> None:

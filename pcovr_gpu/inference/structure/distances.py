@@ -18,7 +18,7 @@ def row_distances(part: Part, data: TrainingData) -> pd.DataFrame:
     `residual_distance` is its distance from the space that their loadings span.
     """
     assert part.structure is not None
-    new = NewRows(data.X, data.confounds)
+    new = NewRows.of(data, np.arange(data.X.shape[0]), part)
     backend, count = backend_for(part, new), min(part.n_components, MOST_COMPONENTS)
     scores = to_numpy(part.structure.x_scores)[:, :count].astype(np.float64)
     leverage = np.sum(scipy.linalg.orth(scores - scores.mean(axis=0)) ** 2, axis=1) if count else 0

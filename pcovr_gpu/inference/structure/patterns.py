@@ -71,7 +71,8 @@ def count_significant(test: PatternTest, level: float) -> np.ndarray:
 
 def haufe_patterns(part: Part, data: TrainingData) -> np.ndarray:
     """(Q, P): each predictor's covariance with each predicted outcome, in the rows of `data`."""
-    backend, rows = resolve_backend(data.source), NewRows(data.source, data.confounds, data.rows)
+    rows = replace(NewRows.of(data, data.rows, part), X=data.source)
+    backend = resolve_backend(data.source)
     with backend.scope():
         X = as_in_training(part, rows, backend, scaled=False)
         predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(part.coef)).T))
