@@ -7,15 +7,16 @@ import inspect
 import re
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
-
-T = TypeVar("T")
+from typing import Any
 
 
-def documented(target: T) -> T:
-    """Replace each docstring line such as ``$X $y`` by the shared texts of those names."""
-    target.__doc__ = _expanded(inspect.cleandoc(target.__doc__ or ""))
-    return target
+def share_texts(package: dict[str, Any]) -> None:
+    """In all that a `package` makes public, replace lines such as ``$X $y`` by those texts."""
+    for public in map(package.get, package["__all__"]):
+        members = [m for kind in getattr(public, "__mro__", ()) for m in vars(kind).values()]
+        for target in (public, *(getattr(member, "__func__", member) for member in members)):
+            if callable(target) and re.search(r"(?m)^ *\$\w", target.__doc__ or ""):
+                target.__doc__ = _expanded(inspect.cleandoc(target.__doc__ or ""))
 
 
 def _expanded(text: str) -> str:

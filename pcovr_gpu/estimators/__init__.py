@@ -1,5 +1,6 @@
 """The scikit-learn estimators: they check the input, call the solver and name the results."""
 
+from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.estimators.base import check_data, target_names
 from pcovr_gpu.estimators.classifier import PCovRClassifier
 from pcovr_gpu.estimators.compact import CompactPCovR
@@ -31,3 +32,4 @@ __all__ = [
     "PcovRnnp",
     "PcovRnnpCV",
 ]
+share_texts(globals())

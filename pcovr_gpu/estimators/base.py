@@ -24,7 +24,6 @@ from pcovr_gpu.backend import (
     resolve_backend,
     to_numpy,
 )
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import (
     Outcomes,
     TrainingData,
@@ -129,7 +128,6 @@ def check_data(
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
-    @documented
     def fit(
         self,
         X: Any,
@@ -153,7 +151,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         """
         return self._fit(X, y, sample_weight, groups, confounds, deconfound)
 
-    @documented
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
         """Measure the R² of `predict`.
 
@@ -209,7 +206,6 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
     dtype: Any = None
     max_memory: int | str | None = None
 
-    @documented
     def transform(self, X: Any, *, confounds: Any = None) -> Array:
         """Compute the scores of the components.
 
@@ -227,7 +223,6 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
             centred_product(*check_new_rows(self, X, confounds), weights, scaled=True), X
         )
 
-    @documented
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Array:
         """Fit the model, and compute the scores of the same rows.
 
@@ -295,7 +290,6 @@ def structure_of(part: Part) -> Structure:
 
 
 class BasePCovR(ComponentModel, Regressor):
-    @documented
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Predict the outcomes.
 

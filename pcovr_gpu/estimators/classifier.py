@@ -9,7 +9,6 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
 from pcovr_gpu.backend import Array, as_like, in_kind, to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import with_init
 from pcovr_gpu.estimators.checks import (
     check_class_labels,
@@ -23,7 +22,6 @@ from pcovr_gpu.estimators.methods import Calibrated
 from pcovr_gpu.solver.model import with_first_class
 
 
-@documented
 @with_init
 class PCovRClassifier(ClassifierMixin, CompactBase):
     """The compact model on class indicators, with probabilities calibrated on held-out rows.
@@ -60,7 +58,6 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     _: KW_ONLY
     class_weight: Any = None
 
-    @documented
     def fit(
         self,
         X: Any,
@@ -85,7 +82,6 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
             check_class_labels(y, warn=True)
         return self._fit(X, y, sample_weight, groups, confounds, "x")
 
-    @documented
     def decision_function(self, X: Any, *, confounds: Any = None) -> Array:
         """Compute the log-odds.
 
@@ -101,7 +97,6 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         values = self._logits(X, confounds)
         return in_kind(values[:, 0] if len(self.classes_) == 2 else values, X)
 
-    @documented
     def predict_proba(self, X: Any, *, confounds: Any = None) -> Array:
         """Compute the probability of each class.
 
@@ -117,7 +112,6 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         values = self._logits(X, confounds)
         return in_kind(as_like(softmax(with_first_class(to_numpy(values)), axis=1), values), X)
 
-    @documented
     def predict(self, X: Any, *, confounds: Any = None) -> np.ndarray:
         """Predict the most probable class.
 
@@ -133,7 +127,6 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         values = to_numpy(self.decision_function(X, confounds=confounds))
         return self.classes_[with_first_class(values.reshape(len(values), -1)).argmax(axis=1)]
 
-    @documented
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
         """Measure the accuracy of `predict`.
 

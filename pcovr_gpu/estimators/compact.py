@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import BasePCovR, ComponentModel, with_init
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.engine import Method, Options
@@ -38,7 +37,6 @@ class CompactBase(ComponentModel):
         return Compact(Options.of(self), search, takes_gaps, self._most_components)
 
 
-@documented
 @with_init
 class CompactPCovR(CompactBase, BasePCovR):
     """Principal Covariate Regression with a ridge term and few components, from one factorisation.

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 
 from pcovr_gpu.backend import Array, in_kind, namespace, resolve_backend, take, to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import with_init
 from pcovr_gpu.estimators.checks import check_predictors, parameters
 from pcovr_gpu.estimators.engine import budget_of
@@ -20,7 +19,6 @@ _COPIES = 8  # of a batch of matrices that are held at once
 _HOST_BATCH = 1_000_000  # values; more only miss a CPU's cache
 
 
-@documented
 @with_init
 class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replace each subject's correlations by the matrix logarithm of their matrix.
@@ -53,7 +51,6 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     device: Any = None
     max_memory: int | str | None = None
 
-    @documented
     def fit(self, X: Any, y: Any = None) -> Self:
         """Note the number and the names of the edges.
 
@@ -71,7 +68,6 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._pairs(check_predictors(self, self._as_edges(X), reset=True).shape[1])
         return self
 
-    @documented
     def transform(self, X: Any) -> Array:
         """Take the logarithm of each subject's matrix.
 

@@ -8,7 +8,6 @@ from sklearn.base import MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, as_like, device_of, in_kind, library_of, namespace
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import BasePCovR, Regressor, with_init
 from pcovr_gpu.estimators.checks import Outcomes, parameters
 from pcovr_gpu.estimators.engine import (
@@ -23,7 +22,6 @@ from pcovr_gpu.estimators.kinds import method_of
 from pcovr_gpu.estimators.methods import EachOutcome
 
 
-@documented
 @with_init
 class IndividualModels(MetaEstimatorMixin, Regressor):
     """Fit `estimator` to each outcome separately, sharing every fold's factorisation of X.
@@ -54,7 +52,6 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
     _: KW_ONLY
     partial_outcomes: bool = False
 
-    @documented
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Predict each outcome by its own model.
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import structure_of
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.engine import Fit, Part, centred_product, check_new_rows, outcome_offset
@@ -49,7 +48,6 @@ class FittedPath:
     intercept: Array = field(repr=False)
     model: Any = field(repr=False)
 
-    @documented
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Predict the outcomes at every penalty.
 

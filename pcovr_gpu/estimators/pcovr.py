@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import BasePCovR, with_init
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.engine import Method, Options
@@ -11,7 +10,6 @@ from pcovr_gpu.estimators.methods import Counted
 from pcovr_gpu.solver.tune import CountSearch
 
 
-@documented
 @with_init
 class PCovR(BasePCovR):
     """Principal Covariate Regression as de Jong and Kiers defined it, and as R's PCovR fits it.

@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import BasePCovR, with_init
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.engine import Method, Options
@@ -12,7 +11,6 @@ from pcovr_gpu.estimators.path import FittedPath, fitted_path
 from pcovr_gpu.solver.tune import Alphas, PenaltySearch
 
 
-@documented
 @with_init
 class PcovRnnp(BasePCovR):
     """A few components that summarise X and predict y; the penalty `lam` decides how many.
@@ -50,7 +48,6 @@ class PcovRnnp(BasePCovR):
     ridge: float = 0.0
     adaptive: float = 0.0
 
-    @documented
     def path(self, lams: Any) -> FittedPath:
         """Give the model at other penalties, without refitting.
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.base import BasePCovR, with_init
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.engine import Method, Options, Part
@@ -14,7 +13,6 @@ from pcovr_gpu.estimators.path import FittedPath, fitted_path
 from pcovr_gpu.solver.tune import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch
 
 
-@documented
 @with_init
 class PcovRnnpCV(BasePCovR):
     """The published method, with `lam` chosen by cross-validation at one factorisation a fold.
@@ -79,7 +77,6 @@ class PcovRnnpCV(BasePCovR):
     adaptive: Any = 0.0
     progress: bool = False
 
-    @documented
     def path(self, lams: Any = None) -> FittedPath:
         """Give the model at other penalties, without refitting.
 

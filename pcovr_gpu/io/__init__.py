@@ -1,5 +1,6 @@
 """Read tables and connectomes as researchers keep them, and store fitted models."""
 
+from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.io.connectomes import Connectomes, read_connectomes
 from pcovr_gpu.io.dataset import Dataset, load_dataset
 from pcovr_gpu.io.edges import EdgeLayout
@@ -22,3 +23,4 @@ __all__ = [
     "read_table",
     "save",
 ]
+share_texts(globals())

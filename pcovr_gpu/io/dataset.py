@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import Source, collect, single_file
@@ -137,7 +136,6 @@ class Dataset:
         )
 
 
-@documented
 def load_dataset(
     x: Source | None,
     y: StrPath,

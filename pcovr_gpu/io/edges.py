@@ -9,10 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.docstrings import documented
 
-
-@documented
 @dataclass(frozen=True, eq=False)
 class EdgeLayout:
     """The pair of nodes that each edge joins: edge k joins the nodes ``first[k] < second[k]``.
@@ -46,7 +43,6 @@ class EdgeLayout:
     coordinates: np.ndarray | None = None
 
     @classmethod
-    @documented
     def of(
         cls,
         nodes: Sequence[str],

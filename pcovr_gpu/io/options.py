@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import parameters
 
 CONNECTIVITIES = ("correlation", "partial", "shrunk-partial")
@@ -13,7 +12,6 @@ ASYMMETRIES = ("error", "average", "upper", "lower")
 EDGE_ORDERS = ("triu", "nilearn")
 
 
-@documented
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """The keyword options of `read_table`, `read_connectomes` and `load_dataset`.

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators import (
     MatrixLog,
     check_data,
@@ -33,7 +32,6 @@ from pcovr_gpu.io import Dataset
 MOST_OUTCOMES = 12  # that get plots and lists of their own
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """A fitted model with its data and any inference on it: all that `write_report` shows.

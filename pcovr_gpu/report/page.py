@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.report.analysis import MOST_OUTCOMES, Analysis
 from pcovr_gpu.report.section import Section
@@ -33,7 +32,6 @@ SECTIONS: tuple[type[Section], ...] = (
 TABLES = tuple(name for section in SECTIONS for name in section.tables)
 
 
-@documented
 def write_report(analysis: Analysis, path: StrPath) -> None:
     """Write one HTML file that loads nothing from elsewhere and holds no script.
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.inference.accuracy.classification_metrics import (
     auc_by_class,
     auc_influence,
@@ -19,7 +18,6 @@ from pcovr_gpu.inference.accuracy.regression_result import Evaluation, rows_by_l
 from pcovr_gpu.inference.printing import headline
 
 
-@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClassifierEvaluation(Evaluation):
     """The result of `evaluate` for a classifier. Its figures are means over the repeats.
@@ -113,7 +111,6 @@ class ClassifierEvaluation(Evaluation):
         found = pd.DataFrame(self.probabilities.reshape(-1, len(names)), columns=names)
         return pd.concat([super().by_sample, found], axis=1)
 
-    @documented
     def by_label(self, labels: Any) -> pd.DataFrame:
         """Break the accuracy down by site or another label.
 
@@ -131,7 +128,6 @@ class ClassifierEvaluation(Evaluation):
             for label, rows in rows_by_label(labels, len(self._codes))
         )
 
-    @documented
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
         """Give limits for the AUC that this method reaches in new subjects or groups.
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.inference.accuracy.classification_metrics import auc_by_class
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
@@ -14,7 +13,6 @@ from pcovr_gpu.inference.accuracy.regression_metrics import METRICS, measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
 
 
-@documented
 def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None) -> pd.DataFrame:
     """Nadeau and Bengio's corrected resampled t-test of `first` minus `second`, for each outcome.
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators import chosen_settings
 from pcovr_gpu.estimators.checks import TrainingData, class_codes
 from pcovr_gpu.estimators.engine import Predicted
@@ -20,7 +19,6 @@ from pcovr_gpu.solver.data import Fold
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
 
 
-@documented
 def evaluate(
     model: Any,
     X: Any,

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators import is_plain
 from pcovr_gpu.estimators.checks import warn_if_misaligned
 from pcovr_gpu.estimators.engine import Bound, Workspace
@@ -37,7 +36,6 @@ _SEPARATE = "held-out R² of a model fitted and tuned to that outcome alone"
 _JOINT = "held-out R² of that outcome in the joint model"
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class PermutationTest:
     """The result of `permutation_test`, for Q outcomes and B permutations.
@@ -113,7 +111,6 @@ class PermutationTest:
         return self.statistic == _SEPARATE
 
 
-@documented
 def permutation_test(
     model: Any,
     X: Any,

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import check_labels
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
 from pcovr_gpu.inference.accuracy.regression_metrics import (
@@ -26,7 +25,6 @@ _MOST_NAMED = 5
 _SECOND_ORDER = 3
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The result of `evaluate` for a regressor, with tables of its accuracy.
@@ -127,7 +125,6 @@ class Evaluation:
         )
         return table.dropna(subset="observed", ignore_index=True)
 
-    @documented
     def by_label(self, labels: Any) -> pd.DataFrame:
         """Break the accuracy down by site or another label.
 
@@ -151,7 +148,6 @@ class Evaluation:
             tables.append(pd.DataFrame(keys | scores | {"bias": bias}))
         return pd.concat(tables, ignore_index=True)
 
-    @documented
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
         """Give limits for the R² that this method reaches in new subjects or groups.
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupShuffleSplit
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import make_folds, parameters, warn_if_misaligned
 from pcovr_gpu.inference.accuracy.evaluation import HeldOutJob
 from pcovr_gpu.inference.accuracy.regression_metrics import measure
@@ -16,7 +15,6 @@ from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.solver.data import Fold
 
 
-@documented
 def calibrate_and_validate(
     model: Any,
     X: Any,

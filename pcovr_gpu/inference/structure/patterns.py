@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import resolve_backend, to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import TrainingData, parameters, warn_if_misaligned
 from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_training, one_pass_problem
 from pcovr_gpu.inference.design import TIE, Scheme, Study, make_scheme, make_study
@@ -21,7 +20,6 @@ from pcovr_gpu.solver.tune import as_batches, as_columns
 _BATCH = 10_000_000  # correlations that are held at once
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class PatternTest:
     """The result of `pattern_test`, for Q outcomes and P predictors.
@@ -90,7 +88,6 @@ def standardised_patterns(method: Method, fit: Fit, data: TrainingData) -> np.nd
     return np.vstack(found)
 
 
-@documented
 def pattern_test(
     model: Any,
     X: Any,

@@ -10,7 +10,6 @@ from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators import split_embedding
 from pcovr_gpu.estimators.checks import TrainingData, constant_outcomes, parameters
 from pcovr_gpu.estimators.engine import Part, Workspace
@@ -29,7 +28,6 @@ _ROWS_PER_PREDICTOR, _ENOUGH_GROUPS = 4, 50
 _MOST_REDRAWS = 1000
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class Stability:
     """A quantity and its spread over the resamples. Every array is shaped like `estimate`.
@@ -67,7 +65,6 @@ class Stability:
         return f"Stability({count:,} of {self.estimate.size:,} intervals exclude 0)"
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
     """The result of `bootstrap`, for Q outcomes, P predictors and R components.
@@ -107,7 +104,6 @@ class Bootstrap:
     method: str = "bootstrap"
 
 
-@documented
 def bootstrap(
     model: Any,
     X: Any,

@@ -9,7 +9,6 @@ from scipy.optimize import linear_sum_assignment
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.checks import constant_outcomes, parameters
 from pcovr_gpu.estimators.engine import Part, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, make_study, outer_splits
@@ -19,7 +18,6 @@ from pcovr_gpu.inference.structure.patterns import standardised_patterns, unit_c
 from pcovr_gpu.solver.model import nearest_orthogonal
 
 
-@documented
 @dataclass(frozen=True, eq=False)
 class Reliability:
     """The result of `split_half`: how two halves agree. What a half lacks counts as 0.
@@ -63,7 +61,6 @@ class Reliability:
         )
 
 
-@documented
 def split_half(
     model: Any,
     X: Any,

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io.connectomes.node_labels import read_node_labels
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile, read_subject, without_codes
 from pcovr_gpu.io.connectomes.programs import with_stored_names
@@ -63,7 +62,6 @@ class Connectomes:
     ids: list[str] | None
 
 
-@documented
 def read_connectomes(source: Source, **options: Any) -> Connectomes:
     """Read connectivity matrices or regional time series into a row of edges for each subject.
 

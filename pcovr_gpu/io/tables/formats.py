@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
     as_texts,
@@ -28,7 +27,6 @@ from pcovr_gpu.io.tables.workbook import as_cell, read_sheet
 _UNSUPPORTED = {".xls": "xlsx", ".ods": "xlsx", ".json": "CSV"}
 
 
-@documented
 def read_table(path: StrPath, **options: Any) -> pd.DataFrame:
     r"""Read a table of any supported format into a data frame.
 

@@ -11,7 +11,6 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain
 
@@ -24,7 +23,6 @@ def can_draw_brain(layout: EdgeLayout) -> bool:
     return layout.coordinates is not None and find_spec("nilearn") is not None
 
 
-@documented
 def plot_glass_brain(
     values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
 ) -> Axes:
@@ -67,7 +65,6 @@ def plot_glass_brain(
     return ax
 
 
-@documented
 def plot_circle(
     values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
 ) -> Axes:

@@ -6,14 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from sklearn.metrics import roc_curve
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.plots.style import BLUE, GREY, axes_or_new, plain
 
 _PER_BIN, _MOST_BINS = 25, 10
 
 
-@documented
 def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
     """Plot a classifier's held-out ROC curve, with the AUC in the legend.
 
@@ -50,7 +48,6 @@ def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axe
     return ax
 
 
-@documented
 def plot_calibration(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
     """Plot how often a class occurred among subjects with a similar held-out probability.
 

@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.inference import Evaluation, PermutationTest, Stability
 from pcovr_gpu.inference.accuracy import measure
 from pcovr_gpu.report.plots.style import BLUE, DARK, GREY, ORANGE, axes_or_new, plain
 
 
-@documented
 def plot_predictions(
     evaluation: Evaluation, outcome: int | str = 0, *, ax: Axes | None = None
 ) -> Axes:
@@ -45,7 +43,6 @@ def plot_predictions(
     return ax
 
 
-@documented
 def plot_by_label(
     evaluation: Evaluation, labels: Any, outcome: int | str = 0, *, ax: Axes | None = None
 ) -> Axes:
@@ -85,7 +82,6 @@ def plot_by_label(
     return ax
 
 
-@documented
 def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """Plot a histogram of the permutations' held-out R² or AUC, with a line at the observed value.
 
@@ -116,7 +112,6 @@ def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None 
     return ax
 
 
-@documented
 def plot_intervals(
     stability: Stability,
     names: Sequence[str],
@@ -171,7 +166,6 @@ def plot_intervals(
     return ax
 
 
-@documented
 def plot_distances(distances: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Plot how far each subject lies along a model's leading components, and away from them.
 

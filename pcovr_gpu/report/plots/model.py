@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.docstrings import documented
 from pcovr_gpu.estimators.engine import Part
 from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.plots.style import BLUE, DARK, DIVERGING, GREY, ORANGE, axes_or_new, plain
@@ -34,7 +33,6 @@ def loss_table(model: Any, keys: dict[str, str]) -> pd.DataFrame:
     )
 
 
-@documented
 def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     """Plot the cross-validated loss with its error, against lam or the number of components.
 
@@ -101,7 +99,6 @@ def _component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
     return np.asarray(np.sum(sigma > lams[:, None], axis=1))
 
 
-@documented
 def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     """Plot a model's singular values, with the kept components and any threshold lam marked.
 
@@ -135,7 +132,6 @@ def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@documented
 def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None) -> Axes:
     """Draw loadings as a heat map, with positive values in red and negative values in blue.
 
@@ -164,7 +160,6 @@ def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None
     return ax
 
 
-@documented
 def plot_edge_map(
     values: Any, layout: EdgeLayout, *, label: str = "", ax: Axes | None = None
 ) -> Axes:
@@ -221,7 +216,6 @@ def _heat_map(ax: Axes, values: np.ndarray, label: str, **options: Any) -> None:
     ax.tick_params(length=0)
 
 
-@documented
 def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     """Plot a compact model's held-out error at each ridge, with the chosen ridge marked.
 
@@ -255,7 +249,6 @@ def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@documented
 def plot_component_curve(curve: pd.DataFrame, chosen: int, *, ax: Axes | None = None) -> Axes:
     """Plot held-out error against the number of components, and on a second axis the share of X.
 
