@@ -22,10 +22,8 @@ def write_archive(
     """Write to a temporary file and rename it, so that `path` is never half written."""
     path = Path(path)
     stamp = {"format": f"pcovr_gpu {kind}", "version": version, "written_by": __version__}
-    contents: dict[str, Any] = {
-        "header": np.frombuffer(json.dumps(stamp | header).encode(), dtype=np.uint8),
-        **arrays,
-    }
+    text = json.dumps(stamp | header).encode()
+    contents: dict[str, Any] = {"header": np.frombuffer(text, dtype=np.uint8), **arrays}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")

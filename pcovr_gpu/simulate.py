@@ -182,12 +182,8 @@ def structured_noise_study(
     u, s, _ = np.linalg.svd(rng.standard_normal((n_samples, n_features)), full_matrices=False)
     signal_norm = _SCORE_SD * np.sqrt(n_samples * rank)
     noise_norm = signal_norm * np.sqrt(_STRUCTURED_SHARE * ratio)
-    lengths = np.concatenate(
-        [
-            s[:rank] * signal_norm / np.linalg.norm(s[:rank]),
-            s[rank:total] * noise_norm / np.linalg.norm(s[rank:total]),
-        ]
-    )
+    shares = (s[:rank], signal_norm), (s[rank:total], noise_norm)
+    lengths = np.concatenate([values * norm / np.linalg.norm(values) for values, norm in shares])
     unit_scores = np.vstack([u[:, :total], rng.standard_normal((n_test, total)) / n_samples**0.5])
     signal, nuisance = np.hsplit(unit_scores * lengths, [rank])
     directions = np.linalg.qr(rng.standard_normal((n_features, total)))[0]

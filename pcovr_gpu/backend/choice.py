@@ -204,8 +204,6 @@ def dtype_name(dtype: Any) -> str | None:
 def portable_device(device: Any) -> str:
     """A name for any library's device object, which may not survive pickling."""
     sycl = getattr(device, "sycl_device", device)
-    return (
-        f"cuda:{device.id}"
-        if hasattr(device, "id")
-        else getattr(sycl, "filter_string", str(device))
-    )
+    if hasattr(device, "id"):
+        return f"cuda:{device.id}"
+    return str(getattr(sycl, "filter_string", device))

@@ -30,23 +30,16 @@ def eigh_descending(matrices: Array) -> tuple[Array, Array]:
 
     # Negating orders the result without the copy that a flip costs.
     negated = -matrices
-    values, vectors = _factorise(
-        negated,
-        on_device,
-        lambda matrix: scipy.linalg.eigh(matrix, driver="evr"),
-        stacked=stacks_eigh(negated),
-    )
+    on_host = partial(scipy.linalg.eigh, driver="evr")
+    values, vectors = _factorise(negated, on_device, on_host, stacked=stacks_eigh(negated))
     return -values, vectors
 
 
 def svd(matrices: Array) -> tuple[Array, Array, Array]:
     """The thin SVD: U (..., m, r), s (..., r) and V' (..., r, n)."""
-    u, s, vt = _factorise(
-        matrices,
-        library_of(matrices).svd,
-        lambda matrix: scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd"),
-        stacked=library_of(matrices).stacks_factorisations,
-    )
+    library = library_of(matrices)
+    on_host = partial(scipy.linalg.svd, full_matrices=False, lapack_driver="gesvd")
+    u, s, vt = _factorise(matrices, library.svd, on_host, stacked=library.stacks_factorisations)
     return u, s, vt
 
 

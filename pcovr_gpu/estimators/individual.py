@@ -64,22 +64,16 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
         $predictions
         """
         check_is_fitted(self)
-        traits, design = (
-            self._method().traits,
-            {} if confounds is None else {"confounds": confounds},
-        )
+        traits = self._method().traits
         if traits.takes_gaps or traits.runs_other_code:  # each model has the means of its own rows
+            design = {} if confounds is None else {"confounds": confounds}
             columns = [model.predict(X, **design) for model in self.estimators_]
             with library_of(columns[0]).scope(device_of(columns[0])):
-                return (
-                    columns[0]
-                    if self.y_is_vector_
-                    else namespace(columns[0]).stack(columns, axis=1)
-                )
-        predicted = predict_parts(
-            self._parts(), check_new_rows(self.estimators_[0], X, confounds)[1]
-        )
-        return in_kind(predicted[:, 0] if self.y_is_vector_ else predicted, X)
+                predicted = namespace(columns[0]).stack(columns, axis=1)
+        else:
+            new = check_new_rows(self.estimators_[0], X, confounds)[1]
+            predicted = in_kind(predict_parts(self._parts(), new), X)
+        return predicted[:, 0] if self.y_is_vector_ else predicted
 
     def _method(self) -> Method:
         if not isinstance(self.estimator, BasePCovR):
@@ -99,11 +93,8 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
 
     @property
     def coef_(self) -> Array:
-        return (
-            self.estimators_[0].coef_
-            if self.y_is_vector_
-            else coefficients_of(list(map(Part.of, self.estimators_)))
-        )
+        parts = list(map(Part.of, self.estimators_))
+        return parts[0].coef if self.y_is_vector_ else coefficients_of(parts)
 
     @property
     def intercept_(self) -> Array:

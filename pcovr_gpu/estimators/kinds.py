@@ -156,12 +156,8 @@ def _with_own_code(model: Estimator) -> Method:
             f"{type(model).__name__} has its own fit and {own[1]}, so its coefficients need not be "
             "those of X. Transform X and y first, and use the parent class."
         )
-    traits = replace(
-        method.traits,
-        runs_other_code=True,
-        cannot_take=frozenset(refused),
-        why_no_coefficients=reason,
-    )
+    limits: Any = {"cannot_take": frozenset(refused), "why_no_coefficients": reason}
+    traits = replace(method.traits, runs_other_code=True, **limits)
     return OwnCode(method, model, traits)
 
 
@@ -174,10 +170,8 @@ def _foreign(model: Any, traits: Traits, reason: str) -> Foreign:
             core, usual = owner._method().core, LeaveOneGroupOut()
             if core is not None and not core.holds_out:
                 continue
-        searches[name] = (
-            usual if owner.cv is None else owner.cv,
-            getattr(owner, "random_state", None),
-        )
+        seed = getattr(owner, "random_state", None)
+        searches[name] = usual if owner.cv is None else owner.cv, seed
     return Foreign(
         model, searches, replace(traits, runs_other_code=True, why_no_coefficients=reason)
     )

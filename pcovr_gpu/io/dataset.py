@@ -129,11 +129,8 @@ class Dataset:
         ndarray of bool, of shape (P,)
             A mask of the columns of `X`. With only one source, the mask is always all True.
         """
-        return (
-            np.ones(len(self.features), bool)
-            if self.source_of is None
-            else self.source_of == source
-        )
+        sources = np.full(len(self.features), source) if self.source_of is None else self.source_of
+        return np.asarray(sources == source)
 
 
 def load_dataset(
@@ -248,12 +245,8 @@ def load_dataset(
     opened = [
         each or open_columns(table, settings, replace(wishes, x_id_column=None)) for each in opened
     ]
-    others = [
-        name
-        for each in opened
-        if each.side.table not in (None, table)
-        for name in each.side.table.names
-    ]
+    tables = [each.side.table for each in opened if each.side.table not in (None, table)]
+    others = [name for each in tables for name in each.names]
     side = side_of_table(table, id_column, named_columns(table, targets, confounds), others)
     pairings = [_pairing(each.side, side, settings) for each in opened]
     ids = {j for pairing in pairings for j in columns_of(pairing.theirs)}
@@ -267,14 +260,14 @@ def _open_sources(
     sources: list[Source | None], table: Table, settings: ReadOptions, wishes: Wishes
 ) -> list[Any]:
     """None stands for the subjects' table itself."""
-    return [
-        None
-        if source is None or _is_same_file(source, table.path)
-        else open_source(
-            source, settings, wishes if k == 0 else replace(wishes, x_id_column=None), [table.path]
-        )
-        for k, source in enumerate(sources)
-    ]
+
+    def opened(k: int, source: Source | None) -> OpenSource | None:
+        if source is None or _is_same_file(source, table.path):
+            return None
+        own = wishes if k == 0 else replace(wishes, x_id_column=None)
+        return open_source(source, settings, own, [table.path])
+
+    return [opened(k, source) for k, source in enumerate(sources)]
 
 
 def _picked_rows(table: Table, opened: list[Any], settings: ReadOptions) -> Table:
@@ -303,11 +296,8 @@ def _join(
 ) -> Dataset:
     ids, dropped = _subject_names(pairings[0]), []
     for source, pairing in zip(opened, pairings, strict=True):
-        reasons |= {
-            i: "in the table, but has no predictors"
-            for i, rows in enumerate(pairing.members)
-            if not rows
-        }
+        unmatched = (i for i, rows in enumerate(pairing.members) if not rows)
+        reasons |= dict.fromkeys(unmatched, "in the table, but has no predictors")
         for i in sorted(set(range(source.side.n_rows)).difference(*pairing.members)):
             name = pairing.ours.labels[i] if pairing.ours else None
             dropped.append((name or f"row {i + 1}", "has predictors, but is not in the table"))

@@ -71,10 +71,8 @@ class EdgeLayout:
         """
         n = len(nodes)
         first, second = np.triu_indices(n, 1) if order == "triu" else np.tril_indices(n, -1)[::-1]
-        if coordinates is not None and (coordinates := np.asarray(coordinates, float)).shape != (
-            n,
-            3,
-        ):
+        coordinates = None if coordinates is None else np.asarray(coordinates, float)
+        if coordinates is not None and coordinates.shape != (n, 3):
             raise ValueError(f"coordinates must have shape ({n}, 3); got {coordinates.shape}.")
         networks = list(networks) if networks else _named_networks(nodes)
         return cls(_distinct(nodes), networks, first, second, coordinates)

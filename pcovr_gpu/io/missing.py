@@ -33,9 +33,8 @@ def missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarra
     return ValueError(
         f"{len(affected)} of {len(ids)} subjects have missing predictors or edges: {shown}"
         f"{', ...' * (len(affected) > 8)}. Choose with --missing-predictors: 'drop-subjects', "
-        f"'drop-predictors' ({np.count_nonzero(in_columns)} of {len(in_columns)}), or "
-        "'impute' with "
-        "the mean inside each training fold."
+        f"'drop-predictors' ({np.count_nonzero(in_columns)} of {len(in_columns)}), or 'impute' "
+        "with the mean inside each training fold."
     )
 
 

@@ -58,16 +58,11 @@ def load_predictors(
     If `features` is None, the model knew its predictors only by position.
     """
     settings = ReadOptions(**options)
-    first, *others = (
-        open_source(
-            source,
-            settings,
-            Wishes(
-                None, id_column, None if k else x_id_column, (), _own(features, k, len(sources))
-            ),
-        )
-        for k, source in enumerate(sources)
-    )
+    wishes = [
+        Wishes(None, id_column, None if k else x_id_column, (), _own(features, k, len(sources)))
+        for k in range(len(sources))
+    ]
+    first, *others = map(open_source, sources, [settings] * len(sources), wishes)
     side = first.side if x_ids is None else with_id_file(first.side, x_ids, settings.encoding)
     members = own_subjects(side, side.usual, average_runs=settings.average_runs)
     ids = [(side.usual and side.usual.labels[rows[0]]) or f"row {rows[0] + 1}" for rows in members]
@@ -112,11 +107,8 @@ def load_confounds(
     columns = {
         name: readers[kind](table, table.find(name)) for name, kind in is_categorical.items()
     }
-    found = (
-        pd.DataFrame(columns)
-        .reindex([rows[0] if rows else -1 for rows in members])
-        .reset_index(drop=True)
-    )
+    places = [rows[0] if rows else -1 for rows in members]
+    found = pd.DataFrame(columns).reindex(places).reset_index(drop=True)
     if (lacking := found.isna().any(axis=1)).any():
         names = np.array(new.ids)[lacking]
         raise ValueError(
@@ -131,11 +123,9 @@ def load_confounds(
 def _own(features: Sequence[str] | None, k: int, n_sources: int) -> set[str] | None:
     """The names that the model expects of source `k`."""
     prefix = f"x{k + 1}: " if n_sources > 1 else ""
-    return (
-        None
-        if features is None
-        else {name_key(n.removeprefix(prefix)) for n in features if n.startswith(prefix)}
-    )
+    if features is None:
+        return None
+    return {name_key(name.removeprefix(prefix)) for name in features if name.startswith(prefix)}
 
 
 def _positions(features: Sequence[str], names: list[str]) -> np.ndarray:
@@ -147,8 +137,7 @@ def _positions(features: Sequence[str], names: list[str]) -> np.ndarray:
     absent = [name for name in features if name_key(name) not in place]
     if absent:
         raise ValueError(
-            f"{len(absent)} of the model's {len(features)} predictors are not in the new "
-            "data, such "
-            f"as {absent[:3]}. The new data have {names[:3]}."
+            f"{len(absent)} of the model's {len(features)} predictors are not in the new data, "
+            f"such as {absent[:3]}. The new data have {names[:3]}."
         )
     return np.array([exact.get(name, place[name_key(name)]) for name in features])

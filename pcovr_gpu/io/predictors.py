@@ -84,20 +84,15 @@ def open_source(
         name = wishes.x_id_column or (
             wishes.id_column if name_key(wishes.id_column or "") in known else None
         )
-        side = (
-            side_of_files([path])
-            if ids
-            else side_of_array(str(path), len(found.values), beside, name)
-        )
+        if ids:
+            return OpenSource(side_of_files([path]), lambda members, _: found.of(members))
+        side = side_of_array(str(path), len(found.values), beside, name)
         return OpenSource(side, lambda members, _: found.of(members))
     table = open_table(path, replace(options, skip_rows=None))
     if wishes.patterns is None and (matrix := _as_one_matrix(table, options)) is not None:
         return OpenSource(side_of_files([path]), lambda *_: _from_connectomes(path.name, matrix))
-    return open_columns(
-        table.where({k: v for k, v in (options.where or {}).items() if table.has(k)}),
-        options,
-        wishes,
-    )
+    table = table.where({k: v for k, v in (options.where or {}).items() if table.has(k)})
+    return open_columns(table, options, wishes)
 
 
 def open_columns(table: Table, options: ReadOptions, wishes: Wishes) -> OpenSource:

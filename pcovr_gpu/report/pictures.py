@@ -31,13 +31,8 @@ def picture(
 ) -> Picture:
     figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
     # Text stays text in the SVG, so the browser's fonts cover what Matplotlib's lack.
-    settings = {
-        "svg.fonttype": "none",
-        "svg.hashsalt": "pcovr",
-        "text.usetex": False,
-        "font.size": 9,
-    }
-    with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "pcovr", "text.usetex": False}
+    with matplotlib.rc_context(settings | {"font.size": 9}), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings(
             "ignore", "Glyph|Matplotlib currently does not support|constrained_layout"
         )

@@ -29,12 +29,7 @@ from pcovr_gpu.report import Analysis
 
 @contextmanager
 def loaded(
-    files: StudyOptions,
-    options: ModelOptions,
-    output: OutputOptions,
-    *,
-    is_local: bool,
-    **roles: Any,
+    files: StudyOptions, options: ModelOptions, output: OutputOptions, is_local: bool, **roles: Any
 ) -> Iterator[tuple[Dataset, Any, Callable[[Analysis], None]]]:
     """Give the data, the estimator, and a function to call with the analysis after each step.
 
@@ -62,10 +57,5 @@ def loaded(
 def fitted(study: Study, data: Dataset, design: Design) -> Analysis:
     """The model of all subjects, with the curves that the report draws of it."""
     curves = study.fit_with_curves()[1]
-    return Analysis(
-        data,
-        study.fitted_model(),
-        groups=study.data.groups,
-        curves=curves,
-        labels=design.labels(data),
-    )
+    model, labels = study.fitted_model(), design.labels(data)
+    return Analysis(data, model, groups=study.data.groups, curves=curves, labels=labels)

@@ -39,14 +39,7 @@ def _default_folder(overwrite: bool) -> Path:
 def _simulated() -> Dataset:
     study = connectome_study(n_targets=len(_TARGETS))
     layout = EdgeLayout.of(study.nodes, study.networks)
-    return Dataset(
-        study.X,
-        pd.DataFrame(study.Y, columns=_TARGETS),
-        [f"simulated-{i + 1:03}" for i in range(len(study.X))],
-        layout.names,
-        layouts={0: layout},
-        notes=[
-            f"Simulated edges between {len(study.nodes)} nodes in "
-            f"{len(set(study.networks))} networks."
-        ],
-    )
+    ids = [f"simulated-{i + 1:03}" for i in range(len(study.X))]
+    outcomes, n_networks = pd.DataFrame(study.Y, columns=_TARGETS), len(set(study.networks))
+    note = f"Simulated edges between {len(study.nodes)} nodes in {n_networks} networks."
+    return Dataset(study.X, outcomes, ids, layout.names, layouts={0: layout}, notes=[note])

@@ -23,11 +23,8 @@ def run(
 ) -> None:
     wanted = InferenceOptions(outer_cv=outer_cv)
     design = Design(wanted, options.random_state, files.groups, files.deconfound, files.by)
-    with loaded(files, options, output, is_local=True, weights=sample_weight) as (
-        data,
-        model,
-        finish,
-    ):
+    opened = loaded(files, options, output, is_local=True, weights=sample_weight)
+    with opened as (data, model, finish):
         for analysis in analyse(data, model, design, progress=not output.quiet):
             finish(analysis)
 

@@ -46,11 +46,9 @@ def run(
         part = fit_of(fitted).parts[0]
         metadata = load_metadata(path)
         if interval and "residuals" not in metadata:
-            reason = (
-                "has classes, whose probabilities say how sure it is"
-                if is_classifier(fitted)
-                else "holds no held-out residuals. Fit it with --outer-cv above 0, and unweighted"
-            )
+            reason = "holds no held-out residuals. Fit it with --outer-cv above 0, and unweighted"
+            if is_classifier(fitted):
+                reason = "has classes, whose probabilities say how sure it is"
             raise ValueError(f"--interval cannot be given: the model in {path} {reason}.")
         reading = metadata.get("reading", {}) | reading_options(files)
         if not reading.get("timeseries"):

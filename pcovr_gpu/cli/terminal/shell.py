@@ -27,13 +27,9 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
-    flat = [
-        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, parameter in own.items()
-        for each in (
-            inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
-        )
-    ]
+    members = {name: inspect.signature(group).parameters.values() for name, group in groups.items()}
+    listed = (each for name, parameter in own.items() for each in members.get(name, [parameter]))
+    flat = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in listed]
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
@@ -61,13 +57,8 @@ def _plain_errors() -> Iterator[None]:
             raise
         unexplained = "Out of memory." if isinstance(error, MemoryError) else type(error).__name__
         tell(f"Error: {str(error) or unexplained}")
-        mistakes = (
-            ValueError,
-            FileNotFoundError,
-            FileExistsError,
-            IsADirectoryError,
-            NotADirectoryError,
-        )
+        wrong_paths = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
+        mistakes = ValueError, *wrong_paths
         raise typer.Exit(2 if isinstance(error, mistakes) else 1) from error
 
 
@@ -108,9 +99,5 @@ def collected_warnings() -> Iterator[Warnings]:
 def split(values: str | list[str] | None) -> list[str]:
     """The items of repeated, comma-separated options. An item with a comma is quoted."""
     lines = [values] if isinstance(values, str) else values or []
-    return [
-        item.strip()
-        for row in csv.reader(lines, skipinitialspace=True)
-        for item in row
-        if item.strip()
-    ]
+    items = (item.strip() for row in csv.reader(lines, skipinitialspace=True) for item in row)
+    return list(filter(None, items))

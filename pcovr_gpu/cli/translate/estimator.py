@@ -23,14 +23,8 @@ from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io import Dataset, read_table
 
 _NUMBERS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
-_NOT_PARAMETERS = (
-    "method",
-    "individual",
-    "block",
-    "block_weights",
-    "random_state",
-    *(f.name for f in fields(EmbeddingOptions)),
-)
+_NOT_PARAMETERS = {"method", "individual", "block", "block_weights", "random_state"}
+_NOT_PARAMETERS |= {field.name for field in fields(EmbeddingOptions)}
 
 
 def check_options(options: ModelOptions) -> None:
@@ -109,11 +103,8 @@ def _blocks(options: ModelOptions, data: Dataset) -> Any:
     for item in options.block:
         name, _, patterns = item.partition("=")
         wanted = [pattern.casefold() for pattern in split(patterns)]
-        blocks[name] = [
-            j
-            for j, feature in enumerate(data.features)
-            if any(fnmatchcase(feature.casefold(), p) for p in wanted)
-        ]
+        names = enumerate(map(str.casefold, data.features))
+        blocks[name] = [j for j, feature in names if any(fnmatchcase(feature, p) for p in wanted)]
         if not blocks[name]:
             raise ValueError(f"--block {item!r} matches no predictor. Write it as NAME=PATTERN.")
     return blocks

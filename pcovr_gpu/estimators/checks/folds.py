@@ -20,11 +20,8 @@ def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray |
     """One integer for each row's label, numbered in the labels' sorted order."""
     if labels is None:
         return None
-    values = (
-        to_numpy(labels)
-        if is_foreign_array(labels)
-        else np.asarray(as_pandas(labels), dtype=object)
-    )
+    labels = to_numpy(labels) if is_foreign_array(labels) else as_pandas(labels)
+    values = np.asarray(labels, dtype=object)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{name} must hold one label for each of the {n_rows} rows; got shape {values.shape}."

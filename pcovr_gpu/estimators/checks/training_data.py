@@ -241,13 +241,8 @@ def check_outcomes(y: Any, n_rows: int, *, partial: bool = False) -> Outcomes:
     names = column_names(y) or [None]
     is_text = all(isinstance(name, str) for name in names)
     named = names not in ([None], [""]) and (is_text or not is_counting(names))
-    return Outcomes(
-        values,
-        given.ndim == 1,
-        np.array(list(map(label_of, names)), dtype=object) if named else None,
-        rounding_of(given),
-        np.arange(values.shape[1]),
-    )
+    labels = np.array(list(map(label_of, names)), dtype=object) if named else None
+    return Outcomes(values, given.ndim == 1, labels, rounding_of(given), np.arange(values.shape[1]))
 
 
 def rounding_of(array: Array) -> float:

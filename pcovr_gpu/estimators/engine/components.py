@@ -134,12 +134,11 @@ class ComponentBound(Bound):
                 found = tuner.tune(Y[self.data.rows], self.searches, self.splits, None, advance)
             assembly = Assembly(self.options, self.data, self.blocks, tuner.problem, plan.job)
             spare = (plan.spare - self.work.held) // len(found)
-            return Fit(
-                tuple(
-                    assembly.part(tuned, columns, self.method.record(tuned, search), spare)
-                    for tuned, (columns, search) in zip(found, self.searches, strict=True)
-                )
-            )
+            choices = [
+                self.method.record(t, s) for t, (_, s) in zip(found, self.searches, strict=True)
+            ]
+            columns = [columns for columns, _ in self.searches]
+            return Fit(tuple(map(partial(assembly.part, spare=spare), found, columns, choices)))
 
         return self._solve(parts)
 

@@ -57,17 +57,12 @@ class _Steps(Bound):
         data, steps, names = self.data, clone(self.steps), BaseEstimator()
         train = listed_rows(data, self.method)
         y, both = as_given(data, Y[train], is_vector=True), np.concatenate([train, rows])
-        X = [
-            check_predictors(
-                names, steps.fit_transform(take_rows(data.given, train), y), reset=True
-            )
-        ]
+        learnt = steps.fit_transform(take_rows(data.given, train), y)
+        X = [check_predictors(names, learnt, reset=True)]
         if len(rows):
-            X.append(
-                check_predictors(names, steps.transform(take_rows(data.given, rows)), reset=False)
-            )
-        own = data.of_rows(
-            both, namespace(X[0]).concat(X), getattr(names, "feature_names_in_", None)
-        )
+            applied = steps.transform(take_rows(data.given, rows))
+            X.append(check_predictors(names, applied, reset=False))
+        columns = getattr(names, "feature_names_in_", None)
+        own = data.of_rows(both, namespace(X[0]).concat(X), columns)
         inner = self.method.inner.bind(own.within(np.arange(len(train))), self.work.for_one_fit())
         return inner, Y[both], np.arange(len(train), len(both))

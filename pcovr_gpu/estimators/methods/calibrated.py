@@ -93,10 +93,8 @@ class _Classifier(Bound):
         given = self.method.calibration or self._calibrate(inner, part, Y)
         home = resolve_backend(part.coef)
         with home.scope():
-            coef, offsets = (
-                part.coef * given.calibration_slope,
-                home.asarray(given.calibration_offsets),
-            )
+            coef = part.coef * given.calibration_slope
+            offsets = home.asarray(given.calibration_offsets)
             intercept = offsets - home.asarray(coef) @ part.x_mean
         calibration = replace(given, calibration_offsets=offsets)
         return Fit((replace(part, coef=coef, intercept=intercept, calibration=calibration),))

@@ -42,11 +42,8 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None)
     classifies = [isinstance(each, ClassifierEvaluation) for each in (first, second)]
     allowed = ("auc",) if any(classifies) else METRICS
     metric = parameters.one_of("metric", allowed[0] if metric is None else metric, allowed)
-    is_same = (
-        np.array_equal
-        if any(classifies)
-        else partial(np.allclose, rtol=1e-9, atol=0, equal_nan=True)
-    )
+    is_close = partial(np.allclose, rtol=1e-9, atol=0, equal_nan=True)
+    is_same = np.array_equal if any(classifies) else is_close
     if not (
         np.array_equal(first.fold_of, second.fold_of)
         and first.observed.shape == second.observed.shape
@@ -69,16 +66,8 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None)
     error = np.sqrt(widening * parts.var(axis=0, ddof=1))
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where(mean == 0, 0.0, mean / error)
-    return pd.DataFrame(
-        {
-            "outcome": first.targets,
-            "difference": mean,
-            "standard_error": error,
-            "t": t,
-            "df": n_folds - 1,
-            "p_value": 2 * scipy.stats.t.sf(np.abs(t), n_folds - 1),
-        }
-    )
+    table = pd.DataFrame({"outcome": first.targets, "difference": mean, "standard_error": error})
+    return table.assign(t=t, df=n_folds - 1, p_value=2 * scipy.stats.t.sf(np.abs(t), n_folds - 1))
 
 
 def _pseudo_values(result: Evaluation, metric: str) -> np.ndarray:

@@ -93,14 +93,8 @@ class PermutationTest:
     @property
     def summary(self) -> pd.DataFrame:
         """A row an outcome: the statistic and its p-values."""
-        return pd.DataFrame(
-            {
-                "outcome": self.targets,
-                self.metric: self.observed,
-                "p_value": self.p_values,
-                "corrected_p_value": self.corrected_p_values,
-            }
-        )
+        table = pd.DataFrame({"outcome": self.targets, self.metric: self.observed})
+        return table.assign(p_value=self.p_values, corrected_p_value=self.corrected_p_values)
 
     @property
     def metric(self) -> str:

@@ -99,30 +99,18 @@ class Evaluation:
         for repeat, folds in enumerate(self.fold_of):
             for fold in range(folds.max() + 1):
                 rows = folds == fold
-                keys = {
-                    "repeat": repeat,
-                    "fold": fold,
-                    "outcome": self.targets,
-                    "n_test": rows.sum(),
-                }
+                keys = {"repeat": repeat, "fold": fold, "outcome": self.targets}
                 scores = accuracy(self.observed[repeat, rows], self.predictions[repeat, rows])
-                tables.append(pd.DataFrame(keys | scores))
+                tables.append(pd.DataFrame(keys | {"n_test": rows.sum()} | scores))
         return pd.concat(tables, ignore_index=True)
 
     @property
     def by_sample(self) -> pd.DataFrame:
         """A row for each repeat, sample and outcome, with its held-out prediction."""
         repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
-        table = pd.DataFrame(
-            {
-                "repeat": repeat,
-                "fold": self.fold_of[repeat, row],
-                "row": row,
-                "outcome": np.array(self.targets, dtype=object)[q],
-                "observed": self.observed.ravel(),
-                "predicted": self.predictions.ravel(),
-            }
-        )
+        keys = {"repeat": repeat, "fold": self.fold_of[repeat, row], "row": row}
+        table = pd.DataFrame(keys | {"outcome": np.array(self.targets, dtype=object)[q]})
+        table = table.assign(observed=self.observed.ravel(), predicted=self.predictions.ravel())
         return table.dropna(subset="observed", ignore_index=True)
 
     def by_label(self, labels: Any) -> pd.DataFrame:

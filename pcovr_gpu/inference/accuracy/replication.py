@@ -80,16 +80,9 @@ def replicate_study(study: Study, calibration: Any, cv: int) -> pd.DataFrame:
         raise ValueError(
             f"y is constant in {name} in a held-out fold, so its R² is undefined. Lower cv."
         )
-    return pd.DataFrame(
-        {
-            "outcome": study.targets,
-            "calibration_r2": mean,
-            "calibration_sd": deviation,
-            "validation_r2": validation,
-            "predictable": mean > deviation,
-            "replicable": (mean > deviation) & (np.abs(validation - mean) <= deviation),
-        }
-    )
+    figures = {"calibration_r2": mean, "calibration_sd": deviation, "validation_r2": validation}
+    table = pd.DataFrame({"outcome": study.targets, **figures, "predictable": mean > deviation})
+    return table.assign(replicable=table["predictable"] & (np.abs(validation - mean) <= deviation))
 
 
 def _split(study: Study, calibration: Any) -> Fold:
@@ -99,13 +92,8 @@ def _split(study: Study, calibration: Any) -> Fold:
         if not 0 < float(calibration) < 1:
             parameters.refuse("calibration", allowed, calibration)
         splitter = GroupShuffleSplit(1, train_size=calibration, random_state=study.seed)
-        return Fold(
-            *next(
-                splitter.split(
-                    rows, groups=rows if study.data.groups is None else study.data.groups
-                )
-            )
-        )
+        units = rows if study.data.groups is None else study.data.groups
+        return Fold(*next(splitter.split(rows, groups=units)))
     chosen = np.asarray(calibration)
     chosen = np.flatnonzero(chosen) if chosen.dtype == bool else np.unique(chosen)
     rest = np.setdiff1d(rows, chosen)

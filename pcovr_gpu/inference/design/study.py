@@ -109,12 +109,7 @@ class Study:
             to_numpy(a) if is_foreign_array(a) else a for a in (self.data.X, self.data.given)
         )
         data = replace(self.data, X=X, given=given if self.method.traits.runs_other_code else None)
-        state: dict[str, Any] = vars(self) | {
-            "data": data,
-            "runner": Runner(),
-            "_fit": None,
-            "_waiting": {},
-        }
+        state = vars(self) | {"data": data, "runner": Runner(), "_fit": None, "_waiting": {}}
         return {name: value for name, value in state.items() if name != "placed"}
 
 

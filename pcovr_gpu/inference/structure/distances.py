@@ -30,9 +30,6 @@ def row_distances(part: Part, data: TrainingData) -> pd.DataFrame:
         for some, columns, block in rows.matrix.blocks():
             squares = rows.standardise(block, columns, some) ** 2
             lengths[some] += to_numpy(backend.xp.sum(squares, axis=1))
-    return pd.DataFrame(
-        {
-            "score_distance": np.sqrt((len(scores) - 1) * leverage + np.zeros(len(scores))),
-            "residual_distance": np.sqrt(np.maximum(lengths - inside, 0)),
-        }
-    )
+    along = np.sqrt((len(scores) - 1) * leverage + np.zeros(len(scores)))
+    away = np.sqrt(np.maximum(lengths - inside, 0))
+    return pd.DataFrame({"score_distance": along, "residual_distance": away})

@@ -50,15 +50,10 @@ class Reliability:
     def summary(self) -> pd.DataFrame:
         """A row for each pattern and component: the mean over splits, and their least and most."""
         values, count = np.hstack([self.patterns, self.components]), self.components.shape[1]
-        return pd.DataFrame(
-            {
-                "kind": ["pattern"] * len(self.targets) + ["component"] * count,
-                "name": [*self.targets, *map(str, range(1, count + 1))],
-                "reliability": values.mean(axis=0),
-                "least": values.min(axis=0),
-                "most": values.max(axis=0),
-            }
-        )
+        kinds = ["pattern"] * len(self.targets) + ["component"] * count
+        names = [*self.targets, *map(str, range(1, count + 1))]
+        table = pd.DataFrame({"kind": kinds, "name": names, "reliability": values.mean(axis=0)})
+        return table.assign(least=values.min(axis=0), most=values.max(axis=0))
 
 
 def split_half(

@@ -86,24 +86,18 @@ def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
 def from_table(table: Table, options: ReadOptions) -> SubjectFile:
     names = [name.lstrip("#").strip() for name in table.names]
     title, is_tall = name_key(names[0]), len(names) == len(table) + 1
-    names_rows = table.is_text(0) or (
-        table.has_header
-        and (
-            is_index_name(title) or title in _AXIS_NAMES or (is_tall and table.ids(0) == names[1:])
-        )
-    )
+    is_title = is_index_name(title) or title in _AXIS_NAMES
+    repeats_header = is_tall and table.has_header and table.ids(0) == names[1:]
+    names_rows = table.is_text(0) or (table.has_header and is_title) or repeats_header
     columns = range(int(names_rows), len(names))
     if not columns:
         raise ValueError(f"{table.path} holds text, not a matrix of numbers.")
     values = np.array([table.numbers(j) for j in columns]).T
     if not table.has_header and not names_rows:
         values = _with_empty_nodes(values, table, options)
-    return SubjectFile(
-        str(table.path),
-        values,
-        names[columns.start :] if table.has_header else None,
-        [label or "" for label in table.ids(0)] if names_rows else None,
-    )
+    column_names = names[columns.start :] if table.has_header else None
+    row_names = [label or "" for label in table.ids(0)] if names_rows else None
+    return SubjectFile(str(table.path), values, column_names, row_names)
 
 
 def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
@@ -129,11 +123,8 @@ def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) ->
             for edge, step in ((table.lines[0], -1), (table.lines[-1], 1))
         )
         rows = columns = rows + min(before, columns[0])
-        width = height = (
-            rows[-1]
-            + 1
-            + min(after, width - 1 - np.max(np.setdiff1d(np.arange(width), table.empty_columns)))
-        )
+        last_column = np.max(np.setdiff1d(np.arange(width), table.empty_columns))
+        width = height = rows[-1] + 1 + min(after, width - 1 - last_column)
     else:
         return values
     placed = np.full((height, width), np.nan)

@@ -32,11 +32,8 @@ def read_afni(path: Path, text: str, wanted: str | None) -> tuple[np.ndarray, li
         values = np.loadtxt(blocks[name] or ["0"], ndmin=2)
     if values.shape != (n, n):
         raise ValueError(f"{path}: {name} is not {n} x {n}, as the file says. Was it cut short?")
-    labels = (
-        [cell.strip() for cell in re.split("\t" if "\t" in top[0] else r"\s+", top[0].strip())]
-        if top
-        else []
-    )
+    cells = re.split("\t" if "\t" in top[0] else r"\s+", top[0].strip()) if top else []
+    labels = [cell.strip() for cell in cells]
     return values, labels if len(labels) == n else None
 
 

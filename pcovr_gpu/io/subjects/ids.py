@@ -87,11 +87,8 @@ def _joined(key: Key) -> Key:
 def _respelled(own: list[Key], their: list[Key], closeness: int) -> list[Matching]:
     found = _match(list(map(_without_zeros, own)), list(map(_without_zeros, their)), closeness)
     joined = _match(list(map(_joined, own)), list(map(_joined, their)), closeness)
-    return (
-        [found]
-        if joined.pairs.items() <= found.pairs.items() and not found.their_repeats
-        else [found, joined]
-    )
+    adds_nothing = joined.pairs.items() <= found.pairs.items() and not found.their_repeats
+    return [found] if adds_nothing else [found, joined]
 
 
 def _match(own: list[Any], their: list[Any], closeness: int) -> Matching:

@@ -229,9 +229,9 @@ def _by_order(predictors: Side, table: Side) -> Pairing:
 def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
     count = predictors.n_rows
     own, places = (
-        np.arange(side.n_rows)
-        if side.table is None
-        else np.subtract(side.table.lines, side.table.lines[0])
+        np.subtract(t.lines, t.lines[0])
+        if (t := side.table) is not None
+        else np.arange(side.n_rows)
         for side in (predictors, table)
     )
     if count != table.n_rows and own[-1] == places[-1] == count - 1:

@@ -94,7 +94,5 @@ def finite_numbers(table: Table, j: int) -> np.ndarray:
 def category_labels(table: Table, j: int) -> pd.Series:
     """Labels that differ only in letter case or spacing are one, spelled as it first was."""
     first: dict[str, str] = {}
-    return pd.Series(
-        [label and first.setdefault(name_key(label), label) for label in table.labels(j)],
-        dtype=object,
-    )
+    labels = [label and first.setdefault(name_key(label), label) for label in table.labels(j)]
+    return pd.Series(labels, dtype=object)

@@ -87,11 +87,8 @@ def side_of_table(
     places = [_column(table, j, True) for j in named]
     for j in free:
         is_index = is_index_name(table.names[j]) and table.has_header
-        place = _column(
-            table,
-            j,
-            not named and j == 0 and (is_index or table.is_text(j)) and is_distinct(table, j),
-        )
+        may_lead = not named and j == 0 and (is_index or table.is_text(j))
+        place = _column(table, j, may_lead and is_distinct(table, j))
         if not (is_index and place.numbers is not None and np.all(np.diff(place.numbers) == 1)):
             places.append(place)
     return Side(str(table.path), len(table), places, table=table)

@@ -86,11 +86,8 @@ class Table:
             if not self.is_pattern(pattern):
                 chosen.append(self.find(pattern))
                 continue
-            found = [
-                j
-                for j, name in enumerate(self.names)
-                if fnmatchcase(name_key(name), name_key(pattern))
-            ]
+            keys = enumerate(map(name_key, self.names))
+            found = [j for j, key in keys if fnmatchcase(key, name_key(pattern))]
             if not found:
                 raise ValueError(f"No column of {self.path} matches {pattern!r}.")
             chosen += found
@@ -122,14 +119,12 @@ class Table:
         """Column `j` as text, with None for missing values."""
         codes = numeric_codes(self.missing)
         texts = [cell if isinstance(cell, str) else _as_text(cell) for cell in self._cells(j)]
-        return [
-            None
-            if is_blank_label(t)
-            or self._is_code(t)
-            or (codes and is_number(t) and to_number(t, ".") in codes)
-            else t
-            for t in texts
-        ]
+
+        def is_missing(text: str) -> bool:
+            is_number_code = bool(codes) and is_number(text) and to_number(text, ".") in codes
+            return is_blank_label(text) or self._is_code(text) or is_number_code
+
+        return [None if is_missing(text) else text for text in texts]
 
     def ids(self, j: int) -> list[str | None]:
         """Like `labels`, but subject 99 stays a subject when 99 is the code for a skipped item."""
@@ -203,11 +198,8 @@ class Table:
         return None
 
     def _is_code(self, cell: Any) -> bool:
-        return (
-            bool(self.missing)
-            and isinstance(cell, str)
-            and name_key(cell) in map(name_key, self.missing)
-        )
+        may_be = bool(self.missing) and isinstance(cell, str)
+        return may_be and name_key(cell) in map(name_key, self.missing)
 
     def _number(self, i: int, j: int) -> float:
         cell = self.columns[j][i]

@@ -111,13 +111,8 @@ def _from_frame(path: Path, frame: pd.DataFrame) -> Table:
         for _, column in frame.items()
     ]
     decimal = find_decimal([list(column) for column in columns if column.dtype == object], "")
-    return Table(
-        path,
-        [str(name).strip() for name in frame.columns],
-        columns,
-        range(1, len(frame) + 1),
-        decimal,
-    )
+    names = [str(name).strip() for name in frame.columns]
+    return Table(path, names, columns, range(1, len(frame) + 1), decimal)
 
 
 def _from_array(path: Path) -> Table:

@@ -152,12 +152,8 @@ def _find_delimiter(text: str) -> str:
 def _is_one_column(lines: list[str]) -> bool:
     """A name above single numbers, whose commas can then only be decimal ones."""
     named = not is_number(lines[0]) and not any(d in lines[0] for d in _DELIMITERS)
-    return (
-        named
-        and len(lines) > 1
-        and all(re.fullmatch(r"[^\t;|,]*|\s*[-+]?\d+,\d+\s*", x) for x in lines)
-        and any("," in x for x in lines)
-    )
+    are_numbers = (re.fullmatch(r"[^\t;|,]*|\s*[-+]?\d+,\d+\s*", line) for line in lines)
+    return named and len(lines) > 1 and all(are_numbers) and any("," in line for line in lines)
 
 
 def _agreement(lines: list[str], delimiter: str) -> float:

@@ -147,15 +147,8 @@ def plot_intervals(
     5
     """
     ax = axes_or_new(ax)
-    estimate, error, lower, upper = (
-        np.atleast_2d(values)[outcome]
-        for values in (
-            stability.estimate,
-            stability.standard_error,
-            stability.lower,
-            stability.upper,
-        )
-    )
+    arrays = stability.estimate, stability.standard_error, stability.lower, stability.upper
+    estimate, error, lower, upper = (np.atleast_2d(values)[outcome] for values in arrays)
     ratio = np.divide(np.abs(estimate), error, out=np.zeros_like(error), where=error > 0)
     shown = np.argsort(-ratio, kind="stable")[:top][::-1]
     rows = np.arange(len(shown))

@@ -82,11 +82,8 @@ def _mark_lams(ax: Axes, model: Any, lams: np.ndarray) -> None:
         for k, lam in enumerate(chosen):
             label = f"{name}: {lam:.3g}" if len(chosen) == 1 else f"{name}, each outcome"
             ax.axvline(lam, color=colour, linestyle="--", linewidth=1.2, label=None if k else label)
-    shown = (
-        lams[lams > 0][np.unique(np.linspace(0, np.sum(lams > 0) - 1, 9).astype(int))]
-        if lams.any()
-        else lams[:0]
-    )
+    shown = lams[lams > 0]
+    shown = shown[np.unique(np.linspace(0, len(shown) - 1, 9 if len(shown) else 0).astype(int))]
     top = ax.secondary_xaxis("top")
     top.set_xticks(shown, [str(count) for count in _component_counts(model, shown)])
     top.minorticks_off()

@@ -101,10 +101,8 @@ class Accuracy(Section):
         table = self.analysis.accuracy_by_label
         if table is None or (count := table["label"].nunique()) > _MOST_LABELS:
             return []
-        plot, size = (
-            partial(plot_by_label, labels=self.analysis.labels),
-            (HALF[0], 1.2 + 0.17 * count),
-        )
+        plot = partial(plot_by_label, labels=self.analysis.labels)
+        size = HALF[0], 1.2 + 0.17 * count
         return outcome_pictures(plot, self.result, "Accuracy by label", size)
 
     def sentences(self) -> Iterator[str]:

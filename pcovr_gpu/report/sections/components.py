@@ -83,11 +83,8 @@ class ChosenComponents(Section):
         return found | {"shares": _shares(targets, kept, part.block_names)} | pictures
 
     def _tuning(self, k: int) -> list[Picture]:
-        model, part, curves = (
-            self.analysis.parts[k][1],
-            self.analysis.fit.parts[k],
-            self.analysis.curves,
-        )
+        model, part = self.analysis.parts[k][1], self.analysis.fit.parts[k]
+        curves = self.analysis.curves
         plots: dict[str, Callable[..., Any]] = {}
         if part.choice.ridge_losses is not None:
             plots["Held-out error by ridge"] = partial(plot_ridge_curve, model)
@@ -102,10 +99,8 @@ class ChosenComponents(Section):
 
     def _loading_pictures(self, loadings: np.ndarray) -> dict[str, Any]:
         """Edges as maps and drawings, and the other predictors as one heat map."""
-        data, shown = (
-            self.data,
-            {f"Component {r + 1}": v for r, v in enumerate(loadings.T[: self.most_maps])},
-        )
+        data = self.data
+        shown = {f"Component {r + 1}": v for r, v in enumerate(loadings.T[: self.most_maps])}
         is_item, maps = np.ones(len(loadings), dtype=bool), []
         for source, layout in data.layouts.items():
             is_item &= ~data.columns_of(source)

@@ -18,11 +18,8 @@ _PADDING = 32  # four quarters of whole vector registers
 
 def _compiled(*, reorders: bool = False) -> Callable[[Any], Any]:
     """Sums vectorise only if they may be reordered, which (pole - origin) - offset may not."""
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz"} if reorders else False,
-    }
+    fastmath = {"reassoc", "contract", "nsz"} if reorders else False
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
 
     def decorate(function: Any) -> Any:
         try:

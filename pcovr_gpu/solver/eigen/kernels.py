@@ -75,10 +75,8 @@ def numba_kernel() -> Kernel:
         return as_like(origin, poles), as_like(offset, poles)
 
     def turn(rows: Array, poles: Array, z: Array, origin: Array, offset: Array) -> Array:
-        turned, (d, z, origin, offset) = (
-            namespace(rows).empty_like(rows),
-            plain(poles, z, origin, offset),
-        )
+        turned = namespace(rows).empty_like(rows)
+        d, z, origin, offset = plain(poles, z, origin, offset)
         for batch, part in tiles(origin, d, _NUMBA_TILE):
             vectors = host_kernel.vectors(
                 d[batch], z[batch], *plain(origin[batch, part], offset[batch, part])

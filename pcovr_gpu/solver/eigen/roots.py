@@ -93,10 +93,8 @@ def _first_guess(poles: Array, weights: Array) -> _Roots:
     # Solve rest - weight / t + far / (other - t) = 0, in which only two poles vary.
     a, b = rest * other + weights + neighbour_weight, weight * other
     offset = _quadratic_root(a, b, rest, outermost)
-    low, high = (
-        keep_where(upper, middle - gap),
-        keep_where(~upper, xp.where(first, 2 * total, middle)),
-    )
+    low = keep_where(upper, middle - gap)
+    high = keep_where(~upper, xp.where(first, 2 * total, middle))
     offset = xp.where((offset >= low) & (offset <= high) & (offset != 0), offset, (low + high) / 2)
     origin = xp.where(upper, xp.concat([poles[:, :1], poles[:, :-1]], axis=1), poles)
     return _Roots(origin, weight, other, outermost, offset, low, high)

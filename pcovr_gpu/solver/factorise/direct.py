@@ -116,10 +116,8 @@ def try_direct(
 ) -> Direct | None:
     """The direct route, or None if in any fold sigma₁² / (w2² s_min²) passes `worst_condition`."""
     xp = namespace(gram.matrix)
-    y_weight, x_weight = (
-        weight[..., None, None]
-        for weight in joint_weights(gram.summary, Setting(np.asarray(alpha)))
-    )
+    weights = joint_weights(gram.summary, Setting(np.asarray(alpha)))
+    y_weight, x_weight = (weight[..., None, None] for weight in weights)
     spectrum = None
     with np.errstate(all="ignore"):  # a singular matrix gives infinities, which fail the test
         if gram.dual and not truncates:

@@ -75,10 +75,8 @@ class WideGrams:
             # Rescaling one copy in place is twice as fast as making a new one for each fold.
             multiplier = fold.scaling.multiplier[columns]
             if uses % _RESCALINGS == 0:
-                shared, step = (
-                    problem.standardised(problem.scaling).centre(block, columns),
-                    multiplier,
-                )
+                shared = problem.standardised(problem.scaling).centre(block, columns)
+                step = multiplier
             else:
                 step = multiplier * reciprocal_or_zero(applied)
             shared *= backend.asarray(step, backend.dtype)

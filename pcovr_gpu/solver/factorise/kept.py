@@ -53,14 +53,9 @@ class KeptFactoriser(Factoriser):
     ) -> Iterator[tuple[list[int], T]]:
         if "folds" not in self._kept:
             exact = Intent(least_ridge=intent.least_ridge)
-            self._kept["folds"] = [
-                (
-                    numbers,
-                    basis,
-                    [(folds[k], self.problem.removal_on(folds[k].train)) for k in numbers],
-                )
-                for numbers, basis in super().apply(lambda stacked: stacked, folds, exact)
-            ]
+            views = [(fold, self.problem.removal_on(fold.train)) for fold in folds]
+            stacks = super().apply(lambda stacked: stacked, folds, exact)
+            self._kept["folds"] = [(ks, basis, [views[k] for k in ks]) for ks, basis in stacks]
 
         def use_stack(kept: tuple[Any, ...]) -> tuple[list[int], T]:
             return kept[0], use(self._for_outcomes(*kept[1:]))
@@ -69,11 +64,8 @@ class KeptFactoriser(Factoriser):
 
     def coordinates(self, new: Standardised) -> Array:
         """(1, m, r): other rows of X times the V of all training rows."""
-        key, problem, basis = (
-            np.asarray(new.matrix.rows).tobytes(),
-            self.problem,
-            self._kept["whole"],
-        )
+        key = np.asarray(new.matrix.rows).tobytes()
+        problem, basis = self.problem, self._kept["whole"]
         if key not in self._kept and basis.dual:
             kernel = new.times_transpose(problem.standardised(problem.scaling))
             roots = problem.root_weights(problem.whole.train)

@@ -183,10 +183,8 @@ class CompactChooser:
         basis = self.with_outcomes(span, Y, deviation)
         model = basis.components(compact_setting(search, ridges), Wanted(count=search.counts[-1]))
         factors = CountPath(np.array(search.counts)).factors(model.sigma)
-        targets, sums = (
-            self._targets(Y, span, deviation),
-            backend.zeros((len(Y), len(search.counts))),
-        )
+        targets = self._targets(Y, span, deviation)
+        sums = backend.zeros((len(Y), len(search.counts)))
         known = ~np.isnan(targets[0])
         for rows in span.in_blocks(fold.test):
             scores = (span.rows(rows)[:, span.fixed.shape[1] :] * span.s) @ model.weights

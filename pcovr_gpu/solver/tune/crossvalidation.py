@@ -32,10 +32,8 @@ class PathTuner(Tuner[Search]):
         factoriser, problem, first = self.factoriser.with_outcomes(Y), self.problem, searches[0][1]
         only_alpha = _alpha_known_in_advance(factoriser, first) if len(searches) == 1 else None
         intent = Intent(only_alpha, min(first.ridges), _should_truncate(factoriser, first))
-        whole = WholeSample(
-            self._holding_out(factoriser.whole(intent), new),
-            has_choice=has_many_settings(first) or len(searches) > 1,
-        )
+        has_choice = has_many_settings(first) or len(searches) > 1
+        whole = WholeSample(self._holding_out(factoriser.whole(intent), new), has_choice=has_choice)
         sizes = problem.n_varying, problem.free_rows
         grids = [
             search.candidates(Sample(whole.factorisation, columns, *sizes, whole.leading_sigma))
