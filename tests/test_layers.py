@@ -61,3 +61,14 @@ def test_a_subpackage_is_small_and_is_entered_through_its_exports(room):
     inner = re.compile(rf"from pcovr_gpu\.{room.parent.name}\.{room.name}\.\w+ import")
     outside = [path for path in PACKAGE.rglob("*.py") if room not in path.parents]
     assert [path.name for path in outside if inner.search(path.read_text("utf-8"))] == []
+
+
+@pytest.mark.parametrize("layer", " ".join(ORDERS[""]).split())
+def test_a_package_uses_only_what_the_others_export(layer):
+    for name in (name for name in imports_of(PACKAGE / layer) if name[0] == "pcovr_gpu"):
+        is_inside = name[1] == layer or len(name) <= 3
+        assert is_inside or PACKAGE.joinpath(*name[1:-1]).is_dir(), name
+    for file in (PACKAGE / layer).rglob("*.py") if layer != "estimators" else ():
+        assert not re.search(
+            r"\._(method|parts|adopt|fit|embed)\(", file.read_text("utf-8").replace("self._", "")
+        )

@@ -19,7 +19,7 @@ ITEMS = pd.DataFrame(X, columns=[f"q{j}" for j in range(15)]).assign(id=TABLE["i
 
 
 @pytest.fixture
-def pcovr(tmp_path, monkeypatch):
+def pcovr(tmp_path, monkeypatch, undrawn_pictures):
     """Run the command in a folder that holds x.npy, x.csv (in another order) and y.csv."""
     monkeypatch.chdir(tmp_path)
     np.save("x.npy", X)

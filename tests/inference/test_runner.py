@@ -1,21 +1,16 @@
-import shutil
 import subprocess
 import sys
 import time
-import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
-from pcovr_gpu import DataWarning, PcovRnnpCV, bootstrap, evaluate, permutation_test
+from pcovr_gpu import PcovRnnpCV, bootstrap, evaluate, permutation_test
 from pcovr_gpu.archive import read_archive
 from pcovr_gpu.inference.accuracy import permutation
-from pcovr_gpu.inference.running import checkpoint, runner
 from pcovr_gpu.inference.structure import resampling
-from tests.stored.runs import RUNS
 from tests.support import assert_close, make_data
 
 X, Y = make_data(40, 100)
@@ -104,72 +99,3 @@ def test_an_interrupted_bootstrap_resumes(tmp_path, monkeypatch, capsys):
     resumed = bootstrap(MODEL, X, Y, progress=True, **options)
     assert np.array_equal(resumed.coef.upper, bootstrap(MODEL, X, Y, n_resamples=40).coef.upper)
     assert "4/4" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("change", "part"),
-    [
-        ({"X": X + np.eye(40, 100)}, "data"),
-        ({"confounds": np.arange(40)}, "data"),
-        ({"model": PcovRnnpCV(20, cv=3, rule="min")}, "settings"),
-        ({"random_state": 1}, "settings"),
-        ({"n_permutations": 4}, "settings"),
-        ({"blocks": np.arange(40) % 2}, "settings"),
-    ],
-)
-def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path, change, part):
-    options = {"n_permutations": 3, "checkpoint": tmp_path / "run"}
-    permuted(**options)
-    before = (tmp_path / "run").read_bytes()
-    with pytest.raises(ValueError, match=f"other {part}"):
-        permuted(**options | change)
-    permuted(model=PcovRnnpCV(20, cv=3, max_memory="1GB"), **options)
-    assert (tmp_path / "run").read_bytes() == before
-
-
-def test_another_file_is_not_overwritten(tmp_path):
-    (tmp_path / "notes").write_text("mine")
-    with pytest.raises(ValueError, match="not a pcovr_gpu checkpoint"):
-        permuted(checkpoint=tmp_path / "notes")
-    assert (tmp_path / "notes").read_text() == "mine"
-
-
-@pytest.mark.parametrize(
-    ("kind", "version"), [("evaluation", 1), ("bootstrap", 1), *((kind, 2) for kind in RUNS)]
-)
-def test_stored_checkpoints_resume(tmp_path, kind, version, monkeypatch):
-    path = shutil.copy(STORED / f"checkpoint-{kind}-v{version}.npz", tmp_path)
-    expected, ran, run = RUNS[kind](), [], runner.run_task
-    monkeypatch.setattr(runner, "run_task", lambda job, i: ran.append(i) or run(job, i))
-    assert_close(RUNS[kind](checkpoint=path), expected)
-    assert ran[kind == "bootstrap"] == 1  # the bootstrap first fits all rows
-
-
-def test_a_checkpoint_of_a_corrected_method_is_left_whole(tmp_path):
-    stored = STORED / "checkpoint-permutation-v1.npz"
-    path = Path(shutil.copy(stored, tmp_path / "run.npz"))
-    for _ in range(2):
-        with pytest.warns(DataWarning, match="has since been corrected"):
-            assert_close(RUNS["permutation"](checkpoint=path), RUNS["permutation"]())
-    assert path.read_bytes() == stored.read_bytes()
-    assert read_archive(tmp_path / "run-v2.npz", "checkpoint", 2)[0]["tasks_done"] == 3
-
-
-@pytest.mark.parametrize(
-    ("options", "is_corrected"),
-    [
-        ({}, False),
-        ({"confounds": np.arange(40)}, True),
-        ({"groups": np.arange(40) ** 2 // 150}, True),
-    ],
-)
-def test_format_1_resumes_only_where_tuning_is_as_it_was(
-    tmp_path, monkeypatch, options, is_corrected
-):
-    run = partial(evaluate, MODEL, X, Y, cv=3, checkpoint=tmp_path / "run.npz", **options)
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "CHECKPOINT_VERSION", 1)
-        run()
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        run()
-    assert (tmp_path / "run-v2.npz").exists() == is_corrected

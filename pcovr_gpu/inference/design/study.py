@@ -101,7 +101,10 @@ class Study:
 
     def fitted_model(self) -> Any:
         """The fit of all rows, as an estimator of X after any `steps`."""
-        return as_estimator(self.model, self.fit(), self.data.y)
+        model = as_estimator(self.model, self.fit(), self.data.y)
+        if getattr(model, "random_state", 0) is None:  # so that it would make the same folds again
+            model.random_state = self.seed
+        return model
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets X from the host, and none of the work that was done here."""

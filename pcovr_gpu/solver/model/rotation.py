@@ -16,26 +16,26 @@ _MOST_STEPS = 5000
 _PROMAX_POWER = 4
 _SMALL_PROBLEM = 50_000  # loadings x components, up to which several starts are affordable
 
-# A method takes the loadings and a start (R, R), and gives (criterion, turn, converged).
+# A method takes the loadings and a start (R, R), and gives (criterion, rotation, converged).
 _Method = Callable[[Array, np.ndarray], tuple[float, np.ndarray, bool]]
 
 
 def find_rotation(loadings: Array, rotation: str | np.ndarray) -> Array:
-    """The matrix A (R, R) that turns the scores into T A and `loadings` (P, R) into P A⁻ᵀ.
+    """The matrix A (R, R) that rotates the scores into T A and `loadings` (P, R) into P A⁻ᵀ.
 
-    `rotation` is a name, or a target (P, R) to approach by an orthogonal turn. Products with the
-    loadings run on their device; the R x R algebra runs on the host.
+    `rotation` is a name, or a target (P, R) to approach by a Procrustes rotation. Products with
+    the loadings run on their device; the R x R algebra runs on the host.
     """
     if not isinstance(rotation, str):
         return constant(_toward_target(loadings, rotation), loadings)
     xp = namespace(loadings)
     unit = loadings / xp.sqrt(xp.mean(loadings * loadings))
-    turn = _best_of_starts(_quartimin if rotation == "quartimin" else _varimax, unit)
+    matrix = _best_of_starts(_quartimin if rotation == "quartimin" else _varimax, unit)
     if rotation == "promax":
-        turn = _promax(unit, turn)
-    rotated = unit @ constant(np.linalg.inv(turn).T, unit)
+        matrix = _promax(unit, matrix)
+    rotated = unit @ constant(np.linalg.inv(matrix).T, unit)
     order = np.argsort(-_host(xp.sum(rotated * rotated, axis=0)), kind="stable")
-    return constant(turn[:, order], loadings)
+    return constant(matrix[:, order], loadings)
 
 
 def nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
@@ -59,14 +59,14 @@ def _best_of_starts(method: _Method, loadings: Array) -> np.ndarray:
     n_random = 9 if R > 1 and n_rows * R * R <= _SMALL_PROBLEM else 0
     random = np.random.default_rng(0).standard_normal((n_random, R, R))
     results = [method(loadings, start) for start in (np.eye(R), *map(nearest_orthogonal, random))]
-    _, turn, converged = min(results, key=lambda result: result[0])
+    _, matrix, converged = min(results, key=lambda result: result[0])
     if not converged:
         warn_user(
             f"The rotation of {R} components did not converge. Predictions are unaffected; for "
             "stable loadings keep fewer components (max_components or adaptive).",
             ConvergenceWarning,
         )
-    return turn
+    return matrix
 
 
 def _varimax(loadings: Array, start: np.ndarray) -> tuple[float, np.ndarray, bool]:
@@ -74,48 +74,48 @@ def _varimax(loadings: Array, start: np.ndarray) -> tuple[float, np.ndarray, boo
     xp, R = namespace(loadings), len(start)
     identity = np.eye(R)
 
-    def turn_of(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def matrix_of(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inverse = np.linalg.inv(identity - free + free.T)
         return start @ (2 * inverse - identity), inverse
 
     def criterion(free: np.ndarray) -> tuple[float, np.ndarray]:
-        turn, inverse = turn_of(free)
-        rotated = loadings @ constant(turn, loadings)
+        matrix, inverse = matrix_of(free)
+        rotated = loadings @ constant(matrix, loadings)
         spread = rotated * rotated - xp.mean(rotated * rotated, axis=0)
-        by_turn = -4 * _host(loadings.mT @ (rotated * spread)) / loadings.shape[0]
-        by_skew = 2 * inverse.T @ start.T @ by_turn @ inverse.T
+        by_matrix = -4 * _host(loadings.mT @ (rotated * spread)) / loadings.shape[0]
+        by_skew = 2 * inverse.T @ start.T @ by_matrix @ inverse.T
         return -float(xp.sum(spread * spread)) / loadings.shape[0], by_skew - by_skew.T
 
     value, free, converged = _minimise(criterion, np.zeros((R, R)))
-    return value, turn_of(free)[0], converged
+    return value, matrix_of(free)[0], converged
 
 
 def _quartimin(loadings: Array, start: np.ndarray) -> tuple[float, np.ndarray, bool]:
-    """Minimise the products of squared loadings across components, over turns of unit columns."""
+    """Minimise the products of squared loadings across components, over unit columns."""
     xp = namespace(loadings)
 
     def criterion(free: np.ndarray) -> tuple[float, np.ndarray]:
         lengths = np.linalg.norm(free, axis=0)
-        turn = free / lengths
-        inverse = np.linalg.inv(turn)
+        matrix = free / lengths
+        inverse = np.linalg.inv(matrix)
         rotated = loadings @ constant(inverse.T, loadings)
         squares = rotated * rotated
         others = xp.sum(squares, axis=1, keepdims=True) - squares
-        by_turn = -4 * (_host(rotated.mT @ (rotated * others)) @ inverse).T / loadings.shape[0]
-        by_free = (by_turn - turn * np.sum(turn * by_turn, axis=0)) / lengths
+        by_matrix = -4 * (_host(rotated.mT @ (rotated * others)) @ inverse).T / loadings.shape[0]
+        by_free = (by_matrix - matrix * np.sum(matrix * by_matrix, axis=0)) / lengths
         return float(xp.sum(squares * others)) / loadings.shape[0], by_free
 
     value, free, converged = _minimise(criterion, start)
     return value, free / np.linalg.norm(free, axis=0), converged
 
 
-def _promax(loadings: Array, varimax_turn: np.ndarray) -> np.ndarray:
+def _promax(loadings: Array, varimax: np.ndarray) -> np.ndarray:
     """Regress a sharpened copy of the varimax loadings on them, and give the scores unit length."""
-    rotated = loadings @ constant(varimax_turn, loadings)
+    rotated = loadings @ constant(varimax, loadings)
     target = rotated * namespace(rotated).abs(rotated) ** (_PROMAX_POWER - 1)
     fit = np.linalg.solve(_host(rotated.mT @ rotated), _host(rotated.mT @ target))
-    turn = varimax_turn @ np.linalg.inv(fit).T
-    return np.asarray(turn / np.linalg.norm(turn, axis=0))
+    matrix = varimax @ np.linalg.inv(fit).T
+    return np.asarray(matrix / np.linalg.norm(matrix, axis=0))
 
 
 def _minimise(

@@ -95,23 +95,27 @@ def _structure(
 ) -> Structure:
     xp, R = namespace(plain.scores), plain.scores.shape[1]
     weights, scores, x_loadings = plain.weights, plain.scores, plain.x_loadings
-    turn = dual_turn = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
+    of_scores = of_loadings = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
     weighted = scores * problem.root_weights(problem.whole.train)
     overlap = weighted.mT @ weighted
     if rotation is not None and (R or not isinstance(rotation, str)):
-        turn = find_rotation(x_loadings, rotation)
+        of_scores = find_rotation(x_loadings, rotation)
         if isinstance(rotation, str):  # a target fixes the signs itself
-            turn = turn * _signs(scores @ turn)
-        dual_turn = xp.linalg.inv(turn).mT
-        weights, scores, x_loadings = weights @ turn, scores @ turn, x_loadings @ dual_turn
-        overlap = turn.mT @ overlap @ turn
+            of_scores = of_scores * _signs(scores @ of_scores)
+        of_loadings = xp.linalg.inv(of_scores).mT
+        weights, scores, x_loadings = (
+            weights @ of_scores,
+            scores @ of_scores,
+            x_loadings @ of_loadings,
+        )
+        overlap = of_scores.mT @ overlap @ of_scores
     # ‖A‖² - ‖A - TP'‖² splits over components as P ∘ (2 A'T - P T'T), correlated scores or not.
-    y_loadings = plain.y_loadings @ dual_turn
-    y_explained = y_loadings * (2 * plain.y_cross @ turn - y_loadings @ overlap)
-    mixing = plain.x_factors[:, None] * dual_turn
-    x_explained = xp.sum((plain.x_products @ mixing) * (2 * turn - mixing @ overlap), axis=0)
+    y_loadings = plain.y_loadings @ of_loadings
+    y_explained = y_loadings * (2 * plain.y_cross @ of_scores - y_loadings @ overlap)
+    mixing = plain.x_factors[:, None] * of_loadings
+    x_explained = xp.sum((plain.x_products @ mixing) * (2 * of_scores - mixing @ overlap), axis=0)
     return Structure(
-        weights, scores, x_loadings, y_loadings, turn,
+        weights, scores, x_loadings, y_loadings, of_scores,
         x_explained / whole.summary.x_norm[0],
         y_explained / float(problem.weights.sum() - 1),
         _block_shares(problem.rule.blocks, x_loadings),

@@ -1,0 +1,72 @@
+"""A command does each piece of work once, and none that nobody asked for."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pcovr_gpu import CompactPCovR, PCovRClassifier, report
+from pcovr_gpu.estimators.checks import screening
+from pcovr_gpu.estimators.engine import ComponentBound
+from pcovr_gpu.io import Dataset
+from tests.cli.conftest import TABLE, X, Y
+from tests.support import assert_close, ignore_odd_data, make_data
+
+EVALUATE = "evaluate --x x.npy --y y.csv --out out --outer-cv 3 --overwrite"
+
+
+def noting(monkeypatch, owner, name, note):
+    notes, real = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: notes.append(note(*a)) or real(*a, **k))
+    return notes
+
+
+def test_x_is_screened_once_and_each_fold_is_factorised_once(pcovr, monkeypatch):
+    np.save("x.npy", make_data(60, 130)[0])
+    sizes = noting(
+        monkeypatch, np.linalg, "eigh", lambda a: [a.shape[-1]] * math.prod(a.shape[:-2])
+    )
+    screened = noting(monkeypatch, screening, "extremes_of_x", lambda problem: problem.X.shape)
+    pcovr(f"{EVALUATE} --targets age --method compact --confounds motion --permutations 70")
+    assert screened == [(60, 130)]
+    assert np.sum(np.concatenate(sizes) == 60) == 1
+    assert np.sum(np.concatenate(sizes) == 40) == 3
+
+
+def test_all_analyses_share_one_fit_of_all_rows(pcovr, monkeypatch):
+    sizes = noting(monkeypatch, ComponentBound, "fit", lambda bound, Y: len(bound.data.rows))
+    pcovr(f"{EVALUATE} --targets age --lams 5 --cv 2 --permutations 2 --bootstrap 2 --split-half 1")
+    assert sizes.count(60) == 1
+
+
+@pytest.mark.parametrize("model", [CompactPCovR(), PCovRClassifier()], ids=repr)
+def test_the_report_fits_nothing(model, monkeypatch, tmp_path):
+    outcome = pd.DataFrame({"a": Y[:, 0] > 10 if hasattr(model, "class_weight") else Y[:, 0]})
+    data = Dataset(X, outcome, list(TABLE["id"]), [f"q{j}" for j in range(15)])
+    analysis = report.Analysis(data, model.fit(X, outcome["a"]))
+    monkeypatch.delattr(ComponentBound, "_solve")
+    report.write_report(analysis, tmp_path / "page")
+    assert "patterns" in dict(report.result_tables(analysis))
+
+
+@ignore_odd_data
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_class_that_is_enough_for_the_fit_is_enough_for_its_report(pcovr, size):
+    labels = np.where(np.arange(60) < size, "rare", np.where(Y[:, 0] > 10, "high", "low"))
+    TABLE.assign(kind=labels).to_csv("y.csv", index=False)
+    pcovr("fit --x x.npy --y y.csv --targets kind --outer-cv 0 --out out")
+    found = pd.read_csv("out/coefficients.csv").select_dtypes("number")
+    assert_close(found.T, PCovRClassifier().fit(X, labels).coef_)
+
+
+@pytest.mark.parametrize("options", ["", "--groups family --confounds motion"])
+def test_the_baseline_does_not_depend_on_the_outcomes_units(pcovr, options):
+    np.save("x.npy", np.where(np.eye(60, 15), np.nan, X))
+    found = []
+    for factor in (1, 1000):
+        TABLE.assign(iq=factor * np.cos(np.arange(60) ** 2)).to_csv("y.csv", index=False)
+        model = "--method compact --missing-predictors impute"
+        pcovr(f"{EVALUATE} --targets age,iq {model} --baseline {options}")
+        found.append(pd.read_csv("out/baseline.csv")[["baseline_r2", "p_value"]])
+    assert_close(*found)
