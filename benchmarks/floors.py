@@ -32,6 +32,24 @@ def tall_floor(X: np.ndarray, backend: Backend, n_folds: int = 10) -> Work:
     return work
 
 
+def plain_ridge(X: np.ndarray, Y: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Coefficients (P, Q) of standardised X, at the penalty with the least leave-one-out error.
+
+    It does what `StandardScaler` and `RidgeCV` do, in a time that no library's version changes.
+    """
+    X, Y = (X - X.mean(axis=0)) / X.std(axis=0), Y - Y.mean(axis=0)
+    is_wide = X.shape[0] <= X.shape[1]
+    squares, vectors = np.linalg.eigh(X @ X.T if is_wide else X.T @ X)
+    kept = squares > 1e-10 * squares[-1]
+    squares, vectors = squares[kept], vectors[:, kept]
+    U = vectors if is_wide else X @ (vectors / np.sqrt(squares))
+    C, shrinkage = U.T @ Y, squares[:, None] / (squares[:, None] + penalties)
+    fitted = np.tensordot(U, shrinkage[..., None] * C[:, None], axes=1)
+    errors = (Y[:, None] - fitted) / (1 - 1 / len(X) - U**2 @ shrinkage)[..., None]
+    best = penalties[np.argmin(np.sum(errors**2, axis=(0, 2)))]
+    return np.asarray(X.T @ (U @ (C / (squares + best)[:, None])))
+
+
 def _repeat(backend: Backend, work: Work, times: int) -> None:
     with backend.scope():
         for _ in range(times):

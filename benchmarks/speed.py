@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import sklearn
 from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.floors import tall_floor, wide_floor
+from benchmarks.floors import plain_ridge, tall_floor, wide_floor
 from benchmarks.measure import Work, in_turns, parser, peak_resident_bytes, record, seconds
 from pcovr_gpu import (
     CompactPCovR,
@@ -211,24 +212,38 @@ def confounds() -> Iterator[Result]:
     yield ratio("the search for outliers, over a fit", in_turns(works, 5), most=0.1)
 
 
-def _ridge_fit(X: np.ndarray, Y: np.ndarray) -> Work:
-    """The same 33 ridges as the compact model tries."""
+def _ridge_fits(X: np.ndarray, Y: np.ndarray) -> dict[str, Work]:
+    """With the same 33 ridges as the compact model tries.
+
+    From version 1.9, `RidgeCV` multiplies by X for every ridge, which doubles its time on wide
+    data. So its rows name the version, and plain NumPy is the yardstick that stays.
+    """
     penalties = max(X.shape) * np.geomspace(1e-6, 100, 33)
-    return partial(make_pipeline(StandardScaler(), RidgeCV(penalties)).fit, X, Y)
+    model = make_pipeline(StandardScaler(), RidgeCV(penalties))
+    return {
+        f"RidgeCV {sklearn.__version__}": partial(model.fit, X, Y),
+        "ridge in plain NumPy": partial(plain_ridge, X, Y, penalties),
+    }
+
+
+def _against_ridges(
+    measure: str, ours: Work, ridges: dict[str, Work], rounds: int, most: float
+) -> Iterator[Result]:
+    """The target `most` is for `RidgeCV`."""
+    times = in_turns({"compact": ours} | ridges, rounds)
+    for name, target in zip(ridges, (most, np.nan), strict=True):
+        pair = {"compact": times["compact"], name: times[name]}
+        yield ratio(f"compact, {measure}, over {name}", pair, most=target)
 
 
 def compact() -> Iterator[Result]:
     study, model = connectome_study(), CompactPCovR()
-    works: dict[str, Work] = {
-        "compact": partial(model.fit, study.X, study.Y),
-        "RidgeCV": _ridge_fit(study.X, study.Y),
-    }
-    yield ratio("compact, 600 x 4,950 x 7, over RidgeCV", in_turns(works, 15), most=0.85)
-    times = in_turns({"screening": _screening(study.X, study.Y), "fit": works["compact"]}, 9)
+    fit, ridges = partial(model.fit, study.X, study.Y), _ridge_fits(study.X, study.Y)
+    yield from _against_ridges("600 x 4,950 x 7", fit, ridges, 15, most=0.85)
+    times = in_turns({"screening": _screening(study.X, study.Y), "fit": fit}, 9)
     yield ratio("the search for outliers, over a compact fit", times, most=0.1)
     test = partial(permutation_test, model, study.X, study.Y[:, 0], cv=5)
-    times = in_turns({"permutations": test, "RidgeCV": works["RidgeCV"]}, 3)
-    yield ratio("compact, 1,000 permutations in 5 folds, over RidgeCV", times, most=50)
+    yield from _against_ridges("1,000 permutations in 5 folds", test, ridges, 3, most=50)
 
 
 def compact_large() -> Iterator[Result]:
@@ -242,14 +257,12 @@ def compact_large() -> Iterator[Result]:
         "compact, 3,000 x 19,900, over a Gram product and eigh", in_turns(works, 2), most=1.5
     )
     study = connectome_study(20_000, 55)
-    works = {
-        "compact": partial(model.fit, study.X, study.Y),
-        "RidgeCV": _ridge_fit(study.X, study.Y),
-    }
-    yield ratio("compact, 20,000 x 1,485, over RidgeCV", in_turns(works, 1), most=1)
-    ours, theirs = map(peak_resident_bytes, works.values())
-    detail = f"{ours / 1e6:.0f} and {theirs / 1e6:.0f} MB"
-    yield Result("its peak memory over RidgeCV's", ours / theirs, most=1, detail=detail)
+    fit, ridges = partial(model.fit, study.X, study.Y), _ridge_fits(study.X, study.Y)
+    yield from _against_ridges("20,000 x 1,485", fit, ridges, 1, most=1)
+    ours = peak_resident_bytes(fit)
+    for name, theirs in zip(ridges, map(peak_resident_bytes, ridges.values()), strict=True):
+        detail = f"{ours / 1e6:.0f} and {theirs / 1e6:.0f} MB"
+        yield Result(f"its peak memory, over {name}", ours / theirs, most=1, detail=detail)
 
 
 def reading() -> Iterator[Result]:

@@ -3,11 +3,12 @@ import pandas as pd
 import pytest
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression, Ridge, RidgeCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks import baselines
-from benchmarks.floors import literal_fit
+from benchmarks.floors import literal_fit, plain_ridge
 from benchmarks.paper import simulations
 from pcovr_gpu import PCovR
 from tests import oracle
@@ -71,6 +72,13 @@ def test_tuning_gives_original_units():
 def test_the_timed_literal_fit_is_the_method():
     X, Y = standardised(p=90)
     assert_close(literal_fit(X, Y, 0.1, 0.8), oracle.fit(X, Y, 0.1, 0.8).coef.T)
+
+
+@pytest.mark.parametrize("p", [12, 90])
+def test_the_timed_plain_ridge_is_scikit_learns(p):
+    (X, Y), penalties = make_data(60, p), np.geomspace(0.01, 1e4, 20)
+    expected = make_pipeline(StandardScaler(), RidgeCV(penalties)).fit(X, Y)[1].coef_.T
+    assert_close(plain_ridge(X, Y, penalties), expected)
 
 
 def test_a_simulation_resumes_from_its_finished_conditions(tmp_path, monkeypatch):
