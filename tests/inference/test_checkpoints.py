@@ -2,11 +2,15 @@
 
 import shutil
 import warnings
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -106,6 +110,22 @@ def calling(helper):
     return eval("lambda X: helper(X)", {"helper": helper})
 
 
+def through_a_package(helper):
+    package, package.inner = ModuleType("lab"), ModuleType("lab.inner")
+    package.inner.helper = helper
+    package.__file__ = package.inner.__file__ = __file__
+    return eval("lambda X: lab.inner.helper(X)", {"lab": package})
+
+
+def picking(labels):
+    chosen = pd.Series(1, labels)
+    return lambda X: X[:, chosen.index]
+
+
+def disguised(factor):
+    return wraps(np.tanh)(lambda X: np.tanh(factor * X))
+
+
 class Power:
     def __init__(self, exponent):
         self.exponent = exponent
@@ -128,6 +148,9 @@ FUNCTIONS = {
     "a default": (lambda X, k=30: X[:, :k], lambda X, k=1: X[:, :k]),
     "a closure": (scaled_by(np.ones(100)), scaled_by(np.arange(100))),
     "a helper": (calling(lambda X: X**2), calling(lambda X: X**3)),
+    "a module": (through_a_package(lambda X: X**2), through_a_package(lambda X: X**3)),
+    "an index": (picking([0, 1]), picking([2, 3])),
+    "a wrapper": (disguised(1), disguised(2)),
     "a partial": (partial(np.clip, a_min=-9, a_max=9), partial(np.clip, a_min=0, a_max=9)),
     "an object": (Power(1), Power(2)),
     "a bound method": (Power(1).__call__, Power(2).__call__),
@@ -145,3 +168,20 @@ def test_a_model_that_differs_inside_its_code_is_another_model(tmp_path, differe
     assert_close(*(evaluate(first, X, Y, **options).r2 for _ in range(2)))
     with pytest.raises(ValueError, match="is from a run with other"):
         evaluate(second, X, Y, **options)
+
+
+def test_columns_that_a_step_picks_by_name_must_keep_their_names(tmp_path):
+    model = make_pipeline(make_column_transformer(("passthrough", ["x0", "x1"])), Ridge())
+    frame = pd.DataFrame(X).add_prefix("x")
+    evaluate(model, frame, Y, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="other names of columns"):
+        evaluate(model, frame.set_axis(frame.columns[::-1], axis=1), Y, checkpoint=tmp_path / "run")
+
+
+def test_what_a_function_does_not_use_does_not_stop_its_run(tmp_path):
+    def run(unrelated):
+        centred = eval("lambda X: X - X.mean()", {"mean": unrelated})
+        steps = map(FunctionTransformer, [centred, scipy.stats.norm(0, 2).cdf])
+        return evaluate(make_pipeline(*steps, Ridge()), X, Y, checkpoint=tmp_path / "run").r2
+
+    assert_close(run(1), run(scipy.stats.norm.rvs()))

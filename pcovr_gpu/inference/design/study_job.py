@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.estimators import component_methods, is_plain
+from pcovr_gpu.estimators.checks import column_names
 from pcovr_gpu.inference.design.study import Study
 from pcovr_gpu.inference.running import Job, fingerprint
 from pcovr_gpu.solver.tune import FoldWeights
@@ -27,10 +28,12 @@ class StudyJob(Job):
         study, data = self.study, self.study.data
         confounds = None if data.confounds is None else data.confounds.values
         settings = study.model, study.deconfound, study.seed, self.n_tasks, self.identity()
+        names = column_names(data.given) if study.method.traits.runs_other_code else None
         return {
             "data": fingerprint(data.X, study.Y, data.groups, confounds),
             "settings": fingerprint(self.title, *settings),
             "code in its model": fingerprint(study.model, deep=True),
+            "names of columns": fingerprint(names),  # by which other code may pick them
         }
 
     def is_as_stored(self, version: int, digests: dict[str, str]) -> bool:
@@ -48,7 +51,9 @@ class StudyJob(Job):
         was_foreign = study.method.core is not None and not is_plain(study.model)
         if was_foreign and (data.groups is not None or data.confounds is not None):
             return False
-        return fingerprint(study.model, deep=True) == fingerprint(study.model)
+        return is_plain(study.model) or fingerprint(study.model, deep=True) == fingerprint(
+            study.model
+        )
 
     def tunes_as_in_format_1(self, trains: Iterable[np.ndarray]) -> bool:
         """That format had no confounds in inner folds, and counted folds of all sizes alike."""

@@ -3,10 +3,13 @@
 It must not change between releases, so parameters at their default value are left out.
 """
 
+import dis
 import hashlib
+import importlib
 import inspect
 import logging
 import site
+import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
@@ -18,6 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from sklearn.utils import check_random_state
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.checks import as_pandas, column_names
@@ -36,7 +40,7 @@ _INSTALLED = (
 def fingerprint(*values: Any, deep: bool = False) -> str:
     """With `deep`, it also covers the user's own functions and classes, and all that they use.
 
-    For values that hold none of those, both ways give the same digest.
+    For values that hold none of those, nor a pandas index, both ways give the same digest.
     """
     digest = hashlib.sha256()
     for piece in _pieces(values, {} if deep else None):
@@ -63,6 +67,8 @@ def _pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes]:
         yield f"{len(value)} items".encode()
         for item in to_numpy(value) if hasattr(value, "iloc") else value:
             yield from _pieces(item, seen)
+        if seen is not None and hasattr(value, "iloc"):
+            yield from _pieces([list(map(str, axis)) for axis in value.axes], seen)  # type: ignore[union-attr]
     elif not callable(value) and column_names(value) is not None:
         yield from _pieces(as_pandas(value), seen)
     else:
@@ -70,7 +76,8 @@ def _pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes]:
 
 
 def _object_pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes]:
-    if seen is not None and id(value) in seen:  # it refers to itself
+    # It refers to itself, or is the generator that all of NumPy shares.
+    if seen is not None and (id(value) in seen or value is check_random_state(None)):
         return
     seen = None if seen is None else seen | {id(value): value}
     if hasattr(value, "__qualname__"):  # a class or a function
@@ -83,7 +90,9 @@ def _object_pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes]:
         yield from sorted(b"".join(_pieces(item, seen)) for item in value)
     else:
         yield type(value).__name__.encode()
-        yield from _pieces(sorted(_settings(value).items()), seen)
+        # Each of SciPy's distributions holds a generator, which a copy takes with it.
+        settings = [p for p in _settings(value).items() if seen is None or p[0] != "_random_state"]
+        yield from _pieces(sorted(settings), seen)
     if seen is not None and (insides := _insides(value)):
         yield from _pieces(insides, seen)
 
@@ -99,7 +108,11 @@ def _insides(value: Any) -> list[Any]:
     ):
         return [value.__self__, getattr(value, "__func__", None)]  # type: ignore[union-attr]
     if inspect.isfunction(value):
-        return [] if _is_installed(value) else _what_function_uses(value)
+        if not _is_installed(value):
+            return _what_function_uses(value)
+        # A library's decorator can hold the user's functions, as `singledispatch` does.
+        held = [getattr(value, "__wrapped__", None), *getattr(value, "registry", {}).values()]
+        return [each for each in held if each is not None and not _is_installed(each)]
     if inspect.isclass(value):
         own = [vars(kind) for kind in value.__mro__ if not _is_installed(kind)]
         return [pair for each in own for pair in each.items() if _is_written(*pair)]
@@ -113,17 +126,26 @@ def _insides(value: Any) -> list[Any]:
 
 
 def _what_function_uses(function: Any) -> list[Any]:
-    codes, names = [function.__code__], set()
+    codes, own = [function.__code__], function.__globals__
     for code in codes:  # which grows by the functions and comprehensions inside
-        names.update(code.co_names)
         codes += [each for each in code.co_consts if isinstance(each, CodeType)]
-    used = {
-        name: function.__globals__[name] for name in sorted(names & function.__globals__.keys())
-    }
-    modules = [m for m in used.values() if inspect.ismodule(m) and not _is_installed(m)]
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    of_modules = [vars(module).get(name) for module in modules for name in sorted(names)]
-    return [codes[0], function.__defaults__, function.__kwdefaults__, cells, used, of_modules]
+    steps = [(step.opname, step.argval) for code in codes for step in dis.get_instructions(code)]
+    used = [own[name] for kind, name in steps if kind == "LOAD_GLOBAL" and name in own]
+    used += [_imported(name) for kind, name in steps if kind == "IMPORT_NAME"]
+    used += [cell.cell_contents for cell in function.__closure__ or ()]
+    names, opened = sorted({name for code in codes for name in code.co_names}), set()
+    for each in used:  # which grows by what the user's own modules hold under those names
+        if inspect.ismodule(each) and not _is_installed(each) and each not in opened:
+            opened.add(each)
+            used += [vars(each)[name] for name in names if name in vars(each)]
+    return [codes[0], function.__defaults__, function.__kwdefaults__, vars(function), used]
+
+
+def _imported(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, ValueError):  # an optional or a relative import
+        return None
 
 
 def _is_written(name: str, member: Any) -> bool:
@@ -134,7 +156,10 @@ def _is_written(name: str, member: Any) -> bool:
 
 def _is_installed(value: Any) -> bool:
     """Whether a name is enough: it is that of an installed library's module, class or function."""
-    module = inspect.getmodule(value)
+    # `functools.wraps` gives a function the module of another, but not its globals.
+    module = sys.modules.get(
+        getattr(value, "__globals__", {}).get("__name__", "")
+    ) or inspect.getmodule(value)
     if module is None or module.__name__ == "__main__" or "<" in getattr(value, "__qualname__", ""):
         return False
     file = getattr(module, "__file__", None)
@@ -156,7 +181,9 @@ def _settings(value: Any) -> dict[str, Any]:
     if isinstance(value, np.random.RandomState):
         return {"state": value.get_state()}
     if not hasattr(value, "get_params"):
-        return dict(getattr(value, "__dict__", {"text": repr(value)}))
+        slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
+        is_address = type(value).__repr__ is object.__repr__  # which differs between processes
+        return dict(getattr(value, "__dict__", slots if is_address else {"text": repr(value)}))
     defaults = inspect.signature(type(value)).parameters
     return {
         name: setting
