@@ -40,6 +40,7 @@ def method_of(model: Any, passed: Collection[str] = ()) -> Method:
         )
         if refused != ["groups"]:
             warn_user(f"{reason} The confounds are removed beforehand, and not in its own folds.")
+        reason += " Let it take **options, and pass them on."
         return _foreign(model, Traits(method.traits.takes_gaps, method.traits.classifies), reason)
     if not steps:
         return method
@@ -116,12 +117,11 @@ def split_fixed_steps(model: Any) -> tuple[list[tuple[str, Any]], Any]:
 
 
 def _steps(model: Any) -> list[tuple[str, Any]]:
-    """Without those that are switched off, and with a last step that is a pipeline laid out."""
+    """Without those that are switched off, and with those that are pipelines laid out."""
     if not _is_pipeline(model):
         return [("", model)]
-    *first, (name, last) = model.steps
-    used = [(key, step) for key, step in first if step not in (None, "passthrough")]
-    return used + [(f"{name}-{key}" if key else name, step) for key, step in _steps(last)]
+    used = [(name, step) for name, step in model.steps if step not in (None, "passthrough")]
+    return [(f"{name}-{k}" if k else name, each) for name, step in used for k, each in _steps(step)]
 
 
 def _is_pipeline(model: Any) -> bool:
@@ -146,19 +146,13 @@ def _with_own_code(model: Estimator) -> Method:
     method, own = model._method(), _overrides(model, "fit", *_PREDICTING)
     if not own:
         return method
-    refused, reason = set(method.traits.cannot_take), method.traits.why_no_coefficients
+    refused = set(method.traits.cannot_take)
     for name in own:
         taken = inspect.signature(getattr(model, name)).parameters
         if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
             refused |= (_DESIGN if name == "fit" else {"confounds"}) - taken.keys()
-    if "fit" in own and len(own) > 1:
-        reason = (
-            f"{type(model).__name__} has its own fit and {own[1]}, so its coefficients need not be "
-            "those of X. Transform X and y first, and use the parent class."
-        )
-    limits: Any = {"cannot_take": frozenset(refused), "why_no_coefficients": reason}
-    traits = replace(method.traits, runs_other_code=True, **limits)
-    return OwnCode(method, model, traits)
+    traits = replace(method.traits, runs_other_code=True, cannot_take=frozenset(refused))
+    return OwnCode(method, model, next(filter(is_ours, type(model).__mro__)), traits)
 
 
 def _foreign(model: Any, traits: Traits, reason: str) -> Foreign:

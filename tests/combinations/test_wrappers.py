@@ -66,10 +66,38 @@ def test_its_own_fit_runs_in_every_resample():
     assert_close(found.x_loadings.upper, expected.x_loadings.upper)
 
 
+class OfThreeColumns(CompactPCovR):
+    def fit(self, X, y):
+        return super().fit(X[:, :3], y)
+
+
+class Unchanged(CompactPCovR):
+    def fit(self, X, y, **design):
+        assert y.index.equals(X.index)
+        return super().fit(X, y[["a", "b"]], **design)
+
+    def predict(self, X, **design):
+        return super().predict(X, **design)
+
+
+@pytest.mark.parametrize("model", [OfLogarithms(), Halved(), OfThreeColumns()], ids=repr)
 @pytest.mark.parametrize("function", [pc.bootstrap, pc.split_half, pc.pattern_test])
-def test_coefficients_of_other_data_are_not_taken_for_those_of_x(function):
-    with pytest.raises(ValueError, match="has its own fit and predict"):
-        function(OfLogarithms(), X, Y)
+def test_coefficients_that_do_not_give_the_predictions_are_not_analysed(function, model):
+    with pytest.raises(ValueError, match="does not predict by its coefficients"):
+        function(model, X, Y)
+
+
+def test_own_code_gets_the_frames_that_the_user_gave():
+    frames = pd.DataFrame(X, ORDER), pd.DataFrame(Y, ORDER, ["a", "b"])
+    models = Unchanged(), CompactPCovR()
+    assert_close(*(pc.split_half(m, *frames, n_splits=2, **DESIGN).patterns for m in models))
+
+
+def test_nested_steps_that_work_in_place_leave_x_as_it_is():
+    steps = make_pipeline(FunctionTransformer(lambda X: np.tanh(X, out=X)), "passthrough")
+    found = pc.pattern_test(make_pipeline(steps, CompactPCovR()), X, Y, n_permutations=1)
+    expected = pc.pattern_test(CompactPCovR(), np.tanh(X), Y, n_permutations=1)
+    assert_close(found.patterns, expected.patterns)
 
 
 def test_own_code_that_takes_no_confounds_is_told_how_they_are_removed():

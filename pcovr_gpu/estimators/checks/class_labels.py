@@ -68,4 +68,6 @@ def check_classified_data(
     indicators = np.equal.outer(codes, np.arange(len(classes))[coded])
     data = check_training_data(X, indicators, sample_weight, confounds, "x", groups)
     names = np.array(indicator_names(outcome_name(y), classes), dtype=object)
-    return replace(data, y=replace(data.y, names=names, classes=classes))
+    return replace(
+        data, y=replace(data.y, names=names, classes=classes, is_pandas=hasattr(y, "iloc"))
+    )

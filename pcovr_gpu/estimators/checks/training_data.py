@@ -47,6 +47,7 @@ class Outcomes:
     rounding: float
     numbers: np.ndarray  # (Q,) of these columns among all that were given
     classes: np.ndarray | None = None  # (K,), if the values are their indicators
+    is_pandas: bool = False
 
     @property
     def row_classes(self) -> np.ndarray | None:
@@ -242,7 +243,8 @@ def check_outcomes(y: Any, n_rows: int, *, partial: bool = False) -> Outcomes:
     is_text = all(isinstance(name, str) for name in names)
     named = names not in ([None], [""]) and (is_text or not is_counting(names))
     labels = np.array(list(map(label_of, names)), dtype=object) if named else None
-    return Outcomes(values, given.ndim == 1, labels, rounding_of(given), np.arange(values.shape[1]))
+    about = labels, rounding_of(given), np.arange(values.shape[1])
+    return Outcomes(values, given.ndim == 1, *about, is_pandas=hasattr(y, "iloc"))
 
 
 def rounding_of(array: Array) -> float:

@@ -5,7 +5,7 @@ from pcovr_gpu.estimators.methods.calibrated import Calibrated
 from pcovr_gpu.estimators.methods.compact import Compact
 from pcovr_gpu.estimators.methods.counted import Counted
 from pcovr_gpu.estimators.methods.each_outcome import EachOutcome
-from pcovr_gpu.estimators.methods.foreign import Foreign
+from pcovr_gpu.estimators.methods.foreign import Foreign, take_rows
 from pcovr_gpu.estimators.methods.own_code import OwnCode
 from pcovr_gpu.estimators.methods.penalised import Penalised
 from pcovr_gpu.estimators.methods.wording import shown

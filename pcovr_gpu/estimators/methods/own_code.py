@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from pcovr_gpu.estimators.checks import TrainingData
@@ -13,6 +14,7 @@ from pcovr_gpu.estimators.engine import Bound, Fit, Method, Predicted, Traits, W
 from pcovr_gpu.estimators.methods.foreign import OtherCode, as_given, listed_rows, take_rows
 
 _ROUNDING = 1e-12
+_ROWS_TO_COMPARE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class OwnCode(Wrapper):
     """Its own methods are called, and get the groups and the confounds as ours would."""
 
     model: Any
+    parent: Any  # our class that it derives from
     own_traits: Traits
     changes: tuple[Callable[[Method], Method], ...] = ()  # to what our `fit` inside it does
 
@@ -59,11 +62,40 @@ class _OwnBound(OtherCode):
             seeded.random_state = data.seed
         parsed = model._method
         model._method = lambda: reduce(lambda m, change: change(m), self.method.changes, parsed())
-        model.fit(
-            self._predictors(rows), as_given(data, Y[rows], is_vector=data.y.is_vector), **design
-        )
+        model.fit(X := self._predictors(rows), self._outcomes(Y[rows], X), **design)
         del model._method
-        return Fit(() if self.method.traits.why_no_coefficients else model._parts(), (model,))
+        if data.train is not None and not self.work.only_predicts:
+            self._require_linear(model, rows[:_ROWS_TO_COMPARE])
+        return Fit(model._parts(), (model,))
+
+    def _outcomes(self, Y: np.ndarray, X: Any) -> Any:
+        """In pandas, if the user gave them so."""
+        given, index = self.data.y, X.index if isinstance(X, pd.DataFrame) else None
+        y = as_given(self.data, Y, is_vector=given.is_vector)
+        if not given.is_pandas:
+            return y
+        names = given.names if given.classes is None else None
+        return (
+            pd.Series(y, index, name=names if names is None else names[0])
+            if y.ndim == 1
+            else pd.DataFrame(y, index, names)
+        )
+
+    def _require_linear(self, model: Any, rows: np.ndarray) -> None:
+        """An analysis of the coefficients must not describe another model than the user's."""
+        name = "predict" if self.data.y.classes is None else "decision_function"
+        try:
+            linear = getattr(self.method.parent, name)(
+                model, self._predictors(rows), **self._design(rows)
+            )
+            is_same = np.allclose(self._ask(model, rows, name).ravel(), np.ravel(linear), atol=0)
+        except ValueError:  # it was fitted to other columns
+            is_same = False
+        if not is_same:
+            raise ValueError(
+                f"{type(model).__name__} does not predict by its coefficients of X, which this "
+                "analysis describes. Transform X and y first, and use the parent class."
+            )
 
     def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
         found, confounds = super().hold_out(Y, rows), self.data.confounds
@@ -76,7 +108,14 @@ class _OwnBound(OtherCode):
 
     def _design(self, rows: np.ndarray) -> dict[str, Any]:
         table = None if self.data.coding is None else self.data.coding.table
-        return {} if table is None else {"confounds": table.iloc[rows].reset_index(drop=True)}
+        if table is None:
+            return {}
+        index = (
+            self.data.given.index[rows]
+            if isinstance(self.data.given, pd.DataFrame)
+            else range(len(rows))
+        )
+        return {"confounds": table.iloc[rows].set_axis(index)}
 
     def _predictors(self, rows: np.ndarray) -> Any:
         return take_rows(self.data.given, rows)

@@ -209,7 +209,8 @@ def _choose_statistic(study: Study, fold: Fold) -> str:
 def _why_not_apart(study: Study, fold: Fold) -> str | None:
     """What goes wrong if the model is fitted to one outcome, as some multi-task models object."""
     try:
-        apart = EachOutcome(study.method).bind(study.data.within(fold.train), Workspace())
+        data, work = study.data.within(fold.train), Workspace(only_predicts=True)
+        apart = EachOutcome(study.method).bind(data, work)
         apart.predict(study.Y[None], fold.test)
     except (ValueError, TypeError, IndexError) as error:
         return str(error)

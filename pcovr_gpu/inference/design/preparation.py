@@ -19,6 +19,7 @@ from pcovr_gpu.estimators import (
 )
 from pcovr_gpu.estimators.checks import TrainingData, check_blocks, outcome_name, parameters, screen
 from pcovr_gpu.estimators.engine import Method, Traits, screen_in_place
+from pcovr_gpu.estimators.methods import take_rows
 from pcovr_gpu.inference.design.study import Study
 from pcovr_gpu.inference.running import Runner
 
@@ -51,6 +52,8 @@ def make_study(
     traits = _suited(method, needs, y)
     if embedding is not None:  # it learns nothing from other rows, so once is enough
         X = _embedded(embedding, X)
+    if steps:  # a step may work in place
+        X = take_rows(X, np.arange(X.shape[0] if hasattr(X, "shape") else len(X)))
     for _, step in steps:
         X = step.fit_transform(X)
     if traits.classifies and deconfound not in ("both", "x"):

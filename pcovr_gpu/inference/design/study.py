@@ -112,8 +112,7 @@ class Study:
             to_numpy(a) if is_foreign_array(a) else a for a in (self.data.X, self.data.given)
         )
         data = replace(self.data, X=X, given=given if self.method.traits.runs_other_code else None)
-        state = vars(self) | {"data": data, "runner": Runner(), "_fit": None, "_waiting": {}}
-        return {name: value for name, value in state.items() if name != "placed"}
+        return vars(replace(self, data=data, runner=Runner()))
 
 
 def _fit_all_rows(study: Study, with_curves: bool) -> tuple[Fit, list[pd.DataFrame], str]:

@@ -100,7 +100,7 @@ def plot_circle(
         ax.add_patch(PathPatch(chord, fill=False, edgecolor=colour, linewidth=1.2))
     for k, nodes in enumerate(runs):
         colour = f"C{k}" if layout.networks else DARK
-        ax.scatter(*places[nodes].T, s=9, color=colour, zorder=3)
+        ax.scatter(places[nodes, 0], places[nodes, 1], s=9, color=colour, zorder=3)
         if layout.networks:
             _label(ax, networks[nodes[0]], angles[nodes].mean())
     if not layout.networks:  # name the ends of the strongest edges, as far as there is room
