@@ -9,6 +9,7 @@ from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.solver.data import Fold, invert_deviation, observed_patterns, without_confounds
 from pcovr_gpu.solver.eigen import Wanted
 from pcovr_gpu.solver.factorise import Basis, Factoriser, Intent, Setting, Span, ridge_strength
+from pcovr_gpu.solver.tune.hat import Inverses
 from pcovr_gpu.solver.tune.paths import CountPath
 from pcovr_gpu.solver.tune.ridge import (
     RidgeGrid,
@@ -37,6 +38,7 @@ class CompactSearch:
     ridge_per_outcome: bool = False
     is_frugal: bool = False
     final_ridges: np.ndarray | None = None  # (1,) or (Q,), in place of a search
+    keeps_residuals: bool = False  # in batches too, and not only in a final choice
     path_length: int = 1
 
     @property
@@ -71,6 +73,7 @@ class CompactChooser:
         self.basis = replace(basis, truncates=True, iterates=False)
         self.unit = float(ridge_strength(basis.summary, 1.0)[0])  # γ at a ridge of 1
         self._parts: dict[bytes, Span] = {}
+        self._inverses: Inverses = {}
 
     def choose(
         self, Y: np.ndarray, search: CompactSearch, splits: Splits, *, is_final: bool
@@ -129,13 +132,12 @@ class CompactChooser:
         grids, losses = [], np.empty((n_batches, len(search.ridges), n_outcomes))
         for columns, rows, standard in standards:
             sets = held_out_sets(rows, splits.groups, splits.folds)
-            grids.append(
-                RidgeGrid(self._part(rows, is_final), sets, as_columns(standard.values), gammas)
-            )
+            span, W = self._part(rows, is_final), as_columns(standard.values)
+            grids.append(RidgeGrid(span, sets, W, gammas, None if is_final else self._inverses))
             losses[..., columns] = as_batches(grids[-1].losses(keep=is_final), n_batches)
         judged = losses if search.ridge_per_outcome else losses.mean(axis=-1, keepdims=True)
         chosen = np.broadcast_to(first_minima(judged, axis=1), (n_batches, n_outcomes))
-        if not is_final:
+        if not (is_final or search.keeps_residuals):
             return np.array(search.ridges)[chosen], None
         residuals, roots = np.empty(shape), np.sqrt(self.span.weights)[:, None]
         for grid, (columns, _, standard) in zip(grids, standards, strict=True):

@@ -3,20 +3,32 @@
 With H = FF' + U diag(h²) U', those of a set of rows b are (I - H_bb)⁻¹ (y - Hy)_b.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
-from pcovr_gpu.backend import Array, namespace, take
+from pcovr_gpu.backend import Array, namespace, take, to_numpy
 from pcovr_gpu.solver.factorise import Span
 from pcovr_gpu.solver.primitives import add_to_diagonal, slices
 
 _ONLY_HERE = 1 - 1e-9  # a direction of the confounds that lies wholly in the held-out rows
 
 
-class Hat:
-    """Ridge regression on `span` of the weighted columns `W` (N, J), 0 outside its members."""
+# (I - H_bb)⁻¹ (S, G, m, m) by a span's members, the sets and the ridges. They do not depend on y.
+Inverses = dict[tuple[bytes, ...], Array]
 
-    def __init__(self, span: Span, W: Array) -> None:
+
+class Hat:
+    """Ridge regression on `span` of the weighted columns `W` (N, J), 0 outside its members.
+
+    Given `inverses`, it keeps up to half a block of them there, for the next `W`.
+    """
+
+    def __init__(self, span: Span, W: Array, inverses: Inverses | None = None) -> None:
         self.span, self.W, self.coefficients = span, W, span.project(W)
+        self.inverses = inverses
+        self._shrunk: dict[bytes, Array] = {}  # (k, G, J) at the latest ridges
 
     def residuals(self, sets: np.ndarray, gammas: Array) -> Array:
         """(S, m, G, J): of each of `sets` (S, m) when it is held out, at each of `gammas` (G,).
@@ -27,29 +39,64 @@ class Hat:
         unpenalised = span.backend.zeros((gammas.shape[0], span.fixed.shape[1]))
         left = xp.concat([unpenalised, gammas[:, None] / (span.s**2 + gammas[:, None])], axis=1)
         if sets.shape[1] <= span.size:
-            return self._among_rows(sets, left)
+            return self._among_rows(sets, left, to_numpy(gammas).tobytes())
         return xp.stack([self._among_coefficients(rows, left) for rows in sets])
 
-    def _among_rows(self, sets: np.ndarray, left: Array) -> Array:
-        """Solve in the space of each set's rows. `left` (G, k) is 1 - h²."""
+    def release(self) -> None:
+        """Free the array that the sets of one pass share."""
+        self._shrunk.clear()
+
+    def _among_rows(self, sets: np.ndarray, left: Array, ridges: bytes) -> Array:
+        """Solve in the space of each set's rows. `left` (G, k) is 1 - h² at these `ridges`."""
         xp, span, (n_sets, m) = namespace(left), self.span, sets.shape
         rows = span.rows(sets.ravel())
-        errors = self._times(rows, left.mT[..., None] * self.coefficients[:, None, :])
+        if ridges not in self._shrunk:
+            self.release()
+            shrunk = self._shrunk[ridges] = span.backend.zeros((*left.mT.shape, self.W.shape[1]))
+            shrunk += left.mT[..., None]
+            shrunk *= self.coefficients[:, None, :]
+        errors = self._times(rows, self._shrunk[ridges])
         if not span.is_complete:
             errors += (take(self.W, sets.ravel(), axis=0) - rows @ self.coefficients)[:, None, :]
         errors, rows = (xp.reshape(a, (n_sets, m, *a.shape[1:])) for a in (errors, rows))
-        common = span.backend.asarray(_null_projectors(span.fixed[sets]))
-        if not span.is_complete:
-            common = common + span.backend.asarray(np.eye(m)) - rows @ rows.mT
         if m == 1:
-            errors /= (common + (rows[:, 0, :] ** 2 @ left.mT)[:, None, :])[..., None]
+            leverage = (rows[:, 0, :] ** 2 @ left.mT)[:, None, :]
+            errors /= (self._unpenalised(sets, rows) + leverage)[..., None]
             return errors
-        for part in slices(left.shape[0], span.block_size // (sets.size * span.size)):
-            matrices = (rows[:, None, ...] * left[part, None, :]) @ rows[:, None, ...].mT
-            right = xp.permute_dims(errors[:, :, part, :], (0, 2, 1, 3))
-            solved = xp.linalg.solve(matrices + common[:, None, ...], right)
+        right = xp.permute_dims(errors, (0, 2, 1, 3))
+        if (inverses := self._kept_inverses(sets, rows, left, ridges)) is not None:
+            return xp.permute_dims(inverses @ right, (0, 2, 1, 3))
+        for part, matrices in self._systems(sets, rows, left):
+            solved = xp.linalg.solve(matrices, right[:, part, ...])
             errors[:, :, part, :] = xp.permute_dims(solved, (0, 2, 1, 3))
         return errors
+
+    def _unpenalised(self, sets: np.ndarray, rows: Array) -> Array:
+        """(S, m, m): the part of I - H_bb that is the same at every ridge."""
+        span = self.span
+        common = span.backend.asarray(_null_projectors(span.fixed[sets]))
+        if span.is_complete:
+            return common
+        return common + span.backend.asarray(np.eye(sets.shape[1])) - rows @ rows.mT
+
+    def _systems(self, sets: np.ndarray, rows: Array, left: Array) -> Iterator[tuple[slice, Array]]:
+        """I - H_bb (S, G, m, m) for the sets' `rows` (S, m, k), in runs of ridges."""
+        common = self._unpenalised(sets, rows)[:, None, ...]
+        for part in slices(left.shape[0], self.span.block_size // (sets.size * self.span.size)):
+            scaled = rows[:, None, ...] * left[part, None, :]
+            yield part, scaled @ rows[:, None, ...].mT + common
+
+    def _kept_inverses(self, sets: np.ndarray, rows: Array, left: Array, ridges: bytes) -> Array:
+        """None if they are not to be kept, or there is no room."""
+        if (kept := self.inverses) is None:
+            return None
+        xp, m = namespace(left), sets.shape[1]
+        key = self.span.members.tobytes(), sets.tobytes(), bytes(m), ridges
+        size = sum(math.prod(each.shape) for each in kept.values()) + sets.size * m * left.shape[0]
+        if key not in kept and size <= self.span.block_size // 2:
+            runs = [xp.linalg.inv(matrices) for _, matrices in self._systems(sets, rows, left)]
+            kept[key] = xp.concat(runs, axis=1)
+        return kept.get(key)
 
     def _among_coefficients(self, rows: np.ndarray, left: Array) -> Array:
         """The same for one set with more rows than there are coefficients, in two passes."""
@@ -82,7 +129,7 @@ class Hat:
 class HeldOut:
     """The same, with y freed of confounds inside each fit as the model does it."""
 
-    def __init__(self, span: Span, W: np.ndarray) -> None:
+    def __init__(self, span: Span, W: np.ndarray, inverses: Inverses | None = None) -> None:
         backend, confounds = span.backend, span.confounds
         self.n_columns, self.confounds = W.shape[1], confounds
         if confounds is not None and not (confounds.in_x and confounds.in_y):
@@ -91,7 +138,7 @@ class HeldOut:
             if not confounds.in_x:  # y's residuals need those of the confounds on X as well
                 is_member = np.isin(np.arange(len(W)), span.members)[:, None]
                 W = np.hstack([W, self.of_confounds.span.fixed * is_member])
-        self.hat = Hat(span, backend.asarray(W))
+        self.hat = Hat(span, backend.asarray(W), inverses)
 
     def residuals(self, sets: np.ndarray, gammas: Array) -> Array:
         errors, confounds = self.hat.residuals(sets, gammas), self.confounds

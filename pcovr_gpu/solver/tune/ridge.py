@@ -16,7 +16,7 @@ from pcovr_gpu.solver.data import (
 )
 from pcovr_gpu.solver.factorise import Span
 from pcovr_gpu.solver.primitives import slices
-from pcovr_gpu.solver.tune.hat import Hat, HeldOut
+from pcovr_gpu.solver.tune.hat import Hat, HeldOut, Inverses
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +81,11 @@ def as_batches(W: np.ndarray, n_batches: int) -> np.ndarray:
 class RidgeGrid:
     """Held-out errors of ridge regression on `span`, for the columns `W` (N, J)."""
 
-    def __init__(self, span: Span, sets: list[Sets], W: np.ndarray, gammas: Array) -> None:
+    def __init__(
+        self, span: Span, sets: list[Sets], W: np.ndarray, gammas: Array, inverses: Inverses | None
+    ) -> None:
         self.span, self.sets, self.gammas = span, sets, gammas
-        self.held_out, self.n_columns = HeldOut(span, W), W.shape[1]
+        self.held_out, self.n_columns = HeldOut(span, W, inverses), W.shape[1]
         self._kept: list[tuple[Sets, slice, Array]] = []
 
     def losses(self, *, keep: bool) -> np.ndarray:
@@ -125,6 +127,7 @@ class RidgeGrid:
                 for part in slices(len(sets.rows), span.block_size // per_set):
                     piece = Sets(sets.rows[part], sets.scored[part])
                     yield piece, ridges, self.held_out.residuals(piece.rows, gammas[ridges])
+        self.held_out.hat.release()
 
 
 def filled(Y: np.ndarray, span: Span, gammas: np.ndarray) -> np.ndarray:
