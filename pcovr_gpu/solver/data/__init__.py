@@ -3,6 +3,7 @@
 from pcovr_gpu.solver.data.blockwise import Matrix, listed, raise_if_not_finite, storage_bytes
 from pcovr_gpu.solver.data.confounds import Confounds, Removal, removed_rank, without_confounds
 from pcovr_gpu.solver.data.extremes import FAR_IN_X, FAR_IN_Y, extreme_cells, extremes_of_x, few_of
+from pcovr_gpu.solver.data.likeness import similar_rows
 from pcovr_gpu.solver.data.moments import FLOAT64_ROUNDING, ScalingRule, block_membership
 from pcovr_gpu.solver.data.outcomes import (
     Fold,
@@ -22,3 +23,4 @@ from pcovr_gpu.solver.data.problem import (
     summarise,
 )
 from pcovr_gpu.solver.data.products import Standardised
+from pcovr_gpu.solver.data.splines import bends, knots_of

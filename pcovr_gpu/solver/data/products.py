@@ -66,6 +66,17 @@ class Standardised:
             product[columns, :] += self.standardise(block, columns, rows).mT @ factor[rows, :]
         return product
 
+    def product_sums(self, right: Array) -> Array:
+        """(2, P, k): Σxy and Σx²y² for each column x of this matrix and y of `right` (N, k)."""
+        sums = self.matrix.backend.zeros((2, self.matrix.shape[1], right.shape[1]))
+        squares = right * right
+        for rows, columns, block in self.matrix.in_cache().blocks():
+            values = self.standardise(block, columns, rows)
+            sums[0, columns, :] += values.mT @ right[rows, :]
+            values *= values
+            sums[1, columns, :] += values.mT @ squares[rows, :]
+        return sums
+
     def times_transpose(self, other: "Standardised") -> Array:
         """This matrix times the transpose of `other`, which holds other rows of its columns."""
         product = self.matrix.backend.zeros((self.matrix.shape[0], other.matrix.shape[0]))
