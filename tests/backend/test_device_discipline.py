@@ -78,6 +78,7 @@ def test_x_crosses_once_and_reads_do_not_grow_with_lams_or_folds(shape):
     assert many.uploads <= (50 if shape[0] < shape[1] else 90)
     assert X.size <= many.values_sent < 1.3 * X.size
     results = 5 * X.shape[1] + 10 * 200 * 2  # coefficients, three column statistics, and losses
+    results += 256 * (shape[0] + 3) * (shape[0] < shape[1])  # the columns searched for copies
     assert many.values_read - results < 10 * min(shape)  # the spectrum, and what ML alpha needs
     assert many.largest_stack == 10
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import typer
 
-from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning, OutlierWarning
+from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning
 
 
 def tell(message: str) -> None:
@@ -72,10 +72,8 @@ class Warnings:
 
     def show(self, warning: Any, category: type, *where: Any) -> None:
         text = str(warning)
-        if isinstance(warning, OutlierWarning) and self.data is not None:
-            from pcovr_gpu.estimators.checks import describe_outliers
-
-            text = describe_outliers(warning.findings, self.data.ids, self.data.features)
+        if hasattr(warning, "describe") and self.data is not None:
+            text = warning.describe(self.data.ids, self.data.features)
         # Each fold repeats the warnings of a fit, with slightly different figures.
         is_repeat = text in self.messages or (
             category in self.kinds and category is not DataWarning

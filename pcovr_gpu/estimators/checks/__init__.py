@@ -4,7 +4,9 @@ from pcovr_gpu.estimators.checks.blocks import Blocks, check_blocks
 from pcovr_gpu.estimators.checks.class_labels import (
     check_class_labels,
     check_classified_data,
+    check_positive,
     indicator_names,
+    looks_like_controls,
     outcome_name,
 )
 from pcovr_gpu.estimators.checks.confounds import Coding, confounds_of_new_rows
@@ -20,7 +22,6 @@ from pcovr_gpu.estimators.checks.parameters import integer, refuse
 from pcovr_gpu.estimators.checks.screening import (
     already_screened,
     constant_outcomes,
-    describe_outliers,
     is_screened,
     screen,
     warn_of_constant_folds,

@@ -1,5 +1,6 @@
 """Class labels as the indicator columns that the compact model is fitted to."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,18 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.estimators.checks.frames import as_pandas, column_names
+from pcovr_gpu.estimators.checks.frames import as_pandas, column_names, label_of
+from pcovr_gpu.estimators.checks.parameters import refuse
 from pcovr_gpu.estimators.checks.training_data import (
     TrainingData,
     check_training_data,
     check_weights,
+)
+
+_CONTROLS = re.compile(
+    r"control|healthy|(?<!a)typical|(?<!ab)normal|placebo|unaffected|comparison"
+    r"|(?<![a-z])(ctrl?|ctl|con|hc|hv|nc|cn|td|tdc|nt|sham|neg|negative|no|non|not|none)(?![a-z])",
+    re.IGNORECASE,
 )
 
 
@@ -44,6 +52,25 @@ def check_class_labels(y: Any, *, warn: bool = False) -> np.ndarray:
 def outcome_name(y: Any) -> str:
     name = (column_names(y) or [None])[0]
     return name if isinstance(name, str) and name else "y0"
+
+
+def check_positive(label: Any, classes: np.ndarray | None, name: str = "pos_label") -> Any:
+    """The one of `classes` that `label` is, or spells as text."""
+    if label is None:
+        return None
+    if classes is None:
+        raise ValueError(f"{name} names a class, so it goes with a classifier only.")
+    text, labels = label_of(label), classes.tolist()
+    found = [each for each in labels if each == label or label_of(each) == text]
+    found = found or [each for each in labels if label_of(each).casefold() == text.casefold()]
+    if len(found) != 1:
+        refuse(name, f"one of the classes {labels}", label)
+    return found[0]
+
+
+def looks_like_controls(classes: np.ndarray) -> bool:
+    """Whether the second of two classes, which is the positive one by default, reads so."""
+    return [bool(_CONTROLS.search(str(label))) for label in classes] == [False, True]
 
 
 def indicator_names(outcome: str, classes: np.ndarray) -> list[str]:

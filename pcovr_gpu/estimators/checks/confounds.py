@@ -1,6 +1,7 @@
 """Turn a table of confounds into numbers, in the same way when fitting and when predicting."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,38 +11,56 @@ from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.checks.frames import as_pandas, label_of
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.solver.data import Confounds
+from pcovr_gpu.solver.data import Confounds, bends, knots_of
 
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """Each confound's name, and its levels if it is categorical."""
+    """Each confound's name; its levels if it is categorical; and its knots if it is curved."""
 
     names: list[str]
     levels: list[list[str] | None]
     table: Any = None  # the data frame that was coded, for a model that is to code it itself
+    knots: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, slice]:
         """Where each confound lies among the coded columns."""
-        ends = np.cumsum([len(levels or [0]) for levels in self.levels]).tolist()
+        ends = np.cumsum(list(map(len, self._labels))).tolist()
         return dict(zip(self.names, map(slice, [0, *ends], ends), strict=False))
 
     @property
     def labels(self) -> list[str]:
         """A name for each coded column."""
-        return [
-            name if level is None else f"{name}: {level}"
-            for name, levels in zip(self.names, self.levels, strict=True)
-            for level in levels or [None]  # type: ignore[list-item]
-        ]
+        return [label for own in self._labels for label in own]
+
+    @property
+    def numeric(self) -> list[str]:
+        return [name for name, levels in zip(self.names, self.levels, strict=True) if not levels]
+
+    @property
+    def _labels(self) -> Iterator[list[str]]:
+        for name, levels in zip(self.names, self.levels, strict=True):
+            curve = [f"{name}: bend at {knot:.6g}" for knot in self.knots.get(name, [])[1:-1]]
+            yield [f"{name}: {level}" for level in levels] if levels else [name, *curve]
+
+    def curved(self, names: Sequence[str]) -> "Coding":
+        """With these confounds as splines, whose knots follow the values in `table`."""
+        knots = {n: knots_of(self.table[n].to_numpy(float)) for n in names if n in self.numeric}
+        if unfit := [name for name in names if len(knots.get(name, [])) < 3]:
+            raise ValueError(
+                f"Only a numeric confound with three values or more can be curved, and "
+                f"{unfit[0]!r} is none. Leave it out of --curved."
+            )
+        return replace(self, knots=knots)
 
     def encode(self, table: pd.DataFrame, deconfound: str) -> Confounds:
-        parts = [
-            _encode(n, table[n], each) for n, each in zip(self.names, self.levels, strict=True)
-        ]
-        pairs = zip(self.columns.items(), self.levels, strict=True)
-        categories = dict(place for place, levels in pairs if levels)
+        parts = []
+        for name, levels in zip(self.names, self.levels, strict=True):
+            parts.append(_encode(name, table[name], levels))
+            if name in self.knots:
+                parts.append(bends(parts[-1][:, 0], self.knots[name]))
+        categories = {name: at for name, at in self.columns.items() if name not in self.numeric}
         return Confounds(np.hstack(parts), categories, deconfound != "y", deconfound != "x")
 
 

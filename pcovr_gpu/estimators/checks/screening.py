@@ -1,14 +1,16 @@
-"""Tell the user, once, of data that would fool a fit: odd outcomes, and outliers."""
+"""Tell the user, once, of data that would fool a fit: odd outcomes, outliers and copies."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.estimators.checks.curves import warn_of_curves
 from pcovr_gpu.estimators.checks.training_data import Outcomes, TrainingData
-from pcovr_gpu.exceptions import OutlierWarning, warn_user
+from pcovr_gpu.exceptions import DataWarning, OutlierWarning, warn_user
 from pcovr_gpu.solver.data import (
     FAR_IN_X,
     FAR_IN_Y,
@@ -18,6 +20,7 @@ from pcovr_gpu.solver.data import (
     extremes_of_x,
     few_of,
     listed,
+    similar_rows,
 )
 
 Finding = tuple[str, list, list]  # what, row numbers, and columns: names, or numbers in X
@@ -42,7 +45,13 @@ def is_screened() -> bool:
     return _ALREADY_SCREENED.get()
 
 
-def screen(data: TrainingData, problem: Problem | None, folds: Sequence[Fold] = ()) -> None:
+def screen(
+    data: TrainingData,
+    problem: Problem | None,
+    folds: Sequence[Fold] = (),
+    *,
+    holds_out: bool = True,
+) -> None:
     """`problem` holds the rows of `data`, which `folds` split. Without it, X is passed over."""
     if is_screened():
         return
@@ -54,33 +63,76 @@ def screen(data: TrainingData, problem: Problem | None, folds: Sequence[Fold] = 
         _check_what_confounds_leave(part, labels)
         findings += _outliers_in("y", Y, labels, FAR_IN_Y, part.rows)
     if data.coding is not None and data.confounds is not None:
-        labels = list(map(repr, data.coding.labels))
-        values = data.confounds.values[data.rows]
-        findings += _outliers_in("a confound", values, labels, FAR_IN_X, data.rows)
+        names = data.coding.numeric
+        values = data.confounds.values[
+            np.ix_(data.rows, [data.coding.columns[n].start for n in names])
+        ]
+        findings += (
+            _outliers_in("a confound", values, list(map(repr, names)), FAR_IN_X, data.rows)
+            if names
+            else []
+        )
     warn_of_constant_folds(data.y, [data.rows[fold.train] for fold in folds])
     if findings:
-        message = describe_outliers(findings, None, data.feature_names)
-        warn_user(OutlierWarning(message, findings))
+        describe = partial(_describe_outliers, findings)
+        _warn_with_names(OutlierWarning(describe(None, data.feature_names), findings), describe)
+    if problem is not None:
+        warn_of_curves(data, problem)
+    if problem is not None and holds_out and (sets := _similar_rows_in_other_groups(data, problem)):
+        _warn_with_names(
+            DataWarning(_describe_similar(sets, None)), partial(_describe_similar, sets)
+        )
 
 
-def constant_outcomes(y: Outcomes, trains: Iterable[np.ndarray]) -> list[str]:
-    """The outcomes that do not vary in one of these sets of rows."""
-    constant = np.zeros(y.values.shape[1], dtype=bool)
+def _warn_with_names(warning: Warning, describe: Callable[[Any, Any], str]) -> None:
+    """Whoever knows the subjects' IDs and the predictors' names can ask for the text with those."""
+    vars(warning)["describe"] = describe
+    warn_user(warning)
+
+
+def _similar_rows_in_other_groups(data: TrainingData, problem: Problem) -> list[list[int]]:
+    sets = [data.rows[rows] for rows in similar_rows(problem)]
+    return [rows.tolist() for rows in sets if data.groups is None or np.ptp(data.groups[rows])]
+
+
+def _describe_similar(sets: list[list[int]], ids: Any, features: Any = None) -> str:
+    named = [
+        " and ".join(str(i if ids is None else ids[i]) for i in rows[:_SHOWN])
+        for rows in sets[:_SHOWN]
+    ]
+    more = f"; and {len(sets) - _SHOWN} more such sets" if len(sets) > _SHOWN else ""
+    who = "rows (counted from 0)" if ids is None else "subjects"
+    return (
+        f"These {who} have predictors that are far more alike than any others: {'; '.join(named)}"
+        f"{more}. Copies and repeated scans predict each other across folds, which flatters the "
+        "accuracy and misleads the tuning. Keep one of each, or keep them together by groups "
+        "(--groups)."
+    )
+
+
+def constant_outcomes(y: Outcomes, trains: Iterable[np.ndarray]) -> str:
+    """Which outcomes are absent or do not vary in one of these sets of rows, to follow "y is"."""
+    absent, constant = np.zeros((2, y.values.shape[1]), dtype=bool)
     for train in trains:
         values = y.values[train]
+        absent |= np.sum(~np.isnan(values), axis=0) < 2
         constant |= ~(np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0))
-    return [y.label(q) for q in np.flatnonzero(constant).tolist()]
+    kinds = {"missing, or measured only once,": absent, "constant": constant & ~absent}
+    named = {
+        kind: map(y.label, np.flatnonzero(own).tolist()) for kind, own in kinds.items() if own.any()
+    }
+    return " and ".join(f"{kind} in {', '.join(labels)}" for kind, labels in named.items())
 
 
 def warn_of_constant_folds(y: Outcomes, trains: Iterable[np.ndarray]) -> None:
     if constant := constant_outcomes(y, trains):
         warn_user(
-            f"y is constant in {', '.join(constant)} in the training rows of a fold, which "
+            f"y is {constant} in the training rows of a fold, which "
             "therefore cannot help to tune the model. Use other folds, or leave that outcome out."
         )
 
 
-def describe_outliers(findings: Sequence[Finding], ids: Any, features: Any) -> str:
+def _describe_outliers(findings: Sequence[Finding], ids: Any, features: Any) -> str:
     """The warning's text, with rows by their `ids` and columns by their `features`, if given."""
     parts = []
     for what, rows, columns in findings:

@@ -1,5 +1,6 @@
 """Check X, y and the weights, without copying X or changing its type."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +38,8 @@ from pcovr_gpu.solver.data import (
     raise_if_not_finite,
     storage_bytes,
 )
+
+_LARGEST_FAMILY = 6  # rows in the average group; larger groups are sites or the like
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +122,15 @@ class TrainingData:
             seed=self.seed,
         )  # fmt: skip
 
+    def with_curves(self, names: Sequence[str]) -> "TrainingData":
+        """The same, with these confounds removed as splines."""
+        if not names or self.coding is None or self.confounds is None:
+            return self
+        coding = self.coding.curved(names)
+        return replace(
+            self, coding=coding, confounds=coding.encode(coding.table, self.confounds.side)
+        )
+
     def with_outcomes(self, Y: np.ndarray) -> "TrainingData":
         """Other values (N, Q) of the outcomes, with the same gaps."""
         return replace(self, y=replace(self.y, values=Y))
@@ -144,6 +156,24 @@ class TrainingData:
     def without_confounds(self, Y: np.ndarray) -> np.ndarray:
         """`Y` (..., N, Q) as a model of these rows is to predict it."""
         return Y - self.effect(Y) if self.confounds and self.confounds.in_y else Y
+
+    def units(self) -> np.ndarray:
+        """(N,): what counts as one observation. That is a small group, as a family is, or a row."""
+        rows = np.arange(len(self.y.values))
+        if self.groups is None or len(rows) > _LARGEST_FAMILY * len(np.unique(self.groups)):
+            return rows
+        return self.groups
+
+    def categorical_confounds(self) -> dict[str, np.ndarray]:
+        """The codes (N,) of each, those with most levels first. A number of two values is one."""
+        if self.confounds is None or self.coding is None:
+            return {}
+        codes = {
+            name: np.unique(self.confounds.values[:, at], axis=0, return_inverse=True)[1].ravel()
+            for name, at in self.coding.columns.items()
+        }
+        names = [n for n in codes if n in self.confounds.categories or codes[n].max() == 1]
+        return {name: codes[name] for name in sorted(names, key=lambda name: -codes[name].max())}
 
     def removal(self) -> Removal | None:
         """The confounds of `rows`, as estimated on them."""

@@ -116,9 +116,9 @@ def standardised_rows(data: TrainingData, problem: Problem, rows: np.ndarray) ->
     return everyone.standardised(scaling, rows)
 
 
-def screen_in_place(data: TrainingData, *, impute: bool, max_memory: Any = None) -> None:
+def screen_in_place(data: TrainingData, *, holds_out: bool = True, **options: Any) -> None:
     """Screen all of `data` where X lives, ahead of several fits to parts of it."""
     if not is_screened():
         backend = resolve_backend(data.X)
         with backend.scope():
-            screen(data, one_pass_problem(data, backend, impute=impute, max_memory=max_memory))
+            screen(data, one_pass_problem(data, backend, **options), holds_out=holds_out)

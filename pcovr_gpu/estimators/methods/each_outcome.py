@@ -48,7 +48,10 @@ class _Pieces(Bound):
         core = self.method.core
         if len(self.pieces) > 1 and core is not None:
             screen_in_place(
-                self.data, impute=core.options.impute, max_memory=core.options.max_memory
+                self.data,
+                holds_out=core.holds_out,
+                impute=core.options.impute,
+                max_memory=core.options.max_memory,
             )
         with already_screened() if len(self.pieces) > 1 else nullcontext():
             return self._joined([bound.fit(Y[:, columns]) for columns, bound in self.pieces])
