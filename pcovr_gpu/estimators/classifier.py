@@ -44,6 +44,9 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     calibration_slope_, calibration_offsets_ : float, array (Q,)
         They take the predicted indicators, less their means, to log-odds. `coef_` and
         `intercept_` include them, and so give `decision_function`.
+    calibration_matrix_ : array (K, K)
+        In place of the slope, if there are more than two classes and the held-out predictions
+        show that one slope does not serve them all.
     $shared_attributes $compact_attributes
 
     Examples

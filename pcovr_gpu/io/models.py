@@ -15,8 +15,9 @@ from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators import MatrixLog, fit_of, split_embedding, stored_class
 from pcovr_gpu.estimators.checks import parameters
 
-# Version 2 may hold confounds, which a reader of version 1 would ignore in silence.
-MODEL_VERSION = 2
+# Each version adds what a reader of the one before would misread in silence: 2 confounds, and 3
+# curves in confounds and the calibration matrix of classes.
+MODEL_VERSION = 3
 
 _MODELS = {name: getattr(estimators, name) for name in estimators.__all__}
 

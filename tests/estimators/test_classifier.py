@@ -59,7 +59,7 @@ def test_held_out_values_are_free_of_the_shift(groups):
     X, y = classes()
     model, data = PCovRClassifier(scale=False), check_classified_data(X, y, groups=groups)
     bound, Y = method_of(model).core.bind(data, Workspace()), data.y.values
-    found = held_out_ridge_values(bound, bound.fit(Y).parts[0], Y)
+    found = held_out_ridge_values(bound, bound.fit(Y).parts[0].choice.cv_residuals, Y)
     model.fit(X, y, groups=groups)
     gamma = model.ridge_ * X.var(axis=0, ddof=1).sum()
     units = np.arange(90) if groups is None else groups

@@ -73,6 +73,13 @@ def test_the_other_models_of_format_2_open(name):
     assert_close(*(getattr(each, method)(X) for each in (stored, clone(model).fit(X, y))))
 
 
+def test_format_3_opens_with_its_knots_and_its_calibration_matrix():
+    stored = load(STORED / "model-v3.npz")
+    assert (list(stored.confound_knots_), stored.calibration_matrix_.shape) == (["age"], (3, 3))
+    fresh, X, age = runs.staged()
+    assert_close(*(model.predict_proba(X, confounds=age) for model in (stored, fresh)), 1e-6)
+
+
 def test_damage_is_refused(tmp_path):
     path, model = tmp_path / "model", PcovRnnp().fit(X, Y)
     save(model, path)
@@ -87,7 +94,7 @@ def test_damage_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "version", "message"),
     [
-        ("model", 3, "upgrade pcovr_gpu"),
+        ("model", 4, "upgrade pcovr_gpu"),
         ("checkpoint", 1, "is a pcovr_gpu checkpoint"),
         ("model", 1, "damaged"),
     ],

@@ -1,6 +1,7 @@
 """The calls that made the stored files. Integer data keep their digests the same everywhere."""
 
 import numpy as np
+import pandas as pd
 from sklearn.pipeline import make_pipeline
 
 from pcovr_gpu import (
@@ -12,6 +13,8 @@ from pcovr_gpu import (
     evaluate,
     permutation_test,
 )
+from pcovr_gpu.inference.design import make_study
+from pcovr_gpu.inference.running import Runner
 
 X = (np.arange(1, 121).reshape(24, 5) ** 3 % 31).astype(float)
 Y = X[:, :2] + X[:, 2:4] + X[::-1, 4:]
@@ -27,6 +30,15 @@ RUNS = {
         bootstrap(MODEL, X, Y, n_resamples=20, **options).x_loadings.upper
     ),
 }
+
+
+def staged():
+    """A classifier of three stages that removes age along a spline, with its X and confounds."""
+    rows = np.arange(90)
+    stage, age = np.repeat([0, 1, 2], [45, 30, 15]), pd.DataFrame({"age": rows * 7 % 31 + 5.0})
+    X = (np.arange(360).reshape(90, 4) ** 3 % 149) / 100 + stage[:, None]
+    study = make_study(PCovRClassifier(3), X, stage, None, age, "x", 0, Runner(), curved=["age"])
+    return study.fitted_model(), X, age
 
 
 OTHER_MODELS = {

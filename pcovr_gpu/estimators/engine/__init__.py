@@ -21,4 +21,11 @@ from pcovr_gpu.estimators.engine.placement import (
     standardised_rows,
     uploaded_once,
 )
-from pcovr_gpu.estimators.engine.results import Calibration, Choice, Fit, Part, Predicted
+from pcovr_gpu.estimators.engine.results import (
+    Calibration,
+    Choice,
+    Fit,
+    Part,
+    Predicted,
+    scored_values,
+)

@@ -158,6 +158,7 @@ class Assembly:
             coding.names, coding.levels, removal.mean, side,
             None if side == "y" else (problem.backend.asarray(mixing) @ problem.scaling.effects).mT,
             None if side == "x" else (mixing @ removal.coefficients(Y)).T,
+            coding.knots or None,
         )  # fmt: skip
 
 

@@ -152,16 +152,19 @@ class ComponentBound(Bound):
         )
 
     def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if not self._solves_batches:
-            return super().predict(Y, rows)
+        return self.predict_batches(Y, rows)[0] if self.solves_batches else super().predict(Y, rows)
 
-        def batches(tuner: Tuner[Any], plan: MemoryPlan) -> np.ndarray:
+    def predict_batches(self, Y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+        """As `predict`, with each set's held-out residuals (n, Q) if the search keeps those."""
+
+        def batches(tuner: Tuner[Any], plan: MemoryPlan) -> list[Any]:
             runs = slices(len(Y), plan.batch_size)
-            return np.concatenate([self._predict_batch(tuner, Y[run], rows) for run in runs])
+            return [self._predict_batch(tuner, Y[run], rows) for run in runs]
 
-        return self._solve(batches, len(Y))
+        values, scores = zip(*self._solve(batches, len(Y)), strict=True)
+        return np.concatenate(values), [r for each in scores if each for r in each.residuals]
 
-    def _predict_batch(self, tuner: Tuner[Any], Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _predict_batch(self, tuner: Tuner[Any], Y: np.ndarray, rows: np.ndarray) -> tuple[Any, Any]:
         data, new = self.data, standardised_rows(self.data, tuner.problem, rows)
         found = tuner.tune(Y[:, data.rows], self.searches, self.splits, new, lambda steps: None)
         values = np.concatenate([tuned.predictions() for tuned in found], axis=-1)
@@ -169,7 +172,7 @@ class ComponentBound(Bound):
             filled = Y.copy()
             filled[:, data.rows] = found[0].Y
             values += (data.effect(filled) - data.effect(Y))[:, rows]
-        return values
+        return values, found[0].ridge_scores
 
     @cached_property
     def _fills_adjusted(self) -> bool:
@@ -260,14 +263,15 @@ class ComponentBound(Bound):
             options.scale, options.impute, rounding_of(data.X), blocks.of_column, blocks.weights
         )
         problem = problem_of(data, X.uploaded() if plan.upload else X, rule)
-        screen(data, problem, self.splits.folds or self.splits.count_folds)
+        folds = self.splits.folds or self.splits.count_folds
+        screen(data, problem, folds, holds_out=self.method.holds_out)
         if min(self.searches[0][1].ridges) == 0:
             _warn_if_unstable(problem)
-        factoriser = KeptFactoriser if self._solves_batches else Factoriser
+        factoriser = KeptFactoriser if self.solves_batches else Factoriser
         return self.method.tuner(factoriser(problem, plan, options.solver))
 
     @property
-    def _solves_batches(self) -> bool:
+    def solves_batches(self) -> bool:
         is_kept = self._key in self.work.tuners or self._bytes_to_add() > 0
         return self.work.use == "many" and is_kept
 

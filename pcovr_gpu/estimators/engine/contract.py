@@ -97,8 +97,8 @@ class Bound(ABC):
         """`fit`, and predict the other `rows`."""
 
     def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(B, m, Q): the values of `hold_out` for each of `Y` (B, N, Q), perhaps uncalibrated."""
-        return np.stack([self.hold_out(y, rows).values for y in Y])
+        """(B, m, Q): what `hold_out` scores for each of `Y` (B, N, Q); for classes, in rank."""
+        return np.stack([self.hold_out(y, rows).scored for y in Y])
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,10 +59,11 @@ class RemovedConfounds:
     deconfound: str
     x_confound_coef: Array = None  # (P, C)
     y_confound_coef: Array = None  # (Q, C)
+    confound_knots: dict[str, list[float]] | None = None  # of those that are removed as splines
 
     @property
     def coding(self) -> Coding:
-        return Coding(self.confound_names, self.confound_levels)
+        return Coding(self.confound_names, self.confound_levels, knots=self.confound_knots or {})
 
     def coded(self, confounds: Any, n_rows: int) -> Confounds:
         mean = to_numpy(self.confound_mean)
@@ -81,6 +82,17 @@ class Calibration:
     classes: np.ndarray  # (K,)
     calibration_slope: float
     calibration_offsets: Array  # (1 or K,)
+    calibration_matrix: Array = None  # (K, K) in place of the slope, where one slope is not enough
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """What takes the predicted indicators, less their means, to log-odds."""
+        if self.calibration_matrix is None:
+            return self.calibration_slope * np.eye(self.calibration_offsets.shape[0])
+        return to_numpy(self.calibration_matrix)
+
+    def logits(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values @ self.matrix.T + to_numpy(self.calibration_offsets))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,6 +148,14 @@ class Part:
             if value is not None and name not in (*_RECORDS, *_PARAMETERS)
         }
 
+    @property
+    def unmixed_coef(self) -> np.ndarray:
+        """(Q, P) on the host, with each class's row from its own indicator alone."""
+        coef, given = np.atleast_2d(to_numpy(self.coef)), self.calibration
+        if given is None or given.calibration_matrix is None:
+            return coef
+        return np.asarray(given.calibration_slope * np.linalg.solve(given.matrix, coef))
+
     def setting(self, name: str) -> Any:
         """A chosen setting, such as "alpha" or "lam", as plain numbers. None if there is none."""
         return to_numpy(self.attributes().get(f"{name}_")).tolist()
@@ -177,3 +197,14 @@ class Predicted:
     values: np.ndarray  # (m, Q): outcomes less the confounds' effect, or decision values
     probabilities: np.ndarray | None = None  # (m, K) of classes; NaN if the model gives none
     codes: np.ndarray | None = None  # (m,) of the predicted classes
+
+    @property
+    def scored(self) -> np.ndarray:
+        return scored_values(self.values, self.probabilities)
+
+
+def scored_values(values: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:
+    """With more than two classes, only its probability is sure to rank the rows of one class."""
+    if probabilities is None or values.shape[-1] == 1 or np.isnan(probabilities).any():
+        return values
+    return probabilities

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from pcovr_gpu.backend import resolve_backend, to_numpy
+from pcovr_gpu.backend import is_foreign_array, resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import TrainingData, already_screened, class_codes, parameters
 from pcovr_gpu.estimators.engine import (
     Bound,
@@ -25,7 +25,7 @@ from pcovr_gpu.estimators.engine import (
     predict_parts,
 )
 from pcovr_gpu.estimators.methods.compact import Compact
-from pcovr_gpu.solver.model import calibrate, with_first_class
+from pcovr_gpu.solver.model import calibrate, mix_classes, with_first_class
 from pcovr_gpu.solver.tune import held_out_sets
 
 
@@ -40,15 +40,16 @@ class Calibrated(Wrapper):
         return Traits(classifies=True)
 
     def bind(self, data: TrainingData, work: Workspace) -> Bound:
-        return _Classifier(self, data, work, self.inner.bind(self.reweighted(data), work))
+        search = replace(self.inner.search, keeps_residuals=data.y.values.shape[1] > 1)
+        inner = replace(self.inner, search=search)
+        return _Classifier(self, data, work, inner.bind(self.reweighted(data), work))
 
     def fixed_at(self, part: Part, *, rotates: bool = False) -> Method:
         assert part.calibration is not None
-        offsets = to_numpy(part.calibration.calibration_offsets)
+        arrays = vars(part.calibration).items()
+        on_host: dict[str, Any] = {k: to_numpy(v) for k, v in arrays if is_foreign_array(v)}
         inner = self.inner.fixed_at(part, rotates=rotates)
-        return replace(
-            self, inner=inner, calibration=replace(part.calibration, calibration_offsets=offsets)
-        )
+        return replace(self, inner=inner, calibration=replace(part.calibration, **on_host))
 
     def seen_by_inner(self, data: TrainingData) -> list[TrainingData]:
         return [self.reweighted(data)]
@@ -76,6 +77,8 @@ class Calibrated(Wrapper):
             "The classes were coded as indicators, and probabilities were calibrated by logistic "
             "regression on held-out predictions of those."
         )
+        if parts[0].calibration and parts[0].calibration.calibration_matrix is not None:
+            yield "Each class's log-odds drew on the predictions of all classes."
         if (weight := self.class_weight) is not None:
             manner = "to equal shares" if weight == "balanced" else f"as {weight}"
             yield f"Classes were weighted {manner}."
@@ -93,10 +96,13 @@ class _Classifier(Bound):
         given = self.method.calibration or self._calibrate(inner, part, Y)
         home = resolve_backend(part.coef)
         with home.scope():
-            coef = part.coef * given.calibration_slope
+            coef = home.asarray(
+                home.asarray(given.matrix) @ home.asarray(part.coef), part.coef.dtype
+            )
             offsets = home.asarray(given.calibration_offsets)
             intercept = offsets - home.asarray(coef) @ part.x_mean
-        calibration = replace(given, calibration_offsets=offsets)
+            matrix = None if given.calibration_matrix is None else home.asarray(given.matrix)
+        calibration = replace(given, calibration_offsets=offsets, calibration_matrix=matrix)
         return Fit((replace(part, coef=coef, intercept=intercept, calibration=calibration),))
 
     def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
@@ -107,9 +113,27 @@ class _Classifier(Bound):
         return Predicted(fit, values, softmax(logits, axis=1), logits.argmax(axis=1))
 
     def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if self.method.class_weight is None:
+        is_weighted = self.method.class_weight is not None
+        if Y.shape[-1] == 1 and is_weighted:
+            return np.concatenate([self._inner_for(y).predict(y[None], rows) for y in Y])
+        if Y.shape[-1] == 1:  # calibration changes no rank of two classes
             return self.inner.predict(Y, rows)
-        return np.concatenate([self._inner_for(y).predict(y[None], rows) for y in Y])
+        if is_weighted or not (self.method.inner.is_near_ridge and self.inner.solves_batches):
+            return np.stack([self._probabilities(y, rows) for y in Y])
+        found = []
+        for y, values, residuals in zip(Y, *self.inner.predict_batches(Y, rows), strict=True):
+            held_out = held_out_ridge_values(self.inner, residuals, y)
+            mean = np.average(y[self.data.rows], axis=0, weights=self.data.weights)
+            found.append(self._calibration(held_out, y, self.data.weights).logits(values - mean))
+        return np.asarray(softmax(found, axis=-1))
+
+    def _probabilities(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        try:
+            return self.hold_out(Y, rows).scored
+        except ValueError:  # a permutation may leave too little of a class here; it is at chance
+            if np.array_equal(Y, self.data.y.values):
+                raise
+            return np.zeros(Y[rows].shape)
 
     def _inner_for(self, Y: np.ndarray) -> ComponentBound:
         """Class weights follow the labels, so other labels need a factorisation of their own."""
@@ -119,24 +143,34 @@ class _Classifier(Bound):
         return self.method.inner.bind(weighted, self.work.for_one_fit())
 
     def _calibrate(self, inner: ComponentBound, part: Part, Y: np.ndarray) -> Calibration:
-        data, codes = self.data, class_codes(Y)[self.data.rows]
-        assert data.y.classes is not None
+        data = self.data
         if self.method.inner.is_near_ridge:
-            values = held_out_ridge_values(inner, part, Y)
+            values = held_out_ridge_values(inner, to_numpy(part.choice.cv_residuals)[data.rows], Y)
         else:
             values = self._refitted_values(inner.data, part, Y)
-        known = ~np.isnan(values[:, 0])
-        units = data.rows if data.groups is None else data.groups[data.rows]
-        _require_held_out(data.y.classes, codes[known], units[known])
-        counts = np.bincount(codes[known], data.weights[known])
-        found = calibrate(values[known], codes[known], inner.data.weights[known], counts)
-        return Calibration(data.y.classes, *found)
+        _require_held_out(data, Y, data.rows[~np.isnan(values[:, 0])])
+        return self._calibration(values, Y, inner.data.weights)
+
+    def _calibration(self, values: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Calibration:
+        """From the training rows' held-out `values` (n, Q), under these `weights` (n,)."""
+        data, known = self.data, ~np.isnan(values[:, 0])
+        assert data.y.classes is not None
+        values, codes, weights = values[known], class_codes(Y)[data.rows][known], weights[known]
+        counts = np.bincount(codes, data.weights[known], len(data.y.classes))
+        plain = Calibration(data.y.classes, *calibrate(values, codes, weights, counts))
+        # Where the predictions point away from their classes, there is nothing to build on.
+        if Y.shape[1] == 1 or weights @ values[np.arange(len(codes)), codes] <= 0:
+            return plain
+        if (added := mix_classes(values, plain.logits(values), codes, weights)) is None:
+            return plain
+        matrix, offsets = plain.matrix + added[0], plain.calibration_offsets + added[1]
+        return replace(plain, calibration_matrix=matrix, calibration_offsets=offsets)
 
     def _refitted_values(self, data: TrainingData, part: Part, Y: np.ndarray) -> np.ndarray:
         """As `held_out_ridge_values`, for a model that may be far from ridge regression."""
         fixed, values = self.method.inner.fixed_at(part), np.full(Y[data.rows].shape, np.nan)
         work = replace(self.work.for_one_fit(), only_predicts=True)
-        for fold in self.method.inner.folds(data):
+        for fold in self.method.inner.folds(data.with_outcomes(Y)):
             train = replace(data, rows=data.rows[fold.train], weights=data.weights[fold.train])
             with already_screened():
                 [own] = fixed.bind(train, work).fit(Y).parts
@@ -145,7 +179,9 @@ class _Classifier(Bound):
         return values
 
 
-def held_out_ridge_values(bound: ComponentBound, part: Part, Y: np.ndarray) -> np.ndarray:
+def held_out_ridge_values(
+    bound: ComponentBound, residuals: np.ndarray, Y: np.ndarray
+) -> np.ndarray:
     """(n, Q): what X adds to each training row's indicators when that row is held out.
 
     The training mean is taken off, since holding out a row moves it away from that row's class.
@@ -156,14 +192,18 @@ def held_out_ridge_values(bound: ComponentBound, part: Part, Y: np.ndarray) -> n
         left = weights @ Y - np.sum(weights[sets.rows, None] * Y[sets.rows], axis=1)
         left /= weights.sum() - weights[sets.rows].sum(axis=1, keepdims=True)
         means[sets.rows[sets.scored]] = left[np.nonzero(sets.scored)[0]]
-    return np.asarray(Y - to_numpy(part.choice.cv_residuals)[bound.data.rows] - means)
+    return np.asarray(Y - residuals - means)
 
 
-def _require_held_out(classes: np.ndarray, codes: np.ndarray, units: np.ndarray) -> None:
-    """A class must be seen in training while some of it is held out."""
-    for k, label in enumerate(classes.tolist()):
+def _require_held_out(data: TrainingData, Y: np.ndarray, rows: np.ndarray) -> None:
+    """A class must be seen in training while some of it is among the held-out `rows`."""
+    assert data.y.classes is not None
+    codes, units = class_codes(Y)[rows], rows if data.groups is None else data.groups[rows]
+    is_whole = data.train is None or len(data.train) == len(Y)
+    for k, label in enumerate(data.y.classes.tolist()):
         if len(np.unique(units[codes == k])) < 2:
+            where = "" if is_whole else ", among the training rows of every outer fold"
             raise ValueError(
                 f"The class {label!r} is too small: it must occur in at least 2 samples, or 2 "
-                "groups, that can be held out. Merge it with another class, or leave it out."
+                f"groups, that can be held out{where}. Merge it with another, or leave it out."
             )

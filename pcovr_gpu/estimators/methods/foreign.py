@@ -119,7 +119,7 @@ class OtherCode(Bound):
         for b, y in enumerate(Y):
             # A permutation may leave a small class out of the training rows. It is then at chance.
             if self.data.y.classes is None or np.ptp(y[train], axis=0).all():
-                values[b] = self.hold_out(y, rows).values
+                values[b] = self.hold_out(y, rows).scored
         return values
 
     def _ask(self, model: Any, rows: np.ndarray, name: str) -> Any:

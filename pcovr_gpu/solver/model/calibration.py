@@ -30,7 +30,7 @@ def calibrate(
     design = np.concatenate([with_first_class(values / spread)[..., None], of_offsets], axis=-1)
     slope, *offsets = _maximise(design, targets, shares)
     if not slope > _LEAST_SLOPE:
-        prior = np.bincount(codes, shares, n_classes)
+        prior = np.maximum(np.bincount(codes, shares, n_classes), 1e-12)  # permutations empty some
         slope, offsets = _LEAST_SLOPE, list(np.log(prior[1:] / prior[0]))
     return float(slope / spread), np.array([0.0, *offsets])[-values.shape[1] :]
 
