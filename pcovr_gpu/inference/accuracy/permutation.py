@@ -1,5 +1,6 @@
 """A permutation test of held-out R² or AUC, with all tuning repeated in every permutation."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,7 +52,8 @@ class PermutationTest:
     p_values : array (Q,)
         Each outcome's own p-value.
     corrected_p_values : array (Q,)
-        Against each permutation's largest statistic, which holds the family-wise error.
+        Against each permutation's largest statistic, which holds the family-wise error. Where
+        outcomes have gaps, each R² counts by its number of rows.
     statistic : str
         What was tested for each outcome, in words.
     omnibus_observed : float
@@ -162,19 +164,22 @@ def permute_study(
     study: Study, folds: OuterFolds, scheme: Scheme, checkpoint: StrPath | None = None
 ) -> PermutationTest:
     statistic = _choose_statistic(study, folds.numbered[0][2])
-    separately = statistic == _SEPARATE and not study.method.traits.fits_apart
+    separately = statistic == _SEPARATE and (bool(scheme.own) or not study.method.traits.fits_apart)
     kind = _PermutationJob if study.classes is None else _AucPermutationJob
     job = kind(study, folds, scheme, separately=separately)
     values = job.statistics(study.runner.run(job, checkpoint))
     if not np.isfinite(values).all():
         raise ValueError("The model predicted NaN or infinity, so there is no p-value.")
     each, omnibus = values[:, -len(study.targets) :], values[:, : len(study.targets)].mean(axis=1)
+    # By chance alone R² reaches about 1 / N, so an outcome that few rows have must not set the bar.
+    counts = np.sum(~np.isnan(study.Y), axis=0)[: len(study.targets)]
+    strengths = each * (counts / counts.max())
     return PermutationTest(
         study.targets,
         observed=each[0],
         null=each[1:],
         p_values=p_value(each[0], each[1:]),
-        corrected_p_values=p_value(each[0], each[1:].max(axis=1, keepdims=True)),
+        corrected_p_values=p_value(strengths[0], strengths[1:].max(axis=1, keepdims=True)),
         statistic=statistic,
         omnibus_observed=float(omnibus[0]),
         omnibus_null=omnibus[1:],
@@ -240,36 +245,60 @@ class _PermutationJob(StudyJob):
     def identity(self) -> tuple[Any, ...]:
         scheme, folds = self.scheme, self.outer.identity
         strata = () if scheme.strata is None else (scheme.strata,)
-        return folds, scheme.count, scheme.exchange, scheme.tables, scheme.given, *strata
+        then = () if scheme.then is None else (scheme.then.tables,)
+        own = (each.tables for _, each in scheme.own)
+        return (
+            folds,
+            scheme.count,
+            scheme.exchange,
+            scheme.tables,
+            scheme.given,
+            *strata,
+            *then,
+            *own,
+        )
 
     def is_as_in_format_1(self) -> bool:
         is_same = self.study.classes is None and not self.separately and self.scheme.strata is None
         return is_same and self.tunes_as_in_format_1(fold.train for _, _, fold in self.folds)
 
     def is_as_without_code_digest(self) -> bool:
-        """Subclasses had small tasks, and embedded individual models a second set of sums."""
-        study = self.study
+        """Their blocks took groups apart, and one permutation served outcomes with other gaps.
+
+        Also, subclasses had small tasks, and embedded individual models a second set of sums.
+        """
+        study, scheme = self.study, self.scheme
         had_two_sets = study.steps and study.method.traits.fits_apart and len(study.targets) > 1
-        is_same = (self.is_slow or is_plain(study.model)) and not had_two_sets
-        return is_same and super().is_as_without_code_digest()
+        if scheme.has_two_levels or scheme.own or had_two_sets or self.calibrates_many_classes:
+            return False
+        return (self.is_slow or is_plain(study.model)) and super().is_as_without_code_digest()
 
     def start(self) -> State:
         shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1] * (1 + self.separately)
         return {name: np.zeros(shape) for name in ("errors", "totals", "squares")}
 
     def run(self, index: int) -> State:
-        (bounds, test, orders), Y = self._task(index), self.study.Y
-        permuted = self.explained + (Y - self.explained)[orders]
-        observed = bounds[0].data.without_confounds(permuted)[:, test]
-        centred = np.nan_to_num(observed - np.nanmean(Y, axis=0))
-        errors = [
-            np.where(np.isnan(observed), 0, observed - b.predict(permuted, test)) for b in bounds
-        ]
-        return {
-            "errors": np.sum(np.concatenate(errors, axis=-1) ** 2, axis=1),
-            "totals": np.tile(np.sum(centred, axis=1), len(errors)),
-            "squares": np.tile(np.sum(centred**2, axis=1), len(errors)),
-        }
+        bounds, test, run = self._task(index)
+        n_outcomes = self.study.Y.shape[1]
+        schemes = [(np.arange(n_outcomes), self.scheme)], self.scheme.by_outcomes(n_outcomes)
+        outcomes = (self._permuted(each, run) for each in schemes)
+        sums = [self._sums(bound, Y, test) for bound, Y in zip(bounds, outcomes, strict=False)]
+        return {name: np.hstack([each[name] for each in sums]) for name in sums[0]}
+
+    def _permuted(self, schemes: Iterable[tuple[np.ndarray, Scheme]], run: slice) -> np.ndarray:
+        """(B, N, Q): the confounds' effect, plus what they leave in another order."""
+        left = self.study.Y - self.explained
+        moved = np.empty((run.stop - run.start, *left.shape))
+        for columns, scheme in schemes:
+            moved[..., columns] = left[:, columns][scheme.orders(run, len(left))]
+        return np.asarray(self.explained + moved)
+
+    def _sums(self, bound: Bound, Y: np.ndarray, test: np.ndarray) -> State:
+        observed = bound.data.without_confounds(Y)[:, test]
+        centred = np.nan_to_num(observed - np.nanmean(self.study.Y, axis=0))
+        errors = np.where(np.isnan(observed), 0, observed - bound.predict(Y, test))
+        terms = {"errors": errors**2, "totals": centred, "squares": centred**2}
+        return {name: values.sum(axis=1) for name, values in terms.items()}
 
     def merge(self, state: State, index: int, result: State) -> State:
         number, run = divmod(index, len(self.runs))
@@ -284,17 +313,20 @@ class _PermutationJob(StudyJob):
         total = sums["squares"] - sums["totals"] ** 2 / counts
         return np.asarray(np.mean(1 - sums["errors"] / total, axis=0))
 
-    def _task(self, index: int) -> tuple[list[Bound], np.ndarray, np.ndarray]:
-        """The fold's bound methods and held-out rows, and the permutations (B, N)."""
+    def _task(self, index: int) -> tuple[list[Bound], np.ndarray, slice]:
+        """The fold's bound methods and held-out rows, and the numbers of the permutations."""
         number, run = divmod(index, len(self.runs))
         fold, current = self.folds[number][2], self._current  # a worker's threads share `_current`
         if current is None or current[0] != number:
             current = self._current = None  # free the last fold's factorisations first
             bounds = [joint := self.study.bind(fold.train, for_many=True)]
             if self.separately:
-                bounds.append(EachOutcome(self.study.method).bind(joint.data, joint.work))
+                apart = (
+                    joint.method if joint.method.traits.fits_apart else EachOutcome(joint.method)
+                )
+                bounds.append(apart.bind(joint.data, joint.work))
             current = self._current = number, bounds
-        return current[1], fold.test, self.scheme.orders(self.runs[run], len(self.study.Y))
+        return current[1], fold.test, self.runs[run]
 
 
 class _AucPermutationJob(_PermutationJob):
@@ -303,8 +335,8 @@ class _AucPermutationJob(_PermutationJob):
         return {name: np.zeros(shape) for name in ("wins", "weights")}
 
     def run(self, index: int) -> State:
-        [bound], test, orders = self._task(index)
-        permuted = self.study.Y[orders]
+        [bound], test, run = self._task(index)
+        permuted = self.study.Y[self.scheme.orders(run, len(self.study.Y))]
         wins, weights = weighted_auc(permuted[:, test], bound.predict(permuted, test))
         return {"wins": wins, "weights": weights}
 

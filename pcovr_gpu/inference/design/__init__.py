@@ -1,7 +1,8 @@
 """The checked study: who is in which fold, and who may trade places."""
 
-from pcovr_gpu.inference.design.exchange import TIE, Scheme, generator_for, make_scheme
+from pcovr_gpu.inference.design.exchange import make_scheme
 from pcovr_gpu.inference.design.preparation import make_study
+from pcovr_gpu.inference.design.scheme import TIE, Scheme, generator_for
 from pcovr_gpu.inference.design.splits import OuterFolds, checked_folds, outer_splits
 from pcovr_gpu.inference.design.study import Study
 from pcovr_gpu.inference.design.study_job import StudyJob

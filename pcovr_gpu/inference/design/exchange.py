@@ -1,93 +1,49 @@
 """Which rows may trade outcomes under the null hypothesis."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import check_labels, parameters
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.inference.design.scheme import Scheme
 from pcovr_gpu.inference.design.study import Study
+from pcovr_gpu.solver.data import observed_patterns
 
-TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
+Strata = dict[str, np.ndarray]  # what rows must share in order to trade places, and its codes (N,)
+
 _EXCHANGES = ("within", "whole", "both")
 _LEAST_FREEDOM = 0.5  # of the rows that could move without a further stratum
-
-
-def generator_for(seed: int, number: int) -> np.random.Generator:
-    """Each resample has its own stream, so it is the same wherever it is drawn."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-
-
-@dataclass(frozen=True, eq=False)
-class Scheme:
-    """Permutations, either `given` (B, N) or drawn. Each of `tables` lists blocks of one kind.
-
-    Rows trade only within their stratum. A table's blocks have the same `strata`, in one order.
-    """
-
-    count: int
-    seed: int
-    exchange: str
-    tables: tuple[np.ndarray, ...] = ()
-    given: np.ndarray | None = None
-    strata: np.ndarray | None = None  # (N,), if they restrict what the blocks allow
-    within: tuple[str, ...] = ()  # what the strata are, in words
-
-    def order(self, number: int) -> np.ndarray:
-        """Permutation `number`: row i takes the outcomes of row ``order[i]``."""
-        if self.given is not None:
-            return np.asarray(self.given[number])
-        rng = generator_for(self.seed, number)
-        order = np.empty(sum(table.size for table in self.tables), dtype=int)
-        for table in self.tables:
-            moved = table if self.exchange == "within" else rng.permutation(table)
-            order[table] = moved if self.exchange == "whole" else self._shuffled(moved, rng)
-        return order
-
-    def orders(self, run: slice, n_rows: int) -> np.ndarray:
-        """(B, N) for a run of the numbers 0 to `count`, of which 0 is the data as they are."""
-        numbers = range(run.start, run.stop)
-        return np.array([self.order(b - 1) if b else np.arange(n_rows) for b in numbers])
-
-    def _shuffled(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        shuffled = rng.permuted(table, axis=1)
-        if self.strata is None:
-            return shuffled
-        by_stratum = np.argsort(self.strata[shuffled], axis=1, kind="stable")
-        return np.take_along_axis(shuffled, by_stratum, axis=1)
-
-    def moves(self, Y: np.ndarray) -> np.ndarray:
-        """(N, Q): whether some allowed permutation gives a row another value of each outcome."""
-        Y = np.nan_to_num(Y)
-        if self.given is not None:
-            return np.any([Y[order] != Y for order in self.given], axis=0)
-        moves = np.zeros(Y.shape, dtype=bool)
-        axes: Any = {"within": 1, "whole": 0, "both": (0, 1)}[self.exchange]
-        for table in self.tables:
-            strata = np.zeros(table.shape[1]) if self.strata is None else self.strata[table[0]]
-            for rows in (table[:, strata == stratum] for stratum in np.unique(strata)):
-                moves[rows] = np.ptp(Y[rows], axis=axes, keepdims=True) > 0
-        return moves
 
 
 def make_scheme(
     study: Study, count: int, blocks: Any, exchange: str | None, given: Any = None
 ) -> Scheme:
     if given is None:
-        scheme = _drawn(study, parameters.integer("n_permutations", count), blocks, exchange)
+        blocks = check_labels(blocks, len(study.Y), "blocks")
+        if exchange is None:
+            exchange = "both" if blocks is None and study.data.groups is not None else "within"
+        parameters.one_of("exchange", exchange, _EXCHANGES)
+        empty = Scheme(parameters.integer("n_permutations", count), study.seed, exchange)
+        scheme = _drawn(study, partial(_of_units, empty, study.data.groups, blocks, len(study.Y)))
     elif blocks is None and exchange is None:
         scheme = _given(study, given)
     else:
         raise ValueError("Pass either permutations, or blocks and exchange, but not both.")
-    if not (changes := scheme.moves(study.Y).any(axis=0)).all():
-        raise ValueError(
-            f"With exchange={scheme.exchange!r}, no permutation changes "
-            f"{study.output_names[np.argmin(changes)]!r}. Exchanging 'within' needs blocks in "
-            "which the outcome varies; 'whole' needs blocks of equal size."
-        )
+    for columns, own in scheme.by_outcomes(study.Y.shape[1]):
+        if not (changes := own.moves(study.Y[:, columns]).any(axis=0)).all():
+            raise ValueError(
+                f"With exchange={exchange or 'given'!r}, no permutation changes "
+                f"{study.output_names[columns[np.argmin(changes)]]!r}. Exchanging 'within' needs "
+                "blocks in which the outcome varies; 'whole' needs blocks of equal size; and a "
+                "group trades places only with another of its size."
+            )
     return scheme
 
 
@@ -102,60 +58,88 @@ def _given(study: Study, given: Any) -> Scheme:
     return Scheme(len(orders), study.seed, "given", given=orders)
 
 
-def _drawn(study: Study, count: int, blocks: Any, exchange: str | None) -> Scheme:
+def _drawn(study: Study, make: Callable[[Strata], Scheme]) -> Scheme:
     """Within the categorical confounds too, since their levels may differ in variance."""
-    n_rows = len(study.Y)
-    labels = study.data.groups if blocks is None else check_labels(blocks, n_rows, "blocks")
-    if exchange is None:
-        exchange = "both" if blocks is None and labels is not None else "within"
-    empty = Scheme(count, study.seed, parameters.one_of("exchange", exchange, _EXCHANGES))
-    strata = {}
-    if np.isnan(study.Y).any():  # who lacks an outcome often follows site or diagnosis
-        strata["the pattern of missing outcomes"] = _codes(np.isnan(study.Y))
-    scheme, crossed = _restricted(empty, labels, strata, n_rows), []
-    free = _moving_share(scheme, study)
-    for name, codes in _categorical_confounds(study).items():
-        stricter = _restricted(empty, labels, strata | {name: codes}, n_rows)
-        if np.all(_moving_share(stricter, study) >= _LEAST_FREEDOM * free):
-            scheme, strata = stricter, strata | {name: codes}
-        else:
-            crossed.append(name)
+    levels, own, crossed = study.data.categorical_confounds(), [], []
+    for columns, _ in observed_patterns(study.Y):
+        Y = study.Y[:, columns]
+        scheme = make(strata := _gaps(Y))
+        free = scheme.moves(Y).mean(axis=0)
+        for name, codes in levels.items():
+            stricter = make(strata | {name: codes})
+            if np.all(stricter.moves(Y).mean(axis=0) >= _LEAST_FREEDOM * free):
+                scheme, strata = stricter, strata | {name: codes}
+            elif name not in crossed:
+                crossed.append(name)
+        own.append((columns, scheme))
     if crossed:
         warn_user(
             f"Too few rows could trade places within the levels of the confounds {crossed}, so "
             "the permutations cross them. If those levels differ in variance, p-values may be too "
             "small: pass blocks (--exchange-blocks) within which rows are alike."
         )
-    return scheme
+    if len(own) == 1:
+        return own[0][1]
+    kept = {name: codes for name, codes in levels.items() if name not in crossed}
+    return replace(make(_gaps(study.Y) | kept), own=tuple(own))
 
 
-def _moving_share(scheme: Scheme, study: Study) -> np.ndarray:
-    return np.asarray(scheme.moves(study.Y).mean(axis=0))
+def _gaps(Y: np.ndarray) -> Strata:
+    """Gaps stay in their rows, since who lacks an outcome often follows site or diagnosis."""
+    return {"the pattern of missing outcomes": _codes(np.isnan(Y))} if np.isnan(Y).any() else {}
 
 
-def _categorical_confounds(study: Study) -> dict[str, np.ndarray]:
-    """The codes of each, those with most levels first. A number with two values is one too."""
-    if study.data.confounds is None or study.data.coding is None:
-        return {}
-    values, declared = study.data.confounds.values, study.data.confounds.categories
-    codes = {name: _codes(values[:, at]) for name, at in study.data.coding.columns.items()}
-    names = [name for name in codes if name in declared or codes[name].max() == 1]
-    return {name: codes[name] for name in sorted(names, key=lambda name: -codes[name].max())}
-
-
-def _codes(table: np.ndarray) -> np.ndarray:
-    """One number for each distinct row of `table`."""
-    return np.asarray(np.unique(table, axis=0, return_inverse=True)[1]).ravel()
-
-
-def _restricted(
-    scheme: Scheme, labels: np.ndarray | None, strata: dict[str, np.ndarray], n_rows: int
+def _of_units(
+    empty: Scheme, groups: np.ndarray | None, blocks: np.ndarray | None, n_rows: int, strata: Strata
 ) -> Scheme:
-    codes = _codes(np.column_stack([np.zeros(n_rows), *strata.values()]))
-    labels = np.zeros(n_rows, dtype=int) if labels is None else labels
-    scheme = replace(scheme, within=tuple(strata))
-    is_nested = _codes(np.column_stack([labels, codes])).max() == labels.max()
-    if not codes.any() or (is_nested and scheme.exchange == "within"):
+    """The blocks trade as `empty` says, and no permutation takes a group apart."""
+    empty, codes = replace(empty, within=tuple(strata)), _codes(np.zeros(n_rows), *strata.values())
+    if blocks is None:
+        return _restricted(empty, np.zeros(n_rows, int) if groups is None else groups, codes)
+    if groups is None or groups.max() == n_rows - 1:
+        return _restricted(empty, blocks, codes)
+    in_groups, in_blocks = _is_nested(blocks, groups), _is_nested(groups, blocks)
+    if in_groups and (in_blocks or empty.exchange == "within"):
+        return _restricted(empty, blocks, codes)
+    empty = replace(empty, has_two_levels=True)
+    if in_groups:
+        return _restricted(empty, blocks, _codes(codes, groups))
+    inside = _restricted(replace(empty, exchange="both"), groups, _codes(codes, blocks))
+    if empty.exchange == "within":
+        return inside
+    if not in_blocks:
+        raise ValueError(
+            f"With exchange={empty.exchange!r} whole blocks trade places, which would split the "
+            "groups that lie in several blocks. Use exchange='within'."
+        )
+    seats = _codes(codes, *_seats(groups, blocks, codes))
+    whole = _restricted(replace(empty, exchange="whole"), blocks, seats)
+    return whole if empty.exchange == "whole" else replace(inside, then=whole)
+
+
+def _seats(groups: np.ndarray, blocks: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
+    """Each row's kind of group, and that group's number among those of its kind in its block."""
+    table = pd.DataFrame({"group": groups, "block": blocks, "code": codes})
+    kinds = table.groupby("group")["code"].agg(lambda own: tuple(sorted(own)))
+    table["kind"] = pd.factorize(kinds)[0][groups]
+    return [
+        table["kind"].to_numpy(),
+        table.groupby(["block", "kind"])["group"].rank("dense").to_numpy(),
+    ]
+
+
+def _codes(*columns: np.ndarray) -> np.ndarray:
+    """One number for each distinct row of these `columns`."""
+    return np.asarray(np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1]).ravel()
+
+
+def _is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    return bool(_codes(inner, outer).max() == inner.max())
+
+
+def _restricted(scheme: Scheme, labels: np.ndarray, codes: np.ndarray) -> Scheme:
+    """With the blocks `labels`, of which rows trade only with those that have their code."""
+    if not codes.any() or (scheme.exchange == "within" and _is_nested(labels, codes)):
         return replace(scheme, tables=_blocks_by_size(labels))
     rows, alike = np.lexsort([codes, labels]), defaultdict(list)
     for block in np.split(rows, np.flatnonzero(np.diff(labels[rows])) + 1):

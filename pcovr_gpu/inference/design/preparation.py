@@ -1,7 +1,7 @@
 """From a user's arguments to a study: checked, embedded and screened, before any fit."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -38,6 +38,7 @@ def make_study(
     *,
     needs: Needs = "predictions",
     sample_weight: Any = None,
+    curved: Sequence[str] = (),
 ) -> Study:
     """A model that cannot give what the analysis `needs` is refused first."""
     if not (hasattr(model, "fit") and hasattr(model, "predict")):
@@ -62,7 +63,7 @@ def make_study(
     if random_state is None:
         random_state = int(np.random.default_rng().integers(2**31))
     seed = parameters.integer("random_state", random_state, least=0)
-    data = _screened(method, traits, X, y, sample_weight, groups, confounds, deconfound)
+    data = _screened(method, traits, curved, X, y, sample_weight, groups, confounds, deconfound)
     _number_blocks(rest, data)
     names = [f"y{q}" for q in range(len(data.y.numbers))] if data.y.names is None else data.y.names
     applied = steps if embedding is None else [model.steps[0], *steps]
@@ -97,7 +98,9 @@ def _embedded(embedding: MatrixLog, X: Any) -> Any:
     return pd.DataFrame(edges, X.index, X.columns) if is_bare else edges
 
 
-def _screened(method: Method, traits: Traits, X: Any, *others: Any) -> TrainingData:
+def _screened(
+    method: Method, traits: Traits, curved: Sequence[str], X: Any, *others: Any
+) -> TrainingData:
     """Other code may cope with an X that ours would refuse, such as text or time series."""
     *_, confounds, deconfound = others
     core = None if traits.runs_other_code else method.core
@@ -105,7 +108,7 @@ def _screened(method: Method, traits: Traits, X: Any, *others: Any) -> TrainingD
         method.core is None and confounds is not None and deconfound != "y"
     )
     try:
-        data = check_data(traits, X, *others)
+        data = check_data(traits, X, *others).with_curves(curved)
         if core is None:
             screen_in_place(data, impute=True)
         else:

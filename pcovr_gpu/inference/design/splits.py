@@ -68,7 +68,7 @@ def checked_folds(method: Method, data: TrainingData, repeats: list[list[Fold]])
     folds = [fold for each in repeats for fold in each]
     if constant := constant_outcomes(data.y, [fold.train for fold in folds]):
         raise ValueError(
-            f"y is constant in {', '.join(constant)} in the training rows of a fold. Use other "
+            f"y is {constant} in the training rows of a fold. Use other "
             "folds, or leave that outcome out."
         )
     if method.core is not None and method.core.holds_out:

@@ -55,6 +55,15 @@ class StudyJob(Job):
             study.model
         )
 
+    @property
+    def calibrates_many_classes(self) -> bool:
+        """Such checkpoints also hold the results of one slope for all classes."""
+        return (
+            self.study.classes is not None
+            and self.study.Y.shape[1] > 1
+            and bool(self.study.method.core)
+        )
+
     def tunes_as_in_format_1(self, trains: Iterable[np.ndarray]) -> bool:
         """That format had no confounds in inner folds, and counted folds of all sizes alike."""
         data, methods = self.study.data, component_methods(self.study.model)
