@@ -4,6 +4,8 @@ A fold that holds many of one class trains on few of them, so its values all shi
 Rows are therefore compared only within their fold, and every class gives a fold the same weight.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.stats
 
@@ -29,15 +31,19 @@ def auc_by_class(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray) 
 def rates_by_class(
     codes: np.ndarray, predicted: np.ndarray, folds: np.ndarray, n_classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each class's sensitivity and specificity (K,), from the folds that hold every class."""
+    """Each class's sensitivity and specificity (K,); NaN where it needs rows that are absent.
+
+    If a fold lacks a class, no weights can serve all classes, and the folds are pooled.
+    """
     tables = np.zeros((folds.max() + 1, n_classes, n_classes))
     np.add.at(tables, (folds, codes, predicted), 1)
-    tables = tables[tables.sum(axis=2).all(axis=1)]
+    tables = tables[np.unique(folds)]
+    if not tables.sum(axis=2).all():
+        tables = tables.sum(axis=0, keepdims=True)
     sizes, hits = tables.sum(axis=2), np.diagonal(tables, axis1=1, axis2=2)
-    alarms = (tables.sum(axis=1) - hits) / (sizes.sum(axis=1, keepdims=True) - sizes)
-    weights = 1 / np.sum(1 / sizes, axis=1)
-    total = np.full(n_classes, weights.sum())
-    return ratio_or_nan(weights @ (hits / sizes), total), 1 - ratio_or_nan(weights @ alarms, total)
+    alarms = ratio_or_nan(tables.sum(axis=1) - hits, sizes.sum(axis=1, keepdims=True) - sizes)
+    average = partial(np.average, axis=0, weights=1 / np.sum(1 / np.maximum(sizes, 1), axis=1))
+    return average(ratio_or_nan(hits, sizes)), 1 - average(alarms)
 
 
 def brier_score(indicators: np.ndarray, probabilities: np.ndarray) -> float:

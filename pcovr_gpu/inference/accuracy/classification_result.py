@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcovr_gpu.estimators.checks import looks_like_controls
+from pcovr_gpu.estimators.engine import scored_values
 from pcovr_gpu.inference.accuracy.classification_metrics import (
     auc_by_class,
     auc_influence,
@@ -22,8 +24,9 @@ from pcovr_gpu.inference.printing import headline
 class ClassifierEvaluation(Evaluation):
     """The result of `evaluate` for a classifier. Its figures are means over the repeats.
 
-    `observed` and `predictions` hold labels, and Q is 1. With two classes, `sensitivity` is that
-    of ``classes[1]``. With more, each class is set against the rest, and the figures are means.
+    `observed` and `predictions` hold labels, and Q is 1. `sensitivity` and `specificity` are
+    those of the class `positive`. More than two classes are each set against the rest, and the
+    figures are means, but for those two if `pos_label` was given.
 
     Parameters
     ----------
@@ -31,11 +34,16 @@ class ClassifierEvaluation(Evaluation):
     classes : array (K,)
         The labels, sorted.
     decision_values : array (repeats, N, 1 or K)
-        The held-out values that the AUC ranks.
+        The held-out values that the AUC ranks. With more than two classes it ranks the
+        probabilities, if the model gives any.
     probabilities : array (repeats, N, K)
         The held-out probabilities, or NaN if the model gives none.
     training_shares : array (repeats, N, K)
         The classes' shares among the rows that each row's model was fitted to.
+    pos_label : label, optional
+        The class that was named as the positive one.
+    auc_within : dict, optional
+        For each categorical confound that predicts the class, the AUC within its levels.
 
     Examples
     --------
@@ -49,10 +57,26 @@ class ClassifierEvaluation(Evaluation):
     decision_values: np.ndarray
     probabilities: np.ndarray
     training_shares: np.ndarray
+    pos_label: Any = None
+    auc_within: dict[str, float] | None = None
 
     def __repr__(self) -> str:
         figures = {name: self._overall[name] for name in ("auc", "balanced_accuracy", "brier")}
-        return headline(self, targets=self.targets, classes=self.classes, **figures)
+        text = headline(self, targets=self.targets, classes=self.classes, **figures, **self._within)
+        if self.pos_label is None and looks_like_controls(self.classes):
+            text += f"\nSensitivity is for {self.classes[1]}. pos_label= names another class."
+        return text
+
+    @property
+    def positive(self) -> Any:
+        """`pos_label`, or else the second of two classes. Of more classes, it may be None."""
+        is_default = self.pos_label is None and len(self.classes) == 2
+        return self.classes[1] if is_default else self.pos_label
+
+    @property
+    def ranked_values(self) -> np.ndarray:
+        """(repeats, N, 1 or K): what the AUC ranks, to go with `indicators`."""
+        return scored_values(self.decision_values, self.probabilities)
 
     @property
     def auc(self) -> float:
@@ -77,8 +101,10 @@ class ClassifierEvaluation(Evaluation):
     @property
     def summary(self) -> pd.DataFrame:
         """One row. `brier_of_shares` is what predicting the training rows' class shares scores."""
-        positive = {"positive": self.classes[1]} if len(self.classes) == 2 else {}
-        return pd.DataFrame({"outcome": self.targets} | self._overall | positive)
+        figures = {"outcome": self.targets, "auc": self.auc} | self._within | self._overall
+        return pd.DataFrame(
+            figures | ({} if self.positive is None else {"positive": self.positive})
+        )
 
     @property
     def by_class(self) -> pd.DataFrame:
@@ -142,7 +168,7 @@ class ClassifierEvaluation(Evaluation):
         """
         influence = [
             auc_influence(self.indicators, values, folds)
-            for values, folds in zip(self.decision_values, self.fold_of, strict=True)
+            for values, folds in zip(self.ranked_values, self.fold_of, strict=True)
         ]
         error, quantile = error_and_quantile(
             np.mean(influence, axis=0), self.groups, self.fold_of.max() + 1, confidence
@@ -180,19 +206,24 @@ class ClassifierEvaluation(Evaluation):
     def _overall(self) -> dict[str, float]:
         return self._figures(np.arange(len(self._codes)))
 
+    @property
+    def _within(self) -> dict[str, float]:
+        return {f"auc_within_{name}": auc for name, auc in (self.auc_within or {}).items()}
+
     def _of_classes(self, rows: np.ndarray, repeats: Any = None) -> np.ndarray:
         """(3, K): AUC, sensitivity and specificity."""
         found, n_classes = [], len(self.classes)
         for r in repeats or range(len(self.fold_of)):
             folds, predicted = self.fold_of[r, rows], self._predicted_codes[r, rows]
-            auc = auc_by_class(self.indicators[rows], self.decision_values[r, rows], folds)
+            auc = auc_by_class(self.indicators[rows], self.ranked_values[r, rows], folds)
             rates = rates_by_class(self._codes[rows], predicted, folds, n_classes)
             found.append([np.broadcast_to(auc, n_classes), *rates])
         return np.asarray(np.mean(found, axis=0))
 
     def _figures(self, rows: np.ndarray, repeats: Any = None) -> dict[str, float]:
         auc, sensitivity, specificity = self._of_classes(rows, repeats)
-        indicators, coded = self.indicators[rows], slice(-self.decision_values.shape[-1], None)
+        indicators = self.indicators[rows]
+        coded = slice(None) if self.positive is None else self.classes == self.positive
         chosen = repeats or slice(None)
         return {
             "auc": float(auc.mean()),

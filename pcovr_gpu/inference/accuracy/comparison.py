@@ -83,5 +83,5 @@ def _pseudo_values(result: Evaluation, metric: str) -> np.ndarray:
 def _measured(result: Evaluation, metric: str, repeat: int, rows: np.ndarray) -> np.ndarray:
     if not isinstance(result, ClassifierEvaluation):
         return measure(metric, result.observed[repeat, rows], result.predictions[repeat, rows])
-    values, folds = result.decision_values[repeat, rows], result.fold_of[repeat, rows]
+    values, folds = result.ranked_values[repeat, rows], result.fold_of[repeat, rows]
     return np.asarray(auc_by_class(result.indicators[rows], values, folds).mean(keepdims=True))

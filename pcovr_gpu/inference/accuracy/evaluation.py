@@ -1,5 +1,6 @@
 """Repeated nested cross-validation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,12 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import chosen_settings
-from pcovr_gpu.estimators.checks import TrainingData, class_codes
+from pcovr_gpu.estimators.checks import TrainingData, check_positive, class_codes
 from pcovr_gpu.estimators.engine import Predicted
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
 from pcovr_gpu.inference.accuracy.regression_metrics import measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
+from pcovr_gpu.inference.accuracy.within_levels import auc_within_confounds
 from pcovr_gpu.inference.design import OuterFolds, Study, StudyJob, make_study
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.solver.data import Fold
@@ -29,6 +31,7 @@ def evaluate(
     groups: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
+    pos_label: Any = None,
     random_state: int | None = 0,
     client: Any = None,
     checkpoint: StrPath | None = None,
@@ -41,6 +44,9 @@ def evaluate(
     Parameters
     ----------
     $any_model $X $study_y $outer_cv $repeats $groups $confounds $deconfound
+    pos_label : label, optional
+        The class that a classifier's sensitivity and ROC curve refer to. Of two classes, by
+        default the one that sorts last.
     $study_seed $client $checkpoint $progress
 
     Returns
@@ -58,14 +64,18 @@ def evaluate(
     """
     runner = Runner(client, progress)
     study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
-    return evaluate_study(study, study.outer_folds(cv, repeats), checkpoint)
+    pos_label = check_positive(pos_label, study.classes)
+    return evaluate_study(study, study.outer_folds(cv, repeats), checkpoint, pos_label)
 
 
 def evaluate_study(
-    study: Study, folds: OuterFolds, checkpoint: StrPath | None = None
+    study: Study, folds: OuterFolds, checkpoint: StrPath | None = None, pos_label: Any = None
 ) -> Evaluation:
     job = (HeldOutJob if study.classes is None else _ClassifierJob)(study, folds)
-    return job.result(study.runner.run(job, checkpoint))
+    result = job.result(study.runner.run(job, checkpoint))
+    if not isinstance(result, ClassifierEvaluation):
+        return result
+    return replace(result, pos_label=pos_label, auc_within=auc_within_confounds(result, study.data))
 
 
 class HeldOutJob(StudyJob):
@@ -136,6 +146,9 @@ class HeldOutJob(StudyJob):
 
 
 class _ClassifierJob(HeldOutJob):
+    def is_as_without_code_digest(self) -> bool:
+        return not self.calibrates_many_classes and super().is_as_without_code_digest()
+
     def start(self) -> State:
         assert self.study.classes is not None
         (n_rows, n_values), n_classes = self.study.Y.shape, len(self.study.classes)
