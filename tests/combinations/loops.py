@@ -68,7 +68,8 @@ def indicators(labels):
 
 
 def held_out_auc(study, fold_of, labels):
-    values, found = held_out(study, fold_of, labels, "decision_function"), []
+    method = "decision_function" if len(set(labels)) == 2 else "predict_proba"
+    values, found = held_out(study, fold_of, labels, method), []
     for own, column in zip(indicators(labels).T, values.T, strict=True):
         folds = [fold_of == k for k in np.unique(fold_of)]
         aucs = [roc_auc_score(own[rows], column[rows]) for rows in folds]
@@ -87,7 +88,13 @@ def at_its_settings(model):
 
 def coefficients(model):
     """(Q, P), before any calibration."""
-    return np.atleast_2d(model.coef_) / getattr(model, "calibration_slope_", 1)
+    return np.linalg.solve(calibration(model), np.atleast_2d(model.coef_))
+
+
+def calibration(model):
+    """(Q, Q): what takes the predicted indicators to log-odds."""
+    plain = getattr(model, "calibration_slope_", 1) * np.eye(len(np.atleast_2d(model.coef_)))
+    return getattr(model, "calibration_matrix_", plain)
 
 
 def centred(study, X, rows, weights, *, adjusted):
@@ -114,11 +121,13 @@ def patterns(study, model, rows=ROWS):
     return coefficients(model) @ covariances / units
 
 
-def partial_correlations(study, order=ROWS):
+def partial_correlations(study, order=ROWS, *, studentised=False):
     """(Q, P), with what the confounds leave of the outcomes in this `order`."""
     Y, found = indicators(study.Y) if study.classifies else study.Y, []
     for y in (Y - effect(study, Y))[order].T:
         rows = ROWS[~np.isnan(y)]
         both = centred(study, np.column_stack([y, study.X]), rows, np.ones(N), adjusted=True)
-        found.append(np.corrcoef(both.T)[0, 1:])
+        products = both[:, :1] * both[:, 1:]
+        strength = products.sum(axis=0) / np.linalg.norm(products, axis=0)
+        found.append(strength if studentised else np.corrcoef(both.T)[0, 1:])
     return np.array(found)

@@ -111,9 +111,10 @@ def check_pattern_test(study):
     order = shuffle()
     test = study.call(pc.pattern_test)(permutations=order[None])
     observed, null = (
-        study.per_predictor(loops.partial_correlations(study, o)) for o in (ROWS, order)
+        study.per_predictor(loops.partial_correlations(study, o, studentised=True))
+        for o in (ROWS, order)
     )
-    assert_same(study, test.correlations, observed)
+    assert_same(study, test.correlations, study.per_predictor(loops.partial_correlations(study)))
     assert_close(test.p_values, (1 + (np.abs(null) >= np.abs(observed))) / 2)
     assert_same(
         study, test.patterns, study.per_predictor(loops.patterns(study, loops.fitted(study)[0]))
@@ -134,7 +135,7 @@ def check_bootstrap(study):
         )
     scale = study.per_predictor(np.ones(whole.coef_.shape), in_units=True)
     assert_same(study, result.coef.estimate / scale, study.per_predictor(whole.coef_))
-    mean = np.mean(found, axis=0) * getattr(whole, "calibration_slope_", 1)
+    mean = loops.calibration(whole) @ np.mean(found, axis=0)
     assert_same(study, result.coef.mean / scale, study.per_predictor(mean))
 
 

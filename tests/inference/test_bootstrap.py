@@ -12,7 +12,7 @@ from tests.support import assert_close, make_data, shaped
 @pytest.mark.parametrize("kind", ["wide", "tall"])
 def test_equals_refitting_to_copied_rows(put, kind):
     X, Y = shaped(kind)
-    groups = np.arange(len(X)) // 2
+    groups = np.arange(len(X)) * 2 // 3
     options = {"max_components": 2, "ridge": 0.1}
     result = bootstrap(
         PcovRnnpCV(cv=3, **options), put(X), Y, n_resamples=12, groups=groups, method="bootstrap"

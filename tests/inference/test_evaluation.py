@@ -78,7 +78,8 @@ def test_twins_who_share_noise_predict_each_other_unless_declared(model):
     family = np.repeat(np.arange(60), 2)
     X = rng.normal(size=(60, 400))[family] + 0.3 * rng.normal(size=(120, 400))
     y = rng.normal(size=60)[family] + 0.2 * rng.normal(size=120)
-    assert evaluate(model, X, y, cv=5).r2 > 0.5
+    with pytest.warns(DataWarning, match="far more alike"):
+        assert evaluate(model, X, y, cv=5).r2 > 0.5
     assert evaluate(model, X, y, cv=5, groups=family).r2 < 0.03
 
 
@@ -220,7 +221,7 @@ def test_rank_correlation_and_influence_expose_a_few_outliers():
     X, y = rng.normal(size=(100, 300)), rng.normal(size=100)
     X[:3] += 3
     y[:3] += 8
-    with pytest.warns(OutlierWarning):
+    with pytest.warns(DataWarning, match="far more alike"), pytest.warns(OutlierWarning):
         result = evaluate(PcovRnnp(0.05), X, y, cv=5)
     rho, row = result.summary.spearman[0], result.influence.iloc[0]
     assert rho == pytest.approx(scipy.stats.spearmanr(y, result.predictions[0, :, 0]).statistic)

@@ -8,6 +8,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 
 from pcovr_gpu import (
     CompactPCovR,
+    DataWarning,
     IndividualModels,
     PCovR,
     PCovRClassifier,
@@ -123,9 +124,11 @@ def test_pattern_p_values_equal_a_literal_test(put):
         (X, (test.correlations, test.p_values, test.corrected_p_values)),
         (means, by_set),
     ):
-        r = np.array([unit(unit(Y)[order]).T @ unit(A) for order in (np.arange(40), *orders)])
-        largest = np.abs(r).max(axis=(1, 2), keepdims=True)
-        expected = r[0], *(np.mean(null >= np.abs(r[0]), axis=0) for null in (np.abs(r), largest))
+        permuted = np.array([unit(unit(Y)[order]) for order in (np.arange(40), *orders)]).mT
+        r = permuted @ unit(A)
+        t = np.abs(r) / np.sqrt(permuted**2 @ unit(A) ** 2)
+        largest = t.max(axis=(1, 2), keepdims=True)
+        expected = r[0], *(np.mean(null >= t[0], axis=0) for null in (t, largest))
         assert_close(np.array(found), np.array(expected))
 
 
@@ -172,7 +175,8 @@ def test_noise_has_no_reliable_pattern_unless_twins_are_split():
     X, y = rng.normal(size=(50, 300))[family], rng.normal(size=50)[family]
     model = CompactPCovR(ridge=1.0)
     assert abs(split_half(model, X, y, groups=family, n_splits=5).patterns.mean()) < 0.1
-    assert split_half(model, X, y, n_splits=5).patterns.mean() > 0.3
+    with pytest.warns(DataWarning, match="far more alike"):
+        assert split_half(model, X, y, n_splits=5).patterns.mean() > 0.3
 
 
 @pytest.mark.parametrize("with_confounds", [False, True])

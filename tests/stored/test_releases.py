@@ -19,6 +19,8 @@ MODELS, RESULTS = (
 )
 # The first release gave noise components a false stability, and called this statistic otherwise.
 CORRECTED_SINCE_FIRST = {"mean", "standard_error", "lower", "upper", "sign_agreement", "statistic"}
+# The second did not studentise the statistic of patterns.
+CORRECTED_SINCE_SECOND = {"PatternTest": {"p_values", "corrected_p_values", "by_set"}}
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -64,7 +66,8 @@ def test_results(release, name, tmp_path):
     stored, fresh = unpickled(release, name), samples.RESULTS[name]()
     if name == "GramRoot":  # LAPACK builds differ in the signs of eigenvectors
         return assert_same(stored.s, fresh.s)
-    assert_same(stored, fresh, CORRECTED_SINCE_FIRST if release == "d76f12f" else ())
+    corrected = CORRECTED_SINCE_SECOND.get(name, ())
+    assert_same(stored, fresh, CORRECTED_SINCE_FIRST if release == "d76f12f" else corrected)
     assert repr(stored).startswith(type(fresh).__name__)
     if hasattr(fresh, "summary"):
         assert_same(stored.summary, fresh.summary)

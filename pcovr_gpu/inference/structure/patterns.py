@@ -1,6 +1,5 @@
 """Haufe patterns, and which of them differ from 0."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +8,12 @@ import pandas as pd
 
 from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import TrainingData, parameters, warn_if_misaligned
-from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_training, one_pass_problem
-from pcovr_gpu.inference.design import TIE, Scheme, Study, make_scheme, make_study
+from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_training
+from pcovr_gpu.inference.design import Scheme, Study, make_scheme, make_study
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.inference.running import Runner
-from pcovr_gpu.solver import slices
-from pcovr_gpu.solver.data import invert_deviation, without_confounds
-from pcovr_gpu.solver.tune import as_batches, as_columns
-
-_BATCH = 10_000_000  # correlations that are held at once
+from pcovr_gpu.inference.structure.correlations import permute_correlations
+from pcovr_gpu.solver.data import invert_deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +60,7 @@ class PatternTest:
 
 def count_significant(test: PatternTest, level: float) -> np.ndarray:
     """(Q,): how many predictors have a corrected p-value of at most `level`."""
-    return np.asarray(np.sum(test.corrected_p_values <= level + 1e-12, axis=1))
+    return np.asarray(np.sum(test.corrected_p_values <= level, axis=1))
 
 
 def haufe_patterns(part: Part, data: TrainingData) -> np.ndarray:
@@ -73,7 +69,7 @@ def haufe_patterns(part: Part, data: TrainingData) -> np.ndarray:
     backend = resolve_backend(data.source)
     with backend.scope():
         X = as_in_training(part, rows, backend, scaled=False)
-        predicted = X.times(backend.asarray(np.atleast_2d(to_numpy(part.coef)).T))
+        predicted = X.times(backend.asarray(part.unmixed_coef.T))
         shares = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
         return to_numpy(X.transpose_times(predicted * shares)).T.astype(np.float64)
 
@@ -107,8 +103,9 @@ def pattern_test(
     """The Haufe patterns of one of this library's models, with p-values for each predictor.
 
     The pattern of the best linear prediction is a predictor's covariance with the outcome itself.
-    So that is what is tested, by the largest correlation in each permutation (Westfall and Young).
-    It needs no refit, and holds for one predictor whatever the others do.
+    So that is what is tested, against the largest in each permutation (Westfall and Young). It
+    needs no refit, and holds for one predictor whatever the others do. The statistic is
+    studentised, Σxy / √Σx²y², so that noisier subjects do not pass for a finding.
 
     Parameters
     ----------
@@ -166,61 +163,11 @@ def mean_patterns(patterns: np.ndarray, targets: list[str], sets: np.ndarray) ->
 
 
 def _test(study: Study, fit: Fit, scheme: Scheme, sets: np.ndarray) -> PatternTest:
-    patterns, n_columns = standardised_patterns(study.method, fit, study.placed), len(sets)
-    averaging = _averaging(sets)
-    shape = len(patterns), sum(averaging.shape)
-    correlations, observed, counts = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-    largest = np.zeros((2, scheme.count + 1))  # among the predictors, and among the sets
-    for columns, part in study.placed.complete_parts():
-        for numbers, found in _correlations(study, part, scheme, averaging):
-            strengths = np.abs(found) * np.sqrt(len(part.rows) - 1)  # outcomes differ in their N
-            if numbers.start == 0:
-                correlations[columns], observed[columns] = found[0], strengths[0]
-            counts[columns] += np.sum(strengths >= observed[columns] - TIE, axis=0)
-            for family, values in zip(largest, np.split(strengths, [n_columns], -1), strict=True):
-                family[numbers] = np.maximum(family[numbers], values.max(axis=(1, 2), initial=0))
-    corrected = [
-        1 - np.searchsorted(np.sort(family), values - TIE) / len(family)
-        for family, values in zip(largest, np.split(observed, [n_columns], axis=1), strict=True)
-    ]
-    r, p = (
-        np.split(each, [n_columns], axis=1) for each in (correlations, counts / (scheme.count + 1))
-    )
-    by_set, targets = None, study.output_names
-    if averaging.size:
-        tested = {"correlation": r[1], "p_value": p[1], "corrected_p_value": corrected[1]}
-        by_set = mean_patterns(patterns, targets, sets).assign(
-            **{k: v.ravel() for k, v in tested.items()}
-        )
-    return PatternTest(targets, patterns, r[0], p[0], corrected[0], by_set, scheme.count)
-
-
-def _correlations(
-    study: Study, data: TrainingData, scheme: Scheme, averaging: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Partial correlations (B, Q, P + sets) in runs of permutations. Number 0 is the data."""
-    options = study.options
-    backend = resolve_backend(data.X, options.backend, options.device)
-    data = replace(data, confounds=data.confounds and replace(data.confounds, in_x=True, in_y=True))
-    with backend.scope():
-        problem = one_pass_problem(
-            data, backend, impute=options.impute, max_memory=options.max_memory
-        )
-        X = problem.standardised(problem.scaling)
-        means = unit_columns(to_numpy(X.times(backend.asarray(averaging))))
-    left = np.zeros(data.y.values.shape)
-    left[data.rows] = (
-        without_confounds(problem.Y, problem.removal) - problem.outcome_moments(problem.Y)[0]
-    )
-    for run in slices(scheme.count + 1, _BATCH // (max(data.X.shape) * len(left.T))):
-        orders = scheme.orders(run, len(left))
-        permuted = without_confounds(left[orders[:, data.rows]], problem.removal)
-        outcomes = unit_columns(as_columns(permuted))
-        with backend.scope():
-            products = to_numpy(X.transpose_times(backend.asarray(outcomes)))
-        found = np.vstack([products / np.sqrt(len(data.rows) - 1), means.T @ outcomes])
-        yield run, as_batches(found, len(orders)).mT
-
-
-def unit_columns(values: np.ndarray) -> np.ndarray:
-    return np.asarray(values * invert_deviation(np.linalg.norm(values, axis=0)))
+    patterns, targets = standardised_patterns(study.method, fit, study.placed), study.output_names
+    of_predictors, of_sets = permute_correlations(study, scheme, _averaging(sets))
+    by_set = None
+    if of_sets[0].size:
+        names = "correlation", "p_value", "corrected_p_value"
+        tested = {name: values.ravel() for name, values in zip(names, of_sets, strict=True)}
+        by_set = mean_patterns(patterns, targets, sets).assign(**tested)
+    return PatternTest(targets, patterns, *of_predictors, by_set, scheme.count)

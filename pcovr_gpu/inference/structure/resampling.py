@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.stats
 from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
@@ -13,18 +12,16 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import split_embedding
 from pcovr_gpu.estimators.checks import TrainingData, constant_outcomes, parameters
 from pcovr_gpu.estimators.engine import Part, Workspace
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy import check_confidence
 from pcovr_gpu.inference.design import Study, StudyJob, generator_for, make_study
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.alignment import Alignment
+from pcovr_gpu.inference.structure.draws import Draws
 from pcovr_gpu.inference.structure.patterns import haufe_patterns
 from pcovr_gpu.solver import slices
-from pcovr_gpu.solver.data import observed_patterns
 
 _PER_TASK = 10  # checkpoints count tasks, so this is part of their format
-_LEFT_OUT = 0.1
-# The plain bootstrap is calibrated with this many rows for each predictor, and this many groups.
-_ROWS_PER_PREDICTOR, _ENOUGH_GROUPS = 4, 50
 _MOST_REDRAWS = 1000
 
 
@@ -43,7 +40,8 @@ class Stability:
     lower, upper : array
         The interval, which is symmetric around `estimate`.
     sign_agreement : array
-        The share of resamples that have the estimate's sign.
+        The share of resamples that have the estimate's sign. NaN with fewer than 15 groups or rows,
+        which give too few different resamples.
 
     Examples
     --------
@@ -85,6 +83,8 @@ class Bootstrap:
         Of the loadings (P, R) and (Q, R), if the model keeps its components.
     method : "bootstrap" or "subsample"
         How the resamples were drawn.
+    drawn : str
+        The same in words, with the numbers of rows or groups.
 
     Examples
     --------
@@ -102,6 +102,7 @@ class Bootstrap:
     x_loadings: Stability | None = field(repr=False)
     y_loadings: Stability | None = field(repr=False)
     method: str = "bootstrap"
+    drawn: str = field(default="", repr=False)
 
 
 def bootstrap(
@@ -166,64 +167,26 @@ def bootstrap_study(
 ) -> Bootstrap:
     if study.data.groups is not None and study.data.groups.max() == 0:
         raise ValueError("groups has a single group, so every resample would be the same.")
-    job = _BootstrapJob(study, n_resamples, _Draws.of(study, method))
+    draws = Draws.of(study, method)
+    if draws.are_few:
+        intervals = "allow for that" if draws.method == "subsample" else "are too narrow"
+        warn_user(
+            f"The resamples are {draws.in_words}. That is too few to say how often a sign recurs, "
+            f"so sign_agreement is left out. The intervals {intervals}."
+        )
+    job = _BootstrapJob(study, n_resamples, draws)
     sums = study.runner.run(job, checkpoint)
     found = {name: job.stability(name, sums, confidence) for name in job.estimates}
     return Bootstrap(
         study.fitted_model(), n_resamples, confidence, found["coef"], found["patterns"],
-        found.get("x_loadings"), found.get("y_loadings"), job.draws.method,
+        found.get("x_loadings"), found.get("y_loadings"), job.draws.method, job.draws.in_words,
     )  # fmt: skip
-
-
-@dataclass(frozen=True, eq=False)
-class _Draws:
-    """How the `units`, rows or groups, are resampled."""
-
-    method: str
-    units: np.ndarray  # (N,)
-
-    @classmethod
-    def of(cls, study: Study, method: str) -> "_Draws":
-        units = np.arange(len(study.Y)) if study.data.groups is None else study.data.groups
-        if method == "auto":
-            count = min(len(np.unique(units[rows])) for _, rows in observed_patterns(study.Y))
-            is_tall = count >= _ROWS_PER_PREDICTOR * study.data.X.shape[1]
-            is_enough = study.data.groups is None or count >= _ENOUGH_GROUPS
-            method = "bootstrap" if is_tall and is_enough else "subsample"
-        return cls(method, units)
-
-    @property
-    def n_units(self) -> int:
-        return int(self.units.max()) + 1
-
-    @property
-    def n_left_out(self) -> int:
-        return max(1, round(_LEFT_OUT * self.n_units))
-
-    @property
-    def widening(self) -> float:
-        """What takes the spread of the resamples to that of new studies."""
-        return 1.0 if self.method == "bootstrap" else math.sqrt(self.n_units / self.n_left_out - 1)
-
-    def counts(self, rng: np.random.Generator) -> np.ndarray:
-        """(N,): how often each row is drawn."""
-        n = self.n_units
-        if self.method == "bootstrap":
-            return np.bincount(rng.integers(n, size=n), minlength=n)[self.units]
-        return np.asarray(rng.permutation(n) >= self.n_left_out, dtype=int)[self.units]
-
-    def quantile(self, confidence: float, n_resamples: int) -> float:
-        """A subsample's spread is as uncertain as its few groups or few resamples make it."""
-        if self.method == "bootstrap":
-            return float(scipy.stats.norm.ppf((1 + confidence) / 2))
-        freedom = 1 / (1 / (self.n_units - 1) + 1 / (n_resamples - 1))
-        return float(scipy.stats.t.ppf((1 + confidence) / 2, max(1, freedom)))
 
 
 class _BootstrapJob(StudyJob):
     title = "Resamples"
 
-    def __init__(self, study: Study, n_resamples: int, draws: _Draws) -> None:
+    def __init__(self, study: Study, n_resamples: int, draws: Draws) -> None:
         self.study, self.draws, self.runs = study, draws, list(slices(n_resamples, _PER_TASK))
         [part] = study.fit().parts
         self.n_tasks, self.method = len(self.runs), study.method.fixed_at(part)
@@ -239,6 +202,9 @@ class _BootstrapJob(StudyJob):
             return False
         everyone = np.arange(len(self.study.Y))
         return self.tunes_as_in_format_1([everyone])
+
+    def is_as_without_code_digest(self) -> bool:
+        return not self.calibrates_many_classes and super().is_as_without_code_digest()
 
     def start(self) -> State:
         return {
@@ -271,7 +237,7 @@ class _BootstrapJob(StudyJob):
             spread[:, weak] = np.hypot(spread, bias)[:, weak]
         error = self.draws.widening * spread
         reach = self.draws.quantile(confidence, count) * error
-        agreement = sums[f"{name} signs"] / count
+        agreement = sums[f"{name} signs"] / (np.nan if self.draws.are_few else count)
         return Stability(
             estimate, estimate + bias, error, estimate - reach, estimate + reach, agreement
         )
@@ -297,9 +263,7 @@ class _BootstrapJob(StudyJob):
             counts = self.draws.counts(rng)
             if not (constant := constant_outcomes(self.study.data.y, [np.flatnonzero(counts)])):
                 return counts
-        raise ValueError(
-            f"Nearly every resample leaves y constant in {constant[0]}: it varies in too few rows."
-        )
+        raise ValueError(f"Nearly every resample leaves y {constant}: it varies in too few rows.")
 
     def _aligned(self, found: dict[str, np.ndarray], n_rows: float) -> dict[str, np.ndarray]:
         assert self.alignment is not None

@@ -14,7 +14,8 @@ from pcovr_gpu.estimators.engine import Part, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, make_study, outer_splits
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.inference.running import Runner, State
-from pcovr_gpu.inference.structure.patterns import standardised_patterns, unit_columns
+from pcovr_gpu.inference.structure.correlations import unit_columns
+from pcovr_gpu.inference.structure.patterns import standardised_patterns
 from pcovr_gpu.solver.model import nearest_orthogonal
 
 
@@ -29,7 +30,10 @@ class Reliability:
     patterns : array (splits, Q)
         Pearson's r between the two halves' patterns, over the predictors.
     components : array (splits, R)
-        Tucker's congruence between the two halves' loadings.
+        Tucker's congruence between the two halves' loadings. A reliable component may describe X
+        alone, so this is no sign that it relates to y.
+    n_distinct : int, optional
+        How many of the splits differ. A few groups can be split in only a few ways.
 
     Examples
     --------
@@ -41,6 +45,7 @@ class Reliability:
     targets: list[str]
     patterns: np.ndarray
     components: np.ndarray
+    n_distinct: int | None = None
 
     def __repr__(self) -> str:
         means = {"patterns": self.patterns.mean(axis=0), "components": self.components.mean(axis=0)}
@@ -102,8 +107,10 @@ def split_half(
 
 
 def halve_study(study: Study, n_splits: int, checkpoint: StrPath | None) -> Reliability:
-    state = study.runner.run(_SplitHalfJob(study, n_splits), checkpoint)
-    return Reliability(study.output_names, state["patterns"], state["components"])
+    job = _SplitHalfJob(study, n_splits)
+    state = study.runner.run(job, checkpoint)
+    distinct = {min(half.train.tobytes(), half.test.tobytes()) for half in job.halves}
+    return Reliability(study.output_names, state["patterns"], state["components"], len(distinct))
 
 
 class _SplitHalfJob(StudyJob):
@@ -113,7 +120,7 @@ class _SplitHalfJob(StudyJob):
         self.halves = [folds[0] for folds in outer_splits(study.data, 2, n_splits)]
         rows = [rows for fold in self.halves for rows in (fold.train, fold.test)]
         if constant := constant_outcomes(study.data.y, rows):
-            raise ValueError(f"y is constant in {constant[0]} in one half of the rows.")
+            raise ValueError(f"y is {constant} in one half of the rows.")
         [part], rotation = study.fit().parts, study.options.rotation
         self.study, self.n_tasks, self.loadings = study, n_splits, _unit_loadings(part)
         self.method = study.method.fixed_at(part, rotates=isinstance(rotation, str))
