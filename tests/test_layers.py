@@ -13,7 +13,7 @@ ORDERS = {
     "solver": ["primitives", "steps embedding", "data eigen", "factorise", "tune model"],
     "estimators": ["checks", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure"],
-    "report": ["plots analysis", "pictures section", "sections"],
+    "report": ["plots analysis", "pictures section relevance", "sections"],
     "cli": ["options terminal", "translate", "commands"],
     "io": ["options edges", "files", "tables", "subjects", "connectomes"],
 }

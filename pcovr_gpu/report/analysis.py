@@ -16,7 +16,12 @@ from pcovr_gpu.estimators import (
     method_of,
     split_embedding,
 )
-from pcovr_gpu.estimators.checks import TrainingData, already_screened, indicator_names
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    already_screened,
+    check_positive,
+    indicator_names,
+)
 from pcovr_gpu.estimators.engine import ComponentMethod, Fit, Method, Workspace, coefficients_of
 from pcovr_gpu.inference import (
     Bootstrap,
@@ -72,6 +77,9 @@ class Analysis:
         Sites or the like, by which to break the accuracy down.
     confidence : float, default 0.95
         The level of the accuracy's interval, and one less the level of the pattern test.
+    pos_label : label, optional
+        The one of two classes that patterns and coefficients point to. By default that of
+        `evaluation`, or else the second. The model itself stays as it is.
 
     Examples
     --------
@@ -98,12 +106,22 @@ class Analysis:
     reliability: Reliability | None = None
     labels: Any = None
     confidence: float = 0.95
+    pos_label: Any = None
 
     def __post_init__(self) -> None:
         embedding, model = split_embedding(self.model)
         if embedding is not None:
             data = replace(self.data, X=embed_rows(embedding, self.data.X))
             vars(self).update(model=model, embedding=embedding, data=data)
+        if self.pos_label is None:
+            vars(self).update(pos_label=getattr(self.evaluation, "pos_label", None))
+        label = check_positive(self.pos_label, getattr(self.model, "classes_", None))
+        vars(self).update(pos_label=label)
+        if (
+            isinstance(self.evaluation, ClassifierEvaluation)
+            and label is not self.evaluation.pos_label
+        ):
+            vars(self).update(evaluation=replace(self.evaluation, pos_label=label))
 
     @cached_property
     def fit(self) -> Fit:
@@ -131,7 +149,13 @@ class Analysis:
         """What the model has coefficients for: the outcomes, or a classifier's indicators."""
         if not self.is_classifier:
             return self.outcomes
-        return indicator_names(self.outcomes[0], self.model.classes_)
+        return indicator_names(self.outcomes[0], self.model.classes_[:: self.sign])
+
+    @property
+    def sign(self) -> int:
+        """-1 if the first of two classes is the positive one: a model points to the second."""
+        classes = getattr(self.model, "classes_", [])
+        return -1 if len(classes) == 2 and classes[0] == self.pos_label else 1
 
     @property
     def is_classifier(self) -> bool:
@@ -153,7 +177,7 @@ class Analysis:
     @cached_property
     def coef(self) -> np.ndarray:
         """(Q, P)."""
-        return to_numpy(coefficients_of(self.fit.parts))
+        return self.sign * to_numpy(coefficients_of(self.fit.parts))
 
     def chosen(self, name: str) -> Any:
         """Look up a fitted setting.
@@ -192,14 +216,17 @@ class Analysis:
     def patterns(self) -> np.ndarray:
         """(Q, P): Haufe patterns, on the scale of correlations."""
         if self.pattern_test is not None:
-            return self.pattern_test.patterns
-        return standardised_patterns(self.method, self.fit, self._training)
+            return self.sign * self.pattern_test.patterns
+        return self.sign * standardised_patterns(self.method, self.fit, self._training)
 
     @cached_property
     def set_patterns(self) -> pd.DataFrame | None:
         """The mean pattern of each pair of networks, with p-values if they were tested."""
         if self.pattern_test is not None:
-            return self.pattern_test.by_set
+            if (table := self.pattern_test.by_set) is None or self.sign > 0:
+                return table
+            flipped = -table[["pattern", "correlation"]]
+            return table.assign(outcome=self.targets[0], **flipped)
         if (pairs := self.data.network_pairs) is None:
             return None
         return mean_patterns(self.patterns, self.targets, pairs)
@@ -219,7 +246,8 @@ class Analysis:
     def _training(self) -> TrainingData:
         data, traits = self.data, replace(self.method.traits, takes_gaps=True)
         confounds = data.confounds if self.confounds else None
-        return check_data(traits, data.X, data.Y, data.weights, self.groups, confounds, self.side)
+        found = check_data(traits, data.X, data.Y, data.weights, self.groups, confounds, self.side)
+        return found.with_curves(self.curved)
 
     @property
     def side(self) -> str:
@@ -238,6 +266,12 @@ class Analysis:
         """Those that the model removes."""
         removed = self.fit.parts[0].confounds
         return [] if removed is None else list(removed.confound_names)
+
+    @property
+    def curved(self) -> list[str]:
+        """The confounds that it removes as splines."""
+        removed = self.fit.parts[0].confounds
+        return [] if removed is None else list(removed.coding.knots)
 
     @cached_property
     def distances(self) -> pd.DataFrame | None:

@@ -52,6 +52,8 @@ class Section:
         if (result := self.analysis.bootstrap) is None:
             return table
         shares = np.atleast_2d(getattr(result, resampled).sign_agreement)[q, top]
+        if np.isnan(shares).any():
+            return table
         return table.assign(**{"Same sign": [f"{share:.0%}" for share in shares]})
 
 

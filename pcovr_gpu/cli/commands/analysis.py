@@ -58,4 +58,5 @@ def fitted(study: Study, data: Dataset, design: Design) -> Analysis:
     """The model of all subjects, with the curves that the report draws of it."""
     curves = study.fit_with_curves()[1]
     model, labels = study.fitted_model(), design.labels(data)
-    return Analysis(data, model, groups=study.data.groups, curves=curves, labels=labels)
+    found = Analysis(data, model, groups=study.data.groups, curves=curves, labels=labels)
+    return replace(found, pos_label=design.pos_label(study))

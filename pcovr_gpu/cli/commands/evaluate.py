@@ -29,7 +29,7 @@ def run(
             )
     if wanted.n_resamples == 1:
         raise ValueError("--bootstrap needs at least 2 resamples.")
-    design = Design(wanted, options.random_state, files.groups, files.deconfound, files.by)
+    design = Design.of(wanted, options.random_state, files)
     roles = {"is_local": wanted.scheduler is None, "labels": [wanted.exchange_blocks]}
     with (
         _cluster(wanted.scheduler) as client,
@@ -51,7 +51,7 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
         scheme = make_scheme(study, wanted.n_permutations, blocks, wanted.exchange)
     found = replace(fitted(study, data, design), confidence=wanted.confidence)
     with study.keeping_folds() if scheme else nullcontext():
-        evaluation = evaluate_study(study, folds, checkpoint("evaluation"))
+        evaluation = evaluate_study(study, folds, checkpoint("evaluation"), found.pos_label)
         yield (found := replace(found, evaluation=evaluation))
         if scheme:
             test = permute_study(study, folds, scheme, checkpoint("permutation"))

@@ -22,7 +22,7 @@ def run(
     sample_weight: str | None,
 ) -> None:
     wanted = InferenceOptions(outer_cv=outer_cv)
-    design = Design(wanted, options.random_state, files.groups, files.deconfound, files.by)
+    design = Design.of(wanted, options.random_state, files)
     opened = loaded(files, options, output, is_local=True, weights=sample_weight)
     with opened as (data, model, finish):
         for analysis in analyse(data, model, design, progress=not output.quiet):
@@ -35,7 +35,8 @@ def analyse(data: Dataset, model: Any, design: Design, *, progress: bool) -> Ite
     yield design.described(analysis := fitted(study, data, design))
     if design.wanted.outer_cv and data.weights is None:
         try:
-            evaluation = evaluate_study(study, study.outer_folds(design.wanted.outer_cv, 1))
+            folds = study.outer_folds(design.wanted.outer_cv, 1)
+            evaluation = evaluate_study(study, folds, pos_label=analysis.pos_label)
         except ValueError as error:  # the fit stands, even if there are too few rows to nest folds
             warn_user(f"No held-out accuracy could be measured. {error}")
         else:

@@ -95,7 +95,15 @@ class StudyOptions(PredictorOptions):
         bool,
         _data("Treat the outcome's numbers as classes, as text always is.", None, "--classify"),
     ] = False
+    positive: Annotated[
+        str | None,
+        _data("The class that sensitivity and signs refer to. Default: the last by name.", "LABEL"),
+    ] = None
     confounds: Annotated[list[str] | None, _data("Confounds to regress out.", "COLUMNS")] = None
+    curved: Annotated[
+        list[str] | None,
+        _data("Confounds to remove along a spline, not a straight line.", "COLUMNS"),
+    ] = None
     categorical: Annotated[
         list[str] | None, _data("Confounds whose numbers are categories.", "COLUMNS")
     ] = None

@@ -33,6 +33,12 @@ def reading_options(files: PredictorOptions) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
+def _confounds(study: StudyOptions) -> list[str]:
+    """A curved confound need not be named twice."""
+    named = split(study.confounds)
+    return named + [name for name in split(study.curved) if name not in named]
+
+
 def load_study(
     study: StudyOptions, model: ModelOptions, labels: Sequence[str | None] = (), **roles: Any
 ) -> Dataset:
@@ -55,7 +61,7 @@ def load_study(
         missing_predictors=study.missing_predictors,
         missing_outcomes=study.missing_outcomes or ("keep" if model.individual else "drop"),
         classify=study.classify,
-        confounds=split(study.confounds),
+        confounds=_confounds(study),
         categorical=split(study.categorical),
         **roles,
         **reading_options(study),

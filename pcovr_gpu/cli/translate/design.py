@@ -2,12 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from shlex import quote
 from typing import Any
 
-from pcovr_gpu.cli.options import InferenceOptions
+from pcovr_gpu.cli.options import InferenceOptions, StudyOptions
+from pcovr_gpu.cli.terminal import split, tell
+from pcovr_gpu.estimators.checks import check_positive, looks_like_controls
 from pcovr_gpu.inference.design import Study, make_study
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset
+from pcovr_gpu.io.tables import name_key
 from pcovr_gpu.report import Analysis
 
 _LEAST_PER_LABEL = 10  # subjects, on average: sites have them, and families do not
@@ -20,6 +25,13 @@ class Design:
     groups: str | None = None
     deconfound: str = "both"
     by: str | None = None
+    curved: tuple[str, ...] = ()
+    positive: str | None = None
+
+    @classmethod
+    def of(cls, wanted: InferenceOptions, seed: int, files: StudyOptions) -> "Design":
+        curved = tuple(split(files.curved))
+        return cls(wanted, seed, files.groups, files.deconfound, files.by, curved, files.positive)
 
     def labels(self, data: Dataset) -> Any:
         """By which to break the accuracy down."""
@@ -30,7 +42,31 @@ class Design:
 
     def study(self, model: Any, data: Dataset, runner: Runner) -> Study:
         design = data.labels.get(self.groups), data.confounds, self.deconfound, self.seed
-        return make_study(model, data.X, data.Y, *design, runner, sample_weight=data.weights)
+        curved = self._curved_among([] if data.confounds is None else list(data.confounds))
+        study = make_study(
+            model, data.X, data.Y, *design, runner, sample_weight=data.weights, curved=curved
+        )
+        classes = study.classes
+        if self.pos_label(study) is None and classes is not None and looks_like_controls(classes):
+            tell(
+                f"Sensitivity, the ROC curve and all signs refer to {classes[1]}, which looks like "
+                f"a control group. For {classes[0]}, add --positive {quote(str(classes[0]))}."
+            )
+        return study
+
+    def _curved_among(self, confounds: list[str]) -> list[str]:
+        """As a table's columns are found: by the exact name, or in any case, or by a pattern."""
+        found = []
+        for wanted in self.curved:
+            same = [name for name in confounds if name_key(name) == name_key(wanted)]
+            like = [name for name in confounds if fnmatchcase(name_key(name), name_key(wanted))]
+            if not (matches := [wanted] if wanted in confounds else same or like):
+                raise ValueError(f"--curved {wanted} is not among the confounds {confounds}.")
+            found += matches
+        return list(dict.fromkeys(found))
+
+    def pos_label(self, study: Study) -> Any:
+        return check_positive(self.positive, study.classes, "--positive")
 
     def described(self, analysis: Analysis) -> Analysis:
         return replace(analysis, design=list(self._sentences(analysis)))
@@ -49,7 +85,17 @@ class Design:
             )
         if self.groups and (is_evaluated or analysis.is_tuned):
             yield f"Subjects with the same {self.groups} shared a fold in every split."
-        if analysis.permutation and (blocks := wanted.exchange_blocks or self.groups):
+        if (
+            analysis.permutation
+            and self.groups
+            and wanted.exchange_blocks not in (None, self.groups)
+        ):
+            yield (
+                f"Permutations used the blocks of {wanted.exchange_blocks} (exchange: "
+                f"{wanted.exchange or 'within'}), and never separated subjects with the same "
+                f"{self.groups}."
+            )
+        elif analysis.permutation and (blocks := wanted.exchange_blocks or self.groups):
             manner = {
                 "within": f"subjects with the same {blocks}",
                 "whole": f"whole blocks of {blocks}, of equal size",

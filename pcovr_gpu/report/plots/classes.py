@@ -32,13 +32,13 @@ def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axe
     True
     """
     ax, grid, table = _unit_square(ax), np.linspace(0, 1, 401), evaluation.by_class
-    for c, (k, colour) in enumerate(_shown_classes(evaluation)):
-        curves, weights = [], []
-        for values, folds in zip(evaluation.decision_values, evaluation.fold_of, strict=True):
+    for k, colour in _shown_classes(evaluation):
+        curves, weights, is_in = [], [], _members(evaluation, k)
+        for values, folds in zip(evaluation.ranked_values, evaluation.fold_of, strict=True):
+            scores = values[:, k] if values.shape[1] > 1 else values[:, 0] * (1 if k else -1)
             for rows in (folds == number for number in np.unique(folds)):
-                own = evaluation.indicators[rows, c]
-                if 0 < own.mean() < 1:
-                    curves.append(np.interp(grid, *roc_curve(own, values[rows, c])[:2]))
+                if 0 < (own := is_in[rows]).mean() < 1:
+                    curves.append(np.interp(grid, *roc_curve(own, scores[rows])[:2]))
                     weights.append(len(own) * own.var())
         mean = np.average(curves, axis=0, weights=weights)
         label = f"{plain(evaluation.classes[k])}: AUC = {table['auc'][k]:.3f}"
@@ -69,8 +69,8 @@ def plot_calibration(evaluation: ClassifierEvaluation, *, ax: Axes | None = None
     ('patient', 4)
     """
     ax = _unit_square(ax)
-    for c, (k, colour) in enumerate(_shown_classes(evaluation)):
-        stated, own = evaluation.probabilities[0, :, k], evaluation.indicators[:, c]
+    for k, colour in _shown_classes(evaluation):
+        stated, own = evaluation.probabilities[0, :, k], _members(evaluation, k)
         n_bins = int(np.clip(len(own) // _PER_BIN, 2, _MOST_BINS))
         bins = np.array_split(np.argsort(stated, kind="stable"), n_bins)
         points = np.array([(stated[rows].mean(), own[rows].mean()) for rows in bins])
@@ -91,4 +91,12 @@ def _unit_square(ax: Axes | None) -> Axes:
 
 def _shown_classes(evaluation: ClassifierEvaluation) -> list[tuple[int, Any]]:
     count = len(evaluation.classes)
-    return [(1, BLUE)] if count == 2 else [(k, f"C{k}") for k in range(count)]
+    if count == 2:
+        return [(int(evaluation.classes[1] == evaluation.positive), BLUE)]
+    return [(k, f"C{k}") for k in range(count)]
+
+
+def _members(evaluation: ClassifierEvaluation, k: int) -> np.ndarray:
+    """(N,): 1 for the subjects of class `k`."""
+    indicators = evaluation.indicators
+    return np.asarray(indicators[:, k] if indicators.shape[1] > 1 else indicators[:, 0] == k, float)

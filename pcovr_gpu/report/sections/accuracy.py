@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcovr_gpu.estimators.checks import looks_like_controls
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.pictures import HALF, THIRD, Picture, outcome_pictures, picture
@@ -40,6 +41,22 @@ class Accuracy(Section):
             "label": getattr(analysis.labels, "name", None) or "Label",
             "difference": f"Difference in {'AUC' if analysis.is_classifier else 'R²'}",
         }
+        self.headings |= {f"auc_within_{name}": f"AUC within {name}" for name in analysis.confounds}
+
+    def class_notes(self) -> Iterator[str]:
+        result = self.of_classes
+        assert result is not None
+        if len(result.classes) > 2:
+            yield "Figures are means over the classes, each against the rest."
+        if result.positive is not None:
+            yield f"Sensitivity is for {result.positive}."
+        if result.pos_label is None and looks_like_controls(result.classes):
+            yield "That looks like a control group: --positive, or pos_label, names another class."
+        for name in result.auc_within or ():
+            yield (
+                f"The classes’ shares differ by {name}, so the table also has the AUC among "
+                f"subjects with the same {name}."
+            )
 
     def accuracy(self) -> pd.DataFrame | None:
         if self.result is None:
@@ -109,7 +126,8 @@ class Accuracy(Section):
         if self.of_classes is not None:
             yield (
                 "Folds were stratified, and the AUC, sensitivity and specificity were computed "
-                "within folds and then averaged."
+                "within folds and then averaged. If a fold lacked a class, sensitivity and "
+                "specificity were pooled."
             )
         if self.result is not None:
             yield (
@@ -119,5 +137,6 @@ class Accuracy(Section):
 
     def summary(self) -> dict[str, Any]:
         if self.of_classes is not None:
-            return {"held_out_auc": self.of_classes.auc}
+            named = self.of_classes.summary.filter(like="auc_within_").dropna(axis=1)
+            return {"held_out_auc": self.of_classes.auc} | {k: float(named[k][0]) for k in named}
         return {} if self.result is None else {"held_out_r2": self.result.r2.tolist()}

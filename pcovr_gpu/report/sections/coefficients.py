@@ -25,7 +25,7 @@ class Coefficients(Section):
                 net += to_numpy(removed.y_confound_coef)
             if removed.x_confound_coef is not None:
                 net -= np.atleast_2d(to_numpy(part.coef)) @ to_numpy(removed.x_confound_coef)
-            for name, values in zip(targets, net, strict=True):
+            for name, values in zip(targets, self.analysis.sign * net, strict=True):
                 columns = {"confound": removed.coding.labels, "mean": mean, "coefficient": values}
                 tables.append(pd.DataFrame({"outcome": name} | columns))
         return pd.concat(tables, ignore_index=True)

@@ -20,6 +20,7 @@ from pcovr_gpu.report.plots import (
     plot_ridge_curve,
     plot_spectrum,
 )
+from pcovr_gpu.report.relevance import orientation, related_outcomes
 from pcovr_gpu.report.section import Section, labelled
 from pcovr_gpu.solver.model import Structure
 
@@ -63,8 +64,9 @@ class ChosenComponents(Section):
             for r in range(part.n_components)
         ]
         values = [to_numpy(getattr(part.structure, name)) for part in parts]
-        joined = block_diag(*values) if name == "y_loadings" else np.hstack(values)
-        return labelled(title, labels, joined, names)
+        if name == "y_loadings":
+            return labelled(title, labels, self.analysis.sign * block_diag(*values), names)
+        return labelled(title, labels, np.hstack(values), names)
 
     @property
     def is_on_brain(self) -> bool:
@@ -76,11 +78,21 @@ class ChosenComponents(Section):
         found |= {"tuning": self._tuning(k), "has_ridge": np.any(part.setting("ridge") or 0)}
         if not part.n_components or (kept := part.structure) is None:
             return found | {"shares": None}
-        loadings = to_numpy(kept.x_loadings)[:, :_MOST_COMPONENTS]
-        pictures = self._loading_pictures(
-            loadings / np.sqrt((part.n_weighted or part.n_samples) - 1)
+        signs, outcomes = orientation(self.analysis, k)
+        signs, outcomes = signs[:_MOST_COMPONENTS], outcomes[:_MOST_COMPONENTS]
+        loadings = to_numpy(kept.x_loadings)[:, :_MOST_COMPONENTS] * signs
+        found |= self._loading_pictures(loadings / np.sqrt((part.n_weighted or part.n_samples) - 1))
+        shares, related = (
+            _shares(targets, kept, part.block_names),
+            related_outcomes(self.analysis, k),
         )
-        return found | {"shares": _shares(targets, kept, part.block_names)} | pictures
+        if related is not None:
+            shares.loc[len(shares)] = ["Relates to", *related[:_MOST_COMPONENTS]]
+        if len(targets) > 1 and outcomes:
+            shares.loc[len(shares)] = ["Drawn to rise with", *outcomes]
+        flipped = [str(r + 1) for r in np.flatnonzero(signs < 0)]
+        notes = {"is_judged": related is not None, "is_oriented": bool(outcomes)}
+        return found | notes | {"shares": shares, "flipped": flipped}
 
     def _tuning(self, k: int) -> list[Picture]:
         model, part = self.analysis.parts[k][1], self.analysis.fit.parts[k]

@@ -11,6 +11,7 @@ from pcovr_gpu._version import __version__
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.section import Section
+from pcovr_gpu.report.sections.overview import manner_of_removal
 
 _SIDES = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}
 
@@ -71,6 +72,9 @@ class Methods(Section):
                 f"We regressed {names} out of the {_SIDES[removed.deconfound]}, using only the "
                 "training rows of each fit."
             )
+            yield from manner_of_removal(self.analysis)
+            for name, knots in removed.coding.knots.items():
+                yield f"The knots of {name} were at {', '.join(f'{knot:.4g}' for knot in knots)}."
         scaled = "and outcomes were" if options.scale else "were centred, and outcomes"
         yield f"Predictors {scaled} standardised on the training rows of each fit."
         if options.blocks is not None:

@@ -1,5 +1,6 @@
 """The head of the report: what was predicted, how well and how surely, and from whom."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class Overview(Section):
 
     def opening(self) -> list[str]:
         analysis, result = self.analysis, self.analysis.evaluation
-        found = [_what(analysis)]
+        found = [_what(analysis), *manner_of_removal(analysis)]
         if result is None:
             found.append("Accuracy was not measured on held-out subjects, so none is claimed.")
         else:
@@ -42,6 +43,8 @@ class Overview(Section):
             "classes": part.calibration and part.calibration.classes.tolist(),
             "embedding": analysis.embedding and "log",
             "confounds": analysis.confounds,
+            "curved": analysis.curved,
+            "positive": analysis.pos_label is not None and str(analysis.pos_label),
         }
         return {
             "simulated": analysis.simulated,
@@ -51,7 +54,7 @@ class Overview(Section):
             "n_dropped": len(self.data.dropped),
             "targets": analysis.outcomes,
             **{name: analysis.chosen(name) for name in settings},
-            "intercept": np.ravel(to_numpy(analysis.model.intercept_)).tolist(),
+            "intercept": np.ravel(analysis.sign * to_numpy(analysis.model.intercept_)).tolist(),
             **{name: getattr(part, name) for name in ("backend", "device", "dtype", "routes")},
             **{name: value for name, value in optional.items() if value},
         }
@@ -72,6 +75,20 @@ def _what(analysis: Analysis) -> str:
         f"We predicted {what} from {len(data.features):,} {analysis.noun} in {len(data.ids):,} "
         f"{'simulated ' * analysis.simulated}subjects{removed}."
     )
+
+
+def manner_of_removal(analysis: Analysis) -> Iterator[str]:
+    """Categories need no sentence, since each of their levels has a mean of its own."""
+    if (removed := analysis.fit.parts[0].confounds) is None:
+        return
+    numeric = [name for name in removed.coding.numeric if name not in analysis.curved]
+    values = analysis.data.confounds
+    if straight := [
+        n for n in numeric if values is None or n not in values or values[n].nunique() > 2
+    ]:
+        yield f"The removal of {_listed(straight)} was along a straight line."
+    if analysis.curved:
+        yield f"The removal of {_listed(analysis.curved)} was along a curve (a natural spline)."
 
 
 def _how_well(analysis: Analysis, result: Evaluation) -> str:

@@ -22,7 +22,8 @@ class Patterns(Section):
     def patterns(self) -> pd.DataFrame:
         columns = {"pattern": self.analysis.patterns}
         if (test := self.analysis.pattern_test) is not None:
-            columns["correlation"], columns["p_value"] = test.correlations, test.p_values
+            columns["correlation"] = self.analysis.sign * test.correlations
+            columns["p_value"] = test.p_values
             columns["corrected_p_value"] = test.corrected_p_values
         return self.by_feature(columns)
 
@@ -59,5 +60,6 @@ class Patterns(Section):
             sets = "" if test.by_set is None else ", and so was the mean of each pair of networks"
             yield (
                 f"Each was tested through the predictor's {kind} with the outcome, against the "
-                f"largest in each of {count:,} permutations (Westfall and Young){sets}."
+                f"largest in each of {count:,} permutations (Westfall and Young){sets}. "
+                "The statistic was studentised, which allows for unequal variances."
             )

@@ -1,6 +1,7 @@
 """Intervals of the model's parameters, from resamples."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +15,7 @@ from pcovr_gpu.report.plots import plot_intervals
 from pcovr_gpu.report.section import Section
 
 _STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
-_RESAMPLES = {
-    "bootstrap": "bootstrap resamples (normal intervals)",
-    "subsample": "subsamples that each leave out a random tenth (delete-d jackknife)",
-}
+_INTERVALS = {"bootstrap": "normal intervals", "subsample": "delete-d jackknife"}
 
 
 class Intervals(Section):
@@ -27,7 +25,8 @@ class Intervals(Section):
         if (result := self.analysis.bootstrap) is None:
             return None
         return self.by_feature(
-            _columns(result.coef, "coef_") | _columns(result.patterns, "pattern_")
+            _columns(self._signed(result.coef), "coef_")
+            | _columns(self._signed(result.patterns), "pattern_")
         )
 
     def bootstrap_loadings(self) -> pd.DataFrame | None:
@@ -39,7 +38,9 @@ class Intervals(Section):
 
     def pictures(self) -> list[Picture]:
         assert self.analysis.bootstrap is not None
-        draw = partial(plot_intervals, self.analysis.bootstrap.patterns, self.data.features)
+        draw = partial(
+            plot_intervals, self._signed(self.analysis.bootstrap.patterns), self.data.features
+        )
         return [
             picture(partial(draw, q), f"Intervals for {name}", HALF, name)
             for q, name in enumerate(self.analysis.targets[:MOST_OUTCOMES])
@@ -50,8 +51,23 @@ class Intervals(Section):
             settings = ", at the settings chosen on all subjects" if self.analysis.is_tuned else ""
             yield (
                 f"Intervals of the model's parameters come from {result.n_resamples:,} "
-                f"{_RESAMPLES[result.method]}{settings}."
+                f"{self.drawn} ({_INTERVALS[result.method]}){settings}."
             )
+
+    @property
+    def drawn(self) -> str:
+        """What the resamples are. The results of earlier releases do not say it themselves."""
+        result = self.analysis.bootstrap
+        assert result is not None
+        if result.method == "bootstrap":
+            return f"bootstrap resamples {result.drawn}".strip()
+        return result.drawn or "subsamples that each leave out a tenth"
+
+    def _signed(self, found: Stability) -> Stability:
+        if self.analysis.sign > 0:
+            return found
+        ends = {"lower": -found.upper, "upper": -found.lower}
+        return replace(found, estimate=-found.estimate, mean=-found.mean, **ends)
 
     def summary(self) -> dict[str, Any]:
         result = self.analysis.bootstrap

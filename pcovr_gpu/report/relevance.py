@@ -1,0 +1,44 @@
+"""How a model's components stand to its outcomes: which sign goes with them, and which matter."""
+
+import numpy as np
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.report.analysis import Analysis
+
+_LEAST_SHARE = 0.1  # of an outcome's prediction
+
+
+def orientation(analysis: Analysis, k: int) -> tuple[np.ndarray, list[str]]:
+    """For each component of model `k`, the sign that makes it rise with an outcome, and which.
+
+    A rotation toward a target has chosen the signs already, so it names no outcomes.
+    """
+    kept, rotation = analysis.fit.parts[k].structure, analysis.core.options.rotation
+    assert kept is not None
+    strongest = to_numpy(kept.y_explained).argmax(axis=0)
+    if not (rotation is None or isinstance(rotation, str)):
+        return np.ones(len(strongest)), []
+    loadings = analysis.sign * to_numpy(kept.y_loadings)[strongest, np.arange(len(strongest))]
+    return np.where(loadings < 0, -1.0, 1.0), [analysis.parts[k][0][q] for q in strongest]
+
+
+def related_outcomes(analysis: Analysis, k: int) -> list[str] | None:
+    """For each component of model `k`, in words. None without components or held-out accuracy."""
+    (targets, _), kept = analysis.parts[k], analysis.fit.parts[k].structure
+    if kept is None or (is_predicted := _predicted_beyond_chance(analysis)) is None:
+        return None
+    explained = to_numpy(kept.y_explained)
+    carries = explained > _LEAST_SHARE * explained.sum(axis=1, keepdims=True)
+    carries &= (is_predicted[[k]] if len(analysis.parts) > 1 else is_predicted)[:, None]
+    return [", ".join(targets[q] for q in np.flatnonzero(own)) or "none" for own in carries.T]
+
+
+def _predicted_beyond_chance(analysis: Analysis) -> np.ndarray | None:
+    """For each outcome, by its corrected p-value, or else by a Bonferroni interval."""
+    level = round(1 - analysis.confidence, 10)
+    if analysis.permutation is not None:
+        return np.asarray(analysis.permutation.corrected_p_values <= level)
+    if analysis.evaluation is None:
+        return None
+    lower = analysis.evaluation.interval(1 - level / len(analysis.outcomes))["lower"].to_numpy()
+    return np.asarray(lower > (0.5 if analysis.is_classifier else 0))
