@@ -1,6 +1,5 @@
 """How often p-values and intervals mislead, in simulated studies. Exits with 1 if too often."""
 
-import math
 import re
 import sys
 import warnings
@@ -15,7 +14,8 @@ from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
-from benchmarks.measure import parser, record
+from benchmarks.hard_designs import clean_cases, hard_cases, staged_cases
+from benchmarks.measure import LEVEL, most_errors, parser, record
 from benchmarks.real_data import is_available, read_set
 from pcovr_gpu import (
     CompactPCovR,
@@ -30,8 +30,8 @@ from pcovr_gpu import (
     prediction_intervals,
 )
 
-_LEVEL, _MOST_FOR_INTERVALS = 0.05, 0.09
-_N_TESTED, _N_RESAMPLED = 300, 20  # studies
+_MOST_FOR_INTERVALS = 0.09
+_N_TESTED, _N_HARD, _N_RESAMPLED, _N_STAGED = 300, 200, 20, 10  # studies
 
 
 @dataclass(frozen=True)
@@ -47,18 +47,18 @@ class Tested:
         test = permutation_test(
             self.model, X, Y, cv=3, n_permutations=19, random_state=seed, **options
         )
-        real, noise = np.split(test.corrected_p_values <= _LEVEL, [self.n_real])
+        real, noise = np.split(test.corrected_p_values <= LEVEL, [self.n_real])
         return {
             "error": noise.any(),
-            "single": np.mean(test.p_values[self.n_real :] <= _LEVEL),
-            "omnibus": test.omnibus_p_value <= _LEVEL,
+            "single": np.mean(test.p_values[self.n_real :] <= LEVEL),
+            "omnibus": test.omnibus_p_value <= LEVEL,
             "power": real.mean() if self.n_real else np.nan,
         }
 
     def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
         rates = runs.astype(float).mean()
         must_hold = ["error", "single", *["omnibus"] * (self.n_real == 0)]
-        return rates.to_dict() | {"missed": rates[must_hold].max() > _most_of(len(runs))}
+        return rates.to_dict() | {"missed": rates[must_hold].max() > most_errors(len(runs))}
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,8 @@ class Found:
     """60 x 150, a third of whose predictors carry a factor. It predicts y if `is_real`.
 
     Each figure is the share of studies with an error: an interval that misses the mean accuracy
-    of such models in new subjects, a noise predictor or a set of them with a corrected p at the
-    level, or such a p for the AUC of noise. "own model" is how often the interval misses the
-    accuracy of that study's own model, which it does not promise to cover.
+    of such models in new subjects, or a p at the level for the AUC of noise. "own model" is how
+    often the interval misses the accuracy of that study's own model, which it does not promise.
     """
 
     is_classified: bool
@@ -116,23 +115,13 @@ class Found:
     def run(self, seed: int) -> dict[str, float]:
         X, y, options = self._draw(seed, self.shape[0], 0)
         model = PCovRClassifier() if self.is_classified else CompactPCovR()
-        options["random_state"], real = seed, self.shape[1] // 3 * self.is_real
+        options["random_state"] = seed
         result = evaluate(model, X, y, cv=5, **options)
         lower, upper = result.interval().loc[0, ["lower", "upper"]]
-        sets = np.arange(self.shape[1]) // 10
-        test = pattern_test(model, X, y, feature_sets=sets, n_permutations=99, **options)
-        assert test.by_set is not None
-        found = {
-            "lower": lower,
-            "upper": upper,
-            "truth": self._truth(model, X, y, options, seed),
-            "edges": np.any(test.corrected_p_values[0, real:] <= _LEVEL),
-            "sets": np.any(test.by_set["corrected_p_value"][real // 10 :] <= _LEVEL),
-            "power": np.mean(test.corrected_p_values[0, :real] <= _LEVEL) if real else np.nan,
-        }
+        found = {"lower": lower, "upper": upper, "truth": self._truth(model, X, y, options, seed)}
         if self.is_classified and not self.is_real:
             p = permutation_test(model, X, y, cv=5, n_permutations=19, **options).p_values[0]
-            found["AUC p"] = p <= _LEVEL
+            found["AUC p"] = p <= LEVEL
         return found
 
     def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
@@ -140,8 +129,8 @@ class Found:
         misses = {"interval": truth.mean(), "own model": truth}
         rates = runs.assign(**{k: (v < lower) | (v > upper) for k, v in misses.items()})
         rates = rates.astype(float).mean()
-        worst = rates.drop(["power", "own model"]).max()
-        return rates.to_dict() | {"missed": worst > _most_of(len(runs))}
+        worst = rates.drop("own model").max()
+        return rates.to_dict() | {"missed": worst > most_errors(len(runs))}
 
     def _draw(self, seed: int, n_rows: int, part: int) -> tuple[Any, Any, dict[str, Any]]:
         """All samples share the loadings, and the effects of any confound."""
@@ -171,8 +160,26 @@ class Found:
         return float(1 - np.mean(errors**2) / np.var(left))
 
 
-def _most_of(n_studies: int) -> float:
-    return _LEVEL + 2.5 * math.sqrt(_LEVEL * (1 - _LEVEL) / n_studies)
+class Edges(Found):
+    """In the same studies, a noise predictor or a set of them has a corrected p at the level."""
+
+    def run(self, seed: int) -> dict[str, float]:
+        X, y, options = self._draw(seed, self.shape[0], 0)
+        model = PCovRClassifier() if self.is_classified else CompactPCovR()
+        sets, real = np.arange(self.shape[1]) // 10, self.shape[1] // 3 * self.is_real
+        test = pattern_test(
+            model, X, y, feature_sets=sets, n_permutations=99, random_state=seed, **options
+        )
+        assert test.by_set is not None
+        return {
+            "edges": np.any(test.corrected_p_values[0, real:] <= LEVEL),
+            "sets": np.any(test.by_set["corrected_p_value"][real // 10 :] <= LEVEL),
+            "power": np.mean(test.corrected_p_values[0, :real] <= LEVEL) if real else np.nan,
+        }
+
+    def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
+        rates = runs.astype(float).mean()
+        return rates.to_dict() | {"missed": rates.drop("power").max() > most_errors(len(runs))}
 
 
 def _study(n_real: int, design: str, rng: np.random.Generator) -> tuple[Any, Any, dict[str, Any]]:
@@ -198,6 +205,8 @@ def _in_design(
         site = np.searchsorted(n_rows * np.array([0.4, 0.6, 0.75]), np.arange(n_rows), "right")
         both = both * np.array([1, 1, 1, 3])[site, None] + rng.normal(size=both.shape)[site]
         options["confounds"] = site.astype(str)
+    if design == "four sites":
+        options["groups"] = np.arange(n_rows) % 4
     if design == "partial":  # one site, with larger values throughout, lacks the last outcomes
         both[: n_rows // 3] = 2 * both[: n_rows // 3]
         both[: n_rows // 3, -2:] = np.nan
@@ -237,11 +246,12 @@ def _resampled() -> dict[str, Resampled]:
         "CompactPCovR, 60 x 300": Resampled(CompactPCovR(), (60, 300)),
         "CompactPCovR, 120 x 120": Resampled(CompactPCovR(), (120, 120)),
         "CompactPCovR, 240 x 60": Resampled(CompactPCovR(), (240, 60)),
+        "CompactPCovR, 60 x 300, four sites": Resampled(CompactPCovR(), (60, 300), "four sites"),
         "PCovR(2), 60 x 300": Resampled(PCovR(2), (60, 300)),
     }
 
 
-def _found() -> dict[str, Found]:
+def _found(kind: type[Found]) -> dict[str, Found]:
     designs = [
         (False, "independent"),
         (True, "independent"),
@@ -250,13 +260,13 @@ def _found() -> dict[str, Found]:
         (True, "unequal sites"),
     ]
     cases = {
-        f"{'classes' if classes else 'numbers'}, {'real' if real else 'noise'}, {design}": Found(
+        f"{'classes' if classes else 'numbers'}, {'real' if real else 'noise'}, {design}": kind(
             classes, real, design
         )
         for classes in (False, True)
         for real, design in designs
     }
-    return cases | {"numbers, real, 240 x 60": Found(False, True, shape=(240, 60))}
+    return cases | {"numbers, real, 240 x 60": kind(False, True, shape=(240, 60))}
 
 
 def coverage() -> pd.DataFrame:
@@ -287,7 +297,11 @@ def main() -> None:
     kinds: list[tuple[str, Mapping[str, Any], int]] = [
         ("intervals", _resampled(), _N_RESAMPLED),
         ("p-values", _tested(), _N_TESTED),
-        ("findings", _found(), _N_TESTED),
+        ("accuracy", _found(Found), _N_TESTED),
+        ("edges", _found(Edges), _N_TESTED),
+        ("hard designs", hard_cases(), _N_HARD),
+        ("warnings in clean studies", clean_cases(), _N_HARD),
+        ("stages", staged_cases(), _N_STAGED),
     ]
     for kind, cases, n_studies in kinds:
         rows = []

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import ctypes
 import json
+import math
 import os
 import platform
 import threading
@@ -20,6 +21,7 @@ from pcovr_gpu.backend import Backend
 from pcovr_gpu.report.sections import versions
 
 Work = Callable[[], Any]
+LEVEL = 0.05  # of every test and interval whose errors are counted
 
 
 def seconds(work: Work, backend: Backend | None = None) -> float:
@@ -88,3 +90,8 @@ def markdown(table: pd.DataFrame) -> str:
 
     rows = [table.columns, ["---"] * table.shape[1], *table.itertuples(index=False)]
     return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
+
+
+def most_errors(n_studies: int) -> float:
+    """The highest rate of errors that simulation error explains."""
+    return LEVEL + 2.5 * math.sqrt(LEVEL * (1 - LEVEL) / n_studies)
