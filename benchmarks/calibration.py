@@ -290,6 +290,16 @@ def _quietly(case: Any, seed: int) -> dict[str, float]:
         return dict(case.run(seed))
 
 
+def _rates(case: Any, n_studies: int) -> dict[str, Any]:
+    """Among so many rows, some miss by chance. So a miss is judged on five times the studies."""
+    runs: list[dict[str, float]] = []
+    for count in (n_studies, 5 * n_studies):
+        runs += Parallel(-1)(delayed(_quietly)(case, seed) for seed in range(len(runs), count))
+        if not (found := case.summarise(pd.DataFrame(runs)))["missed"]:
+            break
+    return {"studies": len(runs), **found}
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--only", default="", help="a pattern that the rows' names must match")
@@ -307,8 +317,7 @@ def main() -> None:
         rows = []
         for name, case in cases.items():
             if re.search(given.only, f"{kind}: {name}"):
-                runs = Parallel(-1)(delayed(_quietly)(case, seed) for seed in range(n_studies))
-                rows.append({"case": name} | case.summarise(pd.DataFrame(runs)))
+                rows.append({"case": name} | _rates(case, n_studies))
                 print(rows[-1], file=sys.stderr, flush=True)
         if rows:
             record(pd.DataFrame(rows), given.out, f"calibration of {kind}")

@@ -26,7 +26,8 @@ def pytest_sessionstart(session):
         raise pytest.UsageError(f"--require-gpu was given, but there is none: {list_backends()[1]}")
 
 
-@pytest.fixture(params=[*VISIBLE, "strict:CPU_DEVICE", "strict:device1"])
+# The strict library's second device refuses all that its first does, and any use by NumPy too.
+@pytest.fixture(params=[*VISIBLE, "strict:device1"])
 def put(request):
     """A function that puts a NumPy array on the backend under test."""
     name, device = request.param.split(":", 1)

@@ -23,7 +23,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
-def test_examples_run(name, tmp_path, monkeypatch):
+def test_examples_run(name, tmp_path, monkeypatch, undrawn_pictures):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     variables = {}

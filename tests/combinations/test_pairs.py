@@ -15,6 +15,7 @@ import pcovr_gpu as pc
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.cli import app
 from pcovr_gpu.io import EdgeLayout
+from pcovr_gpu.report.sections import ChosenComponents
 from pcovr_gpu.solver.factorise import Factoriser
 from tests.combinations import loops
 from tests.combinations.choices import CHOICES, MODELS, covering_cases, name_of, refusals
@@ -214,6 +215,7 @@ def test_it_equals_a_plain_loop(case, tmp_path, monkeypatch):
     if case.backend == "torch":
         pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(ChosenComponents, "most_maps", 1)  # the others are drawn alike, and slowly
     check(case)
 
 

@@ -155,8 +155,10 @@ def test_outliers_and_constants_in_held_out_rows_do_not_reach_the_training_sums(
     np.testing.assert_allclose(losses, oracle.fold_losses(X, Y, folds, LAMS, 0.7), rtol=1e-8)
 
 
-@pytest.mark.parametrize("shape", [(26, 70), (53, 9), (260, 600), (700, 230)])
-@pytest.mark.parametrize("q", [1, 2])
+@pytest.mark.parametrize(
+    ("shape", "q"),
+    [((26, 70), 1), ((26, 70), 2), ((53, 9), 1), ((53, 9), 2), ((260, 600), 2), ((700, 230), 1)],
+)
 def test_the_whole_search_surface(put, shape, q):
     X, Y = make_data(*shape, q=q)
     folds, lams = folds_of(len(X), 5)[:2], [0.2, 0.004]

@@ -5,20 +5,20 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import r2_score
-from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.model_selection import KFold
 
 from pcovr_gpu import PCovR, PcovRnnp, PcovRnnpCV, UnstableFitWarning
 from tests.support import assert_close, ignore_instability, real_data, real_set
 
 
-@pytest.mark.parametrize(("rule", "expected"), [("1se", 0.47), ("min", 0.52)])
-def test_age_from_connectomes(rule, expected):
+def test_age_from_connectomes():
     X, table = real_set("abide_ho")
-    age = table["AGE_AT_SCAN"]
-    predicted = cross_val_predict(
-        PcovRnnpCV(rule=rule), X, age, cv=KFold(5, shuffle=True, random_state=0)
-    )
-    assert r2_score(age, predicted) == pytest.approx(expected, abs=0.025)
+    age, predicted = table["AGE_AT_SCAN"].to_numpy(), np.empty((2, len(X)))
+    for train, test in KFold(5, shuffle=True, random_state=0).split(X):
+        model = PcovRnnpCV(keep="path").fit(X[train], age[train])
+        path = model.path([model.lam_1se_, model.lam_min_])
+        predicted[:, test] = path.predict(X[test]).reshape(2, -1)
+    assert [r2_score(age, each) for each in predicted] == pytest.approx([0.47, 0.52], abs=0.025)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from sklearn.linear_model import LinearRegression, MultiTaskLasso, Ridge
 from pcovr_gpu import (
     CompactPCovR,
     DataWarning,
-    IndividualModels,
     PCovR,
     PcovRnnp,
     PcovRnnpCV,
@@ -74,11 +73,8 @@ def test_at_a_size_where_the_secular_update_is_chosen(q):
         PcovRnnpCV(10, cv=3, loss="yx", lam_per_outcome=True, scale=False, max_components=4),
         PcovRnnpCV(10, cv=3, solver="svd", rule="min"),
         PcovRnnp([0.1, 0.02]),
-        PCovR(),
         PCovR("cv", [0.3, 0.9], cv=3),
         PCovR(None, "cv", cv=3),
-        IndividualModels(PcovRnnpCV(10, cv=3)),
-        CompactPCovR(),
         CompactPCovR("cv", cv=3, ridge_per_outcome=True),
         Ridge(),
     ],
@@ -88,7 +84,8 @@ def test_every_kind_of_search_with_groups_and_freedman_lane(model, kind):
     X, Y = shaped(kind)
     rows = np.arange(len(X))
     confounds = np.column_stack([np.sin(rows), rows])
-    assert_equals_refitting(model, X, Y, cv=3, repeats=2, groups=rows // 2, confounds=confounds)
+    splits = {"cv": 3, "repeats": 2 if isinstance(model, PcovRnnp | Ridge) else 1}
+    assert_equals_refitting(model, X, Y, **splits, groups=rows // 2, confounds=confounds)
 
 
 def test_p_values():

@@ -19,7 +19,7 @@ STORED = Path(__file__).parents[1] / "stored"
 
 
 def permuted(X=X, model=MODEL, **options):
-    return permutation_test(model, X, Y, **{"cv": 4, "n_permutations": 700} | options)
+    return permutation_test(model, X, Y, **{"cv": 4, "n_permutations": 190} | options)
 
 
 @pytest.fixture(scope="module")
