@@ -22,7 +22,7 @@ from pcovr_gpu.solver.data import bends, knots_of
 _N, _P = 120, 150
 _AGES = {"pixar": "Age", "abide_ho": "AGE_AT_SCAN"}
 _MOST_WITH_UNEQUAL_VARIANCES = 0.08
-_WARNINGS = "A curve in the confound", "far more alike", "predicts the class"
+_WARNINGS = "A curve in the confound", "far more alike", "predicts the class", "SDs differ"
 _CROSSED = "scans in sites", "noisier patients", "curved age", "unequal sites", "gaps"
 
 
@@ -99,6 +99,9 @@ def _add_confounds(
         found.confounds["site"] = site.astype(str)
     if "noisier patients" in designs:
         found.X = found.X * (1 + 0.3 * (found.Y[:, :1] > np.quantile(found.Y[:, 0], 0.8)))
+    if "far noisier patients" in designs:  # and skewed predictors
+        skewed = found.X + 0.2 * (found.X**2 - np.mean(found.X**2, axis=0))
+        found.X = (skewed - skewed.mean(axis=0)) * (1 + (np.quantile(found.Y, 0.8) < found.Y))
     found.X = found.X + effects
 
 
@@ -159,8 +162,13 @@ class Clean:
         found.confounds["motion"] = np.random.default_rng([16, seed]).gamma(4, 0.05, _N)
         model = PCovRClassifier if self.n_classes else CompactPCovR
         with _new_warnings() as warned:
-            evaluate(model(backend="numpy"), found.X, found.Y, cv=2, **found.design)
-        return dict(zip(("curve", "copies", "shares"), warned, strict=True)) | {"any": any(warned)}
+            data = model(ridge=1.0, backend="numpy"), found.X, found.Y
+            evaluate(*data, cv=2, **found.design)
+            if self.n_classes:
+                pattern_test(*data, n_permutations=1, **found.design)
+        return dict(zip(("curve", "copies", "shares", "SDs"), warned, strict=True)) | {
+            "any": any(warned)
+        }
 
     def summarise(self, runs: pd.DataFrame) -> dict[str, Any]:
         rates = runs.astype(float).mean()
@@ -218,7 +226,8 @@ def hard_cases() -> dict[str, Hard]:
     cases += [
         Hard((each,), 0, source, True) for source in designs for each in ("copies", "curve unseen")
     ]
-    return _named([*cases, Hard(("scans in sites",), 3)])
+    others = Hard(("scans in sites",), 3), Hard(("far noisier patients",), 2, needs_warning=True)
+    return _named([*cases, *others])
 
 
 def clean_cases() -> dict[str, Clean]:

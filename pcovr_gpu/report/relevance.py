@@ -3,6 +3,7 @@
 import numpy as np
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators.engine import Part
 from pcovr_gpu.report.analysis import Analysis
 
 _LEAST_SHARE = 0.1  # of an outcome's prediction
@@ -16,6 +17,8 @@ def orientation(analysis: Analysis, k: int) -> tuple[np.ndarray, list[str]]:
     kept, rotation = analysis.fit.parts[k].structure, analysis.core.options.rotation
     assert kept is not None
     strongest = to_numpy(kept.y_explained).argmax(axis=0)
+    if analysis.pos_label is not None and len(classes := analysis.model.classes_) > 2:
+        strongest[:] = classes.tolist().index(analysis.pos_label)
     if not (rotation is None or isinstance(rotation, str)):
         return np.ones(len(strongest)), []
     loadings = analysis.sign * to_numpy(kept.y_loadings)[strongest, np.arange(len(strongest))]
@@ -28,9 +31,20 @@ def related_outcomes(analysis: Analysis, k: int) -> list[str] | None:
     if kept is None or (is_predicted := _predicted_beyond_chance(analysis)) is None:
         return None
     explained = to_numpy(kept.y_explained)
+    if analysis.is_classifier and len(targets) > 1:
+        targets, explained = analysis.outcomes, _variance_of_log_odds(analysis.fit.parts[k])
     carries = explained > _LEAST_SHARE * explained.sum(axis=1, keepdims=True)
     carries &= (is_predicted[[k]] if len(analysis.parts) > 1 else is_predicted)[:, None]
     return [", ".join(targets[q] for q in np.flatnonzero(own)) or "none" for own in carries.T]
+
+
+def _variance_of_log_odds(part: Part) -> np.ndarray:
+    """(1, R) for all classes together. One class's own indicator may be fitted by noise alone."""
+    assert part.structure is not None
+    assert part.calibration is not None
+    loadings = to_numpy(part.structure.y_loadings) * to_numpy(part.y_scale)[:, None]
+    of_scores = np.nanvar(to_numpy(part.structure.x_scores), axis=0)
+    return np.asarray((part.calibration.matrix @ loadings).var(axis=0, keepdims=True) * of_scores)
 
 
 def _predicted_beyond_chance(analysis: Analysis) -> np.ndarray | None:

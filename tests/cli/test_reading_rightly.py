@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 from pcovr_gpu import CompactPCovR, evaluate, load
 from pcovr_gpu.report.sections import components
 from tests.cli.conftest import TABLE, X, Y
+from tests.inference.test_real_designs import stages
 from tests.support import assert_close
 
 
@@ -108,6 +109,17 @@ def test_only_a_predicted_outcome_has_components_that_relate_to_it(pcovr, outcom
         "--outer-cv 3 --permutations 19 --split-half 2 --out out"
     )
     assert re.search(f"Relates to</t.> *<td[^>]*>{expected}<", page())
+
+
+def test_of_ordered_stages_only_the_severity_relates_to_the_diagnosis(pcovr):
+    items, stage = stages([60, 60, 60], n_columns=40)
+    table = pd.DataFrame(items).add_prefix("f").assign(dx=np.array(["CN", "MCI", "AD"])[stage])
+    table.to_csv("t.csv", index=False)
+    pcovr("fit --y t.csv --predictors f* --targets dx --positive AD --outer-cv 3 --out out")
+    cells = re.findall("<td[^>]*>([^<]*)<", page().split("Relates to")[1].split("</tr>")[0])
+    assert cells == ["dx"] + ["none"] * 6
+    assert page().split("Drawn to rise with")[1].split("</tr>")[0].count("dx: AD") == 7
+    assert "Sensitivity and specificity are for AD" in page()
 
 
 def test_few_sites_are_described_and_get_no_column_of_signs(pcovr):

@@ -51,6 +51,13 @@ def test_copies_are_named_unless_groups_keep_them_together(model, difference, pu
     model.fit(put(X), y, groups=groups)
 
 
+@pytest.mark.parametrize("difference", [0, 0.2])
+def test_ten_scans_of_each_person_are_named(difference):
+    X, y = noise(100)
+    with pytest.warns(DataWarning, match="0 and 1 and 2 and 3 and 4 and 5 more; 10 and"):
+        CompactPCovR().fit(X[np.arange(100) // 10] + difference * noise(100, seed=1)[0], y)
+
+
 def test_equal_rows_of_a_short_questionnaire_are_normal():
     X, y = noise(300, 8)
     X = np.round(X).clip(-1, 1)

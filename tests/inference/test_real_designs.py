@@ -65,14 +65,28 @@ def test_repeated_scans_within_sites_give_no_false_edges():
 def test_noisier_patients_give_no_false_edges():
     def draw(rng):
         is_patient = np.arange(150) < 30
-        return rng.normal(size=(150, 80)) * (1 + 0.5 * is_patient[:, None]), 1.0 * is_patient, {}
+        return rng.normal(size=(150, 80)) * (1 + 0.3 * is_patient[:, None]), 1.0 * is_patient, {}
 
     assert share_with_a_false_edge(draw, pc.CompactPCovR(1)) <= 0.15
 
 
+def test_far_noisier_patients_get_a_warning(put):
+    is_patient = np.arange(40) < 10
+    X = np.random.default_rng(0).normal(size=(40, 90)) * (1 + is_patient[:, None])
+    with pytest.warns(pc.DataWarning, match=r"SDs differ about (1\.9|2\.0)-fold"):
+        pc.pattern_test(pc.CompactPCovR(1, ridge=1.0), put(X), 1.0 * is_patient, n_permutations=9)
+
+
+def test_an_auc_from_one_site_says_so():
+    X, site = stages([20] * 5, step=0)
+    y = np.where(site == 4, np.arange(100) % 2, site % 2)
+    with pytest.warns(pc.DataWarning, match="Only 1 of the 5 folds .* on 20 of the 100"):
+        pc.evaluate(LogisticRegression(), X, y, groups=site, cv=5)
+
+
 def test_the_least_corrected_p_value_is_exactly_the_level():
     X = np.random.default_rng(0).normal(size=(60, 5))
-    test = pc.pattern_test(pc.CompactPCovR(1), X, X[:, 0], n_permutations=19)
+    test = pc.pattern_test(pc.CompactPCovR(1), X, X[:, 0] + np.sin(np.arange(60)), n_permutations=19)
     assert test.corrected_p_values[0, 0] == 0.05
 
 

@@ -67,7 +67,12 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
         yield (found := replace(found, reliability=halves))
     if wanted.baseline:
         name, model = ridge_baseline(data)
-        ridge = evaluate_study(study.with_model(model), folds, checkpoint(name))
+        try:
+            ridge = evaluate_study(study.with_model(model), folds, checkpoint(name))
+        except ValueError as error:
+            raise ValueError(
+                f"--baseline, which tunes itself in folds inside each outer fold, failed: {error}"
+            ) from error
         table, metric = compare(evaluation, ridge), "auc" if data.has_classes else "r2"
         table.insert(1, f"baseline_{metric}", getattr(ridge, metric))
         yield (found := replace(found, comparison=table))

@@ -8,11 +8,11 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks.training_data import TrainingData
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import slices
-from pcovr_gpu.solver.data import Problem, bends, knots_of
+from pcovr_gpu.solver.data import Problem, bends, invert_deviation, knots_of, without_confounds
 
 _KNOTS = 4  # enough for a curve that levels off, a U or an S; more would cost power
-_LEVEL_OF_Y, _LEVEL_OF_X = 0.03, 0.1  # the first is for all confounds and outcomes together
-_SIGN_FLIPS = 59
+_LEVEL_OF_Y, _LEVEL_OF_X = 0.03, 0.04  # the first is for all confounds and outcomes together
+_SIGN_FLIPS = 99
 _LEAST_ROWS = 20
 
 
@@ -86,7 +86,11 @@ def _explains_x(data: TrainingData, problem: Problem, curve: np.ndarray) -> bool
         flipped = (
             signs[run, units].T[:, :, None] * (directions * np.sqrt(data.weights)[:, None])[:, None]
         )
-        sums = to_numpy(X.transpose_times(problem.backend.asarray(flipped.reshape(n_rows, -1))))
+        columns = flipped.reshape(n_rows, -1)
+        # X has lost the confounds, so only what they leave of a flipped curve can explain it.
+        left = without_confounds(columns, problem.removal)
+        columns = columns * invert_deviation(left.std(axis=0))
+        sums = to_numpy(X.transpose_times(problem.backend.asarray(columns)))
         explained = np.sum(sums.reshape(len(sums), -1, k) ** 2, axis=-1)
         figures.append(np.stack([explained.sum(axis=0), explained.max(axis=0)]))
     found = np.hstack(figures)

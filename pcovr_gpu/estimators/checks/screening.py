@@ -98,6 +98,7 @@ def _similar_rows_in_other_groups(data: TrainingData, problem: Problem) -> list[
 def _describe_similar(sets: list[list[int]], ids: Any, features: Any = None) -> str:
     named = [
         " and ".join(str(i if ids is None else ids[i]) for i in rows[:_SHOWN])
+        + f" and {len(rows) - _SHOWN} more" * (len(rows) > _SHOWN)
         for rows in sets[:_SHOWN]
     ]
     more = f"; and {len(sets) - _SHOWN} more such sets" if len(sets) > _SHOWN else ""

@@ -10,6 +10,7 @@ from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import chosen_settings
 from pcovr_gpu.estimators.checks import TrainingData, check_positive, class_codes
 from pcovr_gpu.estimators.engine import Predicted
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
 from pcovr_gpu.inference.accuracy.regression_metrics import measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
@@ -75,7 +76,19 @@ def evaluate_study(
     result = job.result(study.runner.run(job, checkpoint))
     if not isinstance(result, ClassifierEvaluation):
         return result
+    _warn_if_few_are_compared(result)
     return replace(result, pos_label=pos_label, auc_within=auc_within_confounds(result, study.data))
+
+
+def _warn_if_few_are_compared(result: ClassifierEvaluation) -> None:
+    """The AUC compares subjects within a fold, so a fold of one class adds nothing to it."""
+    folds = [result.fold_of[0] == number for number in np.unique(result.fold_of[0])]
+    mixed = [rows for rows in folds if np.ptp(result.indicators[rows], axis=0).any()]
+    if 0 < (count := int(np.sum(mixed))) < len(result.indicators) / 2:
+        warn_user(
+            f"Only {len(mixed)} of the {len(folds)} folds hold more than one class, so the AUC "
+            f"rests on {count:,} of the {len(result.indicators):,} subjects. Use fewer folds."
+        )
 
 
 class HeldOutJob(StudyJob):

@@ -9,6 +9,7 @@ from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.estimators.engine import one_pass_problem
 from pcovr_gpu.inference.design import TIE, Scheme, Study
+from pcovr_gpu.inference.structure.spread import warn_of_unequal_spread
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import invert_deviation, without_confounds
 from pcovr_gpu.solver.tune import as_batches, as_columns
@@ -56,6 +57,7 @@ def _statistics(
         )
         X = problem.standardised(problem.scaling)
         means = unit_columns(to_numpy(X.times(backend.asarray(averaging))))
+        warn_of_unequal_spread(X, data)
     means *= np.sqrt(len(data.rows) - 1)
     left, mean = np.zeros(data.y.values.shape), problem.outcome_moments(problem.Y)[0]
     left[data.rows] = without_confounds(problem.Y, problem.removal) - mean

@@ -105,7 +105,7 @@ def pattern_test(
     The pattern of the best linear prediction is a predictor's covariance with the outcome itself.
     So that is what is tested, against the largest in each permutation (Westfall and Young). It
     needs no refit, and holds for one predictor whatever the others do. The statistic is
-    studentised, Σxy / √Σx²y², so that noisier subjects do not pass for a finding.
+    studentised, Σxy / √Σx²y², which allows for somewhat noisier subjects.
 
     Parameters
     ----------

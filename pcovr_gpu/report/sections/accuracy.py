@@ -46,10 +46,15 @@ class Accuracy(Section):
     def class_notes(self) -> Iterator[str]:
         result = self.of_classes
         assert result is not None
-        if len(result.classes) > 2:
-            yield "Figures are means over the classes, each against the rest."
-        if result.positive is not None:
+        if len(result.classes) == 2:
             yield f"Sensitivity is for {result.positive}."
+        elif result.positive is None:
+            yield "Figures are means over the classes, each against the rest."
+        else:
+            yield (
+                f"Sensitivity and specificity are for {result.positive} against the rest. The AUC "
+                "and the balanced accuracy are means over the classes."
+            )
         if result.pos_label is None and looks_like_controls(result.classes):
             yield "That looks like a control group: --positive, or pos_label, names another class."
         for name in result.auc_within or ():

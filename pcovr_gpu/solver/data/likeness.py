@@ -14,7 +14,7 @@ from pcovr_gpu.solver.primitives import slices
 
 _LEAST_COLUMNS, _LEAST_ROWS = 100, 20  # in short questionnaires, equal rows are normal
 _SAMPLED_COLUMNS = 256
-_NEIGHBOURS, _MOST_COPIES = 12, 5  # of a row, that are looked at, and that may be like it
+_NEIGHBOURS, _MOST_COPIES = 19, 11  # of a row, that are looked at, and that may be like it
 _FALSE_ALARMS = 1e-4  # the share of smoothly spread data sets in which a row may be named
 _LEAST_STEP = 1.6  # in distance, from a row's copies to its other neighbours
 _ROUNDING = 1e-5  # of a distance in float32
