@@ -163,7 +163,7 @@ class Found:
 class Edges(Found):
     """In the same studies, a noise predictor or a set of them has a corrected p at the level."""
 
-    def run(self, seed: int) -> dict[str, float]:
+    def run(self, seed: int) -> dict[str, Any]:
         X, y, options = self._draw(seed, self.shape[0], 0)
         model = PCovRClassifier() if self.is_classified else CompactPCovR()
         sets, real = np.arange(self.shape[1]) // 10, self.shape[1] // 3 * self.is_real

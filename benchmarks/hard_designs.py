@@ -130,8 +130,9 @@ class Hard:
         found = draw(self.designs, self.source, self.n_classes, seed)
         model = PCovRClassifier() if self.n_classes else CompactPCovR(partial_outcomes=True)
         data = model.set_params(backend="numpy"), found.X, found.Y
-        options = found.design | {"blocks": found.blocks, "random_state": seed}
-        p_values, options["n_permutations"] = {}, 19
+        options: dict[str, Any] = {"blocks": found.blocks, "n_permutations": 19}
+        options.update(found.design, random_state=seed)
+        p_values: dict[str, Any] = {}
         with _new_warnings() as warned:
             if len(self.designs) != 2:  # this test is slower, so it meets one design, or all four
                 p_values["accuracy"] = permutation_test(*data, cv=2, **options).corrected_p_values

@@ -86,7 +86,9 @@ def test_an_auc_from_one_site_says_so():
 
 def test_the_least_corrected_p_value_is_exactly_the_level():
     X = np.random.default_rng(0).normal(size=(60, 5))
-    test = pc.pattern_test(pc.CompactPCovR(1), X, X[:, 0] + np.sin(np.arange(60)), n_permutations=19)
+    test = pc.pattern_test(
+        pc.CompactPCovR(1), X, X[:, 0] + np.sin(np.arange(60)), n_permutations=19
+    )
     assert test.corrected_p_values[0, 0] == 0.05
 
 
