@@ -31,6 +31,8 @@ FOLDS = [(ROWS[k != FOLD_OF], ROWS[k == FOLD_OF]) for k in range(3)]
 pytestmark = [
     ignore_instability,
     pytest.mark.filterwarnings("ignore::pcovr_gpu.TuningWarning"),
+    # A middle class varies less than the others do when they are pooled.
+    pytest.mark.filterwarnings("ignore:The predictors. SDs differ"),
     pytest.mark.filterwarnings("ignore::pcovr_gpu.MemoryBudgetWarning"),
     pytest.mark.usefixtures("undrawn_pictures"),
 ]
