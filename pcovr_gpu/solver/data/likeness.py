@@ -3,6 +3,8 @@
 A few hundred columns show that as well as all do, so the cost does not grow with the width of X.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
@@ -25,7 +27,10 @@ def similar_rows(problem: Problem) -> list[np.ndarray]:
     n_rows = problem.X.shape[0]
     if n_rows < _LEAST_ROWS or problem.n_varying < max(_LEAST_COLUMNS, n_rows / 2):
         return []
-    neighbours, distances = _nearest(_sample(problem), problem.X.in_cache().block_size)
+    sample, block_size = _sample(problem), problem.X.in_cache().block_size
+    if sum(map(_count_lonely, _blocks_of_distances(sample, block_size))) < 2:
+        return []
+    neighbours, distances = _nearest(sample, block_size)
     # Among smoothly spread rows, the steps from neighbour j to j + 1, times j, are exponential.
     steps = np.diff(np.log(distances), axis=1)
     scaled = steps * np.arange(1, _NEIGHBOURS)
@@ -53,20 +58,35 @@ def _sample(problem: Problem) -> np.ndarray:
     rows = [scaling.mean, problem.x_variance, scaling.multiplier]
     xp = problem.backend.xp
     mean, variance, multiplier = to_numpy(take(xp.stack(rows), columns, axis=1))
-    values = np.nan_to_num(problem.X.columns(columns) - mean)
+    values = problem.X.columns(columns)
+    values -= mean
+    values[np.isnan(values)] = 0
     if scaling.basis is not None:
         values -= scaling.basis @ to_numpy(take(scaling.effects, columns, axis=1))
     values *= invert_deviation(np.sqrt(variance)) * (multiplier > 0)
-    values *= invert_deviation(np.linalg.norm(values, axis=1, keepdims=True))
+    values *= invert_deviation(np.sqrt(np.vecdot(values, values)))[:, None]
     return np.asarray(values, dtype=np.float32)
+
+
+def _blocks_of_distances(sample: np.ndarray, block_size: int) -> Iterator[np.ndarray]:
+    """(n, N) for runs of rows. A row is infinitely far from itself."""
+    for rows in slices(len(sample), block_size // len(sample)):
+        own = sample[rows] @ sample.T
+        np.subtract(1, own, out=own)
+        np.fill_diagonal(own[:, rows], np.inf)
+        yield own
+
+
+def _count_lonely(distances: np.ndarray) -> int:
+    """Rows with few others about as near as their nearest. Only those can have copies."""
+    reach = _LEAST_STEP * np.maximum(distances.min(axis=1, keepdims=True), _ROUNDING)
+    return int(np.sum(np.count_nonzero(distances < reach, axis=1) <= _MOST_COPIES))
 
 
 def _nearest(sample: np.ndarray, block_size: int) -> tuple[np.ndarray, np.ndarray]:
     """(N, neighbours): each row's nearest others in order, and their distances."""
     neighbours, distances = [], []
-    for rows in slices(len(sample), block_size // len(sample)):
-        own = 1 - sample[rows] @ sample.T
-        np.fill_diagonal(own[:, rows], np.inf)
+    for own in _blocks_of_distances(sample, block_size):
         nearest = np.argpartition(own, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
         found = np.take_along_axis(own, nearest, axis=1)
         neighbours.append(np.take_along_axis(nearest, np.argsort(found, axis=1), axis=1))
