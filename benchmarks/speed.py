@@ -209,7 +209,7 @@ def confounds() -> Iterator[Result]:
     }
     yield ratio("20 sites and motion removed, over a plain fit", in_turns(works, 9), most=1.3)
     works = {"screening": _screening(study.X, study.Y), "fit": works["without"]}
-    yield ratio("the search for outliers, over a fit", in_turns(works, 5), most=0.1)
+    yield ratio("the search for outliers and copies, over a fit", in_turns(works, 5), most=0.1)
 
 
 def _ridge_fits(X: np.ndarray, Y: np.ndarray) -> dict[str, Work]:
@@ -241,7 +241,7 @@ def compact() -> Iterator[Result]:
     fit, ridges = partial(model.fit, study.X, study.Y), _ridge_fits(study.X, study.Y)
     yield from _against_ridges("600 x 4,950 x 7", fit, ridges, 15, most=0.85)
     times = in_turns({"screening": _screening(study.X, study.Y), "fit": fit}, 9)
-    yield ratio("the search for outliers, over a compact fit", times, most=0.1)
+    yield ratio("the search for outliers and copies, over a compact fit", times, most=0.1)
     test = partial(permutation_test, model, study.X, study.Y[:, 0], cv=5)
     yield from _against_ridges("1,000 permutations in 5 folds", test, ridges, 3, most=50)
 
