@@ -42,16 +42,24 @@ def in_turns(
     return dict(zip(works, times.T, strict=True))
 
 
-def peak_resident_bytes(work: Work) -> int:
-    """How far the process grows, sampled each millisecond. It sees every library's allocations."""
+def peak_resident_bytes(work: Work, *, every: float = 0.001, mapped: bool = True) -> int:
+    """How far the process grows, sampled `every` so many seconds, whichever library allocates.
+
+    Without `mapped`, the cached pages of mapped files do not count. Only Linux tells those apart.
+    """
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would hide new allocations
     process, finished = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
+
+    def resident() -> int:
+        memory = process.memory_info()
+        return int(memory.rss - (0 if mapped else getattr(memory, "shared", 0)))
+
+    samples = [resident()]
 
     def watch() -> None:
-        while not finished.wait(0.001):
-            samples.append(process.memory_info().rss)
+        while not finished.wait(every):
+            samples.append(resident())
 
     watcher = threading.Thread(target=watch)
     watcher.start()

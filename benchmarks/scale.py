@@ -4,7 +4,6 @@ X has a connectome's spectrum, and every side takes its products in float32.
 """
 
 import tempfile
-import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,7 +18,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.measure import Work, in_turns, parser, record, seconds
+from benchmarks.measure import Work, in_turns, parser, peak_resident_bytes, record, seconds
 from benchmarks.speed import Result, ratio
 from pcovr_gpu import CompactPCovR, PcovRnnpCV, evaluate
 from pcovr_gpu.backend import resolve_backend
@@ -124,21 +123,33 @@ def published() -> Iterator[Result]:
 
 
 def forty_thousand() -> Iterator[Result]:
+    """The small fit runs before and after the large one, against drift. All are watched alike."""
+    fits: list[tuple[float, str]] = []
+
+    def watched(solver: str, X: np.ndarray, y: np.ndarray) -> int:
+        model = compact(solver, max_memory="2GB")
+        return peak_resident_bytes(
+            lambda: fits.append(_fitted(model, X, y)), every=0.02, mapped=False
+        )
+
     with tempfile.TemporaryDirectory() as folder:
         X = np.lib.format.open_memmap(Path(folder, "X.npy"), "w+", np.float32, (40_000, N_EDGES))
         y = connectomes(len(X), N_EDGES, X)[1][:, 0]
         X.flush()
-        model = compact("iterative", max_memory="2GB")
-        fewer, said = _fitted(model, X[:10_000], y[:10_000])
-        tracemalloc.start()
-        taken, own = _fitted(model.set_params(solver="auto"), X, y)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        small = "iterative", X[:10_000], y[:10_000]
+        peak = max(watched(*each) for each in (small, ("auto", X, y), small))
+    (before, taken, after), said = zip(*fits, strict=True)
     yield Result(
-        "40,000 x 79,800, mapped, over 10,000 rows", taken / fewer, 10, detail=f"{own}; {said}"
+        "40,000 x 79,800, mapped, over 10,000 rows",
+        2 * taken / (before + after),
+        10,
+        detail="; ".join(said),
     )
     yield Result(
-        "its allocations, over max_memory of 2 GB", peak / 2e9, 1, detail=f"{peak / 1e6:.0f} MB"
+        "the process's growth, over max_memory of 2 GB",
+        peak / 2e9,
+        1,
+        detail=f"{peak / 1e6:.0f} MB",
     )
 
 
