@@ -1,7 +1,6 @@
 """Warn where a confound that is removed along a straight line acts along a curve."""
 
 import numpy as np
-import scipy.linalg
 import scipy.stats
 
 from pcovr_gpu.backend import to_numpy
@@ -66,7 +65,10 @@ def _left_of(data: TrainingData, columns: np.ndarray) -> np.ndarray:
     for rows in (sites == site for site in np.unique(sites)):
         both[rows] -= np.average(both[rows], axis=0, weights=data.weights[rows])
     known, left = np.hsplit(both * roots[:, None], [data.confounds.values.shape[1]])
-    basis = scipy.linalg.orth(known / np.maximum(np.linalg.norm(known, axis=0), 1e-300), 1e-8)
+    known = known / np.maximum(np.linalg.norm(known, axis=0), 1e-300)
+    # Not scipy.linalg.orth: SciPy has its own BLAS, whose threads spin on and slow the fit.
+    u, s, _ = np.linalg.svd(known, full_matrices=False)
+    basis = u[:, s > 1e-8 * s.max(initial=0)]
     return np.asarray(left - basis @ (basis.T @ left))
 
 
