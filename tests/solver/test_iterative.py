@@ -248,8 +248,8 @@ def test_real_connectomes(name):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("shift", "n_columns"), [(2, 400), (1e3, 397)])
 def test_tiles_and_threads_change_nothing(monkeypatch, dtype, shift, n_columns):
-    for module in (blockwise, problem):
-        monkeypatch.setattr(module, "LEAST_FOR_THREADS", 0)
+    monkeypatch.setattr(blockwise, "LEAST_FOR_THREADS", 0)
+    monkeypatch.setattr(problem, "_LEAST_TO_CENTRE_LATE", 0)
     monkeypatch.setattr(products, "_LEAST_FOR_TILES", 0)
     monkeypatch.setattr(products, "_WIDEST_TILE", 10)
     monkeypatch.setattr(blockwise, "_CACHED_BLOCK", 1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, to_numpy
-from pcovr_gpu.solver.data.blockwise import LEAST_FOR_THREADS, Matrix, raise_if_not_finite
+from pcovr_gpu.solver.data.blockwise import Matrix, raise_if_not_finite
 from pcovr_gpu.solver.data.confounds import (
     Confounds,
     Removal,
@@ -34,6 +34,7 @@ from pcovr_gpu.solver.primitives import keep_where
 # sums over the whole sample. That happens when a column is constant but for held-out rows.
 _LEAST_SHARED_VARIANCE = 1e-2
 _NEAR_MEAN = 8  # SDs from 0
+_LEAST_TO_CENTRE_LATE = 1_000_000  # values of X; with fewer, the copies cost next to nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ class Problem:
     def _can_centre_late(self) -> bool:
         """It spares a large X two copies of each block, and costs less than a digit."""
         if (
-            math.prod(self.X.shape) < LEAST_FOR_THREADS
+            math.prod(self.X.shape) < _LEAST_TO_CENTRE_LATE
             or self.rule.impute
             or self.scaling.basis is not None
         ):
