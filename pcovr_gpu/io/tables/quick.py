@@ -90,8 +90,9 @@ def _numbers(body: str, delimiter: str, columns: list[int]) -> np.ndarray | None
     for blank in _BLANKS:
         if blank[-1] in body:
             body = body.replace(blank, "nan")
-    for _ in range(2):  # neighbouring gaps overlap
-        body = body.replace(2 * delimiter, f"{delimiter}nan{delimiter}")
+    gap, filled = 2 * delimiter, f"{delimiter}nan{delimiter}"
+    if gap in body:  # neighbouring gaps overlap, so they take two rounds
+        body = body.replace(gap, filled).replace(gap, filled)
     lines = [
         f"{'nan' * (line[0] == delimiter)}{line}{'nan' * (line[-1] == delimiter)}"
         for line in body.split("\n")
