@@ -293,7 +293,7 @@ def labelled_reading() -> Iterator[Result]:
             name: partial(read_connectomes, f"{folder}/*.{suffix}")
             for name, suffix in (("labelled", "tsv"), ("bare", "txt"))
         }
-        yield ratio("300 matrices of 100 x 100: labelled over bare", in_turns(works, 5), most=2)
+        yield ratio("300 matrices of 100 x 100: labelled over bare", in_turns(works, 9), most=2)
         x, y = Path(folder, "x.csv"), Path(folder, "y.csv")
         pd.DataFrame({"score": rng.normal(size=600)}).to_csv(y, index_label="id")
         table = pd.DataFrame(rng.normal(size=(600, 4950)).round(6)).add_prefix("e")
@@ -304,7 +304,7 @@ def labelled_reading() -> Iterator[Result]:
                 "ours": partial(load_dataset, x, y, missing_predictors="impute"),
                 "pandas": partial(pd.read_csv, x),
             }
-            yield ratio(f"a CSV of 600 x 4,950, {name}, over pandas", in_turns(works, 3), most=2)
+            yield ratio(f"a CSV of 600 x 4,950, {name}, over pandas", in_turns(works, 9), most=2)
 
 
 TARGETS = {
