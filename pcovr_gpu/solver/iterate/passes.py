@@ -58,7 +58,8 @@ class Kernel:
         """Whether X, less that kernel's mean or less nothing, is near enough to its own mean."""
         mean, unit = self._on_host
         shift = (mean if centre is None else mean - centre._on_host[0]) * unit
-        return bool(shift @ shift <= _FURTHEST[self.problem.backend.eps < 1e-10] ** 2)
+        # Not a dot product: that wakes the threads of BLAS, which then spin beside the pass.
+        return bool(np.sum(shift**2) <= _FURTHEST[self.problem.backend.eps < 1e-10] ** 2)
 
     def can_join(self, other: "Kernel") -> bool:
         ours, theirs = self.problem, other.problem
