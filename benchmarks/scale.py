@@ -109,13 +109,10 @@ def published() -> Iterator[Result]:
     models = [PcovRnnpCV(solver=solver, dtype="float32") for solver in ("iterative", "auto")]
     for model in models:  # the first fit on a machine compiles a kernel
         model.fit(X[:400, :4000], Y[:400, 0])
-    (ours, own), (exact, said) = (_fitted(model, X, Y[:, 0]) for model in models)
-    yield Result(
-        "3,000 x 19,900: the published method, over the factorised",
-        ours / exact,
-        1 / 3,
-        detail=f"{own}; {said}",
-    )
+    works: dict[str, Work] = {model.solver: partial(model.fit, X, Y[:, 0]) for model in models}
+    times, passes = in_turns(works, 3), models[0].n_passes_
+    title = f"3,000 x 19,900: the published method in {passes} passes, over the factorised"
+    yield ratio(title, times, most=1 / 3)
     found, expected = (model.cv_losses_ for model in models)
     yield Result(
         "their largest difference in a fold's loss", np.abs(found / expected - 1).max(), 1e-3
