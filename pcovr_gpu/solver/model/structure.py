@@ -97,7 +97,9 @@ def _structure(
     weights, scores, x_loadings = plain.weights, plain.scores, plain.x_loadings
     of_scores = of_loadings = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
     weighted = scores * problem.root_weights(problem.whole.train)
-    overlap = weighted.mT @ weighted
+    # The scores' inner products with themselves, and with the unrotated ones.
+    overlap = with_plain = weighted.mT @ weighted
+    x_products = plain.x_products * plain.x_factors
     if rotation is not None and (R or not isinstance(rotation, str)):
         of_scores = find_rotation(x_loadings, rotation)
         if isinstance(rotation, str):  # a target fixes the signs itself
@@ -108,12 +110,14 @@ def _structure(
             scores @ of_scores,
             x_loadings @ of_loadings,
         )
-        overlap = of_scores.mT @ overlap @ of_scores
+        with_plain, x_products = overlap @ of_scores, x_products @ of_loadings
+        overlap = of_scores.mT @ with_plain
     # ‖A‖² - ‖A - TP'‖² splits over components as P ∘ (2 A'T - P T'T), correlated scores or not.
     y_loadings = plain.y_loadings @ of_loadings
     y_explained = y_loadings * (2 * plain.y_cross @ of_scores - y_loadings @ overlap)
-    mixing = plain.x_factors[:, None] * of_loadings
-    x_explained = xp.sum((plain.x_products @ mixing) * (2 * of_scores - mixing @ overlap), axis=0)
+    x_explained = xp.sum(
+        x_products * (2 * of_scores - plain.x_factors[:, None] * with_plain), axis=0
+    )
     return Structure(
         weights, scores, x_loadings, y_loadings, of_scores,
         x_explained / whole.summary.x_norm[0],
