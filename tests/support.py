@@ -11,14 +11,14 @@ from sklearn.model_selection import KFold
 from pcovr_gpu.backend import to_numpy
 
 ignore_instability = pytest.mark.filterwarnings("ignore::pcovr_gpu.UnstableFitWarning")
-# A Dask cluster in this process, whose web pages listen on a free port of the loopback interface.
-IN_PROCESS = {
-    "processes": False,
+# A Dask cluster whose web pages take free ports: even with no dashboard, the default is 8787.
+ON_FREE_PORTS = {
     "n_workers": 2,
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
     "scheduler_kwargs": {"dashboard": False},
 }
+IN_PROCESS = ON_FREE_PORTS | {"processes": False}
 ignore_odd_data = pytest.mark.filterwarnings("ignore::pcovr_gpu.DataWarning")
 
 

@@ -27,7 +27,7 @@ from pcovr_gpu.io import EdgeLayout
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.conftest import GPUS
 from tests.estimators.test_embedding import correlations
-from tests.support import assert_close, make_data, real_data
+from tests.support import IN_PROCESS, assert_close, make_data, real_data
 
 FIT = "fit --y y.csv --targets age,iq --out out"
 
@@ -172,8 +172,8 @@ def test_evaluate_on_a_scheduler(pcovr, monkeypatch, method):
         return real(X, backend, *rest)
 
     monkeypatch.setattr(model_options, "resolve_backend", only_on_workers)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
-    with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
+    options = IN_PROCESS | {"n_workers": 1, "host": "127.0.0.1", "protocol": "tcp"}
+    with distributed.LocalCluster(**options) as cluster:
         pcovr(
             "evaluate --x x.csv --y y.csv --targets age --out out --outer-cv 3 "
             f"--method {method} --backend numpy --bootstrap 2 --permutations 2 "

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ from pcovr_gpu.backend import Chunks
 from pcovr_gpu.inference.accuracy import permutation
 from pcovr_gpu.inference.running import cluster
 from pcovr_gpu.inference.structure import resampling
-from tests.support import assert_close, make_data
+from tests.support import ON_FREE_PORTS, assert_close, make_data
 
 X, Y = make_data(40, 100)
 MODEL = PcovRnnpCV(20, cv=3)
@@ -33,9 +34,9 @@ def local():
 @pytest.fixture
 def client():
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = ON_FREE_PORTS | {"host": "127.0.0.1", "silence_logs": 50}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        distributed.LocalCluster(threads_per_worker=1, **options) as workers,
         distributed.Client(workers) as client,
     ):
         yield client
@@ -53,20 +54,31 @@ def test_a_cluster_gives_the_local_results_from_data_sent_once(client, local, mo
     assert_close(there.x_loadings.standard_error, here.x_loadings.standard_error, 1e-10)
 
 
+def kill(nanny):
+    """Return once its worker is dead. A signal takes time, and only the nanny may reap it."""
+    process = psutil.Process(nanny.pid)
+    process.kill()
+    with suppress(psutil.NoSuchProcess):
+        while process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.01)
+
+
 @pytest.mark.parametrize("n_killed", [1, 2])
 def test_workers_killed_midway(client, local, monkeypatch, n_killed):
-    merge, killed = permutation._PermutationJob.merge, []
+    merge, submit, events = permutation._PermutationJob.merge, client.submit, []
 
     def merge_then_kill(job, state, index, result):
-        if index == 3:
+        if index == 0:
             for nanny in list(client.cluster.workers.values())[:n_killed]:
-                killed.append(psutil.Process(nanny.pid))
-                killed[-1].kill()
+                kill(nanny)
+                events.append("killed")
         return merge(job, state, index, result)
 
     monkeypatch.setattr(permutation._PermutationJob, "merge", merge_then_kill)
+    monkeypatch.setattr(client, "submit", lambda *a, **k: events.append("sent") or submit(*a, **k))
+    monkeypatch.setattr(cluster, "_UNITS_AHEAD", 1)  # or all tasks could end before the kill
     assert_close(permuted(client=client).null, local.null, 1e-10)
-    assert [process.is_running() for process in killed] == [False] * n_killed
+    assert (events.count("killed"), events[-1]) == (n_killed, "sent")
 
 
 def test_a_dask_array_survives_a_killed_worker_and_a_send_that_fails(client, monkeypatch):
@@ -75,7 +87,7 @@ def test_a_dask_array_survives_a_killed_worker_and_a_send_that_fails(client, mon
     def sum_then_kill(*arguments):
         passes.append(summed(*arguments))
         if len(passes) == 12:
-            psutil.Process(next(iter(client.cluster.workers.values())).pid).kill()
+            kill(next(iter(client.cluster.workers.values())))
         return passes[-1]
 
     monkeypatch.setattr(Chunks, "summed", sum_then_kill)
