@@ -1,7 +1,8 @@
 """Small array helpers that the solver's modules share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,6 +61,12 @@ def slices(length: int, step: int) -> Iterator[slice]:
     count = -(-length // max(1, step))
     for i in range(count):
         yield slice(i * length // count, (i + 1) * length // count)
+
+
+def column_slices(blocks: Iterable[Array]) -> list[slice]:
+    """Where each block's columns are, once they stand side by side."""
+    ends = accumulate((block.shape[-1] for block in blocks), initial=0)
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 def stack(items: Sequence[T], axis: int = 0) -> T:

@@ -8,6 +8,7 @@ from pcovr_gpu.solver.factorise.interface import (
     Setting,
     projection_of,
     ridge_strength,
+    weights_from,
 )
 from pcovr_gpu.solver.factorise.kept import KeptFactoriser
 from pcovr_gpu.solver.factorise.memory import (

@@ -77,8 +77,9 @@ class Basis:
             return self.u @ (coordinates * reciprocal_or_zero(self.s)[..., None])
         return self.v @ coordinates
 
-    def inner_products(self, coordinates: Array) -> Array:
-        return coordinates.mT @ coordinates
+    def loading_products(self, components: Components, count: int | None = None) -> Array:
+        loadings = components.x_loadings[..., :count]
+        return loadings.mT @ loadings
 
     def with_outcomes(self, y_train: Array, held_out: HeldOutOutcomes) -> "Basis":
         """The same X with other outcomes (..., n, Q), which may have more batch axes."""

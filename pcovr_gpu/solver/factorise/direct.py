@@ -18,6 +18,7 @@ from pcovr_gpu.solver.factorise.interface import (
     Setting,
     joint_weights,
     projection_of,
+    weights_from,
 )
 from pcovr_gpu.solver.primitives import (
     add_to_diagonal,
@@ -62,21 +63,30 @@ class Direct:
         if not self.dual:
             return self._tall_components(wanted)
         spectrum = self._wide_spectrum(wanted)
-        weights = self._dual_weights(spectrum, self.solved, spectrum.vectors)
-        return Components(spectrum.sigma, weights, spectrum.vectors, self._y_loadings(spectrum))
+        y_loadings, terms = self._y_loadings(spectrum), self._weight_terms(spectrum, self.solved)
+        weights = weights_from(spectrum.vectors, y_loadings, *terms)
+        return Components(spectrum.sigma, weights, spectrum.vectors, y_loadings, weight_terms=terms)
 
     def project(self, setting: Setting, wanted: Wanted) -> Projection:
         if not self.dual:
             return projection_of(self._tall_components(wanted), self.held_out)
         spectrum, rows = self._wide_spectrum(wanted), self.held_out
-        scores = self._dual_weights(spectrum, rows @ self.solved, rows @ spectrum.vectors)
-        return Projection(spectrum.sigma, scores, self._y_loadings(spectrum))
+        y_loadings = self._y_loadings(spectrum)
+        terms = self._weight_terms(spectrum, rows @ self.solved)
+        scores = weights_from(rows @ spectrum.vectors, y_loadings, *terms)
+        return Projection(spectrum.sigma, scores, y_loadings)
 
     def expand(self, coordinates: Array) -> Array:
         return coordinates
 
-    def inner_products(self, coordinates: Array) -> Array:
-        return coordinates.mT @ (self.gram.matrix @ coordinates if self.dual else coordinates)
+    def loading_products(self, components: Components, count: int | None = None) -> Array:
+        if not self.dual:
+            loadings = components.x_loadings[..., :count]
+            return loadings.mT @ loadings
+        # T'MT = Σ², so w2² T'KT = Σ² - w1² T'YY'T.
+        y_loadings, sigma = components.y_loadings[..., :count, :], components.sigma[..., :count]
+        of_y = (-self.y_weight / self.x_weight * y_loadings) @ y_loadings.mT
+        return add_to_diagonal(of_y, sigma**2 / self.x_weight[..., 0])
 
     def _wide_spectrum(self, wanted: Wanted) -> Spectrum:
         if self.spectrum is not None:
@@ -86,12 +96,10 @@ class Direct:
     def _y_loadings(self, spectrum: Spectrum) -> Array:
         return (self.gram.cross.mT @ spectrum.vectors).mT
 
-    def _dual_weights(self, spectrum: Spectrum, solved: Array, scores: Array) -> Array:
-        """K⁺T = (w1² K⁺Y Y'T + w2² T) Σ⁻², or any rows times it, given those times K⁺Y and T."""
-        weights = (self.y_weight / self.x_weight * solved) @ self._y_loadings(spectrum).mT
-        weights += scores
-        weights *= self.x_weight * reciprocal_or_zero(spectrum.sigma**2)[..., None, :]
-        return weights
+    def _weight_terms(self, spectrum: Spectrum, solved: Array) -> tuple[Array, Array]:
+        """Of K⁺T = (w1² K⁺Y Y'T + w2² T) Σ⁻². `solved` is K⁺Y, or any rows times it."""
+        scales = self.x_weight[..., 0] * reciprocal_or_zero(spectrum.sigma**2)
+        return self.y_weight / self.x_weight * solved, scales
 
     def _tall_components(self, wanted: Wanted) -> Components:
         XtY, B = self.gram.cross, self.solved

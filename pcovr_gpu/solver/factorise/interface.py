@@ -30,6 +30,8 @@ class Components:
     x_loadings: Array  # (..., d, R) X'T
     y_loadings: Array  # (..., R, Q) T'Y, but for what `outcome_ridges` take off
     y_cross: Array | None = None  # (..., R, Q) T'Y itself, if that differs
+    # (..., d, Q) and (..., R), if W = (x_loadings + the first @ y_loadings') times the second
+    weight_terms: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +68,20 @@ class Factorisation(Protocol):
 
     def expand(self, coordinates: Array) -> Array: ...
 
-    def inner_products(self, coordinates: Array) -> Array:
-        """(..., R, R): the inner products of these vectors in the space of X's columns."""
+    def loading_products(self, components: Components, count: int | None = None) -> Array:
+        """(..., R, R): T'XX'T of the first `count` of these components, or of all."""
 
 
 def projection_of(components: Components, held_out: Array) -> Projection:
     return Projection(components.sigma, held_out @ components.weights, components.y_loadings)
+
+
+def weights_from(x_loadings: Array, y_loadings: Array, y_term: Array, scales: Array) -> Array:
+    """W by `Components.weight_terms`; or any rows times W, given those times the terms in d."""
+    weights = y_term @ y_loadings.mT
+    weights += x_loadings
+    weights *= scales[..., None, :]
+    return weights
 
 
 def joint_weights(summary: FoldSummary, setting: Setting) -> tuple[Array, Array]:

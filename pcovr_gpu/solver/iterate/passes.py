@@ -1,9 +1,8 @@
 """One pass over X, which multiplies the vectors of many folds, each by its own XX'."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pcovr_gpu.backend import Array, namespace, take, to_numpy
 from pcovr_gpu.lockstep import shared_pass
 from pcovr_gpu.solver.data import Matrix, Problem, Scaling, storage_bytes
 from pcovr_gpu.solver.iterate.products import Stack, stacked_products
+from pcovr_gpu.solver.primitives import column_slices
 
 # How far X may lie from its mean, in SDs, before products lose digits: in float32, and in float64.
 _FURTHEST = 4.0, 100.0
@@ -84,16 +84,9 @@ def multiply(kernels: Sequence[Kernel], vectors: Sequence[Array]) -> list[Array]
     for own, product in zip(
         places, shared_pass(_serve, list(map(Request, distinct, joined))), strict=True
     ):
-        products |= zip(
-            own, (product[:, part] for part in _parts(vectors[i] for i in own)), strict=True
-        )
+        parts = column_slices(vectors[i] for i in own)
+        products |= zip(own, (product[:, part] for part in parts), strict=True)
     return [products[i] for i in range(len(kernels))]
-
-
-def _parts(blocks: Iterable[Array]) -> list[slice]:
-    """Where each block's columns are, once they stand side by side."""
-    ends = accumulate((block.shape[1] for block in blocks), initial=0)
-    return [slice(*pair) for pair in pairwise(ends)]
 
 
 def _serve(requests: list[Request]) -> list[Array]:
@@ -115,7 +108,7 @@ def _one_pass(requests: list[Request]) -> list[Array]:
     first, backend = kernels[0], kernels[0].problem.backend
     is_used = np.zeros(first.problem.X.data.shape[0], dtype=bool)
     is_used[np.concatenate([kernel.rows for kernel in kernels])] = True
-    rows, parts = np.flatnonzero(is_used), _parts(request.vectors for request in requests)
+    rows, parts = np.flatnonzero(is_used), column_slices(request.vectors for request in requests)
     spread = [
         _spread(each.vectors * each.kernel.roots, each.kernel.rows, rows).mT for each in requests
     ]

@@ -6,9 +6,9 @@ import numpy as np
 
 from pcovr_gpu.backend import Array, device_of, namespace
 from pcovr_gpu.solver.data import Problem, block_membership
-from pcovr_gpu.solver.factorise import Components, Factorisation
+from pcovr_gpu.solver.factorise import Components, Factorisation, weights_from
 from pcovr_gpu.solver.model.rotation import find_rotation
-from pcovr_gpu.solver.primitives import keep_where, reciprocal_or_zero
+from pcovr_gpu.solver.primitives import column_slices, keep_where, reciprocal_or_zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +63,14 @@ def full_solution(
     y_loadings = components.y_loadings[0, :n_stored, :].mT * signs
     shrunk_y = y_loadings[:, :R] * factors.mT
     x_factors = xp.max(factors, axis=1) if R else signs[:0]
-    weights = weights * signs
-    parts = [weights, loadings * (signs[:R] * x_factors), weights[:, :R] @ shrunk_y.mT]
-    columns = _to_columns(problem, whole, xp.concat(parts, axis=1))
-    weights, x_loadings = columns[:, :n_stored], columns[:, n_stored : n_stored + R]
-    x_products = whole.inner_products(components.x_loadings[..., :R])[0, ...]
+    combined = weights[:, :R] @ (shrunk_y * signs[:R]).mT
+    if components.weight_terms is not None and n_stored < 2 * R:
+        found = _derived_columns(problem, whole, components, signs, combined)
+    else:
+        found = _each_to_columns(problem, whole, weights * signs, loadings * signs[:R], combined)
+    weights, x_loadings, coefficients = found[0], found[1][:, :R], found[2]
+    x_loadings *= xp.astype(x_factors, x_loadings.dtype)
+    x_products = whole.loading_products(components, R)[0, ...]
     y_cross = y_loadings[:, :R]
     if components.y_cross is not None:
         y_cross = components.y_cross[0, :R, :].mT * signs[:R]
@@ -76,7 +79,7 @@ def full_solution(
         x_products * signs[:R] * signs[:R, None],
     )  # fmt: skip
     structure = _structure(problem, whole, unrotated, rotation)
-    return Solution(columns[:, n_stored + R :], structure, weights, y_loadings)
+    return Solution(coefficients, structure, weights, y_loadings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,27 @@ def _block_shares(blocks: np.ndarray | None, x_loadings: Array) -> Array | None:
         return None
     squares = block_membership(blocks, x_loadings) @ (x_loadings * x_loadings)
     return squares * reciprocal_or_zero(namespace(squares).sum(squares, axis=0))
+
+
+def _derived_columns(
+    problem: Problem, whole: Factorisation, components: Components, signs: Array, combined: Array
+) -> list[Array]:
+    """W, X'T and `combined` in X's columns. W comes from X'T, which halves the product with X."""
+    assert components.weight_terms is not None
+    xp, count, (y_term, scales) = namespace(signs), signs.shape[0], components.weight_terms
+    loadings = whole.expand(components.x_loadings[..., :count])[0, ...] * signs
+    loadings, y_term, combined = _each_to_columns(
+        problem, whole, loadings, whole.expand(y_term)[0, ...], combined
+    )
+    y_loadings = xp.astype(components.y_loadings[0, :count, :] * signs[:, None], loadings.dtype)
+    scales = xp.astype(scales[0, :count], loadings.dtype)
+    return [weights_from(loadings, y_loadings, y_term, scales), loadings, combined]
+
+
+def _each_to_columns(problem: Problem, whole: Factorisation, *expanded: Array) -> list[Array]:
+    """In one pass over X."""
+    joined = _to_columns(problem, whole, namespace(expanded[0]).concat(expanded, axis=1))
+    return [joined[:, own] for own in column_slices(expanded)]
 
 
 def _to_columns(problem: Problem, whole: Factorisation, expanded: Array) -> Array:

@@ -57,7 +57,7 @@ def _predictor_errors(
     """(..., L): ‖X_test - scores diag(f) Px'‖² over the training columns' total variance."""
     xp, summary = namespace(factors), folds.summary
     agreement = xp.sum(scores * (folds.held_out @ components.x_loadings), axis=-2)
-    overlap = (scores.mT @ scores) * folds.inner_products(components.x_loadings)
+    overlap = (scores.mT @ scores) * folds.loading_products(components)
     change = xp.sum(factors * (overlap @ factors - 2 * agreement[..., None]), axis=-2)
     per_variance = (summary.train_weight - 1) * reciprocal_or_zero(summary.x_norm)
     return positive_part(summary.x_test_norm[..., None] + change) * per_variance[..., None]
