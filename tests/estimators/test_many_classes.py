@@ -1,5 +1,7 @@
 """Calibration on the held-out predictions of all classes together."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
@@ -7,6 +9,7 @@ from sklearn.metrics import log_loss, recall_score
 
 from pcovr_gpu import PCovRClassifier, load, permutation_test, save
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators.kinds import fit_of
 from pcovr_gpu.solver.model.mixing import _Regression
 from tests.inference.test_real_designs import stages
 from tests.support import assert_close
@@ -56,3 +59,14 @@ def test_batches_of_permutations_are_calibrated_as_single_fits_are():
     )
     assert fast.null[0, 0] > 0.9
     assert_close(np.r_[fast.observed, fast.null[0]], np.r_[slow.observed, slow.null[0]])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_class_without_coefficients_gets_none_from_rounding(dtype):
+    X, y = stages(np.array([100, 60, 40, 15]), n_columns=50)
+    [part] = fit_of(PCovRClassifier().fit(X, y)).parts
+    own = part.unmixed_coef * np.array([[1], [0], [1], [1e-3]])
+    mixed = part.calibration.matrix @ own / part.calibration.calibration_slope
+    found = replace(part, coef=mixed.astype(dtype)).unmixed_coef
+    assert not found[1].any()
+    assert_close(found[3], own[3], 1e-2 if dtype == "float32" else 1e-10)

@@ -171,7 +171,11 @@ class Part:
         coef, given = np.atleast_2d(to_numpy(self.coef)), self.calibration
         if given is None or given.calibration_matrix is None:
             return coef
-        return np.asarray(given.calibration_slope * np.linalg.solve(given.matrix, coef))
+        unmixed = np.linalg.solve(given.matrix, coef)
+        # A row of zeros comes back as the rounding of the others, which would pass for a pattern.
+        noise = 16 * np.finfo(coef.dtype).eps * np.abs(np.linalg.inv(given.matrix)) @ np.abs(coef)
+        unmixed[np.all(np.abs(unmixed) <= noise, axis=1)] = 0
+        return np.asarray(given.calibration_slope * unmixed)
 
     def setting(self, name: str) -> Any:
         """A chosen setting, such as "alpha" or "lam", as plain numbers. None if there is none."""
