@@ -108,12 +108,12 @@ class MemoryPlan:
         return self.budget - self.job.fixed - blocks - self.upload * self.job.upload_bytes
 
     def require_room_for_svd(self) -> None:
-        if self.job.svd + self.job.per_stacked_fold > self.spare:
+        if (lacking := self.job.svd + self.job.per_stacked_fold - self.spare) > 0:
             raise MemoryBudgetError(
                 "The SVD route, which was asked for or which an ill-conditioned X needs, takes "
-                f"about {format_bytes(self.job.svd + self.job.least)} but the budget is "
+                f"about {format_bytes(self.budget + lacking)} but the budget is "
                 f"{format_bytes(self.budget)}. Raise max_memory, add a ridge term, use "
-                "dtype='float64', or accept less accuracy with solver='gram'."
+                "float64 in place of float32, or accept less accuracy with solver='gram'."
             )
 
     def smaller(self) -> "MemoryPlan | None":
