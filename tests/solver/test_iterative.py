@@ -169,6 +169,42 @@ def test_the_published_method_factorises_where_k_is_ill_conditioned():
     assert_close(found.cv_losses_, pc.PcovRnnpCV(5, cv=4).fit(x, y).cv_losses_)
 
 
+def of_rank(rank):
+    return X[:, :rank] @ np.random.default_rng(2).normal(size=(rank, 400))
+
+
+@pytest.mark.parametrize(
+    ("x", "iterates"),
+    [(X, True), (of_rank(10), False), (X[ROWS % 75], False), (X[:, :80], False)],
+    ids=["full rank", "low rank", "copied rows", "more rows than columns"],
+)
+@pytest.mark.filterwarnings("ignore::pcovr_gpu.DataWarning")
+def test_the_published_method_takes_no_rounding_for_an_axis(x, iterates):
+    exact = pc.PcovRnnpCV(20, cv=3, alpha=0.5)
+    found = clone(exact).set_params(solver="iterative", dtype="float32").fit(x, Y)
+    assert_close(found.cv_losses_, exact.fit(x, Y).cv_losses_, 1e-3)
+    assert ("iterative" in found.routes_) == iterates
+
+
+def test_components_beyond_the_rank_are_dropped_or_warned_of():
+    model = pc.CompactPCovR(ridge=1, solver="iterative")
+    assert model.fit(of_rank(3), Y).n_components_ == 3
+    with pytest.warns(pc.AccuracyWarning, match="only 3 axes"):
+        model.set_params(dtype="float32").fit(of_rank(3), Y)
+    assert model.set_params(n_components=3).fit(of_rank(3), Y).n_components_ == 3
+
+
+def test_a_space_that_holds_every_axis_gives_the_whole_spectrum_and_the_same_intervals():
+    x, y = study(60, 300, 7)
+    found, exact = (
+        pc.bootstrap(pc.CompactPCovR(cv=5, solver=solver), x, y, n_resamples=5)
+        for solver in ("iterative", "auto")
+    )
+    assert found.model.routes_ == ["iterative"]
+    assert_close(found.model.singular_values_, exact.model.singular_values_, 1e-6)
+    assert_close(found.x_loadings.standard_error, exact.x_loadings.standard_error, 1e-6)
+
+
 @pytest.mark.parametrize("shape", [(900, 20, 1), (100, 300, 40)])
 def test_the_cheaper_way_is_taken_to_the_same_answer(shape):
     found = pc.CompactPCovR(solver="iterative").fit(*study(*shape))

@@ -21,7 +21,7 @@ from pcovr_gpu.estimators.engine.placement import standardised_rows
 from pcovr_gpu.estimators.engine.results import Choice, Part, RemovedConfounds, StoredPath
 from pcovr_gpu.exceptions import MemoryBudgetWarning, warn_user
 from pcovr_gpu.solver import reciprocal_or_zero
-from pcovr_gpu.solver.data import Problem
+from pcovr_gpu.solver.data import Problem, removed_rank
 from pcovr_gpu.solver.factorise import Job
 from pcovr_gpu.solver.model import Structure, coefficients_only, full_solution
 from pcovr_gpu.solver.tune import FoldWeights, PenaltyPath, Tuned
@@ -51,8 +51,10 @@ class Assembly:
         n_on_path = min(sigma.shape[0], wanted.count or sigma.shape[0]) if has_path else count
         arguments = self.problem, whole, components, factors[:count, :]
         is_truncated, stored = components.sigma.shape[1] < whole.held_out.shape[-1], None
-        if whole.route == "iterative":  # later singular values have not converged
-            is_truncated, sigma = False, sigma[: min(count, sigma.shape[0])]
+        if whole.route == "iterative":  # later singular values hold only once all have been found
+            is_truncated, n_found = False, sigma.shape[0]
+            rank = min(self.job.n_rows - 1 - removed_rank(self.problem.removal), self.job.n_columns)
+            sigma = sigma if n_found >= rank else sigma[: min(count, n_found)]
         if (n_stored := self._weights_to_store(count, n_on_path, spare)) is None:
             solution = coefficients_only(*arguments)
         else:

@@ -8,13 +8,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, eigh_descending, format_bytes, map_in_threads, namespace, take
+from pcovr_gpu.backend import (
+    Array,
+    eigh_descending,
+    format_bytes,
+    map_in_threads,
+    namespace,
+    take,
+    to_numpy,
+)
 from pcovr_gpu.solver.factorise import Span, fixed_directions, in_x
 from pcovr_gpu.solver.iterate.passes import Kernel, multiply
 from pcovr_gpu.solver.primitives import keep_where, positive_part, reciprocal_or_zero
 from pcovr_gpu.solver.steps import gram_factors
 
 _DEPENDENT = 1e-13  # of a singular value of the start, or an eigenvalue of a block's products
+_MOST_ROUNDING = 1e-2, 1e-6  # the condition number times the rounding unit: float32, float64
 _PASSES_PER_CHECK = 3
 _MOST_PASSES = 600
 
@@ -33,7 +42,7 @@ class KrylovSpace:
     def __init__(self, kernel: Kernel, members: np.ndarray, start: np.ndarray) -> None:
         """`start` (N, k) is weighted, and is 0 outside the members."""
         problem, backend = kernel.problem, kernel.problem.backend
-        self.kernel, self.members = kernel, members
+        self.kernel, self.members, self._eps = kernel, members, backend.eps
         self.confounds = None if problem.removal is None else problem.removal.confounds
         self.fixed = fixed_directions(in_x(self.confounds), members, problem.weights)
         is_member = np.isin(np.arange(len(start)), members)[:, None]
@@ -115,6 +124,18 @@ class KrylovSpace:
         values, directions = eigh_descending(leak @ leak.mT)
         left = directions.mT @ (leak @ (vectors.mT @ coordinates))
         return xp.sum(left * left / (1 + positive_part(values))[:, None], axis=0)
+
+    def harmful_condition(self, gamma: float) -> float | None:
+        """The condition number of K + γ within the space, if it lets rounding spoil a solution."""
+        squares, eps = to_numpy(self.ritz()[0]).astype(np.float64) ** 2, self._eps
+        condition = (squares[0] + gamma) / (np.min(squares[squares > 0], initial=np.inf) + gamma)
+        return float(condition) if condition * eps > _MOST_ROUNDING[eps < 1e-10] else None
+
+    def clear_axes(self) -> int | None:
+        """How many axes stand clear of the products' rounding, if some others do not."""
+        s = to_numpy(self.ritz()[0])
+        count = int(np.sum(s**2 > 8 * self._eps * s[0] ** 2))
+        return count if count < np.count_nonzero(s) else None
 
     def span(self) -> "KrylovSpan":
         problem = self.kernel.problem

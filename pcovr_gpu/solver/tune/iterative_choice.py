@@ -44,7 +44,6 @@ _UNSETTLED = 1e-4  # of the least loss: the squared residual at which the weakes
 _WEAKER_NEIGHBOURS, _SLACK = 2, 10  # each need only show that it is worse than the last
 _WIDEST_UNITS = 1e100  # of the mean eigenvalue of K
 _PROBES = 1  # random vectors beside Y, which need not reach every principal axis
-_MOST_ROUNDING = 1e-2, 1e-6  # the condition number times the rounding unit
 
 
 class IterativeChooser(CompactChooser):
@@ -73,6 +72,8 @@ class IterativeChooser(CompactChooser):
             self._space(self.span.members, Y)
         before, choice = self.stepper.n_passes, super().choose(Y, search, splits, is_final=is_final)
         self.n_passes = self.stepper.n_passes - before
+        whole, gamma = self._space(self.span.members, choice.Y), choice.ridges.min() * self.unit
+        _warn_of_rounding(whole, float(gamma), int(choice.counts.max()))
         return choice
 
     def _space(self, members: np.ndarray, Y: np.ndarray) -> KrylovSpace:
@@ -152,7 +153,6 @@ class IterativeChooser(CompactChooser):
         active = list(zip(spaces, outcomes, strict=True))
         while active := [(space, y) for space, y in active if not (space.size and check(space, y))]:
             self._advance([space for space, _ in active])
-        self._warn_of_rounding(spaces[-1], float(ridges.min()) * self.unit)
         for space, y in zip(spaces, outcomes, strict=True):
             span = space.span()
             basis = self.with_outcomes(span, y, deviation)
@@ -214,16 +214,21 @@ class IterativeChooser(CompactChooser):
         worst = float(xp.max(residuals * reciprocal_or_zero(lengths)))
         return worst <= _OF_COMPONENTS[self._is_double]
 
-    def _warn_of_rounding(self, space: KrylovSpace, gamma: float) -> None:
-        squares = to_numpy(space.ritz()[0]).astype(np.float64) ** 2
-        condition = (squares[0] + gamma) / (np.min(squares[squares > 0], initial=np.inf) + gamma)
-        if condition * self.span.backend.eps > _MOST_ROUNDING[self._is_double]:
-            warn_user(
-                f"At the chosen ridge X has a condition number of {condition**0.5:.2g}, which the "
-                "iterative route squares: results may be inaccurate. Use dtype='float64', "
-                "scale=True or a stronger ridge.",
-                AccuracyWarning,
-            )
+
+def _warn_of_rounding(space: KrylovSpace, gamma: float, n_components: int) -> None:
+    if condition := space.harmful_condition(gamma):
+        warn_user(
+            f"At the chosen ridge X has a condition number of {condition**0.5:.2g}, which the "
+            "iterative route squares: results may be inaccurate. Use dtype='float64', "
+            "scale=True or a stronger ridge.",
+            AccuracyWarning,
+        )
+    elif (count := space.clear_axes()) and count < n_components:
+        warn_user(
+            f"X has only {count} axes that the iterative route can tell from rounding, so further "
+            f"components may be noise. Use dtype='float64', or n_components={count}.",
+            AccuracyWarning,
+        )
 
 
 def _digest(array: np.ndarray) -> bytes:

@@ -70,7 +70,24 @@ class _Fold:
             for tables in earlier
             for old, new in zip(tables, last, strict=True)
         )
-        return residual <= _RESIDUAL and (is_steady or space.size >= len(space.members))
+        has_ended = residual <= _RESIDUAL and (is_steady or space.size >= len(space.members))
+        if has_ended:
+            self._require_clear_axes(coordinates, gamma)
+        return has_ended
+
+    def _require_clear_axes(self, coordinates: Array, gamma: Array) -> None:
+        """Rounding turns a direction that X lacks into a weak axis, or a weak axis into none.
+
+        Least squares then has a small residual, and wrong losses.
+        """
+        space, backend = self.space, self.space.kernel.problem.backend
+        vectors = space.ritz()[1]
+        outside = backend.xp.linalg.vector_norm(coordinates - vectors @ (vectors.mT @ coordinates))
+        may_hide = backend.eps > 1e-10 and bool(
+            outside > _RESIDUAL * backend.xp.linalg.vector_norm(coordinates)
+        )
+        if may_hide or space.clear_axes() or space.harmful_condition(float(gamma[0, 0])):
+            raise NotConvergedError("X is too ill-conditioned for the precision of its products")
 
     def _basis(self, coordinates: Array) -> Basis:
         s, vectors = self.space.ritz()
