@@ -233,3 +233,26 @@ def test_scikit_learns_checks(kind):
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
     assert sum(result["status"] == "passed" for result in results) > 50
     estimator_checks.check_dataframe_column_names_consistency("StackedBlocks", model)
+
+
+@pytest.mark.parametrize("side", ["both", "y"])
+@pytest.mark.filterwarnings("ignore::pcovr_gpu.DataWarning", "ignore::pcovr_gpu.SlowRouteWarning")
+def test_an_unseen_site_is_predicted_alike_in_folds_and_permutations_despite_gaps(side):
+    sites = pd.DataFrame({"site": (ROWS % 4).astype(str), "motion": MOTION[:, 0]})
+    y = Y + 3 * (ROWS[:, None] % 4 == 0)
+    y[:40:4, 1] = np.nan
+    folds = [(np.delete(ROWS, ROWS[k::4]), ROWS[k::4]) for k in range(4)]
+    model, errors = stack(partial_outcomes=True), np.empty_like(y)
+    for train, test in folds:
+        model.fit(X[train], y[train], confounds=sites.iloc[train], deconfound=side)
+        errors[test] = y[test] - model.predict(X[test], confounds=sites.iloc[test])
+    design = {"cv": folds, "confounds": sites, "deconfound": side}
+    found = pc.evaluate(model, X, y, **design)
+    assert_close(np.nan_to_num(found.observed[0] - found.predictions[0]), np.nan_to_num(errors))
+
+    class Refitted(pc.StackedBlocks):
+        def fit(self, X, y, **options):
+            return super().fit(X, y, **options)
+
+    both = model, Refitted(model.estimator, LABELS)
+    assert_close(*(pc.permutation_test(m, X, y, n_permutations=2, **design).null for m in both))

@@ -32,6 +32,7 @@ from pcovr_gpu.estimators.engine import (
 )
 from pcovr_gpu.estimators.methods.compact import Compact
 from pcovr_gpu.estimators.methods.crossed import Crossed, CrossedBound, CrossedCompact
+from pcovr_gpu.solver.data import observed_patterns
 from pcovr_gpu.solver.model import stacking_weights
 
 T = TypeVar("T")
@@ -87,7 +88,7 @@ class _Stack(CrossedBound):
         return Fit((self.fit_crossed(Y)[0],))
 
     def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
-        (part, crossed), mean = self.fit_crossed(Y), self._mean(Y)
+        (part, crossed), mean = self.fit_crossed(Y), self._without_x(Y, rows)
         assert part.stacking is not None
         added, weights = self._added(part, Y, rows), to_numpy(part.stacking.weights)
         fewer = mean + _summed(added, self._weights_of_fewer(crossed))
@@ -112,7 +113,7 @@ class _Stack(CrossedBound):
 
     def predict_crossed(self, Y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Crossed]:
         values, each = zip(*self._of_each(lambda m: m.predict_crossed(Y, rows)), strict=True)
-        (weights, crossed), mean = self._weighed(each), self._mean(Y)
+        (weights, crossed), mean = self._weighed(each), self._without_x(Y, rows)
         return mean + _summed(np.stack(values, axis=-1) - mean[..., None], weights), crossed
 
     def with_fewer_blocks(
@@ -170,12 +171,24 @@ class _Stack(CrossedBound):
         """(m, Q, K): what each block's model adds to the mean in other `rows`."""
         pairs = zip(self.members, part.leaves, strict=True)
         values = [member.plain.values_of(Fit((leaf,)), Y, rows) for member, leaf in pairs]
-        return np.stack(values, axis=-1) - self._mean(Y)[..., None]
+        return np.stack(values, axis=-1) - self._without_x(Y, rows)[..., None]
 
-    def _mean(self, Y: np.ndarray) -> np.ndarray:
-        """(..., 1, Q) over the training rows that have each outcome."""
-        own, weights = Y[..., self.data.rows, :], self.data.weights[None]
-        return np.asarray(weights @ np.nan_to_num(own) / (weights @ ~np.isnan(own)))
+    def _without_x(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(..., m, Q): what a model without X predicts of `rows`, less the confounds' effect."""
+        data, confounds = self.data, self.data.confounds
+        own, weights = Y[..., data.rows, :], data.weights[None]
+        found = np.repeat(weights @ np.nan_to_num(own) / (weights @ ~np.isnan(own)), len(rows), -2)
+        if confounds is None or not confounds.in_y or not np.isnan(own).any():
+            return found
+        # To the model, an unseen level is the average one of all rows. To an outcome's effect, it
+        # is that of the rows that have the outcome.
+        whole = confounds.removal(data.rows, data.row_weights)
+        levels = confounds.centred(whole.mean) + whole.mean
+        for columns, known in observed_patterns(own.reshape(-1, *own.shape[-2:])[0]):
+            part = confounds.removal(data.rows[known], data.row_weights)
+            moved = (levels - part.mean - confounds.centred(part.mean))[rows]
+            found[..., columns] += moved @ part.mixing @ part.coefficients(Y[..., columns])
+        return found
 
 
 def _summed(added: Any, weights: np.ndarray) -> np.ndarray:
