@@ -76,6 +76,23 @@ def test_the_baseline_does_not_depend_on_the_outcomes_units(pcovr, options):
     assert_close(*found)
 
 
+@pytest.mark.parametrize("options", ["", "--backend torch", "--groups family --deconfound y"])
+def test_confounds_do_not_weaken_the_baseline_on_wide_data(pcovr, options):
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(60, 1))
+    x, y = shared + rng.normal(size=(60, 50)), shared[:, 0] + rng.normal(size=60) / 2
+    np.save("x.npy", x)
+    TABLE.assign(age=y).to_csv("y.csv", index=False)
+    if "torch" in options:
+        pytest.importorskip("torch")
+    found = []
+    for confounds in ("", f"--confounds motion {options}"):  # motion is unrelated to both
+        pcovr(f"{EVALUATE} --targets age --method compact --baseline {confounds}")
+        found.append(pd.read_csv("out/baseline.csv").iloc[0])
+    assert found[1]["baseline_r2"] > found[0]["baseline_r2"] - 0.05
+    assert abs(found[1]["difference"]) < 0.02
+
+
 @pytest.mark.parametrize("command", ["fit", "evaluate"])
 def test_the_fit_of_all_rows_joins_the_passes_of_the_folds(pcovr, monkeypatch, command):
     counts, one_pass = [], passes._one_pass

@@ -15,15 +15,12 @@ from pcovr_gpu.cli.options import (
     StudyOptions,
 )
 from pcovr_gpu.cli.translate import Design, ridge_baseline
-from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference import Evaluation, compare
 from pcovr_gpu.inference.accuracy import evaluate_study, permute_study, replicate_study
 from pcovr_gpu.inference.design import OuterFolds, Study, make_scheme
 from pcovr_gpu.inference.structure import bootstrap_study, halve_study, patterns_of_study
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report import Analysis
-
-_FAILED = -0.25  # R²
 
 
 def run(
@@ -81,7 +78,7 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
         yield (found := replace(found, reliability=halves))
     if wanted.baseline:
         name, model = ridge_baseline(
-            data, _fewest_groups(study, folds), lacks_classes=_lacks_classes(study)
+            data, study.options, _fewest_groups(study, folds), lacks_classes=_lacks_classes(study)
         )
         try:
             ridge = evaluate_study(study.with_model(model), folds, checkpoint(name))
@@ -89,12 +86,6 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
             raise ValueError(
                 f"--baseline, which tunes itself in folds inside each outer fold, failed: {error}"
             ) from error
-        if data.confounds is not None and not data.has_classes and ridge.r2.min() < _FAILED:
-            warn_user(
-                f"The baseline did far worse than the mean (R² = {ridge.r2.min():.2f}), so beating "
-                "it shows nothing. It is tuned after the confounds are removed, which can make it "
-                "choose too little penalty."
-            )
         table, metric = compare(evaluation, ridge), "auc" if data.has_classes else "r2"
         table.insert(1, f"baseline_{metric}", getattr(ridge, metric))
         yield (found := replace(found, comparison=table))

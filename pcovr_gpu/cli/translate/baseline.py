@@ -12,20 +12,22 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from pcovr_gpu.estimators import CompactPCovR
 from pcovr_gpu.estimators.checks import make_folds
+from pcovr_gpu.estimators.engine import Options
 from pcovr_gpu.io import Dataset
 
 _USUAL_FOLDS = 5  # that a search gets when it has groups to keep whole
 
 
 def ridge_baseline(
-    data: Dataset, n_groups: int | None = None, *, lacks_classes: bool = False
+    data: Dataset, options: Options, n_groups: int | None = None, *, lacks_classes: bool = False
 ) -> tuple[str, Any]:
     """The name of its checkpoint, and the model.
 
     Its grid scales with X, so that the best penalty lies inside it. It tunes itself in no more
     folds than `n_groups`, the fewest groups that an outer fold trains on. With `lacks_classes`,
-    an inner fold may hold out only some of the classes.
+    an inner fold may hold out only some of the classes. `options` say where to compute.
     """
     penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
     n_folds = None if n_groups is None or n_groups >= _USUAL_FOLDS else max(2, n_groups)
@@ -42,6 +44,8 @@ def ridge_baseline(
             search.set_params(scoring=loss, error_score="raise")
         name = "baseline-all-classes" if lacks_classes else "baseline"
         return name, make_pipeline(SimpleImputer(), StandardScaler(), search)
+    if data.confounds is not None and 2 * data.X.shape[1] >= data.Y.count().min():
+        return "baseline-confounds", _with_confounds_in_every_fold(data, options)
     ridge = make_pipeline(SimpleImputer(), StandardScaler(), RidgeCV(penalties, cv=n_folds))
     if data.Y.isna().any(axis=None):
         return "baseline", _OnObservedRows(ridge)
@@ -53,6 +57,20 @@ def ridge_baseline(
         ridge, transformer=StandardScaler(), check_inverse=False
     )
     return "baseline-standardised", standardised
+
+
+def _with_confounds_in_every_fold(data: Dataset, options: Options) -> CompactPCovR:
+    """Ridge regression, which is this model at alpha = 0 with a component for each outcome.
+
+    Residuals of confounds fix each other's values. Where X nearly interpolates, RidgeCV would
+    recover a held-out one from the others, choose almost no penalty, and be too easy to beat.
+    """
+    has_gaps = bool(data.Y.isna().any(axis=None))
+    return CompactPCovR(
+        data.Y.shape[1], alpha=0, impute=True,
+        partial_outcomes=has_gaps, ridge_per_outcome=has_gaps, backend=options.backend,
+        device=options.device, dtype=options.dtype, max_memory=options.max_memory,
+    )  # fmt: skip
 
 
 class _OnObservedRows(RegressorMixin, BaseEstimator):
