@@ -37,6 +37,12 @@ def write_archive(
         temporary.unlink(missing_ok=True)
 
 
+def clear_unfinished_archives(folder: Path) -> None:
+    """Remove the temporary files of killed writers. Nobody may be writing to `folder` now."""
+    for path in folder.glob(f".*.npz.{'[0-9a-f]' * 32}.tmp"):
+        path.unlink(missing_ok=True)
+
+
 def read_archive(
     path: StrPath, kind: str, newest: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

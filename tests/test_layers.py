@@ -23,7 +23,7 @@ ORDERS = {
     "inference": ["printing running", "design", "accuracy", "structure"],
     "report": ["component_sets", "plots analysis", "pictures section relevance", "sections"],
     "cli": ["options terminal", "translate", "commands"],
-    "io": ["options edges", "files", "tables", "subjects nodes", "connectomes"],
+    "io": ["options edges writing", "files", "tables", "subjects nodes", "connectomes"],
 }
 ROOMS = sorted(path.parent for path in PACKAGE.glob("*/*/__init__.py"))
 

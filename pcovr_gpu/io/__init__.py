@@ -9,11 +9,11 @@ from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.models import load, load_metadata, save
 from pcovr_gpu.io.new_subjects import load_confounds, load_predictors
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.output import results_folder, write_csv
 from pcovr_gpu.io.pack import DECISIVE, Pack
 from pcovr_gpu.io.packing import write_pack
 from pcovr_gpu.io.sources import NamedSource
 from pcovr_gpu.io.tables import read_table
+from pcovr_gpu.io.writing import write_csv
 
 __all__ = [
     "Connectomes",

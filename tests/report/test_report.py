@@ -13,8 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from pcovr_gpu import PCovRClassifier, PcovRnnpCV, bootstrap, evaluate, permutation_test, report
-from pcovr_gpu.io import Dataset, EdgeLayout
-from pcovr_gpu.io.output import write_csv
+from pcovr_gpu.io import Dataset, EdgeLayout, write_csv
 from pcovr_gpu.report.sections import Overview
 from tests.support import assert_close, make_data
 

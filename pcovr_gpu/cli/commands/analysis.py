@@ -9,10 +9,9 @@ from typing import Any
 
 from pcovr_gpu.cli.commands.results import (
     keeping_finished,
-    output_folder,
+    open_results,
     print_gist,
-    write_results,
-    write_study_file,
+    save_results,
 )
 from pcovr_gpu.cli.options import ClusterOptions, ModelOptions, OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import collected_warnings
@@ -23,6 +22,7 @@ from pcovr_gpu.cli.translate import (
     check_options,
     client_of,
     embed_study,
+    input_files,
     load_study,
     make_estimator,
 )
@@ -51,7 +51,7 @@ def loaded(
     if is_local := cluster.scheduler is None:
         check_device(options)
     with (
-        output_folder(output) as folder,
+        open_results(output, partial(input_files, files, options)) as destination,
         collected_warnings() as warned,
         client_of(cluster, options) as client,
     ):
@@ -64,10 +64,9 @@ def loaded(
         def finish(analysis: Analysis) -> None:
             done[:] = [replace(analysis, warnings=warned.messages, embedding=embedding)]
 
-        with keeping_finished(done, output.out, files):
+        with keeping_finished(done, destination, files):
             yield data, model, Runner(client, not output.quiet), finish
-            write_results(done[0], folder, files)
-            write_study_file(files, folder, output.out)
+            save_results(done[0], destination, files)
     print_gist(done[0], output.out)
 
 

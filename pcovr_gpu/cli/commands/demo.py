@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from pcovr_gpu.cli.commands.fit import analyse
-from pcovr_gpu.cli.commands.results import output_folder, print_gist, write_results
+from pcovr_gpu.cli.commands.results import open_results, print_gist, save_results
 from pcovr_gpu.cli.options import InferenceOptions, OutputOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import Design
@@ -20,12 +20,12 @@ _TARGETS = ["reasoning", "memory", "attention"]
 
 def run(out: Path | None, backend: str, *, overwrite: bool, quiet: bool) -> None:
     output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
-    with output_folder(output) as folder, collected_warnings() as warned:
+    with open_results(output) as destination, collected_warnings() as warned:
         tell("The data are simulated.")
         model, design = PcovRnnpCV(backend=backend), Design(InferenceOptions(outer_cv=5))
         *_, analysis = analyse(_simulated(), model, design, Runner(progress=not quiet))
         analysis = replace(analysis, warnings=warned.messages, simulated=True)
-        write_results(analysis, folder, None)
+        save_results(analysis, destination, None)
     print_gist(analysis, output.out)
 
 

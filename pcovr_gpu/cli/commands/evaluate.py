@@ -1,11 +1,12 @@
 """`pcovr evaluate`."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from pcovr_gpu.archive import clear_unfinished_archives
 from pcovr_gpu.cli.commands.analysis import fitted, fitted_beside_folds, loaded
 from pcovr_gpu.cli.options import (
     ClusterOptions,
@@ -20,6 +21,7 @@ from pcovr_gpu.inference.accuracy import evaluate_study, permute_study, replicat
 from pcovr_gpu.inference.design import OuterFolds, Study, make_scheme
 from pcovr_gpu.inference.structure import bootstrap_study, halve_study, patterns_of_study
 from pcovr_gpu.io import Dataset
+from pcovr_gpu.io.writing import locked_folder
 from pcovr_gpu.report import Analysis
 
 
@@ -39,7 +41,7 @@ def run(
         raise ValueError("--bootstrap needs at least 2 resamples.")
     design = Design.of(wanted, options.random_state, files)
     opened = loaded(files, options, output, cluster, labels=[wanted.exchange_blocks])
-    with opened as (data, model, runner, finish):
+    with _checkpoint_folder(wanted.checkpoint), opened as (data, model, runner, finish):
         if wanted.calibration and data.has_classes:
             raise ValueError("--calibration judges R², so it does not go with classes.")
         study = design.study(model, data, runner)
@@ -108,8 +110,17 @@ def _fewest_groups(study: Study, folds: OuterFolds) -> int | None:
     return None if groups is None else min(len(set(groups[f.train])) for *_, f in folds.numbered)
 
 
-def _checkpoint(folder: Path | None, stage: str) -> Path | None:
+@contextmanager
+def _checkpoint_folder(folder: Path | None) -> Iterator[None]:
+    """Lock the folder of `--checkpoint`, and clear away the files that killed runs half wrote."""
     if folder is None:
-        return None
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder / f"{stage}.npz"
+        yield
+        return
+    # It may be the folder of the results too, which has a lock of its own.
+    with locked_folder(folder, "--checkpoint", "-checkpoint"):
+        clear_unfinished_archives(folder)
+        yield
+
+
+def _checkpoint(folder: Path | None, stage: str) -> Path | None:
+    return None if folder is None else folder / f"{stage}.npz"

@@ -1,5 +1,8 @@
 """`pcovr predict`."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +11,11 @@ import pandas as pd
 import typer
 from sklearn.base import is_classifier
 
+from pcovr_gpu.cli.commands.earlier_results import PREDICTIONS, recognise_predictions
+from pcovr_gpu.cli.commands.results import RESULT_NAMES
 from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
-from pcovr_gpu.cli.translate import as_for_the_fit, embed_new_subjects, entries_of
+from pcovr_gpu.cli.translate import as_for_the_fit, embed_new_subjects, entries_of, input_files
 from pcovr_gpu.estimators import fit_of, outcome_models, split_embeddings, target_names
 from pcovr_gpu.inference import prediction_intervals
 from pcovr_gpu.io import (
@@ -19,9 +24,8 @@ from pcovr_gpu.io import (
     load_confounds,
     load_metadata,
     load_predictors,
-    results_folder,
-    write_csv,
 )
+from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
 from pcovr_gpu.report import labelled
 
 
@@ -37,12 +41,16 @@ def run(
     if not entries_of(files):
         raise ValueError("Give the new subjects' predictors (--x).")
     path = model / "model.npz" if model.is_dir() else model
-    target = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
+    target = out if out.suffix.lower() == ".csv" else out / PREDICTIONS
+    embeddings, fitted = split_embeddings(load(path))
+
+    def inputs() -> list[Path]:
+        return [path, *(table or ()), *input_files(files)]
+
     with (
-        results_folder(target.parent, [target.name], overwrite=overwrite) as folder,
+        _open_target(out, target, fitted, inputs, overwrite=overwrite) as destination,
         collected_warnings(),
     ):
-        embeddings, fitted = split_embeddings(load(path))
         part = fit_of(fitted).parts[0]
         metadata = load_metadata(path)
         if interval and "residuals" not in metadata:
@@ -81,8 +89,31 @@ def run(
         else:
             predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
             found = _outcomes(fitted, predicted, ids, interval, metadata.get("residuals"))
-        write_csv(found, folder / target.name)
+        write_csv(found, destination.scratch / target.name)
+        destination.commit()
     typer.echo(f"Predictions for {len(ids):,} subjects: {target}")
+
+
+def _open_target(
+    out: Path, target: Path, model: Any, inputs: Callable[[], list[Path]], *, overwrite: bool
+) -> AbstractContextManager[Destination]:
+    """Lock the file that `--out` names, or the folder in which the predictions get their name."""
+    if target == out:
+        # The user named this very file, so --overwrite replaces it unless it is an input.
+        outputs = Outputs(
+            "a file of that name", [out.name], lambda _: [out.name], is_recorded=False
+        )
+    else:
+        outcomes = target_names(model) or ["y"]
+        recognise = partial(recognise_predictions, outcomes=outcomes)
+        outputs = Outputs("results", [PREDICTIONS], recognise)
+    return open_destination(
+        target.parent,
+        outputs,
+        overwrite=overwrite,
+        inputs=inputs,
+        shares_folder=target.name not in RESULT_NAMES,
+    )
 
 
 def _outcomes(

@@ -3,9 +3,9 @@
 import copy
 import json
 import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,37 +14,61 @@ import typer
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
-from pcovr_gpu.cli.options import MARK, OutputOptions, StudyOptions
+from pcovr_gpu.cli.commands.earlier_results import recognise_results
+from pcovr_gpu.cli.options import OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.cli.translate import entries_of, remembered
 from pcovr_gpu.estimators import outcome_models
 from pcovr_gpu.estimators.methods import shown
-from pcovr_gpu.io import results_folder, save, write_csv
+from pcovr_gpu.io import save
+from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
 from pcovr_gpu.report import TABLES, Analysis, result_tables, summary, write_report
 from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
 
-_FILES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
-_BESIDE_STUDY = "study-as-run.toml"
+RESULT_NAMES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
+# The run's options go to the first of these names that no file of the user's has.
+_STUDY_NAMES = (
+    "study.toml",
+    "study-as-run.toml",
+    *(f"study-as-run-{k}.toml" for k in range(2, 30)),
+)
+_RESULTS = Outputs("results", RESULT_NAMES, recognise_results, _STUDY_NAMES)
 
 
-def output_folder(output: OutputOptions) -> AbstractContextManager[Path]:
-    names = *_FILES, _study_name(output.out)
-    return results_folder(output.out, names, overwrite=output.overwrite)
+def open_results(
+    output: OutputOptions, inputs: Callable[[], Iterable[Path]] = tuple
+) -> AbstractContextManager[Destination]:
+    """Lock the folder of `--out`. `inputs` lists the files that the run reads."""
+    return open_destination(output.out, _RESULTS, overwrite=output.overwrite, inputs=inputs)
 
 
-def _study_name(out: Path) -> str:
-    """A study file that the user wrote, or copied to here, is no result to replace."""
-    if not (path := out / "study.toml").is_file():
-        return path.name
-    is_result = path.read_bytes().startswith(MARK.encode()) and (out / "summary.json").exists()
-    return path.name if is_result and not (out / _BESIDE_STUDY).exists() else _BESIDE_STUDY
+def save_results(analysis: Analysis, destination: Destination, files: StudyOptions | None) -> None:
+    """Write every file of an analysis, and put them in place of the earlier results."""
+    write_results(analysis, destination.scratch, files)
+    if files is not None:
+        _add_study_file(_study_text(files, destination.folder), destination)
+    destination.commit()
 
 
-def write_study_file(files: StudyOptions, folder: Path, out: Path) -> None:
-    """Into `folder`, whose files will lie in `out`."""
-    if files.config is not None:
-        text = files.config.as_text(entries_of(files), out)
-        (folder / _study_name(out)).write_text(text, encoding="utf-8", errors="backslashreplace")
+def _study_text(files: StudyOptions, folder: Path) -> bytes:
+    """The study file that repeats this run, if it lies in `folder`."""
+    assert files.config is not None
+    return files.config.as_text(entries_of(files), folder).encode(errors="backslashreplace")
+
+
+def _add_study_file(text: bytes, destination: Destination) -> None:
+    """A study file that the user wrote or edited, or that this run read, stays as it is."""
+    replaceable = destination.replaceable()
+    for name in _STUDY_NAMES:
+        path = destination.folder / name
+        if name in replaceable or not os.path.lexists(path):
+            (destination.scratch / name).write_bytes(text)
+            if name != _STUDY_NAMES[0]:
+                tell(f"{_STUDY_NAMES[0]} stays as it is, and this run's options go to {path}.")
+            return
+        if path.is_file() and path.stat().st_size == len(text) and path.read_bytes() == text:
+            return  # That file describes this very run.
+    raise FileExistsError(f"{destination.folder} has no free name left for a study file.")
 
 
 def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) -> None:
@@ -61,25 +85,37 @@ def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) 
 
 
 @contextmanager
-def keeping_finished(done: list[Analysis], out: Path, files: StudyOptions) -> Iterator[None]:
-    """If a step fails, write the last analysis in `done` to a folder of its own."""
+def keeping_finished(
+    done: list[Analysis], destination: Destination, files: StudyOptions
+) -> Iterator[None]:
+    """If a step fails, save the last analysis in `done` to a folder of its own."""
     try:
         yield
     except Exception:
-        if done:
-            with suppress(Exception):  # the first failure is the one to report
-                folder = _unfinished_folder(out.resolve())
-                tell(f"A step failed. The results of those before it are in {folder}.")
-                write_results(done[-1], folder, files)
-                write_study_file(files, folder, folder)
+        if done and not destination.is_committed:
+            _save_unfinished(done[-1], destination, files)
         raise
 
 
+def _save_unfinished(analysis: Analysis, destination: Destination, files: StudyOptions) -> None:
+    folder = _unfinished_folder(destination.folder.resolve())
+    try:
+        with destination.saving_elsewhere(folder) as scratch:
+            write_results(analysis, scratch, files)
+            (scratch / _STUDY_NAMES[0]).write_bytes(_study_text(files, folder))
+    except Exception:  # The first failure is the one to report.
+        tell("A step failed, and the results of those before it could not be saved.")
+    else:
+        tell(f"A step failed. The results of those before it are in {folder}.")
+
+
 def _unfinished_folder(out: Path) -> Path:
-    """Inside `out`; or beside it, so that a folder of earlier results stays exactly as it is."""
-    if (out / "summary.json").exists() and os.access(out.parent, os.W_OK):
-        return Path(tempfile.mkdtemp(prefix=f"{out.name}-unfinished-", dir=out.parent))
-    return Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
+    """A new name inside `out`, or beside it, so that earlier results stay exactly as they are."""
+    name = f"unfinished-{secrets.token_hex(4)}"
+    can_move_beside = os.access(out.parent, os.W_OK) and not os.path.ismount(out)
+    if (out / "summary.json").exists() and can_move_beside:
+        return out.with_name(f"{out.name}-{name}")
+    return out / name
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:

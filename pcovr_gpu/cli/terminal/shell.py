@@ -5,6 +5,8 @@ import dataclasses
 import functools
 import inspect
 import os
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,7 +35,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
-        with _plain_errors():
+        with _plain_errors(), _stopping_cleanly():
             for name, group in groups.items():
                 values[name] = group(
                     **{f.name: values.pop(f.name) for f in dataclasses.fields(group)}
@@ -45,21 +47,56 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+class _StopSignal(KeyboardInterrupt):
+    """A request to end, as from a cluster's scheduler. The command cleans up as after Ctrl-C."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__()
+        self.number = number
+
+
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def _stopping_cleanly() -> Iterator[None]:
+    """Turn the signals that would end the process at once into an exception."""
+
+    def stop(number: int, frame: Any) -> None:
+        signal.signal(number, signal.SIG_DFL)  # Whoever asks a second time will not wait.
+        raise _StopSignal(number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, or that a calling program handles, stays so.
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    for number in numbers:
+        signal.signal(number, stop)
     try:
         yield
-    except KeyboardInterrupt:
-        tell("Interrupted. Earlier results are untouched.")
-        raise typer.Exit(130) from None
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Print an expected error as a message, and exit with the code that says whose fault it is."""
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        tell(" ".join(["Interrupted.", *getattr(interruption, "__notes__", ())]))
+        # By convention, a shell reports 128 plus the number of the signal.
+        raise typer.Exit(128 + getattr(interruption, "number", signal.SIGINT)) from None
     except (ValueError, OSError, MemoryError, ImportError, BackendUnavailableError) as error:
         if os.environ.get("PCOVR_TRACEBACK"):
             raise
         unexplained = "Out of memory." if isinstance(error, MemoryError) else type(error).__name__
         tell(f"Error: {str(error) or unexplained}")
         wrong_paths = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
-        mistakes = ValueError, *wrong_paths
-        raise typer.Exit(2 if isinstance(error, mistakes) else 1) from error
+        if isinstance(error, (ValueError, *wrong_paths)):
+            raise typer.Exit(2) from error
+        for note in getattr(error, "__notes__", ()):  # These say what was saved.
+            tell(note)
+        raise typer.Exit(1) from error
 
 
 @dataclass

@@ -15,4 +15,5 @@ from pcovr_gpu.cli.translate.estimator import (
     check_options,
     make_estimator,
 )
+from pcovr_gpu.cli.translate.inputs import input_files
 from pcovr_gpu.cli.translate.remembered import as_for_the_fit, remembered

@@ -1,0 +1,150 @@
+"""Recognise results by their content, in a folder that has no record of what pcovr wrote.
+
+The first releases kept no record, and a copy of a folder may lack it, since it is a hidden file.
+A file that is not recognised counts as the user's, and is never replaced.
+"""
+
+import csv
+import itertools
+import json
+import re
+import tomllib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import tomli_w
+
+from pcovr_gpu.cli.options import MARK
+from pcovr_gpu.io import load_metadata
+
+PREDICTIONS = "predictions.csv"
+_COMPONENT = r'"?(.*: )?component \d'
+# How the first line of each table starts, as a regular expression.
+_HEADERS = {
+    "accuracy": "outcome,(r2,r,rmse|auc,balanced_accuracy),",
+    "accuracy_by_block": "outcome,block,weight,alone,",
+    "accuracy_by_label": "label,outcome,n,",
+    "baseline": "outcome,baseline_(r2|auc),difference,",
+    "block_weights": "outcome,block,n_features,weight",
+    "bootstrap": "outcome,feature,coef_estimate,",
+    "bootstrap_loadings": "feature,component,estimate,standard_error,",
+    "classes": "class,n,auc,",
+    "confound_coefficients": "outcome,confound,mean,coefficient",
+    "confusion": 'observed,"?predicted: ',
+    "cv_curve": ".*mean_loss,standard_error",
+    "distances": "id,.*score_distance",
+    "dropped": "id,reason$",
+    "folds": "repeat,fold,outcome,n_test,",
+    "loadings": f"feature(,{_COMPONENT}|$)",
+    "network_patterns": "outcome,set,n_features,pattern",
+    "outcome_loadings": f"outcome(,{_COMPONENT}|$)",
+    "patterns": "outcome,feature,pattern",
+    "permutation": "outcome,.*p_value,corrected_p_value",
+    "predictions": "repeat,fold,id,outcome,observed,predicted",
+    "reliability": "kind,name,reliability,",
+    "replication": "outcome,calibration_r2,",
+    "scores": f"id(,{_COMPONENT}|$)",
+    "settings": "repeat,fold,outcome,",
+    "weights": f"feature(,{_COMPONENT}|$)",
+}
+_MOST_HEADER_CHARACTERS = 1_000_000
+_ROWS_TO_JUDGE = 20
+_LEAST_DIGITS = 12  # A computed number has about 17, and one that was typed has far fewer.
+# A study file is written straight after the report. One that is younger may have been edited.
+_MOST_SECONDS_AFTER_REPORT = 0.25
+
+
+def recognise_results(folder: Path) -> list[str]:
+    """The names of the files in `folder` that `fit`, `evaluate` or `demo` wrote."""
+    outcomes = _outcomes_in_summary(folder / "summary.json")
+    if outcomes is None:
+        return []
+    names = ["summary.json"]
+    for table, header in _HEADERS.items():
+        if re.match(header, _first_line(folder / f"{table}.csv")):
+            names.append(f"{table}.csv")
+    for name, n_label_columns in (("coefficients.csv", 1), ("null.csv", 0)):
+        rows = _first_rows(folder / name)
+        if rows and _are_named_after(rows[0][n_label_columns:], outcomes) and _are_computed(rows):
+            names.append(name)
+    if _is_table_of_new_subjects(folder / PREDICTIONS, outcomes):
+        names.append(PREDICTIONS)
+    with suppress(OSError):
+        if re.search(rb"pcovr_gpu \d", (folder / "report.html").read_bytes()):
+            names.append("report.html")
+    with suppress(OSError, ValueError):
+        load_metadata(folder / "model.npz")
+        names.append("model.npz")
+    studies = ("study.toml", "study-as-run.toml")
+    return names + [name for name in studies if _is_unedited_study(folder / name)]
+
+
+def recognise_predictions(folder: Path, outcomes: Sequence[str]) -> list[str]:
+    """The table of predictions in `folder`, if a fit wrote it, or a model of these `outcomes`."""
+    is_ours = _is_table_of_new_subjects(folder / PREDICTIONS, outcomes)
+    return [PREDICTIONS] if is_ours or PREDICTIONS in recognise_results(folder) else []
+
+
+def _outcomes_in_summary(path: Path) -> list[str] | None:
+    """The names of the outcomes, or None if the file is not a summary of results."""
+    try:
+        summary = json.loads(path.read_bytes())
+        if "pcovr_gpu" in summary["versions"] and "n_samples" in summary:
+            return [str(name) for name in summary["targets"]]
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        pass
+    return None
+
+
+def _is_table_of_new_subjects(path: Path, outcomes: Sequence[str]) -> bool:
+    rows = _first_rows(path)
+    if not rows or rows[0][:1] != ["id"]:
+        return False
+    has_classes = rows[0][-1].startswith("probability: ")
+    return (has_classes or _are_named_after(rows[0][1:], outcomes)) and _are_computed(rows)
+
+
+def _are_named_after(columns: Sequence[str], outcomes: Sequence[str]) -> bool:
+    """Whether each column is an outcome, one of its limits, or one of its classes."""
+    # An apostrophe may have been added, to keep a spreadsheet from running a name.
+    stems = tuple(name.replace("'", "").partition(": ")[0] for name in outcomes)
+    return bool(columns) and all(name.replace("'", "").startswith(stems) for name in columns)
+
+
+def _are_computed(rows: list[list[str]]) -> bool:
+    """Whether the last column holds numbers in full precision, or only zeros."""
+    cells = [row[-1] for row in rows[1:] if row and row[-1] not in ("", "0.0", "-0.0", "1.0")]
+    n_long = sum(len(re.sub(r"\D", "", cell)) >= _LEAST_DIGITS for cell in cells)
+    return len(rows) > 1 and 2 * n_long >= len(cells)
+
+
+def _is_unedited_study(path: Path) -> bool:
+    try:
+        first_line, _, rest = path.read_text(encoding="utf-8").partition("\n")
+        delay = path.stat().st_mtime - (path.parent / "report.html").stat().st_mtime
+        # Comments, and a layout of the user's own, do not survive reading and writing.
+        is_as_written = first_line.startswith(MARK) and tomli_w.dumps(tomllib.loads(rest)) == rest
+    except (OSError, ValueError, RecursionError):
+        return False
+    return is_as_written and delay <= _MOST_SECONDS_AFTER_REPORT
+
+
+def _first_line(path: Path) -> str:
+    """The first line, or nothing if its ending shows that another program saved the file."""
+    try:
+        with path.open(encoding="utf-8", newline="") as file:
+            line = file.readline(_MOST_HEADER_CHARACTERS)
+    except (OSError, ValueError):
+        return ""
+    return "" if line.endswith("\r\n") else line
+
+
+def _first_rows(path: Path) -> list[list[str]]:
+    if not _first_line(path):
+        return []
+    try:
+        with path.open(encoding="utf-8", newline="") as file:
+            return list(itertools.islice(csv.reader(file), _ROWS_TO_JUDGE))
+    except (ValueError, csv.Error):
+        return []
