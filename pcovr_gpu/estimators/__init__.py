@@ -4,7 +4,9 @@ from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.estimators.base import check_data, outcome_models, target_names
 from pcovr_gpu.estimators.classifier import PCovRClassifier
 from pcovr_gpu.estimators.compact import CompactPCovR
+from pcovr_gpu.estimators.count_log import CountLog
 from pcovr_gpu.estimators.embedding import (
+    Embedding,
     MatrixLog,
     embed_rows,
     embedded_within,

@@ -35,6 +35,7 @@ from pcovr_gpu.estimators.checks import (
     warn_of_variances,
     why_not_connectivity,
 )
+from pcovr_gpu.estimators.count_log import CountLog
 from pcovr_gpu.estimators.engine import budget_of
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import Logarithms, matrix_logarithms, slices
@@ -296,6 +297,9 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
 
+Embedding = MatrixLog | CountLog  # A step that transforms each subject's edges, and learns nothing.
+
+
 def _sample(X: Array, n_rows: int) -> np.ndarray:
     """About that many rows, evenly spread, on the host."""
     return to_numpy(X[:: -(-X.shape[0] // max(1, n_rows)), ...])
@@ -328,12 +332,12 @@ def warn_of_other_values(embedding: MatrixLog, X: Array, diagonals: np.ndarray |
         warn_user(reason)
 
 
-def embed_rows(embedding: MatrixLog, X: Array, ids: Sequence[str] | None = None) -> Array:
+def embed_rows(embedding: Embedding, X: Array, ids: Sequence[str] | None = None) -> Array:
     """Embed checked edges. Errors name the rows by their `ids`, and a large result is on disk."""
     return embedding._embed(X, ids, most_in_memory=_in_memory(embedding.max_memory))
 
 
-def embedded_within(embedding: MatrixLog, X: Any, max_memory: Any) -> Any:
+def embedded_within(embedding: Embedding, X: Any, max_memory: Any) -> Any:
     """`fit_transform` as a step of a study, whose budget the result must not use up."""
     if type(embedding) is not MatrixLog or not isinstance(X, np.ndarray):
         return embedding.fit_transform(X)

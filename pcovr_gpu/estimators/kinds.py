@@ -15,7 +15,8 @@ from sklearn.utils import get_tags
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.base import ComponentModel, Estimator, is_ours, outcome_models
 from pcovr_gpu.estimators.checks import Outcomes, parameters
-from pcovr_gpu.estimators.embedding import MatrixLog
+from pcovr_gpu.estimators.count_log import CountLog
+from pcovr_gpu.estimators.embedding import Embedding, MatrixLog
 from pcovr_gpu.estimators.engine import Fit, Method, Traits
 from pcovr_gpu.estimators.methods import AfterSteps, Foreign, OwnCode
 from pcovr_gpu.exceptions import warn_user
@@ -78,7 +79,7 @@ def as_estimator(model: Any, fit: Fit, y: Outcomes) -> Any:
 
 def stored_class(model: Any) -> type | None:
     """Our class that predicts as `model` does, if there is one."""
-    if not isinstance(model, Estimator | MatrixLog) or _overrides(model, *_PREDICTING, "transform"):
+    if not isinstance(model, Estimator | Embedding) or _overrides(model, *_PREDICTING, "transform"):
         return None
     return next(filter(is_ours, type(model).__mro__))
 
@@ -99,15 +100,17 @@ def chosen_settings(fit: Fit, names: Sequence[str], n_outcomes: int) -> np.ndarr
     return chosen.reshape(n_outcomes, -1)
 
 
-def split_embeddings(model: Any) -> tuple[list[MatrixLog], Any]:
-    """The `MatrixLog` steps that start a pipeline, if any do, and the rest of the model."""
+def split_embeddings(model: Any) -> tuple[list[Embedding], Any]:
+    """The embeddings that start a pipeline, if any do, and the rest of the model."""
     steps = [step for _, step in model.steps[:-1]] if _is_pipeline(model) else []
-    found = list(
-        takewhile(lambda s: stored_class(s) is MatrixLog and not _overrides(s, "fit"), steps)
-    )
+    found = list(takewhile(_is_embedding, steps))
     if not found:
         return [], model
     return found, model[-1] if len(found) == len(steps) else model[len(found) :]
+
+
+def _is_embedding(step: Any) -> bool:
+    return stored_class(step) in (MatrixLog, CountLog) and not _overrides(step, "fit")
 
 
 def split_fixed_steps(model: Any) -> tuple[list[tuple[str, Any]], Any]:

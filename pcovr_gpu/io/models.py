@@ -12,14 +12,16 @@ from sklearn.pipeline import Pipeline
 from pcovr_gpu import estimators
 from pcovr_gpu.archive import StrPath, read_archive, write_archive
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.estimators import MatrixLog, fit_of, split_embeddings, stored_class
+from pcovr_gpu.estimators import CountLog, MatrixLog, fit_of, split_embeddings, stored_class
 from pcovr_gpu.estimators.checks import parameters
 
 # Each version adds what a reader of the one before would misread in silence: 2 confounds, and 3
 # curves in confounds and the calibration matrix of classes.
-MODEL_VERSION = 3
+MODEL_VERSION = 4
+# Version 4 only adds `CountLog`. A model without it keeps the number that older releases open.
+_VERSION_WITHOUT_COUNT_LOG = 3
 
-_MODELS = {name: getattr(estimators, name) for name in estimators.__all__}
+_MODELS = {name: getattr(estimators, name) for name in [*estimators.__all__, "CountLog"]}
 
 
 def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None) -> None:
@@ -45,15 +47,17 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     save(model, f"{folder}/model.npz")
     """
-    estimator = split_embeddings(model)[1]
+    embeddings, estimator = split_embeddings(model)
     parts = estimator, getattr(estimator, "estimator", estimator)
-    if any(stored_class(part) in (None, MatrixLog) for part in parts):
+    if any(stored_class(part) in (None, MatrixLog, CountLog) for part in parts):
         allowed = "one of this library's estimators, or a Pipeline of MatrixLog and one"
         parameters.refuse("model", allowed, model)
     fit_of(estimator)
     arrays: dict[str, np.ndarray] = {}
     header = {"model": _encode(model, arrays), "metadata": _encode(dict(metadata or {}), arrays)}
-    write_archive(path, "model", MODEL_VERSION, header, arrays)
+    has_count_log = any(isinstance(step, CountLog) for step in embeddings)
+    version = MODEL_VERSION if has_count_log else _VERSION_WITHOUT_COUNT_LOG
+    write_archive(path, "model", version, header, arrays)
 
 
 def load(path: StrPath) -> Any:

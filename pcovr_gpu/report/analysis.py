@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import (
-    MatrixLog,
+    Embedding,
     check_data,
     embed_rows,
     fit_of,
@@ -102,7 +102,7 @@ class Analysis:
     design: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     simulated: bool = False
-    embedding: MatrixLog | list[MatrixLog] | None = None
+    embedding: Embedding | list[Embedding] | None = None
     groups: Any = None
     curves: list[pd.DataFrame] | None = None
     pattern_test: PatternTest | None = None
@@ -144,8 +144,8 @@ class Analysis:
                 )
 
     @property
-    def embeddings(self) -> list[MatrixLog]:
-        return [self.embedding] if isinstance(self.embedding, MatrixLog) else self.embedding or []
+    def embeddings(self) -> list[Embedding]:
+        return [self.embedding] if isinstance(self.embedding, Embedding) else self.embedding or []
 
     @cached_property
     def fit(self) -> Fit:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu._version import __version__
+from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.section import Section
@@ -65,6 +66,9 @@ class Methods(Section):
                 source = (
                     f" in {self.data.source_titles[self.data.source_of[embedding.columns_[0]]]}"
                 )
+            if isinstance(embedding, CountLog):
+                yield f"Each count{source} was replaced by log(1 + count)."
+                continue
             source += " (from Fisher z)" * embedding.fisher_z
             yield (
                 f"Each subject's correlation matrix{source} was "

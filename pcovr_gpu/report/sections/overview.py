@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.inference import ClassifierEvaluation, Evaluation
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.section import Section
@@ -36,12 +37,17 @@ class Overview(Section):
             found.append(f"There are {count} warnings, below: read them before you rely on this.")
         return found
 
+    def embedding_names(self) -> list[str]:
+        """The name of each embedding that was applied, as `--embedding` calls it."""
+        steps = self.analysis.embeddings
+        return ["log1p" if isinstance(step, CountLog) else "log" for step in steps]
+
     def summary(self) -> dict[str, Any]:
         analysis, part = self.analysis, self.analysis.fit.parts[0]
         settings = ("alpha", "lam", "lam_min", "lam_1se", "ridge", "adaptive", "n_components")
         optional = {
             "classes": part.calibration and part.calibration.classes.tolist(),
-            "embedding": analysis.embeddings and "log",
+            "embedding": " and ".join(dict.fromkeys(self.embedding_names())),
             "sources": self.data.source_of is not None and self.data.source_names,
             "confounds": analysis.confounds,
             "curved": analysis.curved,

@@ -1,0 +1,69 @@
+"""The logarithm of counts, such as streamlines, as a step that is stored with a model."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+
+from pcovr_gpu.backend import Array, allocate, in_kind, resolve_backend, to_numpy
+from pcovr_gpu.estimators.checks import check_predictors
+from pcovr_gpu.solver import slices
+
+_CELLS_AT_ONCE = 4_000_000  # A batch of rows is copied a few times, so it must be small.
+
+
+class CountLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Replace each count by log(1 + count). This is what `pcovr --embedding log1p` does.
+
+    It learns nothing from the rows, so it can be applied before they are split into folds.
+    `columns` is the slice of X that holds the counts, and by default all of X does.
+    """
+
+    def __init__(self, columns: slice | None = None, *, max_memory: Any = None) -> None:
+        self.columns = columns
+        self.max_memory = max_memory
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Note the number and the names of the columns of X (N, P)."""
+        n_columns = check_predictors(self, X, reset=True).shape[1]
+        self.columns_ = np.arange(n_columns)[self.columns or slice(None)]
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """X (N, P) with its counts replaced, where X lives. A missing count stays NaN."""
+        return in_kind(self._embed(check_predictors(self, X, reset=False)), X)
+
+    def _embed(
+        self, X: Array, ids: Sequence[str] | None = None, *, most_in_memory: float = np.inf
+    ) -> Array:
+        """Of a checked X. A NumPy result of more than `most_in_memory` bytes is on disk."""
+        home, columns = resolve_backend(X), self.columns or slice(None)
+        xp = home.xp
+        dtype = xp.float32 if X.dtype == xp.float32 else home.wide
+        with home.scope():
+            if home.name == "numpy":
+                result = allocate(X.shape, dtype, most_in_memory)
+            else:
+                result = home.zeros(X.shape, dtype)
+            for rows in slices(X.shape[0], _CELLS_AT_ONCE // X.shape[1]):
+                result[rows, :] = home.asarray(X[rows, :], dtype)
+                counts = result[rows, columns]
+                is_negative = to_numpy(xp.any(counts < 0, axis=1))
+                if is_negative.any():
+                    _refuse_negative(rows.start + int(np.argmax(is_negative)), ids)
+                result[rows, columns] = xp.log1p(counts)
+        return result
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit, tags.input_tags.allow_nan = False, True
+        return tags
+
+
+def _refuse_negative(row: int, ids: Sequence[str] | None) -> None:
+    who = f"Row {row} (counted from 0)" if ids is None else f"The subject {ids[row]}"
+    raise ValueError(
+        f"{who} has a negative predictor, but log1p is for counts. If that value means missing, "
+        "declare it (--missing). For correlations there is --embedding log."
+    )
