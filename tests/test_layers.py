@@ -23,7 +23,14 @@ ORDERS = {
     "inference": ["printing running", "design", "accuracy", "structure"],
     "report": ["component_sets", "plots analysis", "pictures section relevance", "sections"],
     "cli": ["options terminal", "translate", "commands"],
-    "io": ["options edges writing", "files", "tables", "subjects nodes", "connectomes"],
+    "io": [
+        "options edges writing",
+        "files",
+        "tables",
+        "codes pack subjects nodes",
+        "connectomes",
+        "predictors",
+    ],
 }
 ROOMS = sorted(path.parent for path in PACKAGE.glob("*/*/__init__.py"))
 

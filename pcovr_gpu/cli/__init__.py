@@ -8,7 +8,8 @@ import typer
 
 from pcovr_gpu._version import __version__
 from pcovr_gpu.cli import signatures
-from pcovr_gpu.cli.terminal import SectionedCommand, as_command
+from pcovr_gpu.cli.checked_command import CheckedCommand
+from pcovr_gpu.cli.terminal import as_command
 
 _VERSION = f"pcovr_gpu {__version__}"
 
@@ -20,7 +21,7 @@ app = typer.Typer(
 )
 
 for _name in ("demo", "fit", "evaluate", "predict", "pack", "doctor"):
-    app.command(_name, cls=SectionedCommand)(as_command(getattr(signatures, _name)))
+    app.command(_name, cls=CheckedCommand)(as_command(getattr(signatures, _name)))
 
 
 def _print_version(wanted: bool) -> None:

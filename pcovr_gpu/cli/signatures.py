@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from pcovr_gpu.cli.options import (
+    MOST_ROWS,
+    MOST_WORKERS,
     BackendName,
     ClusterOptions,
     ConfoundTable,
@@ -54,7 +56,10 @@ def fit(
     outer_cv: Annotated[
         int,
         typer.Option(
-            help="Folds for held-out accuracy; 0 skips it. Default: 5.", metavar="N", min=0
+            help="Folds for held-out accuracy; 0 skips it. Default: 5.",
+            metavar="N",
+            min=0,
+            max=MOST_ROWS,
         ),
     ] = 5,
     sample_weight: SampleWeight = None,
@@ -133,7 +138,12 @@ def pack(
     embedding: EmbeddingOptions,
     workers: Annotated[
         int | None,
-        typer.Option(help="Processes that read files. Default: one a core.", metavar="N", min=1),
+        typer.Option(
+            help="Processes that read files. Default: one a core.",
+            metavar="N",
+            min=1,
+            max=MOST_WORKERS,
+        ),
     ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,

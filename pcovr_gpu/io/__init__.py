@@ -7,11 +7,11 @@ from pcovr_gpu.io.edges import EdgeLayout, values_of_edges
 from pcovr_gpu.io.loading import load_dataset
 from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.models import load, load_metadata, save
-from pcovr_gpu.io.new_subjects import load_confounds, load_predictors
-from pcovr_gpu.io.options import ReadOptions
+from pcovr_gpu.io.new_subjects import NewSubjects, load_confounds, load_predictors
+from pcovr_gpu.io.options import Preferred, ReadOptions
 from pcovr_gpu.io.pack import DECISIVE, Pack
 from pcovr_gpu.io.packing import write_pack
-from pcovr_gpu.io.sources import NamedSource
+from pcovr_gpu.io.sources import NamedSource, SourceRecord, prefix_of
 from pcovr_gpu.io.tables import read_table
 from pcovr_gpu.io.writing import write_csv
 

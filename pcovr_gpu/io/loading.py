@@ -1,34 +1,35 @@
 """From a study's files to its data set."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
 from pcovr_gpu.io.dataset import Dataset, dropped_table
-from pcovr_gpu.io.files import Source, as_paths, single_file
-from pcovr_gpu.io.missing import MISSING_POLICIES, resolve_missing, warn_of_codes
+from pcovr_gpu.io.files import Source, as_paths
+from pcovr_gpu.io.missing import MISSING_POLICIES, resolve_missing
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import (
     OpenSource,
     Predictors,
     Wishes,
     columns_of,
-    open_columns,
 )
+from pcovr_gpu.io.reading import choose_in_sources, is_among, open_sources, records_of
 from pcovr_gpu.io.sources import (
     Listed,
     NamedSource,
     by_name,
     list_sources,
     side_by_side,
-    with_listed_ids,
 )
 from pcovr_gpu.io.subjects import (
+    ONE_TABLE_ADVICE,
     Pairing,
     Phenotypes,
     Side,
@@ -42,7 +43,7 @@ from pcovr_gpu.io.subjects import (
     warn_of_repeats,
     without_predictors,
 )
-from pcovr_gpu.io.tables import Table, name_key
+from pcovr_gpu.io.tables import name_key
 
 
 def load_dataset(
@@ -52,6 +53,7 @@ def load_dataset(
     more_x: Sequence[Source | NamedSource] = (),
     targets: Sequence[str] | None = None,
     predictors: Sequence[str] | None = None,
+    exclude: Sequence[str] = (),
     id_column: str | None = None,
     x_id_column: str | None = None,
     x_ids: StrPath | None = None,
@@ -88,7 +90,10 @@ def load_dataset(
         `y` also holds the predictors.
     predictors : list of str, optional
         The columns to take from a table of predictors, listed as `targets` are. By default all
-        numeric columns that have no other role.
+        numeric columns that have no other role. If no source is a table, they are chosen among
+        the edges.
+    exclude : list of str, default ()
+        Columns and edges that are not predictors, in any source, listed likewise.
     id_column : str, optional
         The column of subject IDs. By default the column whose values match the IDs of `x`.
     x_id_column : str, optional
@@ -147,7 +152,7 @@ def load_dataset(
     parameters.one_of("missing_outcomes", missing_outcomes, ("drop", "keep"))
     settings, paths = ReadOptions(**options), as_paths(y)
     sources, x = [x, *more_x], x.files if isinstance(x, NamedSource) else x
-    in_table = x is None or _is_among(x, paths)
+    in_table = x is None or is_among(x, paths)
     if in_table and targets is None:
         raise ValueError(f"Name the outcomes among the columns of {paths[0]} (--targets).")
     # `header` is about the predictors' file, unless that is this one.
@@ -156,52 +161,46 @@ def load_dataset(
         name for role in (targets, confounds, predictors) for name in parameters.names(role) or ()
     ]
     table, notes = open_tables(paths, own, id_column, measures)
-    wishes = Wishes(parameters.names(predictors), id_column, x_id_column, table.names)
-    listed = list_sources(sources, settings, replace(wishes, stated=frozenset(options)))
-    for each in listed if len(paths) > 1 else ():
-        if each.files is not None and _is_among(each.files, paths) and not each.wishes.patterns:
-            raise ValueError(
-                f"{each.files} is also a table of subjects. Name its predictors (--predictors)."
-            )
-    # None stands for the subjects' table itself.
-    opened: list[Any] = [
-        None if each.files is None or _is_among(each.files, paths) else each.open(paths)
-        for each in listed
-    ]
-    opened = with_listed_ids(opened, x_ids, settings)
-    table = _picked_rows(table, opened, settings)
-    opened = [
-        own or open_columns(table, each.settings, replace(each.wishes, x_id_column=None))
-        for own, each in zip(opened, listed, strict=True)
-    ]
-    tables = [each.side.table for each in opened if each.side.table not in (None, table)]
+    wishes = Wishes(
+        parameters.names(predictors),
+        id_column,
+        x_id_column,
+        table.names,
+        stated=frozenset(options),
+        exclude=parameters.names(exclude) or (),
+    )
+    listed = list_sources(sources, settings, wishes)
+    table, opened = open_sources(listed, table, paths, settings, x_ids)
+    tables = [each.side.table for each in opened if each.side.table and not each.is_subjects_table]
     others = [name for each in tables for name in each.names]
     side = side_of_table(table, id_column, named_columns(table, targets, confounds), others)
-    pairings = [_pairing(o.side, side, e.settings) for o, e in zip(opened, listed, strict=True)]
-    if all(each.side.table is table for each in opened):
+    pairings = [_pairing(o, side, e.settings) for o, e in zip(opened, listed, strict=True)]
+    if all(each.is_subjects_table for each in opened):
         _check_repeats(side, labels, settings)
-    ids = {j for pairing in pairings for j in columns_of(pairing.theirs)}
-    ids |= named_columns(table, list(settings.where or ()))
-    people = read_phenotypes(table, targets, ids, labels, confounds, categorical, weights, classify)
+    # A column that joins tables or picks rows is neither an outcome nor a predictor.
+    keys = {j for pairing in pairings for j in columns_of(pairing.theirs)} | table.key_columns
+    keys |= named_columns(table, list(settings.where or ()))
+    people = read_phenotypes(
+        table, targets, keys, labels, confounds, categorical, weights, classify
+    )
+    warn_of_erased_values(table, sorted(people.columns))
     reasons = people.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
-    data = _join(listed, opened, pairings, side, people, reasons)
+    data = _join(
+        listed, opened, pairings, side, replace(people, columns=people.columns | keys), reasons
+    )
     data = replace(data, notes=[*notes, *data.notes], table_columns=table.names)
     return resolve_missing(data, missing_predictors)
 
 
-def _picked_rows(table: Table, opened: list[Any], settings: ReadOptions) -> Table:
-    """A condition on a column that only a table of predictors has is for that table alone."""
-    others = [each.side.table for each in opened if each and each.side.table is not None]
-    conditions = (settings.where or {}).items()
-    return table.where(
-        {k: v for k, v in conditions if table.has(k) or not any(t.has(k) for t in others)}
-    )
-
-
-def _pairing(source: Side, table: Side, settings: ReadOptions) -> Pairing:
-    if source.table is not table.table:
-        return pair_rows(source, table, average_runs=settings.average_runs)
-    return Pairing([[i] for i in range(table.n_rows)], table.usual, table.usual, "")
+def _pairing(source: OpenSource, table: Side, settings: ReadOptions) -> Pairing:
+    if not source.is_subjects_table:
+        average_runs = settings.average_runs or source.averages_runs
+        return pair_rows(source.side, table, average_runs=average_runs)
+    # A row that fails the source's own conditions has no predictors there.
+    assert table.table is not None
+    has_predictors = table.table.rows_where_known(settings.where)
+    members = [[i] if has_predictors[i] else [] for i in range(table.n_rows)]
+    return Pairing(members, table.usual, table.usual, "")
 
 
 def _check_repeats(side: Side, labels: Sequence[str], settings: ReadOptions) -> None:
@@ -227,29 +226,50 @@ def _join(
     dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
     kept = [i for i in range(side.n_rows) if i not in reasons]
     if not kept:
+        _refuse_sources_of_other_subjects(opened, pairings)
         counts = dropped_table(dropped)["reason"].value_counts().head(3).to_dict()
         raise ValueError(
             f"No subject is left: {counts}. Choose fewer outcomes (--targets), or check the IDs."
         )
     sources = []
     for source, pairing in zip(opened, pairings, strict=True):
-        taken = columns_of(pairing.ours) | (
-            people.columns if source.side.table is side.table else set()
-        )
+        taken = columns_of(pairing.ours) | _columns_with_roles(source, side, people)
         sources.append(source.read([pairing.members[i] for i in kept], taken))
         _refuse_outcomes_as_predictors(sources[-1], people)
+    sources = choose_in_sources(listed, opened, sources)
     notes, is_plain = [], len(listed) == 1 and listed[0].record.file
     for each, found, pairing in zip(listed, sources, pairings, strict=True):
         heading = "Predictors" if is_plain else f"Predictors of {each.record.name}"
         notes += [f"{heading}: {found.description}. {pairing.note}".strip(), *found.notes]
-    named, records = by_name(listed, sources), {each.record.name: each.record for each in listed}
+    named = by_name(listed, sources)
     return replace(
         _dataset(named, people, kept, [ids[i] for i in kept]),
         dropped=dropped_table(dropped),
         notes=notes,
         diagonals=sources[0].diagonals,
-        sources=[replace(records[name], diagonals=own.diagonals) for name, own in named.items()],
+        sources=records_of(listed, opened, sources),
     )
+
+
+def _columns_with_roles(source: OpenSource, subjects: Side, people: Phenotypes) -> set[int]:
+    """The columns of `source` that are outcomes, confounds, labels or IDs of the subjects."""
+    table = source.side.table
+    if source.is_subjects_table:
+        return people.columns
+    if table is None or subjects.table is None or table.path != subjects.table.path:
+        return set()
+    # The source is the same file, read with options of its own.
+    return named_columns(table, [subjects.table.names[j] for j in people.columns])
+
+
+def _refuse_sources_of_other_subjects(opened: list[OpenSource], pairings: list[Pairing]) -> None:
+    subjects = [{i for i, rows in enumerate(pairing.members) if rows} for pairing in pairings]
+    for first, second in itertools.combinations(range(len(opened)), 2):
+        if not subjects[first] & subjects[second]:
+            raise ValueError(
+                f"{opened[first].side.title} and {opened[second].side.title} have no subject in "
+                f"common, but a subject must be in every source. {ONE_TABLE_ADVICE}"
+            )
 
 
 def _dataset(
@@ -283,11 +303,6 @@ def _subject_names(pairing: Pairing, table: Side) -> list[str]:
         return table.row_names(pairing.theirs)
     names = [pairing.ours.labels[rows[0]] for rows in pairing.members]
     return [name or f"row {i + 1}" for i, name in enumerate(names)]
-
-
-def _is_among(source: Source, paths: list[Path]) -> bool:
-    file = single_file(source)
-    return file is not None and any(path.exists() and file.samefile(path) for path in paths)
 
 
 def _refuse_outcomes_as_predictors(source: Predictors, people: Phenotypes) -> None:

@@ -1,4 +1,4 @@
-"""Deal with missing predictors, and with codes that look missing but were not declared."""
+"""Deal with missing predictors: refuse them, drop them, or leave them to be imputed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,17 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.dataset import Dataset, dropped_table
 from pcovr_gpu.io.files import collect, with_quiet_nan
 from pcovr_gpu.solver import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
 
-_HIGH_CODES = [77, 88, 96, 97, 98, 99, *range(555, 1000, 111), 996, 997, 998, 7777, 8888]
-_HIGH_CODES += [9996, 9997, 9998, 9999, 99998, 99999, 999999]
-_LOW_CODES = [-7, -8, -9, -121, -313, -818, *(-code for code in _HIGH_CODES)]
-_SMALL_CODES = range(-11, 0)  # such as UK Biobank's -1 and -3, among values that cannot be negative
 _BLOCK = 4_000_000
 
 
@@ -40,42 +35,6 @@ def _missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarr
         f"'drop-predictors' ({np.count_nonzero(in_columns)} of {len(in_columns)}), or 'impute' "
         "with the mean inside each training fold."
     )
-
-
-def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
-    """Warn of usual codes, such as -9999 or 98 and 99, that lie apart from their column."""
-    lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    suspects = np.isin(lowest, [*_LOW_CODES, *_SMALL_CODES]) | np.isin(highest, _HIGH_CODES)
-    each = ((names[j], _codes_in(values[:, j])) for j in np.flatnonzero(suspects).tolist())
-    found = {name: [f"{code:g}" for code in codes] for name, codes in each if codes}
-    if found:
-        name, codes = next(iter(found.items()))
-        more = f" (and {len(found) - 1} more columns have such values)" if len(found) > 1 else ""
-        warn_user(
-            f"{name!r} holds {' and '.join(codes)}, far from its other values{more}. That was used "
-            f"as a number: if it means missing, declare it (--missing={','.join(codes)})."
-        )
-
-
-def _codes_in(column: np.ndarray) -> list[float]:
-    distinct = np.unique(column[np.isfinite(column)]).astype(np.float64)
-    inner = distinct[~np.isin(distinct, [*_LOW_CODES, *_HIGH_CODES])]
-    if len(inner) == 0:
-        return []
-    found: list[float] = []
-    for sign in (-1, 1):
-        values, near, far = np.sort(sign * distinct), *np.sort(sign * inner)[[0, -1]]
-        for value in values[values > far]:
-            if value - far > far - near:
-                found += (sign * values[values >= value]).tolist()
-                break
-            far = value
-    negative, rest = distinct[distinct < 0], distinct[distinct >= 0]
-    if 0 < len(negative) <= 3 < len(rest) and np.isin(negative, [*_SMALL_CODES, *_LOW_CODES]).all():
-        # A scale runs on through 0 in steps like its own, whereas codes leave a gap.
-        usual_step = max(np.median(np.diff(rest)), 0.5)
-        found += negative.tolist() if np.diff([*negative, rest[0]]).max() >= 2 * usual_step else []
-    return sorted(set(found))
 
 
 def resolve_missing(data: Dataset, policy: str) -> Dataset:
@@ -126,7 +85,7 @@ def _with_predictors(data: Dataset, kept: np.ndarray) -> Dataset:
         source_of=None if data.source_of is None else data.source_of[kept],
         layouts={k: layout.select(kept[data.columns_of(k)]) for k, layout in data.layouts.items()},
         packs={
-            k: replace(pack, columns=np.flatnonzero(kept[data.columns_of(k)]))
+            k: pack.take_columns(np.flatnonzero(kept[data.columns_of(k)]))
             for k, pack in data.packs.items()
         },
         n_dropped_predictors=int(np.sum(~kept)),

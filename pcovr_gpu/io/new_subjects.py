@@ -10,13 +10,15 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import edges_in_names, match_names
+from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
 from pcovr_gpu.io.files import Source, as_paths, collect, with_quiet_nan
-from pcovr_gpu.io.missing import warn_of_codes
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import OpenSource, Predictors, Wishes, columns_of
+from pcovr_gpu.io.reading import records_of
 from pcovr_gpu.io.sources import (
     Listed,
     NamedSource,
+    SourceRecord,
     by_name,
     list_sources,
     prefix_of,
@@ -33,7 +35,7 @@ from pcovr_gpu.io.subjects import (
     pair_rows,
     side_of_table,
 )
-from pcovr_gpu.io.tables import name_key
+from pcovr_gpu.io.tables import Table, name_key
 from pcovr_gpu.solver.data import listed
 
 
@@ -46,6 +48,8 @@ class NewSubjects:
     notes: Sequence[str] = ()
     source_of: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # (P,) in `sources`
     sources: Sequence[Predictors] = ()
+    records: Sequence[SourceRecord] = ()
+    tables: Sequence[Table] = ()  # those among the sources
 
     def partners(self, other: Side, *, average_runs: bool = False) -> list[list[int]]:
         """Each subject's rows in `other`."""
@@ -68,28 +72,31 @@ def load_predictors(
     id_column: str | None = None,
     x_id_column: str | None = None,
     x_ids: StrPath | None = None,
+    levels: Mapping[str, Sequence[str]] | None = None,
     **options: Any,
 ) -> NewSubjects:
     """The columns named in `features`, in their order.
 
-    If `features` is None, the model knew its predictors only by position.
+    If `features` is None, the model knew its predictors only by position. `levels` has those of
+    the features that were ordered factors.
     """
-    wishes = Wishes(None, id_column, x_id_column, stated=frozenset(options))
+    wishes = Wishes(None, id_column, x_id_column, stated=frozenset(options), skips_rows=True)
     entries = list_sources(sources, ReadOptions(**options), wishes)
     n_sources, settings = len({each.record.name for each in entries}), entries[0].settings
-    first, *others = with_listed_ids(
-        [_open(e, features, n_sources) for e in entries], x_ids, settings
-    )
-    side = first.side
-    if side.table is not None and not others and not settings.average_runs:
+    opened = [_open(entry, features, levels or {}, n_sources) for entry in entries]
+    first, *others = opened = with_listed_ids(opened, x_ids, settings)
+    side, average_runs = first.side, settings.average_runs or first.averages_runs
+    if side.table is not None and not others and not average_runs:
         members, ids = [[i] for i in range(side.n_rows)], side.row_names(side.usual)
     else:
-        members = own_subjects(side, side.usual, average_runs=settings.average_runs)
+        members = own_subjects(side, side.usual, average_runs=average_runs)
         ids = [(side.usual and side.usual.labels[r[0]]) or f"row {r[0] + 1}" for r in members]
     found = [first.read(members, columns_of(side.usual))]
     new = NewSubjects(found[0].values, ids, side, members)
     for other, entry in zip(others, entries[1:], strict=True):
-        rows = new.partners(other.side, average_runs=entry.settings.average_runs)
+        rows = new.partners(
+            other.side, average_runs=entry.settings.average_runs or other.averages_runs
+        )
         if absent := [name for name, own in zip(ids, rows, strict=True) if not own]:
             raise ValueError(f"{entry.record.title} lacks {listed('subject', absent)}.")
         found.append(other.read(rows, columns_of(other.side.usual)))
@@ -102,7 +109,13 @@ def load_predictors(
     warn_of_codes(X, features or names)
     notes = [note for each in found for note in each.notes]
     return replace(
-        new, X=with_quiet_nan(X), notes=notes, source_of=source_of, sources=list(named.values())
+        new,
+        X=with_quiet_nan(X),
+        notes=notes,
+        source_of=source_of,
+        sources=list(named.values()),
+        records=records_of(entries, opened, found),
+        tables=[source.side.table for source in opened if source.side.table is not None],
     )
 
 
@@ -113,15 +126,15 @@ def load_confounds(
     *,
     id_column: str | None = None,
     **options: Any,
-) -> pd.DataFrame:
-    """These confounds for the `new` subjects: from the table at `path`, or from their own."""
+) -> tuple[pd.DataFrame, Table]:
+    """These confounds for the `new` subjects, and their table: that at `path`, or their own."""
     settings = replace(ReadOptions(**options), header=None)
     table, members = new.side.table, new.members
     if path is not None:
         if len(members) == new.side.n_rows:  # refuses IDs that repeat, now that they must match
             own_subjects(new.side, new.side.usual, average_runs=False)
         table = open_tables(as_paths(path), settings, id_column, list(is_categorical))[0]
-        table = table.where({k: v for k, v in (settings.where or {}).items() if table.has(k)})
+        table = table.where_known(settings.where)
         others = new.side.table.names if new.side.table else ()
         measures = named_columns(table, list(is_categorical))
         members = new.partners(side_of_table(table, id_column, measures, others))
@@ -134,6 +147,7 @@ def load_confounds(
     columns = {
         name: readers[kind](table, table.find(name)) for name, kind in is_categorical.items()
     }
+    warn_of_erased_values(table, [table.find(name) for name in is_categorical])
     places = [rows[0] if rows else -1 for rows in members]
     found = pd.DataFrame(columns).reindex(places).reset_index(drop=True)
     if (lacking := found.isna().any(axis=1)).any():
@@ -144,14 +158,24 @@ def load_confounds(
         )
     numbers = found.select_dtypes("number")
     warn_of_codes(numbers.to_numpy(dtype=np.float64), list(numbers))
-    return found
+    return found, table
 
 
-def _open(entry: Listed, features: Sequence[str] | None, n_sources: int) -> OpenSource:
-    own = _own(features or (), prefix_of(entry.record.name, n_sources)).values()
-    wanted = None if features is None else set(map(name_key, own))
+def _open(
+    entry: Listed,
+    features: Sequence[str] | None,
+    levels: Mapping[str, Sequence[str]],
+    n_sources: int,
+) -> OpenSource:
+    prefix = prefix_of(entry.record.name, n_sources)
+    names = _own(features or (), prefix).values()
+    wishes = replace(
+        entry.wishes,
+        wanted=None if features is None else set(map(name_key, names)),
+        levels={name: levels[prefix + name] for name in names if prefix + name in levels},
+    )
     # New subjects' tables may hold only the rows that a condition once picked.
-    return replace(entry, wishes=replace(entry.wishes, wanted=wanted), own_conditions=()).open()
+    return replace(entry, wishes=wishes, own_conditions=()).open()
 
 
 def _own(features: Sequence[str], prefix: str) -> dict[int, str]:

@@ -4,10 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators.checks import EDGE_ORDERS, parameters
 
 CONNECTIVITIES = ("correlation", "partial", "shrunk-partial")
 ASYMMETRIES = ("error", "average", "upper", "lower")
+
+
+class Preferred(str):
+    """A decimal mark or an encoding that a model remembers. It yields to what a file shows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +35,7 @@ class ReadOptions:
     ValueError: connectivity applies to time series: set timeseries (--timeseries) too.
     """
 
-    missing: tuple[str | float, ...] = ()
+    missing: Any = ()
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
@@ -76,7 +81,29 @@ class ReadOptions:
         return self.nodes is not None or self.node_labels is not None
 
     @property
+    def missing_items(self) -> list[Any]:
+        """The codes and the dicts in `missing`, as a list."""
+        return _as_list(self.missing)
+
+    @property
     def codes(self) -> tuple[str, ...]:
-        """The codes in `missing`, as text without surrounding spaces."""
-        listed = self.missing if isinstance(self.missing, list | tuple | set) else [self.missing]
-        return tuple(str(code).strip() for code in listed)
+        """The codes in `missing` that are for all columns, as text without surrounding spaces."""
+        return _as_codes([item for item in self.missing_items if not isinstance(item, Mapping)])
+
+    @property
+    def column_codes(self) -> list[tuple[list[str], tuple[str, ...]]]:
+        """The codes in `missing` that are for some columns alone, as pairs of columns and codes."""
+        tables = [item for item in self.missing_items if isinstance(item, Mapping)]
+        return [
+            (split_list(columns), _as_codes(codes))
+            for table in tables
+            for columns, codes in table.items()
+        ]
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple | set) else [given]
+
+
+def _as_codes(given: Any) -> tuple[str, ...]:
+    return tuple(str(code).strip() for code in _as_list(given))

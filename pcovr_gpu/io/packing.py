@@ -1,11 +1,11 @@
 """Read many files once into a pack: in parallel, in batches, and resumably."""
 
 import hashlib
+import itertools
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,203 +13,216 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from pcovr_gpu.estimators import MatrixLog, embed_rows
+from pcovr_gpu.estimators import CountLog, Embedding, embed_rows
 from pcovr_gpu.exceptions import deferred_warnings, warn_user
-from pcovr_gpu.io.connectomes import (
-    Connectomes,
-    SubjectFile,
-    averaged,
-    read_connectomes,
-    read_subject,
-    stack_edges,
-    survey,
-)
-from pcovr_gpu.io.files import (
-    Source,
-    float_type,
-    list_files,
-    single_file,
-    warn_of_mixed_files,
-    with_quiet_nan,
-)
+from pcovr_gpu.io.batches import Batch, PackPlan, plan_pack
+from pcovr_gpu.io.files import Source, float_type, with_quiet_nan
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.pack import ABOUT, DECISIVE, EDGES, IDS, NODES, UNFINISHED, describe_pack, is_pack
-from pcovr_gpu.io.subjects import own_subjects, side_of_files
+from pcovr_gpu.io.pack import (
+    DECISIVE,
+    EDGES,
+    PACK_FILES,
+    UNFINISHED,
+    PackContents,
+    checksum_of_rows,
+    describe_pack,
+    is_pack,
+    recognise_pack,
+)
+from pcovr_gpu.io.predictors import Predictors, options_for_result
+from pcovr_gpu.io.writing import Destination, Outputs, open_destination, worker_processes
 from pcovr_gpu.progress import progress_bar
-from pcovr_gpu.solver import slices
 
-_BATCH = 32  # subjects
-_DONE = "done.json"
-_EMBEDDING = ("shrinkage", "fisher_z", "edge_order")
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    rows: slice
-    read: Callable[[], Connectomes]
-    files: Sequence[Path]
+_PACK = Outputs("a pack", PACK_FILES, recognise_pack, is_recorded=False)
+_PROGRESS = "done.json"  # It lists the batches that are in the unfinished array.
+_MATRIX_LOG_SETTINGS = ("shrinkage", "fisher_z", "edge_order")
 
 
 def write_pack(
     source: Source,
     folder: Path,
     reading: Mapping[str, Any],
-    embedding_for: Callable[[Connectomes], MatrixLog | None],
+    choose_embedding: Callable[[Predictors], Embedding | None],
     *,
+    needs_edges: bool = False,
+    check_options: Callable[[frozenset[str]], None] = lambda usable: None,
+    inputs: Callable[[], Iterable[Path]] = tuple,
     n_processes: int = -1,
     overwrite: bool = False,
     progress: bool = False,
 ) -> tuple[int, int]:
-    """The numbers of subjects and of edges. `embedding_for` judges by the first subjects."""
-    _check_place(source, folder, overwrite=overwrite)
-    scratch, options = folder / UNFINISHED, ReadOptions(**reading)
-    with Parallel(n_processes, return_as="generator") as parallel:
-        is_one = single_file(source) is not None
-        ids, batches = (
-            _of_one_file(source, reading) if is_one else _of_files(source, options, parallel)
-        )
-        first = batches[0].read()
-        embedding, shape = embedding_for(first), (batches[-1].rows.stop, first.edges.shape[1])
-        about = {
+    """Pack `source` into `folder`, and return the numbers of subjects and of columns.
+
+    `choose_embedding` judges by the first subjects, and `check_options` gets the names of the
+    reading options that apply to them. With `needs_edges`, the columns of a table or an array are
+    taken for edges, however few they are. `inputs` lists files that must not be replaced.
+    """
+    _check_place(source, folder)
+    with (
+        open_destination(folder, _PACK, overwrite=overwrite, inputs=inputs) as destination,
+        worker_processes(n_processes) as workers,
+    ):
+        options = ReadOptions(**reading)
+        plan = plan_pack(source, options, workers, needs_edges=needs_edges)
+        first = plan.batches[0].read()
+        check_options(plan.usable_options | options_for_result(first, options))
+        embedding = choose_embedding(first)
+        shape = plan.batches[-1].rows.stop, first.values.shape[1]
+        about_array = {
             "shape": shape,
+            "dtype": np.dtype(float_type(first.values)).str,
             "reading": {name: reading[name] for name in DECISIVE if name in reading},
-            "embedding": embedding and {name: getattr(embedding, name) for name in _EMBEDDING},
+            "embedding": _settings_of(embedding),
         }
-        common = [about, reading, first.layout.names, _state_of(batches[0].files[:1])]
-        done = _resumed(scratch, _digest(common), shape, float_type(first.edges))
-        digests = {batch: _digest([batch.rows.start, _state_of(batch.files)]) for batch in batches}
-        left = [batch for batch in batches if done.get(str(batch.rows.start)) != digests[batch]]
-        n_done = shape[0] - sum(batch.rows.stop - batch.rows.start for batch in left)
-        write = delayed(partial(_write_batch, scratch / EDGES, first.layout.nodes, embedding))
-        tasks = (write(batch, ids and ids[batch.rows]) for batch in left)
-        with progress_bar("Packing", shape[0], show=progress, done=n_done) as advance:
-            for warnings, batch in zip(parallel(tasks), left, strict=True):
-                list(map(warn_user, warnings))
-                done[str(batch.rows.start)] = digests[batch]
-                _save(done, scratch)
-                advance(batch.rows.stop - batch.rows.start)
-    describe_pack(scratch, first, ids, about)
-    _finish(folder)
+        # If any of these has changed, an interrupted run's batches are of no use.
+        settings = [about_array, reading, first.names, _state_of(plan.batches[0].files[:1])]
+        array = _UnfinishedArray(folder / UNFINISHED, _digest(settings), about_array)
+        _fill(array, plan, first, embedding, workers, progress=progress)
+        contents = _contents(plan, first, reading)
+        checksums = [(batch.rows.stop, array.checksum_of(batch)) for batch in plan.batches]
+        describe_pack(destination.scratch, contents, about_array, checksums, plan.usual_ids)
+        _commit(array, destination)
     return shape
 
 
-def _check_place(source: Source, folder: Path, *, overwrite: bool) -> None:
+def _check_place(source: Source, folder: Path) -> None:
     if is_pack(source):
         raise ValueError(f"{source} is a pack already. Give the subjects' own files.")
-    if folder.exists() and not folder.is_dir():
-        raise FileExistsError(f"{folder} is a file, not a folder. Choose another --out.")
     if isinstance(source, str | Path) and folder.resolve().is_relative_to(Path(source).resolve()):
         raise ValueError(f"{folder} lies among the subjects' files. Choose another --out.")
-    present = [name for name in (ABOUT, EDGES, IDS, NODES) if (folder / name).exists()]
-    if present and not overwrite and (ABOUT in present or not (folder / UNFINISHED).exists()):
-        raise FileExistsError(
-            f"{folder} already holds {present[0]}. Pass --overwrite to replace it, or choose "
-            "another --out."
-        )
 
 
-def _of_one_file(source: Any, reading: Mapping[str, Any]) -> tuple[list[str] | None, list[_Batch]]:
-    whole = read_connectomes(source, **reading)
-    runs = slices(len(whole.edges), _BATCH)
-    return whole.ids, [
-        _Batch(rows, partial(replace, replace(whole, edges=whole.edges[rows])), [Path(source)])
-        for rows in runs
-    ]
+def _settings_of(embedding: Embedding | None) -> dict[str, Any] | None:
+    if embedding is None:
+        return None
+    if isinstance(embedding, CountLog):
+        return {"name": "log1p"}
+    return {name: getattr(embedding, name) for name in _MATRIX_LOG_SETTINGS}
 
 
-def _of_files(
-    source: Source, options: ReadOptions, parallel: Any
-) -> tuple[list[str], list[_Batch]]:
-    side = side_of_files(files := list_files(source))
-    members = own_subjects(side, side.usual, average_runs=options.average_runs)
-    warn_of_mixed_files(files)
-    n_nodes, listed = survey(_subjects(files, options, parallel), options)
-    read = partial(_read_files, files[0], replace(options, nodes=n_nodes), listed)
-    batches = []
-    for rows in slices(len(members), _BATCH):
-        runs = [[files[i] for i in own] for own in members[rows]]
-        batches.append(_Batch(rows, partial(read, runs), [file for own in runs for file in own]))
-    return [str(side.places[0].labels[own[0]]) for own in members], batches
-
-
-def _subjects(files: list[Path], options: ReadOptions, parallel: Any) -> Iterator[SubjectFile]:
-    """The first is often all that is asked for. Only a few batches are held at once."""
-    yield read_subject(files[0], options)
-    for run in slices(len(files) - 1, 4 * _BATCH):
-        yield from list(parallel(delayed(_quietly)(file, options) for file in files[1:][run]))
-
-
-def _quietly(file: Path, options: ReadOptions) -> SubjectFile:
-    with deferred_warnings([]):  # they come again with the file's batch
-        return read_subject(file, options)
-
-
-def _read_files(
-    first: Path, options: ReadOptions, listed: list[str] | None, runs: list[list[Path]]
-) -> Connectomes:
-    """The study's `first` file leads each batch, since it sets the order of the nodes."""
-    files = [first, *(file for own in runs for file in own)]
-    found = stack_edges(
-        lambda: (read_subject(file, options) for file in files),
-        len(files),
-        None,
-        options,
-        None,
-        listed,
+def _contents(plan: PackPlan, first: Predictors, reading: Mapping[str, Any]) -> PackContents:
+    has_own_names = first.layout is not None and first.names != first.layout.names
+    return PackContents(
+        plan.rows,
+        first.layout,
+        first.names if has_own_names else None,
+        first.notes,
+        first.diagonals,
+        first.has_node_order,
+        # The node table's content is in the layout, and its path is nobody else's concern.
+        {name: value for name, value in reading.items() if name != "node_labels"},
     )
-    places = iter(range(1, len(files)))
-    members = [[next(places) for _ in own] for own in runs]
-    return replace(found, edges=averaged(found.edges, members))
+
+
+class _UnfinishedArray:
+    """The array of a pack while it is filled, with a record of the batches that are in it.
+
+    It goes on from what an interrupted run with the same `settings` left in `folder`.
+    """
+
+    def __init__(self, folder: Path, settings: str, about_array: Mapping[str, Any]) -> None:
+        self.folder, self.path = folder, folder / EDGES
+        shape, dtype = about_array["shape"], about_array["dtype"]
+        try:
+            self.done = dict(json.loads((folder / _PROGRESS).read_text(encoding="utf-8")))
+            can_go_on = self.done["settings"] == settings and self._mapped().shape == shape
+        except Exception:  # Whatever a kill or a full disk has left, starting anew is right.
+            can_go_on = False
+        if not can_go_on:
+            folder.mkdir(exist_ok=True)
+            self.done = {"settings": settings}
+            self._save_progress()
+            np.lib.format.open_memmap(self.path, "w+", dtype, shape).flush()
+
+    def has(self, batch: Batch) -> bool:
+        """Whether the batch is there whole, and its files have not changed since."""
+        entry = self.done.get(str(batch.rows.start))
+        if not isinstance(entry, dict) or entry.get("files") != _digest(_state_of(batch.files)):
+            return False
+        return entry.get("checksum") == checksum_of_rows(self._mapped()[batch.rows])
+
+    def checksum_of(self, batch: Batch) -> str:
+        return str(self.done[str(batch.rows.start)]["checksum"])
+
+    def add(self, batch: Batch, files_digest: str, checksum: str) -> None:
+        self.done[str(batch.rows.start)] = {"files": files_digest, "checksum": checksum}
+        self._save_progress()
+
+    def _mapped(self) -> np.ndarray:
+        return np.asarray(np.load(self.path, mmap_mode="r"))
+
+    def _save_progress(self) -> None:
+        (self.folder / "next").write_text(json.dumps(self.done), encoding="utf-8")
+        (self.folder / "next").replace(self.folder / _PROGRESS)
+
+
+def _fill(
+    array: _UnfinishedArray,
+    plan: PackPlan,
+    first: Predictors,
+    embedding: Embedding | None,
+    workers: Parallel,
+    *,
+    progress: bool,
+) -> None:
+    """Have the workers write every batch that the array still lacks."""
+    left = [batch for batch in plan.batches if not array.has(batch)]
+    # The files are looked at before they are read, so that a change meanwhile shows next time.
+    digests = [_digest(_state_of(batch.files)) for batch in left]
+    nodes = None if first.layout is None else first.layout.nodes
+    write = delayed(partial(_write_batch, array.path.resolve(), nodes, embedding))
+    tasks = (write(batch, plan.usual_ids[batch.rows]) for batch in left)
+    n_rows = plan.batches[-1].rows.stop
+    n_done = n_rows - sum(batch.rows.stop - batch.rows.start for batch in left)
+    with progress_bar("Packing", n_rows, show=progress, done=n_done) as advance:
+        for (checksum, warnings), batch, digest in zip(workers(tasks), left, digests, strict=True):
+            for warning in warnings:
+                warn_user(warning)
+            array.add(batch, digest, checksum)
+            advance(batch.rows.stop - batch.rows.start)
 
 
 def _write_batch(
-    path: Path, nodes: list[str], embedding: MatrixLog | None, batch: _Batch, ids: list[str] | None
-) -> list[Warning]:
+    path: Path,
+    nodes: list[str] | None,
+    embedding: Embedding | None,
+    batch: Batch,
+    ids: Sequence[str | None],
+) -> tuple[str, list[Warning]]:
+    """In a worker, read one batch into its place in the array. Return its checksum and warnings."""
     warnings: list[Warning] = []
     with deferred_warnings(warnings):
         found = batch.read()
-        if found.layout.nodes != nodes:
+        if found.layout is not None and found.layout.nodes != nodes:
             raise ValueError(
                 f"One of the files from {batch.files[0]} to {batch.files[-1]} names its nodes, but "
                 "the first files do not. Pack files of one kind."
             )
-        edges = with_quiet_nan(found.edges)
-        names = ids or [f"row {i + 1}" for i in range(batch.rows.start, batch.rows.stop)]
-        edges = edges if embedding is None else embed_rows(embedding, edges, names)
+        values = with_quiet_nan(found.values)
+        if embedding is not None:
+            numbers = range(batch.rows.start + 1, batch.rows.stop + 1)
+            pairs = itertools.zip_longest(ids, numbers)
+            values = embed_rows(embedding, values, [name or f"row {k}" for name, k in pairs])
     mapped = np.load(path, mmap_mode="r")
-    with path.open("r+b") as file:  # through the map, a full disk would end the process
+    values = np.ascontiguousarray(values, mapped.dtype)
+    with path.open("r+b") as file:  # Through the map, a full disk would end the process.
         file.seek(mapped.offset + batch.rows.start * mapped.strides[0])
-        file.write(np.ascontiguousarray(edges, mapped.dtype).data)
+        file.write(values.data)
         file.flush()
         os.fsync(file.fileno())
-    return warnings
+    return checksum_of_rows(values), warnings
 
 
-def _resumed(scratch: Path, digest: str, shape: tuple[int, int], dtype: Any) -> dict[str, str]:
-    """The digest of each batch that an earlier run with the same settings wrote."""
+def _commit(array: _UnfinishedArray, destination: Destination) -> None:
+    """Put the new pack in place of any earlier one, which stays whole until now."""
+    array.path.replace(destination.scratch / EDGES)
     try:
-        done = dict(json.loads((scratch / _DONE).read_text(encoding="utf-8")))
-        if done["settings"] == digest and np.load(scratch / EDGES, mmap_mode="r").shape == shape:
-            return done
-    except (OSError, ValueError, KeyError, EOFError):
-        pass
-    scratch.mkdir(parents=True, exist_ok=True)
-    _save(done := {"settings": digest}, scratch)
-    np.lib.format.open_memmap(scratch / EDGES, "w+", dtype, shape).flush()
-    return done
-
-
-def _save(done: dict[str, str], scratch: Path) -> None:
-    (scratch / "next").write_text(json.dumps(done), encoding="utf-8")
-    (scratch / "next").replace(scratch / _DONE)
-
-
-def _finish(folder: Path) -> None:
-    """An earlier pack stays whole until now. What marks a pack as whole comes last."""
-    (folder / ABOUT).unlink(missing_ok=True)
-    for name in (IDS, NODES, EDGES, ABOUT):
-        (folder / UNFINISHED / name).replace(folder / name)
-    shutil.rmtree(folder / UNFINISHED)
+        destination.commit()
+    except BaseException:
+        if not destination.is_committed:  # The next run need not read the files again.
+            (destination.scratch / EDGES).replace(array.path)
+        raise
+    shutil.rmtree(array.folder)
 
 
 def _state_of(files: Sequence[Path]) -> list[Any]:

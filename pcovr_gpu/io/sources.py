@@ -34,7 +34,8 @@ class NamedSource:
     files : path-like or list of path-like
         In any form that the `x` of `load_dataset` takes.
     options : dict, optional
-        For this source alone: `predictors`, `x_id_column`, `x_ids`, and any of `ReadOptions`.
+        For this source alone: `predictors`, `exclude`, `x_id_column`, `x_ids`, and any of
+        `ReadOptions`.
 
     Examples
     --------
@@ -59,6 +60,9 @@ class SourceRecord:
     name: str
     file: str = ""  # if it has no name but its number
     diagonals: np.ndarray | None = None
+    usable_options: frozenset[str] = frozenset()  # The reading options that apply to it.
+    levels: Mapping[str, Sequence[str]] | None = None  # Of its ordered factors, if it has any.
+    is_subjects_table: bool = False
 
     @property
     def title(self) -> str:
@@ -74,11 +78,15 @@ class Listed:
     settings: ReadOptions
     wishes: Wishes
     x_ids: StrPath | None
-    own_conditions: Sequence[str]
+    own_conditions: Sequence[str]  # The columns by which this source alone picks rows.
+    own_options: frozenset[str] = frozenset()  # The names of all that were given for it alone.
 
-    def open(self, exclude: Sequence[Path] = ()) -> OpenSource:
+    def has_own(self, option: str) -> bool:
+        return option in self.own_options
+
+    def open(self, other_files: Sequence[Path] = ()) -> OpenSource:
         assert self.files is not None
-        found = open_source(self.files, self.settings, self.wishes, exclude)
+        found = open_source(self.files, self.settings, self.wishes, other_files)
         for name in self.own_conditions:
             if found.side.table is None or not found.side.table.has(name):
                 raise ValueError(f"{found.side.title} has no column {name!r} to pick rows by.")
@@ -86,7 +94,8 @@ class Listed:
 
 
 def _with_ids(source: OpenSource, x_ids: StrPath, settings: ReadOptions) -> OpenSource:
-    return replace(source, side=with_id_file(source.side, x_ids, settings.encoding))
+    side = with_id_file(source.side, x_ids, settings.encoding)
+    return replace(source, side=side, usable_options=source.usable_options | {"x_ids", "encoding"})
 
 
 def with_listed_ids(opened: list[Any], x_ids: StrPath | None, settings: ReadOptions) -> list[Any]:
@@ -112,11 +121,13 @@ def list_sources(
     are_several = len({record.name for record in records}) > 1
     for k, (source, record) in enumerate(zip(sources, records, strict=True)):
         own = dict(source.options) if isinstance(source, NamedSource) else {}
+        own_options = frozenset(own)
         wanted = replace(
             wishes,
             tables=tables[record.name if "predictors" in own else ""],
             stated=wishes.stated | own.keys(),
             patterns=parameters.names(own.pop("predictors", wishes.patterns)),
+            exclude=parameters.names(own.pop("exclude", wishes.exclude)) or (),
             x_id_column=own.pop("x_id_column", None if k else wishes.x_id_column),
             may_be_plain=are_several and not {"nodes", "node_labels", "timeseries"} & own.keys(),
         )
@@ -126,7 +137,9 @@ def list_sources(
         own["where"] = {**(settings.where or {}), **(own.get("where") or {})} or None
         if own.get("timeseries") is False:
             own.setdefault("connectivity", "correlation")
-        found.append(Listed(record, files, replace(settings, **own), wanted, ids, conditions))
+        found.append(
+            Listed(record, files, replace(settings, **own), wanted, ids, conditions, own_options)
+        )
     return found
 
 

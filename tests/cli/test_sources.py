@@ -152,7 +152,7 @@ def test_a_run_from_flags_repeats_too_and_spares_the_users_own_file(pcovr):
         ("[source.a]\nnode-lables = 'n'", "Did you mean node-labels?"),
         ("[source.a]\nx = 'x.csv'\nstack = true", "Move it above the first table"),
         ("[source.a]\nheader = true", "names no files"),
-        ("outer-cv = 2.5", "valid integer"),
+        ("repeats = 2.5", "valid integer"),
         ("method = 'ridge'", "'ridge' is not one of"),
         ("groups = true", "not true or false"),
         ("seed = 1\nrandom-state = 2", "under its other name"),

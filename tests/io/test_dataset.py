@@ -6,7 +6,7 @@ import pytest
 
 from pcovr_gpu import DataWarning
 from pcovr_gpu.io import load_dataset
-from pcovr_gpu.io.missing import warn_of_codes
+from pcovr_gpu.io.codes import warn_of_codes
 from tests.io.connectomes.test_assembly import EDGES, STACK
 from tests.support import assert_close
 

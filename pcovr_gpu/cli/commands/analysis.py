@@ -13,18 +13,28 @@ from pcovr_gpu.cli.commands.results import (
     print_gist,
     save_results,
 )
-from pcovr_gpu.cli.options import ClusterOptions, ModelOptions, OutputOptions, StudyOptions
+from pcovr_gpu.cli.options import (
+    ClusterOptions,
+    InferenceOptions,
+    ModelOptions,
+    OutputOptions,
+    StudyOptions,
+)
 from pcovr_gpu.cli.terminal import collected_warnings
 from pcovr_gpu.cli.translate import (
     Design,
+    check_design,
     check_device,
     check_embedding,
+    check_model,
     check_options,
+    check_sources,
     client_of,
     embed_study,
     input_files,
     load_study,
     make_estimator,
+    options_for_subjects,
 )
 from pcovr_gpu.inference import Evaluation
 from pcovr_gpu.inference.design import Study
@@ -40,6 +50,7 @@ def loaded(
     options: ModelOptions,
     output: OutputOptions,
     cluster: ClusterOptions,
+    wanted: InferenceOptions,
     **roles: Any,
 ) -> Iterator[tuple[Dataset, Any, Runner, Callable[[Analysis], None]]]:
     """Give the data, the estimator, its runner, and a function to call after each step.
@@ -55,10 +66,14 @@ def loaded(
         collected_warnings() as warned,
         client_of(cluster, options) as client,
     ):
+        is_evaluated = bool(wanted.outer_cv) and not roles.get("weights")
+        check_design(files, wanted, is_evaluated=is_evaluated)
         data = warned.data = load_study(files, options, **roles)
+        check_sources(files, data.sources, options_for_subjects(files.y))
         data, embeddings = embed_study(data, files, options, is_local=is_local)
         embedding = embeddings[0] if len(embeddings) == 1 else embeddings or None
         model = make_estimator(options, data, impute=files.missing_predictors == "impute")
+        check_model(files, options, data, model, is_evaluated=is_evaluated)
         done: list[Analysis] = []
 
         def finish(analysis: Analysis) -> None:

@@ -40,7 +40,7 @@ def run(
     if wanted.n_resamples == 1:
         raise ValueError("--bootstrap needs at least 2 resamples.")
     design = Design.of(wanted, options.random_state, files)
-    opened = loaded(files, options, output, cluster, labels=[wanted.exchange_blocks])
+    opened = loaded(files, options, output, cluster, wanted, labels=[wanted.exchange_blocks])
     with _checkpoint_folder(wanted.checkpoint), opened as (data, model, runner, finish):
         if wanted.calibration and data.has_classes:
             raise ValueError("--calibration judges R², so it does not go with classes.")

@@ -32,7 +32,7 @@ def run(
 ) -> None:
     wanted = InferenceOptions(outer_cv=outer_cv)
     design = Design.of(wanted, options.random_state, files)
-    opened = loaded(files, options, output, cluster, weights=sample_weight)
+    opened = loaded(files, options, output, cluster, wanted, weights=sample_weight)
     with opened as (data, model, runner, finish):
         for analysis in analyse(data, model, design, runner):
             finish(analysis)

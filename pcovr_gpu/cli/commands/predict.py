@@ -15,16 +15,10 @@ from pcovr_gpu.cli.commands.earlier_results import PREDICTIONS, recognise_predic
 from pcovr_gpu.cli.commands.results import RESULT_NAMES
 from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
-from pcovr_gpu.cli.translate import as_for_the_fit, embed_new_subjects, entries_of, input_files
+from pcovr_gpu.cli.translate import embed_new_subjects, entries_of, input_files, read_new_subjects
 from pcovr_gpu.estimators import fit_of, outcome_models, split_embeddings, target_names
 from pcovr_gpu.inference import prediction_intervals
-from pcovr_gpu.io import (
-    find_missing,
-    load,
-    load_confounds,
-    load_metadata,
-    load_predictors,
-)
+from pcovr_gpu.io import find_missing, load, load_metadata
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
 from pcovr_gpu.report import labelled
 
@@ -58,31 +52,19 @@ def run(
             if is_classifier(fitted):
                 reason = "has classes, whose probabilities say how sure it is"
             raise ValueError(f"--interval cannot be given: the model in {path} {reason}.")
-        sources, reading = as_for_the_fit(metadata, files)
         # The columns are put in the model's order here, so it need not check them again.
         first = (embeddings or outcome_models(fitted))[0]
         features = first.__dict__.pop("feature_names_in_", None)
         if features is None:
             tell("The model knows its predictors by position only, so they are taken in order.")
-        new = load_predictors(
-            sources, None if features is None else list(features),
-            id_column=files.id_column, x_id_column=files.x_id_column, x_ids=files.x_ids,
-            **reading,
-        )  # fmt: skip
-        ids, confounds = new.ids, None
-        for note in new.notes:
-            if files.node_labels or not note.startswith("Nodes from"):
-                tell(note)
-        _check_missing(new.X, ids, imputes=part.impute)
+        is_categorical = {}
         if (removed := part.confounds) is not None:
-            kinds = dict(
-                zip(removed.confound_names, map(bool, removed.confound_levels), strict=True)
-            )
-            confounds = load_confounds(
-                new, table or None, kinds, id_column=files.id_column, **reading
-            )
-        elif table:
-            tell(f"The model has no confounds, so {table[0]} is not used.")
+            kinds = map(bool, removed.confound_levels)
+            is_categorical = dict(zip(removed.confound_names, kinds, strict=True))
+        names = None if features is None else list(features)
+        new, confounds = read_new_subjects(metadata, files, table or (), names, is_categorical)
+        ids = new.ids
+        _check_missing(new.X, ids, imputes=part.impute)
         X = embed_new_subjects(embeddings, new)
         if is_classifier(fitted):
             found = _classes(fitted, X, confounds, ids)

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pcovr_gpu.cli.options.declare import Section
+from pcovr_gpu.cli.options.declare import (
+    MOST_PERMUTATIONS,
+    MOST_REPEATS,
+    MOST_RESAMPLES,
+    MOST_ROWS,
+    Section,
+)
 
 _option = Section("Inference")
 
@@ -12,9 +18,14 @@ _option = Section("Inference")
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions:
     outer_cv: Annotated[
-        int, _option("The number of folds that measure accuracy. Default: 10.", "N", min=2)
+        int,
+        _option(
+            "The number of folds that measure accuracy. Default: 10.", "N", min=2, max=MOST_ROWS
+        ),
     ] = 10
-    repeats: Annotated[int, _option("Repeats of the outer folds. Default: 1.", "N", min=1)] = 1
+    repeats: Annotated[
+        int, _option("Repeats of the outer folds. Default: 1.", "N", min=1, max=MOST_REPEATS)
+    ] = 1
     n_permutations: Annotated[
         int,
         _option(
@@ -23,6 +34,7 @@ class InferenceOptions:
             "--permutations",
             "--n-permutations",
             min=0,
+            max=MOST_PERMUTATIONS,
         ),
     ] = 0
     exchange_blocks: Annotated[
@@ -34,7 +46,14 @@ class InferenceOptions:
     ] = None
     n_resamples: Annotated[
         int,
-        _option("Resamples for coefficient intervals.", "N", "--bootstrap", "--n-resamples", min=0),
+        _option(
+            "Resamples for coefficient intervals.",
+            "N",
+            "--bootstrap",
+            "--n-resamples",
+            min=0,
+            max=MOST_RESAMPLES,
+        ),
     ] = 0
     resampling: Annotated[
         Literal["auto", "subsample", "bootstrap"],
@@ -44,10 +63,19 @@ class InferenceOptions:
         float, _option("The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999)
     ] = 0.95
     split_half: Annotated[
-        int, _option("Measure reliability over this many random splits into halves.", "N", min=0)
+        int,
+        _option(
+            "Measure reliability over this many random splits into halves.",
+            "N",
+            min=0,
+            max=MOST_RESAMPLES,
+        ),
     ] = 0
     baseline: Annotated[
-        bool, _option("Compare accuracy with ridge or logistic regression.", None, "--baseline")
+        bool,
+        _option(
+            "Compare accuracy with ridge or logistic regression.", None, "--baseline/--no-baseline"
+        ),
     ] = False
     calibration: Annotated[
         float | None,

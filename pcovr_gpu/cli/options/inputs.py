@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from pcovr_gpu.cli.options.declare import Section
+from pcovr_gpu.cli.options.declare import MOST_NODES, MOST_ROWS, Section
 from pcovr_gpu.cli.options.study_file import StudyFile, open_study_file
 
 _data, _format = Section("Data"), Section("File formats")
@@ -28,7 +28,11 @@ class FileOptions:
     more_files: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
     average_runs: Annotated[
         bool | None,
-        _data("Average the files or rows of one subject in --x.", None, "--average-runs"),
+        _data(
+            "Average the files or rows of one subject in --x.",
+            None,
+            "--average-runs/--no-average-runs",
+        ),
     ] = None
     timeseries: Annotated[
         bool | None,
@@ -38,7 +42,9 @@ class FileOptions:
         Literal["correlation", "partial", "shrunk-partial"] | None,
         _format("How time series become edges, always as Fisher z. Default: correlation."),
     ] = None
-    nodes: Annotated[int | None, _format("The number of nodes, if it is unclear.", "N")] = None
+    nodes: Annotated[
+        int | None, _format("The number of nodes, if it is unclear.", "N", max=MOST_NODES)
+    ] = None
     node_labels: Annotated[
         Path | None,
         _format("An atlas's names, networks and coordinates: a table, .node or LUT.", "FILE"),
@@ -64,7 +70,12 @@ class FileOptions:
     ] = None
     variable: Annotated[str | None, _format("The array to read from each file.", "NAME")] = None
     missing: Annotated[
-        list[str] | None, _format("Codes for missing values: --missing=-9999,99.", "CODES")
+        list[str] | None,
+        _format(
+            "Codes for missing values, in all columns (--missing=-9999,999) or in some "
+            "(--missing 'q_*=8,9'). It can be repeated.",
+            "[COLUMNS=]CODES",
+        ),
     ] = None
     header: Annotated[
         bool | None,
@@ -93,11 +104,16 @@ class PredictorOptions(FileOptions):
     ] = None
     where: Annotated[
         list[str] | None,
-        _data("Keep only the rows with this value, such as visit=baseline.", "COLUMN=VALUE"),
+        _data(
+            "Keep only the rows with this value, such as visit=baseline. COLUMN= picks empty "
+            "cells.",
+            "COLUMN=VALUE",
+        ),
     ] = None
     x_ids: Annotated[Path | None, _data("A list of the IDs in --x, in order.", "FILE")] = None
     skip_rows: Annotated[
-        int | None, _format("Skip this many rows under the header of --y.", "N", min=0)
+        int | None,
+        _format("Skip this many rows under the header of --y.", "N", min=0, max=MOST_ROWS),
     ] = None
 
 
@@ -123,6 +139,10 @@ class StudyOptions(PredictorOptions):
         list[str] | None,
         _data("Predictors among the columns of --x, or of --y if there is no --x.", "COLUMNS"),
     ] = None
+    exclude: Annotated[
+        list[str] | None,
+        _data("Columns or edges that are not predictors, in any source.", "COLUMNS"),
+    ] = None
     groups: Annotated[
         str | None, _data("The column of families or sites that no fold splits.", "COLUMN")
     ] = None
@@ -132,7 +152,11 @@ class StudyOptions(PredictorOptions):
     ] = None
     classify: Annotated[
         bool,
-        _data("Treat the outcome's numbers as classes, as text always is.", None, "--classify"),
+        _data(
+            "Treat the outcome's numbers as classes, as text always is.",
+            None,
+            "--classify/--no-classify",
+        ),
     ] = False
     positive: Annotated[
         str | None,

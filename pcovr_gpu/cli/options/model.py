@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pcovr_gpu.cli.options.declare import Section
+from pcovr_gpu.cli.options.declare import MOST_ROWS, Section
 
 _model, _tuning, _compute = Section("Model"), Section("Tuning"), Section("Computing")
 
@@ -16,8 +16,11 @@ BackendName = Annotated[
 @dataclass(frozen=True, kw_only=True)
 class EmbeddingOptions:
     embedding: Annotated[
-        Literal["none", "log"] | None,
-        _model("With log, take the matrix logarithm of correlation connectomes. Default: none."),
+        Literal["none", "log", "log1p"] | None,
+        _model(
+            "Transform the edges: log takes the matrix logarithm of correlations, and log1p takes "
+            "log(1 + count) of counts such as streamlines. Default: none."
+        ),
     ] = None
     shrinkage: Annotated[
         float | None,
@@ -66,8 +69,12 @@ class ModelOptions(EmbeddingOptions):
             "auto|cv|NUMBERS",
         ),
     ] = None
-    max_components: Annotated[int | None, _model("The most components to keep.", "N")] = None
-    individual: Annotated[bool, _model("Fit each outcome by itself.", None, "--individual")] = False
+    max_components: Annotated[
+        int | None, _model("The most components to keep.", "N", max=MOST_ROWS)
+    ] = None
+    individual: Annotated[
+        bool, _model("Fit each outcome by itself.", None, "--individual/--no-individual")
+    ] = False
     stack: Annotated[
         bool,
         _model(
@@ -95,7 +102,10 @@ class ModelOptions(EmbeddingOptions):
         str | None, _model("The weight of each block of predictors. Default: equal.", "NUMBERS")
     ] = None
     cv: Annotated[
-        int | None, _tuning("The number of tuning folds. Default: 10; compact leaves out one.", "N")
+        int | None,
+        _tuning(
+            "The number of tuning folds. Default: 10; compact leaves out one.", "N", max=MOST_ROWS
+        ),
     ] = None
     lams: Annotated[
         str | None, _tuning("How many penalties to try, or which. Default: 100.", "NUMBERS")
@@ -112,10 +122,16 @@ class ModelOptions(EmbeddingOptions):
         _tuning("Give the 1se rule the SE of the mean loss, or the folds' SD. Default: mean."),
     ] = None
     lam_per_outcome: Annotated[
-        bool | None, _tuning("Tune a lam for each outcome.", None, "--lam-per-outcome")
+        bool | None,
+        _tuning("Tune a lam for each outcome.", None, "--lam-per-outcome/--no-lam-per-outcome"),
     ] = None
     ridge_per_outcome: Annotated[
-        bool | None, _tuning("Tune compact's ridge for each outcome.", None, "--ridge-per-outcome")
+        bool | None,
+        _tuning(
+            "Tune compact's ridge for each outcome.",
+            None,
+            "--ridge-per-outcome/--no-ridge-per-outcome",
+        ),
     ] = None
     random_state: Annotated[
         int,

@@ -6,10 +6,16 @@ from typing import Annotated
 
 import typer
 
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Overwrite = Annotated[
+    bool,
+    typer.Option(
+        "--overwrite/--no-overwrite",
+        help="Replace earlier results, but never an input or a file of your own.",
+    ),
+]
 
 
-Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")]
+Quiet = Annotated[bool, typer.Option("--quiet/--no-quiet", help="Show no progress bars.")]
 
 
 @dataclass(frozen=True, kw_only=True)

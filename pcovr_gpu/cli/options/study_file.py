@@ -11,16 +11,22 @@ from typing import Any, get_args
 import typer
 
 from pcovr_gpu._version import __version__
+from pcovr_gpu.cli.options.declare import is_empty, takes_list
 from pcovr_gpu.cli.options.paths import from_folder, split_name, to_folder
+from pcovr_gpu.comma_lists import quoted_item, split_pair
 
 Files = str | list[str]  # a path or a pattern, or the files that a shell made of one
 Entry = tuple[str | None, Files]  # with the name of its source
 
 MARK = "# Written by pcovr"
+TYPED_FLAGS = "pcovr.typed_flags"  # Under this key, a context's `meta` has the flags' own values.
+_MOST_BYTES = 32_000_000  # Even a list of 100,000 subjects' files is shorter.
+_MOST_MESSAGE_CHARACTERS = 600
+_TAKE_TABLES = ("where", "block", "missing")  # Their NAME=VALUE pairs can be a TOML table.
 _NOT_WRITTEN = {"x", "more_files", "config", "out", "overwrite", "quiet", "scheduler"}
 _OF_SOURCES = {  # besides the options under "File formats"
-    "predictors", "x_id_column", "x_ids", "where", "average_runs", "embedding", "shrinkage",
-    "fisher_z",
+    "predictors", "exclude", "x_id_column", "x_ids", "where", "average_runs", "embedding",
+    "shrinkage", "fisher_z",
 }  # fmt: skip
 
 
@@ -33,28 +39,38 @@ class StudyFile:
     entries: list[Entry] = field(default_factory=list)
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)  # each source's own options
 
+    replaced: set[str] = field(default_factory=set)  # the options that a flag has replaced
+    is_written_by_pcovr: bool = False
+
     def load(self) -> None:
-        """Make its values the command's defaults, so that flags override them."""
+        """Make its values the command's defaults.
+
+        A flag replaces the file's value of its option, in the sources' tables too. A value that is
+        replaced is not checked.
+        """
         content = self._parsed()
         tables = content.pop("source", {})
         if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
             raise ValueError("Give each source a table of its own, headed [source.NAME].")
-        self.entries += self._entries(content.pop("x", []), None)
+        self._add_entries(content.pop("x", None), None)
         self.context.default_map = self._values(content, list(self._options()), "")
-        own = [option for option in self._options() if _may_differ_by_source(option)]
+        of_sources = [option for option in self._options() if _may_differ_by_source(option)]
+        named_by_flags = {split_name(text)[0] for text in self._flags.get("x", ())}
         for name, table in tables.items():
-            self.entries += self._entries(table.pop("x", []), name)
-            self.tables[name] = self._values(table, own, f" in [source.{name}]")
+            self._add_entries(table.pop("x", None), name)
+            is_used = "x" not in self._flags or name in named_by_flags
+            place = f" in [source.{name}]"
+            self.tables[name] = self._values(table, of_sources, place) if is_used else {}
+            if "x" in self._flags and not is_used:
+                _tell(f"--x replaces the study file's sources, so {name} is not used.")
+
+    @property
+    def _flags(self) -> dict[str, Any]:
+        return dict(self.context.meta.get(TYPED_FLAGS, {}))
 
     def of_source(self, name: str | None) -> dict[str, Any]:
-        """Its own options, less those that a flag overrides."""
-        origin = self.context.get_parameter_source
-        own = self.tables.get(name or "", {})
-        kept = {key: value for key, value in own.items() if origin(key).name != "COMMANDLINE"}
-        if "where" in own and "where" not in kept:  # a flag's condition replaces only its column's
-            columns = {item.partition("=")[0] for item in self.context.params["where"]}
-            kept["where"] = [item for item in own["where"] if item.partition("=")[0] not in columns]
-        return kept
+        """The options in the table of this source, less those that a flag replaces."""
+        return self.tables.get(name or "", {})
 
     def as_text(self, entries: list[Entry], folder: Path) -> str:
         """The file that repeats this run from `folder`."""
@@ -77,9 +93,16 @@ class StudyFile:
 
     def _parsed(self) -> dict[str, Any]:
         assert self.path is not None
-        raw = self.path.read_bytes()
+        with self.path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+        if len(raw) > _MOST_BYTES:
+            raise ValueError(
+                f"It has more than {_MOST_BYTES // 10**6} MB, so it is no study file. Data go to "
+                "--x and --y."
+            )
         try:
             text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            self.is_written_by_pcovr = text.startswith(MARK)
             return tomllib.loads(text if "\n" in text else text.replace("\r", "\n"))
         except UnicodeDecodeError:
             raise ValueError("It is not UTF-8 text. Save it as that.") from None
@@ -94,6 +117,15 @@ class StudyFile:
         for option in self.context.command.params:
             if not option.hidden and option.expose_value and option.name not in ("x", "config"):
                 yield option
+
+    def _add_entries(self, given: Any, name: str | None) -> None:
+        """Take the `x` of the file, or that of the source with this `name`."""
+        if given is None:
+            return
+        if "x" not in self._flags:
+            self.entries += self._entries(given, name)
+        elif name is None:
+            _tell(f"--x replaces the study file's x: {_shortened(_joined(given))}")
 
     def _entries(self, given: Any, name: str | None) -> Iterator[Entry]:
         assert self.path is not None
@@ -114,13 +146,52 @@ class StudyFile:
                 raise ValueError(self._unknown(key, [*known, "x", "source"], where))
             if option.name in found:
                 raise ValueError(f"{key}{where} repeats an option under its other name.")
+            # A source's conditions on other columns are about its own table, and so they stay.
+            keeps_some = option.name == "where" and bool(where)
+            if option.name in self._flags and not keeps_some:
+                self._replace(option, f"{key}{where}", given, is_of_source=bool(where))
+                continue
+            if self._gives_nothing(option, f"{key}{where}", given):
+                continue
             try:
                 value = option.process_value(self.context, self._as_typed(option, given))
             except (typer.BadParameter, ValueError) as error:
                 raise ValueError(f"{key}{where}: {getattr(error, 'message', error)}") from None
             value = list(value) if option.multiple else value
+            if keeps_some:
+                value = self._conditions_left(value, where)
             found[option.name] = not value if f"--{flag}" in option.secondary_opts else value
         return found
+
+    def _replace(self, option: Any, key: str, given: Any, *, is_of_source: bool) -> None:
+        """Note that a flag replaces this value. Say so where the user may expect both to hold."""
+        self.replaced.add(option.name)
+        if is_of_source or option.multiple or (takes_list(option) and isinstance(given, list)):
+            _tell(f"{option.opts[0]} replaces the study file's {key}: {_shortened(_joined(given))}")
+
+    def _conditions_left(self, conditions: list[str], where: str) -> list[str]:
+        """A source's own conditions, less those on a column that `--where` names."""
+
+        def column_of(condition: str) -> str:
+            return " ".join((split_pair(condition) or (condition,))[0].casefold().split())
+
+        columns = set(map(column_of, self._flags.get("where", ())))
+        for condition in conditions:
+            if column_of(condition) in columns:
+                _tell(f"--where replaces the study file's {condition}{where}.")
+        return [condition for condition in conditions if column_of(condition) not in columns]
+
+    def _gives_nothing(self, option: Any, key: str, given: Any) -> bool:
+        """Whether to pass over an empty list, with a warning. Empty text is refused."""
+        items = given if isinstance(given, list) else [given]
+        are_empty = [isinstance(item, str) and is_empty(option, item) for item in items]
+        # Earlier releases wrote an empty flag into their study files, which must keep opening.
+        if given in ([], {}) or (self.is_written_by_pcovr and all(are_empty)):
+            _tell(f"Warning: {key} is empty in the study file, and was ignored.")
+            return True
+        if any(are_empty) and not self.is_written_by_pcovr:
+            raise ValueError(f"{key} is empty. Give it a value, or leave it out.")
+        return False
 
     def _unknown(self, key: str, known: list[str], where: str) -> str:
         flag = key.replace("_", "-")
@@ -136,8 +207,9 @@ class StudyFile:
     def _as_typed(self, option: Any, given: Any) -> Any:
         """A value as it would stand on the command line."""
         assert self.path is not None
-        if isinstance(given, dict) and option.name in ("where", "block"):
-            given = [f"{key}={_joined(value)}" for key, value in given.items()]
+        if isinstance(given, dict) and option.name in _TAKE_TABLES:
+            signs = "=" if option.name == "where" else ""
+            given = [f"{quoted_item(k, signs)}={_joined(value)}" for k, value in given.items()]
         items = given if isinstance(given, list) else [given]
         if any(isinstance(item, dict | list) for item in items):
             raise ValueError("give a value or a list of values.")
@@ -159,10 +231,13 @@ class StudyFile:
         found = {}
         for option in self._options():
             value = values.get(option.name)
-            is_off = value is False and not (option.secondary_opts or says_all)
-            if option.name in _NOT_WRITTEN or value is None or is_off or value in ((), []):
+            is_off_as_usual = value is False and option.default is False and not says_all
+            if option.name in _NOT_WRITTEN or value is None or is_off_as_usual:
                 continue
             items = list(value) if option.multiple else [value]
+            items = [i for i in items if not (isinstance(i, str) and is_empty(option, i))]
+            if not items:
+                continue
             if self._is_path(option, Path(str(value))):
                 items = [to_folder(item, folder) for item in items]
             found[option.opts[0][2:]] = items if option.multiple else items[0]
@@ -176,8 +251,21 @@ def open_study_file(context: typer.Context, given: StudyFile | None) -> StudyFil
         try:
             found.load()
         except (OSError, ValueError) as error:
-            raise typer.BadParameter(f"{found.path}: {error}") from None
+            raise typer.BadParameter(f"{found.path}: {_shortened(str(error))}") from None
+        except RecursionError:
+            message = "Its lists or tables lie too deep inside each other."
+            raise typer.BadParameter(f"{found.path}: {message}") from None
     return found
+
+
+def _tell(message: str) -> None:
+    typer.echo(message, err=True)
+
+
+def _shortened(text: str) -> str:
+    """The start and the end of a text that is too long to show."""
+    half = _MOST_MESSAGE_CHARACTERS // 2
+    return text if len(text) <= 2 * half else f"{text[:half]} ... {text[-half:]}"
 
 
 def _may_differ_by_source(option: Any) -> bool:
@@ -190,6 +278,8 @@ def _holds_paths(annotation: Any) -> bool:
 
 
 def _joined(value: Any) -> str:
+    if isinstance(value, dict):
+        return " and ".join(f"{key}={_joined(item)}" for key, item in value.items())
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 

@@ -1,6 +1,5 @@
 """What every command shares: groups of options, messages, and errors without a traceback."""
 
-import csv
 import dataclasses
 import functools
 import inspect
@@ -129,10 +128,3 @@ def collected_warnings() -> Iterator[Warnings]:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = collected.show  # type: ignore[assignment]
         yield collected
-
-
-def split(values: str | list[str] | None) -> list[str]:
-    """The items of repeated, comma-separated options. An item with a comma is quoted."""
-    lines = [values] if isinstance(values, str) else values or []
-    items = (item.strip() for row in csv.reader(lines, skipinitialspace=True) for item in row)
-    return list(filter(None, items))

@@ -15,5 +15,13 @@ from pcovr_gpu.cli.translate.estimator import (
     check_options,
     make_estimator,
 )
+from pcovr_gpu.cli.translate.idle import (
+    check_design,
+    check_model,
+    check_reading,
+    check_sources,
+    options_for_subjects,
+)
 from pcovr_gpu.cli.translate.inputs import input_files
-from pcovr_gpu.cli.translate.remembered import as_for_the_fit, remembered
+from pcovr_gpu.cli.translate.new_subjects import read_new_subjects
+from pcovr_gpu.cli.translate.remembered import remembered

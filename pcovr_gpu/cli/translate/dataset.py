@@ -13,7 +13,8 @@ from pcovr_gpu.cli.options import (
     StudyOptions,
     split_name,
 )
-from pcovr_gpu.cli.terminal import split, tell
+from pcovr_gpu.cli.terminal import tell
+from pcovr_gpu.comma_lists import split_list, split_pair
 from pcovr_gpu.io import Dataset, NamedSource, ReadOptions, load_dataset
 from pcovr_gpu.io.files import Source
 
@@ -42,8 +43,6 @@ def sources_of(files: PredictorOptions) -> list[Source | NamedSource]:
     unused = set(files.config.tables if files.config else ()) - {name for name, _ in entries}
     if unused and not files.x:
         raise ValueError(f"[source.{min(unused)}] names no files. Give it x = 'PATH'.")
-    for name in sorted(unused):
-        tell(f"--x replaces the study file's sources, so {name} is not used.")
     return [
         paths if name is None else NamedSource(name, paths, _of_source(own_options(files, name)))
         for name, paths in entries
@@ -52,7 +51,7 @@ def sources_of(files: PredictorOptions) -> list[Source | NamedSource]:
 
 def _of_source(own: dict[str, Any]) -> dict[str, Any]:
     ids = {name: own[name] for name in ("x_id_column", "x_ids") if name in own}
-    columns = {"predictors": split(own["predictors"])} if "predictors" in own else {}
+    columns = {name: split_list(own[name]) for name in ("predictors", "exclude") if name in own}
     return _reading(own) | ids | columns
 
 
@@ -63,18 +62,47 @@ def reading_options(files: FileOptions, name: str | None = None) -> dict[str, An
 
 def _reading(options: dict[str, Any]) -> dict[str, Any]:
     given = {field.name: options.get(field.name) for field in fields(ReadOptions)}
-    given["missing"] = split(given["missing"]) or None
-    if any("=" not in item for item in given["where"] or ()):
-        raise ValueError("--where takes COLUMN=VALUE.")
-    given["where"] = dict(item.split("=", 1) for item in given["where"] or ()) or None
+    given["missing"] = _parse_codes(given["missing"] or ()) or None
+    given["where"] = parse_conditions(given["where"] or ()) or None
     return {name: value for name, value in given.items() if value is not None}
+
+
+def _parse_codes(texts: Sequence[str]) -> list[Any]:
+    """The values of `--missing`, as codes for all columns and dicts of codes for some."""
+    items: list[Any] = []
+    for text in texts:
+        columns, sign, codes = text.rpartition("=")
+        if not sign or codes.count('"') % 2:  # Any such sign stands inside a quoted code.
+            items += split_list(text)
+        elif split_list(columns) and split_list(codes):
+            items.append({columns: split_list(codes)})
+        else:
+            raise ValueError(
+                f"--missing takes CODES or COLUMNS=CODES, but a side of {text!r} is empty."
+            )
+    return items
+
+
+def parse_conditions(texts: Sequence[str]) -> dict[str, str]:
+    """The values of `--where`, as the value that each column must have."""
+    conditions: dict[str, str] = {}
+    for text in texts:
+        if (pair := split_pair(text)) is None:
+            raise ValueError(f"--where takes COLUMN=VALUE; got {text!r}.")
+        column, value = pair
+        if conditions.setdefault(column, value) != value:
+            raise ValueError(
+                f"--where asks for {column}={conditions[column]} and for {text}, but a row must "
+                "meet every condition. Give one value for each column."
+            )
+    return conditions
 
 
 def _confounds(study: StudyOptions) -> list[str]:
     """A curved confound need not be named twice. One that is not to be curved stays a confound."""
-    named = split(study.confounds)
+    named = split_list(study.confounds)
     return named + [
-        name for name in split(study.curved) if name not in named and name[0] not in "!-"
+        name for name in split_list(study.curved) if name not in named and name[0] not in "!-"
     ]
 
 
@@ -83,7 +111,7 @@ def load_study(
 ) -> Dataset:
     """Read and match the files, and say who was left out."""
     sources = sources_of(study)
-    if not sources and not study.predictors:
+    if not sources and not (study.predictors or study.exclude):
         raise ValueError(
             "Give the predictors: files (--x), or columns of the table (--predictors)."
         )
@@ -91,8 +119,9 @@ def load_study(
         sources[0] if sources else None,
         study.y,
         more_x=sources[1:],
-        targets=split(study.targets) or None,
-        predictors=split(study.predictors) or None,
+        targets=split_list(study.targets) or None,
+        predictors=split_list(study.predictors) or None,
+        exclude=split_list(study.exclude),
         id_column=study.id_column,
         x_id_column=study.x_id_column,
         x_ids=study.x_ids,
@@ -101,7 +130,7 @@ def load_study(
         missing_outcomes=study.missing_outcomes or ("keep" if model.individual else "drop"),
         classify=study.classify,
         confounds=_confounds(study),
-        categorical=split(study.categorical),
+        categorical=split_list(study.categorical),
         **roles,
         **reading_options(study),
     )

@@ -6,7 +6,8 @@ from shlex import quote
 from typing import Any
 
 from pcovr_gpu.cli.options import InferenceOptions, StudyOptions
-from pcovr_gpu.cli.terminal import split, tell
+from pcovr_gpu.cli.terminal import tell
+from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import method_of
 from pcovr_gpu.estimators.checks import check_positive, looks_like_controls
 from pcovr_gpu.estimators.engine import ITERATES_INSTEAD, can_factorise
@@ -37,7 +38,7 @@ class Design:
 
     @classmethod
     def of(cls, wanted: InferenceOptions, seed: int, files: StudyOptions) -> "Design":
-        curved = tuple(split(files.curved))
+        curved = tuple(split_list(files.curved))
         return cls(wanted, seed, files.groups, files.deconfound, files.by, curved, files.positive)
 
     def labels(self, data: Dataset) -> Any:

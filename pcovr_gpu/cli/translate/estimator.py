@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import resolve_backend
-from pcovr_gpu.cli.options import EmbeddingOptions, ModelOptions
-from pcovr_gpu.cli.terminal import split
+from pcovr_gpu.cli.options import MOST_PENALTIES, MOST_ROWS, EmbeddingOptions, ModelOptions
+from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import (
     CompactPCovR,
     IndividualModels,
@@ -20,10 +20,12 @@ from pcovr_gpu.estimators import (
     StackedBlocks,
 )
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io import Dataset, read_table
-from pcovr_gpu.io.tables import Columns, NoColumnError
+from pcovr_gpu.io.tables import Columns
 
 _NUMBERS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
+_TUNING_SWITCHES = ("lam_per_outcome", "ridge_per_outcome")
 _NOT_PARAMETERS = {"method", "individual", "stack", "block", "block_weights", "random_state"}
 _NOT_PARAMETERS |= {field.name for field in fields(EmbeddingOptions)}
 
@@ -65,10 +67,18 @@ def _make_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
         f.name: getattr(options, f.name) for f in fields(options) if f.name not in _NOT_PARAMETERS
     }
     given = {name: value for name, value in given.items() if value is not None}
+    for name in _TUNING_SWITCHES:  # One that is turned off goes with any model.
+        if given.get(name) is False:
+            del given[name]
     for name in given.keys() - accepted.keys():
         context = "a numeric outcome, without --classify" if name == "class_weight" else context
         raise ValueError(f"--{name.replace('_', '-')} does not go with {context}.")
     given |= {name: _numbers(name, given[name]) for name in _NUMBERS if name in given}
+    for name, most in (("lams", MOST_PENALTIES), ("n_components", MOST_ROWS)):
+        counts = given[name] if isinstance(given.get(name), list) else [given.get(name)]
+        is_count = name != "lams" or len(counts) == 1  # Several lams are the penalties themselves.
+        if is_count and any(isinstance(count, int) and count > most for count in counts):
+            raise ValueError(f"--{name.replace('_', '-')} can be at most {most:,}.")
     if isinstance(given.get("lams"), float):
         given["lams"] = [given["lams"]]
     if "random_state" in accepted:
@@ -89,7 +99,7 @@ def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any
     model = estimator.set_params(impute=impute, blocks=None if options.stack else blocks)
     if options.block_weights:
         model.set_params(
-            block_weights=[_number("block_weights", w) for w in split(options.block_weights)]
+            block_weights=[_number("block_weights", w) for w in split_list(options.block_weights)]
         )
     if options.rotation and Path(options.rotation).is_file():
         model.set_params(rotation=_target(Path(options.rotation), data.features))
@@ -109,26 +119,24 @@ def _blocks(options: ModelOptions, data: Dataset) -> Any:
     blocks, columns = {}, Columns(data.features, "The list of predictors")
     for item in options.block:
         name, _, listed = item.partition("=")
-        items = [each for each in split(listed) if _names_any(columns, each)]
+        # A block may list a predictor that was dropped. One that is in no block is an error later.
+        items = columns.rejoined(split_list(listed))
+        for unknown in [each for each in items if not columns.knows(each)]:
+            items.remove(unknown)
+            if items:
+                warn_user(f"--block {name}: {unknown!r} matches no predictor, and was ignored.")
+        if name in blocks:
+            warn_user(f"--block names {name!r} twice, and only the last is used.")
         blocks[name] = sorted(columns.select(items, starts_with_all=True))
         if not blocks[name]:
             raise ValueError(f"--block {item!r} matches no predictor. Write it as NAME=PATTERN.")
     return blocks
 
 
-def _names_any(columns: Columns, item: str) -> bool:
-    """A block may list a predictor that was dropped. One that is in no block is an error later."""
-    try:
-        columns.select([item], starts_with_all=True)
-    except NoColumnError:
-        return False
-    return True
-
-
 def _numbers(name: str, text: str) -> Any:
     if text in ("ml", "cv", "auto"):
         return text
-    values = [_number(name, item) for item in split(text)]
+    values = [_number(name, item) for item in split_list(text)]
     return values[0] if len(values) == 1 else values
 
 

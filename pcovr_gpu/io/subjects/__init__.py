@@ -4,6 +4,7 @@ from pcovr_gpu.io.subjects.absent import not_in_table, without_predictors
 from pcovr_gpu.io.subjects.ids import Labels
 from pcovr_gpu.io.subjects.joining import open_tables
 from pcovr_gpu.io.subjects.pairing import (
+    ONE_TABLE_ADVICE,
     Pairing,
     own_subjects,
     pair_rows,

@@ -1,7 +1,6 @@
 """Join several tables of the same subjects by their IDs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +20,8 @@ def open_tables(
     tables = [open_table(path, options) for path in paths]
     if len(tables) == 1:
         return tables[0], []
-    where, notes = (options.where or {}).items(), []
-    joined, *others = (table.where({k: v for k, v in where if table.has(k)}) for table in tables)
+    joined, *others = (table.where_known(options.where) for table in tables)
+    notes = []
     for other in others:
         sides = (
             side_of_table(
@@ -35,7 +34,7 @@ def open_tables(
         )
         joined, note = _join(*sides)
         notes.append(f"Table: {other.path}. {note}")
-    return joined, notes
+    return joined.with_codes(options), notes
 
 
 def _join(first: Side, second: Side) -> tuple[Table, str]:
@@ -64,7 +63,7 @@ def _join(first: Side, second: Side) -> tuple[Table, str]:
     if second.is_named and not left.has(right.names[keys[1]]):
         parts[origins[keys[0]][0]].names[0] = right.names[keys[1]]
     title = Path(f"{left.path} with {right.path.name}")
-    return side_by_side(parts, origins, title), pairing.note
+    return side_by_side(parts, origins, title, first.table.key_columns | {keys[0]}), pairing.note
 
 
 def _merged(left: Table, i: int, right: Table, j: int, *, are_ids: bool) -> Table | None:
@@ -76,8 +75,8 @@ def _merged(left: Table, i: int, right: Table, j: int, *, are_ids: bool) -> Tabl
     is_numeric = not (are_ids or left.is_text(i) or right.is_text(j))
     if is_numeric and left.decimal != right.decimal:
         column = np.where(np.isnan(ours := left.numbers(i)), right.numbers(j), ours)
-    plain = Table(left.path, [left.names[i]], [column], left.lines, left.decimal)
-    return replace(plain, missing=left.missing)
+    levels = {0: left.ranked_levels(i) or right.ranked_levels(j) or ()}
+    return Table(left.path, [left.names[i]], [column], left.lines, left.decimal, levels=levels)
 
 
 def _agree(left: Table, i: int, right: Table, j: int) -> bool:

@@ -10,12 +10,18 @@ from typing import NoReturn
 
 import numpy as np
 
+from pcovr_gpu.comma_lists import quoted_item
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.subjects.ids import PART, Matching, matchings, same_subjects
 from pcovr_gpu.io.subjects.places import Place, Side
 from pcovr_gpu.io.tables import Table, name_key
 
 _ENOUGH = 0.8  # of the shorter side, for a match to speak for itself
+ONE_TABLE_ADVICE = (
+    "Several files add columns, not subjects. If they hold different subjects, such as those of "
+    "two sites, put their rows below each other in one table."
+)
+_MOST_COLUMNS_TO_TRY = 200  # The columns that tell rows apart stand early in a table.
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
 
 
@@ -122,10 +128,22 @@ def _refuse_unmatched(second: Side, first: Side) -> NoReturn:
         for side in (first, second)
         for place in [side.usual]
     ]
+    if _are_spelt_alike(first.usual, second.usual):
+        raise ValueError(
+            f"The tables have no subject in common: {' and '.join(shown)}. {ONE_TABLE_ADVICE}"
+        )
     raise ValueError(
-        f"Tables of subjects are joined by ID, but none agree: {' and '.join(shown)}. Name the "
-        "column (--id), or spell the IDs alike."
+        f"Tables of subjects are joined by ID, but none agree: {' and '.join(shown)}. If they are "
+        f"of the same subjects, name the column (--id), or spell the IDs alike. {ONE_TABLE_ADVICE}"
     )
+
+
+def _are_spelt_alike(first: Place | None, second: Place | None) -> bool:
+    """Whether two lists of IDs differ only in their digits, as sub-01 and sub-61 do."""
+    if first is None or second is None:
+        return False
+    shapes = [{re.sub(r"\d", "0", label) for label in p.labels if label} for p in (first, second)]
+    return bool(shapes[0] & shapes[1])
 
 
 def warn_of_repeats(side: Side, place: Place | None) -> None:
@@ -180,24 +198,32 @@ def refuse_repeats(
 def _how_to_pick(table: Table, repeats: Sequence[list[int]]) -> str:
     """Name a column like a visit's: a few values that tell a subject's rows apart, one in most."""
     n_subjects = len(table) - sum(len(rows) - 1 for rows in repeats)
-    found = []
-    for j in range(min(len(table.names), 200)):
+    candidates, blank_in_one_row = [], []
+    for j in range(min(len(table.names), _MOST_COLUMNS_TO_TRY)):
         labels = table.ids(j)
         counts = Counter(filter(None, labels))
+        if any(map(_DECIMAL.fullmatch, counts)):  # This is a measurement.
+            continue
+        if all([labels[i] for i in rows].count(None) == 1 for rows in repeats):
+            blank_in_one_row.append(table.names[j])
         is_few = 1 < len(counts) <= 2 * max(map(len, repeats))
-        is_measure = any(map(_DECIMAL.fullmatch, counts))
-        if is_measure or not is_few or max(counts.values()) < _ENOUGH * n_subjects:
+        if not is_few or max(counts.values()) < _ENOUGH * n_subjects:
             continue
         if all(len({labels[i] for i in rows} - {None}) == len(rows) for rows in repeats):
-            found.append((len(counts), j, [value for value, _ in counts.most_common()]))
-    if not found:
-        return ""
-    _, j, values = min(found)
-    name = table.names[j]
-    return (
-        f"The rows differ in {name!r} ({', '.join(values[:4])}{', ...' * (len(values) > 4)}): pick "
-        f"one with --where {quote(f'{name}={values[0]}')}"
-    )
+            candidates.append((len(counts), j, [value for value, _ in counts.most_common()]))
+    if candidates:
+        _, j, values = min(candidates)
+        name, shown = table.names[j], ", ".join(values[:4]) + (", ..." if len(values) > 4 else "")
+        return f"The rows differ in {name!r} ({shown}): pick one with {_where(name, values[0])}"
+    if blank_in_one_row:  # REDCap marks a subject's main row in this way.
+        name = blank_in_one_row[0]
+        return f"One row of each has an empty {name!r}: pick it with {_where(name, '')}"
+    return ""
+
+
+def _where(column: str, value: str) -> str:
+    condition = f"{quoted_item(column, '=')}={value}"
+    return f"--where {quote(condition)}"
 
 
 def _is_credible(reading: _Reading, most: int) -> bool:
@@ -265,10 +291,15 @@ def _overrule(best: _Reading, other: _Reading, i: int) -> None:
 def _by_order(predictors: Side, table: Side) -> Pairing:
     ours, theirs = predictors.usual, table.usual
     if ours is not None and theirs is not None:
+        advice = "Name the right columns (--id, --x-id), or spell the IDs alike."
+        if _are_spelt_alike(ours, theirs):
+            advice = (
+                "They have no subject in common: check that both are of the same study, and that "
+                "these are the columns of IDs (--id, --x-id)."
+            )
         raise ValueError(
             f"No ID of the predictors, such as {list(ours.labels[:3])}, is in {theirs.title} of "
-            f"{table.title}, which holds {list(theirs.labels[:3])}. Name the right columns (--id, "
-            "--x-id), or spell the IDs alike."
+            f"{table.title}, which holds {list(theirs.labels[:3])}. {advice}"
         )
     if predictors.is_named or table.is_named:
         lacking = predictors if ours is None else table

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -57,6 +57,7 @@ class Side:
     is_named: bool = False  # whether the user said where the IDs are
     table: Table | None = None
     files: Sequence[Path] = ()
+    vectors: Mapping[str, np.ndarray] = field(default_factory=dict)  # Those beside an array.
 
     @property
     def usual(self) -> Place | None:
@@ -128,7 +129,7 @@ def side_of_array(
             )
     if name is not None and not places:
         raise ValueError(f"{title} has no variable {name!r} with an ID for each row.")
-    return Side(title, n_rows, places, name is not None)
+    return Side(title, n_rows, places, name is not None, vectors=beside)
 
 
 def with_id_file(side: Side, path: StrPath, encoding: str | None) -> Side:

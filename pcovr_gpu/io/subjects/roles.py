@@ -1,6 +1,6 @@
 """Decide which columns of a table are predictors and outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -25,14 +25,24 @@ def is_bookkeeping(table: Table, j: int) -> bool:
 
 
 def choose_measures(
-    table: Table, patterns: Sequence[str] | None, taken: set[int], role: str
+    table: Table,
+    patterns: Sequence[str] | None,
+    taken: set[int],
+    role: str,
+    *,
+    excluded: Collection[int] = (),
+    ranked: Collection[int] = (),
 ) -> list[int]:
-    """The named columns, or by default all that have no other role. `role` names the option."""
+    """The named columns, or by default all that have no other role, less those `excluded`.
+
+    `role` is "predictors" or "outcomes". The `ranked` columns hold text, but count as numbers.
+    """
     chosen = (
         range(len(table.names))
         if patterns is None
         else table.select(patterns, starts_with_all=True)
     )
+    chosen = [j for j in chosen if j not in excluded]
     by_name = named_columns(table, patterns) & set(chosen)
     if clash := sorted(by_name & taken):
         raise ValueError(
@@ -40,9 +50,8 @@ def choose_measures(
             "another role."
         )
     free = [j for j in chosen if j not in taken]
-    skipped = {
-        j for j in free if j not in by_name and (is_bookkeeping(table, j) or table.is_text(j))
-    }
+    doubtful = [j for j in free if j not in by_name and j not in ranked]
+    skipped = {j for j in doubtful if is_bookkeeping(table, j) or table.is_text(j)}
     if skipped:
         shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:_MOST_NAMED])
         more = f" and {len(skipped) - _MOST_NAMED} more" * (len(skipped) > _MOST_NAMED)
@@ -53,7 +62,7 @@ def choose_measures(
     if not kept:
         raise ValueError(f"{table.path} has no numeric column left to serve as {role}.")
     _check_names(table, kept)
-    for j in set(kept) - by_name:
+    for j in set(kept) - by_name - set(ranked):
         if j in (0, len(table.names) - 1) and _could_be_id(table, j):
             warn_user(
                 f"{table.path}: {table.names[j]!r} is among the {role}, but like an ID it holds a "
@@ -92,5 +101,5 @@ def _could_be_id(table: Table, j: int) -> bool:
 
 def named_columns(table: Table, *roles: Sequence[str] | None) -> set[int]:
     """Those that the user gave a role by their exact name."""
-    names = [name for role in roles for name in parameters.names(role) or ()]
+    names = [name for role in roles for name in table.header.rejoined(parameters.names(role) or ())]
     return {table.find(name) for name in names if table.has(name)}

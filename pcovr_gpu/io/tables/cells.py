@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from pcovr_gpu.io.options import Preferred
+
 _BLANK_LABELS = {"", "na", "n/a", "nan", "#n/a", "<na>", "null", "."}
 _BLANK_NUMBERS = _BLANK_LABELS | {"none", "n.a.", "-", "--", "?", "#null!", "missing", "-nan"}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
@@ -66,10 +68,15 @@ def to_number(cell: Any, decimal: str | None) -> float:
     raise ValueError(cell)
 
 
-def find_decimal(rows: Iterable[list[Any]], delimiter: str) -> str | None:
-    """The decimal mark that the cells show, or None if "1,234" or "1.234" could be either."""
+def find_decimal(rows: Iterable[list[Any]], delimiter: str, given: str | None = None) -> str | None:
+    """The decimal mark that is `given`, or that the cells show.
+
+    It is None if "1,234" or "1.234" could be either.
+    """
+    if given is not None and not isinstance(given, Preferred):
+        return given
     texts = [[cell for cell in row if isinstance(cell, str)] for row in rows]
-    if delimiter != ";" and not any("," in "".join(row) for row in texts):
+    if given != "," and delimiter != ";" and not any("," in "".join(row) for row in texts):
         return "."
     certain, doubtful = set(), set()
     for cell in {cell for row in texts for cell in row}:
@@ -83,5 +90,7 @@ def find_decimal(rows: Iterable[list[Any]], delimiter: str) -> str | None:
         return certain.pop()
     if "." in certain and delimiter == ",":
         return "."
+    if given is not None:
+        return str(given)
     usual = "," if delimiter == ";" else "."
     return usual if not certain and doubtful <= {usual} else None

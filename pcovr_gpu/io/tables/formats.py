@@ -1,6 +1,6 @@
 """Open a table in any format, by its suffix."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from pcovr_gpu.io.tables.columns import Table
 from pcovr_gpu.io.tables.header import table_from_grid
 from pcovr_gpu.io.tables.packages import PACKAGE_SUFFIXES, read_frame
 from pcovr_gpu.io.tables.quick import quick_table
+from pcovr_gpu.io.tables.selection import unknown_items
 from pcovr_gpu.io.tables.text import Grid, decode, split_cells
 from pcovr_gpu.io.tables.workbook import WORKBOOK_SUFFIXES, as_cell, read_sheet
 
@@ -67,7 +68,21 @@ def read_table(path: StrPath, **options: Any) -> pd.DataFrame:
     1  bob  28.0    NaN
     """
     settings = ReadOptions(**options)
-    return open_table(Path(path), settings).where(settings.where or {}).to_frame()
+    table = open_table(Path(path), settings)
+    require_coded_columns(settings, [table])
+    return table.where(settings.where or {}).to_frame()
+
+
+def require_coded_columns(options: ReadOptions, tables: Sequence[Table]) -> None:
+    """Raise if missing-value codes were given for columns that none of the `tables` has."""
+    for columns, codes in options.column_codes:
+        if unknown := unknown_items(columns, [table.header for table in tables]):
+            files = " or ".join(dict.fromkeys(str(table.path) for table in tables))
+            where = f"no column of {files} matches it" if tables else "there is no table to hold it"
+            raise ValueError(
+                f"{', '.join(codes)} is declared missing in {unknown[0]!r} (--missing), but "
+                f"{where}."
+            )
 
 
 def refuse_unsupported(path: Path) -> None:
@@ -87,7 +102,7 @@ def open_table(path: Path, options: ReadOptions) -> Table:
             table = table_from_grid(path, read_sheet(path, options.sheet), options)
         else:
             table = table_from_text(path, decode(path, options.encoding), options)
-    return replace(table, missing=options.codes)
+    return table.with_codes(options)
 
 
 def table_from_text(path: Path, text: str, options: ReadOptions) -> Table:
@@ -117,7 +132,12 @@ def _from_frame(path: Path, frame: pd.DataFrame) -> Table:
     ]
     decimal = find_decimal([list(column) for column in columns if column.dtype == object], "")
     names = [str(name).strip() for name in frame.columns]
-    return Table(path, names, columns, range(1, len(frame) + 1), decimal)
+    levels = {
+        j: [str(level).strip() for level in dtype.categories]
+        for j, dtype in enumerate(frame.dtypes)
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    }
+    return Table(path, names, columns, range(1, len(frame) + 1), decimal, levels=levels)
 
 
 def _from_array(path: Path) -> Table:

@@ -45,7 +45,7 @@ def table_from_grid(path: Path, grid: Grid, options: ReadOptions) -> Table:
         [names[j] if header else f"column {k + 1}" for k, j in enumerate(used)],
         [cells[:, j] for j in used],
         lines,
-        options.decimal or find_decimal(rows, grid.delimiter),
+        find_decimal(rows, grid.delimiter, options.decimal),
         has_header=header,
         empty_columns=tuple(sorted(set(range(max(len(names), min(map(len, rows))))) - set(used))),
         empty_lines=grid.empty_lines,

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import warnings
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,8 @@ _READSTAT = {
     ".xpt": ("read_xport", "a SAS transport file"),
 }
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
+# The package haven makes such columns, under the second name before its version 2.
+_R_CLASSES_WITH_MISSING_VALUES = ("haven_labelled_spss", "labelled_spss")
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _MOST_R_BYTES = 2 * 10**9
 PACKAGE_SUFFIXES = (*_READSTAT, *_R_SUFFIXES, ".parquet", ".pq")
@@ -71,7 +74,11 @@ def _read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
         parsed = rdata.parser.parse_file(
             path, extension=path.suffix.lower().replace("rdata", "rda")
         )
-        found = rdata.conversion.convert(parsed, default_encoding=options.encoding or "utf-8")
+        classes = dict(rdata.conversion.DEFAULT_CLASS_MAP)
+        classes |= dict.fromkeys(_R_CLASSES_WITH_MISSING_VALUES, _without_declared_missing)
+        found = rdata.conversion.convert(
+            parsed, classes, default_encoding=options.encoding or "utf-8"
+        )
     objects = found if path.suffix.lower() != ".rds" else {path.stem: found}
     frames = {str(name): v for name, v in objects.items() if isinstance(v, pd.DataFrame)}
     if options.variable in frames or len(frames) == 1:
@@ -79,6 +86,17 @@ def _read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
     if not frames:
         raise ValueError(f"{path} holds no data frame. Save one, as made by as.data.frame().")
     raise ValueError(f"{path} holds the data frames {sorted(frames)}. Name one (--variable).")
+
+
+def _without_declared_missing(column: Any, attributes: Mapping[str, Any]) -> Any:
+    """An R column that came from SPSS, with gaps for the values and the range that it declares."""
+    values = np.ma.getdata(column)
+    is_missing = np.ma.getmaskarray(column) | np.isin(values, attributes.get("na_values", ()))
+    if values.dtype.kind not in "biuf":
+        return np.where(is_missing, "", values)
+    if (limits := attributes.get("na_range")) is not None:
+        is_missing |= (limits[0] <= values) & (values <= limits[1])
+    return np.where(is_missing, np.nan, values)
 
 
 def _require_small_when_unpacked(path: Path) -> None:

@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
 
+from pcovr_gpu.comma_lists import split_list
+
 _EXCLUDING = ("!", "-")
 
 
@@ -46,6 +48,54 @@ class Columns:
             )
         return found[0]
 
+    @cached_property
+    def _by_pieces(self) -> dict[tuple[str, ...], str]:
+        """The names that a comma-separated list would cut up or alter, under their pieces."""
+        awkward = (name for name in self.names if set(name) & set(',"\n\r'))
+        return {tuple(map(name_key, split_list(name))): name for name in awkward}
+
+    def rejoined(self, items: Sequence[str]) -> list[str]:
+        """`items`, with the pieces of a name such as ``Weight, kg`` put together again.
+
+        Pieces that are all columns themselves stay apart.
+        """
+        most_pieces = max(map(len, self._by_pieces), default=0)
+        joined, start = [], 0
+        while start < len(items):
+            item, stop = items[start], start + 1
+            for end in range(min(len(items), start + most_pieces), start, -1):
+                if (whole := self._name_of_pieces(items[start:end])) is not None:
+                    item, stop = whole, end
+                    break
+            joined.append(item)
+            start = stop
+        return joined
+
+    def _name_of_pieces(self, pieces: Sequence[str]) -> str | None:
+        """The name that these are the pieces of, with any sign of exclusion before it."""
+        for sign in ("", *_EXCLUDING):
+            bare = [pieces[0].removeprefix(sign), *pieces[1:]]
+            name = self._by_pieces.get(tuple(map(name_key, bare)))
+            if name is not None and not all(map(self.has, bare)):
+                return sign + name
+        return None
+
+    def knows(self, item: str) -> bool:
+        """Whether a name, pattern, range or exclusion refers to any column here."""
+        try:
+            self.select([item], starts_with_all=True)
+        except NoColumnError:
+            return False
+        return True
+
+    def select_known(self, items: Sequence[str]) -> list[int]:
+        """Like `select`, for a list of which some items may be meant for other tables."""
+        items = self.rejoined(items)
+        known = [item for item in items if self.knows(item)]
+        if all(map(self.is_exclusion, items)):
+            return self.select(known, starts_with_all=True) if known else [*range(len(self.names))]
+        return [] if all(map(self.is_exclusion, known)) else self.select(known)
+
     def is_exclusion(self, item: str) -> bool:
         return item.startswith(_EXCLUDING) and not self.has(item) and not self._matching(item)
 
@@ -54,6 +104,7 @@ class Columns:
 
         With `starts_with_all`, a list of nothing but exclusions is taken from all columns.
         """
+        items = self.rejoined(items)
         excluded = {j for item in items if self.is_exclusion(item) for j in self._of(item[1:])}
         wanted = [item for item in items if not self.is_exclusion(item)]
         if excluded and not wanted and not starts_with_all:
@@ -73,8 +124,15 @@ class Columns:
         return [self.find(item)]
 
     def _matching(self, item: str) -> list[int]:
-        keys = self._by_key.items() if _is_pattern(item) else ()
-        return sorted(j for key, places in keys if fnmatchcase(key, name_key(item)) for j in places)
+        """Brackets are first taken as they stand, as in ``Q1[*]``, and then as a set of signs."""
+        if not _is_pattern(item):
+            return []
+        as_set = name_key(item)
+        for pattern in dict.fromkeys([as_set.replace("[", "[[]"), as_set]):
+            keys = [key for key in self._by_key if fnmatchcase(key, pattern)]
+            if keys:
+                return sorted(j for key in keys for j in self._by_key[key])
+        return []
 
     def _range(self, item: str) -> Sequence[int]:
         cuts = [(item[:k], item[k + 1 :]) for k, sign in enumerate(item) if sign == ":"]
@@ -88,6 +146,13 @@ class Columns:
                 raise ValueError(f"In {self.title}, {cut[1]!r} comes before {cut[0]!r}. Swap them.")
             return range(start, end + 1)
         return ()
+
+
+def unknown_items(items: Sequence[str], headers: Sequence[Columns]) -> list[str]:
+    """The items of a list that refer to no column in any of the `headers`."""
+    for header in headers:
+        items = header.rejoined(items)
+    return [item for item in items if not any(header.knows(item) for header in headers)]
 
 
 def _is_pattern(item: str) -> bool:

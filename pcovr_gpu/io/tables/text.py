@@ -13,6 +13,7 @@ from typing import Any
 
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files import reading, require_memory, require_small_text
+from pcovr_gpu.io.options import Preferred
 from pcovr_gpu.io.tables.cells import is_number
 
 _MARKS = (
@@ -85,8 +86,11 @@ def _without_comments(text: str) -> str:
 def decode(path: Path, encoding: str | None = None) -> str:
     raw = _read_bytes(path)
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
+    may_guess = encoding is None or isinstance(encoding, Preferred)
+    if marked is None and may_guess and raw[:200].count(0) > len(raw[:200]) / 4:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    if isinstance(encoding, Preferred) and _is_utf8(raw):
+        encoding = None
     try:
         text = raw.decode(marked or encoding or "utf-8")
     except LookupError as error:
@@ -109,6 +113,14 @@ def decode(path: Path, encoding: str | None = None) -> str:
     return (
         text if text.isascii() else unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text))
     )
+
+
+def _is_utf8(raw: bytes) -> bool:
+    """Text in another encoding is hardly ever valid UTF-8 by chance, unless it has NUL bytes."""
+    try:
+        return "\0" not in raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
 
 
 def _read_bytes(path: Path) -> bytes:

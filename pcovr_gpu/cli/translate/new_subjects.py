@@ -1,0 +1,140 @@
+"""Read the new subjects of `pcovr predict` as the fit read its own, and say how that was."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pcovr_gpu.cli.options import PredictorOptions
+from pcovr_gpu.cli.terminal import tell
+from pcovr_gpu.cli.translate.dataset import own_options, parse_conditions, reading_options
+from pcovr_gpu.cli.translate.idle import (
+    check_sources,
+    flag_of,
+    options_for_subjects,
+    warn_of_idle,
+)
+from pcovr_gpu.cli.translate.remembered import CAN_BE_GIVEN_UP, NewReading, as_for_the_fit
+from pcovr_gpu.exceptions import deferred_warnings, warn_user
+from pcovr_gpu.io import NewSubjects, ReadOptions, load_confounds, load_predictors
+from pcovr_gpu.io.tables import Table, unknown_items
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """The new subjects, read in one way."""
+
+    reading: NewReading
+    new: NewSubjects
+    confounds: pd.DataFrame | None
+    tables: list[Table]  # All that were read.
+
+
+def read_new_subjects(
+    metadata: dict[str, Any],
+    files: PredictorOptions,
+    tables: Sequence[Path],
+    features: Sequence[str] | None,
+    is_categorical: Mapping[str, bool],
+) -> tuple[NewSubjects, pd.DataFrame | None]:
+    """The model's `features`, and its confounds from the `tables` of `--y`.
+
+    `is_categorical` has the name of each confound, and is empty if the model has none.
+    """
+    if tables and not is_categorical:
+        warn_of_idle("y", "the model has no confounds")
+        tables = ()
+
+    def attempt(given_up: Sequence[str]) -> _Attempt:
+        reading = as_for_the_fit(metadata, files, has_table=bool(tables), given_up=given_up)
+        levels = metadata.get("levels", {})
+        new = load_predictors(
+            reading.sources, features, x_ids=files.x_ids, levels=levels, **reading.options
+        )
+        if not is_categorical:
+            return _Attempt(reading, new, None, list(new.tables))
+        confounds, table = load_confounds(
+            new, tables or None, is_categorical, **reading.table_options
+        )
+        return _Attempt(reading, new, confounds, [*new.tables, table])
+
+    result = _first_that_works(attempt, _preferred_names(metadata))
+    for note in result.new.notes:
+        if files.node_labels or not note.startswith("Nodes from"):
+            tell(note)
+    _tell_of_the_fits_options(result, metadata, files)
+    check_sources(files, result.new.records, {"missing", *options_for_subjects(tables)})
+    _check_columns_named(files, result)
+    return result.new, result.confounds
+
+
+def _preferred_names(metadata: dict[str, Any]) -> list[str]:
+    preferred = metadata.get("preferred", {"table": {}, "sources": []})
+    stored = {name for options in (preferred["table"], *preferred["sources"]) for name in options}
+    return [name for name in CAN_BE_GIVEN_UP if name in stored]
+
+
+def _first_that_works(
+    attempt: Callable[[Sequence[str]], _Attempt], preferred: Sequence[str]
+) -> _Attempt:
+    """Read with all the fit's `preferred` options, or else without as few of them as possible."""
+    errors: list[ValueError] = []
+    for count in range(len(preferred) + 1):
+        for given_up in itertools.combinations(preferred, count):
+            warnings: list[Warning] = []
+            try:
+                with deferred_warnings(warnings):
+                    result = attempt(given_up)
+            except ValueError as error:
+                errors.append(error)
+                continue
+            if given_up:
+                flags = " and ".join(map(flag_of, given_up))
+                warn_user(
+                    f"The new files were read without the fit's {flags}. With that: {errors[0]}"
+                )
+            for warning in warnings:
+                warn_user(warning)
+            return result
+    raise errors[0]
+
+
+def _tell_of_the_fits_options(
+    result: _Attempt, metadata: dict[str, Any], files: PredictorOptions
+) -> None:
+    """Say which of the fit's options leave out rows now, and which a flag has replaced."""
+    in_use = result.reading.from_the_fit
+    for column, value in in_use.get("where", {}).items():
+        if any(table.has(column) for table in result.tables):
+            tell(
+                f"As in the fit, only the rows with {column}={value} are used. For all rows, give "
+                f"--where '{column}=*'."
+            )
+    if in_use.get("skip_rows") and result.tables:
+        tell(
+            f"As in the fit, {in_use['skip_rows']} rows below the header are skipped (--skip-rows)."
+        )
+    of_the_fit = {
+        "missing": metadata.get("reading", {}).get("missing"),
+        "where": metadata.get("preferred", {}).get("table", {}).get("where"),
+    }
+    given = reading_options(files)
+    for option, stored in of_the_fit.items():
+        if stored and given.get(option, stored) != stored:
+            tell(f"--{option} replaces the list that the fit had: {stored}")
+
+
+def _check_columns_named(files: PredictorOptions, result: _Attempt) -> None:
+    """The fit's options may name columns that the new files lack. Those given now should not."""
+    headers = [table.header for table in result.tables]
+    for source in (None, *(record.name for record in result.new.records)):
+        given = vars(files) if source is None else own_options(files, source)
+        for column in parse_conditions(given.get("where") or ()):
+            if headers and not any(header.has(column) for header in headers):
+                warn_of_idle("where", f"no table has the column {column!r}", source)
+    for columns, _ in ReadOptions(missing=reading_options(files).get("missing", ())).column_codes:
+        for item in unknown_items(columns, headers):
+            warn_of_idle("missing", f"no table has the column {item!r}")

@@ -1,0 +1,82 @@
+"""Write the files that describe a pack's array."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu._version import __version__
+from pcovr_gpu.estimators.checks import edge_pairs
+from pcovr_gpu.io.pack.contents import PackContents
+from pcovr_gpu.io.pack.folder import (
+    ABOUT,
+    FORMAT_NAME,
+    IDS,
+    NODES,
+    PACK_VERSION,
+    ROWS,
+    checksum_of_description,
+    checksum_of_text,
+)
+
+
+def describe_pack(
+    folder: Path,
+    contents: PackContents,
+    about_array: Mapping[str, Any],
+    batch_checksums: Sequence[tuple[int, str]],
+    usual_ids: Sequence[str | None],
+) -> None:
+    """Write every file of a pack but the array.
+
+    `about_array` has the array's shape and dtype, and how it was read and embedded. Each of the
+    `batch_checksums` comes with the row at which its batch stops. The `usual_ids` are for a person
+    to read.
+    """
+    lines = "".join(f"{name or ''}\n" for name in usual_ids)
+    (folder / IDS).write_text(lines, encoding="utf-8", errors="backslashreplace")
+    _write_json(folder / NODES, _about_columns(contents))
+    _write_json(folder / ROWS, asdict(contents.rows), indent=None)
+    about = {
+        "format": FORMAT_NAME,
+        "version": PACK_VERSION,
+        "written_by": __version__,
+        **about_array,
+        "options": contents.options,
+        "notes": contents.notes,
+        "diagonals": contents.diagonals,
+        "checksums": {name: checksum_of_text(folder / name) for name in (IDS, NODES, ROWS)},
+        "batch_checksums": batch_checksums,
+    }
+    as_read_back = json.loads(json.dumps(about, default=_as_plain_value))
+    _write_json(folder / ABOUT, as_read_back | {"checksum": checksum_of_description(as_read_back)})
+
+
+def _about_columns(contents: PackContents) -> dict[str, Any]:
+    layout = contents.layout
+    if layout is None:
+        return {"labels_in_files": None, "columns": contents.names, "names": None}
+    pairs = np.array([layout.first, layout.second])
+    usual_pairs = edge_pairs(len(layout.nodes), contents.options.get("edge_order", "triu"))
+    return {
+        "labels_in_files": layout.file_labels,
+        "columns": contents.names,
+        "names": layout.nodes,
+        "networks": layout.networks,
+        "coordinates": layout.coordinates,
+        "in_order_of_files": contents.has_node_order,
+        "pairs": None if np.array_equal(pairs, usual_pairs) else pairs,
+    }
+
+
+def _write_json(path: Path, content: Any, indent: int | None = 1) -> None:
+    text = json.dumps(content, indent=indent, ensure_ascii=False, default=_as_plain_value)
+    # A file's name may hold bytes that are no text. JSON reads these escapes back.
+    path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def _as_plain_value(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

@@ -1,0 +1,60 @@
+"""Ordered factors, such as never < sometimes < always, become their ranks as predictors."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from pcovr_gpu.io.tables import Table, is_blank_label, is_number, name_key
+from pcovr_gpu.solver.data import listed
+
+
+def levels_among(
+    table: Table, columns: Iterable[int], of_model: Mapping[str, Sequence[str]]
+) -> dict[int, Sequence[str]]:
+    """The levels, lowest first, of each of these columns that is to be ranked.
+
+    The levels `of_model` come first, since new subjects' files may lack some, or hold plain text.
+    """
+    stored = {name_key(name): levels for name, levels in of_model.items()}
+    found: dict[int, Sequence[str]] = {}
+    for j in columns:
+        levels = stored.get(name_key(table.names[j])) if stored else None
+        if levels is None:
+            levels = table.ranked_levels(j)
+        elif _holds_ranks_already(table, j, levels):
+            continue
+        if levels is not None:
+            found[j] = levels
+    return found
+
+
+def _holds_ranks_already(table: Table, j: int, levels: Sequence[str]) -> bool:
+    """Numbers are ranks, unless some levels are numbers too, as in 0 < 1 < 2 or more."""
+    if any(map(is_number, levels)):
+        return False
+    return all(is_number(label) for label in table.labels(j) if label is not None)
+
+
+def ranks_of(table: Table, j: int, levels: Sequence[str]) -> np.ndarray:
+    """The rank of each cell among the `levels`, from 1 on, with NaN for a missing value."""
+    ranks = {name_key(level): k + 1 for k, level in enumerate(levels)}
+    ranks_as_spelt = {level: k + 1 for k, level in enumerate(levels)}
+    values = np.full(len(table), np.nan)
+    for i, label in enumerate(table.labels(j)):
+        if label is None or is_blank_label(label):
+            continue
+        rank = ranks_as_spelt.get(label) or ranks.get(name_key(label))
+        if rank is None:
+            raise ValueError(
+                f"{table.cell_place(i, j)}: {label!r} is none of the model's levels, "
+                f"{' < '.join(levels)}. Correct it, or declare it a missing code (--missing)."
+            )
+        values[i] = rank
+    return values
+
+
+def note_of_ranks(levels: Mapping[str, Sequence[str]]) -> str:
+    name, answers = next(iter(levels.items()))
+    ranks = ", ".join(f"{answer} = {k + 1}" for k, answer in enumerate(answers))
+    factors = listed("ordered factor", list(levels))
+    return f"Ranks stand for the levels of the {factors}. In {name}: {ranks}."
