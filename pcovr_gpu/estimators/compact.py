@@ -34,7 +34,13 @@ class CompactBase(ComponentModel):
             parameters.flag("ridge_per_outcome", self.ridge_per_outcome),
             is_frugal=parameters.is_word(self.n_components, "auto"),
         )
-        return Compact(Options.of(self), search, takes_gaps, self._most_components)
+        return Compact(
+            Options.of(self),
+            search,
+            takes_gaps,
+            self._most_components,
+            has_built_in_ridges=parameters.is_word(self.ridge, "cv"),
+        )
 
 
 @with_init

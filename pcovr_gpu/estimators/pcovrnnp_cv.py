@@ -110,7 +110,8 @@ class PcovRnnpCV(BasePCovR):
             loss=loss,
             lam_per_outcome=parameters.flag("lam_per_outcome", self.lam_per_outcome),
         )
-        return Penalised(Options.of(self), search)
+        is_built_in = parameters.is_word(self.ridge, "cv")
+        return Penalised(Options.of(self), search, has_built_in_ridges=is_built_in)
 
     def _checked_lams(self) -> int | np.ndarray:
         if np.isscalar(self.lams):

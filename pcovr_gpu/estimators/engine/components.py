@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from pcovr_gpu.estimators.engine.placement import (
     Workspace,
 )
 from pcovr_gpu.estimators.engine.results import Choice, Part
-from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.solver.data import Fold, extended_ridges
 from pcovr_gpu.solver.tune import (
     CompactSearch,
     CountSearch,
@@ -38,6 +38,7 @@ class ComponentMethod(Method, Generic[S]):
     options: Options
     search: S
     takes_gaps: bool = False
+    has_built_in_ridges: bool = field(default=False, kw_only=True)  # as ridge="cv" asks for
 
     tuner: ClassVar[type[Tuner[Any]]] = PathTuner
     title: ClassVar[str] = "Principal Covariate Regression"
@@ -53,6 +54,16 @@ class ComponentMethod(Method, Generic[S]):
 
     def search_for(self, n_outcomes: int) -> S:
         return self.search
+
+    def _with_ridges_for(self, data: TrainingData, search: S) -> S:
+        """`search`, with a built-in grid of ridges extended as far as the weights of `data` need.
+
+        Ridges that the user has listed are tried as they are.
+        """
+        if not self.has_built_in_ridges:
+            return search
+        ridges = extended_ridges(search.ridges, data.weights, data.X.shape[1])
+        return replace(search, ridges=ridges)
 
     @property
     def holds_out(self) -> bool:
@@ -75,7 +86,7 @@ class ComponentMethod(Method, Generic[S]):
         return Traits(self.takes_gaps)
 
     def bind(self, data: TrainingData, work: Workspace) -> "ComponentBound":
-        search = self.search_for(data.y.values.shape[1])
+        search = self._with_ridges_for(data, self.search_for(data.y.values.shape[1]))
         return ComponentBound(self, data, work, [(slice(None), search)])
 
     def bind_each(self, data: TrainingData, work: Workspace) -> list[tuple[np.ndarray, Bound]]:
@@ -83,6 +94,7 @@ class ComponentMethod(Method, Generic[S]):
         found: list[tuple[np.ndarray, Bound]] = []
         for columns, part in data.complete_parts():
             searches = [self.for_outcome(q).search_for(1) for q in part.y.numbers]
+            searches = [self._with_ridges_for(part, search) for search in searches]
             each = [(slice(k, k + 1), search) for k, search in enumerate(searches)]
             found.append((columns, ComponentBound(self, part, work, each)))
         return found
@@ -98,4 +110,5 @@ class ComponentMethod(Method, Generic[S]):
         keep = "coefficients" if part.structure is None else "components"
         rotation = self.options.rotation if rotates else None
         options = replace(self.options, keep=keep, rotation=rotation, progress=False)
-        return replace(self, options=options, search=self.search_at(part))
+        search = self.search_at(part)
+        return replace(self, options=options, search=search, has_built_in_ridges=False)

@@ -31,3 +31,4 @@ from pcovr_gpu.solver.data.problem import (
 )
 from pcovr_gpu.solver.data.products import Standardised
 from pcovr_gpu.solver.data.splines import bends, knots_of
+from pcovr_gpu.solver.data.survey_weights import extended_ridges

@@ -28,6 +28,7 @@ from pcovr_gpu.solver.data.moments import (
 )
 from pcovr_gpu.solver.data.outcomes import Fold, HeldOutOutcomes, outcome_moments, split_outcomes
 from pcovr_gpu.solver.data.products import Standardised
+from pcovr_gpu.solver.data.survey_weights import sum_to_a_population
 from pcovr_gpu.solver.primitives import keep_where
 
 # A fold that keeps less than this share of a column's variance would lose digits if it reused
@@ -65,7 +66,12 @@ class Problem:
 
     @property
     def free_rows(self) -> float:
-        """The rows, less one for each direction that the confounds take from X."""
+        """The number of rows, less one for each direction that the confounds take from X.
+
+        It bounds the rank of X. So a row counts once if its weight stands for a population.
+        """
+        if sum_to_a_population(self.weights):
+            return len(self.weights) - removed_rank(self.removal)
         return float(self.weights.sum()) - removed_rank(self.removal)
 
     def standardised(self, scaling: Scaling, rows: np.ndarray | None = None) -> Standardised:
