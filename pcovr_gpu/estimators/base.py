@@ -34,6 +34,7 @@ from pcovr_gpu.estimators.checks import (
     check_training_data,
     check_weights,
     column_names,
+    loaded_frame,
     parameters,
     places_by_name,
     warn_if_misaligned,
@@ -125,6 +126,7 @@ def check_data(
     traits: Traits, X: Any, y: Any, weights: Any, groups: Any, confounds: Any, deconfound: str
 ) -> TrainingData:
     """A user's arguments, as a method with these `traits` takes them."""
+    X, y, weights, groups, confounds = map(loaded_frame, (X, y, weights, groups, confounds))
     warn_if_misaligned(X=X, y=y, sample_weight=weights, groups=groups, confounds=confounds)
     if traits.classifies:
         return check_classified_data(X, y, weights, confounds, groups)
@@ -168,6 +170,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         float
             The mean over the outcomes. One that fewer than two of these rows have is left out.
         """
+        X, y, sample_weight, confounds = map(loaded_frame, (X, y, sample_weight, confounds))
         predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)
         predicted = predicted.reshape(len(predicted), -1)
         Y = check_outcomes(y, len(predicted), partial=self._method().traits.takes_gaps).values
@@ -177,7 +180,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
             raise ValueError(
                 f"y has {Y.shape[1]} outcomes, but the model has {predicted.shape[1]}."
             )
-        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, confounds=confounds)
         weights = np.bincount(*check_weights(sample_weight, len(Y)), minlength=len(Y))
         scores = [
             r2_score(Y[rows, q], predicted[rows, q], sample_weight=weights[rows])
@@ -248,6 +251,9 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
         array (N, R)
             In the array type and on the device of `X`.
         """
+        X = loaded_frame(X)
+        if "confounds" in options:
+            options["confounds"] = loaded_frame(options["confounds"])
         return self.fit(X, y, **options).transform(X, confounds=options.get("confounds"))
 
     def inverse_transform(self, X: Any) -> Array:

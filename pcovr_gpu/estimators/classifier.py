@@ -14,6 +14,8 @@ from pcovr_gpu.estimators.checks import (
     check_class_labels,
     check_weights,
     column_names,
+    in_spelling_of,
+    loaded_frame,
     warn_if_misaligned,
 )
 from pcovr_gpu.estimators.compact import CompactBase
@@ -142,10 +144,12 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         float
             The share of right predictions.
         """
-        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight)
+        X, y, sample_weight, confounds = map(loaded_frame, (X, y, sample_weight, confounds))
+        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, confounds=confounds)
         predicted = self.predict(X, confounds=confounds)
         weights = np.bincount(*check_weights(sample_weight, len(predicted)), len(predicted))
-        return float(accuracy_score(check_class_labels(y), predicted, sample_weight=weights))
+        labels = in_spelling_of(check_class_labels(y), self.classes_)
+        return float(accuracy_score(labels, predicted, sample_weight=weights))
 
     def _method(self) -> Method:
         return Calibrated(self._compact(), self.class_weight)

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, as_like, device_of, in_kind, library_of, namespace
 from pcovr_gpu.estimators.base import BasePCovR, Regressor, with_init
-from pcovr_gpu.estimators.checks import Outcomes, parameters
+from pcovr_gpu.estimators.checks import Outcomes, loaded_frame, parameters
 from pcovr_gpu.estimators.engine import (
     Fit,
     Method,
@@ -64,6 +64,7 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
         $predictions
         """
         check_is_fitted(self)
+        X, confounds = loaded_frame(X), loaded_frame(confounds)
         traits = self._method().traits
         if traits.takes_gaps or traits.runs_other_code:  # each model has the means of its own rows
             design = {} if confounds is None else {"confounds": confounds}

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 from pcovr_gpu.estimators.base import BasePCovR, with_init
-from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.checks import labelled_as_pandas, parameters
 from pcovr_gpu.estimators.engine import Method, Options
 from pcovr_gpu.estimators.methods import Penalised
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
@@ -63,7 +63,8 @@ class PcovRnnp(BasePCovR):
         return fitted_path(self, lams)
 
     def _method(self) -> Method:
-        lams = parameters.numbers("lam", self.lam, "a number >= 0, or one for each outcome")
+        given = labelled_as_pandas(self.lam)
+        lams = parameters.numbers("lam", given, "a number >= 0, or one for each outcome")
         searching = " (PcovRnnpCV searches over several)"
         alphas: Alphas = "ml"
         if not parameters.is_word(self.alpha, "ml"):
@@ -77,5 +78,5 @@ class PcovRnnp(BasePCovR):
             max_components=self._most_components,
             lam_per_outcome=len(lams) > 1,
         )
-        names = tuple(self.lam.index) if hasattr(self.lam, "iloc") and len(lams) > 1 else None
+        names = tuple(given.index) if hasattr(given, "iloc") and len(lams) > 1 else None
         return Penalised(Options.of(self), search, lam_names=names)

@@ -5,6 +5,7 @@ from pcovr_gpu.estimators.checks.class_labels import (
     check_class_labels,
     check_classified_data,
     check_positive,
+    in_spelling_of,
     indicator_names,
     looks_like_controls,
     outcome_name,
@@ -24,12 +25,16 @@ from pcovr_gpu.estimators.checks.connectivity import (
 )
 from pcovr_gpu.estimators.checks.folds import check_labels, make_folds, require_movable_folds
 from pcovr_gpu.estimators.checks.frames import (
+    as_dense,
     as_pandas,
     column_names,
     in_order_of,
     is_counting,
     label_of,
+    labelled_as_pandas,
+    loaded_frame,
     places_by_name,
+    row_labels,
     warn_if_misaligned,
 )
 from pcovr_gpu.estimators.checks.names import (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import Array, Chunks, allocate, device_of, library_of, take
-from pcovr_gpu.estimators.checks.frames import in_order_of
+from pcovr_gpu.estimators.checks.frames import in_order_of, labelled_as_pandas
 from pcovr_gpu.estimators.checks.parameters import numbers, on_host, refuse
 
 
@@ -93,6 +93,7 @@ def _check_weights(weights: Any, names: list[Any]) -> tuple[float, ...]:
     if weights is None:
         return (1.0,) * len(names)
     allowed = f"a positive number for each of the blocks {names}, as a list or a dict"
+    weights = labelled_as_pandas(weights)
     listed = in_order_of(weights, names, "block_weights") if hasattr(weights, "iloc") else weights
     if isinstance(weights, Mapping):
         by_name = {str(name): weight for name, weight in weights.items()}

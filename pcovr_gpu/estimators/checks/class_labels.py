@@ -10,7 +10,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.estimators.checks.frames import as_pandas, column_names, label_of
+from pcovr_gpu.estimators.checks.frames import (
+    as_dense,
+    as_pandas,
+    column_names,
+    label_of,
+    level_key,
+)
 from pcovr_gpu.estimators.checks.parameters import refuse
 from pcovr_gpu.estimators.checks.training_data import (
     TrainingData,
@@ -29,7 +35,7 @@ def check_class_labels(y: Any, *, warn: bool = False) -> np.ndarray:
     """(N,) labels of any one type."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    given = to_numpy(y) if is_foreign_array(y) else as_pandas(y)
+    given = to_numpy(y) if is_foreign_array(y) else as_pandas(as_dense(y))
     values = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
     missing = pd.isna(values) | np.ma.getmask(y)
     if values.dtype.kind == "f":
@@ -49,6 +55,16 @@ def check_class_labels(y: Any, *, warn: bool = False) -> np.ndarray:
     return np.asarray(labels)
 
 
+def in_spelling_of(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """`labels` (N,), with each that is a class of text spelt as that class: "1.0" as "1"."""
+    if not isinstance(classes[0], str) or not isinstance(labels[0], str):
+        return labels
+    by_key = {level_key(name): name for name in classes.tolist()}
+    known = set(classes.tolist())
+    respelt = [name if name in known else by_key.get(level_key(name), name) for name in labels]
+    return np.array(respelt, dtype=object)
+
+
 def outcome_name(y: Any) -> str:
     name = (column_names(y) or [None])[0]
     return name if isinstance(name, str) and name else "y0"
@@ -63,6 +79,7 @@ def check_positive(label: Any, classes: np.ndarray | None, name: str = "pos_labe
     text, labels = label_of(label), classes.tolist()
     found = [each for each in labels if each == label or label_of(each) == text]
     found = found or [each for each in labels if label_of(each).casefold() == text.casefold()]
+    found = found or [each for each in labels if level_key(label_of(each)) == level_key(text)]
     if len(found) != 1:
         refuse(name, f"one of the classes {labels}", label)
     return found[0]

@@ -9,7 +9,13 @@ import pandas as pd
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.checks import parameters
-from pcovr_gpu.estimators.checks.frames import as_pandas, label_of
+from pcovr_gpu.estimators.checks.frames import (
+    as_dense,
+    as_pandas,
+    label_of,
+    level_key,
+    places_of_levels,
+)
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.data import Confounds, bends, knots_of
 
@@ -106,6 +112,7 @@ def confounds_of_new_rows(
 
 
 def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
+    confounds = as_dense(confounds)
     table = pd.DataFrame(
         to_numpy(confounds) if is_foreign_array(confounds) else as_pandas(confounds)
     )
@@ -115,7 +122,7 @@ def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
             f"got shape {table.shape}."
         )
     # A missing marker must not make a column of numbers look categorical.
-    table = table.rename(columns=str).apply(_with_nan).infer_objects()
+    table = table.rename(columns=str).apply(_dense_with_nan).infer_objects()
     if table.columns.has_duplicates:
         raise ValueError(
             f"confounds repeats the name {table.columns[table.columns.duplicated()][0]!r}."
@@ -123,14 +130,19 @@ def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
     return table
 
 
-def _with_nan(column: pd.Series) -> pd.Series:
+def _dense_with_nan(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     return column.where(column.notna(), np.nan) if column.dtype == object else column
 
 
 def _levels(name: str, column: pd.Series) -> list[str] | None:
     if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":  # dates are refused
         return None
-    levels = list(dict.fromkeys(map(label_of, pd.factorize(column)[1])))
+    first_spellings: dict[str, str] = {}
+    for label in map(label_of, pd.factorize(column)[1]):
+        first_spellings.setdefault(level_key(label), label)
+    levels = list(first_spellings.values())
     if len(levels) > len(column) / 2:
         raise ValueError(
             f"confounds: {name!r} is not numeric, so it counts as categorical, but it has "
@@ -143,11 +155,8 @@ def _encode(name: str, column: pd.Series, levels: list[str] | None) -> np.ndarra
     if levels is not None:
         codes, found = pd.factorize(column)
         _refuse_missing(name, codes < 0)
-        place = {level.casefold(): k for k, level in enumerate(levels)}
-        place |= {level: k for k, level in enumerate(levels)}
-        names = map(label_of, found)
-        own = np.array([place.get(n, place.get(n.casefold(), -1)) for n in names])[codes]
-        return np.asarray(own[:, None] == np.arange(len(levels)), dtype=np.float64)
+        places = places_of_levels(list(map(label_of, found)), levels)[codes]
+        return np.asarray(places[:, None] == np.arange(len(levels)), dtype=np.float64)
     if column.dtype.kind not in "biuf":
         _refuse_missing(name, column.isna().to_numpy())
         raise ValueError(f"confounds: {name!r} must hold real numbers, not {column.dtype}.")

@@ -9,7 +9,7 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 from sklearn.utils import check_random_state
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.estimators.checks.frames import as_pandas
+from pcovr_gpu.estimators.checks.frames import as_dense, as_pandas, level_key
 from pcovr_gpu.estimators.checks.parameters import integer, is_integer, refuse
 from pcovr_gpu.solver.data import Fold
 
@@ -20,13 +20,15 @@ def check_labels(labels: Any, n_rows: int, name: str = "groups") -> np.ndarray |
     """One integer for each row's label, numbered in the labels' sorted order."""
     if labels is None:
         return None
-    labels = to_numpy(labels) if is_foreign_array(labels) else as_pandas(labels)
+    labels = to_numpy(labels) if is_foreign_array(labels) else as_pandas(as_dense(labels))
     values = np.asarray(labels, dtype=object)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"{name} must hold one label for each of the {n_rows} rows; got shape {values.shape}."
         )
-    codes, distinct = pd.factorize(values.ravel(), sort=True)
+    # Tables that were put together may hold one group as "1" and as "1.0". Folds must not split it.
+    keys = [level_key(label) if isinstance(label, str) else label for label in values.ravel()]
+    codes, distinct = pd.factorize(np.fromiter(keys, dtype=object), sort=True)
     if (codes < 0).any():
         raise ValueError(
             f"{name} is missing in row {int(np.argmin(codes))} (counted from 0). Give every row a "

@@ -25,6 +25,7 @@ from pcovr_gpu.estimators.checks.confounds import Coding, check_confounds
 from pcovr_gpu.estimators.checks.folds import check_labels
 from pcovr_gpu.estimators.checks.frames import (
     NotNumbersError,
+    as_dense,
     as_numbers,
     check_same_names,
     column_names,
@@ -284,7 +285,7 @@ def check_matrix(X: Any, name: str, client: Any = None) -> Array:
 def check_outcomes(y: Any, n_rows: int, *, partial: bool = False) -> Outcomes:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    given = _host_array(to_numpy(y) if is_foreign_array(y) else y, "y", ensure_2d=False)
+    given = _host_array(to_numpy(y) if is_foreign_array(y) else as_dense(y), "y", ensure_2d=False)
     if len(given) != n_rows:
         raise ValueError(
             f"X has {n_rows} rows but y has {len(given)}. Give both one row for each sample, in "
@@ -323,7 +324,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> tuple[np.ndarray, np.ndarr
     """The rows with a positive weight, and their weights."""
     if sample_weight is None:
         return np.arange(n_rows), np.ones(n_rows)
-    weights = to_numpy(as_numbers(sample_weight, "sample_weight")).astype(np.float64)
+    weights = to_numpy(as_numbers(as_dense(sample_weight), "sample_weight")).astype(np.float64)
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)
     if weights.shape != (n_rows,):

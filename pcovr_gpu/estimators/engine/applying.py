@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, resolve_backend, to_numpy
-from pcovr_gpu.estimators.checks import TrainingData, check_predictors, warn_if_misaligned
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    check_predictors,
+    loaded_frame,
+    warn_if_misaligned,
+)
 from pcovr_gpu.estimators.engine.placement import budget_of
 from pcovr_gpu.estimators.engine.results import Part, RemovedConfounds
 from pcovr_gpu.solver.data import Confounds, Matrix, Standardised, raise_if_not_finite
@@ -41,6 +46,7 @@ class NewRows:
 def check_new_rows(model: Any, X: Any, confounds: Any) -> tuple[Part, NewRows]:
     """What the fitted `model` holds, and a user's rows as it needs them."""
     part = Part.of(model)
+    X, confounds = loaded_frame(X), loaded_frame(confounds)
     warn_if_misaligned(X=X, confounds=confounds)
     X = check_predictors(model, X, reset=False)
     if part.confounds is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from pcovr_gpu.estimators.checks import TrainingData
+from pcovr_gpu.estimators.checks import TrainingData, row_labels
 from pcovr_gpu.estimators.engine import Bound, Fit, Method, Predicted, Traits, Workspace, Wrapper
 from pcovr_gpu.estimators.methods.foreign import OtherCode, as_given, listed_rows, take_rows
 
@@ -70,7 +70,7 @@ class _OwnBound(OtherCode):
 
     def _outcomes(self, Y: np.ndarray, X: Any) -> Any:
         """In pandas, if the user gave them so."""
-        given, index = self.data.y, X.index if isinstance(X, pd.DataFrame) else None
+        given, index = self.data.y, row_labels(X)
         y = as_given(self.data, Y, is_vector=given.is_vector)
         if not given.is_pandas:
             return y
@@ -110,11 +110,8 @@ class _OwnBound(OtherCode):
         table = None if self.data.coding is None else self.data.coding.table
         if table is None:
             return {}
-        index = (
-            self.data.given.index[rows]
-            if isinstance(self.data.given, pd.DataFrame)
-            else range(len(rows))
-        )
+        labels = row_labels(self.data.given)
+        index = range(len(rows)) if labels is None else labels[rows]
         return {"confounds": table.iloc[rows].set_axis(index)}
 
     def _predictors(self, rows: np.ndarray) -> Any:

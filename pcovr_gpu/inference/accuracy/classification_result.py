@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.estimators.checks import looks_like_controls
+from pcovr_gpu.estimators.checks import loaded_frame, looks_like_controls
 from pcovr_gpu.estimators.engine import scored_values
 from pcovr_gpu.inference.accuracy.classification_metrics import (
     auc_by_class,
@@ -153,6 +153,7 @@ class ClassifierEvaluation(Evaluation):
         DataFrame
             A row a label. Figures that need a class which the label's rows lack are NaN.
         """
+        labels = loaded_frame(labels)
         self._warn_of_order(labels)
         return pd.DataFrame(
             {"label": label, "outcome": self.targets[0], "n": len(rows)} | self._figures(rows)

@@ -8,7 +8,13 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import chosen_settings
-from pcovr_gpu.estimators.checks import TrainingData, check_positive, class_codes
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    check_positive,
+    class_codes,
+    loaded_frame,
+    row_labels,
+)
 from pcovr_gpu.estimators.engine import Predicted
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks
@@ -64,11 +70,13 @@ def evaluate(
     >>> evaluate(PcovRnnpCV(), study.X, study.Y, cv=5).r2.shape
     (2,)
     """
+    X, y = loaded_frame(X), loaded_frame(y)
     runner = Runner(client, progress)
     study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
     pos_label = check_positive(pos_label, study.classes)
     result = evaluate_study(study, study.outer_folds(cv, repeats), checkpoint, pos_label)
-    return replace(result, index=next((a.index for a in (X, y) if hasattr(a, "iloc")), None))
+    index = row_labels(X)
+    return replace(result, index=row_labels(y) if index is None else index)
 
 
 def evaluate_study(

@@ -7,7 +7,13 @@ import numpy as np
 import scipy.stats
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.checks import column_names, parameters, places_by_name
+from pcovr_gpu.estimators.checks import (
+    as_dense,
+    column_names,
+    loaded_frame,
+    parameters,
+    places_by_name,
+)
 from pcovr_gpu.inference.accuracy.regression_metrics import deviations, ratio_or_nan
 
 
@@ -88,6 +94,7 @@ def prediction_intervals(
     >>> prediction_intervals(np.arange(-19, 20), [100.0])
     (array([82.]), array([118.]))
     """
+    held_out, predicted = loaded_frame(as_dense(held_out)), loaded_frame(as_dense(predicted))
     tail, centres = (1 - check_confidence(confidence)) / 2, to_numpy(predicted).astype(np.float64)
     residuals = to_numpy(getattr(held_out, "residuals", held_out)).astype(np.float64)
     if residuals.ndim < 3:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators import is_plain
-from pcovr_gpu.estimators.checks import warn_if_misaligned
+from pcovr_gpu.estimators.checks import loaded_frame, warn_if_misaligned
 from pcovr_gpu.estimators.engine import Bound, Workspace
 from pcovr_gpu.estimators.methods import EachOutcome
 from pcovr_gpu.exceptions import warn_user
@@ -151,10 +151,11 @@ def permutation_test(
     >>> pc.permutation_test(model, study.X, study.Y, cv=3, n_permutations=19).p_values
     array([0.05, 0.05])
     """
+    X, y, groups, confounds, blocks = map(loaded_frame, (X, y, groups, confounds, blocks))
     runner = Runner(client, progress)
     study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
     if blocks is not None:
-        warn_if_misaligned(X=X, y=y, blocks=blocks)
+        warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, blocks=blocks)
     folds = study.outer_folds(cv, repeats)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
     return permute_study(study, folds, scheme, checkpoint)

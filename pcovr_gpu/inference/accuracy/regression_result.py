@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.checks import check_labels, warn_if_misaligned
+from pcovr_gpu.estimators.checks import as_dense, check_labels, loaded_frame, warn_if_misaligned
 from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks, block_table
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
 from pcovr_gpu.inference.accuracy.regression_metrics import (
@@ -129,6 +129,7 @@ class Evaluation:
             A row for each label and outcome. R² is against the label's own mean there, and `bias`
             is the mean of predicted less observed.
         """
+        labels = loaded_frame(labels)
         self._warn_of_order(labels)
         tables = []
         for label, rows in rows_by_label(labels, self.observed.shape[1]):
@@ -205,7 +206,7 @@ class Evaluation:
 def rows_by_label(labels: Any, n_rows: int) -> Iterator[tuple[Any, np.ndarray]]:
     codes = check_labels(labels, n_rows, "labels")
     assert codes is not None
-    names = to_numpy(labels).ravel().tolist()
+    names = to_numpy(as_dense(labels)).ravel().tolist()
     for code in range(codes.max() + 1):
         rows = np.flatnonzero(codes == code)
         yield names[rows[0]], rows

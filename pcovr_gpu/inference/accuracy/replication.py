@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GroupShuffleSplit
 
-from pcovr_gpu.estimators.checks import make_folds, parameters, warn_if_misaligned
+from pcovr_gpu.estimators.checks import (
+    loaded_frame,
+    make_folds,
+    parameters,
+    row_labels,
+    warn_if_misaligned,
+)
 from pcovr_gpu.inference.accuracy.evaluation import HeldOutJob
 from pcovr_gpu.inference.accuracy.regression_metrics import measure
 from pcovr_gpu.inference.design import Study, checked_folds, make_study
@@ -57,10 +63,12 @@ def calibrate_and_validate(
     >>> pc.calibrate_and_validate(model, study.X, study.Y, cv=3)["predictable"].tolist()
     [True, True]
     """
+    X, y, groups, confounds = map(loaded_frame, (X, y, groups, confounds))
+    calibration = loaded_frame(calibration)
     design = groups, confounds, deconfound, random_state, Runner(client, progress)
     study = make_study(model, X, y, *design, needs="numeric predictions")
-    if hasattr(calibration, "index") and np.asarray(calibration).dtype == bool:
-        warn_if_misaligned(X=X, y=y, calibration=calibration)
+    if row_labels(calibration) is not None and np.asarray(calibration).dtype == bool:
+        warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, calibration=calibration)
     return replicate_study(study, calibration, cv)
 
 
@@ -95,6 +103,8 @@ def _split(study: Study, calibration: Any) -> Fold:
         units = rows if study.data.groups is None else study.data.groups
         return Fold(*next(splitter.split(rows, groups=units)))
     chosen = np.asarray(calibration)
+    if chosen.ndim == 0:  # NumPy wraps what it cannot read, such as a sparse matrix
+        parameters.refuse("calibration", allowed, calibration)
     chosen = np.flatnonzero(chosen) if chosen.dtype == bool else np.unique(chosen)
     rest = np.setdiff1d(rows, chosen)
     if len(rest) == 0 or len(rest) + len(chosen) != len(rows):

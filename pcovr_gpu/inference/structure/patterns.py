@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.backend import resolve_backend, to_numpy
-from pcovr_gpu.estimators.checks import TrainingData, in_order_of, parameters, warn_if_misaligned
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    in_order_of,
+    loaded_frame,
+    parameters,
+    warn_if_misaligned,
+)
 from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_training
 from pcovr_gpu.inference.design import Scheme, Study, make_scheme, make_study
 from pcovr_gpu.inference.printing import headline
@@ -127,10 +133,11 @@ def pattern_test(
     >>> test.p_values.min(axis=1)
     array([0.01, 0.01])
     """
+    X, y, groups, confounds, blocks = map(loaded_frame, (X, y, groups, confounds, blocks))
     design = groups, confounds, deconfound, random_state, Runner(client)
     study = make_study(model, X, y, *design, needs="coefficients")
     if blocks is not None:
-        warn_if_misaligned(X=X, y=y, blocks=blocks)
+        warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, blocks=blocks)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
     return patterns_of_study(study, scheme, feature_sets)
 
