@@ -308,6 +308,16 @@ def test_another_librarys_pipeline_gets_a_data_array_untouched():
         pc.evaluate(model, series, Y[::-1], cv=2)
 
 
+@pytest.mark.parametrize("container", [pd.DataFrame, as_data_array, as_dask])
+@pytest.mark.parametrize("step", [pc.MatrixLog(fisher_z=False), FunctionTransformer(np.asarray)])
+@pytest.mark.parametrize("name", INFERENCE)
+def test_rows_are_compared_before_a_pipelines_steps_drop_their_labels(name, step, container):
+    edges = pd.DataFrame(np.random.default_rng(0).uniform(-0.3, 0.3, (N, 3)), IDS, list("abc"))
+    model = make_pipeline(step, pc.PcovRnnp(ridge=0.1))
+    with pytest.warns(pc.DataWarning, match="X and y have the same index labels"):
+        getattr(pc, name)(model, container(edges), Y[::-1], **INFERENCE[name][0])
+
+
 class WithOwnFit(pc.PcovRnnp):
     def fit(self, X, y, **options):
         return super().fit(X, y, **options)

@@ -19,7 +19,17 @@ from pcovr_gpu.estimators import (
     split_embeddings,
     split_fixed_steps,
 )
-from pcovr_gpu.estimators.checks import TrainingData, check_blocks, outcome_name, parameters, screen
+from pcovr_gpu.estimators.checks import (
+    TrainingData,
+    check_blocks,
+    column_names,
+    loaded_frame,
+    outcome_name,
+    parameters,
+    row_labels,
+    screen,
+    warn_if_misaligned,
+)
 from pcovr_gpu.estimators.engine import Method, Options, Traits, screen_in_place, uploaded_once
 from pcovr_gpu.estimators.methods import take_rows
 from pcovr_gpu.inference.design.study import Study
@@ -52,7 +62,10 @@ def make_study(
     if confounds is not None and deconfound != "both" and not method_of(rest).traits.classifies:
         passed["deconfound"] = deconfound
     method = method_of(rest, [name for name, value in passed.items() if value is not None])
+    X, y, groups, confounds = map(loaded_frame, (X, y, groups, confounds))
     traits = _suited(method, needs, y)
+    if steps:  # they may return X without its labels
+        warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds)
     X, runner = _prepared(X, method, embeddings, steps, runner or Runner())
     if traits.classifies and deconfound not in ("both", "x"):
         raise ValueError("Confounds cannot be removed from classes. Leave out deconfound.")
@@ -112,8 +125,10 @@ def _prepared(
 def _transformed(X: Any, embeddings: list[MatrixLog], steps: list[Any], max_memory: Any) -> Any:
     for embedding in embeddings:
         edges = embedded_within(embedding, X, max_memory)
-        is_bare = hasattr(X, "iloc") and not hasattr(edges, "iloc")
-        X = pd.DataFrame(edges, X.index, X.columns, copy=False) if is_bare else edges
+        index, names = row_labels(X), column_names(X)
+        if isinstance(edges, np.ndarray) and index is not None:
+            edges = pd.DataFrame(edges, index, names, copy=False)
+        X = edges
     if steps:  # a step may work in place
         X = take_rows(X, np.arange(X.shape[0] if hasattr(X, "shape") else len(X)))
     for _, step in steps:
