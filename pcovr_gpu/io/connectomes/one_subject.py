@@ -23,11 +23,16 @@ from pcovr_gpu.io.connectomes.programs import (
 )
 from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
+    DENSE_CIFTI,
+    NIFTI,
     is_index_name,
+    is_matrix_market,
     naming_memory_errors,
     optional_module,
     read_array,
+    read_matrix_market,
     reading,
+    refuse_unusable,
     require_room,
     require_small_text,
 )
@@ -60,6 +65,7 @@ class SubjectFile:
 def read_subject(path: Path, options: ReadOptions) -> SubjectFile:
     suffix = path.suffix.lower()
     options = replace(options, skip_rows=0)
+    refuse_unusable(path)
     with naming_memory_errors(path):
         if suffix == ".nii":
             found = _read_cifti(path)
@@ -86,7 +92,9 @@ def _list_or_matrix(table: Table, options: ReadOptions) -> SubjectFile:
 
 
 def is_one_subjects_layout(path: Path) -> bool:
+    """Whether `read_subject` must read this file, since it is no table of subjects."""
     is_of_program = path.suffix.lower() in (".nii", ".netcc", ".grid", ".edge")
+    is_of_program |= path.name.lower().endswith((".mtx", ".mtx.gz", ".mm"))
     return is_of_program or ".connectogram." in path.name or is_named_as_list(path)
 
 
@@ -94,6 +102,8 @@ def _read_text(path: Path, options: ReadOptions) -> SubjectFile:
     if (bare := _read_bare_text(path, options)) is not None:
         return bare
     text = decode(path, options.encoding)
+    if is_matrix_market(text):
+        return SubjectFile(str(path), read_matrix_market(path, text))
     if is_afni(text):
         return SubjectFile(str(path), *read_afni(path, text, options.variable))
     text = without_connectogram_sums(text) if is_connectogram(text) else text
@@ -186,12 +196,17 @@ def _read_cifti(path: Path) -> SubjectFile:
     with reading(path, "a CIFTI file"):
         image = nibabel.load(path, mmap=False)
         if not isinstance(image, nibabel.Cifti2Image):
-            raise ValueError(
-                f"{path} is an image, not a parcellated CIFTI file such as .pconn.nii."
-            )
+            raise ValueError(NIFTI.message(path))
         axes = [image.header.get_axis(k) for k in range(image.ndim)]
+        if any(isinstance(axis, nibabel.cifti2.BrainModelAxis) for axis in axes):
+            raise ValueError(DENSE_CIFTI.message(path))
         if not isinstance(axes[-1], nibabel.cifti2.ParcelsAxis):
             raise ValueError(f"{path} is not parcellated. Give .pconn.nii or .ptseries.nii files.")
+        if image.shape[:-1] == (1,):
+            raise ValueError(
+                f"{path} holds one value for each region, not a matrix or time series. Put the "
+                "subjects' values into one table, with a row for each subject."
+            )
         require_room(path, image.shape, 16)
         return SubjectFile(
             str(path), np.asarray(image.dataobj), [str(name) for name in axes[-1].name]

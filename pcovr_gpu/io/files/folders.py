@@ -9,14 +9,17 @@ from pathlib import Path
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.files.unusable import unusable_kind, unusable_kind_by_content
 
 Source = StrPath | Sequence[StrPath]
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".1d", ".dat", ".netcc", ".npy", ".npz", ".mat", ".nii", ".gz"}
 _SUFFIXES |= {".grid", ".h5", ".hdf5"}
 # These are read only where there is little else, since a folder may hold both kinds.
-_RARER_SUFFIXES = {".edgelist", ".edges", ".ncol", ".ssv", ".edge", ".xlsx"}
+_RARER_SUFFIXES = {".edgelist", ".edges", ".ncol", ".ssv", ".edge", ".xlsx", ".mtx"}
+_SIDECAR_SUFFIXES = {".json", ".bval", ".bvec"}  # These describe an image, and hold no subject.
 _FEW_FILES = 3
+_MOST_SIDE_FILES = 10  # One new subject's folder may hold this many plots and images too.
 _ENTITY = re.compile(
     r"(?<![a-z0-9])(ses|task|acq|atlas|seg|parc|space|desc|stat|measure)-([a-z0-9]+)", re.IGNORECASE
 )
@@ -48,6 +51,7 @@ def list_files(source: Source, exclude: Sequence[Path] = ()) -> list[Path]:
     found = _without(found, exclude)
     if not found:
         raise FileNotFoundError(f"There is no file of predictors at {source}.")
+    _refuse_if_mostly_unusable(found, found)
     return sorted(
         found,
         key=lambda path: [int(t) if t.isdecimal() else t for t in re.split(r"(\d+)", str(path))],
@@ -101,13 +105,18 @@ def _in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
     files = _without(sorted(files), exclude)
     counts = Counter(path.suffix.lower() for path in files)
     known = [suffix for suffix, _ in counts.most_common() if suffix in _SUFFIXES | _RARER_SUFFIXES]
+    usual = [suffix for suffix in known if suffix in _SUFFIXES and counts[suffix] > _FEW_FILES]
+    chosen = next(iter(usual or known), None)
+    chosen_files = [path for path in files if path.suffix.lower() == chosen]
+    _refuse_if_mostly_unusable(chosen_files, files)
+    if len(chosen_files) <= _FEW_FILES and (not known or len(files) > _MOST_SIDE_FILES):
+        # A stray table among many images must not pass for the study's only subject.
+        _refuse_if_mostly_unusable(files, files)
     if files and not known:
         raise FileNotFoundError(
             f"The files of {folder} were passed over for their suffix: {_counted(counts)}. If they "
             f"are text, give a pattern such as '{folder / '*'}{counts.most_common(1)[0][0]}'."
         )
-    usual = [suffix for suffix in known if suffix in _SUFFIXES and counts[suffix] > _FEW_FILES]
-    chosen = next(iter(usual or known), None)
     # Unknown files matter only if they are the majority, unlike sidecars and pictures.
     passed = Counter(
         {
@@ -122,7 +131,45 @@ def _in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
             f"Only the {chosen} files of {folder} were read, not {_counted(passed)}, such as "
             f"{', '.join(examples[:3])}."
         )
-    return [path for path in files if path.suffix.lower() == chosen]
+    return chosen_files
+
+
+def _refuse_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> None:
+    """Say what the `chosen` files are if they are images or the like, before IDs are matched.
+
+    A few such files may be strays, which are never opened unless a subject is matched to them.
+    """
+    chosen = sorted(path for path in chosen if path.suffix.lower() not in _SIDECAR_SUFFIXES)
+    if not chosen:
+        return
+    unusable = [path for path in chosen if unusable_kind(path)]
+    if not unusable:
+        # Only its content tells an image called .nii from a matrix. One file stands for its suffix.
+        [(suffix, _)] = Counter(path.suffix.lower() for path in chosen).most_common(1)
+        alike = [path for path in chosen if path.suffix.lower() == suffix]
+        if all(unusable_kind_by_content(path) for path in (alike[0], alike[-1])):
+            unusable = alike
+    if 2 * len(unusable) <= len(chosen) or not (kind := unusable_kind_by_content(unusable[0])):
+        return
+    message = kind.message(unusable[0])
+    others = sorted(set(all_files) - set(unusable))
+    readable = [p for p in others if p.suffix.lower() in _SUFFIXES | _RARER_SUFFIXES]
+    endings = Counter(_ending(path) for path in readable if not unusable_kind(path))
+    if endings:
+        [(ending, count)] = endings.most_common(1)
+        folder = os.path.commonpath([os.path.dirname(os.path.abspath(p)) for p in all_files])
+        message += (
+            f" If the subjects' data are in the {ending} files (there are {count}), give a pattern "
+            f"that picks them, such as '{Path(folder, '**', '*' + ending)}'."
+        )
+    raise ValueError(message)
+
+
+def _ending(path: Path) -> str:
+    """Return the suffix, with the one before it where the last alone does not tell the format."""
+    if path.suffix.lower() in (".gz", ".nii"):
+        return "".join(path.suffixes[-2:])
+    return path.suffix
 
 
 def _counted(suffixes: Counter[str]) -> str:

@@ -13,9 +13,16 @@ import scipy.sparse
 
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files.limits import optional_module, require_memory, require_room
+from pcovr_gpu.io.files.sparse import (
+    as_dense,
+    dense_from_parts,
+    hdf5_sparse_parts,
+    sparse_part_names,
+)
 from pcovr_gpu.io.files.storage import collect, float_type
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_UNNAMED_SPARSE = "matrix"  # the name of a sparse matrix that fills its whole file
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +71,8 @@ def read_npy(path: Path) -> np.ndarray:
     require_room(path, shape, 0)
     if dtype.hasobject:
         raise ValueError(
-            f"{path} holds pickled objects, which are never loaded. Save plain numbers."
+            f"{path} holds pickled objects, which are never loaded. Save plain numbers, or a "
+            "sparse matrix with scipy.sparse.save_npz."
         )
     return np.asarray(np.load(path, mmap_mode="r"))
 
@@ -84,7 +92,21 @@ def _of_npz(path: Path, contents: Any) -> Variables:
             found[name] = Variable(
                 shape, dtype.kind in "biuf", partial(read, name, shape, dtype.itemsize)
             )
-    return found
+    return _with_sparse_parts_joined(path, found)
+
+
+def _with_sparse_parts_joined(path: Path, found: Variables) -> Variables:
+    """Replace the arrays that make up a sparse matrix, if there are any, by that matrix."""
+    names = sparse_part_names(found)
+    if not names:
+        return found
+
+    def read() -> np.ndarray:
+        return dense_from_parts(path, {name: found[name].read() for name in names})
+
+    shape = tuple(int(length) for length in found["shape"].read())
+    others = {name: variable for name, variable in found.items() if name not in names}
+    return others | {_UNNAMED_SPARSE: Variable(shape, True, read)}
 
 
 def _warn_of_pickle(path: Path, name: str) -> None:
@@ -108,20 +130,13 @@ def _of_matlab(path: Path, contents: dict[str, Any], prefix: str = "") -> Variab
 
 def _of_value(path: Path, value: Any) -> Variable:
     if scipy.sparse.issparse(value):
-        return Variable(value.shape, True, partial(_dense, path, value))
+        return Variable(value.shape, True, partial(as_dense, path, value))
     if isinstance(value, list) or getattr(value, "dtype", None) == np.dtype(object):
         if getattr(value, "ndim", 1) == 1:
             return _of_cells(path, list(value))
         return Variable(value.shape, False, lambda: value)
     array = np.asarray(value)
     return Variable(array.shape, array.dtype.kind in "biuf", lambda: array)
-
-
-def _dense(path: Path, value: Any) -> np.ndarray:
-    if not scipy.sparse.issparse(value):
-        return np.asarray(value)
-    require_room(path, value.shape, 8)
-    return np.asarray(value.toarray())
 
 
 def _of_cells(path: Path, cells: list[Any]) -> Variable:
@@ -133,9 +148,9 @@ def _of_cells(path: Path, cells: list[Any]) -> Variable:
     def read() -> np.ndarray:
         if is_numeric and len(shapes) == 1:
             require_room(path, (len(parts), *parts[0].shape), 0)
-            stacked = (_dense(path, part) for part in parts)
+            stacked = (as_dense(path, part) for part in parts)
             return collect(stacked, (len(parts), *parts[0].shape), float_type(*parts))
-        items = (_dense(path, part) for part in parts) if is_numeric else cells
+        items = (as_dense(path, part) for part in parts) if is_numeric else cells
         return np.fromiter(items, dtype=object, count=len(cells))
 
     return Variable((len(parts), *max(shapes, default=()) * is_numeric), is_numeric, read)
@@ -147,12 +162,21 @@ def _as_array(cell: Any) -> np.ndarray:
 
 def _of_hdf5(path: Path, file: Any, *, is_matlab: bool) -> Variables:
     found: Variables = {}
+    inside_sparse: set[str] = set()  # the paths of the datasets that are parts of sparse matrices
+
+    def note_if_sparse(name: str, group: Any) -> None:
+        if parts := hdf5_sparse_parts(group):
+            inside_sparse.update(part.name for part in parts.values() if hasattr(part, "name"))
+            shape = tuple(int(length) for length in parts["shape"])
+            found[name] = Variable(shape, True, partial(_read_hdf5, path, group, is_matlab))
 
     def note(name: str, item: Any) -> None:
-        if name.startswith("#") or getattr(item, "shape", None) is None:
+        if name.startswith("#") or item.name in inside_sparse:
             return
-        if item.external or item.is_virtual:
-            raise ValueError(f"{path}: {name!r} is stored in other files, which are not read.")
+        if getattr(item, "shape", None) is None:
+            note_if_sparse(name.replace("/", "."), item)
+            return
+        _require_stored_here(path, item)
         kind, name = _matlab_class(item), name.replace("/", ".")
         if is_matlab and item.dtype == object:
             require_room(path, item.shape, 200)
@@ -170,8 +194,23 @@ def _of_hdf5(path: Path, file: Any, *, is_matlab: bool) -> Variables:
             shape = shape[:1] if kind == "char" else shape
             found[name] = Variable(shape, is_numeric, partial(_read_hdf5, path, item, is_matlab))
 
+    note_if_sparse(_UNNAMED_SPARSE, file)
     file.visititems(note)
     return found
+
+
+def _require_stored_here(path: Path, dataset: Any) -> None:
+    if dataset.external or dataset.is_virtual:
+        name = dataset.name.removeprefix("/")
+        raise ValueError(f"{path}: {name!r} is stored in other files, which are not read.")
+
+
+def _read_sparse_part(path: Path, part: Any) -> Any:
+    if not hasattr(part, "attrs"):  # It came from an attribute, and has been read already.
+        return part
+    _require_stored_here(path, part)
+    require_room(path, part.shape, part.dtype.itemsize)
+    return part[()]
 
 
 def _matlab_class(item: Any) -> str:
@@ -181,6 +220,8 @@ def _matlab_class(item: Any) -> str:
 
 def _read_hdf5(path: Path, item: Any, is_matlab: bool) -> np.ndarray:
     """MATLAB writes its axes in reverse, and text as the numbers of its letters."""
+    if parts := hdf5_sparse_parts(item):
+        return dense_from_parts(path, {k: _read_sparse_part(path, v) for k, v in parts.items()})
     if not hasattr(item, "shape") or item.attrs.get("MATLAB_empty"):
         return np.array("")
     is_large = item.ndim > 1 and item.dtype.kind in "biuf" and item.nbytes > 10**7

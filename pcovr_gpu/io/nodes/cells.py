@@ -32,7 +32,7 @@ NETWORK_WORDS = {"network", "net", "subnetwork", "system", "community", "module"
 _TITLE_WORDS = NAME_WORDS | NETWORK_WORDS | {"index", "id", "anatomy", "structure", "abbreviation"}
 _TITLE_WORDS |= {"hemisphere", "hemi", "lobe", "colour", "color", "description", "area"}
 _FILLER_WORDS = {"brain", "atlas", "full", "long", "short", "of", "suggested", "functional"}
-_NO_TABLES = (".xml", ".nii", ".annot", ".gii", ".mgz")
+_NO_TABLES = (".xml", ".nii", ".annot", ".gii", ".mgz", ".mgh", ".img", ".hdr", ".mif", ".mnc")
 _ENDS_A_NAME = re.compile(r"(?i)gyrus|cortex|pole|lobe|lobule|nucleus|sulcus|area|[lr]|left|right")
 _MOST_TITLE_LINES = 10
 
@@ -63,7 +63,10 @@ def read_cells(given: Any, options: ReadOptions, n_nodes: int) -> Cells:
     path, suffix = Path(given), Path(given).suffix.lower()
     refuse_unsupported(path)
     if suffix in _NO_TABLES or path.name.lower().endswith(".nii.gz"):
-        raise ValueError(f"{path} is no table. Give a file with a line for each node.")
+        raise ValueError(
+            f"{path} is no table, but an atlas's image or XML file. Give a file with a line for "
+            "each node, such as the list of labels that comes with the atlas."
+        )
     if suffix in PACKAGE_SUFFIXES:
         return _of_frame(str(path), read_frame(path, options))
     if suffix in ARRAY_SUFFIXES:
