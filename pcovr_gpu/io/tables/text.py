@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.io.files import reading, require_memory, require_small_text
+from pcovr_gpu.io.files import reading, refuse_unusable, require_memory, require_small_text
 from pcovr_gpu.io.options import Preferred
 from pcovr_gpu.io.tables.cells import is_number
 
@@ -84,6 +84,7 @@ def _without_comments(text: str) -> str:
 
 
 def decode(path: Path, encoding: str | None = None) -> str:
+    refuse_unusable(path)
     raw = _read_bytes(path)
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     may_guess = encoding is None or isinstance(encoding, Preferred)
