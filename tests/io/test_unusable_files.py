@@ -38,6 +38,7 @@ def raw(content):
     return lambda path: path.write_bytes(content)
 
 
+REFUSALS = (ValueError, FileNotFoundError)  # The second is for a folder with nothing to read.
 KINDS = {
     ".nii.gz": (image(nibabel.Nifti1Image), "a NIfTI image.*atlas"),
     ".nii": (image(nibabel.Nifti1Image), "a NIfTI image.*atlas"),
@@ -82,9 +83,9 @@ def test_every_way_of_giving_them_names_the_kind(study, ending):
         save(path)
     for source in (files[0], files, study, str(study / f"*{ending}")):
         for timeseries in (False, True):
-            with pytest.raises(ValueError, match=message):
+            with pytest.raises(REFUSALS, match=message):
                 load(source, study, timeseries=timeseries)
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises(REFUSALS, match=message):
             read_connectomes(source)
 
 
@@ -95,7 +96,7 @@ def test_the_kind_is_named_before_ids_or_side_files_can_mislead(study, ending):
         (study / f"scan_{i}.json").write_text("{}")
     (study / "notes.txt").write_text("Scanned in May\n")
     for source in (study, str(study / "*")):
-        with pytest.raises(ValueError, match=KINDS[ending][1]):
+        with pytest.raises(REFUSALS, match=KINDS[ending][1]):
             load(source, study)
 
 

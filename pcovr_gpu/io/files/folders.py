@@ -51,7 +51,8 @@ def list_files(source: Source, exclude: Sequence[Path] = ()) -> list[Path]:
     found = _without(found, exclude)
     if not found:
         raise FileNotFoundError(f"There is no file of predictors at {source}.")
-    _refuse_if_mostly_unusable(found, found)
+    if message := _message_if_mostly_unusable(found, found):
+        raise ValueError(message)
     return sorted(
         found,
         key=lambda path: [int(t) if t.isdecimal() else t for t in re.split(r"(\d+)", str(path))],
@@ -108,10 +109,12 @@ def _in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
     usual = [suffix for suffix in known if suffix in _SUFFIXES and counts[suffix] > _FEW_FILES]
     chosen = next(iter(usual or known), None)
     chosen_files = [path for path in files if path.suffix.lower() == chosen]
-    _refuse_if_mostly_unusable(chosen_files, files)
-    if len(chosen_files) <= _FEW_FILES and (not known or len(files) > _MOST_SIDE_FILES):
-        # A stray table among many images must not pass for the study's only subject.
-        _refuse_if_mostly_unusable(files, files)
+    if message := _message_if_mostly_unusable(chosen_files, files):
+        raise ValueError(message)
+    # A stray table among many images must not pass for the study's only subject.
+    has_only_strays = len(chosen_files) <= _FEW_FILES and len(files) > _MOST_SIDE_FILES
+    if (has_only_strays or not known) and (message := _message_if_mostly_unusable(files, files)):
+        raise FileNotFoundError(f"{folder} holds {_counted(counts)}. {message}")
     if files and not known:
         raise FileNotFoundError(
             f"The files of {folder} were passed over for their suffix: {_counted(counts)}. If they "
@@ -134,14 +137,14 @@ def _in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
     return chosen_files
 
 
-def _refuse_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> None:
+def _message_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> str | None:
     """Say what the `chosen` files are if they are images or the like, before IDs are matched.
 
     A few such files may be strays, which are never opened unless a subject is matched to them.
     """
     chosen = sorted(path for path in chosen if path.suffix.lower() not in _SIDECAR_SUFFIXES)
     if not chosen:
-        return
+        return None
     unusable = [path for path in chosen if unusable_kind(path)]
     if not unusable:
         # Only its content tells an image called .nii from a matrix. One file stands for its suffix.
@@ -150,7 +153,7 @@ def _refuse_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> Non
         if all(unusable_kind_by_content(path) for path in (alike[0], alike[-1])):
             unusable = alike
     if 2 * len(unusable) <= len(chosen) or not (kind := unusable_kind_by_content(unusable[0])):
-        return
+        return None
     message = kind.message(unusable[0])
     others = sorted(set(all_files) - set(unusable))
     readable = [p for p in others if p.suffix.lower() in _SUFFIXES | _RARER_SUFFIXES]
@@ -162,7 +165,7 @@ def _refuse_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> Non
             f" If the subjects' data are in the {ending} files (there are {count}), give a pattern "
             f"that picks them, such as '{Path(folder, '**', '*' + ending)}'."
         )
-    raise ValueError(message)
+    return message
 
 
 def _ending(path: Path) -> str:
