@@ -21,6 +21,7 @@ from pcovr_gpu.io.connectomes.programs import (
     with_stored_names,
     without_connectogram_sums,
 )
+from pcovr_gpu.io.connectomes.spaced_names import with_names_kept_whole
 from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
     DENSE_CIFTI,
@@ -107,7 +108,8 @@ def _read_text(path: Path, options: ReadOptions) -> SubjectFile:
     if is_afni(text):
         return SubjectFile(str(path), *read_afni(path, text, options.variable))
     text = without_connectogram_sums(text) if is_connectogram(text) else text
-    table = table_from_text(path, without_dictionaries(text), options)
+    text = with_names_kept_whole(path, without_dictionaries(text))
+    table = table_from_text(path, text, options)
     return _list_or_matrix(replace(table, missing=options.codes), options)
 
 

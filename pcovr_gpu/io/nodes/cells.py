@@ -12,6 +12,8 @@ import pandas as pd
 
 from pcovr_gpu.estimators.checks import as_pandas, is_counting
 from pcovr_gpu.io.files import ARRAY_SUFFIXES, as_texts, read_lists
+from pcovr_gpu.io.nodes.spaces import Rows, all_numbers, holds_several_columns, split_at_spaces
+from pcovr_gpu.io.nodes.titles import has_title
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.tables import (
     PACKAGE_SUFFIXES,
@@ -25,16 +27,9 @@ from pcovr_gpu.io.tables import (
     split_cells,
 )
 
-Rows = list[list[str]]
-
-NAME_WORDS = {"name", "node", "label", "region", "roi", "parcel"}
-NETWORK_WORDS = {"network", "net", "subnetwork", "system", "community", "module", "yeo", "rsn"}
-_TITLE_WORDS = NAME_WORDS | NETWORK_WORDS | {"index", "id", "anatomy", "structure", "abbreviation"}
-_TITLE_WORDS |= {"hemisphere", "hemi", "lobe", "colour", "color", "description", "area"}
-_FILLER_WORDS = {"brain", "atlas", "full", "long", "short", "of", "suggested", "functional"}
 _NO_TABLES = (".xml", ".nii", ".annot", ".gii", ".mgz", ".mgh", ".img", ".hdr", ".mif", ".mnc")
-_ENDS_A_NAME = re.compile(r"(?i)gyrus|cortex|pole|lobe|lobule|nucleus|sulcus|area|[lr]|left|right")
 _MOST_TITLE_LINES = 10
+_ROWS_TO_JUDGE = 3  # One name may end in two numbers, as "Vermis 1 2" does, but not so many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +40,6 @@ class Cells:
     titles: list[str] | None
     columns: list[list[str]]
     are_names: bool = False  # whatever they look like, as in the list that a model has stored
-
-
-def title_words(title: str) -> list[str]:
-    """In lower case and the singular: "ROI Names" and "roiName" are both roi, name."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())
-    return [word.removesuffix("s") if word[:-1] in _TITLE_WORDS else word for word in words]
 
 
 def read_cells(given: Any, options: ReadOptions, n_nodes: int) -> Cells:
@@ -103,7 +92,7 @@ def _cells(source: str, titles: list[str] | None, columns: list[list[str]]) -> C
         titles = None
     for j, column in enumerate(columns):
         triples = [re.split(r"[\s,;]+", cell.strip("()[] ")) for cell in column]
-        if all(len(each) == 3 and _all_numbers(each) for each in triples):
+        if all(len(each) == 3 and all_numbers(each) for each in triples):
             columns = [*columns[:j], *map(list, zip(*triples, strict=True)), *columns[j + 1 :]]
             return Cells(source, titles and [*titles[:j], *"xyz", *titles[j + 1 :]], columns)
     return Cells(source, titles, columns)
@@ -151,11 +140,26 @@ def _text_rows(path: Path, text: str) -> Rows:
     grid = split_cells(path, "\n" + "\n".join(lines))  # the first line may start with #
     widths = Counter(map(len, grid.rows))
     is_regular = widths[1] <= max(1, len(grid.rows) // 20) < len(grid.rows) - widths[1]
-    is_aligned = grid.delimiter == "\t" and any(_holds_numbers(row) for row in grid.rows[-1:])
+    is_aligned = grid.delimiter == "\t" and all(map(_holds_numbers, grid.rows[-_ROWS_TO_JUDGE:]))
+    if grid.delimiter == "," and len(lines) > 1 and _are_commas_in_names(lines, grid.rows):
+        is_regular = False
     if grid.delimiter != " " and not is_aligned and (is_regular or len(grid.rows) == 1 > widths[1]):
         return grid.rows
     # Otherwise spaces separate any columns, and a comma is part of a name.
-    return _split_at_spaces([line.strip().rstrip(",;") for line in lines])
+    return split_at_spaces(path, [line.strip().rstrip(",;") for line in lines])
+
+
+def _are_commas_in_names(lines: list[str], rows: Rows) -> bool:
+    """Whether the commas that split `lines` into `rows` belong to names such as "Insula, left"."""
+    unquoted = [re.sub(r'"[^"]*"', "", line).strip() for line in lines]
+    if not any("," in line for line in unquoted):
+        return True
+    is_prose = not any(re.search(r",\S|,$", line) for line in unquoted)
+    has_header = len(rows[0]) > 1 and has_title(rows[0])
+    if not is_prose or has_header or any(is_number(cell) for row in rows for cell in row):
+        return False
+    first_cells_repeat = len({row[0] for row in rows}) < len(set(lines))
+    return first_cells_repeat or all(any(map(holds_several_columns, row)) for row in rows[1:])
 
 
 def _holds_numbers(row: list[str]) -> bool:
@@ -170,65 +174,8 @@ def _without_comments(lines: list[str]) -> list[str]:
         return lines
     header = lines[lines.index(body[0]) - 1].lstrip("# ") if lines[0] != body[0] else ""
     cells, below = (re.split(r"[\s,;|]+", line.strip()) for line in (header, body[0]))
-    is_header = len(cells) == len(below) and _has_title(cells) and not _has_title(below)
+    is_header = len(cells) == len(below) and has_title(cells) and not has_title(below)
     return [header] * is_header + body
-
-
-def _split_at_spaces(lines: list[str]) -> Rows:
-    rows = [[w.strip('"') for w in re.findall(r'"[^"]*"|\S+', line)] for line in lines]
-    if len(rows) == 1:
-        return rows
-    are_keys = all(len(row) == 5 and _all_numbers(row) for row in rows[1::2])
-    if len(rows) % 2 == 0 and are_keys and not _all_numbers(rows[0]):
-        # Connectome Workbench puts each label's key and colour on the line below its name.
-        return [[key[0], name] for name, key in zip(lines[::2], rows[1::2], strict=True)]
-    is_words = not any(map(is_number, rows[0])) and rows[0][0] != rows[1][0]
-    header = [rows[0]] if is_words and len(rows[0]) > 1 and _has_title(rows[0]) else []
-    body = rows[len(header) :]
-    if len(set(map(len, body))) == 1 and (
-        len(body[0]) - len(rows[0]) in (0, 1) if header else _are_columns(body)
-    ):
-        return rows
-    if not any(map(is_number, body[0])) and all(is_number(row[0]) for row in body[1:]):
-        header, body = [body[0]], body[1:]
-    n_before = min(map(_count_numbers, body))
-    n_after = min(_count_numbers(row[n_before + 1 :][::-1]) for row in body)
-    if n_before == 0 and n_after < 2:  # as in "Area 17", the number belongs to the name
-        return [[line.strip('"')] for line in lines]
-    return header + [
-        [*row[:n_before], " ".join(row[n_before : len(row) - n_after]), *row[len(row) - n_after :]]
-        for row in body
-    ]
-
-
-def _are_columns(rows: Rows) -> bool:
-    """Whether each word of a line is a cell, unlike those of "Frontal Pole" and "Area 17"."""
-    texts = [cells for cells in zip(*rows, strict=True) if not _all_numbers(cells[1:])]
-    if len(texts) < 2:
-        return not texts or _count_numbers(rows[-1]) > 0 or len(set(texts[0])) == len(rows)
-    if len(texts) == len(rows[0]) or len(set(texts[0])) < len(rows):
-        return False
-    are_networks = 2 * len(set(texts[1])) <= len(rows) and not any(
-        map(_ENDS_A_NAME.fullmatch, texts[1])
-    )
-    return are_networks or all("_" in cell for cell in texts[1])
-
-
-def _all_numbers(cells: Any) -> bool:
-    return all(map(is_number, cells))
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return next((j for j, cell in enumerate(cells) if not is_number(cell)), len(cells))
-
-
-def _has_title(row: list[str]) -> bool:
-    def is_title(cell: str) -> bool:
-        words = set(title_words(cell))
-        return bool(words & _TITLE_WORDS) and words <= _TITLE_WORDS | _FILLER_WORDS
-
-    has_axes = {"x", "y", "z"} <= {cell.casefold() for cell in row}
-    return has_axes or any(is_title(cell) and not re.search(r"\d", cell) for cell in row)
 
 
 def _with_header(source: str, rows: Rows, n_nodes: int) -> Cells:
@@ -253,7 +200,7 @@ def _without_title(rows: Rows) -> Rows:
     if np.median(filled) > 1:
         return rows[next(i for i, count in enumerate(filled) if count > 1) :]
     top = rows[: min(_MOST_TITLE_LINES, len(rows) // 2)]
-    return rows[max((i for i, row in enumerate(top) if _has_title(row)), default=0) :]
+    return rows[max((i for i, row in enumerate(top) if has_title(row)), default=0) :]
 
 
 def _is_header(rows: Rows, n_nodes: int) -> bool:
@@ -263,7 +210,7 @@ def _is_header(rows: Rows, n_nodes: int) -> bool:
     for cell, below in zip(first, columns, strict=False):
         filled = [each for each in below if not is_blank_label(each)]
         is_title = not is_blank_label(cell) or (cell == "" and below is columns[0])
-        if filled and _all_numbers(filled) and not is_number(cell) and is_title:
+        if filled and all_numbers(filled) and not is_number(cell) and is_title:
             return True
     if _counts_columns(first) and first != ["V1"]:  # alone, that is a region
         return first != ["0"] or not all(cell.isdecimal() for cell in columns[0])
@@ -272,8 +219,8 @@ def _is_header(rows: Rows, n_nodes: int) -> bool:
     if first == ["x"] and body and len(body[0][0]) > 1:  # R's title for a vector
         return True
     own = [cell for cell, below in zip(first, columns, strict=False) if cell not in below]
-    if _has_title(own) or len(body) != n_nodes:
-        return _has_title(own)
+    if has_title(own) or len(body) != n_nodes:
+        return has_title(own)
     # One line too many is a header if its cell is alone in a column whose values recur.
     recurring = (j for j, below in enumerate(columns) if 2 * len(set(below)) <= len(below))
     return len(first) > 1 and any(first[j] in own for j in recurring)

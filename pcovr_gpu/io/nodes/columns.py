@@ -9,7 +9,8 @@ import numpy as np
 
 from pcovr_gpu.estimators.checks import numbers_in, side_of
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.io.nodes.cells import NAME_WORDS, NETWORK_WORDS, Cells, read_cells, title_words
+from pcovr_gpu.io.nodes.cells import Cells, read_cells
+from pcovr_gpu.io.nodes.titles import NAME_WORDS, NETWORK_WORDS, title_words
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.tables import is_blank_label, is_number, name_key
 
