@@ -1,13 +1,23 @@
 """From matrices, stacks and time series to one row of edges a subject."""
 
+from pcovr_gpu.io.connectomes.absent_nodes import expecting_nodes_of
 from pcovr_gpu.io.connectomes.assembly import (
     averaged,
     from_array,
     from_files,
+    from_one_file,
     read_connectomes,
     read_whole_file,
 )
 from pcovr_gpu.io.connectomes.edge_lists import list_in_table
+from pcovr_gpu.io.connectomes.flaws import (
+    MISSING_REGIONS_NOTE,
+    Flaws,
+    find_flaws,
+    flaws_of_subjects,
+    join_flaws,
+    report_flaws,
+)
 from pcovr_gpu.io.connectomes.one_subject import (
     SubjectFile,
     from_table,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.estimators.checks import NamedEdges
+from pcovr_gpu.io.connectomes.flaws import find_flaws, flaws_of_subjects, report_flaws
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile, read_subject, without_codes
 from pcovr_gpu.io.connectomes.programs import with_stored_names
 from pcovr_gpu.io.connectomes.stacking import Connectomes, nodes_of, stack_edges
@@ -80,8 +81,18 @@ def read_connectomes(source: Source, **options: Any) -> Connectomes:
         side = side_of_files(list_files(source))
         members = own_subjects(side, side.usual, average_runs=settings.average_runs)
         found = from_files(side.files, settings)
-        ids = [(found.ids or [])[rows[0]] for rows in members]
-        return replace(found, edges=averaged(found.edges, members), ids=ids)
+        flaws = flaws_of_subjects(find_flaws(found), members)
+        edges = averaged(found.edges, members)
+        ids: list[str] | None = [(found.ids or [])[rows[0]] for rows in members]
+    else:
+        found = from_one_file(path, settings)
+        flaws, edges, ids = find_flaws(found), found.edges, found.ids
+    notes = [*found.notes, *report_flaws(flaws, ids, found.layout.nodes)]
+    return Connectomes(edges, found.layout, ids, notes, found.diagonals, found.has_node_order)
+
+
+def from_one_file(path: Path, settings: ReadOptions) -> Connectomes:
+    """Read the connectomes of all subjects in one file, without reporting their flaws."""
     subject, beside = read_whole_file(path, settings)
     whole = from_array(subject, settings, assume_edges=True)
     if whole is None:

@@ -189,7 +189,7 @@ def _rows_of_edge_list(
     nodes_recur = {row[0] for row in halved} & {row[1] for row in halved}
     if nodes_recur and all(len(row) == 2 * half + 1 for row in words):
         return [*titles, *halved]
-    longest = " ".join(max(words, key=len))
+    longest = next(" ".join(row) for row in words if len(row) == most_words)
     raise _unclear_names_error(path, f"the line {longest!r} has more than two words of names")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcovr_gpu.estimators.checks import NamedEdges, match_names, numbers_in
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.connectomes.absent_nodes import advice_on_absent_nodes, matrix_with_absent_nodes
 from pcovr_gpu.io.connectomes.edge_lists import EdgeList, as_matrix, nodes_of_lists
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile
 from pcovr_gpu.io.connectomes.timeseries import connectivity_matrices, count_nodes
@@ -68,6 +69,14 @@ class Connectomes:
     has_node_order: bool = field(default=True, repr=False)
 
 
+@dataclass(frozen=True, eq=False)
+class SeriesConnectomes(Connectomes):
+    """Connectomes that were computed from time series, which `find_flaws` needs to know of."""
+
+    # For each row of `edges`, the numbers of uncensored volumes and of all volumes.
+    volumes: list[list[int]] = field(default_factory=list, repr=False)
+
+
 def nodes_of(
     n_nodes: int, labels: list[str] | None, options: ReadOptions, *, has_order: bool = True
 ) -> Nodes:
@@ -102,6 +111,9 @@ def stack_edges(
     layout = nodes.layout
     if only is not None:
         is_named = matrix_of_named(np.ones(len(only.first)), only)
+        # The edges of an expected node that no column names stay, as missing values.
+        is_absent = np.isnan(is_named).all(axis=0)
+        is_named[is_absent] = is_named[:, is_absent] = 1
         layout = layout.select(layout.triangles(is_named)[0] == 1)
     rows = (edges_of(s, layout, options.asymmetric) for s in itertools.chain([first], stream))
     dtype = np.float32 if first.values.dtype == np.float32 else np.float64
@@ -112,7 +124,10 @@ def stack_edges(
     if squares.are_lists:
         layout = replace(layout, file_labels=squares.labels)
     notes = [*squares.notes(edges), *nodes.notes]
-    return Connectomes(edges, layout, ids, notes, np.array(squares.diagonals), has_order)
+    diagonals = np.array(squares.diagonals)
+    if options.timeseries:
+        return SeriesConnectomes(edges, layout, ids, notes, diagonals, has_order, squares.volumes)
+    return Connectomes(edges, layout, ids, notes, diagonals, has_order)
 
 
 def survey(subjects: Iterator[SubjectFile], options: ReadOptions) -> tuple[int | None, Any]:
@@ -132,6 +147,7 @@ class _Squares:
         self.subjects, self.options, self.listed = subjects, options, listed
         self.are_lists = self.order_is_assumed = False
         self.diagonals: list[np.ndarray] = []
+        self.volumes: list[list[int]] = []
         self._named: SubjectFile | None = None
         self._unnamed: str | None = None
         self._parsed: tuple[list[str] | None, NamedEdges | None] = None, None
@@ -152,6 +168,7 @@ class _Squares:
                 raise ValueError(
                     f"{subject.name} has {len(subject.values)} nodes, but {first.name} has "
                     f"{len(first.values)}."
+                    + advice_on_absent_nodes(subject.column_labels, first.column_labels)
                 )
             if len(self.diagonals) < _KEPT_DIAGONALS:
                 self.diagonals.append(np.diagonal(subject.values).astype(np.float64))
@@ -174,7 +191,9 @@ class _Squares:
 
     def _matrices(self) -> Iterator[SubjectFile]:
         if self.options.timeseries:
-            yield from connectivity_matrices(self.subjects, self.options)
+            for subject, volumes in connectivity_matrices(self.subjects, self.options):
+                self.volumes.append(volumes)
+                yield subject
             return
         stream = self.subjects()
         first = next(stream)
@@ -196,13 +215,19 @@ class _Squares:
         is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
         if subject.edge_list is not None:
             raise ValueError(f"{subject.name} is an edge list, unlike the files before it.")
-        if not is_square or n_nodes not in (None, len(values)):
-            raise ValueError(
-                f"{subject.name} is {' x '.join(map(str, subject.values.shape))}, not a square "
-                f"matrix{f' of {n_nodes} nodes' if n_nodes else ''}.{advice_on_series(values)} If "
-                "it is no subject's file, give a pattern that leaves it out."
-            )
-        return _with_rows_as_columns(replace(subject, values=values))
+        if is_square:
+            square = _with_rows_as_columns(replace(subject, values=values))
+            square = matrix_with_absent_nodes(square, self.options)
+            if n_nodes in (None, len(square.values)):
+                return square
+        advice = advice_on_series(values)
+        if is_square and n_nodes is not None and len(values) < n_nodes:
+            advice = " If it lacks a region, keep that in its place as a row and column of NaN."
+        raise ValueError(
+            f"{subject.name} is {' x '.join(map(str, subject.values.shape))}, not a square "
+            f"matrix{f' of {n_nodes} nodes' if n_nodes else ''}.{advice} If it is no subject's "
+            "file, give a pattern that leaves it out."
+        )
 
     def _of_vector(self, subject: SubjectFile, values: np.ndarray) -> SubjectFile | None:
         labels = (subject.column_labels, subject.row_labels)

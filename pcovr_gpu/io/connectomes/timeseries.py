@@ -7,19 +7,27 @@ import numpy as np
 from sklearn.covariance import ledoit_wolf
 
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.connectomes.absent_nodes import series_with_absent_nodes
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile
 from pcovr_gpu.io.connectomes.triangles import asymmetry
 from pcovr_gpu.io.options import ReadOptions
 
 _LEAST_VOLUMES = 4
 _WORST_CONDITION = 1e10
+_LEAST_REGIONS_FOR_MARKS = 3  # Two regions can have the same value in a volume by chance.
+# Measured signals hardly ever have the same value in two regions at once. Counts of events do,
+# so a volume of zeros is real among them.
+_MOST_TIES = 0.1
+_MOST_FLAT_BY_CHANCE = 1e-3  # A few regions with coarsely rounded values can all tie, too.
 
 
 def connectivity_matrices(
     subjects: Callable[[], Iterator[SubjectFile]], options: ReadOptions
-) -> Iterator[SubjectFile]:
+) -> Iterator[tuple[SubjectFile, list[int]]]:
+    """Yield each subject's matrix, with its numbers of uncensored volumes and of all volumes."""
     n_nodes, first = options.nodes or count_nodes(subjects()), None
     for subject in subjects():
+        subject = series_with_absent_nodes(subject, options)
         if first is not None:
             _require_alike(subject, first, n_nodes, options)
         first = first or subject
@@ -97,8 +105,13 @@ def _require_alike(
         )
 
 
-def _connectivity_matrix(subject: SubjectFile, n_nodes: int, kind: str) -> SubjectFile:
-    """Edges of a region whose series is constant or absent are NaN."""
+def _connectivity_matrix(
+    subject: SubjectFile, n_nodes: int, kind: str
+) -> tuple[SubjectFile, list[int]]:
+    """Return the matrix, and the numbers of uncensored volumes and of all volumes.
+
+    Edges of a region whose series is constant or absent are NaN.
+    """
     series, labels = _two_axes(subject).astype(np.float64), subject.column_labels
     if series.shape[0] == series.shape[1] and asymmetry(series) is None:
         raise ValueError(f"{subject.name} is a symmetric matrix. Leave out --timeseries.")
@@ -108,6 +121,7 @@ def _connectivity_matrix(subject: SubjectFile, n_nodes: int, kind: str) -> Subje
         raise ValueError(
             f"{subject.name} has shape {subject.values.shape}, but there are {n_nodes} nodes."
         )
+    n_volumes = len(series)
     series = _usable_volumes(series, subject.name)
     covered = np.ptp(series, axis=0) > 0
     scores = series[:, covered] - series[:, covered].mean(axis=0)
@@ -122,7 +136,7 @@ def _connectivity_matrix(subject: SubjectFile, n_nodes: int, kind: str) -> Subje
     matrix[np.ix_(covered, covered)] = np.arctanh(
         np.where(np.abs(correlations) < 1 - 1e-13, correlations, np.nan)
     )
-    return SubjectFile(subject.name, matrix, labels)
+    return SubjectFile(subject.name, matrix, labels), [len(series), n_volumes]
 
 
 def _two_axes(subject: SubjectFile) -> np.ndarray:
@@ -146,9 +160,38 @@ def _usable_volumes(series: np.ndarray, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} has missing values in part of a region's series. Fill or remove those volumes."
         )
+    volumes[volumes] = ~_are_marked_as_censored(series[np.ix_(volumes, regions)])
     if volumes.sum() < _LEAST_VOLUMES:
-        raise ValueError(f"{name} has {volumes.sum()} volumes, too few for a correlation.")
+        censored = "" if volumes.all() else f" {np.sum(~volumes)} more are censored."
+        raise ValueError(
+            f"{name} has {volumes.sum()} volumes, too few for a correlation.{censored}"
+        )
     return np.where(regions, series[volumes], 0.0)
+
+
+def _are_marked_as_censored(series: np.ndarray) -> np.ndarray:
+    """Find the volumes in which every region has the same value, in a series without NaN.
+
+    AFNI writes zeros for a censored volume, stacks are padded with zeros, and some people write a
+    code such as -999. Taken as data, such volumes pull every correlation towards 1.
+    """
+    no_volume = np.zeros(len(series), dtype=bool)
+    if len(series) == 0:
+        return no_volume
+    varying = series[:, np.ptp(series, axis=0) > 0]
+    if varying.shape[1] < _LEAST_REGIONS_FOR_MARKS:
+        return no_volume
+    is_flat = np.ptp(varying, axis=1) == 0
+    if not is_flat.any() or is_flat.all():
+        return no_volume
+    others = varying[~is_flat]
+    # A region that is 0 wherever it is not censored says nothing about ties.
+    others = others[:, np.ptp(others, axis=0) > 0] if len(others) > 1 else others
+    ties = np.mean(others[:, 1:] == others[:, :-1]) if others.shape[1] > 1 else 0.0
+    n_flat_by_chance = len(series) * ties ** (varying.shape[1] - 1)
+    if ties > _MOST_TIES or n_flat_by_chance > _MOST_FLAT_BY_CHANCE:
+        return no_volume
+    return np.asarray(is_flat)
 
 
 def _partial(covariance: np.ndarray, name: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from pcovr_gpu.estimators.checks import (
     orders_with_diagonal,
 )
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.connectomes.absent_nodes import edges_with_absent_nodes
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.nodes import node_table
 from pcovr_gpu.io.options import ReadOptions
@@ -41,6 +42,8 @@ def named_edges(names: list[str] | None, name: str, options: ReadOptions) -> Nam
             table = node_table(options, options.nodes or nodes_of_edges(len(names)) or 0)
             known = [each for column in (table.names, *table.other_names) for each in column]
         found = edges_in_names(names, known, are_edges=True)
+    if found is not None:
+        found = edges_with_absent_nodes(found, options)
     if found is not None and options.nodes not in (None, len(found.nodes)):
         rarest = found.nodes[np.argmin(np.bincount(np.concatenate([found.first, found.second])))]
         raise ValueError(

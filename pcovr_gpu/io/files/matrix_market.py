@@ -51,7 +51,7 @@ def _listed_entries(
     lines: list[str], *, has_values: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the row, the column (both from 0) and the value in each line. No value means 1."""
-    fields = [("row", int), ("column", int)]
+    fields: list[tuple[str, type]] = [("row", int), ("column", int)]
     if has_values:
         fields.append(("value", float))
     entries = np.loadtxt(lines, fields, ndmin=1) if lines else np.zeros(0, fields)

@@ -109,9 +109,10 @@ def _split_below_header(path: Path, lines: list[str], rows: Rows) -> Rows:
         return rows
     if len(titles) < len(with_one_name[0]):
         return [titles, *with_one_name]
+    longest = max(body, key=len)
     raise ValueError(
         f"The columns of {path} are separated by spaces, and its header has {len(titles)} titles, "
-        f"but the line {' '.join(max(body, key=len))!r} has {max(map(len, body))} words. If names "
+        f"but the line {' '.join(longest)!r} has {len(longest)} words. If names "
         "contain spaces, separate the columns with tabs or commas, or put each name in double "
         "quotes."
     )

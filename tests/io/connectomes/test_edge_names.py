@@ -217,7 +217,10 @@ def test_numbered_columns_that_were_sorted_as_text(tmp_path):
 def test_lists_that_count_from_0_and_from_1(tmp_path):
     for base in (0, 1):
         np.savetxt(tmp_path / f"{base}.edgelist", np.column_stack([*np.add(UPPER, base), EDGES[0]]))
-    with pytest.warns(DataWarning, match="0 to 5, and others 1 to 6"):
+    with (
+        pytest.warns(DataWarning, match="all zeros"),
+        pytest.warns(DataWarning, match="0 to 5, and others 1 to 6"),
+    ):
         read_connectomes(tmp_path)
 
 
