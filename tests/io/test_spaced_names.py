@@ -86,6 +86,22 @@ def test_label_files_of_text(tmp_path, header, template, names):
     assert np.array_equal(layout.coordinates, PLACES if "{x}" in template else None)
 
 
+@pytest.mark.parametrize(
+    ("header", "template"),
+    [
+        ("name network", "{i} {name} {net}"),
+        ("network name", "{net} {name}"),
+        ("region system", "{name} {net}"),
+        ("", "{i} {name} {net}"),
+        ("", "{name}, {net}"),
+    ],
+)
+def test_single_words_are_still_columns(tmp_path, header, template):
+    names = ["Insula", "Cuneus", "Putamen", "Pons"]
+    layout = layout_from(tmp_path, label_file(tmp_path, header, template, names))
+    assert (layout.nodes, layout.networks) == (names, NETWORKS)
+
+
 def test_numbers_between_two_columns_of_words_part_them(tmp_path):
     names = LISTS["networks"]
     path = label_file(tmp_path, "name x y z network", "{name} {x} {y} {z} {net}", names)

@@ -12,6 +12,7 @@ import numpy as np
 from pcovr_gpu.io.files.limits import reading, require_room
 
 _BANNER = re.compile(r"\s*%%?MatrixMarket\s", re.IGNORECASE)
+_BANNER_WORDS = 5  # as in "%%MatrixMarket matrix coordinate real general"
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -23,7 +24,8 @@ def read_matrix_market(path: Path, text: str) -> np.ndarray:
     """Return the matrix in `text`, with both triangles if the file declares it symmetric."""
     with reading(path, "a Matrix Market file"):
         banner, *lines = text.strip().split("\n")
-        _, _, storage, field, symmetry = banner.lower().split()
+        words = banner.lower().split()
+        storage, field, symmetry = words[2:] if len(words) == _BANNER_WORDS else ("", "", "")
         if field == "complex":
             raise ValueError(f"{path} holds complex numbers. Save their real part or magnitude.")
         if storage not in ("coordinate", "array") or symmetry not in _MIRROR_SIGNS:

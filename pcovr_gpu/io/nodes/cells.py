@@ -12,7 +12,13 @@ import pandas as pd
 
 from pcovr_gpu.estimators.checks import as_pandas, is_counting
 from pcovr_gpu.io.files import ARRAY_SUFFIXES, as_texts, read_lists
-from pcovr_gpu.io.nodes.spaces import Rows, all_numbers, holds_several_columns, split_at_spaces
+from pcovr_gpu.io.nodes.spaces import (
+    KNOWN_NETWORK,
+    Rows,
+    all_numbers,
+    holds_several_columns,
+    split_at_spaces,
+)
 from pcovr_gpu.io.nodes.titles import has_title
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.tables import (
@@ -157,6 +163,8 @@ def _are_commas_in_names(lines: list[str], rows: Rows) -> bool:
     is_prose = not any(re.search(r",\S|,$", line) for line in unquoted)
     has_header = len(rows[0]) > 1 and has_title(rows[0])
     if not is_prose or has_header or any(is_number(cell) for row in rows for cell in row):
+        return False
+    if all(len(row) == 2 and KNOWN_NETWORK.match(row[1]) for row in rows):
         return False
     first_cells_repeat = len({row[0] for row in rows}) < len(set(lines))
     return first_cells_repeat or all(any(map(holds_several_columns, row)) for row in rows[1:])

@@ -20,10 +20,11 @@ _NAMED_THINGS = (NAME_WORDS - {"name"}) | {"area", "structure", "network"}
 _ENDS_A_NAME = re.compile(
     r"(?i)gyrus|cortex|pole|lobe|lobule|nucleus|sulcus|area|network|[lr]h?|left|right"
 )
-_KNOWN_NETWORK = re.compile(
+KNOWN_NETWORK = re.compile(
     r"(?i)vis|som|sensor|motor|dors\w*att|vent\w*att|att|sal|limbic|cont|fronto|default|aud|lang"
     r"|subcort|cingulo|exec|(dm|fp|sm|da|va|co|s|v)n$"
 )
+_NUMBER_IN_NAME = re.compile(r"\d{1,3}")  # A longer number is a label's code, such as AAL's 2001.
 _LOOKS_LIKE_CODE = re.compile(r".*([_.\d]|[a-z][A-Z]).*")  # such as PreCG.L, unlike Frontal
 
 
@@ -80,6 +81,7 @@ def _is_header(rows: Rows) -> bool:
     words_below = {word for row in body for word in row}
     own_words = [word for word in first if word not in words_below]
     is_sure = any(is_title(word) and set(title_words(word)) & _SURE_TITLES for word in own_words)
+    is_sure |= first[0] in own_words and first[0].casefold() in NAME_WORDS
     has_numbers_below = all(any(map(is_number, row)) for row in body)
     return (
         is_sure
@@ -94,19 +96,20 @@ def _split_below_header(path: Path, lines: list[str], rows: Rows) -> Rows:
     titles = _with_titles_joined(words)
     is_regular = len(set(map(len, body))) == 1
     is_as_wide = is_regular and len(body[0]) == len(words)
-    if is_as_wide and (titles == words or _has_word_in_each_column(body)):
+    if is_as_wide and (titles == words or _has_word_in_each_column(words, body)):
         return rows
     if (aligned := _split_at_wide_gaps(lines)) and len(aligned[0]) >= len(titles):
         return aligned
+    if is_regular and len(body[0]) == len(words) + 1 and _have_row_names(titles, body):
+        return rows
     with_one_name = _with_one_name(body)
-    if len(titles) == len(with_one_name[0]):
+    if len(titles) == len(with_one_name[0]) and not _has_numbers_as_names(titles, with_one_name):
         return [titles, *with_one_name]
     with_runs_joined = [_with_words_joined(row) for row in body]
     for header, cells in itertools.product((titles, words), (with_one_name, with_runs_joined)):
-        if {len(row) for row in cells} == {len(header)} and any(map(is_number, cells[0])):
+        is_fit = {len(row) for row in cells} == {len(header)} and any(map(is_number, cells[0]))
+        if is_fit and not _has_numbers_as_names(header, cells):
             return [header, *cells]
-    if is_regular and len(body[0]) == len(words) + 1 and _have_row_names(body, len(titles)):
-        return rows
     if len(titles) < len(with_one_name[0]):
         return [titles, *with_one_name]
     longest = max(body, key=len)
@@ -131,7 +134,7 @@ def _with_titles_joined(words: list[str]) -> list[str]:
     return titles
 
 
-def _has_word_in_each_column(body: Rows) -> bool:
+def _has_word_in_each_column(header: list[str], body: Rows) -> bool:
     """Whether a header such as "label name", which may be one title or two, is two.
 
     It is two above "1 Insula" or "L_V1 Visual_1", and one above "Left Insula" or "Area 17".
@@ -139,18 +142,34 @@ def _has_word_in_each_column(body: Rows) -> bool:
     texts = [column for column in zip(*body, strict=True) if not all_numbers(column)]
     if not texts:
         return True
-    are_distinct = len(set(texts[0])) == len(body)
-    return are_distinct and (len(texts) == 1 or all(map(_LOOKS_LIKE_CODE.fullmatch, texts[0])))
+    if title_words(header[0]) == ["network"] and len(texts) > 1:
+        return len(set(texts[0])) < len(set(texts[1])) == len(body)
+    if len(set(texts[0])) < len(body):
+        return False
+    return len(texts) == 1 or any(
+        2 * sum(bool(_LOOKS_LIKE_CODE.fullmatch(word)) for word in column) > len(body)
+        for column in texts
+    )
 
 
-def _have_row_names(body: Rows, n_titles: int) -> bool:
+def _has_numbers_as_names(titles: list[str], body: Rows) -> bool:
+    """Whether row numbers have slipped under the title "name", and the names under the next."""
+    return len(titles) > 1 and titles[0].casefold() == "name" and is_number(body[0][0])
+
+
+def _have_row_names(titles: list[str], body: Rows) -> bool:
     """Whether the first word of each line is a row name, above which R writes no title."""
     first_words = [row[0] for row in body]
     if len(set(first_words)) < len(body):
         return False
     if all(word.isdecimal() for word in first_words):
-        return n_titles == len(body[0]) - 1
-    return n_titles > 1 and all(map(_LOOKS_LIKE_CODE.fullmatch, first_words))
+        # In "index name" or "label region", the first title is that of the numbers.
+        starts_with_names = bool(set(title_words(titles[0])) & NAME_WORDS)
+        names_follow = any(set(title_words(title)) & NAME_WORDS for title in titles[1:])
+        has_own_title = not starts_with_names or names_follow
+        return len(titles) == len(body[0]) - 1 and not has_own_title
+    are_codes = all(map(_LOOKS_LIKE_CODE.fullmatch, first_words)) and not all_numbers(first_words)
+    return len(titles) > 1 and are_codes
 
 
 def _with_words_joined(row: list[str]) -> list[str]:
@@ -181,7 +200,7 @@ def _number_ends_every_name(rows: Rows, n_before: int, n_after: int) -> bool:
 
     It is if the names need it to differ, and the rest are nothing, a colour or three coordinates.
     """
-    if n_after == 0 or not all(row[-n_after].isdecimal() for row in rows):
+    if n_after == 0 or not all(_NUMBER_IN_NAME.fullmatch(row[-n_after]) for row in rows):
         return False
     without_number = {tuple(row[n_before:-n_after]) for row in rows}
     with_number = {tuple(row[n_before : len(row) - n_after + 1]) for row in rows}
@@ -208,5 +227,5 @@ def _are_columns(rows: Rows) -> bool:
         return False
     # The second words recur, as networks do, but so does that of "Superior Frontal".
     return any(map(_LOOKS_LIKE_CODE.fullmatch, names)) or any(
-        map(_KNOWN_NETWORK.match, second_words)
+        map(KNOWN_NETWORK.match, second_words)
     )
