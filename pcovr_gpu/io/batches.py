@@ -9,7 +9,13 @@ from joblib import Parallel, delayed
 
 from pcovr_gpu.estimators.checks import nodes_of_edges
 from pcovr_gpu.exceptions import deferred_warnings
-from pcovr_gpu.io.connectomes import SubjectFile, averaged, read_subject, stack_edges, survey
+from pcovr_gpu.io.connectomes import (
+    SeriesConnectomes,
+    SubjectFile,
+    read_subject,
+    stack_edges,
+    survey,
+)
 from pcovr_gpu.io.files import Source, as_texts, single_file, warn_of_mixed_files
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.pack import StoredRows, StoredTable
@@ -65,8 +71,10 @@ def plan_pack(
             whole, rows = _read_one_file(open_source(source, options, Wishes()), options)
     if table is not None and not (needs_edges or options.expects_edges):
         whole = replace(whole, layout=None, notes=())  # Each analysis chooses its columns anew.
+    if whole.layout is not None:
+        rows = replace(rows, flaws=whole.flaws)
     batches = [
-        Batch(part, partial(replace, replace(whole, values=whole.values[part])), [path])
+        Batch(part, partial(replace, replace(whole, values=whole.values[part], flaws=None)), [path])
         for part in slices(len(whole.values), _SUBJECTS_IN_A_BATCH)
     ]
     usual = opened.side.usual
@@ -161,6 +169,8 @@ def _read_files(
         None,
         listed_nodes,
     )
-    positions = iter(range(1, len(files)))
-    members = [[next(positions) for _ in own] for own in runs]
-    return from_connectomes("", replace(found, edges=averaged(found.edges, members)))
+    found = replace(found, edges=found.edges[1:])
+    if isinstance(found, SeriesConnectomes):
+        found = replace(found, volumes=found.volumes[1:])
+    positions = iter(range(len(found.edges)))
+    return from_connectomes("", found).of([[next(positions) for _ in own] for own in runs])

@@ -13,10 +13,12 @@ import pandas as pd
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import (
     NamedEdges,
+    column_names,
     edge_pairs,
     edges_in_names,
     in_order_of,
     label_of,
+    labelled_as_pandas,
     match_names,
     numbers_in,
     parameters,
@@ -89,7 +91,7 @@ class EdgeLayout:
             The n (n - 1) / 2 edges of n nodes. A name that several nodes share gets each node's
             number added.
         """
-        nodes = parameters.on_host(nodes)
+        nodes = parameters.on_host(labelled_as_pandas(nodes))
         index, nodes = getattr(nodes, "index", None), list(map(label_of, nodes))
         networks = _of_nodes(networks, nodes, index, "networks")
         networks = [] if networks is None else ["Other" if pd.isna(n) else n for n in networks]
@@ -133,6 +135,7 @@ class EdgeLayout:
             The value of each edge below the diagonal.
         """
         upper, lower = self._flat_positions
+        matrix = labelled_as_pandas(matrix)
         if isinstance(matrix, pd.DataFrame):
             rows = in_order_of(matrix, self.nodes, "The matrix's rows")
             matrix = in_order_of(rows.T, self.nodes, "The matrix's columns").T.to_numpy()
@@ -157,6 +160,7 @@ class EdgeLayout:
         EdgeLayout
             A new layout with those edges and all the nodes.
         """
+        kept = labelled_as_pandas(kept)
         if isinstance(kept, pd.Series) and kept.dtype == bool:
             kept = values_of_edges(kept, self) == 1
         kept = parameters.on_host(kept)
@@ -184,8 +188,10 @@ class EdgeLayout:
 
 def values_of_edges(values: Any, layout: EdgeLayout) -> np.ndarray:
     """(..., edges) in the order of `layout`. Named values may come in any order, or lack edges."""
-    values = pd.Series(values) if isinstance(values, Mapping) else values
-    labels = values.axes[-1] if isinstance(values, pd.Series | pd.DataFrame) else None
+    values = pd.Series(values) if isinstance(values, Mapping) else labelled_as_pandas(values)
+    labels = (
+        values.axes[-1] if isinstance(values, pd.Series | pd.DataFrame) else column_names(values)
+    )
     given = to_numpy(values)
     if labels is not None and (places := edge_places(list(labels), layout)) is not None:
         found = np.full((*given.shape[:-1], len(layout.first)), np.nan)
@@ -250,6 +256,7 @@ def _warn_unless_counting(labels: list[str]) -> None:
 
 def _of_nodes(values: Any, nodes: list[str], index: Any, what: str) -> Any:
     """In the order of `nodes`, which may be a series with this `index`."""
+    values = labelled_as_pandas(values)
     own = getattr(values, "index", None)
     if isinstance(index, pd.Index) and isinstance(own, pd.Index):
         if index.equals(own):

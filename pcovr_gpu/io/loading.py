@@ -237,6 +237,10 @@ def _join(
         sources.append(source.read([pairing.members[i] for i in kept], taken))
         _refuse_outcomes_as_predictors(sources[-1], people)
     sources = choose_in_sources(listed, opened, sources)
+    sources = [
+        found.with_flaws_reported([ids[i] for i in kept], title if len(opened) > 1 else "")
+        for found, title in zip(sources, titles, strict=True)
+    ]
     notes, is_plain = [], len(listed) == 1 and listed[0].record.file
     for each, found, pairing in zip(listed, sources, pairings, strict=True):
         heading = "Predictors" if is_plain else f"Predictors of {each.record.name}"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pcovr_gpu.io.connectomes import MISSING_REGIONS_NOTE
 from pcovr_gpu.io.dataset import Dataset, dropped_table
 from pcovr_gpu.io.files import collect, with_quiet_nan
 from pcovr_gpu.solver import slices
@@ -49,7 +50,8 @@ def resolve_missing(data: Dataset, policy: str) -> Dataset:
         return replace(data, X=with_quiet_nan(data.X), notes=[*data.notes, note])
     kept = (in_rows if policy == "drop-subjects" else in_columns) == 0
     if policy == "error" or not kept.any():
-        raise _missing_error(data.ids, in_rows, in_columns)
+        regions = [note for note in data.notes if note.startswith(MISSING_REGIONS_NOTE)]
+        raise ValueError(" ".join([str(_missing_error(data.ids, in_rows, in_columns)), *regions]))
     return _with_subjects(data, kept) if policy == "drop-subjects" else _with_predictors(data, kept)
 
 

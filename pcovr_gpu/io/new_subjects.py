@@ -11,6 +11,7 @@ import pandas as pd
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import edges_in_names, match_names
 from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
+from pcovr_gpu.io.connectomes import expecting_nodes_of
 from pcovr_gpu.io.files import Source, as_paths, collect, with_quiet_nan
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import OpenSource, Predictors, Wishes, columns_of
@@ -100,6 +101,10 @@ def load_predictors(
         if absent := [name for name, own in zip(ids, rows, strict=True) if not own]:
             raise ValueError(f"{entry.record.title} lacks {listed('subject', absent)}.")
         found.append(other.read(rows, columns_of(other.side.usual)))
+    found = [
+        source.with_flaws_reported(ids, entry.record.title if n_sources > 1 else "")
+        for source, entry in zip(found, entries, strict=True)
+    ]
     named = by_name(entries, found)
     X, names, source_of = side_by_side(named)
     if features is not None and list(features) != names:
@@ -174,8 +179,9 @@ def _open(
         wanted=None if features is None else set(map(name_key, names)),
         levels={name: levels[prefix + name] for name in names if prefix + name in levels},
     )
+    settings = expecting_nodes_of(list(names), entry.settings)
     # New subjects' tables may hold only the rows that a condition once picked.
-    return replace(entry, wishes=wishes, own_conditions=()).open()
+    return replace(entry, settings=settings, wishes=wishes, own_conditions=()).open()
 
 
 def _own(features: Sequence[str], prefix: str) -> dict[int, str]:

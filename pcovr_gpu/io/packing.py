@@ -1,14 +1,13 @@
 """Read many files once into a pack: in parallel, in batches, and resumably."""
 
-import hashlib
 import itertools
-import json
 import os
 import shutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -16,6 +15,7 @@ from joblib import Parallel, delayed
 from pcovr_gpu.estimators import CountLog, Embedding, embed_rows
 from pcovr_gpu.exceptions import deferred_warnings, warn_user
 from pcovr_gpu.io.batches import Batch, PackPlan, plan_pack
+from pcovr_gpu.io.connectomes import Flaws, join_flaws
 from pcovr_gpu.io.files import Source, float_type, with_quiet_nan
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.pack import (
@@ -24,17 +24,18 @@ from pcovr_gpu.io.pack import (
     PACK_FILES,
     UNFINISHED,
     PackContents,
+    StoredRows,
     checksum_of_rows,
     describe_pack,
     is_pack,
     recognise_pack,
 )
 from pcovr_gpu.io.predictors import Predictors, options_for_result
+from pcovr_gpu.io.resuming import UnfinishedArray, digest_of, digest_of_files
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, worker_processes
 from pcovr_gpu.progress import progress_bar
 
 _PACK = Outputs("a pack", PACK_FILES, recognise_pack, is_recorded=False)
-_PROGRESS = "done.json"  # It lists the batches that are in the unfinished array.
 _MATRIX_LOG_SETTINGS = ("shrinkage", "fisher_z", "edge_order")
 
 
@@ -75,10 +76,15 @@ def write_pack(
             "embedding": _settings_of(embedding),
         }
         # If any of these has changed, an interrupted run's batches are of no use.
-        settings = [about_array, reading, first.names, _state_of(plan.batches[0].files[:1])]
-        array = _UnfinishedArray(folder / UNFINISHED, _digest(settings), about_array)
+        settings = [about_array, reading, first.names, digest_of_files(plan.batches[0].files[:1])]
+        array = UnfinishedArray(folder / UNFINISHED, digest_of(settings), about_array)
         _fill(array, plan, first, embedding, workers, progress=progress)
-        contents = _contents(plan, first, reading)
+        flaws = cast("Flaws | None", plan.rows.flaws)
+        if first.flaws is not None:  # Each batch has found those of its own files.
+            flaws = join_flaws([array.flaws_of(batch) for batch in plan.batches])
+        ids = [name or f"row {k + 1}" for k, name in enumerate(plan.usual_ids)]
+        replace(first, flaws=flaws).with_flaws_reported(ids, "")
+        contents = _contents(replace(plan.rows, flaws=flaws), first, reading)
         checksums = [(batch.rows.stop, array.checksum_of(batch)) for batch in plan.batches]
         describe_pack(destination.scratch, contents, about_array, checksums, plan.usual_ids)
         _commit(array, destination)
@@ -100,10 +106,10 @@ def _settings_of(embedding: Embedding | None) -> dict[str, Any] | None:
     return {name: getattr(embedding, name) for name in _MATRIX_LOG_SETTINGS}
 
 
-def _contents(plan: PackPlan, first: Predictors, reading: Mapping[str, Any]) -> PackContents:
+def _contents(rows: StoredRows, first: Predictors, reading: Mapping[str, Any]) -> PackContents:
     has_own_names = first.layout is not None and first.names != first.layout.names
     return PackContents(
-        plan.rows,
+        rows,
         first.layout,
         first.names if has_own_names else None,
         first.notes,
@@ -114,50 +120,8 @@ def _contents(plan: PackPlan, first: Predictors, reading: Mapping[str, Any]) -> 
     )
 
 
-class _UnfinishedArray:
-    """The array of a pack while it is filled, with a record of the batches that are in it.
-
-    It goes on from what an interrupted run with the same `settings` left in `folder`.
-    """
-
-    def __init__(self, folder: Path, settings: str, about_array: Mapping[str, Any]) -> None:
-        self.folder, self.path = folder, folder / EDGES
-        shape, dtype = about_array["shape"], about_array["dtype"]
-        try:
-            self.done = dict(json.loads((folder / _PROGRESS).read_text(encoding="utf-8")))
-            can_go_on = self.done["settings"] == settings and self._mapped().shape == shape
-        except Exception:  # Whatever a kill or a full disk has left, starting anew is right.
-            can_go_on = False
-        if not can_go_on:
-            folder.mkdir(exist_ok=True)
-            self.done = {"settings": settings}
-            self._save_progress()
-            np.lib.format.open_memmap(self.path, "w+", dtype, shape).flush()
-
-    def has(self, batch: Batch) -> bool:
-        """Whether the batch is there whole, and its files have not changed since."""
-        entry = self.done.get(str(batch.rows.start))
-        if not isinstance(entry, dict) or entry.get("files") != _digest(_state_of(batch.files)):
-            return False
-        return entry.get("checksum") == checksum_of_rows(self._mapped()[batch.rows])
-
-    def checksum_of(self, batch: Batch) -> str:
-        return str(self.done[str(batch.rows.start)]["checksum"])
-
-    def add(self, batch: Batch, files_digest: str, checksum: str) -> None:
-        self.done[str(batch.rows.start)] = {"files": files_digest, "checksum": checksum}
-        self._save_progress()
-
-    def _mapped(self) -> np.ndarray:
-        return np.asarray(np.load(self.path, mmap_mode="r"))
-
-    def _save_progress(self) -> None:
-        (self.folder / "next").write_text(json.dumps(self.done), encoding="utf-8")
-        (self.folder / "next").replace(self.folder / _PROGRESS)
-
-
 def _fill(
-    array: _UnfinishedArray,
+    array: UnfinishedArray,
     plan: PackPlan,
     first: Predictors,
     embedding: Embedding | None,
@@ -168,17 +132,18 @@ def _fill(
     """Have the workers write every batch that the array still lacks."""
     left = [batch for batch in plan.batches if not array.has(batch)]
     # The files are looked at before they are read, so that a change meanwhile shows next time.
-    digests = [_digest(_state_of(batch.files)) for batch in left]
+    digests = [digest_of_files(batch.files) for batch in left]
     nodes = None if first.layout is None else first.layout.nodes
     write = delayed(partial(_write_batch, array.path.resolve(), nodes, embedding))
     tasks = (write(batch, plan.usual_ids[batch.rows]) for batch in left)
     n_rows = plan.batches[-1].rows.stop
     n_done = n_rows - sum(batch.rows.stop - batch.rows.start for batch in left)
     with progress_bar("Packing", n_rows, show=progress, done=n_done) as advance:
-        for (checksum, warnings), batch, digest in zip(workers(tasks), left, digests, strict=True):
+        for written, batch, digest in zip(workers(tasks), left, digests, strict=True):
+            checksum, flaws, warnings = written
             for warning in warnings:
                 warn_user(warning)
-            array.add(batch, digest, checksum)
+            array.add(batch, digest, checksum, flaws)
             advance(batch.rows.stop - batch.rows.start)
 
 
@@ -188,8 +153,11 @@ def _write_batch(
     embedding: Embedding | None,
     batch: Batch,
     ids: Sequence[str | None],
-) -> tuple[str, list[Warning]]:
-    """In a worker, read one batch into its place in the array. Return its checksum and warnings."""
+) -> tuple[str, Flaws | None, list[Warning]]:
+    """In a worker, read one batch into its place in the array.
+
+    Return its checksum, its flaws and its warnings.
+    """
     warnings: list[Warning] = []
     with deferred_warnings(warnings):
         found = batch.read()
@@ -210,10 +178,10 @@ def _write_batch(
         file.write(values.data)
         file.flush()
         os.fsync(file.fileno())
-    return checksum_of_rows(values), warnings
+    return checksum_of_rows(values), found.flaws, warnings
 
 
-def _commit(array: _UnfinishedArray, destination: Destination) -> None:
+def _commit(array: UnfinishedArray, destination: Destination) -> None:
     """Put the new pack in place of any earlier one, which stays whole until now."""
     array.path.replace(destination.scratch / EDGES)
     try:
@@ -223,11 +191,3 @@ def _commit(array: _UnfinishedArray, destination: Destination) -> None:
             (destination.scratch / EDGES).replace(array.path)
         raise
     shutil.rmtree(array.folder)
-
-
-def _state_of(files: Sequence[Path]) -> list[Any]:
-    return [(file.resolve(), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-
-
-def _digest(values: list[Any]) -> str:
-    return hashlib.blake2b(json.dumps(values, default=str).encode(), digest_size=12).hexdigest()

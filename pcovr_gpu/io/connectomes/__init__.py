@@ -14,6 +14,7 @@ from pcovr_gpu.io.connectomes.flaws import (
     MISSING_REGIONS_NOTE,
     Flaws,
     find_flaws,
+    flaws_of_nodes,
     flaws_of_subjects,
     join_flaws,
     report_flaws,
@@ -25,4 +26,10 @@ from pcovr_gpu.io.connectomes.one_subject import (
     read_subject,
     without_codes,
 )
-from pcovr_gpu.io.connectomes.stacking import Connectomes, nodes_of, stack_edges, survey
+from pcovr_gpu.io.connectomes.stacking import (
+    Connectomes,
+    SeriesConnectomes,
+    nodes_of,
+    stack_edges,
+    survey,
+)

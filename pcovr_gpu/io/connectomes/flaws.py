@@ -6,7 +6,7 @@ JSON, so that a pack can store it. `join_flaws` and `flaws_of_subjects` combine 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypedDict
 
 import numpy as np
@@ -131,6 +131,14 @@ def flaws_of_subjects(flaws: Flaws, members: Sequence[list[int]]) -> Flaws:
     return picked
 
 
+def flaws_of_nodes(flaws: Flaws, nodes: Collection[int]) -> Flaws:
+    """Return the flaws of these `nodes` alone, since the user has left the others' edges out."""
+    picked = flaws.copy()
+    picked["zero_nodes"] = [[n for n in row if n in nodes] for row in flaws["zero_nodes"]]
+    picked["missing_nodes"] = [[n for n in row if n in nodes] for row in flaws["missing_nodes"]]
+    return picked
+
+
 def report_flaws(
     flaws: Flaws, ids: Sequence[str] | None, nodes: Sequence[str], source: str = ""
 ) -> list[str]:
@@ -217,7 +225,7 @@ def _warn_of_zero_regions(
         f"{_count_subjects([empty_rows, *suspects.values()], ids)}: {'; '.join(findings)}. "
         "The zeros were used as measurements, so a model can learn from who has them. If they "
         "mean that the region was not covered, write NaN for its edges and choose "
-        "--missing-predictors, or leave those subjects out."
+        "--missing-predictors, or leave out the region (--exclude) or those subjects."
     )
 
 

@@ -57,12 +57,13 @@ class StoredTable:
 
 @dataclass(frozen=True, eq=False)
 class StoredRows:
-    """All that can tell who the rows of a pack are. Which part is filled depends on its source."""
+    """What a pack knows of each row. Which of the first parts are filled depends on its source."""
 
     ids: list[str] | None = None  # From the names of the subjects' files.
     n_runs: list[int] | None = None  # How many files were averaged for each row.
     vectors: Mapping[str, list[str]] = field(default_factory=dict)  # Stored beside an array.
     table: StoredTable | None = None
+    flaws: Mapping[str, Any] | None = None  # What was found in the edges before any embedding.
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcovr_gpu.io.connectomes import Connectomes, SubjectFile, from_array, without_codes
+from pcovr_gpu.io.connectomes import Connectomes, SubjectFile, find_flaws, from_array, without_codes
 from pcovr_gpu.io.files import collect, float_type
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors.kinds import Predictors, Wishes
@@ -24,6 +24,7 @@ def from_connectomes(description: str, found: Connectomes) -> Predictors:
         found.notes,
         found.diagonals,
         has_node_order=found.has_node_order,
+        flaws=find_flaws(found),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcovr_gpu.estimators.checks import edges_in_names, nodes_of_edges
 from pcovr_gpu.io.codes import warn_of_erased_values
-from pcovr_gpu.io.connectomes import SubjectFile
+from pcovr_gpu.io.connectomes import Connectomes, SubjectFile, find_flaws
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors.arrays import interpret_array, note_of_plain
@@ -145,4 +145,5 @@ def _with_own_names(
     first, second = np.sort([edges.first, edges.second], axis=0)
     layout = replace(EdgeLayout.of(edges.nodes), first=first, second=second)
     title += f", whose columns are named as edges; {len(edges.nodes)} nodes"
-    return Predictors(title, values, names, layout, has_node_order=False)
+    flaws = find_flaws(Connectomes(values, layout, None))
+    return Predictors(title, values, names, layout, has_node_order=False, flaws=flaws)

@@ -5,7 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcovr_gpu.io.connectomes import averaged
+from pcovr_gpu.io.connectomes import (
+    Flaws,
+    averaged,
+    flaws_of_nodes,
+    flaws_of_subjects,
+    report_flaws,
+)
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import collect
 from pcovr_gpu.io.pack import Pack
@@ -29,6 +35,7 @@ class Predictors:
     has_node_order: bool = True
     # The levels of each ordered factor, whose ranks are among the values.
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    flaws: Flaws | None = None  # Of connectomes: regions of zeros, and censored volumes.
 
     @property
     def column_names(self) -> list[str]:
@@ -50,7 +57,18 @@ class Predictors:
         description = self.description
         if are_runs:
             description += "; each subject's runs averaged"
-        return replace(self, description=description, values=values, pack=pack)
+        flaws = self.flaws and flaws_of_subjects(self.flaws, members)
+        return replace(self, description=description, values=values, pack=pack, flaws=flaws)
+
+    def with_flaws_reported(self, ids: Sequence[str] | None, source: str) -> "Predictors":
+        """Warn of regions of zeros and of few volumes, and add the notes on lesser flaws."""
+        if self.flaws is None or self.layout is None:
+            return self
+        flaws = flaws_of_nodes(
+            self.flaws, {*self.layout.first.tolist(), *self.layout.second.tolist()}
+        )
+        notes = report_flaws(flaws, ids, self.layout.nodes, source)
+        return replace(self, notes=[*self.notes, *notes])
 
     def with_columns(self, columns: Sequence[int]) -> "Predictors":
         """Only these columns, which keep their names."""

@@ -4,11 +4,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.io.connectomes import SubjectFile, nodes_of
+from pcovr_gpu.io.connectomes import Connectomes, Flaws, SubjectFile, find_flaws, nodes_of
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.pack import PACKED_VALUES, Pack, PackContents, StoredTable, open_pack
 from pcovr_gpu.io.predictors.arrays import (
@@ -152,16 +153,19 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
         contents.notes,
         contents.diagonals,
         pack,
+        flaws=cast("Flaws | None", contents.rows.flaws),
     )
     declared = ReadOptions(missing=pack.reading.get("missing", ())).codes
     further_codes = [code for code in options.codes if code not in declared]
-    if not further_codes:
-        return found
     if pack.embedding:
         _warn_of_embedded_codes(pack, found.values, further_codes)
         return found
-    values = array_without_codes(found.values, options)
-    return found if values is found.values else replace(found, values=values, pack=pack.take(None))
+    values = array_without_codes(found.values, options) if further_codes else found.values
+    if values is not found.values:
+        found = replace(found, values=values, pack=pack.take(None), flaws=None)
+    if found.flaws is None:  # Format 1 did not store them, or further codes have changed them.
+        found = replace(found, flaws=find_flaws(Connectomes(values, layout, None)))
+    return found
 
 
 def _warn_of_embedded_codes(pack: Pack, values: np.ndarray, codes: list[str]) -> None:

@@ -1,0 +1,81 @@
+"""The array of a pack while it is filled, from which an interrupted run can go on."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.io.batches import Batch
+from pcovr_gpu.io.connectomes import Flaws
+from pcovr_gpu.io.pack import EDGES, checksum_of_rows
+
+_PROGRESS = "done.json"  # It lists the batches that are in the array.
+
+
+class UnfinishedArray:
+    """An array in `folder`, with a record of the batches that have been written into it.
+
+    It goes on from what an interrupted run left there, if that run had the same `settings`.
+    """
+
+    def __init__(self, folder: Path, settings: str, about_array: Mapping[str, Any]) -> None:
+        self.folder, self.path = folder, folder / EDGES
+        shape, dtype = about_array["shape"], about_array["dtype"]
+        try:
+            self.done = dict(json.loads((folder / _PROGRESS).read_text(encoding="utf-8")))
+            can_go_on = self.done["settings"] == settings and self._mapped().shape == shape
+        except Exception:  # Whatever a kill or a full disk has left, it is right to start anew.
+            can_go_on = False
+        if not can_go_on:
+            folder.mkdir(exist_ok=True)
+            self.done = {"settings": settings}
+            self._save_progress()
+            np.lib.format.open_memmap(self.path, "w+", dtype, shape).flush()
+
+    def has(self, batch: Batch) -> bool:
+        """Whether the batch is there whole, and its files have not changed since."""
+        entry = self.done.get(str(batch.rows.start))
+        if not isinstance(entry, dict) or entry.get("files") != digest_of_files(batch.files):
+            return False
+        try:
+            self.flaws_of(batch)
+        except (OSError, ValueError):
+            return False
+        return entry.get("checksum") == checksum_of_rows(self._mapped()[batch.rows])
+
+    def add(self, batch: Batch, files_digest: str, checksum: str, flaws: Flaws | None) -> None:
+        """Record that a worker has written this batch."""
+        self._path_of_flaws(batch).write_text(json.dumps(flaws), encoding="utf-8")
+        self.done[str(batch.rows.start)] = {"files": files_digest, "checksum": checksum}
+        self._save_progress()
+
+    def checksum_of(self, batch: Batch) -> str:
+        return str(self.done[str(batch.rows.start)]["checksum"])
+
+    def flaws_of(self, batch: Batch) -> Flaws:
+        flaws: Flaws = json.loads(self._path_of_flaws(batch).read_text(encoding="utf-8"))
+        return flaws
+
+    def _path_of_flaws(self, batch: Batch) -> Path:
+        """Each batch has a file, since the record of progress is written anew every time."""
+        return self.folder / f"flaws-{batch.rows.start}.json"
+
+    def _mapped(self) -> np.ndarray:
+        return np.asarray(np.load(self.path, mmap_mode="r"))
+
+    def _save_progress(self) -> None:
+        (self.folder / "next").write_text(json.dumps(self.done), encoding="utf-8")
+        (self.folder / "next").replace(self.folder / _PROGRESS)
+
+
+def digest_of_files(files: Sequence[Path]) -> str:
+    """A text that changes when one of these files is replaced or written to."""
+    states = [(file.resolve(), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return digest_of(states)
+
+
+def digest_of(values: Sequence[Any]) -> str:
+    return hashlib.blake2b(json.dumps(values, default=str).encode(), digest_size=12).hexdigest()
