@@ -3,11 +3,13 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 from pcovr_gpu.cli import app
 from tests.support import make_data
 
+COMMAND = get_command(app)
 X, Y = make_data(60, 15)
 TABLE = pd.DataFrame(Y, columns=["age", "iq"]).assign(
     id=[f"s{i:02}" for i in range(60)],
@@ -22,6 +24,8 @@ ITEMS = pd.DataFrame(X, columns=[f"q{j}" for j in range(15)]).assign(id=TABLE["i
 def pcovr(tmp_path, monkeypatch, undrawn_pictures):
     """Run the command in a folder that holds x.npy, x.csv (in another order) and y.csv."""
     monkeypatch.chdir(tmp_path)
+    # To build the command anew for each line would take longer than most runs.
+    monkeypatch.setattr("typer.testing._get_command", lambda _: COMMAND, raising=False)
     np.save("x.npy", X)
     ITEMS[::-1].to_csv("x.csv", index=False)
     TABLE.to_csv("y.csv", index=False)

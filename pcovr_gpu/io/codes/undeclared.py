@@ -15,7 +15,8 @@ _LOW_CODES = [-7, -8, -9, -121, -313, -818, *(-code for code in _HIGH_CODES)]
 _SMALL_NEGATIVE_CODES = range(-11, 0)  # Such as UK Biobank's -1 and -3.
 _ONE_DIGIT_CODES = [7, 8, 9]  # Surveys use these beside scales such as 1 to 5.
 
-_CHANCE_OF_FALSE_ALARM = 0.1  # For all columns together. One column may have a hundredth of it.
+_CHANCE_OF_FALSE_ALARM = 0.001  # It is shared among the columns that end in a usual code.
+_LEAST_GAP = 0.1  # Of the range. A narrower gap may lie before a ceiling that many reach.
 _FAR_BEYOND_A_COUNT = 20  # A count's long tail hardly jumps to this many times its next value.
 
 
@@ -24,22 +25,22 @@ def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
     lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     is_suspect = np.isin(lowest, [*_LOW_CODES, *_SMALL_NEGATIVE_CODES])
     is_suspect |= np.isin(highest, [*_HIGH_CODES, *_ONE_DIGIT_CODES])
-    chance = _CHANCE_OF_FALSE_ALARM / max(100, len(names))
+    chance = _CHANCE_OF_FALSE_ALARM / max(1, int(is_suspect.sum()))
     found: dict[str, list[float]] = {}
     is_ordinary: dict[float, bool] = {}
     for j in np.flatnonzero(is_suspect).tolist():
         column = np.asarray(values[:, j], dtype=np.float64)
         column = column[np.isfinite(column)]
-        codes = _repeated_codes(column, chance)
-        distant = _distant_codes(column)
-        others = column[~np.isin(column, distant)]
-        for code in distant:
-            if code > 0 and code not in codes and _could_be_counts(others):
+        repeated = _repeated_codes(column, chance)
+        codes = repeated | set(_distant_codes(column))
+        others = column[~np.isin(column, list(codes))]
+        if _could_be_counts(others):
+            for code in [code for code in codes if code > 0]:
                 if code not in is_ordinary:
                     is_ordinary[code] = _is_as_common_as_its_neighbours(code, values)
-                if is_ordinary[code] or code < _FAR_BEYOND_A_COUNT * others.max():
-                    continue
-            codes.add(code)
+                is_in_reach = code not in repeated and code < _FAR_BEYOND_A_COUNT * others.max()
+                if is_ordinary[code] or is_in_reach:
+                    codes.remove(code)
         if codes:
             found[names[j]] = sorted(codes)
     if found:
@@ -96,14 +97,17 @@ def _repeated_codes(column: np.ndarray, chance: float) -> set[float]:
     for n_real in range(max(n_ordinary, 2), len(distinct)):
         top, codes = distinct[n_real - 1], distinct[n_real:]
         usual_step = max(np.median(np.diff(distinct[:n_real])), 1)
-        if codes[0] - top < 2 * usual_step:
+        if codes[0] - top < max(2 * usual_step, _LEAST_GAP * (top - distinct[0])):
             continue
         # At worst, real values would spread evenly over the steps beyond the top.
         n_steps = (codes[-1] - top) / usual_step
-        share_of_codes = min(1, sum(top < code <= codes[-1] for code in usual) / n_steps)
-        log_chance = counts[n_real:].sum() * math.log(share_of_codes)
-        # A tail that thinned out as before would not leave the very next step empty.
-        log_chance -= counts[n_real - 1] * min(1, counts[n_real - 1] / counts[n_real - 2])
+        n_usual = sum(top < code <= codes[-1] for code in usual)
+        log_chance = math.log(math.comb(n_usual, len(codes)))
+        log_chance += counts[n_real:].sum() * math.log(min(1, len(codes) / n_steps))
+        # A tail that thinned out as it did in its last steps would not leave the next one empty.
+        last_counts = counts[:n_real][-3:]
+        thinning = min(1, *last_counts[1:] / last_counts[:-1])
+        log_chance -= last_counts[-1] * math.log1p(thinning)
         if log_chance < math.log(chance):
             return set(codes.tolist())
     return set()
@@ -120,12 +124,12 @@ def _could_be_counts(values: np.ndarray) -> bool:
 
 
 def _is_as_common_as_its_neighbours(code: float, values: np.ndarray) -> bool:
-    """Whether, over all columns, numbers within a tenth of `code` occur about as often as it."""
-    reach = code / 10
+    """Whether, over all columns, the numbers around `code` occur about as often as it."""
+    reach = max(code / 10, 3)
     n_codes = n_neighbours = 0
     for row in values:
         near = row[np.abs(row - code) <= reach]
         n_codes += int(np.sum(near == code))
-        n_neighbours += int(np.sum(~np.isin(near, _HIGH_CODES)))
+        n_neighbours += int(np.sum(~np.isin(near, [*_ONE_DIGIT_CODES, *_HIGH_CODES])))
     expected = n_neighbours / (2 * reach)
     return n_neighbours >= 3 and n_codes <= 3 * expected + 2

@@ -46,8 +46,15 @@ def open_source(
     is_array = path.suffix.lower() in ARRAY_SUFFIXES or is_one_subjects_layout(path)
     if wishes.may_be_plain and not is_array:
         options = replace(options, timeseries=False, connectivity="correlation")
-    if options.timeseries or is_array:
+    if is_array:
         return _open_array(path, options, wishes)
+    if options.timeseries:
+        try:
+            return _open_array(path, options, wishes)
+        except ValueError as error:
+            raise ValueError(
+                f"{path} is no time series of one subject, as --timeseries says it is: {error}"
+            ) from error
     table = open_table(path, options if wishes.skips_rows else replace(options, skip_rows=None))
     if wishes.patterns is None and (matrix := _as_one_matrix(table, options)) is not None:
         found = from_connectomes(path.name, matrix)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pcovr_gpu.io.subjects.ids import matchings
-from pcovr_gpu.io.subjects.pairing import Pairing
+from pcovr_gpu.io.subjects.pairing import Pairing, own_subjects
 from pcovr_gpu.io.subjects.places import Side
 
 
@@ -26,8 +26,7 @@ def not_in_table(
     names: list[str] = []
     found_in: list[set[int]] = []
     for k, (side, pairing) in enumerate(zip(sides, pairings, strict=True)):
-        rows = sorted(set(range(side.n_rows)).difference(*pairing.members))
-        own = list(dict.fromkeys(map(side.row_names(pairing.ours).__getitem__, rows)))
+        own = _unpaired_subjects(side, pairing)
         readings = (each.pairs for each in matchings(own, names)) if own and names else ()
         known = max(readings, key=len, default={})
         for i, name in enumerate(own):
@@ -38,6 +37,16 @@ def not_in_table(
     lacking = ([t for k, t in enumerate(titles) if k not in own] for own in found_in)
     reasons = (f"has predictors, but is not in {_either(['the table', *own])}" for own in lacking)
     return list(zip(names, reasons, strict=True))
+
+
+def _unpaired_subjects(side: Side, pairing: Pairing) -> list[str]:
+    """The names of the rows that have no partner. A subject's runs count once if averaged."""
+    unpaired = set(range(side.n_rows)).difference(*pairing.members)
+    names = side.row_names(pairing.ours)
+    if not (pairing.averages_runs and pairing.ours and unpaired):
+        return list(dict.fromkeys(names[i] for i in sorted(unpaired)))
+    firsts = (rows[0] for rows in own_subjects(side, pairing.ours, average_runs=True))
+    return list(dict.fromkeys(pairing.ours.labels[i] or names[i] for i in firsts if i in unpaired))
 
 
 def _either(titles: list[str]) -> str:

@@ -31,6 +31,7 @@ class Pairing:
     ours: Place | None  # where the predictors' IDs were
     theirs: Place | None
     note: str
+    averages_runs: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def pair_rows(
     source = f"from {best.ours.title} " * (best.ours.name not in ("", best.theirs.name))
     example = f"{best.ours.labels[i]} to {best.theirs.labels[j]}"
     note = f"Matched by ID {source}to {best.theirs.title}, such as {example}."
-    return Pairing(members, best.ours, best.theirs, note)
+    return Pairing(members, best.ours, best.theirs, note, average_runs)
 
 
 def share_subjects(first: Side, second: Side) -> bool:
