@@ -99,7 +99,10 @@ def load_predictors(
             other.side, average_runs=entry.settings.average_runs or other.averages_runs
         )
         if absent := [name for name, own in zip(ids, rows, strict=True) if not own]:
-            raise ValueError(f"{entry.record.title} lacks {listed('subject', absent)}.")
+            table, conditions = other.side.table, (entry.settings.where or {}).items()
+            picked = [f"{name}={value}" for name, value in conditions if table and table.has(name)]
+            among = f" among its rows with {' and '.join(picked)} (--where)" if picked else ""
+            raise ValueError(f"{entry.record.title} lacks {listed('subject', absent)}{among}.")
         found.append(other.read(rows, columns_of(other.side.usual)))
     found = [
         source.with_flaws_reported(ids, entry.record.title if n_sources > 1 else "")

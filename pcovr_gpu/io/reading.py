@@ -12,6 +12,7 @@ from pcovr_gpu.io.predictors import (
     OpenSource,
     Predictors,
     choose_predictors,
+    edges_of_nodes,
     header_of,
     open_columns,
     options_for_result,
@@ -106,21 +107,15 @@ def choose_in_sources(
     headers = [*(table.header for table in tables), *map(header_of, read)]
     shared_patterns = [each.wishes.patterns for each in listed if not each.has_own("predictors")]
     if not tables and shared_patterns:
-        _require_matches("predictors", shared_patterns[0] or (), headers)
-    for each in listed:
-        if not each.has_own("exclude"):
-            _require_matches("exclude", each.wishes.exclude, headers)
+        _require_predictors(shared_patterns[0] or (), headers)
+    _require_excluded(listed, opened, read)
     chosen = []
     for each, source, found in zip(listed, opened, read, strict=True):
         patterns, table = each.wishes.patterns, source.side.table
-        if each.has_own("exclude"):
-            own_tables = _tables_named(each.record.name, listed, opened)
-            own_headers = [*(t.header for t in own_tables), header_of(found)]
-            _require_matches("exclude", each.wishes.exclude, own_headers)
         if table is not None:
             patterns = None
         elif each.has_own("predictors"):
-            _require_matches("predictors", patterns or (), [header_of(found)])
+            _require_predictors(patterns or (), [header_of(found)])
         elif patterns and tables:
             patterns, found = None, _with_note_of_whole_use(found, each.record)
         found = choose_predictors(found, patterns, each.wishes.exclude)
@@ -131,10 +126,37 @@ def choose_in_sources(
     return chosen
 
 
-def _require_matches(option: str, items: Sequence[str], headers: Sequence[Columns]) -> None:
+def _require_excluded(
+    listed: Sequence[Listed], opened: Sequence[OpenSource], read: Sequence[Predictors]
+) -> None:
+    """Raise if an item of `exclude` is in none of the sources that it was given for."""
+    # Each source has the items in the same order, less its own name where one starts with that.
+    is_matched: dict[str, list[bool]] = {}  # By a source's name, or by "" for the whole study.
+    items_of: dict[str, Sequence[str]] = {}
+    for each, source, found in zip(listed, opened, read, strict=True):
+        items, table = each.wishes.exclude, source.side.table
+        if not items:
+            continue
+        unknown = unknown_items(
+            items, [header_of(found), *([] if table is None else [table.header])]
+        )
+        here = [item not in unknown or bool(edges_of_nodes(found, [item])) for item in items]
+        key = each.record.name if each.has_own("exclude") else ""
+        is_matched[key] = [a or b for a, b in zip(here, is_matched.get(key, here), strict=True)]
+        items_of[key] = items
+    for key, matches in is_matched.items():
+        if not all(matches):
+            raise ValueError(
+                f"--exclude {items_of[key][matches.index(False)]!r} matches no predictor and no "
+                f"node. The predictors have names such as {read[0].column_names[0]!r}, and * "
+                "stands for any part of a name."
+            )
+
+
+def _require_predictors(items: Sequence[str], headers: Sequence[Columns]) -> None:
     if unknown := unknown_items(items, headers):
         raise ValueError(
-            f"--{option} {unknown[0]!r} matches nothing in --x, whose predictors have names such "
+            f"--predictors {unknown[0]!r} matches nothing in --x, whose predictors have names such "
             f"as {', '.join(map(repr, headers[-1].names[:3]))}. If it means columns of the table "
             "of subjects, give that table as a further --x."
         )
@@ -155,6 +177,7 @@ def records_of(
     records: dict[str, SourceRecord] = {}
     for each, source, found in zip(listed, opened, read, strict=True):
         record = records.get(each.record.name, replace(each.record, diagonals=found.diagonals))
+        table = source.side.table
         usable = source.usable_options | options_for_result(found, each.settings)
         if (
             each.wishes.x_id_column is None
@@ -167,5 +190,6 @@ def records_of(
             usable_options=record.usable_options | usable,
             levels={**(record.levels or {}), **found.levels} or None,
             is_subjects_table=source.is_subjects_table,
+            table_columns=[*record.table_columns, *([] if table is None else [table.names])],
         )
     return list(records.values())

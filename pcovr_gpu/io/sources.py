@@ -63,6 +63,7 @@ class SourceRecord:
     usable_options: frozenset[str] = frozenset()  # The reading options that apply to it.
     levels: Mapping[str, Sequence[str]] | None = None  # Of its ordered factors, if it has any.
     is_subjects_table: bool = False
+    table_columns: Sequence[Sequence[str]] = ()  # All names in each of its tables.
 
     @property
     def title(self) -> str:
@@ -127,7 +128,10 @@ def list_sources(
             tables=tables[record.name if "predictors" in own else ""],
             stated=wishes.stated | own.keys(),
             patterns=parameters.names(own.pop("predictors", wishes.patterns)),
-            exclude=parameters.names(own.pop("exclude", wishes.exclude)) or (),
+            exclude=[
+                without_prefix(item, record.name) if are_several else item
+                for item in parameters.names(own.pop("exclude", wishes.exclude)) or ()
+            ],
             x_id_column=own.pop("x_id_column", None if k else wishes.x_id_column),
             may_be_plain=are_several and not {"nodes", "node_labels", "timeseries"} & own.keys(),
         )
@@ -196,6 +200,12 @@ def _as_one(source: str, tables: list[Predictors]) -> Predictors:
 
 def prefix_of(name: str, n_sources: int) -> str:
     return f"{name}: " if n_sources > 1 else ""
+
+
+def without_prefix(item: str, source: str) -> str:
+    """A name or a pattern as its `source` knows it. Results put the source's name before it."""
+    start, colon, rest = item.partition(":")
+    return rest.strip() if colon and name_key(start) == name_key(source) else item
 
 
 def side_by_side(sources: Mapping[str, Predictors]) -> tuple[np.ndarray, list[str], np.ndarray]:

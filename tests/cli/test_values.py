@@ -194,6 +194,36 @@ def test_the_fits_options_yield_to_files_that_they_do_not_fit(pcovr):
         assert (len(found), "--where" in message) == (count, True)
 
 
+def test_a_flag_replaces_the_condition_of_one_source_in_predict(pcovr):
+    pd.concat([ITEMS.assign(visit=1), ITEMS.assign(visit=2, q1=0.5)]).to_csv("v.csv", index=False)
+    Path("s.toml").write_text("[source.a]\nx = 'x.csv'\n[source.b]\nx = 'v.csv'\nwhere = 'visit=1'")
+    pcovr(f"{FIT} --config s.toml")
+    model = pc.PcovRnnp(0.05, blocks=np.repeat([0, 1], 15)).fit(np.hstack([X, X]), Y[:, 0])
+    found, message = predictions(pcovr, "--x a=x.csv --x b=v.csv --where visit=2")
+    assert "replaces the fit's condition visit=1" in message
+    assert_close(found, model.predict(np.hstack([X, ITEMS.assign(q1=0.5).iloc[:, :15]])))
+
+
+def test_a_range_of_coded_columns_means_for_new_subjects_what_it_meant_in_the_fit(pcovr):
+    table = ITEMS.copy()
+    table.loc[:3, ["q1", "q5"]] = 0.5
+    table.to_csv("x.csv", index=False)
+    pcovr(f"{FIT} --x x.csv --exclude q2 --missing q0:q2=0.5 --missing-predictors impute")
+    expected = predictions(pcovr, "--x x.csv")[0]
+    table[["q0", "q5", "q2", *table.columns.drop(["q0", "q5", "q2"])]].to_csv("a.csv", index=False)
+    table.drop(columns="q2").to_csv("b.csv", index=False)
+    for name in ("a.csv", "b.csv"):
+        assert_close(predictions(pcovr, f"--x {name}")[0], expected)
+
+
+def test_consecutive_ids_in_another_order_are_not_paired_by_position(pcovr):
+    ITEMS.drop(columns="id").assign(code=range(1001, 1061)).to_csv("x.csv", index=False)
+    TABLE[["age"]].assign(nr=range(1001, 1061))[::-1].to_csv("y.csv", index=False)
+    assert "(--id, --x-id)" in pcovr(f"{FIT} --x x.csv", 2).output
+    pcovr(f"{FIT} --x x.csv --id nr --x-id code")
+    assert_close(predictions(pcovr, "--x x.csv")[0], predicted_from(X))
+
+
 def write_counts():
     Path("m").mkdir()
     for name, edges in zip(TABLE["id"], COUNTS, strict=True):
@@ -217,12 +247,18 @@ def test_log1p_is_suggested_applied_stored_and_packed(pcovr):
         pcovr(f"{FIT} --x {fitted} --overwrite")
         for source in "mp":
             assert_close(predictions(pcovr, f"--x {source}")[0], expected)
+    coded = f"--missing {COUNTS[0, 0]} --missing-predictors impute --embedding log1p --overwrite"
+    tables = [pcovr(f"{FIT} --x {x} {coded}") and pd.read_csv("out/coefficients.csv") for x in "mp"]
+    pd.testing.assert_frame_equal(*tables)
     assert "negative" in pcovr(f"{FIT} --x x.csv --embedding log1p --overwrite", 2).output
 
 
 def test_log1p_passes_over_a_table_and_edges_can_be_left_out(pcovr):
     write_counts()
-    pcovr(f"{FIT} --x m --x x.csv --embedding log1p --exclude '1 -- *,q0'")
+    for items in ("1 -- *,q0", "1,x2: q0", "x1: 1,q0"):
+        pcovr(f"{FIT} --x m --x x.csv --embedding log1p --exclude '{items}' --overwrite")
+        assert len(pd.read_csv("out/coefficients.csv")) == 24
+    assert "matches no" in pcovr(f"{FIT} --x m --x x.csv --exclude 'x1: q0' --overwrite", 2).output
     joined = np.hstack([np.log1p(COUNTS[:, 5:]), X[:, 1:]])
     model = pc.PcovRnnp(0.05, blocks=np.repeat([0, 1], [10, 14])).fit(joined, Y[:, 0])
     assert_close(predictions(pcovr, "--x m --x x.csv")[0], model.predict(joined))

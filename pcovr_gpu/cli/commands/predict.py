@@ -17,6 +17,7 @@ from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import embed_new_subjects, entries_of, input_files, read_new_subjects
 from pcovr_gpu.estimators import fit_of, outcome_models, split_embeddings, target_names
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference import prediction_intervals
 from pcovr_gpu.io import find_missing, load, load_metadata
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
@@ -45,6 +46,8 @@ def run(
         _open_target(out, target, fitted, inputs, overwrite=overwrite) as destination,
         collected_warnings(),
     ):
+        if target.name == PREDICTIONS and target.with_name("accuracy.csv").exists():
+            warn_user(f"{target} may be a fit's held-out predictions, and --overwrite replaces it.")
         part = fit_of(fitted).parts[0]
         metadata = load_metadata(path)
         if interval and "residuals" not in metadata:

@@ -8,7 +8,7 @@ from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io import Dataset
 
 _MOST_ROWS = _MOST_COLUMNS = 1000  # An evenly spread sample of this size is enough to judge.
-_LEAST_ROWS = 20
+_LEAST_ROWS, _LEAST_COLUMNS = 20, 5
 _LEAST_HIGH_VALUE = 10  # Ratings and small counts gain nothing from a logarithm.
 # The top twentieth starts this many times further from the median than the bottom twentieth does.
 # That is so for log-normal values whose standard deviation is 0.76 on the log scale.
@@ -28,7 +28,8 @@ def suggest_count_logarithm(data: Dataset, source: int) -> None:
     is_large = high >= _LEAST_HIGH_VALUE
     has_long_tail = is_large & (high - middle > _LONG_TAIL * (middle - low))
     # A few skewed columns among many ratings, such as income, are not what the source is.
-    if 2 * has_long_tail.sum() <= is_large.sum() or 10 * has_long_tail.sum() < np.sum(high > low):
+    n_long = has_long_tail.sum()
+    if n_long < _LEAST_COLUMNS or 2 * n_long <= is_large.sum() or 10 * n_long < np.sum(high > low):
         return
     which, how = "The predictors", "--embedding log1p"
     if data.source_of is not None:

@@ -136,6 +136,9 @@ def _idle_in_model(
         options.ridge_per_outcome and options.ridge != "cv" and len(split_list(options.ridge)) == 1
     ):
         yield "ridge_per_outcome", "--ridge is fixed"
+    counts = [int(text) for text in split_list(options.n_components) if text.isdecimal()]
+    if counts and options.max_components and min(counts) > options.max_components:
+        yield "n_components", "--max-components is smaller"
     if options.se and options.rule == "min":
         yield "se", "--rule min uses no standard error"
     core = method_of(model).core

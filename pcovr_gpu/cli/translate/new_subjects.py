@@ -61,7 +61,16 @@ def read_new_subjects(
         )
         return _Attempt(reading, new, confounds, [*new.tables, table])
 
-    result = _first_that_works(attempt, _preferred_names(metadata))
+    try:
+        result = _first_that_works(attempt, _preferred_names(metadata))
+    except ValueError as error:
+        if "--timeseries" not in str(error) or files.timeseries is not None:
+            raise
+        if not metadata.get("reading", {}).get("timeseries"):
+            raise
+        raise ValueError(
+            f"{error} The fit had --timeseries, which --matrices turns off."
+        ) from error
     for note in result.new.notes:
         if files.node_labels or not note.startswith("Nodes from"):
             tell(note)
@@ -117,14 +126,18 @@ def _tell_of_the_fits_options(
         tell(
             f"As in the fit, {in_use['skip_rows']} rows below the header are skipped (--skip-rows)."
         )
-    of_the_fit = {
-        "missing": metadata.get("reading", {}).get("missing"),
-        "where": metadata.get("preferred", {}).get("table", {}).get("where"),
-    }
-    given = reading_options(files)
-    for option, stored in of_the_fit.items():
-        if stored and given.get(option, stored) != stored:
-            tell(f"--{option} replaces the list that the fit had: {stored}")
+    given, preferred = reading_options(files), metadata.get("preferred", {})
+    readings = [metadata.get("reading", {}), *(s["reading"] for s in metadata.get("sources", ()))]
+    readings += [preferred.get("table", {}), *preferred.get("sources", ())]
+    if "missing" in given:
+        codes = [code for reading in readings for code in reading.get("missing", ())]
+        if lost := list(dict.fromkeys(str(code) for code in codes if code not in given["missing"])):
+            tell(f"--missing replaces the fit's codes, so these count no more: {', '.join(lost)}")
+    if "where" in given:
+        conditions = {pair for reading in readings for pair in reading.get("where", {}).items()}
+        conditions -= {*given["where"].items(), *in_use.get("where", {}).items()}
+        for column, value in sorted(conditions):
+            tell(f"--where replaces the fit's condition {column}={value}.")
 
 
 def _check_columns_named(files: PredictorOptions, result: _Attempt) -> None:

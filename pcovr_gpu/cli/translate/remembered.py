@@ -5,7 +5,7 @@ and always apply. Those under "preferred" describe the fit's own files, such as 
 they apply unless the new subjects' files cannot be read with them.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,9 @@ import numpy as np
 
 from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.translate.dataset import own_options, reading_options, sources_of
-from pcovr_gpu.comma_lists import split_pair
+from pcovr_gpu.comma_lists import quoted_item, split_list, split_pair
 from pcovr_gpu.io import DECISIVE, Dataset, NamedSource, Preferred, prefix_of
+from pcovr_gpu.io.tables import Columns, name_key
 
 _OF_TABLES = ("missing", "average_runs")
 _OF_EDGES = (
@@ -31,7 +32,10 @@ def remembered(data: Dataset, files: PredictorOptions | None) -> dict[str, Any]:
     """A model's metadata. Several sources each have a reading of their own."""
 
     def given(name: str | None) -> dict[str, Any]:
-        return {} if files is None else reading_options(files, name)
+        options = {} if files is None else reading_options(files, name)
+        if "missing" in options:
+            options["missing"] = _without_ranges(options["missing"], data)
+        return options
 
     extra = {} if files is None else _preferred_and_levels(data, files)
     readings = [_of_source(data, k, given(name)) for k, name in enumerate(data.source_names)]
@@ -49,6 +53,28 @@ def remembered(data: Dataset, files: PredictorOptions | None) -> dict[str, Any]:
         "sources": sources,
         **extra,
     }
+
+
+def _without_ranges(missing: Sequence[Any], data: Dataset) -> list[Any]:
+    """The items of `--missing`, with a range of columns spelt out as the names that it meant.
+
+    New subjects' files may lack an end of the range, or have their columns in another order.
+    """
+    tables = [data.table_columns, *(names for each in data.sources for names in each.table_columns)]
+
+    def spelt_out(columns: str) -> str:
+        if ":" not in columns:
+            return columns
+        items = split_list(columns)
+        names = [own[j] for own in tables for j in Columns(own, "").select_known(items)]
+        return ",".join(quoted_item(name, ',"\n') for name in dict.fromkeys(names))
+
+    return [
+        {spelt_out(columns): codes for columns, codes in item.items()}
+        if isinstance(item, Mapping)
+        else item
+        for item in missing
+    ]
 
 
 def _preferred_and_levels(data: Dataset, files: PredictorOptions) -> dict[str, Any]:
@@ -83,7 +109,7 @@ def _of_source(data: Dataset, k: int, reading: dict[str, Any]) -> dict[str, Any]
     names = DECISIVE if layout or is_alone else _OF_TABLES
     kept = {name: reading[name] for name in names if name in reading}
     if (pack := data.packs.get(k)) is not None:
-        codes = list(pack.reading.get("missing", ()))
+        codes = _without_ranges(pack.reading.get("missing", ()), data)
         codes += [code for code in kept.get("missing", ()) if code not in codes]
         kept = kept | dict(pack.reading) | ({"missing": codes} if codes else {})
     prefix = "" if is_alone else f"{data.source_names[k]}: "
@@ -128,7 +154,8 @@ def as_for_the_fit(
     ids = {n: v for n, v in (of_table | given).items() if n == "id_column"}
     from_the_fit = dict(of_table) if has_table else {}
     for own in of_sources:
-        from_the_fit |= own
+        conditions = from_the_fit.get("where", {}) | own.get("where", {})
+        from_the_fit |= own | {"where": conditions}
 
     def flags_for(k: int) -> dict[str, Any]:
         """`--skip-rows` is for the table of subjects, which a source may be too."""
@@ -153,8 +180,12 @@ def as_for_the_fit(
         if named:  # `--x-id` serves the source that was given first.
             flags.pop("x_id_column", None)
         reading = of_sources[k] | own["reading"]
-        if where := of_sources[k].get("where", {}) | own["reading"].get("where", {}):
-            reading["where"] = where
+        # As in a study file, a flag replaces the source's own condition on the same column.
+        flagged = set(map(name_key, given.get("where", {})))
+        conditions = own["reading"].get("where", {}).items()
+        own_conditions = {c: value for c, value in conditions if name_key(c) not in flagged}
+        reading["where"] = of_sources[k].get("where", {}) | own_conditions
+        from_the_fit["where"] = from_the_fit.get("where", {}) | own_conditions
         named.append(replace(source, options=_merged(reading, flags | dict(source.options))))
     shared = {n: v for n, v in given.items() if n not in (*_OF_EDGES, "skip_rows", "x_id_column")}
     named.sort(key=lambda source: list(stored).index(source.name))

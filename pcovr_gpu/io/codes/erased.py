@@ -83,4 +83,5 @@ def _looks_real(code: float, others: np.ndarray) -> bool:
         return bool(has_neighbour or min(len(below), len(above)) > 2)
     if code < 0 <= distinct[0]:  # The column's values cannot be negative.
         return False
-    return bool(has_neighbour and len(distinct) > _MOST_SCALE_POINTS)
+    is_short_scale = len(distinct) <= _MOST_SCALE_POINTS and distinct[0] <= _MOST_SCALE_POINTS
+    return bool(has_neighbour and not is_short_scale)

@@ -99,6 +99,8 @@ def _repeated_codes(column: np.ndarray, chance: float) -> set[float]:
         usual_step = max(np.median(np.diff(distinct[:n_real])), 1)
         if codes[0] - top < max(2 * usual_step, _LEAST_GAP * (top - distinct[0])):
             continue
+        if codes.tolist() == [7] and top == 5:  # Days of a week are often 0 to 5, or 7.
+            continue
         # At worst, real values would spread evenly over the steps beyond the top.
         n_steps = (codes[-1] - top) / usual_step
         n_usual = sum(top < code <= codes[-1] for code in usual)

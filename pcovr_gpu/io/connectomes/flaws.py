@@ -225,7 +225,7 @@ def _warn_of_zero_regions(
         f"{_count_subjects([empty_rows, *suspects.values()], ids)}: {'; '.join(findings)}. "
         "The zeros were used as measurements, so a model can learn from who has them. If they "
         "mean that the region was not covered, write NaN for its edges and choose "
-        "--missing-predictors, or leave out the region (--exclude) or those subjects."
+        "--missing-predictors, or leave out the region (--exclude NAME) or those subjects."
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.tables import Table, is_blank_label, is_number, name_key
 from pcovr_gpu.solver.data import listed
 
@@ -39,6 +40,12 @@ def ranks_of(table: Table, j: int, levels: Sequence[str]) -> np.ndarray:
     """The rank of each cell among the `levels`, from 1 on, with NaN for a missing value."""
     ranks = {name_key(level): k + 1 for k, level in enumerate(levels)}
     ranks_as_spelt = {level: k + 1 for k, level in enumerate(levels)}
+    are_ranks = set(map(str, ranks.values())) - set(table.ids(j))
+    if codes := [code for code in table.own_codes(j) if code in are_ranks]:
+        warn_user(
+            f"{table.names[j]!r} is an ordered factor, so the code {codes[0]} (--missing) matches "
+            f"none of its cells. Give the name of the level, {levels[int(codes[0]) - 1]!r}."
+        )
     values = np.full(len(table), np.nan)
     for i, label in enumerate(table.labels(j)):
         if label is None or is_blank_label(label):

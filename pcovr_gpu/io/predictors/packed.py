@@ -157,10 +157,13 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
     )
     declared = ReadOptions(missing=pack.reading.get("missing", ())).codes
     further_codes = [code for code in options.codes if code not in declared]
-    if pack.embedding:
-        _warn_of_embedded_codes(pack, found.values, further_codes)
+    if pack.embedding_name == "log":
+        _warn_of_embedded_codes(pack, further_codes)
         return found
-    values = array_without_codes(found.values, options) if further_codes else found.values
+    if pack.embedding_name == "log1p":  # A code has become its own logarithm.
+        counts = np.array([c for c in numeric_codes(further_codes) if c >= 0], found.values.dtype)
+        further_codes = list(map(repr, np.log1p(counts).tolist()))
+    values = array_without_codes(found.values, ReadOptions(missing=further_codes))
     if values is not found.values:
         found = replace(found, values=values, pack=pack.take(None), flaws=None)
     if found.flaws is None:  # Format 1 did not store them, or further codes have changed them.
@@ -168,19 +171,14 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
     return found
 
 
-def _warn_of_embedded_codes(pack: Pack, values: np.ndarray, codes: list[str]) -> None:
-    """A code that is given only now may have gone into the logarithms as a number."""
+def _warn_of_embedded_codes(pack: Pack, codes: list[str]) -> None:
+    """A code that is given only now may have gone into the matrix logarithms as a number."""
     for code in numeric_codes(codes):
-        if pack.embedding_name == "log":
-            may_be_there = abs(code) < _LARGEST_CORRELATION_EDGE
-        else:
-            logarithm = np.log1p(values.dtype.type(max(code, 0)))
-            may_be_there = code >= 0 and any(logarithm in row for row in values)
-        if may_be_there:
+        if abs(code) < _LARGEST_CORRELATION_EDGE:
             warn_user(
-                f"{pack.folder} holds {PACKED_VALUES[pack.embedding_name]}, so an edge of "
-                f"{code:g} was used as a number. If it means missing in the matrices too, give "
-                "--missing when they are packed."
+                f"{pack.folder} holds matrix logarithms, so an edge of {code:g} was used as a "
+                "number. If it means missing in the matrices too, give --missing when they are "
+                "packed."
             )
 
 

@@ -85,9 +85,11 @@ def pair_rows(
     best = _clearly_best(credible, average_runs)
     if not best.is_claimed and best.is_weak:
         place, side = (best.ours, predictors) if best.theirs.is_claimed else (best.theirs, table)
+        # Several tables of subjects have only one option for their IDs.
+        advice = "name it (--id, --x-id)" if by_order else "give it one name in both, for --id"
         raise ValueError(
             f"Small numbers can agree by chance, but {place.title} of {side.title} seems to hold "
-            "the subjects' IDs. If it does, name it (--id, --x-id)."
+            f"the subjects' IDs. If it does, {advice}."
         )
     best = _fullest_that_agrees(best, credible)
     refuse_repeats(table, best.theirs, best.matching.their_repeats)
@@ -234,12 +236,23 @@ def _is_credible(reading: _Reading, most: int) -> bool:
         has_bare_count = any(
             p.counts_rows and not p.is_claimed for p in (reading.ours, reading.theirs)
         )
-        if has_bare_count and not (reading.ours.is_claimed or reading.theirs.is_claimed):
+        is_unclaimed = not (reading.ours.is_claimed or reading.theirs.is_claimed)
+        if has_bare_count and is_unclaimed and not _is_shuffled_count(reading):
             return False
         return reading.is_one_to_one and reading.size > max(2, _ENOUGH * most)
     if reading.ours.numbers is not None or reading.theirs.numbers is not None:
         return reading.size >= max(3, most / 2)
     return reading.size >= max(3, most / 4)
+
+
+def _is_shuffled_count(reading: _Reading) -> bool:
+    """Whether the numbers are such as 1001, 1002 and so on, and contradict the order of the rows.
+
+    Ranks and row numbers start at 0 or 1, so these are IDs, whatever their columns are called.
+    """
+    numbers, matching = reading.ours.numbers, reading.matching
+    starts_high = numbers is not None and bool(numbers.min() > len(numbers))
+    return starts_high and any(i != j for i, j in matching.pairs.items())
 
 
 def _clearly_best(readings: list[_Reading], average_runs: bool) -> _Reading:

@@ -92,7 +92,7 @@ class Columns:
         """Like `select`, for a list of which some items may be meant for other tables."""
         items = self.rejoined(items)
         known = [item for item in items if self.knows(item)]
-        if all(map(self.is_exclusion, items)):
+        if items and all(map(self.is_exclusion, items)):
             return self.select(known, starts_with_all=True) if known else [*range(len(self.names))]
         return [] if all(map(self.is_exclusion, known)) else self.select(known)
 
