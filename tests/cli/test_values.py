@@ -194,6 +194,7 @@ def test_the_fits_options_yield_to_files_that_they_do_not_fit(pcovr):
         assert (len(found), "--where" in message) == (count, True)
 
 
+@pytest.mark.filterwarnings("ignore::pcovr_gpu.UnstableFitWarning")
 def test_a_flag_replaces_the_condition_of_one_source_in_predict(pcovr):
     pd.concat([ITEMS.assign(visit=1), ITEMS.assign(visit=2, q1=0.5)]).to_csv("v.csv", index=False)
     Path("s.toml").write_text("[source.a]\nx = 'x.csv'\n[source.b]\nx = 'v.csv'\nwhere = 'visit=1'")
