@@ -24,7 +24,8 @@ from tests.support import assert_close
 
 STORED = Path(__file__).parents[1] / "stored"
 RUNS = {f"checkpoint-{k}-v{v}": run for k, run in runs.RUNS.items() for v in (1, 2)}
-RUNS |= {f"84fbc11/checkpoint-{kind}": run for kind, run in samples.RUNS.items()}
+for release in ("84fbc11", "6370434"):
+    RUNS |= {f"{release}/checkpoint-{kind}": run for kind, run in samples.RUNS.items()}
 # The last one cannot tell which function it was made with.
 CORRECTED = {
     "checkpoint-permutation-v1",

@@ -46,7 +46,7 @@ FIRST_RESULTS = {
     "GramRoot": lambda: solver.gram_sqrt(X),
     "Study": lambda: simulate.gaussian_study(4, 5, 1, vaf=0.5, n_test=1),
 }
-MODELS = FIRST_MODELS | {
+SECOND_MODELS = FIRST_MODELS | {
     "CompactPCovR": lambda: pc.CompactPCovR([1, 2], partial_outcomes=True).fit(
         X, GAPS, confounds=CONFOUNDS
     ),
@@ -56,7 +56,7 @@ MODELS = FIRST_MODELS | {
     ).fit(X, GAPS),
     "MatrixLog": lambda: make_pipeline(pc.MatrixLog(), pc.CompactPCovR(2)).fit(X, Y),
 }
-RESULTS = FIRST_RESULTS | {
+SECOND_RESULTS = FIRST_RESULTS | {
     "ClassifierEvaluation": lambda: pc.evaluate(pc.PCovRClassifier(2), X, LABELS, cv=3),
     "PatternTest": lambda: pc.pattern_test(
         pc.CompactPCovR(2), X, Y, feature_sets=list("pq") * 3, n_permutations=9
@@ -64,12 +64,31 @@ RESULTS = FIRST_RESULTS | {
     "Reliability": lambda: pc.split_half(pc.CompactPCovR(2), X, Y, n_splits=2),
     "Analysis-compact": lambda: report.Analysis(dataset(), pc.CompactPCovR(2).fit(X, Y)),
 }
-RELEASES = {"d76f12f": (FIRST_MODELS, FIRST_RESULTS), "84fbc11": (MODELS, RESULTS)}
+BLOCKS = {"first": slice(3), "last": slice(3, None)}
+MODELS = SECOND_MODELS | {
+    "StackedBlocks": lambda: pc.StackedBlocks(pc.CompactPCovR(2), BLOCKS).fit(X, Y),
+    "StackedBlocks-classes": lambda: pc.StackedBlocks(pc.PCovRClassifier(2), BLOCKS).fit(X, LABELS),
+    "CompactPCovR-iterative": lambda: pc.CompactPCovR(2, solver="iterative").fit(X, Y),
+    "MatrixLog-columns": lambda: make_pipeline(
+        pc.MatrixLog(columns=slice(3)), pc.CompactPCovR(2)
+    ).fit(X, Y),
+}
+RESULTS = SECOND_RESULTS | {
+    "Evaluation-stack": lambda: pc.evaluate(
+        pc.StackedBlocks(pc.CompactPCovR(2), BLOCKS), X, Y, cv=3
+    ),
+    "NamedSource": lambda: io.NamedSource("rest", "matrices"),
+}
+RELEASES = {
+    "d76f12f": (FIRST_MODELS, FIRST_RESULTS),
+    "84fbc11": (SECOND_MODELS, SECOND_RESULTS),
+    "6370434": (MODELS, RESULTS),
+}
 
 
 SQUARED = make_pipeline(FunctionTransformer(lambda X: X**2), Ridge(0.01))
 
-# Checkpoints of 84fbc11, each stopped after its first task.
+# Checkpoints of 84fbc11 and 6370434, each stopped after its first task.
 RUNS = {
     "classifier": lambda **options: (
         pc.evaluate(pc.PCovRClassifier(2), X, LABELS, cv=3, **options).probabilities

@@ -66,7 +66,7 @@ def test_results(release, name, tmp_path):
     stored, fresh = unpickled(release, name), samples.RESULTS[name]()
     if name == "GramRoot":  # LAPACK builds differ in the signs of eigenvectors
         return assert_same(stored.s, fresh.s)
-    corrected = CORRECTED_SINCE_SECOND.get(name, ())
+    corrected = CORRECTED_SINCE_SECOND.get(name, ()) if release == "84fbc11" else ()
     assert_same(stored, fresh, CORRECTED_SINCE_FIRST if release == "d76f12f" else corrected)
     assert repr(stored).startswith(type(fresh).__name__)
     if hasattr(fresh, "summary"):
