@@ -2,13 +2,10 @@
 
 import inspect
 import re
-from collections import Counter
-from pathlib import Path
 
 import pytest
 from numpydoc.validate import validate
 
-import pcovr_gpu
 from pcovr_gpu import estimators, inference, io, report, simulate, solver
 
 # The rest of numpydoc's checks are of style, or ask for sections that we do not want everywhere.
@@ -38,7 +35,30 @@ def test_a_public_docstring_stands_alone(name):
     assert not re.search(r"(?m)^\s*\$|not listed here", (PUBLIC | METHODS)[name].__doc__ or "")
 
 
-def test_no_shared_text_hides_another():
-    files = Path(pcovr_gpu.__file__).parent.glob("*/docstrings.txt")
-    names = [name for f in files for name in re.findall(r"(?m)^\[(\w+)\]$", f.read_text("utf-8"))]
-    assert set(Counter(names).values()) == {1}
+# Within a package, these mean the same wherever they stand. The others differ between models.
+SHARED = {
+    "estimators": """
+        partial_outcomes ridge_per_outcome random_state progress max_components scale impute
+        block_weights rotation keep solver backend device dtype max_memory sample_weight groups
+        deconfound singular_values_ x_weights_ x_explained_ x_mean_ backend_ n_passes_ cv_residuals_
+    """,
+    "inference": "X confounds deconfound random_state client checkpoint progress repeats exchange",
+    "report": "ax values layout",
+    "io": "coordinates missing encoding decimal header sheet variable timeseries connectivity",
+}
+
+
+@pytest.mark.parametrize(
+    ("package", "name"), [(key, name) for key, names in SHARED.items() for name in names.split()]
+)
+def test_a_shared_parameter_is_described_alike_everywhere(package, name):
+    # An entry is a line such as "name : type", and the indented lines below it.
+    entry = re.compile(rf"(?m)^{name}(?:, \w+)* : .*(?:\n    .*)+")
+    texts = [
+        " ".join(text.split())
+        for owner, public in (PUBLIC | METHODS).items()
+        if owner.startswith(f"pcovr_gpu.{package}.")
+        for text in entry.findall(inspect.getdoc(public))
+    ]
+    assert len(texts) > 1
+    assert set(texts) == {texts[0]}

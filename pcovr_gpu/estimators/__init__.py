@@ -1,6 +1,5 @@
 """The scikit-learn estimators: they check the input, call the solver and name the results."""
 
-from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.estimators.base import check_data, outcome_models, target_names
 from pcovr_gpu.estimators.classifier import PCovRClassifier
 from pcovr_gpu.estimators.compact import CompactPCovR
@@ -42,4 +41,3 @@ __all__ = [
     "PcovRnnpCV",
     "StackedBlocks",
 ]
-share_texts(globals())

@@ -149,7 +149,22 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
 
         Parameters
         ----------
-        $X $y $sample_weight $groups $confounds $deconfound
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        groups : array (N,), optional
+            A label for each row, such as its family or site. Rows of one group stay together in
+            every fold and resample.
+        confounds : array or data frame (N, C), optional
+            What to regress out, using only the training rows of each fold. Text and pandas
+            categories are categorical, and a level that the training rows lack gets their average.
+            A sparse matrix is taken as its dense form.
+        deconfound : "both", "x" or "y", default "both"
+            Whether the confounds are removed from the predictors, the outcomes, or both.
 
         Returns
         -------
@@ -163,7 +178,15 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
 
         Parameters
         ----------
-        $X $y $sample_weight $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -225,7 +248,10 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -242,7 +268,10 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
 
         Parameters
         ----------
-        $X $y
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
         **options
             Further arguments of `fit`, such as `groups` and `confounds`.
 
@@ -313,11 +342,16 @@ class BasePCovR(ComponentModel, Regressor):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
-        $predictions
+        array (N, Q), or (N,) if y was 1-D
+            In y's own units, with the effect of any confounds added back, and in the array type and
+            on the device of `X`.
         """
         part, new = check_new_rows(self, X, confounds)
         predicted = predict_parts([part], new)

@@ -33,11 +33,50 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
 
     Parameters
     ----------
-    $compact_counts
+    n_components : "auto", int, list of int or "cv", default "auto"
+        "auto" keeps Q + 4; with more than 16 outcomes, 20 unless that clearly loses accuracy. A
+        list or "cv" is searched in the folds of `cv`, or else in up to five.
+    alpha : float in [0, 1], default 0.5
+        The weight of summarising X, against that of predicting y.
     class_weight : None, "balanced" or dict, default None
         A weight for each label, or weights that make all classes count equally. The
         probabilities are then those of a population with the weighted class shares.
-    $compact_ridge $fold_seed $shared_parameters
+    ridge : "cv", float above 0 or list, default "cv"
+        The ridge term, relative to the mean non-zero eigenvalue of X'X. It is chosen from a
+        built-in grid, or from the list, by the exact held-out error of ridge regression.
+    ridge_per_outcome : bool, default False
+        Whether each outcome chooses its own ridge.
+    cv : None, int, splitter or list of (train, test) row numbers, default None
+        What is held out for tuning. None leaves out each row in turn, or each group.
+    random_state : int, default 0
+        The seed of the folds.
+    max_components : int, optional
+        The most components to keep.
+    scale : bool, default True
+        Whether to divide X's columns by their SD. X is always centred, and y standardised.
+    impute : bool, default False
+        Whether to fill NaN in X with the mean of the training rows.
+    blocks : array (P,) of labels, or dict of names to columns, optional
+        Blocks of predictors, such as modalities, that count equally whatever their size.
+    block_weights : list or dict, optional
+        How much each block counts, if not equally.
+    rotation : "varimax", "quartimin", "promax" or array (P, R), optional
+        A rotation of the loadings, or a target for them. It changes no prediction.
+    keep : "auto", "path", "components" or "coefficients", default "auto"
+        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+    solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
+        How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
+        only if that does not fit in memory. "iterative" needs no Gram matrix, and suits thousands
+        of rows; the compact model then takes five folds in place of leaving one out.
+    backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
+        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
+        falls back to the CPU.
+    device : str, optional
+        The device to compute on, such as "cuda:1".
+    dtype : None, "float64" or "float32", default None
+        The precision of products with X. None is float64 where the device has it.
+    max_memory : int or str, optional
+        The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
@@ -49,7 +88,30 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     calibration_matrix_ : array (K, K)
         In place of the slope, if there are more than two classes and the held-out predictions
         show that one slope does not serve them all.
-    $shared_attributes $compact_attributes
+    coef_, intercept_ : array (Q, P), (Q,)
+        In the original units. For a 1-D y they are (P,) and a number.
+    n_components_, alpha_ : int, float
+        What was used.
+    singular_values_ : array
+        Every singular value that was found, kept or not.
+    x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
+        The components, in standardised units.
+    x_explained_, y_explained_ : array (R,), (Q, R)
+        Each component's share of the training variance.
+    x_mean_, x_scale_, y_mean_, y_scale_ : array (P,), (P,), (Q,), (Q,)
+        How the data were standardised.
+    backend_, device_, dtype_, routes_ : str, str, str, list
+        Where and how the fit ran.
+    n_passes_ : int
+        On the iterative route, the passes over X.
+    ridge_ : float, or array (Q,) with `ridge_per_outcome`
+        The chosen ridge term.
+    ridges_, ridge_losses_ : array (G,), (G, Q)
+        The grid, and the held-out RMSE of each standardised outcome on it.
+    cv_residuals_ : array (N, Q)
+        The held-out residuals of ridge regression at `ridge_`, in y's units.
+    counts_, cv_losses_ : list, array (folds, counts)
+        The numbers of components that were tried and their losses, if there were several.
 
     Examples
     --------
@@ -76,7 +138,20 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
 
         Parameters
         ----------
-        $X $labels $sample_weight $groups $confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array (N,)
+            The class of each row, as text or as numbers.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        groups : array (N,), optional
+            A label for each row, such as its family or site. Rows of one group stay together in
+            every fold and resample.
+        confounds : array or data frame (N, C), optional
+            What to regress out, using only the training rows of each fold. Text and pandas
+            categories are categorical, and a level that the training rows lack gets their average.
+            A sparse matrix is taken as its dense form.
 
         Returns
         -------
@@ -92,7 +167,10 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -107,7 +185,10 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -122,7 +203,10 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -137,7 +221,15 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
 
         Parameters
         ----------
-        $X $labels $sample_weight $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array (N,)
+            The class of each row, as text or as numbers.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------

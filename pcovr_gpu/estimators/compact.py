@@ -53,11 +53,76 @@ class CompactPCovR(CompactBase, BasePCovR):
 
     Parameters
     ----------
-    $compact_counts $partial_outcomes $compact_ridge $fold_seed $shared_parameters
+    n_components : "auto", int, list of int or "cv", default "auto"
+        "auto" keeps Q + 4; with more than 16 outcomes, 20 unless that clearly loses accuracy. A
+        list or "cv" is searched in the folds of `cv`, or else in up to five.
+    alpha : float in [0, 1], default 0.5
+        The weight of summarising X, against that of predicting y.
+    partial_outcomes : bool, default False
+        Whether y may hold NaN. Each outcome is then fitted to the rows that have it.
+    ridge : "cv", float above 0 or list, default "cv"
+        The ridge term, relative to the mean non-zero eigenvalue of X'X. It is chosen from a
+        built-in grid, or from the list, by the exact held-out error of ridge regression.
+    ridge_per_outcome : bool, default False
+        Whether each outcome chooses its own ridge.
+    cv : None, int, splitter or list of (train, test) row numbers, default None
+        What is held out for tuning. None leaves out each row in turn, or each group.
+    random_state : int, default 0
+        The seed of the folds.
+    max_components : int, optional
+        The most components to keep.
+    scale : bool, default True
+        Whether to divide X's columns by their SD. X is always centred, and y standardised.
+    impute : bool, default False
+        Whether to fill NaN in X with the mean of the training rows.
+    blocks : array (P,) of labels, or dict of names to columns, optional
+        Blocks of predictors, such as modalities, that count equally whatever their size.
+    block_weights : list or dict, optional
+        How much each block counts, if not equally.
+    rotation : "varimax", "quartimin", "promax" or array (P, R), optional
+        A rotation of the loadings, or a target for them. It changes no prediction.
+    keep : "auto", "path", "components" or "coefficients", default "auto"
+        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+    solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
+        How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
+        only if that does not fit in memory. "iterative" needs no Gram matrix, and suits thousands
+        of rows; the compact model then takes five folds in place of leaving one out.
+    backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
+        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
+        falls back to the CPU.
+    device : str, optional
+        The device to compute on, such as "cuda:1".
+    dtype : None, "float64" or "float32", default None
+        The precision of products with X. None is float64 where the device has it.
+    max_memory : int or str, optional
+        The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
-    $shared_attributes $compact_attributes
+    coef_, intercept_ : array (Q, P), (Q,)
+        In the original units. For a 1-D y they are (P,) and a number.
+    n_components_, alpha_ : int, float
+        What was used.
+    singular_values_ : array
+        Every singular value that was found, kept or not.
+    x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
+        The components, in standardised units.
+    x_explained_, y_explained_ : array (R,), (Q, R)
+        Each component's share of the training variance.
+    x_mean_, x_scale_, y_mean_, y_scale_ : array (P,), (P,), (Q,), (Q,)
+        How the data were standardised.
+    backend_, device_, dtype_, routes_ : str, str, str, list
+        Where and how the fit ran.
+    n_passes_ : int
+        On the iterative route, the passes over X.
+    ridge_ : float, or array (Q,) with `ridge_per_outcome`
+        The chosen ridge term.
+    ridges_, ridge_losses_ : array (G,), (G, Q)
+        The grid, and the held-out RMSE of each standardised outcome on it.
+    cv_residuals_ : array (N, Q)
+        The held-out residuals of ridge regression at `ridge_`, in y's units.
+    counts_, cv_losses_ : list, array (folds, counts)
+        The numbers of components that were tried and their losses, if there were several.
 
     Examples
     --------

@@ -67,7 +67,13 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     columns : slice, list or mask, optional
         The columns that hold the edges, by position or name. The others are passed on as they are,
         in their places. By default all columns. Each further connectome needs a step of its own.
-    $place $max_memory
+    backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
+        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
+        falls back to the CPU.
+    device : str, optional
+        The device to compute on, such as "cuda:1".
+    max_memory : int or str, optional
+        The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Examples
     --------
@@ -89,7 +95,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        $connectomes
+        X : array (N, edges) or (N, nodes, nodes)
+            Each subject's correlations, as edges or as a matrix.
         y : None
             Ignored.
 
@@ -108,7 +115,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        $connectomes
+        X : array (N, edges) or (N, nodes, nodes)
+            Each subject's correlations, as edges or as a matrix.
 
         Returns
         -------

@@ -30,7 +30,8 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
     ----------
     estimator : one of this library's regressors
         The model to fit. Each outcome gets a copy, which is tuned on that outcome alone.
-    $partial_outcomes
+    partial_outcomes : bool, default False
+        Whether y may hold NaN. Each outcome is then fitted to the rows that have it.
 
     Attributes
     ----------
@@ -57,11 +58,16 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
-        $predictions
+        array (N, Q), or (N,) if y was 1-D
+            In y's own units, with the effect of any confounds added back, and in the array type and
+            on the device of `X`.
         """
         check_is_fitted(self)
         X, confounds = loaded_frame(X), loaded_frame(confounds)

@@ -53,7 +53,10 @@ class FittedPath:
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------

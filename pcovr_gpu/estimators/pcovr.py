@@ -20,11 +20,61 @@ class PCovR(BasePCovR):
         None applies the scree test; a list or "cv" is searched by cross-validation. A number
         above the rank of the data gives as many components as there are. The scree test and "cv"
         go up to `max_components`, or else to a third of the predictors, and "cv" to 100 at most.
-    $searched_alpha $tuning_cv $fold_seed $fit_progress $shared_parameters
+    alpha : "ml", float in [0, 1], list or "cv", default "ml"
+        The weight of summarising X: 0 is reduced-rank regression and 1 is PCA. "ml" estimates it, a
+        list is searched, and "cv" searches a built-in grid.
+    cv : int, splitter or list of (train, test) row numbers, default 10
+        The folds for tuning. A number gives shuffled folds, which keep any groups whole.
+    random_state : int, default 0
+        The seed of the folds.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+    max_components : int, optional
+        The most components to keep.
+    scale : bool, default True
+        Whether to divide X's columns by their SD. X is always centred, and y standardised.
+    impute : bool, default False
+        Whether to fill NaN in X with the mean of the training rows.
+    blocks : array (P,) of labels, or dict of names to columns, optional
+        Blocks of predictors, such as modalities, that count equally whatever their size.
+    block_weights : list or dict, optional
+        How much each block counts, if not equally.
+    rotation : "varimax", "quartimin", "promax" or array (P, R), optional
+        A rotation of the loadings, or a target for them. It changes no prediction.
+    keep : "auto", "path", "components" or "coefficients", default "auto"
+        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+    solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
+        How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
+        only if that does not fit in memory. "iterative" needs no Gram matrix, and suits thousands
+        of rows; the compact model then takes five folds in place of leaving one out.
+    backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
+        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
+        falls back to the CPU.
+    device : str, optional
+        The device to compute on, such as "cuda:1".
+    dtype : None, "float64" or "float32", default None
+        The precision of products with X. None is float64 where the device has it.
+    max_memory : int or str, optional
+        The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
-    $shared_attributes
+    coef_, intercept_ : array (Q, P), (Q,)
+        In the original units. For a 1-D y they are (P,) and a number.
+    n_components_, alpha_ : int, float
+        What was used.
+    singular_values_ : array
+        Every singular value that was found, kept or not.
+    x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
+        The components, in standardised units.
+    x_explained_, y_explained_ : array (R,), (Q, R)
+        Each component's share of the training variance.
+    x_mean_, x_scale_, y_mean_, y_scale_ : array (P,), (P,), (Q,), (Q,)
+        How the data were standardised.
+    backend_, device_, dtype_, routes_ : str, str, str, list
+        Where and how the fit ran.
+    n_passes_ : int
+        On the iterative route, the passes over X.
     alphas_, counts_ : array (alphas,), list
         What was tried. These and the losses exist only after cross-validation.
     cv_surface_, cv_losses_ : array (alphas, folds, counts), (folds, counts)

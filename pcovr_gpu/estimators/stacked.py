@@ -91,7 +91,23 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
 
         Parameters
         ----------
-        $X $study_y $sample_weight $groups $confounds $deconfound
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+            ``partial_outcomes=True``.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        groups : array (N,), optional
+            A label for each row, such as its family or site. Rows of one group stay together in
+            every fold and resample.
+        confounds : array or data frame (N, C), optional
+            What to regress out, using only the training rows of each fold. Text and pandas
+            categories are categorical, and a level that the training rows lack gets their average.
+            A sparse matrix is taken as its dense form.
+        deconfound : "both", "x" or "y", default "both"
+            Whether the confounds are removed from the predictors, the outcomes, or both.
 
         Returns
         -------
@@ -111,7 +127,10 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -126,7 +145,10 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -141,7 +163,10 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
 
         Parameters
         ----------
-        $X $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
@@ -155,7 +180,16 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
 
         Parameters
         ----------
-        $X $study_y $sample_weight $new_confounds
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+            ``partial_outcomes=True``.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
 
         Returns
         -------

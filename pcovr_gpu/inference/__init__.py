@@ -2,7 +2,6 @@
 
 import sys
 
-from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.inference.accuracy import (
     ClassifierEvaluation,
     Evaluation,
@@ -40,7 +39,6 @@ __all__ = [
     "prediction_intervals",
     "split_half",
 ]
-share_texts(globals())
 
 # Pickles name the module that held their class. Releases kept the results in these.
 for _module in (

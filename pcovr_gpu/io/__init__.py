@@ -1,6 +1,5 @@
 """Read tables and connectomes as researchers keep them, and store fitted models."""
 
-from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.io.connectomes import Connectomes, read_connectomes
 from pcovr_gpu.io.dataset import Dataset
 from pcovr_gpu.io.edges import EdgeLayout, values_of_edges
@@ -28,4 +27,3 @@ __all__ = [
     "read_table",
     "save",
 ]
-share_texts(globals())

@@ -34,14 +34,16 @@ class EdgeLayout:
 
     Parameters
     ----------
-    $io_nodes
+    nodes : list of str
+        The name of each node, in the order of a matrix's rows.
     networks : list of str or None
         The network of each node, or None if the networks are unknown.
     first : ndarray of int, of shape (edges,)
         The position in `nodes` of each edge's earlier node.
     second : ndarray of int, of shape (edges,)
         The position in `nodes` of each edge's later node.
-    $io_coordinates
+    coordinates : array of shape (nodes, 3), optional
+        Each node's x, y and z in MNI millimetres. Only a glass brain needs the coordinates.
     file_labels : list of str, optional
         What the subjects' files call each node, where a node table or an edge list was read.
 
@@ -76,14 +78,16 @@ class EdgeLayout:
 
         Parameters
         ----------
-        $io_nodes
+        nodes : list of str
+            The name of each node, in the order of a matrix's rows.
         networks : list of str, optional
             The network of each node. By default the networks are taken from names such as
             Schaefer's ``7Networks_LH_Vis_1``, if most nodes have such a name.
         order : {"triu", "nilearn"}, default "triu"
             The order of the edges. "triu" walks the upper triangle by rows, as
             ``numpy.triu_indices(nodes, 1)`` does, and "nilearn" walks the lower triangle by rows.
-        $io_coordinates
+        coordinates : array of shape (nodes, 3), optional
+            Each node's x, y and z in MNI millimetres. Only a glass brain needs the coordinates.
 
         Returns
         -------

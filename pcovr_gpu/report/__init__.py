@@ -1,6 +1,5 @@
 """Plots that take and return Matplotlib axes, and the HTML report that is made of them."""
 
-from pcovr_gpu.docstrings import share_texts
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.page import TABLES, result_tables, summary, write_report
 from pcovr_gpu.report.plots import (
@@ -43,4 +42,3 @@ __all__ = [
     "plot_spectrum",
     "write_report",
 ]
-share_texts(globals())

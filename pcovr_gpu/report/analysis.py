@@ -86,7 +86,15 @@ class Analysis:
 
     Examples
     --------
-    $plot_example_study $plot_example_dataset
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> import pandas as pd
+    >>> from pcovr_gpu.io import Dataset
+    >>> from pcovr_gpu.report import Analysis
+    >>> ids, features = [f"sub-{i}" for i in range(100)], [f"item {j}" for j in range(25)]
+    >>> data = Dataset(study.X, pd.DataFrame(study.Y), ids, features)
     >>> analysis = Analysis(data, pc.CompactPCovR(3).fit(data.X, data.Y))
     >>> analysis.chosen("n_components"), analysis.patterns.shape
     (3, (5, 25))

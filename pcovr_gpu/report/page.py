@@ -47,7 +47,15 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
 
     Examples
     --------
-    $plot_example_study $plot_example_dataset
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> import pandas as pd
+    >>> from pcovr_gpu.io import Dataset
+    >>> from pcovr_gpu.report import Analysis
+    >>> ids, features = [f"sub-{i}" for i in range(100)], [f"item {j}" for j in range(25)]
+    >>> data = Dataset(study.X, pd.DataFrame(study.Y), ids, features)
     >>> import tempfile
     >>> analysis = Analysis(data, pc.PCovR(2).fit(data.X, data.Y))
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -35,7 +35,9 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None)
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> results = [pc.evaluate(m, study.X, study.Y) for m in (model, pc.PcovRnnp(lam=1))]
     >>> (pc.compare(*results)["p_value"] < 0.01).tolist()
     [True, True]

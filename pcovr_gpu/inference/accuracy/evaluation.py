@@ -51,11 +51,40 @@ def evaluate(
 
     Parameters
     ----------
-    $any_model $X $study_y $outer_cv $repeats $groups $confounds $deconfound
+    model : estimator
+        Any scikit-learn regressor, classifier or pipeline. It is copied, and not changed. A
+        pipeline that ends in one of this library's estimators passes the groups and confounds on to
+        it.
+    X : array or data frame (N, P)
+        The predictors, of any supported array library. They are never written to.
+    y : array or data frame (N,) or (N, Q)
+        The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+        ``partial_outcomes=True``.
+    cv : int, splitter or list of (train, test) row numbers, default 10
+        The outer folds, which must hold every row out once in each repeat. The model's own `cv`
+        gives the inner ones.
+    repeats : int, default 1
+        How often to draw the outer folds anew, if `cv` is a number.
+    groups : array (N,), optional
+        A label for each row, such as its family or site. Rows of one group stay together in every
+        fold and resample.
+    confounds : array or data frame (N, C), optional
+        What to regress out, using only the training rows of each fold. Text and pandas categories
+        are categorical, and a level that the training rows lack gets their average. A sparse matrix
+        is taken as its dense form.
+    deconfound : "both", "x" or "y", default "both"
+        Whether the confounds are removed from the predictors, the outcomes, or both.
     pos_label : label, optional
         The class that a classifier's sensitivity and ROC curve refer to. Of two classes, by
         default the one that sorts last.
-    $study_seed $client $checkpoint $progress
+    random_state : int or None, default 0
+        The seed of all folds, resamples and permutations. None draws one.
+    client : distributed.Client, optional
+        A Dask cluster to do the work. The results are the same.
+    checkpoint : str or path, optional
+        A file from which the same call resumes after an interruption.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
 
     Returns
     -------

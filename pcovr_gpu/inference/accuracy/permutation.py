@@ -67,7 +67,9 @@ class PermutationTest:
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> test = pc.permutation_test(model, study.X, study.Y, cv=3, n_permutations=19)
     >>> test.summary[["outcome", "p_value"]]
       outcome  p_value
@@ -137,8 +139,47 @@ def permutation_test(
 
     Parameters
     ----------
-    $any_model $X $study_y $exchange $outer_cv $repeats $groups $confounds $deconfound
-    $study_seed $client $checkpoint $progress
+    model : estimator
+        Any scikit-learn regressor, classifier or pipeline. It is copied, and not changed. A
+        pipeline that ends in one of this library's estimators passes the groups and confounds on to
+        it.
+    X : array or data frame (N, P)
+        The predictors, of any supported array library. They are never written to.
+    y : array or data frame (N,) or (N, Q)
+        The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+        ``partial_outcomes=True``.
+    n_permutations : int, default 1000
+        How many to draw. The least possible p-value is 1 / (1 + n_permutations).
+    blocks : array (N,), optional
+        A label for each row, giving the exchangeability blocks. By default the `groups`. With both,
+        groups move whole within the blocks.
+    exchange : "within", "whole" or "both", optional
+        Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
+        for `blocks`, and "both" for `groups`.
+    permutations : array (B, N) of row numbers, optional
+        Your own permutations, in place of the three parameters above.
+    cv : int, splitter or list of (train, test) row numbers, default 10
+        The outer folds, which must hold every row out once in each repeat. The model's own `cv`
+        gives the inner ones.
+    repeats : int, default 1
+        How often to draw the outer folds anew, if `cv` is a number.
+    groups : array (N,), optional
+        A label for each row, such as its family or site. Rows of one group stay together in every
+        fold and resample.
+    confounds : array or data frame (N, C), optional
+        What to regress out, using only the training rows of each fold. Text and pandas categories
+        are categorical, and a level that the training rows lack gets their average. A sparse matrix
+        is taken as its dense form.
+    deconfound : "both", "x" or "y", default "both"
+        Whether the confounds are removed from the predictors, the outcomes, or both.
+    random_state : int or None, default 0
+        The seed of all folds, resamples and permutations. None draws one.
+    client : distributed.Client, optional
+        A Dask cluster to do the work. The results are the same.
+    checkpoint : str or path, optional
+        A file from which the same call resumes after an interruption.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
 
     Returns
     -------
@@ -147,7 +188,9 @@ def permutation_test(
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> pc.permutation_test(model, study.X, study.Y, cv=3, n_permutations=19).p_values
     array([0.05, 0.05])
     """

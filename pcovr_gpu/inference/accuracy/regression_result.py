@@ -32,11 +32,35 @@ class Evaluation:
 
     Parameters
     ----------
-    $evaluation_fields
+    targets : list of str
+        The names of the Q outcomes.
+    observed : array (repeats, N, Q)
+        The outcomes; if confounds were removed from y, what they left of it.
+    predictions : array (repeats, N, Q)
+        Each row's prediction by the model that did not see it.
+    fold_of : array (repeats, N)
+        The fold that held each row out.
+    settings : DataFrame
+        What each fold's model chose, with a row for each outcome.
+    confounds_r2 : array (Q,) or None
+        The held-out R² of y itself, from the confounds alone.
+    r2 : array (Q,)
+        The R² of the pooled predictions, averaged over the repeats.
+    predicts_the_mean : array (Q,), optional
+        Whether the predictions are little more than each fold's training mean.
+    groups : array (N,), optional
+        The groups, as numbers.
+    index : pandas.Index, optional
+        That of X or y, by which `by_label` notices labels in another order.
+    blocks : object, optional
+        Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
+        up.
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> result = pc.evaluate(model, study.X, study.Y, cv=5)
     >>> result.predictions.shape, list(result.summary)
     ((1, 100, 2), ['outcome', 'r2', 'r', 'rmse', 'mae', 'spearman'])
@@ -121,7 +145,8 @@ class Evaluation:
 
         Parameters
         ----------
-        $row_labels
+        labels : array (N,)
+            A label for each row, such as its site.
 
         Returns
         -------
@@ -152,7 +177,8 @@ class Evaluation:
 
         Parameters
         ----------
-        $confidence
+        confidence : float, default 0.95
+            The level of the intervals.
 
         Returns
         -------
@@ -175,7 +201,8 @@ class Evaluation:
 
         Parameters
         ----------
-        $confidence
+        confidence : float, default 0.95
+            The level of the intervals.
 
         Returns
         -------

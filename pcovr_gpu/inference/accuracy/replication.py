@@ -43,12 +43,29 @@ def calibrate_and_validate(
     ----------
     model : estimator
         Any scikit-learn regressor or pipeline. It is copied, and not changed.
-    $X $y
+    X : array or data frame (N, P)
+        The predictors, of any supported array library. They are never written to.
+    y : array or data frame (N,) or (N, Q)
+        The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
     calibration : float, row numbers or mask, default 0.6
         The share of the rows (of the groups, if given) to calibrate on, or the rows themselves.
     cv : int, default 10
         The number of folds within the calibration sample.
-    $groups $confounds $deconfound $study_seed $client $progress
+    groups : array (N,), optional
+        A label for each row, such as its family or site. Rows of one group stay together in every
+        fold and resample.
+    confounds : array or data frame (N, C), optional
+        What to regress out, using only the training rows of each fold. Text and pandas categories
+        are categorical, and a level that the training rows lack gets their average. A sparse matrix
+        is taken as its dense form.
+    deconfound : "both", "x" or "y", default "both"
+        Whether the confounds are removed from the predictors, the outcomes, or both.
+    random_state : int or None, default 0
+        The seed of all folds, resamples and permutations. None draws one.
+    client : distributed.Client, optional
+        A Dask cluster to do the work. The results are the same.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
 
     Returns
     -------
@@ -59,7 +76,9 @@ def calibrate_and_validate(
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> pc.calibrate_and_validate(model, study.X, study.Y, cv=3)["predictable"].tolist()
     [True, True]
     """

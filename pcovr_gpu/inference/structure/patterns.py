@@ -45,7 +45,9 @@ class PatternTest:
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> pc.pattern_test(model, study.X, study.Y, n_permutations=99).patterns.shape
     (2, 25)
     """
@@ -115,11 +117,40 @@ def pattern_test(
 
     Parameters
     ----------
-    $our_model $X $study_y
+    model : estimator
+        One of this library's, alone or after pipeline steps that learn nothing, such as
+        `MatrixLog`. It is copied, and not changed.
+    X : array or data frame (N, P)
+        The predictors, of any supported array library. They are never written to.
+    y : array or data frame (N,) or (N, Q)
+        The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+        ``partial_outcomes=True``.
     feature_sets : array (P,), optional
         A label for each predictor, such as `EdgeLayout.network_pairs`. The mean of each set is
         tested too. None is in no set. A series is joined to X's columns by name.
-    $exchange $groups $confounds $deconfound $study_seed $client
+    n_permutations : int, default 1000
+        How many to draw. The least possible p-value is 1 / (1 + n_permutations).
+    blocks : array (N,), optional
+        A label for each row, giving the exchangeability blocks. By default the `groups`. With both,
+        groups move whole within the blocks.
+    exchange : "within", "whole" or "both", optional
+        Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
+        for `blocks`, and "both" for `groups`.
+    permutations : array (B, N) of row numbers, optional
+        Your own permutations, in place of the three parameters above.
+    groups : array (N,), optional
+        A label for each row, such as its family or site. Rows of one group stay together in every
+        fold and resample.
+    confounds : array or data frame (N, C), optional
+        What to regress out, using only the training rows of each fold. Text and pandas categories
+        are categorical, and a level that the training rows lack gets their average. A sparse matrix
+        is taken as its dense form.
+    deconfound : "both", "x" or "y", default "both"
+        Whether the confounds are removed from the predictors, the outcomes, or both.
+    random_state : int or None, default 0
+        The seed of all folds, resamples and permutations. None draws one.
+    client : distributed.Client, optional
+        A Dask cluster to do the work. The results are the same.
 
     Returns
     -------
@@ -128,7 +159,9 @@ def pattern_test(
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> test = pc.pattern_test(model, study.X, study.Y, n_permutations=99)
     >>> test.p_values.min(axis=1)
     array([0.01, 0.01])

@@ -50,7 +50,9 @@ class Stability:
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> coef = pc.bootstrap(model, study.X, study.Y, n_resamples=10).coef
     >>> coef.estimate.shape, bool((coef.lower < coef.upper).all())
     ((2, 25), True)
@@ -93,7 +95,9 @@ class Bootstrap:
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> result = pc.bootstrap(model, study.X, study.Y, n_resamples=10)
     >>> result.method, result.x_loadings.upper.shape
     ('bootstrap', (25, 6))
@@ -133,15 +137,39 @@ def bootstrap(
 
     Parameters
     ----------
-    $joint_model $X $study_y
+    model : estimator
+        One of this library's other than `IndividualModels`, alone or after pipeline steps that
+        learn nothing, such as `MatrixLog`. It is copied, and not changed.
+    X : array or data frame (N, P)
+        The predictors, of any supported array library. They are never written to.
+    y : array or data frame (N,) or (N, Q)
+        The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+        ``partial_outcomes=True``.
     n_resamples : int, default 1000
         How many to draw.
-    $confidence
+    confidence : float, default 0.95
+        The level of the intervals.
     method : "auto", "subsample" or "bootstrap", default "auto"
         "subsample" leaves out a random tenth, and scales the spread up to match. "bootstrap"
         draws with replacement; a model that nearly interpolates ignores a repeated row, so its
         intervals are too narrow unless N is well above P. "auto" takes it only then.
-    $groups $confounds $deconfound $study_seed $client $checkpoint $progress
+    groups : array (N,), optional
+        A label for each row, such as its family or site. Rows of one group stay together in every
+        fold and resample.
+    confounds : array or data frame (N, C), optional
+        What to regress out, using only the training rows of each fold. Text and pandas categories
+        are categorical, and a level that the training rows lack gets their average. A sparse matrix
+        is taken as its dense form.
+    deconfound : "both", "x" or "y", default "both"
+        Whether the confounds are removed from the predictors, the outcomes, or both.
+    random_state : int or None, default 0
+        The seed of all folds, resamples and permutations. None draws one.
+    client : distributed.Client, optional
+        A Dask cluster to do the work. The results are the same.
+    checkpoint : str or path, optional
+        A file from which the same call resumes after an interruption.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
 
     Returns
     -------
@@ -150,7 +178,9 @@ def bootstrap(
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> pc.bootstrap(model, study.X, study.Y, n_resamples=10).patterns.lower.shape
     (2, 25)
     """

@@ -41,7 +41,9 @@ class Reliability:
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> pc.split_half(model, study.X, study.Y, n_splits=3).summary["kind"].tolist()[:3]
     ['pattern', 'pattern', 'component']
     """
@@ -87,10 +89,33 @@ def split_half(
 
     Parameters
     ----------
-    $joint_model $X $study_y
+    model : estimator
+        One of this library's other than `IndividualModels`, alone or after pipeline steps that
+        learn nothing, such as `MatrixLog`. It is copied, and not changed.
+    X : array or data frame (N, P)
+        The predictors, of any supported array library. They are never written to.
+    y : array or data frame (N,) or (N, Q)
+        The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
+        ``partial_outcomes=True``.
     n_splits : int, default 20
         How many random splits to make.
-    $groups $confounds $deconfound $study_seed $client $checkpoint $progress
+    groups : array (N,), optional
+        A label for each row, such as its family or site. Rows of one group stay together in every
+        fold and resample.
+    confounds : array or data frame (N, C), optional
+        What to regress out, using only the training rows of each fold. Text and pandas categories
+        are categorical, and a level that the training rows lack gets their average. A sparse matrix
+        is taken as its dense form.
+    deconfound : "both", "x" or "y", default "both"
+        Whether the confounds are removed from the predictors, the outcomes, or both.
+    random_state : int or None, default 0
+        The seed of all folds, resamples and permutations. None draws one.
+    client : distributed.Client, optional
+        A Dask cluster to do the work. The results are the same.
+    checkpoint : str or path, optional
+        A file from which the same call resumes after an interruption.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
 
     Returns
     -------
@@ -99,7 +124,9 @@ def split_half(
 
     Examples
     --------
-    $example_study
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study, model = gaussian_study(100, 25, 2, vaf=0.9), pc.CompactPCovR()
     >>> bool(pc.split_half(model, study.X, study.Y, n_splits=3).patterns.min() > 0.8)
     True
     """

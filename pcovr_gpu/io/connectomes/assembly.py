@@ -47,7 +47,8 @@ def read_connectomes(source: Source, **options: Any) -> Connectomes:
         a stack of matrices with subjects first or last, a flattened matrix in each row, or edges
         in each row. Text, edge lists, NumPy, MATLAB, AFNI and DSI Studio files are read, and with
         the extra "formats" also HDF5 and parcellated CIFTI.
-    $io_options
+    **options : dict
+        How to read the files: the keywords under Notes, which are fields of `ReadOptions`.
 
     Returns
     -------
@@ -59,7 +60,52 @@ def read_connectomes(source: Source, **options: Any) -> Connectomes:
     -----
     These options apply to connectomes.
 
-    $io_connectome_options $io_average_runs $io_table_options
+    variable : str, optional
+        The name of the array of predictors, in a file that holds several arrays. By default the
+        file must leave no doubt.
+    timeseries : bool, default False
+        Whether the files hold regional time series, from which the matrices are computed.
+    connectivity : {"correlation", "partial", "shrunk-partial"}, default "correlation"
+        How time series become edges, which are always Fisher z. "shrunk-partial" takes partial
+        correlations from the Ledoit-Wolf covariance. Both partial kinds need ``timeseries=True``.
+    nodes : int, optional
+        The number of nodes. By default the number follows from the shapes or labels in the files.
+    node_labels : path-like, list of str or DataFrame, optional
+        The nodes' names, or an atlas's table of names, networks and MNI coordinates: any table, a
+        BrainNet ``.node`` file or a colour table. By default the nodes keep the labels in the
+        subjects' files, or are numbered from 1.
+    network_column : str, optional
+        The title or number of the column of networks in `node_labels`. By default the first with a
+        usual title, such as network, system or community.
+    match_nodes : {"name", "position"}, default "name"
+        "name" joins the node table and named edge columns by their names, where there are any.
+        "position" takes the table's rows in order, and the columns in `edge_order`.
+    asymmetric : {"error", "average", "upper", "lower"}, default "error"
+        Whether to refuse a matrix that is not symmetric, average its triangles, or use one
+        triangle. A matrix with one empty triangle is recognised without this option.
+    edge_order : {"triu", "nilearn"}, default "triu"
+        The order of the edges, in vectors without names and in the result. "triu" is that of
+        ``numpy.triu_indices(nodes, 1)``, R's ``lower.tri`` and MATLAB's ``tril``. "nilearn" is that
+        of nilearn, R's ``upper.tri`` and MATLAB's ``triu``.
+    average_runs : bool, default False
+        Whether to average several files of one subject, or in `load_dataset` also several rows of
+        predictors. Otherwise a repeated subject is an error.
+    missing : tuple or dict, default ()
+        Codes, such as -9999, that stand for a missing value in any column. A dict, alone or in the
+        tuple, gives codes for some columns of a table: ``(-9999, {"item_*": (8, 9)})``. Empty
+        cells, ``NA``, ``n/a``, ``.`` and the like are always missing.
+    encoding : str, optional
+        The encoding of text files, such as "cp1250". By default UTF-8 and UTF-16 are recognised,
+        and other text is read as Windows-1252, with a warning.
+    decimal : {".", ","}, optional
+        The decimal mark in text. By default the mark is worked out from the cells, and a number
+        such as ``1,234`` is an error if nothing else shows the mark.
+    header : bool, optional
+        Whether the first row holds names. By default that is worked out from the cells. In
+        `load_dataset`, the option applies to the file that holds the predictors.
+    sheet : str, optional
+        The name of the worksheet to read. By default a workbook must have one visible sheet of
+        data.
 
     Examples
     --------

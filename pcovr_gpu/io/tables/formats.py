@@ -39,7 +39,8 @@ def read_table(path: StrPath, **options: Any) -> pd.DataFrame:
     path : path-like
         The file, whose suffix gives the format: delimited text (also gzipped), ``.npy``, ``.npz``
         or ``.mat``. The extra "formats" adds xlsx, SPSS, Stata, SAS, RDS, RData, Parquet and HDF5.
-    $io_options
+    **options : dict
+        How to read the files: the keywords under Notes, which are fields of `ReadOptions`.
 
     Returns
     -------
@@ -52,7 +53,30 @@ def read_table(path: StrPath, **options: Any) -> pd.DataFrame:
     -----
     These options apply to a table.
 
-    $io_table_options $io_row_options
+    missing : tuple or dict, default ()
+        Codes, such as -9999, that stand for a missing value in any column. A dict, alone or in the
+        tuple, gives codes for some columns of a table: ``(-9999, {"item_*": (8, 9)})``. Empty
+        cells, ``NA``, ``n/a``, ``.`` and the like are always missing.
+    encoding : str, optional
+        The encoding of text files, such as "cp1250". By default UTF-8 and UTF-16 are recognised,
+        and other text is read as Windows-1252, with a warning.
+    decimal : {".", ","}, optional
+        The decimal mark in text. By default the mark is worked out from the cells, and a number
+        such as ``1,234`` is an error if nothing else shows the mark.
+    header : bool, optional
+        Whether the first row holds names. By default that is worked out from the cells. In
+        `load_dataset`, the option applies to the file that holds the predictors.
+    sheet : str, optional
+        The name of the worksheet to read. By default a workbook must have one visible sheet of
+        data.
+    skip_rows : int, optional
+        How many rows below a table's header describe the columns, and are skipped. By default such
+        rows are recognised in text and worksheets, with a warning. In `load_dataset`, the option
+        applies to the table of subjects.
+    where : dict, optional
+        The value that a row must have in each named column, such as ``{"visit": "baseline"}``.
+        Letter case is ignored, and ``""`` picks empty cells. By default all rows of a table are
+        kept.
 
     Examples
     --------

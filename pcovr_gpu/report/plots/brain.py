@@ -41,11 +41,29 @@ def plot_glass_brain(
 
     Parameters
     ----------
-    $plot_edges $plot_top_edges $plot_ax
+    values : array of shape (edges,)
+        A number for each edge of `layout`, such as one outcome's coefficients or patterns. A series
+        is joined to the edges by its index, and may lack some.
+    layout : pcovr_gpu.io.EdgeLayout
+        The two nodes of each edge, and the nodes' names, networks and coordinates.
+    top : int, default 40
+        How many edges to draw, from the largest absolute value down. Zeros and NaN are never drawn.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_layout
+    >>> from matplotlib.figure import Figure
+    >>> from pcovr_gpu.io import EdgeLayout
+    >>> places = [[-20, -90, 0], [20, -90, 0], [-40, -20, 55], [40, -20, 55]]
+    >>> networks = ["Visual", "Visual", "Motor", "Motor"]
+    >>> layout = EdgeLayout.of(["V1 L", "V1 R", "M1 L", "M1 R"], networks, coordinates=places)
+    >>> values = [0.9, 0.1, -0.5, 0.0, 0.2, 0.7]
     >>> ax = Figure().subplots()
     >>> plot_glass_brain(values, layout, top=3, ax=ax) is ax
     True
@@ -83,11 +101,29 @@ def plot_circle(
 
     Parameters
     ----------
-    $plot_edges $plot_top_edges $plot_ax
+    values : array of shape (edges,)
+        A number for each edge of `layout`, such as one outcome's coefficients or patterns. A series
+        is joined to the edges by its index, and may lack some.
+    layout : pcovr_gpu.io.EdgeLayout
+        The two nodes of each edge, and the nodes' names, networks and coordinates.
+    top : int, default 40
+        How many edges to draw, from the largest absolute value down. Zeros and NaN are never drawn.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_layout
+    >>> from matplotlib.figure import Figure
+    >>> from pcovr_gpu.io import EdgeLayout
+    >>> places = [[-20, -90, 0], [20, -90, 0], [-40, -20, 55], [40, -20, 55]]
+    >>> networks = ["Visual", "Visual", "Motor", "Motor"]
+    >>> layout = EdgeLayout.of(["V1 L", "V1 R", "M1 L", "M1 R"], networks, coordinates=places)
+    >>> values = [0.9, 0.1, -0.5, 0.0, 0.2, 0.7]
     >>> ax = plot_circle(values, layout, top=3, ax=Figure().subplots())
     >>> len(ax.patches), [text.get_text() for text in ax.texts]
     (3, ['Visual', 'Motor'])

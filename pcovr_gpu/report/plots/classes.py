@@ -20,11 +20,23 @@ def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axe
 
     Parameters
     ----------
-    $plot_classes $plot_ax
+    evaluation : pcovr_gpu.inference.ClassifierEvaluation
+        The result of `evaluate` for a classifier. With two classes, the plot shows the positive
+        one. With more, the plot shows each class against the rest.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> group = np.where(study.Y[:, 0] > 0, "patient", "control")
     >>> evaluation = pc.evaluate(pc.PCovRClassifier(), study.X, group, cv=3)
     >>> ax = plot_roc(evaluation, ax=Figure().subplots())
@@ -56,11 +68,23 @@ def plot_calibration(evaluation: ClassifierEvaluation, *, ax: Axes | None = None
 
     Parameters
     ----------
-    $plot_classes $plot_ax
+    evaluation : pcovr_gpu.inference.ClassifierEvaluation
+        The result of `evaluate` for a classifier. With two classes, the plot shows the positive
+        one. With more, the plot shows each class against the rest.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> group = np.where(study.Y[:, 0] > 0, "patient", "control")
     >>> evaluation = pc.evaluate(pc.PCovRClassifier(), study.X, group, cv=3)
     >>> ax = plot_calibration(evaluation, ax=Figure().subplots())

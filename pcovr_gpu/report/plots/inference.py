@@ -22,11 +22,22 @@ def plot_predictions(
     ----------
     evaluation : pcovr_gpu.inference.Evaluation
         The result of `evaluate` for a regressor. Only the first repeat is shown.
-    $plot_outcome $plot_ax
+    outcome : int or str, default 0
+        The position or the name of the outcome to show.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> evaluation = pc.evaluate(pc.PcovRnnp(), study.X, study.Y, cv=3)
     >>> ax = plot_predictions(evaluation, 1, ax=Figure().subplots())
     >>> ax.get_title().endswith(f"R² = {evaluation.r2[1]:.3f}")
@@ -56,11 +67,22 @@ def plot_by_label(
         classifier's AUC.
     labels : array-like of shape (N,)
         The label of each evaluated subject. A label with more subjects gets a larger dot.
-    $plot_outcome $plot_ax
+    outcome : int or str, default 0
+        The position or the name of the outcome to show.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> evaluation = pc.evaluate(pc.PcovRnnp(), study.X, study.Y, cv=3)
     >>> sites = ["Leiden"] * 60 + ["Utrecht"] * 40
     >>> ax = plot_by_label(evaluation, sites, ax=Figure().subplots())
@@ -99,14 +121,26 @@ def plot_blocks(
     ----------
     evaluation : pcovr_gpu.inference.Evaluation or ClassifierEvaluation
         The result of `evaluate` for a `StackedBlocks`.
-    $plot_outcome $confidence
+    outcome : int or str, default 0
+        The position or the name of the outcome to show.
+    confidence : float, default 0.95
+        The level of the intervals.
     names : list of str, optional
         A label for each block. By default its name.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> model = pc.StackedBlocks(pc.CompactPCovR(), ["first"] * 10 + ["rest"] * 15)
     >>> ax = plot_blocks(pc.evaluate(model, study.X, study.Y, cv=3), ax=Figure().subplots())
     >>> [label.get_text() for label in ax.get_yticklabels()]
@@ -141,11 +175,22 @@ def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None 
     ----------
     test : pcovr_gpu.inference.PermutationTest
         The result of `permutation_test`. The title gives the outcome's uncorrected p-value.
-    $plot_outcome $plot_ax
+    outcome : int or str, default 0
+        The position or the name of the outcome to show.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> test = pc.permutation_test(pc.PcovRnnp(), study.X, study.Y[:, 0], n_permutations=19, cv=3)
     >>> ax = plot_null(test, ax=Figure().subplots())
     >>> ax.get_title().endswith("p = 0.05")  # no permutation did as well as the real outcome
@@ -187,11 +232,20 @@ def plot_intervals(
         The position of the outcome to show.
     top : int, default 15
         How many predictors to show, with the most stable one at the top.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> result = pc.bootstrap(pc.PcovRnnp(), study.X, study.Y, n_resamples=10)
     >>> names = [f"item {j}" for j in range(25)]
     >>> ax = plot_intervals(result.patterns, names, top=5, ax=Figure().subplots())
@@ -227,11 +281,25 @@ def plot_distances(distances: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         A row for each subject, as in `Analysis.distances`. The columns are ``id``,
         ``score_distance`` (the Mahalanobis distance of the scores from their mean) and
         ``residual_distance`` (the distance from the space that the loadings span).
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study $plot_example_dataset
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> import pandas as pd
+    >>> from pcovr_gpu.io import Dataset
+    >>> from pcovr_gpu.report import Analysis
+    >>> ids, features = [f"sub-{i}" for i in range(100)], [f"item {j}" for j in range(25)]
+    >>> data = Dataset(study.X, pd.DataFrame(study.Y), ids, features)
     >>> distances = Analysis(data, pc.PcovRnnp(0.15).fit(study.X, study.Y)).distances
     >>> ax = plot_distances(distances, ax=Figure().subplots())
     >>> farthest = distances["id"][distances["residual_distance"].idxmax()]

@@ -46,11 +46,20 @@ def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     model : estimator
         A fitted `PcovRnnpCV`, or another fitted model that searched its number of components. A
         model without `cv_losses_` raises ValueError.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> model = pc.PcovRnnpCV(cv=3).fit(study.X, study.Y)
     >>> ax = plot_cv_curve(model, ax=Figure().subplots())
     >>> ax.get_xlabel(), len(ax.lines[0].get_xdata())
@@ -106,11 +115,20 @@ def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     model : estimator
         A fitted model with `singular_values_`, such as `PcovRnnp`. The plot shows up to 40
         values, or up to three times the number of kept components if that is more.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> model = pc.PcovRnnp(lam=0.15).fit(study.X, study.Y)
     >>> ax = plot_spectrum(model, ax=Figure().subplots())
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
@@ -140,11 +158,20 @@ def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None
         The values to draw, such as a model's `x_loadings_` or `y_loadings_`.
     names : list of str
         The name of each item, which labels the item's row. A frame is joined to them by its index.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> model = pc.PcovRnnp(lam=0.15).fit(study.X, study.Y)
     >>> names = ["memory", "speed", "language", "attention", "mood"]
     >>> ax = plot_loadings(model.y_loadings_, names, ax=Figure().subplots())
@@ -171,14 +198,29 @@ def plot_edge_map(
 
     Parameters
     ----------
-    $plot_edges
+    values : array of shape (edges,)
+        A number for each edge of `layout`, such as one outcome's coefficients or patterns. A series
+        is joined to the edges by its index, and may lack some.
+    layout : pcovr_gpu.io.EdgeLayout
+        The two nodes of each edge, and the nodes' names, networks and coordinates.
     label : str, default ""
         The title of the colour bar. By default the bar has no title.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_layout
+    >>> from matplotlib.figure import Figure
+    >>> from pcovr_gpu.io import EdgeLayout
+    >>> places = [[-20, -90, 0], [20, -90, 0], [-40, -20, 55], [40, -20, 55]]
+    >>> networks = ["Visual", "Visual", "Motor", "Motor"]
+    >>> layout = EdgeLayout.of(["V1 L", "V1 R", "M1 L", "M1 R"], networks, coordinates=places)
+    >>> values = [0.9, 0.1, -0.5, 0.0, 0.2, 0.7]
     >>> ax = plot_edge_map(values, layout, label="Pattern", ax=Figure().subplots())
     >>> ax.images[0].get_array().shape, [label.get_text() for label in ax.get_yticklabels()]
     ((4, 4), ['Visual', 'Motor'])
@@ -228,11 +270,20 @@ def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     ----------
     model : CompactPCovR or PCovRClassifier
         The fitted model. With `ridge_per_outcome`, each outcome gets its own curve.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
     >>> model = pc.CompactPCovR().fit(study.X, study.Y)
     >>> ax = plot_ridge_curve(model, ax=Figure().subplots())
     >>> ax.get_legend().get_texts()[0].get_text() == f"chosen: {model.ridge_:.3g}"
@@ -263,11 +314,25 @@ def plot_component_curve(curve: pd.DataFrame, chosen: int, *, ax: Axes | None = 
         RMSE, and ``x_share``, the share of the predictors that the components explain.
     chosen : int
         The number of components that the model kept, which a dashed line marks.
-    $plot_ax
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
 
     Examples
     --------
-    $plot_example_study $plot_example_dataset
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> import pandas as pd
+    >>> from pcovr_gpu.io import Dataset
+    >>> from pcovr_gpu.report import Analysis
+    >>> ids, features = [f"sub-{i}" for i in range(100)], [f"item {j}" for j in range(25)]
+    >>> data = Dataset(study.X, pd.DataFrame(study.Y), ids, features)
     >>> model = pc.CompactPCovR().fit(study.X, study.Y)
     >>> curve = Analysis(data, model).component_curves[0]
     >>> ax = plot_component_curve(curve, model.n_components_, ax=Figure().subplots())
