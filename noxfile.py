@@ -10,6 +10,7 @@ nox.options.sessions = ["lint", "types", "tests"]
 
 ROOT = Path(__file__).parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+USER_SCRIPT = "tests/typing/user_script.py"
 EXTRAS = PROJECT["optional-dependencies"]
 
 
@@ -25,6 +26,9 @@ def lint(session: nox.Session) -> None:
 def types(session: nox.Session) -> None:
     session.install("-e", ".[lint]")
     session.run("mypy")
+    # This script stands for a user's, so it shows what the library's types look like from outside.
+    session.run("mypy", USER_SCRIPT)
+    session.run("basedpyright", "--pythonpath", str(Path(session.bin, "python")), USER_SCRIPT)
 
 
 @nox.session

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from benchmarks.floors import literal_fit, wide_floor
 from benchmarks.measure import Work, parser, peak_resident_bytes, record, seconds
 from pcovr_gpu import PcovRnnpCV
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
+from pcovr_gpu.estimators import BackendName
 from pcovr_gpu.report.plots.style import BLUE, GREY
 from pcovr_gpu.simulate import connectome_study
 
@@ -53,7 +54,7 @@ class Comparison:
         for name, device in list_backends()[0]:
             backend = resolve_backend(self.X, name, device)
             for dtype in ("float64", "float32"):
-                model = PcovRnnpCV(backend=name, device=device, dtype=dtype)
+                model = PcovRnnpCV(backend=cast("BackendName", name), device=device, dtype=dtype)
                 row = self._measure(
                     f"pcovr_gpu, {name} {device} {dtype}",
                     partial(model.fit, self.X, self.Y),
@@ -83,7 +84,7 @@ class Comparison:
 
     def literal(self) -> Row:
         found: list[np.ndarray] = []
-        settings = self.reference.lam_, self.reference.alpha_
+        settings = float(self.reference.lam_), self.reference.alpha_
         row = self._measure(
             "literal algorithm (extrapolated)",
             lambda: found.append(literal_fit(self.X, self.Y, *settings)),

@@ -22,6 +22,7 @@ from benchmarks.measure import Work, in_turns, parser, peak_resident_bytes, reco
 from benchmarks.speed import Result, ratio
 from pcovr_gpu import CompactPCovR, PcovRnnpCV, evaluate
 from pcovr_gpu.backend import resolve_backend
+from pcovr_gpu.estimators import Solver
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Matrix
 from pcovr_gpu.solver.iterate import Stack, stacked_products
@@ -52,7 +53,7 @@ def connectomes(
     return X, signal / signal.std(axis=0) + rng.standard_normal(signal.shape)
 
 
-def compact(solver: str = "auto", **options: Any) -> CompactPCovR:
+def compact(solver: Solver = "auto", **options: Any) -> CompactPCovR:
     return CompactPCovR(solver=solver, dtype="float32", **options)
 
 
@@ -123,7 +124,7 @@ def forty_thousand() -> Iterator[Result]:
     """The small fit runs before and after the large one, against drift. All are watched alike."""
     fits: list[tuple[float, str]] = []
 
-    def watched(solver: str, X: np.ndarray, y: np.ndarray) -> int:
+    def watched(solver: Any, X: np.ndarray, y: np.ndarray) -> int:
         model = compact(solver, max_memory="2GB")
         return peak_resident_bytes(
             lambda: fits.append(_fitted(model, X, y)), every=0.02, mapped=False

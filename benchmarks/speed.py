@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from pcovr_gpu import (
     permutation_test,
 )
 from pcovr_gpu.backend import Backend, list_backends, resolve_backend
+from pcovr_gpu.estimators import BackendName
 from pcovr_gpu.estimators.checks import check_training_data, screen
 from pcovr_gpu.estimators.engine import one_pass_problem
 from pcovr_gpu.io import load_dataset, read_connectomes
@@ -57,7 +59,7 @@ def _against_floors(
     X: np.ndarray, Y: np.ndarray, floors: dict[str, Callable], rounds: int
 ) -> Iterator[Result]:
     for label, backend in backends():
-        model = PcovRnnpCV(backend=backend.name, device=backend.device_name)
+        model = PcovRnnpCV(backend=cast("BackendName", backend.name), device=backend.device_name)
         works = {name: floor(X, backend) for name, floor in floors.items()}
         times = in_turns(works | {"fit": partial(model.fit, X, Y)}, rounds, backend)
         size = f"{X.shape[0]:,} x {X.shape[1]:,} x {Y.shape[1]}"

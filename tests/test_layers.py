@@ -19,7 +19,7 @@ ORDERS = {
         "ridge",
         "tune model",
     ],
-    "estimators": ["checks", "engine", "methods"],
+    "estimators": ["checks hints", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure"],
     "report": ["component_sets", "plots analysis", "pictures section relevance", "sections"],
     "cli": ["options terminal", "translate", "commands"],

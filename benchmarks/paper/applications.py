@@ -67,7 +67,7 @@ def connectome(X: np.ndarray, Y: pd.DataFrame, *, quick: bool, n_jobs: int) -> p
     }
     models = {f"{name}, joint": model for name, model in joint.items()}
     for name, model in joint.items():
-        wrap = IndividualModels if isinstance(model, PcovRnnpCV) else MultiOutputRegressor
+        wrap: Any = IndividualModels if isinstance(model, PcovRnnpCV) else MultiOutputRegressor
         models[f"{name}, individual"] = wrap(model)
 
     def row(name: str) -> dict[str, Any]:

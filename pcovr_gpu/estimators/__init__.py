@@ -4,14 +4,15 @@ from pcovr_gpu.estimators.base import check_data, outcome_models, target_names
 from pcovr_gpu.estimators.classifier import PCovRClassifier
 from pcovr_gpu.estimators.compact import CompactPCovR
 from pcovr_gpu.estimators.count_log import CountLog
-from pcovr_gpu.estimators.embedding import (
+from pcovr_gpu.estimators.embedding import MatrixLog
+from pcovr_gpu.estimators.embedding_steps import (
     Embedding,
-    MatrixLog,
     embed_rows,
     embedded_within,
     fit_to_edges,
     warn_of_other_values,
 )
+from pcovr_gpu.estimators.hints import BackendName, Solver
 from pcovr_gpu.estimators.individual import IndividualModels
 from pcovr_gpu.estimators.kinds import (
     as_estimator,

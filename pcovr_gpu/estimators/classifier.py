@@ -1,15 +1,16 @@
 """Diagnoses and other classes, from the compact model."""
 
-from dataclasses import KW_ONLY
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
 from pcovr_gpu.backend import Array, as_like, in_kind, to_numpy
-from pcovr_gpu.estimators.base import with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import (
     check_class_labels,
     check_weights,
@@ -20,11 +21,26 @@ from pcovr_gpu.estimators.checks import (
 )
 from pcovr_gpu.estimators.compact import CompactBase
 from pcovr_gpu.estimators.engine import Method, check_new_rows, predict_parts
+from pcovr_gpu.estimators.hints import (
+    BackendName,
+    BlockChoice,
+    BlockWeights,
+    Counts,
+    Device,
+    FittedArray,
+    Folds,
+    Keep,
+    Numbers,
+    Precision,
+    Rotation,
+    Seed,
+    Solver,
+)
 from pcovr_gpu.estimators.methods import Calibrated
 from pcovr_gpu.solver.model import with_first_class
 
 
-@with_init
+@with_defaults_on_class
 class PCovRClassifier(ClassifierMixin, CompactBase):
     """The compact model on class indicators, with probabilities calibrated on held-out rows.
 
@@ -122,8 +138,53 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     (5, (3, 2))
     """
 
-    _: KW_ONLY
-    class_weight: Any = None
+    classes_: NDArray[Any]
+    calibration_slope_: float
+    calibration_offsets_: FittedArray
+    calibration_matrix_: FittedArray
+
+    def __init__(
+        self,
+        n_components: int | Literal["auto", "cv"] | Counts = "auto",
+        alpha: float = 0.5,
+        *,
+        class_weight: Literal["balanced"] | Mapping[Any, float] | None = None,
+        ridge: float | Literal["cv"] | Numbers = "cv",
+        ridge_per_outcome: bool = False,
+        cv: Folds | None = None,
+        random_state: Seed = 0,
+        max_components: int | None = None,
+        scale: bool = True,
+        impute: bool = False,
+        blocks: BlockChoice | None = None,
+        block_weights: BlockWeights | None = None,
+        rotation: Rotation | None = None,
+        keep: Keep = "auto",
+        solver: Solver = "auto",
+        backend: BackendName | None = None,
+        device: Device | None = None,
+        dtype: Precision | None = None,
+        max_memory: int | str | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.class_weight = class_weight
+        self.ridge = ridge
+        self.ridge_per_outcome = ridge_per_outcome
+        self.cv = cv
+        self.random_state = random_state
+        self.max_components = max_components
+        self.scale = scale
+        self.impute = impute
+        self.blocks = blocks
+        self.block_weights = block_weights
+        self.rotation = rotation
+        self.keep = keep
+        self.solver = solver
+        self.backend = backend
+        self.device = device
+        self.dtype = dtype
+        self.max_memory = max_memory
 
     def fit(
         self,

@@ -1,26 +1,47 @@
 """The compact model: ridge regression's accuracy from a handful of components."""
 
-from dataclasses import KW_ONLY
-from typing import Any
+from typing import Literal
 
-from pcovr_gpu.estimators.base import BasePCovR, ComponentModel, with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.component_model import BasePCovR, ComponentModel
 from pcovr_gpu.estimators.engine import Method, Options
+from pcovr_gpu.estimators.hints import (
+    BackendName,
+    BlockChoice,
+    BlockWeights,
+    Counts,
+    Device,
+    FittedArray,
+    Folds,
+    Keep,
+    Numbers,
+    Precision,
+    Rotation,
+    Seed,
+    Solver,
+)
 from pcovr_gpu.estimators.methods import Compact
 from pcovr_gpu.solver.tune import COMPACT_RIDGES, CompactSearch
 
 
-@with_init
 class CompactBase(ComponentModel):
     """What the compact regressor and the classifier share."""
 
-    n_components: Any = "auto"
-    alpha: float = 0.5
-    _: KW_ONLY
-    ridge: Any = "cv"
-    ridge_per_outcome: bool = False
-    cv: Any = None
-    random_state: Any = 0
+    # These are parameters, which each subclass's `__init__` sets.
+    n_components: int | Literal["auto", "cv"] | Counts
+    alpha: float
+    ridge: float | Literal["cv"] | Numbers
+    ridge_per_outcome: bool
+    cv: Folds | None
+    random_state: Seed
+
+    ridge_: float | FittedArray
+    ridges_: FittedArray
+    ridge_losses_: FittedArray
+    cv_residuals_: FittedArray
+    counts_: list[int]
+    cv_losses_: FittedArray
 
     def _compact(self, *, takes_gaps: bool = False) -> Compact:
         ridges = parameters.searched("ridge", self.ridge, COMPACT_RIDGES)[::-1]
@@ -43,7 +64,7 @@ class CompactBase(ComponentModel):
         )
 
 
-@with_init
+@with_defaults_on_class
 class CompactPCovR(CompactBase, BasePCovR):
     """Principal Covariate Regression with a ridge term and few components, from one factorisation.
 
@@ -132,8 +153,48 @@ class CompactPCovR(CompactBase, BasePCovR):
     6
     """
 
-    _: KW_ONLY
-    partial_outcomes: bool = False
+    def __init__(
+        self,
+        n_components: int | Literal["auto", "cv"] | Counts = "auto",
+        alpha: float = 0.5,
+        *,
+        partial_outcomes: bool = False,
+        ridge: float | Literal["cv"] | Numbers = "cv",
+        ridge_per_outcome: bool = False,
+        cv: Folds | None = None,
+        random_state: Seed = 0,
+        max_components: int | None = None,
+        scale: bool = True,
+        impute: bool = False,
+        blocks: BlockChoice | None = None,
+        block_weights: BlockWeights | None = None,
+        rotation: Rotation | None = None,
+        keep: Keep = "auto",
+        solver: Solver = "auto",
+        backend: BackendName | None = None,
+        device: Device | None = None,
+        dtype: Precision | None = None,
+        max_memory: int | str | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.partial_outcomes = partial_outcomes
+        self.ridge = ridge
+        self.ridge_per_outcome = ridge_per_outcome
+        self.cv = cv
+        self.random_state = random_state
+        self.max_components = max_components
+        self.scale = scale
+        self.impute = impute
+        self.blocks = blocks
+        self.block_weights = block_weights
+        self.rotation = rotation
+        self.keep = keep
+        self.solver = solver
+        self.backend = backend
+        self.device = device
+        self.dtype = dtype
+        self.max_memory = max_memory
 
     def _method(self) -> Method:
         return self._compact(takes_gaps=parameters.flag("partial_outcomes", self.partial_outcomes))

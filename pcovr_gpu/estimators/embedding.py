@@ -3,10 +3,10 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 
 from pcovr_gpu.backend import (
@@ -22,7 +22,7 @@ from pcovr_gpu.backend import (
     to_numpy,
     without_mask,
 )
-from pcovr_gpu.estimators.base import with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import (
     check_columns,
     check_predictors,
@@ -35,8 +35,12 @@ from pcovr_gpu.estimators.checks import (
     warn_of_variances,
     why_not_connectivity,
 )
-from pcovr_gpu.estimators.count_log import CountLog
 from pcovr_gpu.estimators.engine import budget_of
+from pcovr_gpu.estimators.hints import (
+    BackendName,
+    ColumnChoice,
+    Device,
+)
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import Logarithms, matrix_logarithms, slices
 from pcovr_gpu.solver.data import storage_bytes
@@ -45,7 +49,7 @@ _COPIES = 8  # of a batch of matrices that are held at once
 _HOST_BATCH = 1_000_000  # values; more only miss a CPU's cache
 
 
-@with_init
+@with_defaults_on_class
 class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replace each subject's correlations by the matrix logarithm of their matrix.
 
@@ -81,14 +85,29 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     array([[0.5493, 0.    , 0.    ]])
     """
 
-    shrinkage: float = 0.1
-    _: KW_ONLY
-    fisher_z: bool = True
-    edge_order: str = "triu"
-    columns: Any = None
-    backend: str | None = None
-    device: Any = None
-    max_memory: int | str | None = None
+    n_features_in_: int
+    feature_names_in_: NDArray[np.object_]
+    columns_: NDArray[np.intp]
+    edge_nodes_: NDArray[np.intp]  # (2, edges) if the columns are not in `edge_order`
+
+    def __init__(
+        self,
+        shrinkage: float = 0.1,
+        *,
+        fisher_z: bool = True,
+        edge_order: Literal["triu", "nilearn"] = "triu",
+        columns: ColumnChoice | None = None,
+        backend: BackendName | None = None,
+        device: Device | None = None,
+        max_memory: int | str | None = None,
+    ) -> None:
+        self.shrinkage = shrinkage
+        self.fisher_z = fisher_z
+        self.edge_order = edge_order
+        self.columns = columns
+        self.backend = backend
+        self.device = device
+        self.max_memory = max_memory
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Note the number and the names of the edges.
@@ -139,7 +158,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             given = check_predictors(fitted, X, reset=False)
             return in_kind(fitted._embed(given, most_in_memory=most_in_memory), X)
         few = self._as_edges(_sample(X, self._rows_to_judge(X)))
-        warn_of_other_values(self, check_predictors(fitted, few, reset=False), _diagonals(X))
+        if reason := self._doubt(check_predictors(fitted, few, reset=False), _diagonals(X)):
+            warn_user(reason)
         given = to_numpy(X) if is_read_through_host(X) else library_of(X).detach(X)
         return in_kind(fitted._embed(given, most_in_memory=most_in_memory), X)
 
@@ -305,9 +325,6 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
 
-Embedding = MatrixLog | CountLog  # A step that transforms each subject's edges, and learns nothing.
-
-
 def _sample(X: Array, n_rows: int) -> np.ndarray:
     """About that many rows, evenly spread, on the host."""
     return to_numpy(X[:: -(-X.shape[0] // max(1, n_rows)), ...])
@@ -325,33 +342,3 @@ def _diagonals(X: Any) -> np.ndarray | None:
     if not _are_matrices(X):
         return None
     return np.diagonal(_sample(X, 5), axis1=1, axis2=2).astype(np.float64)
-
-
-def fit_to_edges(
-    embedding: MatrixLog, X: Array, pairs: np.ndarray, diagonals: np.ndarray | None
-) -> MatrixLog:
-    """Fit to edges that were read from files, which told their nodes (2, edges) and diagonals."""
-    return embedding._fit(embedding._note_columns(X), pairs, diagonals)
-
-
-def warn_of_other_values(embedding: MatrixLog, X: Array, diagonals: np.ndarray | None) -> None:
-    """For new subjects, whose values a stored model must go on taking as it did."""
-    if reason := embedding._doubt(X, diagonals):
-        warn_user(reason)
-
-
-def embed_rows(embedding: Embedding, X: Array, ids: Sequence[str] | None = None) -> Array:
-    """Embed checked edges. Errors name the rows by their `ids`, and a large result is on disk."""
-    return embedding._embed(X, ids, most_in_memory=_in_memory(embedding.max_memory))
-
-
-def embedded_within(embedding: Embedding, X: Any, max_memory: Any) -> Any:
-    """`fit_transform` as a step of a study, whose budget the result must not use up."""
-    if type(embedding) is not MatrixLog or not isinstance(X, np.ndarray):
-        return embedding.fit_transform(X)
-    own = copy.copy(embedding).set_params(max_memory=embedding.max_memory or max_memory)
-    return own.fit(X)._transform(X, _in_memory(max_memory or own.max_memory))
-
-
-def _in_memory(max_memory: Any) -> float:
-    return budget_of(max_memory, resolve_backend(np.empty(0))) / 10

@@ -1,15 +1,17 @@
 """One model for each outcome, with the work on X done once."""
 
 import copy
-from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, as_like, device_of, in_kind, library_of, namespace
-from pcovr_gpu.estimators.base import BasePCovR, Regressor, with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import Outcomes, loaded_frame, parameters
+from pcovr_gpu.estimators.component_model import BasePCovR
 from pcovr_gpu.estimators.engine import (
     Fit,
     Method,
@@ -18,12 +20,18 @@ from pcovr_gpu.estimators.engine import (
     coefficients_of,
     predict_parts,
 )
+from pcovr_gpu.estimators.hints import (
+    FittedArray,
+)
 from pcovr_gpu.estimators.kinds import method_of
 from pcovr_gpu.estimators.methods import EachOutcome
+from pcovr_gpu.estimators.regressor import Regressor
+
+RegressorT = TypeVar("RegressorT", bound=BasePCovR)
 
 
-@with_init
-class IndividualModels(MetaEstimatorMixin, Regressor):
+@with_defaults_on_class
+class IndividualModels(MetaEstimatorMixin, Regressor, Generic[RegressorT]):
     """Fit `estimator` to each outcome separately, sharing every fold's factorisation of X.
 
     Parameters
@@ -49,9 +57,17 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
     5
     """
 
-    estimator: Any
-    _: KW_ONLY
-    partial_outcomes: bool = False
+    estimators_: list[RegressorT]
+    y_is_vector_: bool
+
+    def __init__(
+        self,
+        estimator: RegressorT,
+        *,
+        partial_outcomes: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.partial_outcomes = partial_outcomes
 
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Predict each outcome by its own model.
@@ -94,17 +110,17 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
 
     def _adopt(self, fit: Fit, y: Outcomes | None = None) -> Self:
         copies = (copy.copy(self.estimator)._adopt(Fit((part,))) for part in fit.parts)
-        self.estimators_: list[Any] = list(fit.estimators or copies)
-        self.y_is_vector_: bool = y is not None and y.is_vector
+        self.estimators_ = list(fit.estimators or copies)
+        self.y_is_vector_ = y is not None and y.is_vector
         return self
 
     @property
-    def coef_(self) -> Array:
+    def coef_(self) -> FittedArray:
         parts = list(map(Part.of, self.estimators_))
         return parts[0].coef if self.y_is_vector_ else coefficients_of(parts)
 
     @property
-    def intercept_(self) -> Array:
+    def intercept_(self) -> float | FittedArray:
         first, values = self.estimators_[0], [model.intercept_ for model in self.estimators_]
         return values[0] if self.y_is_vector_ else as_like(values, first.y_mean_)
 
@@ -113,7 +129,7 @@ class IndividualModels(MetaEstimatorMixin, Regressor):
         return int(self.estimators_[0].n_features_in_)
 
     @property
-    def feature_names_in_(self) -> Any:
+    def feature_names_in_(self) -> NDArray[np.object_]:
         return self.estimators_[0].feature_names_in_
 
     def __sklearn_tags__(self) -> Any:

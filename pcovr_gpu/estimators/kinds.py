@@ -13,10 +13,12 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.base import ComponentModel, Estimator, is_ours, outcome_models
+from pcovr_gpu.estimators.base import Estimator, is_ours, outcome_models
 from pcovr_gpu.estimators.checks import Outcomes, parameters
+from pcovr_gpu.estimators.component_model import ComponentModel
 from pcovr_gpu.estimators.count_log import CountLog
-from pcovr_gpu.estimators.embedding import Embedding, MatrixLog
+from pcovr_gpu.estimators.embedding import MatrixLog
+from pcovr_gpu.estimators.embedding_steps import Embedding
 from pcovr_gpu.estimators.engine import Fit, Method, Traits
 from pcovr_gpu.estimators.methods import AfterSteps, Foreign, OwnCode
 from pcovr_gpu.exceptions import warn_user

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
-from pcovr_gpu.estimators.base import structure_of
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.component_model import structure_of
 from pcovr_gpu.estimators.engine import Fit, Part, centred_product, check_new_rows, outcome_offset
 from pcovr_gpu.solver.tune import PenaltyPath
 

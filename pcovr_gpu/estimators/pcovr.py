@@ -1,16 +1,31 @@
 """Classical Principal Covariate Regression, with no penalty."""
 
-from dataclasses import KW_ONLY
-from typing import Any
+from typing import Literal
 
-from pcovr_gpu.estimators.base import BasePCovR, with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.component_model import BasePCovR
 from pcovr_gpu.estimators.engine import Method, Options
+from pcovr_gpu.estimators.hints import (
+    BackendName,
+    BlockChoice,
+    BlockWeights,
+    Counts,
+    Device,
+    FittedArray,
+    Folds,
+    Keep,
+    Numbers,
+    Precision,
+    Rotation,
+    Seed,
+    Solver,
+)
 from pcovr_gpu.estimators.methods import Counted
 from pcovr_gpu.solver.tune import CountSearch
 
 
-@with_init
+@with_defaults_on_class
 class PCovR(BasePCovR):
     """Principal Covariate Regression as de Jong and Kiers defined it, and as R's PCovR fits it.
 
@@ -88,12 +103,49 @@ class PCovR(BasePCovR):
     (25, 4)
     """
 
-    n_components: Any = None
-    alpha: Any = "ml"
-    _: KW_ONLY
-    cv: Any = 10
-    random_state: Any = 0
-    progress: bool = False
+    alphas_: FittedArray
+    counts_: list[int]
+    cv_surface_: FittedArray
+    cv_losses_: FittedArray
+
+    def __init__(
+        self,
+        n_components: int | Literal["cv"] | Counts | None = None,
+        alpha: float | Literal["ml", "cv"] | Numbers = "ml",
+        *,
+        cv: Folds = 10,
+        random_state: Seed = 0,
+        progress: bool = False,
+        max_components: int | None = None,
+        scale: bool = True,
+        impute: bool = False,
+        blocks: BlockChoice | None = None,
+        block_weights: BlockWeights | None = None,
+        rotation: Rotation | None = None,
+        keep: Keep = "auto",
+        solver: Solver = "auto",
+        backend: BackendName | None = None,
+        device: Device | None = None,
+        dtype: Precision | None = None,
+        max_memory: int | str | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.cv = cv
+        self.random_state = random_state
+        self.progress = progress
+        self.max_components = max_components
+        self.scale = scale
+        self.impute = impute
+        self.blocks = blocks
+        self.block_weights = block_weights
+        self.rotation = rotation
+        self.keep = keep
+        self.solver = solver
+        self.backend = backend
+        self.device = device
+        self.dtype = dtype
+        self.max_memory = max_memory
 
     def _method(self) -> Method:
         counts = "scree" if self.n_components is None else self.n_components

@@ -1,17 +1,29 @@
 """Principal Covariate Regression with a nuclear norm penalty, at a given lam."""
 
-from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Literal
 
-from pcovr_gpu.estimators.base import BasePCovR, with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import labelled_as_pandas, parameters
+from pcovr_gpu.estimators.component_model import BasePCovR
 from pcovr_gpu.estimators.engine import Method, Options
+from pcovr_gpu.estimators.hints import (
+    BackendName,
+    BlockChoice,
+    BlockWeights,
+    Device,
+    FittedArray,
+    Keep,
+    Numbers,
+    Precision,
+    Rotation,
+    Solver,
+)
 from pcovr_gpu.estimators.methods import Penalised
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
 from pcovr_gpu.solver.tune import Alphas, PenaltySearch
 
 
-@with_init
+@with_defaults_on_class
 class PcovRnnp(BasePCovR):
     """A few components that summarise X and predict y; the penalty `lam` decides how many.
 
@@ -85,11 +97,46 @@ class PcovRnnp(BasePCovR):
     4
     """
 
-    lam: Any = 0.01
-    alpha: float | str = "ml"
-    _: KW_ONLY
-    ridge: float = 0.0
-    adaptive: float = 0.0
+    lam_: float | FittedArray
+    ridge_: float
+    adaptive_: float
+
+    def __init__(
+        self,
+        lam: float | Numbers = 0.01,
+        alpha: float | Literal["ml"] = "ml",
+        *,
+        ridge: float = 0.0,
+        adaptive: float = 0.0,
+        max_components: int | None = None,
+        scale: bool = True,
+        impute: bool = False,
+        blocks: BlockChoice | None = None,
+        block_weights: BlockWeights | None = None,
+        rotation: Rotation | None = None,
+        keep: Keep = "auto",
+        solver: Solver = "auto",
+        backend: BackendName | None = None,
+        device: Device | None = None,
+        dtype: Precision | None = None,
+        max_memory: int | str | None = None,
+    ) -> None:
+        self.lam = lam
+        self.alpha = alpha
+        self.ridge = ridge
+        self.adaptive = adaptive
+        self.max_components = max_components
+        self.scale = scale
+        self.impute = impute
+        self.blocks = blocks
+        self.block_weights = block_weights
+        self.rotation = rotation
+        self.keep = keep
+        self.solver = solver
+        self.backend = backend
+        self.device = device
+        self.dtype = dtype
+        self.max_memory = max_memory
 
     def path(self, lams: Any) -> FittedPath:
         """Give the model at other penalties, without refitting.

@@ -1,19 +1,33 @@
 """PcovRnnp with its penalties chosen by cross-validation."""
 
-from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from pcovr_gpu.estimators.base import BasePCovR, with_init
+from pcovr_gpu.estimators.base import with_defaults_on_class
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.estimators.component_model import BasePCovR
 from pcovr_gpu.estimators.engine import Method, Options, Part
+from pcovr_gpu.estimators.hints import (
+    BackendName,
+    BlockChoice,
+    BlockWeights,
+    Device,
+    FittedArray,
+    Folds,
+    Keep,
+    Numbers,
+    Precision,
+    Rotation,
+    Seed,
+    Solver,
+)
 from pcovr_gpu.estimators.methods import Penalised
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
 from pcovr_gpu.solver.tune import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch
 
 
-@with_init
+@with_defaults_on_class
 class PcovRnnpCV(BasePCovR):
     """The published method, with `lam` chosen by cross-validation at one factorisation a fold.
 
@@ -114,18 +128,70 @@ class PcovRnnpCV(BasePCovR):
     (4, (10, 100))
     """
 
-    lams: Any = 100
-    alpha: Any = "ml"
-    _: KW_ONLY
-    cv: Any = 10
-    rule: str = "1se"
-    loss: str = "y"
-    se: str = "mean"
-    random_state: Any = 0
-    lam_per_outcome: bool = False
-    ridge: Any = 0.0
-    adaptive: Any = 0.0
-    progress: bool = False
+    lam_: float | FittedArray
+    ridge_: float
+    adaptive_: float
+    lam_min_: float | FittedArray
+    lam_1se_: float | FittedArray
+    lams_: FittedArray
+    lam_grids_: FittedArray
+    alphas_: FittedArray
+    ridges_: FittedArray
+    adaptives_: FittedArray
+    cv_losses_: FittedArray
+    cv_outcome_losses_: FittedArray
+    cv_surface_: FittedArray
+
+    def __init__(
+        self,
+        lams: int | Numbers = 100,
+        alpha: float | Literal["ml", "cv"] | Numbers = "ml",
+        *,
+        cv: Folds = 10,
+        rule: Literal["1se", "min"] = "1se",
+        loss: Literal["y", "yx"] = "y",
+        se: Literal["mean", "spread"] = "mean",
+        random_state: Seed = 0,
+        lam_per_outcome: bool = False,
+        ridge: float | Literal["cv"] | Numbers = 0.0,
+        adaptive: float | Literal["cv"] | Numbers = 0.0,
+        progress: bool = False,
+        max_components: int | None = None,
+        scale: bool = True,
+        impute: bool = False,
+        blocks: BlockChoice | None = None,
+        block_weights: BlockWeights | None = None,
+        rotation: Rotation | None = None,
+        keep: Keep = "auto",
+        solver: Solver = "auto",
+        backend: BackendName | None = None,
+        device: Device | None = None,
+        dtype: Precision | None = None,
+        max_memory: int | str | None = None,
+    ) -> None:
+        self.lams = lams
+        self.alpha = alpha
+        self.cv = cv
+        self.rule = rule
+        self.loss = loss
+        self.se = se
+        self.random_state = random_state
+        self.lam_per_outcome = lam_per_outcome
+        self.ridge = ridge
+        self.adaptive = adaptive
+        self.progress = progress
+        self.max_components = max_components
+        self.scale = scale
+        self.impute = impute
+        self.blocks = blocks
+        self.block_weights = block_weights
+        self.rotation = rotation
+        self.keep = keep
+        self.solver = solver
+        self.backend = backend
+        self.device = device
+        self.dtype = dtype
+        self.max_memory = max_memory
 
     def path(self, lams: Any = None) -> FittedPath:
         """Give the model at other penalties, without refitting.

@@ -1,35 +1,40 @@
 """A model for each block of predictors, weighted by what it adds."""
 
 import copy
-from dataclasses import KW_ONLY, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import MetaEstimatorMixin
 from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from pcovr_gpu.backend import Array, to_numpy
-from pcovr_gpu.estimators.base import Estimator, with_init
+from pcovr_gpu.estimators.base import Estimator, with_defaults_on_class
 from pcovr_gpu.estimators.checks import Outcomes, check_class_labels, column_names, parameters
 from pcovr_gpu.estimators.classifier import PCovRClassifier
 from pcovr_gpu.estimators.compact import CompactBase, CompactPCovR
 from pcovr_gpu.estimators.engine import Fit, Method, Part, Stacking, Wrapper
+from pcovr_gpu.estimators.hints import (
+    BlockChoice,
+    Deconfound,
+    FittedArray,
+    Folds,
+)
 from pcovr_gpu.estimators.kinds import method_of
 from pcovr_gpu.estimators.methods import Stacked
 
+CompactT = TypeVar("CompactT", bound=CompactPCovR | PCovRClassifier)
 
-def _classifies(model: "StackedBlocks") -> bool:
+
+def _classifies(model: "StackedBlocks[Any]") -> bool:
     return isinstance(model.estimator, PCovRClassifier)
 
 
-def _of_combined(name: str) -> property:
-    return property(lambda model: getattr(model.combined_, name), doc=f"Of `combined_`: `{name}`.")
-
-
-@with_init
-class StackedBlocks(MetaEstimatorMixin, Estimator):
+@with_defaults_on_class
+class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
     """Fit `estimator` to each block of columns, and weigh the blocks by their held-out predictions.
 
     The weights cannot be negative, and each outcome has its own. So a small block is not drowned
@@ -72,10 +77,22 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
     array([[1., 0.]])
     """
 
-    estimator: Any
-    blocks: Any
-    _: KW_ONLY
-    cv: Any = None
+    block_names_: list[str]
+    block_of_column_: NDArray[np.intp]
+    estimators_: list[CompactPCovR]
+    weights_: FittedArray
+    combined_: CompactT
+
+    def __init__(
+        self,
+        estimator: CompactT,
+        blocks: BlockChoice,
+        *,
+        cv: Folds | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.blocks = blocks
+        self.cv = cv
 
     def fit(
         self,
@@ -85,7 +102,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
         *,
         groups: Any = None,
         confounds: Any = None,
-        deconfound: str = "both",
+        deconfound: Deconfound = "both",
     ) -> Self:
         """Fit each block's model, and choose the weights. Classes lose no confounds.
 
@@ -198,9 +215,25 @@ class StackedBlocks(MetaEstimatorMixin, Estimator):
         """
         return float(self._combined().score(X, y, sample_weight, confounds=confounds))
 
-    coef_, intercept_, classes_, n_features_in_, feature_names_in_ = map(
-        _of_combined, ("coef_", "intercept_", "classes_", "n_features_in_", "feature_names_in_")
-    )
+    @property
+    def coef_(self) -> FittedArray:
+        return self.combined_.coef_
+
+    @property
+    def intercept_(self) -> float | FittedArray:
+        return self.combined_.intercept_
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        return self.combined_.classes_
+
+    @property
+    def n_features_in_(self) -> int:
+        return self.combined_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> NDArray[np.object_]:
+        return self.combined_.feature_names_in_
 
     def _combined(self) -> Any:
         check_is_fitted(self)

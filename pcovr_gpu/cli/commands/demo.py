@@ -10,7 +10,7 @@ from pcovr_gpu.cli.commands.results import open_results, print_gist, save_result
 from pcovr_gpu.cli.options import InferenceOptions, OutputOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import Design
-from pcovr_gpu.estimators import PcovRnnpCV
+from pcovr_gpu.estimators import BackendName, PcovRnnpCV
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset, EdgeLayout
 from pcovr_gpu.simulate import connectome_study
@@ -18,7 +18,7 @@ from pcovr_gpu.simulate import connectome_study
 _TARGETS = ["reasoning", "memory", "attention"]
 
 
-def run(out: Path | None, backend: str, *, overwrite: bool, quiet: bool) -> None:
+def run(out: Path | None, backend: BackendName, *, overwrite: bool, quiet: bool) -> None:
     output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
     with open_results(output) as destination, collected_warnings() as warned:
         tell("The data are simulated.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, resolve_backend
 from pcovr_gpu.estimators.checks import TrainingData, make_folds, parameters
+from pcovr_gpu.estimators.hints import BackendName
 from pcovr_gpu.solver.data import Fold
 
 SOLVERS = ("auto", "gram", "svd", "truncated", "iterative")
@@ -25,7 +26,7 @@ class Options:
     solver: str
     blocks: Any
     block_weights: Any
-    backend: str | None
+    backend: BackendName | None
     device: Any
     dtype: Any
     max_memory: int | str | None

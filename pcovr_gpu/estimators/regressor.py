@@ -1,0 +1,109 @@
+"""`fit` and `score` of the estimators whose outcomes are numbers."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    MultiOutputMixin,
+    RegressorMixin,
+)
+from sklearn.metrics import r2_score
+
+from pcovr_gpu.backend import (
+    to_numpy,
+)
+from pcovr_gpu.estimators.base import Estimator, target_names
+from pcovr_gpu.estimators.checks import (
+    check_outcomes,
+    check_weights,
+    column_names,
+    loaded_frame,
+    places_by_name,
+    warn_if_misaligned,
+)
+from pcovr_gpu.estimators.hints import (
+    Deconfound,
+)
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
+    """An estimator that predicts one or more numeric outcomes."""
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        confounds: Any = None,
+        deconfound: Deconfound = "both",
+    ) -> Self:
+        """Tune the model and fit it.
+
+        Parameters
+        ----------
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        groups : array (N,), optional
+            A label for each row, such as its family or site. Rows of one group stay together in
+            every fold and resample.
+        confounds : array or data frame (N, C), optional
+            What to regress out, using only the training rows of each fold. Text and pandas
+            categories are categorical, and a level that the training rows lack gets their average.
+            A sparse matrix is taken as its dense form.
+        deconfound : "both", "x" or "y", default "both"
+            Whether the confounds are removed from the predictors, the outcomes, or both.
+
+        Returns
+        -------
+        self
+            The fitted model. If it has confounds, it needs them for new rows too.
+        """
+        return self._fit(X, y, sample_weight, groups, confounds, deconfound)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
+        """Measure the R² of `predict`.
+
+        Parameters
+        ----------
+        X : array or data frame (N, P)
+            The predictors, of any supported array library. They are never written to.
+        y : array or data frame (N,) or (N, Q)
+            The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
+        sample_weight : array (N,), optional
+            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
+            also tries the stronger ridges that so many rows can need.
+        confounds : array or data frame (N, C), optional
+            These rows' confounds, if the model was fitted with some.
+
+        Returns
+        -------
+        float
+            The mean over the outcomes. One that fewer than two of these rows have is left out.
+        """
+        X, y, sample_weight, confounds = map(loaded_frame, (X, y, sample_weight, confounds))
+        predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)
+        predicted = predicted.reshape(len(predicted), -1)
+        Y = check_outcomes(y, len(predicted), partial=self._method().traits.takes_gaps).values
+        if (places := places_by_name(column_names(y), target_names(self), "y")) is not None:
+            predicted = predicted[:, places]
+        if Y.shape != predicted.shape:
+            raise ValueError(
+                f"y has {Y.shape[1]} outcomes, but the model has {predicted.shape[1]}."
+            )
+        warn_if_misaligned(X=X, y=y, sample_weight=sample_weight, confounds=confounds)
+        weights = np.bincount(*check_weights(sample_weight, len(Y)), minlength=len(Y))
+        scores = [
+            r2_score(Y[rows, q], predicted[rows, q], sample_weight=weights[rows])
+            for q, rows in enumerate(~np.isnan(Y.T))
+            if rows.all() or np.count_nonzero(weights[rows]) > 1
+        ]
+        if not scores:
+            raise ValueError("No outcome has two values in y, so there is no R².")
+        return float(np.mean(scores))
