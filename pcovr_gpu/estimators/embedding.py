@@ -35,6 +35,12 @@ from pcovr_gpu.estimators.checks import (
     warn_of_variances,
     why_not_connectivity,
 )
+from pcovr_gpu.estimators.embedding_input import (
+    are_matrices,
+    raise_on_failure,
+    sample_of_rows,
+    some_diagonals,
+)
 from pcovr_gpu.estimators.engine import budget_of
 from pcovr_gpu.estimators.hints import (
     BackendName,
@@ -42,7 +48,7 @@ from pcovr_gpu.estimators.hints import (
     Device,
 )
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.solver import Logarithms, matrix_logarithms, slices
+from pcovr_gpu.solver import matrix_logarithms, slices
 from pcovr_gpu.solver.data import storage_bytes
 
 _COPIES = 8  # of a batch of matrices that are held at once
@@ -125,9 +131,9 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             This transformer, which then refuses other edges.
         """
         X = without_mask(X)[: self._rows_to_judge(X)].compute() if is_dask_array(X) else X
-        few = _sample(X, self._rows_to_judge(X)) if _are_matrices(X) else X
+        few = sample_of_rows(X, self._rows_to_judge(X)) if are_matrices(X) else X
         edges = self._note_columns(self._as_edges(few))
-        return self._fit(edges, self._named_pairs(X), _diagonals(X))
+        return self._fit(edges, self._named_pairs(X), some_diagonals(X))
 
     def transform(self, X: Any) -> Array:
         """Take the logarithm of each subject's matrix.
@@ -146,6 +152,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._transform(X)
 
     def _transform(self, X: Any, most_in_memory: float = np.inf) -> Array:
+        """Check X and embed it. A NumPy result of more than `most_in_memory` bytes is on disk."""
         fitted = self
         if not hasattr(self, "n_features_in_"):  # it learns nothing, so a fit is only a check
             fitted = MatrixLog.fit(copy.copy(self), X)
@@ -154,17 +161,17 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             fitted.edge_nodes_ = pairs
         if is_dask_array(X):
             return fitted._embed_chunks(without_mask(X))
-        if not _are_matrices(X):
+        if not are_matrices(X):
             given = check_predictors(fitted, X, reset=False)
             return in_kind(fitted._embed(given, most_in_memory=most_in_memory), X)
-        few = self._as_edges(_sample(X, self._rows_to_judge(X)))
-        if reason := self._doubt(check_predictors(fitted, few, reset=False), _diagonals(X)):
+        few = self._as_edges(sample_of_rows(X, self._rows_to_judge(X)))
+        if reason := self._doubt(check_predictors(fitted, few, reset=False), some_diagonals(X)):
             warn_user(reason)
         given = to_numpy(X) if is_read_through_host(X) else library_of(X).detach(X)
         return in_kind(fitted._embed(given, most_in_memory=most_in_memory), X)
 
     def _embed_chunks(self, X: Any) -> Any:
-        """A subject's edges must meet in one chunk, so chunks that split them are cut anew."""
+        """Embed a Dask array lazily. Chunks that split a subject's edges are cut anew first."""
         check_predictors(self, self._as_edges(np.zeros((1, *X.shape[1:]))), reset=False)
         if math.prod(X.numblocks[1:]) > 1:
             n_rows = max(1, math.prod(X.chunksize) // math.prod(X.shape[1:]))
@@ -174,6 +181,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return X.map_blocks(_embed_chunk, copy.copy(self), chunks=chunks, drop_axis=axes, meta=meta)
 
     def _note_columns(self, X: Any) -> Array:
+        """Check X, record its columns' names and which are edges, and return the checked X."""
         checked = check_predictors(self, X, reset=True)
         self.__dict__.pop("columns_", None)
         if self.columns is not None:
@@ -184,6 +192,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return checked
 
     def _edges_in(self, X: Array) -> Array:
+        """The columns of X that hold edges."""
         return take(X, self.columns_, axis=1) if hasattr(self, "columns_") else X
 
     def _with_edges(self, X: Array, edges: Array) -> Array:
@@ -195,9 +204,13 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return take(xp.concat([xp.astype(X, edges.dtype), edges], axis=1), places, axis=1)
 
     def _fit(self, X: Array, pairs: np.ndarray | None, diagonals: np.ndarray | None) -> Self:
-        """`pairs` (2, edges) are the nodes of each column, where more than its place tells them."""
+        """Check that X holds connectivity, and record any unusual order of its edges.
+
+        `pairs` (2, edges) are the nodes of each column, if names or files tell them. `diagonals`
+        are those of a few matrices, if X came as matrices.
+        """
         self.__dict__.pop("edge_nodes_", None)
-        edges = self._edges_in(_sample(X, 5))
+        edges = self._edges_in(sample_of_rows(X, 5))
         usual = self._pairs(edges.shape[1])
         if pairs is None and diagonals is None and orders_with_diagonal(edges):
             raise ValueError(
@@ -213,14 +226,17 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self
 
     def _rows_to_judge(self, X: Array) -> int:
+        """How many rows to sample when judging whether X holds correlations."""
         size = min(_HOST_BATCH, budget_of(self.max_memory, resolve_backend(np.empty(0))) // 64)
         return max(1, size // max(1, math.prod(X.shape[1:])))
 
     def _doubt(self, X: Array, diagonals: np.ndarray | None) -> str | None:
-        sample = self._edges_in(_sample(X, self._rows_to_judge(X)))
+        """Why the values of X do not look as `fisher_z` says, or None if they do."""
+        sample = self._edges_in(sample_of_rows(X, self._rows_to_judge(X)))
         return why_not_connectivity(sample, diagonals, fisher_z=self.fisher_z)
 
     def _named_pairs(self, X: Any) -> np.ndarray | None:
+        """The two nodes (2, edges) of each column by its name, or None if they are no edges."""
         names = list(map(str, column_names(X) or ()))
         if names and hasattr(self, "columns_") and len(names) == self.n_features_in_:
             source = "".join(names[self.columns_[0]].partition(": ")[:2])
@@ -243,8 +259,12 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         most_in_memory: float = np.inf,
         first_row: int = 0,
     ) -> Array:
-        """Of checked edges or matrices. A NumPy result above `most_in_memory` bytes is on disk."""
-        shape = X.shape[0], math.comb(X.shape[1], 2) if _are_matrices(X) else X.shape[1]
+        """Take the logarithms of checked edges or matrices, a batch of rows at a time.
+
+        A NumPy result of more than `most_in_memory` bytes is on disk. Errors name a row by its
+        `ids`, or by its number counted from `first_row`.
+        """
+        shape = X.shape[0], math.comb(X.shape[1], 2) if are_matrices(X) else X.shape[1]
         first, second = self._pairs(len(getattr(self, "columns_", range(shape[1]))))
         home, backend = resolve_backend(X), resolve_backend(X, self.backend, self.device)
         dtype = home.xp.float32 if storage_bytes(X) == 4 else home.wide
@@ -262,11 +282,12 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 values = backend.asarray(edges)
                 values = backend.xp.tanh(values) if self.fisher_z else values
                 found = matrix_logarithms(values, first, second, self.shrinkage)
-                self._raise_on_failure(found, numbers, ids)
+                raise_on_failure(found, self.shrinkage, numbers, ids)
                 out[rows, :] = self._with_edges(block, home.asarray(found.edges, out.dtype))
         return out
 
     def _pairs(self, n_edges: int) -> np.ndarray:
+        """The two nodes (2, edges) of each edge. This also checks the parameters."""
         if parameters.number("shrinkage", self.shrinkage, "a number in [0, 1)", most=1) == 1:
             parameters.refuse("shrinkage", "a number in [0, 1)", self.shrinkage)
         parameters.flag("fisher_z", self.fisher_z)
@@ -281,8 +302,11 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return own if own.shape == usual.shape else usual
 
     def _as_edges(self, X: Any, rows: range | None = None) -> Any:
-        """Matrices are checked for symmetry only if their `rows` are known."""
-        if not _are_matrices(X):
+        """X as edges (N, edges), if it holds matrices.
+
+        Their symmetry is checked only if their numbers, `rows`, are given for the message.
+        """
+        if not are_matrices(X):
             return X
         xp, n = namespace(X), X.shape[1]
         if self.columns is not None:
@@ -300,24 +324,6 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
         return upper
 
-    def _raise_on_failure(self, found: Logarithms, rows: range, ids: Sequence[str] | None) -> None:
-        checks = [found.out_of_range, found.has_holes, found.not_definite]
-        failed = to_numpy(namespace(found.edges).stack(checks))
-        if not failed.any():
-            return
-        kind, row = np.argwhere(failed)[0]
-        who = f"row {rows[row]} (counted from 0)" if ids is None else ids[rows[row]]
-        reasons = (
-            "has values beyond ±1, so it is no correlation matrix. If they are Fisher z, set "
-            "fisher_z (--fisher-z). Covariances and streamline counts cannot be embedded",
-            "lacks single edges. Only nodes that are missing as a whole can be left out: fill "
-            "those edges in, or leave this subject out",
-            f"is not positive definite at a shrinkage of {self.shrinkage:g}. Check fisher_z "
-            "(--fisher-z) and the order of the edges. If the matrix was thresholded or is no "
-            "plain correlation, raise shrinkage (--shrinkage) or do without the logarithm",
-        )
-        raise ValueError(f"The matrix of {who} {reasons[kind]}.")
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.requires_fit, tags.input_tags.allow_nan = False, True
@@ -325,20 +331,6 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
 
-def _sample(X: Array, n_rows: int) -> np.ndarray:
-    """About that many rows, evenly spread, on the host."""
-    return to_numpy(X[:: -(-X.shape[0] // max(1, n_rows)), ...])
-
-
 def _embed_chunk(chunk: Array, embedding: MatrixLog, block_info: Any = None) -> Array:
+    """Embed one chunk of a Dask array. Dask's `block_info` says at which row it starts."""
     return embedding._embed(chunk, first_row=block_info[0]["array-location"][0][0])
-
-
-def _are_matrices(X: Any) -> bool:
-    return getattr(X, "ndim", 2) == 3
-
-
-def _diagonals(X: Any) -> np.ndarray | None:
-    if not _are_matrices(X):
-        return None
-    return np.diagonal(_sample(X, 5), axis1=1, axis2=2).astype(np.float64)

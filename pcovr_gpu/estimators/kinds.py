@@ -29,14 +29,18 @@ _SKLEARN_FOLDS = 5  # what scikit-learn's searches take for cv=None
 
 
 def method_of(model: Any, passed: Collection[str] = ()) -> Method:
-    """How to fit `model`, given the arguments of `fit` that would be `passed` to ours."""
+    """The `Method` that fits `model`, which may be ours, a subclass, a pipeline or any other.
+
+    `passed` names the arguments of `fit` that the caller has, such as "groups". A subclass that
+    cannot take one of them is treated as another library's model.
+    """
     *steps, (_, last) = _steps(model)
     if not isinstance(last, Estimator):
         takes_gaps = parameters.flag("partial_outcomes", getattr(model, "partial_outcomes", False))
         classifies = hasattr(model, "__sklearn_tags__") and is_classifier(model)
         reason = f"model must be one of this library's; got a {type(last).__name__}."
         return _foreign(model, Traits(takes_gaps, classifies), reason)
-    method = _with_own_code(last)
+    method = _with_subclass_code(last)
     if refused := sorted(method.traits.cannot_take.intersection(passed)):
         reason = (
             f"The subclass in {last!r} has its own fit or predict, which takes no {refused[0]}."
@@ -56,7 +60,7 @@ def method_of(model: Any, passed: Collection[str] = ()) -> Method:
 
 
 def component_methods(model: Any) -> list[Method]:
-    """Those of all our component models in `model`, however deep they lie."""
+    """The methods of all our component models inside `model`, however deep they lie."""
     parts = model, *model.get_params().values()
     return [part._method() for part in parts if isinstance(part, ComponentModel)]
 
@@ -68,7 +72,7 @@ def is_plain(model: Any) -> bool:
 
 
 def fit_of(model: Any) -> Fit:
-    """What a fitted estimator of ours holds."""
+    """The `Fit` that a fitted estimator of ours holds in its attributes."""
     if not isinstance(model, Estimator):
         parameters.refuse("model", "one of this library's estimators", model)
     return Fit(model._parts())
@@ -80,14 +84,17 @@ def as_estimator(model: Any, fit: Fit, y: Outcomes) -> Any:
 
 
 def stored_class(model: Any) -> type | None:
-    """Our class that predicts as `model` does, if there is one."""
+    """The class of ours under which `model` can be stored, or None if none predicts as it does."""
     if not isinstance(model, Estimator | Embedding) or _overrides(model, *_PREDICTING, "transform"):
         return None
     return next(filter(is_ours, type(model).__mro__))
 
 
 def chosen_settings(fit: Fit, names: Sequence[str], n_outcomes: int) -> np.ndarray:
-    """(Q, names), with NaN for the settings that the model does not have."""
+    """The settings with these `names` that `fit` chose for each outcome.
+
+    The result (Q, names) has NaN for a setting that the model does not have.
+    """
     rows = [[part.setting(name) for name in names] for part in fit.parts]
     for model in () if fit.parts else fit.estimators:
         while isinstance(model, Pipeline) or hasattr(model, "best_estimator_"):
@@ -112,6 +119,7 @@ def split_embeddings(model: Any) -> tuple[list[Embedding], Any]:
 
 
 def _is_embedding(step: Any) -> bool:
+    """Whether a pipeline's step is one of our embeddings, and behaves as ours does."""
     return stored_class(step) in (MatrixLog, CountLog) and not _overrides(step, "fit")
 
 
@@ -122,7 +130,10 @@ def split_fixed_steps(model: Any) -> tuple[list[tuple[str, Any]], Any]:
 
 
 def _steps(model: Any) -> list[tuple[str, Any]]:
-    """Without those that are switched off, and with those that are pipelines laid out."""
+    """The named steps of a pipeline, or `model` as the only step.
+
+    Nested pipelines are laid out flat, and steps that are switched off are left out.
+    """
     if not _is_pipeline(model):
         return [("", model)]
     used = [(name, step) for name, step in model.steps if step not in (None, "passthrough")]
@@ -130,24 +141,29 @@ def _steps(model: Any) -> list[tuple[str, Any]]:
 
 
 def _is_pipeline(model: Any) -> bool:
-    """Some subclasses, such as those that resample, fit in another way."""
+    """Whether `model` is a pipeline that fits and predicts as scikit-learn's does.
+
+    Some subclasses, such as those that resample, do not.
+    """
     own = takewhile(lambda kind: kind is not Pipeline, type(model).__mro__)
     return isinstance(model, Pipeline) and not any({"fit", "predict"} & set(vars(k)) for k in own)
 
 
 def _learns(step: Any) -> bool:
+    """Whether a pipeline's step learns from the rows, and so must be fitted anew in each fold."""
     return not isinstance(step, BaseEstimator) or get_tags(step).requires_fit
 
 
 def _overrides(model: Any, *names: str) -> list[str]:
-    """Those of these methods that a user's subclass defines."""
+    """Those of the methods with these `names` that a user's subclass defines itself."""
     first = {
         name: next((k for k in type(model).__mro__ if name in vars(k)), None) for name in names
     }
     return [name for name, kind in first.items() if kind is not None and not is_ours(kind)]
 
 
-def _with_own_code(model: Estimator) -> Method:
+def _with_subclass_code(model: Estimator) -> Method:
+    """The method of `model`, wrapped so as to call any `fit` or `predict` of a user's subclass."""
     method, own = model._method(), _overrides(model, "fit", *_PREDICTING)
     if not own:
         return method
@@ -161,6 +177,10 @@ def _with_own_code(model: Estimator) -> Method:
 
 
 def _foreign(model: Any, traits: Traits, reason: str) -> Foreign:
+    """The method for another library's model, with the folds of every search inside it.
+
+    `reason` tells the user why it has no coefficients for the columns of X.
+    """
     settings, searches = model.get_params(), {}
     for name in (name for name in settings if name == "cv" or name.endswith("__cv")):
         owner = model if name == "cv" else settings[name.removesuffix("__cv")]

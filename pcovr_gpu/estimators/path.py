@@ -72,6 +72,7 @@ class FittedPath:
 
 
 def fitted_path(model: Any, lams: Any) -> FittedPath:
+    """The fitted penalised `model` at each of `lams`, rebuilt from its stored components."""
     part = Part.of(model)
     structure_of(part)
     stored, lams = part.path, parameters.numbers("lams", lams, "one or more numbers >= 0")

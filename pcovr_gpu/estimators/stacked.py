@@ -236,6 +236,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
         return self.combined_.feature_names_in_
 
     def _combined(self) -> Any:
+        """The fitted model of all columns, or an error if there is none yet."""
         check_is_fitted(self)
         return self.combined_
 

@@ -1,47 +1,37 @@
 """From a study's files to its data set."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import parameters
-from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
-from pcovr_gpu.io.dataset import Dataset, dropped_table
+from pcovr_gpu.io.codes import warn_of_erased_values
+from pcovr_gpu.io.dataset import Dataset
 from pcovr_gpu.io.files import Source, as_paths
+from pcovr_gpu.io.joining import join_sources
 from pcovr_gpu.io.missing import MISSING_POLICIES, resolve_missing
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import (
     OpenSource,
-    Predictors,
     Wishes,
     columns_of,
 )
-from pcovr_gpu.io.reading import choose_in_sources, is_among, open_sources, records_of
+from pcovr_gpu.io.reading import is_among, open_sources
 from pcovr_gpu.io.sources import (
-    Listed,
     NamedSource,
-    by_name,
     list_sources,
-    side_by_side,
 )
 from pcovr_gpu.io.subjects import (
-    ONE_TABLE_ADVICE,
     Pairing,
-    Phenotypes,
     Side,
     named_columns,
-    not_in_table,
     open_tables,
     own_subjects,
     pair_rows,
     read_phenotypes,
     side_of_table,
     warn_of_repeats,
-    without_predictors,
 )
 from pcovr_gpu.io.tables import name_key
 
@@ -210,11 +200,11 @@ def load_dataset(
     if in_table and targets is None:
         raise ValueError(f"Name the outcomes among the columns of {paths[0]} (--targets).")
     # `header` is about the predictors' file, unless that is this one.
-    own = settings if in_table else replace(settings, header=None)
+    table_settings = settings if in_table else replace(settings, header=None)
     measures = [
         name for role in (targets, confounds, predictors) for name in parameters.names(role) or ()
     ]
-    table, notes = open_tables(paths, own, id_column, measures)
+    table, notes = open_tables(paths, table_settings, id_column, measures)
     wishes = Wishes(
         parameters.names(predictors),
         id_column,
@@ -239,7 +229,7 @@ def load_dataset(
     )
     warn_of_erased_values(table, sorted(people.columns))
     reasons = people.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
-    data = _join(
+    data = join_sources(
         listed, opened, pairings, side, replace(people, columns=people.columns | keys), reasons
     )
     data = replace(data, notes=[*notes, *data.notes], table_columns=table.names)
@@ -247,6 +237,7 @@ def load_dataset(
 
 
 def _pairing(source: OpenSource, table: Side, settings: ReadOptions) -> Pairing:
+    """Which rows of `source` belong to each row of the `table` of subjects."""
     if not source.is_subjects_table:
         average_runs = settings.average_runs or source.averages_runs
         return pair_rows(source.side, table, average_runs=average_runs)
@@ -258,114 +249,9 @@ def _pairing(source: OpenSource, table: Side, settings: ReadOptions) -> Pairing:
 
 
 def _check_repeats(side: Side, labels: Sequence[str], settings: ReadOptions) -> None:
-    """One table needs no matching, so its IDs may repeat. As groups, they are meant to."""
+    """Point out IDs that repeat in a study of one table, unless they are given as its groups."""
     carried = list(map(name_key, parameters.names(labels) or ()))
     if settings.average_runs:  # its rows hold the outcomes too, which are never averaged
         own_subjects(side, side.usual, average_runs=False)
     elif side.usual and name_key(side.usual.name) not in carried:
         warn_of_repeats(side, side.usual)
-
-
-def _join(
-    listed: list[Listed],
-    opened: list[OpenSource],
-    pairings: list[Pairing],
-    side: Side,
-    people: Phenotypes,
-    reasons: dict[int, str],
-) -> Dataset:
-    ids, titles = _subject_names(pairings[0], side), [each.record.title for each in listed]
-    reasons |= without_predictors(titles, pairings)
-    dropped = not_in_table(titles, [source.side for source in opened], pairings)
-    dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
-    kept = [i for i in range(side.n_rows) if i not in reasons]
-    if not kept:
-        _refuse_sources_of_other_subjects(opened, pairings)
-        counts = dropped_table(dropped)["reason"].value_counts().head(3).to_dict()
-        raise ValueError(
-            f"No subject is left: {counts}. Choose fewer outcomes (--targets), or check the IDs."
-        )
-    sources = []
-    for source, pairing in zip(opened, pairings, strict=True):
-        taken = columns_of(pairing.ours) | _columns_with_roles(source, side, people)
-        sources.append(source.read([pairing.members[i] for i in kept], taken))
-        _refuse_outcomes_as_predictors(sources[-1], people)
-    sources = choose_in_sources(listed, opened, sources)
-    sources = [
-        found.with_flaws_reported([ids[i] for i in kept], title if len(opened) > 1 else "")
-        for found, title in zip(sources, titles, strict=True)
-    ]
-    notes, is_plain = [], len(listed) == 1 and listed[0].record.file
-    for each, found, pairing in zip(listed, sources, pairings, strict=True):
-        heading = "Predictors" if is_plain else f"Predictors of {each.record.name}"
-        notes += [f"{heading}: {found.description}. {pairing.note}".strip(), *found.notes]
-    named = by_name(listed, sources)
-    return replace(
-        _dataset(named, people, kept, [ids[i] for i in kept]),
-        dropped=dropped_table(dropped),
-        notes=notes,
-        diagonals=sources[0].diagonals,
-        sources=records_of(listed, opened, sources),
-    )
-
-
-def _columns_with_roles(source: OpenSource, subjects: Side, people: Phenotypes) -> set[int]:
-    """The columns of `source` that are outcomes, confounds, labels or IDs of the subjects."""
-    table = source.side.table
-    if source.is_subjects_table:
-        return people.columns
-    if table is None or subjects.table is None or table.path != subjects.table.path:
-        return set()
-    # The source is the same file, read with options of its own.
-    return named_columns(table, [subjects.table.names[j] for j in people.columns])
-
-
-def _refuse_sources_of_other_subjects(opened: list[OpenSource], pairings: list[Pairing]) -> None:
-    subjects = [{i for i, rows in enumerate(pairing.members) if rows} for pairing in pairings]
-    for first, second in itertools.combinations(range(len(opened)), 2):
-        if not subjects[first] & subjects[second]:
-            raise ValueError(
-                f"{opened[first].side.title} and {opened[second].side.title} have no subject in "
-                f"common, but a subject must be in every source. {ONE_TABLE_ADVICE}"
-            )
-
-
-def _dataset(
-    named: dict[str, Predictors], people: Phenotypes, kept: list[int], ids: list[str]
-) -> Dataset:
-    (X, features, source_of), sources = side_by_side(named), list(named.values())
-    outcomes, labels, confounds = (
-        frame.iloc[kept].reset_index(drop=True)
-        for frame in (people.outcomes, people.labels, people.confounds)
-    )
-    for frame in (outcomes.select_dtypes("number"), confounds.select_dtypes("number")):
-        warn_of_codes(frame.to_numpy(dtype=np.float64), list(frame.columns))
-    warn_of_codes(X, features)
-    return Dataset(
-        X,
-        outcomes,
-        ids,
-        features,
-        all(source.names for source in sources),
-        labels,
-        confounds if confounds.shape[1] else None,
-        people.weights.to_numpy()[kept, 0] if people.weights.shape[1] else None,
-        source_of if len(sources) > 1 else None,
-        {k: source.layout for k, source in enumerate(sources) if source.layout is not None},
-        packs={k: source.pack for k, source in enumerate(sources) if source.pack is not None},
-    )
-
-
-def _subject_names(pairing: Pairing, table: Side) -> list[str]:
-    if pairing.theirs is not None or pairing.ours is None:
-        return table.row_names(pairing.theirs)
-    names = [pairing.ours.labels[rows[0]] for rows in pairing.members]
-    return [name or f"row {i + 1}" for i, name in enumerate(names)]
-
-
-def _refuse_outcomes_as_predictors(source: Predictors, people: Phenotypes) -> None:
-    shared = sorted(set(source.names or ()) & set(people.outcomes.columns))
-    if shared:
-        raise ValueError(
-            f"The outcome {shared[0]!r} is also a predictor. Choose the predictors (--predictors)."
-        )

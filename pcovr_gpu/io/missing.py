@@ -28,6 +28,7 @@ def find_missing(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarray) -> ValueError:
+    """The error that names the subjects with missing predictors, and the ways to go on."""
     affected = np.flatnonzero(in_rows)
     shown = ", ".join(f"{ids[i]} ({in_rows[i]})" for i in affected[:8])
     return ValueError(
@@ -39,6 +40,7 @@ def _missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarr
 
 
 def resolve_missing(data: Dataset, policy: str) -> Dataset:
+    """Apply the `policy` of `--missing-predictors` to any NaN in the predictors."""
     in_rows, in_columns = find_missing(data.X)
     if not in_rows.any():
         return data
@@ -56,6 +58,7 @@ def resolve_missing(data: Dataset, policy: str) -> Dataset:
 
 
 def _with_subjects(data: Dataset, kept: np.ndarray) -> Dataset:
+    """The data of the subjects in the mask `kept` (N,). The others are listed as dropped."""
     rows = np.flatnonzero(kept)
     left_out = dropped_table(
         [(data.ids[i], "has missing predictors") for i in np.flatnonzero(~kept)]
@@ -74,6 +77,7 @@ def _with_subjects(data: Dataset, kept: np.ndarray) -> Dataset:
 
 
 def _with_predictors(data: Dataset, kept: np.ndarray) -> Dataset:
+    """The data with only the predictors in the mask `kept` (P,)."""
     for k, title in enumerate(data.source_titles):
         if not kept[data.columns_of(k)].any():
             raise ValueError(

@@ -42,6 +42,8 @@ from pcovr_gpu.solver.data import listed
 
 @dataclass(frozen=True, eq=False)
 class NewSubjects:
+    """The predictors of new subjects, in the order of a model's columns."""
+
     X: np.ndarray
     ids: list[str]
     side: Side  # of the first source
@@ -53,7 +55,7 @@ class NewSubjects:
     tables: Sequence[Table] = ()  # those among the sources
 
     def partners(self, other: Side, *, average_runs: bool = False) -> list[list[int]]:
-        """Each subject's rows in `other`."""
+        """For each of these subjects, the rows of `other` that have the same ID."""
         runs = [[j] for j in range(other.n_rows)]
         if average_runs and (place := other.usual) is not None:
             runs = own_subjects(other, place, average_runs=True)
@@ -175,8 +177,9 @@ def _open(
     levels: Mapping[str, Sequence[str]],
     n_sources: int,
 ) -> OpenSource:
+    """Open one source, with the columns, levels and nodes that the model expects of it."""
     prefix = prefix_of(entry.record.name, n_sources)
-    names = _own(features or (), prefix).values()
+    names = _features_of_source(features or (), prefix).values()
     wishes = replace(
         entry.wishes,
         wanted=None if features is None else set(map(name_key, names)),
@@ -187,7 +190,7 @@ def _open(
     return replace(entry, settings=settings, wishes=wishes, own_conditions=()).open()
 
 
-def _own(features: Sequence[str], prefix: str) -> dict[int, str]:
+def _features_of_source(features: Sequence[str], prefix: str) -> dict[int, str]:
     """The names that the model expects of the source with this `prefix`, by their place."""
     return {j: n.removeprefix(prefix) for j, n in enumerate(features) if n.startswith(prefix)}
 
@@ -197,7 +200,7 @@ def _order(features: Sequence[str], sources: Mapping[str, Predictors]) -> np.nda
     order, start = np.full(len(features), -1), 0
     for name, source in sources.items():
         prefix = prefix_of(name, len(sources))
-        own = _own(features, prefix)
+        own = _features_of_source(features, prefix)
         order[list(own)] = start + _positions(list(own.values()), source.column_names, prefix)
         start += source.values.shape[1]
     if absent := [features[j] for j in np.flatnonzero(order < 0).tolist()]:
@@ -209,6 +212,7 @@ def _order(features: Sequence[str], sources: Mapping[str, Predictors]) -> np.nda
 
 
 def _positions(features: Sequence[str], names: list[str], prefix: str) -> np.ndarray:
+    """Where each of a source's `features` is among its column `names`."""
     place = {name_key(name): j for j, name in enumerate(names)}
     for name, j in list(place.items()):  # an edge is the same from either end
         place.setdefault(" -- ".join(name.split(" -- ")[::-1]), j)

@@ -72,7 +72,7 @@ class SourceRecord:
 
 @dataclass(frozen=True, eq=False)
 class Listed:
-    """One entry in the list of sources, with all that applies to it."""
+    """One source before it is opened, with all the options that apply to it."""
 
     record: SourceRecord
     files: Source | None
@@ -86,6 +86,7 @@ class Listed:
         return option in self.own_options
 
     def open(self, other_files: Sequence[Path] = ()) -> OpenSource:
+        """Find out who its rows are. The `other_files` in its folder are no subjects' files."""
         assert self.files is not None
         found = open_source(self.files, self.settings, self.wishes, other_files)
         for name in self.own_conditions:
@@ -95,12 +96,16 @@ class Listed:
 
 
 def _with_ids(source: OpenSource, x_ids: StrPath, settings: ReadOptions) -> OpenSource:
+    """`source` with the IDs that the file `x_ids` lists."""
     side = with_id_file(source.side, x_ids, settings.encoding)
     return replace(source, side=side, usable_options=source.usable_options | {"x_ids", "encoding"})
 
 
 def with_listed_ids(opened: list[Any], x_ids: StrPath | None, settings: ReadOptions) -> list[Any]:
-    """The list is the first source's, unless that has these IDs already and one other has none."""
+    """The `opened` sources, one of which gets the IDs that the file `x_ids` lists.
+
+    That is the first source, unless it has these IDs already and just one other has none.
+    """
     if x_ids is None:
         return opened
     bare, k = [k for k, each in enumerate(opened) if each and not each.side.places], 0
@@ -116,7 +121,10 @@ def list_sources(
     settings: ReadOptions,
     wishes: Wishes,
 ) -> list[Listed]:
-    """The column of IDs in `wishes` is that of the first source."""
+    """Give each source its name, and its own options on top of the study's.
+
+    The `x_id_column` of `wishes` is that of the first source.
+    """
     tables: dict[str, list[Any]] = defaultdict(list)
     records, found = _records(sources), []
     are_several = len({record.name for record in records}) > 1
@@ -148,6 +156,7 @@ def list_sources(
 
 
 def _records(sources: Sequence[Source | NamedSource | None]) -> list[SourceRecord]:
+    """A record for each source. One without a name is called x1, x2 and so on."""
     given = {source.name for source in sources if isinstance(source, NamedSource)}
     records: list[SourceRecord] = []
     for source in sources:
@@ -161,6 +170,7 @@ def _records(sources: Sequence[Source | NamedSource | None]) -> list[SourceRecor
 
 
 def _file_name(source: Source | None) -> str:
+    """The words by which messages refer to a source without a name."""
     if source is None:
         return "the table of subjects"
     if isinstance(source, str | os.PathLike):
@@ -177,7 +187,10 @@ def by_name(listed: Sequence[Listed], read: Sequence[Predictors]) -> dict[str, P
 
 
 def _as_one(source: str, tables: list[Predictors]) -> Predictors:
-    """A column that the tables repeat, as FreeSurfer's do with the brain's volume, stays once."""
+    """Join the tables of one source side by side.
+
+    A column that they repeat, as FreeSurfer's do with the brain's volume, stays once.
+    """
     columns: dict[str, tuple[str, np.ndarray]] = {}
     for table in tables:
         if table.names is None or table.layout is not None:
@@ -199,6 +212,7 @@ def _as_one(source: str, tables: list[Predictors]) -> Predictors:
 
 
 def prefix_of(name: str, n_sources: int) -> str:
+    """What stands before the names of a source's predictors, if there are several sources."""
     return f"{name}: " if n_sources > 1 else ""
 
 

@@ -1,4 +1,4 @@
-"""`pcovr doctor`."""
+"""`pcovr doctor`: fit small studies on every backend and device, and compare the results."""
 
 import platform
 import time
@@ -48,6 +48,7 @@ def run(*, require_gpu: bool) -> None:
 
 
 def _results(study: Study, options: dict[str, Any]) -> np.ndarray:
+    """Fit a model with these `options`, and return its losses and predictions as one vector."""
     options = dict(options)
     kind = options.pop("kind", PcovRnnpCV)
     model = kind(20 if kind is PcovRnnpCV else [2, 5], cv=4, **options).fit(study.X, study.Y)
@@ -57,7 +58,10 @@ def _results(study: Study, options: dict[str, Any]) -> np.ndarray:
 
 
 def _reference(study: Study, options: dict[str, Any]) -> np.ndarray:
-    """NumPy in float64 by another solver, so that NumPy's own check can fail too."""
+    """The expected results, from NumPy in float64.
+
+    They come from another solver, so that NumPy's own check can fail too.
+    """
     solver = "gram" if options.get("solver") == "svd" else "svd"
     return _results(study, options | {"backend": "numpy", "dtype": None, "solver": solver})
 
@@ -65,6 +69,7 @@ def _reference(study: Study, options: dict[str, Any]) -> np.ndarray:
 def _check_place(
     name: str, device: str, studies: dict[Any, Study], expected: dict[str, np.ndarray]
 ) -> bool:
+    """Run and print every check on one device of the backend `name`. Return whether all passed."""
     place = {"backend": name, "device": device}
     try:
         backend = resolve_backend(np.empty(0), name, device)
@@ -88,6 +93,7 @@ def _check_place(
 
 
 def _show_choices(backend: Backend) -> None:
+    """Print which ways of solving eigenproblems the device uses, and whether timing chose them."""
     with backend.scope():
         like = backend.zeros(())
         if backend.eps < 1e-10:

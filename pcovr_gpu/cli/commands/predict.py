@@ -33,6 +33,7 @@ def run(
     *,
     overwrite: bool,
 ) -> None:
+    """Apply the stored `model` to new subjects, and write their predictions."""
     if not entries_of(files):
         raise ValueError("Give the new subjects' predictors (--x).")
     path = model / "model.npz" if model.is_dir() else model
@@ -104,6 +105,7 @@ def _open_target(
 def _outcomes(
     model: Any, predicted: np.ndarray, ids: list[str], interval: float | None, residuals: Any
 ) -> pd.DataFrame:
+    """The table of predicted outcomes, with the limits of any `interval` beside each."""
     names = target_names(model) or [f"y{q}" for q in range(predicted.shape[1])]
     if interval is None:
         return labelled("id", ids, predicted, names)
@@ -113,6 +115,7 @@ def _outcomes(
 
 
 def _classes(model: Any, X: np.ndarray, confounds: Any, ids: list[str]) -> pd.DataFrame:
+    """The table of predicted classes, with the probability of each class."""
     probabilities = model.predict_proba(X, confounds=confounds)
     table = labelled("id", ids, probabilities, [f"probability: {c}" for c in model.classes_])
     outcome = (target_names(model) or ["y"])[-1].removesuffix(f": {model.classes_[-1]}")
@@ -121,6 +124,7 @@ def _classes(model: Any, X: np.ndarray, confounds: Any, ids: list[str]) -> pd.Da
 
 
 def _check_missing(X: np.ndarray, ids: list[str], *, imputes: bool) -> None:
+    """Refuse subjects with missing predictors, or say that the model imputes them."""
     affected = [ids[i] for i in np.flatnonzero(find_missing(X)[0])]
     if not affected:
         return

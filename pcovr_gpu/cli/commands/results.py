@@ -72,6 +72,7 @@ def _add_study_file(text: bytes, destination: Destination) -> None:
 
 
 def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) -> None:
+    """Write the tables, the summary, the model and the report into `folder`."""
     for name, table in result_tables(analysis):
         write_csv(table, folder / f"{name}.csv")
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
@@ -119,6 +120,7 @@ def _unfinished_folder(out: Path) -> Path:
 
 
 def print_gist(analysis: Analysis, out: Path) -> None:
+    """Print the few lines that sum up an analysis."""
     part, data = analysis.fit.parts[0], analysis.data
     penalties = [name for name in ("lam", "ridge") if part.leaves[0].setting(name) is not None]
     names = "n_components", "alpha", *penalties[:1]
@@ -141,12 +143,14 @@ def print_gist(analysis: Analysis, out: Path) -> None:
 
 
 def _print_blocks(analysis: Analysis, outcome: str) -> None:
+    """Print how well each source of a stack predicts `outcome` alone, and what it adds."""
     if (table := analysis.accuracy_by_block) is not None:
         for row in table[table["outcome"] == outcome].itertuples():
             typer.echo(f"    {row.block}: alone {row.alone:.3f}, adds {row.added:.3f}")
 
 
 def _tested(analysis: Analysis, q: int) -> str:
+    """The words on the permutation test of outcome `q`, if there was one."""
     if (test := analysis.permutation) is None:
         return ""
     alone = f"; fitted alone, R2 = {test.observed[q]:.3f}" * analysis.is_tested_apart
@@ -154,7 +158,10 @@ def _tested(analysis: Analysis, q: int) -> str:
 
 
 def _to_store(analysis: Analysis) -> Any:
-    """X was passed as a bare array, which may be a memory map, so its names are added here."""
+    """The model to save: a copy with its embeddings, which knows the names of its predictors.
+
+    X was passed as a bare array, which may be a memory map, so the fit did not see those names.
+    """
     steps = [_copied(step) for step in (*analysis.embeddings, analysis.model)]
     for first in outcome_models(steps[0]) if analysis.data.features_are_named else ():
         first.feature_names_in_ = np.array(analysis.data.features, dtype=object)
@@ -162,7 +169,7 @@ def _to_store(analysis: Analysis) -> Any:
 
 
 def _copied(value: Any) -> Any:
-    """Estimators are copied at every depth, and their arrays are shared."""
+    """A copy of an estimator and of the estimators inside it, which shares their arrays."""
     if isinstance(value, BaseEstimator):
         found = copy.copy(value)
         vars(found).update({name: _copied(each) for name, each in vars(value).items()})

@@ -66,6 +66,7 @@ class StudyFile:
 
     @property
     def _flags(self) -> dict[str, Any]:
+        """The values of the flags on the command line, by the names of their options."""
         return dict(self.context.meta.get(TYPED_FLAGS, {}))
 
     def of_source(self, name: str | None) -> dict[str, Any]:
@@ -92,6 +93,7 @@ class StudyFile:
         return f"{MARK} {__version__}. To repeat the run: {line}\n{tomli_w.dumps(content)}"
 
     def _parsed(self) -> dict[str, Any]:
+        """The file's TOML content, whatever its encoding and line endings."""
         assert self.path is not None
         with self.path.open("rb") as file:
             raw = file.read(_MOST_BYTES + 1)
@@ -113,7 +115,7 @@ class StudyFile:
             ) from None
 
     def _options(self) -> Iterator[Any]:
-        """Those that a file may hold, apart from x."""
+        """The command's options that a file may hold, apart from x."""
         for option in self.context.command.params:
             if not option.hidden and option.expose_value and option.name not in ("x", "config"):
                 yield option
@@ -128,6 +130,7 @@ class StudyFile:
             _tell(f"--x replaces the study file's x: {_shortened(_joined(given))}")
 
     def _entries(self, given: Any, name: str | None) -> Iterator[Entry]:
+        """The sources in the value of an `x`, with their paths from the working directory."""
         assert self.path is not None
         for item in given if isinstance(given, list) else [given]:
             files = item if isinstance(item, list) else [item]
@@ -138,6 +141,10 @@ class StudyFile:
             yield own, paths if isinstance(item, list) else paths[0]
 
     def _values(self, table: Mapping[str, Any], options: list[Any], where: str) -> dict[str, Any]:
+        """The checked values in one TOML `table`, by the names of their `options`.
+
+        `where` is the words for that table in messages. It is empty for the top of the file.
+        """
         known = {flag[2:]: o for o in options for flag in (*o.opts, *o.secondary_opts)}
         found: dict[str, Any] = {}
         for key, given in table.items():
@@ -194,6 +201,7 @@ class StudyFile:
         return False
 
     def _unknown(self, key: str, known: list[str], where: str) -> str:
+        """The message for a `key` that is no option here, with the likeliest cure."""
         flag = key.replace("_", "-")
         if where and any(f"--{flag}" in option.opts for option in self._options()):
             return f"{key}{where} is for the whole study. Move it above the first table."
@@ -205,7 +213,7 @@ class StudyFile:
         return f"{key}{where} is no option of pcovr {self.context.command.name}. {advice}"
 
     def _as_typed(self, option: Any, given: Any) -> Any:
-        """A value as it would stand on the command line."""
+        """A value of the file as it would stand on the command line."""
         assert self.path is not None
         if isinstance(given, dict) and option.name in _TAKE_TABLES:
             signs = "=" if option.name == "where" else ""
@@ -221,6 +229,7 @@ class StudyFile:
         return texts if option.multiple else _joined(texts)
 
     def _is_path(self, option: Any, value: Path) -> bool:
+        """Whether the option's value is a path. That of `--rotation` is one only if it exists."""
         if option.name == "rotation":
             return os.path.isfile(value)
         return _holds_paths(self.context.command.callback.__annotations__[option.name])
@@ -228,6 +237,10 @@ class StudyFile:
     def _written(
         self, values: Mapping[str, Any], folder: Path, *, says_all: bool
     ) -> dict[str, Any]:
+        """The `values` as they stand in a study file that lies in `folder`.
+
+        A switch that is off, as it is by default, is left out unless `says_all`.
+        """
         found = {}
         for option in self._options():
             value = values.get(option.name)
@@ -245,7 +258,7 @@ class StudyFile:
 
 
 def open_study_file(context: typer.Context, given: StudyFile | None) -> StudyFile:
-    """It runs before the other options are read."""
+    """Load the file of `--config`. Typer calls this before it reads the other options."""
     found = StudyFile(None if given is None else given.path, context)
     if found.path is not None and not context.resilient_parsing:
         try:
@@ -269,21 +282,25 @@ def _shortened(text: str) -> str:
 
 
 def _may_differ_by_source(option: Any) -> bool:
+    """Whether the option may stand in a source's own table."""
     is_format = option.rich_help_panel == "File formats" and option.name != "skip_rows"
     return is_format or option.name in _OF_SOURCES
 
 
 def _holds_paths(annotation: Any) -> bool:
+    """Whether a type annotation is `Path`, or has it inside."""
     return annotation is Path or any(map(_holds_paths, get_args(annotation)))
 
 
 def _joined(value: Any) -> str:
+    """A TOML value as text, with commas between the items of a list."""
     if isinstance(value, dict):
         return " and ".join(f"{key}={_joined(item)}" for key, item in value.items())
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
 def _spelt(name: str | None, files: Files, folder: Path) -> Files:
+    """A source as an item of `x`, with its name, in a study file that lies in `folder`."""
     first, *more = (
         to_folder(file, folder) for file in ([files] if isinstance(files, str) else files)
     )

@@ -23,7 +23,10 @@ def tell(message: str) -> None:
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Make options of the fields of `function`'s dataclass parameters, and plain errors."""
+    """Turn `function` into a command that prints its errors plainly.
+
+    Each field of a parameter that is a dataclass becomes an option of its own.
+    """
     own = inspect.signature(function).parameters
     groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
@@ -100,13 +103,14 @@ def _plain_errors() -> Iterator[None]:
 
 @dataclass
 class Warnings:
-    """What was shown so far. Once `data` is set, outliers are named by ID and not by row."""
+    """The warnings that a run has printed. Once `data` is set, outliers are named by their IDs."""
 
     messages: list[str] = field(default_factory=list)
     data: Any = None
     kinds: set[type] = field(default_factory=set)
 
     def show(self, warning: Any, category: type, *where: Any) -> None:
+        """Print a warning unless it repeats one. This stands in for `warnings.showwarning`."""
         text = str(warning)
         if hasattr(warning, "describe") and self.data is not None:
             text = warning.describe(self.data.ids, self.data.features)

@@ -23,11 +23,11 @@ _USUAL_FOLDS = 5  # that a search gets when it has groups to keep whole
 def ridge_baseline(
     data: Dataset, options: Options, n_groups: int | None = None, *, lacks_classes: bool = False
 ) -> tuple[str, Any]:
-    """The name of its checkpoint, and the model.
+    """The baseline model for these data, and the name of its checkpoint, with the name first.
 
     Its grid scales with X, so that the best penalty lies inside it. It tunes itself in no more
-    folds than `n_groups`, the fewest groups that an outer fold trains on. With `lacks_classes`,
-    an inner fold may hold out only some of the classes. `options` say where to compute.
+    folds than `n_groups`, the fewest groups that an outer fold trains on. With `lacks_classes`, an
+    inner fold may hold out only some of the classes. `options` say where to compute.
     """
     penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
     n_folds = None if n_groups is None or n_groups >= _USUAL_FOLDS else max(2, n_groups)
@@ -74,7 +74,7 @@ def _with_confounds_in_every_fold(data: Dataset, options: Options) -> CompactPCo
 
 
 class _OnObservedRows(RegressorMixin, BaseEstimator):
-    """`ridge` for each outcome, with any given folds cut down to the rows that have it."""
+    """Fits the pipeline `ridge` to each outcome, in the rows that have that outcome."""
 
     partial_outcomes = True
 

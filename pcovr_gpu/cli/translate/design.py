@@ -17,8 +17,9 @@ from pcovr_gpu.io import Dataset, Pack
 from pcovr_gpu.io.tables import Columns
 from pcovr_gpu.report import Analysis
 
-_LEAST_PER_LABEL = 10  # subjects, on average: sites have them, and families do not
-_LONG_JOB, _SEVERALFOLD = 1.5e12, 2.5  # multiplications: about a minute on two cores
+_LEAST_PER_LABEL = 10  # A group needs this many subjects, on average, for an accuracy of its own.
+_LONG_JOB = 1.5e12  # This many multiplications take about a minute on two cores.
+_SEVERALFOLD = 2.5  # A smaller gain in speed is not worth a suggestion.
 _SPREAD = "Each worker reads and holds its own part of X, for the iterative route."
 _WHOLE = (
     "The workers share the folds and the resamples, and each holds all of X. One fit is spread "
@@ -28,6 +29,8 @@ _WHOLE = (
 
 @dataclass(frozen=True)
 class Design:
+    """The options that say how subjects are split into folds, permuted and adjusted."""
+
     wanted: InferenceOptions
     seed: int = 0
     groups: str | None = None
@@ -42,13 +45,14 @@ class Design:
         return cls(wanted, seed, files.groups, files.deconfound, files.by, curved, files.positive)
 
     def labels(self, data: Dataset) -> Any:
-        """By which to break the accuracy down."""
+        """The column by which to break the accuracy down: `--by`, or else groups that are large."""
         if self.by or not self.groups:
             return data.labels.get(self.by)
         groups = data.labels[self.groups]
         return groups if groups.nunique() * _LEAST_PER_LABEL <= len(groups) else None
 
     def study(self, model: Any, data: Dataset, runner: Runner) -> Study:
+        """The model with its checked data, ready for inference. It also says how it will run."""
         design = data.labels.get(self.groups), data.confounds, self.deconfound, self.seed
         curved = self._curved_among(data)
         pack = _readable_pack(data) if runner.client is not None else None
@@ -71,7 +75,10 @@ class Design:
         return study
 
     def _spreads(self, model: Any, data: Dataset, runner: Runner) -> bool:
-        """Only where a single device would iterate too, so that the numbers are the same."""
+        """Whether one fit is spread over the workers, each with its own rows of X.
+
+        That is so only where a single device would iterate too, so that the numbers are the same.
+        """
         method = method_of(model)
         if not method.takes_chunks or self.wanted.baseline:
             return False
@@ -82,6 +89,7 @@ class Design:
         return not runner.call(can_factorise, options, (*data.X.shape, data.Y.shape[1]))
 
     def _tell_of_route(self, study: Study) -> None:
+        """Say if the fit must iterate for lack of memory, or would be much faster if it did."""
         if (bound := study.planned()) is None or bound.options.solver != "auto":
             return
         planner = bound.planner
@@ -94,17 +102,20 @@ class Design:
             tell(f"--solver iterative should make this about {planner.speed_up:.0f} times faster.")
 
     def _curved_among(self, data: Dataset) -> list[str]:
+        """The names of the table's columns that `--curved` picks."""
         columns = Columns(data.table_columns, "The table")
         return [data.table_columns[j] for j in columns.select(self.curved)]
 
     def pos_label(self, study: Study) -> Any:
+        """The class that `--positive` names, or None if it was not given."""
         return check_positive(self.positive, study.classes, "--positive")
 
     def described(self, analysis: Analysis) -> Analysis:
+        """`analysis` with the sentences on its design, for the methods paragraph."""
         return replace(analysis, design=list(self._sentences(analysis)))
 
     def _sentences(self, analysis: Analysis) -> Iterator[str]:
-        """For the methods paragraph."""
+        """Sentences on the folds, permutations and resamples that the analysis used."""
         wanted, is_evaluated = self.wanted, analysis.evaluation is not None
         if is_evaluated:
             kind = "nested cross-validation" if analysis.is_tuned else "cross-validation"

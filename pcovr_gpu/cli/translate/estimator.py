@@ -31,7 +31,10 @@ _NOT_PARAMETERS |= {field.name for field in fields(EmbeddingOptions)}
 
 
 def check_options(options: ModelOptions) -> None:
-    """Show a mistake before any file is read, when it is still open if the outcome has classes."""
+    """Refuse options that fit no model, before any file is read.
+
+    It is still open then whether the outcome has classes, so both cases are tried.
+    """
     if options.stack and (options.individual or options.method not in (None, "compact")):
         raise ValueError("--stack takes the compact model. Leave out --method and --individual.")
     if options.stack and options.block_weights:
@@ -46,7 +49,7 @@ def check_options(options: ModelOptions) -> None:
 
 
 def _kind(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
-    """The estimator's class, and what led to it."""
+    """The estimator's class, and the words for the option that led to it."""
     if has_classes:
         if options.individual or options.method not in (None, "compact"):
             raise ValueError(
@@ -61,6 +64,7 @@ def _kind(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
 
 
 def _make_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
+    """The estimator with the parameters that need no data. An option that it lacks is refused."""
     kind, context = _kind(options, has_classes=has_classes)
     accepted = inspect.signature(kind).parameters
     given = {
@@ -87,12 +91,13 @@ def _make_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
 
 
 def check_device(options: ModelOptions) -> None:
-    """Fail before any file is read if what was named does not work here."""
+    """Refuse a backend or a device that does not work here, before any file is read."""
     if options.device is not None or options.backend != "auto":
         resolve_backend(np.empty(0), options.backend, options.device)
 
 
 def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any:
+    """The whole model for these data, with its blocks, rotation and any wrapper."""
     estimator = _make_estimator(options, has_classes=data.has_classes)
     if (blocks := _blocks(options, data)) is None and options.stack:
         raise ValueError("--stack needs several sources (--x), or blocks of predictors (--block).")
@@ -113,6 +118,7 @@ def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any
 
 
 def _blocks(options: ModelOptions, data: Dataset) -> Any:
+    """The `blocks` parameter: from `--block`, or else one block for each source, or None."""
     if not options.block:
         names = data.source_names
         return None if data.source_of is None else [names[k] for k in data.source_of]
@@ -134,6 +140,7 @@ def _blocks(options: ModelOptions, data: Dataset) -> Any:
 
 
 def _numbers(name: str, text: str) -> Any:
+    """The value of an option that takes a word, a number or a list of numbers."""
     if text in ("ml", "cv", "auto"):
         return text
     values = [_number(name, item) for item in split_list(text)]
@@ -148,7 +155,10 @@ def _number(name: str, text: str) -> float:
 
 
 def _target(path: Path, features: list[str]) -> Any:
-    """A row for each predictor: by name if the first column is text, else in order."""
+    """Read the target of a rotation, with a row for each predictor.
+
+    The rows are matched by name if the first column is text, and otherwise taken in order.
+    """
     table = read_table(path)
     numbers = table.select_dtypes("number")
     if numbers.shape[1] < table.shape[1]:

@@ -23,7 +23,10 @@ _SMALL_INPUT = 10_000  # values that are not worth asking the system about its f
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """Checked predictors, of which only `rows` may be wanted, and the wanted rows' confounds."""
+    """Rows to predict: their checked predictors and their confounds.
+
+    If `rows` is set, only those rows of `X` are meant, and `confounds` holds just theirs.
+    """
 
     X: Array
     confounds: Confounds | None
@@ -31,7 +34,7 @@ class NewRows:
 
     @classmethod
     def of(cls, data: TrainingData, rows: np.ndarray, part: Part) -> "NewRows":
-        """These `rows` of a study, for a `part` that was fitted to some of its rows."""
+        """These `rows` of a study's `data`, ready for a `part` that was fitted to other rows."""
         coding, removed = data.coding, part.confounds
         if removed is None or (coding and coding.labels == removed.coding.labels):
             return cls(data.X, data.confounds and data.confounds.take(rows), rows)
@@ -39,12 +42,13 @@ class NewRows:
         return cls(data.X, removed.coded(coding and coding.table.iloc[rows], len(rows)), rows)
 
     def centred_confounds(self, removed: RemovedConfounds) -> np.ndarray:
+        """The coded confounds (N, C), less their means in the training rows."""
         assert self.confounds is not None
         return self.confounds.centred(to_numpy(removed.confound_mean))
 
 
 def check_new_rows(model: Any, X: Any, confounds: Any) -> tuple[Part, NewRows]:
-    """What the fitted `model` holds, and a user's rows as it needs them."""
+    """Check a user's new rows against the fitted `model`, and return its fit and those rows."""
     part = Part.of(model)
     X, confounds = loaded_frame(X), loaded_frame(confounds)
     warn_if_misaligned(X=X, confounds=confounds)
@@ -57,11 +61,15 @@ def check_new_rows(model: Any, X: Any, confounds: Any) -> tuple[Part, NewRows]:
 
 
 def backend_for(part: Part, new: NewRows) -> Backend:
+    """The backend on which the new rows live, in the precision of the fit."""
     return resolve_backend(new.X, dtype="float32" if part.dtype == "float32" else None)
 
 
 def as_in_training(part: Part, new: NewRows, backend: Backend, *, scaled: bool) -> Standardised:
-    """The rows less `x_mean` and the confounds' effect, and divided by `x_scale` if `scaled`."""
+    """A view of the new rows, prepared as the training rows were.
+
+    They lose `x_mean` and the confounds' effect, and if `scaled` they are divided by `x_scale`.
+    """
     size = new.X.shape[0] * new.X.shape[1]
     if size > _SMALL_INPUT:
         size = block_size(backend, min(new.X.shape), budget_of(part.max_memory, backend) / 2)
@@ -76,7 +84,10 @@ def as_in_training(part: Part, new: NewRows, backend: Backend, *, scaled: bool) 
 
 
 def outcome_offset(part: Part, new: NewRows, *, with_confounds: bool = True) -> Array:
-    """What is predicted apart from X: the mean (Q,), or with the confounds' effect (N, Q)."""
+    """The share of a prediction that does not come from X.
+
+    It is the outcomes' means (Q,), or with the confounds' effect added (N, Q).
+    """
     if part.calibration is not None:
         return part.calibration.calibration_offsets
     if not with_confounds or part.confounds is None or part.confounds.y_confound_coef is None:
@@ -86,7 +97,10 @@ def outcome_offset(part: Part, new: NewRows, *, with_confounds: bool = True) -> 
 
 
 def predict_parts(parts: Sequence[Part], new: NewRows, *, with_confounds: bool = True) -> Array:
-    """(N, Q) from one pass over X, for `parts` that were fitted to the same rows."""
+    """Predict the outcomes (N, Q) of all `parts` in one pass over the new rows.
+
+    The parts must have been fitted to the same rows.
+    """
     offsets = [outcome_offset(part, new, with_confounds=with_confounds) for part in parts]
     if len(parts) > 1:
         offsets = [np.concatenate(list(map(to_numpy, offsets)), axis=-1)]
@@ -96,7 +110,7 @@ def predict_parts(parts: Sequence[Part], new: NewRows, *, with_confounds: bool =
 
 
 def coefficients_of(parts: Sequence[Part]) -> Array:
-    """(Q, P), where the `parts` hold them."""
+    """The coefficients of all `parts` as one array (Q, P), on the device that holds them."""
     backend = resolve_backend(parts[0].coef)
     with backend.scope():
         rows = [backend.xp.reshape(part.coef, (-1, part.n_features_in)) for part in parts]
@@ -106,7 +120,7 @@ def coefficients_of(parts: Sequence[Part]) -> Array:
 def centred_product(
     part: Part, new: NewRows, right: Array, *, scaled: bool, offset: Array = None
 ) -> Array:
-    """The rows `as_in_training`, times `right`, plus `offset`."""
+    """Prepare the new rows as the training rows were, multiply by `right` (P, k), add `offset`."""
     backend = backend_for(part, new)
     with backend.scope():
         X = as_in_training(part, new, backend, scaled=scaled)

@@ -26,12 +26,14 @@ from pcovr_gpu.solver.factorise import Job
 from pcovr_gpu.solver.model import Structure, coefficients_only, full_solution
 from pcovr_gpu.solver.tune import FoldWeights, PenaltyPath, Tuned
 
-_NO_SHARE = 1e-12  # of a component whose sigma equals lam but for rounding
-_SMALL_PATH = 2_000_000  # weights that keep="auto" stores without being asked: 16 MB
+_NO_SHARE = 1e-12  # A smaller shrinkage factor means that sigma equals lam, but for rounding.
+_SMALL_PATH = 2_000_000  # With keep="auto", a path of up to this many weights (16 MB) is stored.
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
+    """Builds the fitted model of one training set from the result of its search."""
+
     options: Options
     data: TrainingData
     blocks: Blocks
@@ -39,7 +41,10 @@ class Assembly:
     job: Job
 
     def part(self, tuned: Tuned, columns: slice, choice: Choice, spare: int) -> Part:
-        """The model of these `columns` of Y, with as many components as `spare` bytes hold."""
+        """The fitted model of these `columns` of Y.
+
+        It keeps its weights and loadings only if `spare` bytes can hold them.
+        """
         backend, whole, [pick] = self.problem.backend, tuned.whole.factorisation, tuned.picks
         setting, path = tuned.chosen(pick)
         has_path = isinstance(path, PenaltyPath)
@@ -72,13 +77,13 @@ class Assembly:
             singular_values=sigma,
             routes=sorted(tuned.routes | ({"truncated"} if is_truncated else set())),
             n_passes=tuned.n_passes,
-            choice=self._completed(choice, tuned.folds),
+            choice=self._with_folds_and_all_rows(choice, tuned.folds),
             structure=self._structure(solution.structure),
             block_names=(list(self.blocks.names) or None) if solution.structure else None,
             path=stored,
             confounds=self._confounds(tuned.Y),
             **self._in_original_units(solution.coefficients, tuned, columns),
-            **self._circumstances(),
+            **self._sizes_and_placement(),
         )
         return at_home(part, resolve_backend(self.data.X))
 
@@ -86,7 +91,8 @@ class Assembly:
         """How many columns of W to form, or None for a model that only predicts."""
         job, keep = self.job, self.options.keep
         if keep != "auto":
-            return {"path": n_on_path, "components": n_components}.get(keep)
+            counts = {"path": n_on_path, "components": n_components, "coefficients": None}
+            return counts[keep]
         if job.n_columns * n_on_path <= _SMALL_PATH and job.components(n_on_path) <= spare:
             return n_on_path
         needed = job.components(n_components, rotated=self.options.rotation is not None)
@@ -101,7 +107,10 @@ class Assembly:
         )
         return None
 
-    def _completed(self, choice: Choice, folds: FoldWeights) -> Choice:
+    def _with_folds_and_all_rows(self, choice: Choice, folds: FoldWeights) -> Choice:
+        """`choice` with the folds' weights, and with a row of held-out residuals for every row of
+        y.
+        """
         if len(folds.shares):
             choice = replace(choice, cv_fold_weights=folds.shares, cv_repeats=folds.repeats)
         if choice.cv_residuals is None:
@@ -110,7 +119,8 @@ class Assembly:
         residuals[self.data.rows] = choice.cv_residuals  # the other rows were never held out
         return replace(choice, cv_residuals=residuals)
 
-    def _circumstances(self) -> dict[str, Any]:
+    def _sizes_and_placement(self) -> dict[str, Any]:
+        """The fields of a `Part` that say how large the data were, and where the fit ran."""
         data, backend = self.data, self.problem.backend
         place = data.X.ran_on if isinstance(data.X, Chunks) else (backend.name, backend.device_name)
         return {
@@ -128,6 +138,10 @@ class Assembly:
         }
 
     def _in_original_units(self, weights: Array, tuned: Tuned, columns: slice) -> dict[str, Any]:
+        """The coefficients, intercepts, means and scales of a `Part`.
+
+        `weights` (P, Q) are the coefficients of the standardised data.
+        """
         backend, scaling, y = self.problem.backend, self.problem.scaling, self.data.y
         y_mean, y_scale = backend.asarray(tuned.y_mean), backend.asarray(tuned.y_deviation)
         coef = backend.asarray(weights).mT * scaling.multiplier * y_scale[:, None]
@@ -147,16 +161,18 @@ class Assembly:
         }
 
     def _structure(self, structure: Structure | None) -> Structure | None:
+        """The components in the fit's precision, with scores for every row of X."""
         if structure is None:
             return None
-        backend, everyone = self.problem.backend, np.arange(self.data.X.shape[0])
-        if len(self.data.rows) < len(everyone):  # rows of weight 0 still have scores
-            X = standardised_rows(self.data, self.problem, everyone)
+        backend, all_rows = self.problem.backend, np.arange(self.data.X.shape[0])
+        if len(self.data.rows) < len(all_rows):  # Rows of weight 0 still have scores.
+            X = standardised_rows(self.data, self.problem, all_rows)
             structure = replace(structure, x_scores=X.times(structure.x_weights))
         arrays = {name: a for name, a in vars(structure).items() if a is not None}
         return Structure(**{name: backend.asarray(a, backend.dtype) for name, a in arrays.items()})
 
     def _confounds(self, Y: np.ndarray) -> RemovedConfounds | None:
+        """The effects of the confounds on X and on `Y`, which new rows must lose too."""
         problem, removal, coding = self.problem, self.problem.removal, self.data.coding
         if removal is None or coding is None:
             return None
@@ -170,7 +186,10 @@ class Assembly:
 
 
 def at_home(value: Any, home: Backend) -> Any:
-    """Arrays of numbers, in any record, go to the library and device that X came in."""
+    """Move the numeric arrays in `value`, or in its fields at any depth, to the backend `home`.
+
+    That is the library and the device that the user's X came in.
+    """
     if is_dataclass(value) and not isinstance(value, type):
         return type(value)(**{name: at_home(each, home) for name, each in vars(value).items()})
     if not (is_foreign_array(value) or (isinstance(value, np.ndarray) and value.dtype != object)):

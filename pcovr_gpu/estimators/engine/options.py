@@ -17,7 +17,10 @@ KEEPS = ("auto", "path", "components", "coefficients")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
-    """Those that only the data or the machine can check stay as they were given."""
+    """The parameters that all component models share.
+
+    Those that only the data or the machine can check, such as `blocks`, stay as they were given.
+    """
 
     scale: bool
     impute: bool
@@ -45,11 +48,13 @@ class Options:
 
     @classmethod
     def of(cls, model: Any) -> "Options":
+        """Take the options from the parameters of an estimator."""
         return cls(
             **{f.name: getattr(model, f.name) for f in fields(cls) if hasattr(model, f.name)}
         )
 
     def backend_for(self, X: Array) -> Backend:
+        """The library, device and precision with which to fit `X`."""
         return resolve_backend(X, self.backend, self.device, self.dtype)
 
     def folds(self, data: TrainingData, cv: Any = None) -> list[Fold]:

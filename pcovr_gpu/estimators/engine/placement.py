@@ -25,9 +25,9 @@ _SHARE_FOR_LATER = 1 / 3  # of the spare memory, for factorisations that wait fo
 
 @dataclass(eq=False)
 class Workspace:
-    """What the bound methods of one outer fold, or of all rows, share.
+    """A cache of factorisations for one training set, with an account of their memory.
 
-    `use` says how often the same rows are solved: "once", "again" or for "many" outcomes.
+    `use` says how often the same rows are solved: "once", "again", or for "many" outcomes.
     """
 
     use: Literal["once", "again", "many"] = "once"
@@ -41,30 +41,32 @@ class Workspace:
 
     @classmethod
     def beside(cls, n_bytes: int) -> "Workspace":
-        """For one fit, while other arrays take that much of the budget."""
+        """A workspace for one fit, while other arrays take `n_bytes` of the budget."""
         return cls(others=[cls(held=n_bytes)])
 
     @property
     def elsewhere(self) -> int:
+        """The bytes that other workspaces hold of the same budget."""
         return sum(other.held for other in self.others)
 
     @property
     def may_wait(self) -> bool:
-        """Whether other folds can be fitted while this stays in memory."""
+        """Whether this cache is small enough to stay in memory while other folds are fitted."""
         return 0 < self.held <= _SHARE_FOR_LATER * (self.spare + self.elsewhere) - self.elsewhere
 
     def for_one_fit(self, *, only_predicts: bool = False) -> "Workspace":
-        """For rows or weights that will not return."""
+        """A workspace that caches nothing, for a resample that is fitted only once."""
         only_predicts = only_predicts or self.only_predicts
         return Workspace(only_predicts=only_predicts, others=[*self.others, self])
 
     def make_room(self) -> None:
+        """Drop the factorisations that the other workspaces have cached."""
         for other in self.others:
             other.tuners, other.held = {}, 0
 
 
 def budget_of(max_memory: int | str | None, backend: Backend, taken: int = 0) -> int:
-    """The bytes that may be used. Those `taken` count here only where free memory does not."""
+    """The bytes that a fit may use: `max_memory` less those `taken`, or else most free memory."""
     if max_memory is None:
         return usable_memory(backend)
     return parse_bytes(max_memory) - taken
@@ -76,6 +78,7 @@ def can_factorise(options: Options, shape: tuple[int, int, int]) -> bool:
 
 
 def bytes_of(X: Array | None) -> int:
+    """The memory that a matrix takes, which is 0 if there is none."""
     return 0 if X is None else int(X.shape[0] * X.shape[1] * storage_bytes(X))
 
 
@@ -102,7 +105,7 @@ def uploaded_once(
 
 
 def problem_of(data: TrainingData, X: Matrix, rule: ScalingRule) -> Problem:
-    """The solver's view of `data`, whose rows `X` serves."""
+    """The solver's `Problem` for the training rows of `data`, whose predictors `X` holds."""
     Y, confounds = data.y.values[data.rows], data.confounds and data.confounds.take(data.rows)
     if np.isnan(Y).any():  # stand-ins, until the compact model has filled the gaps
         Y = np.where(np.isnan(Y), np.nanmean(Y, axis=0), Y)
@@ -117,7 +120,10 @@ def one_pass_problem(
     scale: bool = True,
     max_memory: Any = None,
 ) -> Problem:
-    """For work that reads X in blocks and factorises nothing. Call it in the backend's scope."""
+    """A `Problem` for work that reads X in blocks and factorises nothing.
+
+    Call this in the backend's scope.
+    """
     size = block_size(backend, min(data.X.shape), budget_of(max_memory, backend) / 2)
     X = Matrix(data.source, backend, size).take(data.rows)
     return problem_of(data, X, ScalingRule(scale, impute, rounding_of(data.X)))
@@ -135,7 +141,10 @@ def standardised_rows(data: TrainingData, problem: Problem, rows: np.ndarray) ->
 def screen_in_place(
     data: TrainingData, backend: Backend | None = None, *, holds_out: bool = True, **options: Any
 ) -> None:
-    """Screen all of `data` ahead of several fits to parts of it, by default where X lives."""
+    """Look once for outliers and the like in all of `data`, ahead of several fits to parts of it.
+
+    By default this runs where X lives.
+    """
     if not is_screened():
         backend = (
             resolve_backend(data.X) if backend is None else replace(backend, dtype=backend.wide)

@@ -42,10 +42,12 @@ class Choice:
 
     @property
     def is_searched(self) -> bool:
+        """Whether any setting was chosen on held-out rows."""
         return self.cv_losses is not None or (self.ridges is not None and self.ridges.shape[0] > 1)
 
     @property
     def folds(self) -> FoldWeights:
+        """How much each fold counted in the mean losses."""
         if self.cv_repeats is None:  # a model of format 1
             return FoldWeights.equal(self.cv_losses.shape[0])
         return FoldWeights(to_numpy(self.cv_fold_weights), self.cv_repeats)
@@ -53,6 +55,8 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class RemovedConfounds:
+    """The confounds that a fit removed: how they were coded, and their effects on X and y."""
+
     confound_names: list[str]
     confound_levels: list[list[str] | None]
     confound_mean: Array  # (C,) of the coded columns
@@ -66,12 +70,15 @@ class RemovedConfounds:
         return Coding(self.confound_names, self.confound_levels, knots=self.confound_knots or {})
 
     def coded(self, confounds: Any, n_rows: int) -> Confounds:
+        """The `confounds` of `n_rows` new rows, coded as those of the training rows were."""
         mean = to_numpy(self.confound_mean)
         return confounds_of_new_rows(confounds, n_rows, self.coding, mean, self.deconfound)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPath:
+    """The components from which a penalised model can be rebuilt at other values of lam."""
+
     path_floor: float  # the least lam that the stored components serve
     path_weights: Array  # (P, stored) unrotated W
     path_y_loadings: Array  # (Q, stored) unshrunk Py
@@ -79,6 +86,8 @@ class StoredPath:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """What takes a classifier's predicted indicators to the log-odds of its K classes."""
+
     classes: np.ndarray  # (K,)
     calibration_slope: float
     calibration_offsets: Array  # (1 or K,)
@@ -92,6 +101,7 @@ class Calibration:
         return to_numpy(self.calibration_matrix)
 
     def logits(self, values: np.ndarray) -> np.ndarray:
+        """The log-odds, from the predicted indicators less their means."""
         return np.asarray(values @ self.matrix.T + to_numpy(self.calibration_offsets))
 
 
@@ -107,7 +117,7 @@ class Stacking:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Part:
-    """One linear model, with the components that make it."""
+    """One fitted linear model, with the components that make it."""
 
     coef: Array  # (Q, P), or (P,) for a 1-D y
     intercept: Array
@@ -143,7 +153,7 @@ class Part:
 
     @classmethod
     def of(cls, model: Any) -> "Part":
-        """Read from a fitted estimator, whichever release fitted it."""
+        """Read a `Part` from the attributes of a fitted estimator, whichever release fitted it."""
         found = vars(model) | {f"{name}_": getattr(model, name) for name in _PARAMETERS}
         if (part := _read(cls, found)) is None:
             check_is_fitted(model)
@@ -151,7 +161,7 @@ class Part:
         return part
 
     def attributes(self) -> dict[str, Any]:
-        """What a fitted estimator shows, and a model file holds."""
+        """The fields as an estimator's attributes, under the names that a model file has too."""
         records = self, *(getattr(self, name) for name in _RECORDS)
         return {
             f"{name}_": value
@@ -162,12 +172,12 @@ class Part:
 
     @property
     def leaves(self) -> tuple["Part", ...]:
-        """The sets of components that were found together, in the order that it holds them."""
+        """The models of a stack's blocks, or else this one. Each has one set of components."""
         return (self,) if self.stacking is None else self.stacking.members
 
     @property
     def unmixed_coef(self) -> np.ndarray:
-        """(Q, P) on the host, with each class's row from its own indicator alone."""
+        """The coefficients (Q, P) in NumPy, as they were before a calibration mixed the classes."""
         coef, given = np.atleast_2d(to_numpy(self.coef)), self.calibration
         if given is None or given.calibration_matrix is None:
             return coef
@@ -192,7 +202,7 @@ _RECORDS: dict[str, type] = {
 
 
 def _read(kind: type[T], attributes: dict[str, Any]) -> T | None:
-    """None if `attributes` lack a field that `kind` cannot do without."""
+    """Build the dataclass `kind` from an estimator's `attributes`, or None if one is lacking."""
     values = {}
     for each in fields(kind):  # type: ignore[arg-type]
         record = _RECORDS.get(each.name)
@@ -204,7 +214,7 @@ def _read(kind: type[T], attributes: dict[str, Any]) -> T | None:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One part, or one for each outcome. A model that is not ours has none."""
+    """The result of a fit: one `Part`, or one for each outcome. A foreign model has none."""
 
     parts: tuple[Part, ...]
     estimators: tuple[Any, ...] = ()  # if their own `fit` made them
@@ -212,7 +222,7 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class ByBlock:
-    """What a stack of K blocks would have said of m rows, had it had fewer blocks."""
+    """What a stack of K blocks predicts for m rows from each block alone, and without each."""
 
     names: list[str]
     weights: np.ndarray  # (Q, K) of the whole stack
@@ -221,7 +231,7 @@ class ByBlock:
 
 @dataclass(frozen=True, eq=False)
 class Predicted:
-    """A fit, and what it says of m rows that it has not seen."""
+    """A fit, with its predictions for m rows that it has not seen."""
 
     fit: Fit
     values: np.ndarray  # (m, Q): outcomes less the confounds' effect, or decision values
@@ -231,11 +241,15 @@ class Predicted:
 
     @property
     def scored(self) -> np.ndarray:
+        """The predictions (m, Q) by which accuracy is measured."""
         return scored_values(self.values, self.probabilities)
 
 
 def scored_values(values: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:
-    """With more than two classes, only its probability is sure to rank the rows of one class."""
+    """The predictions by which accuracy is measured: the `values`, or else the `probabilities`.
+
+    With more than two classes, only its probability is sure to rank the rows of one class.
+    """
     if probabilities is None or values.shape[-1] == 1 or np.isnan(probabilities).any():
         return values
     return probabilities

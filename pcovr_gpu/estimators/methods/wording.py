@@ -15,19 +15,22 @@ CREDIT = (
 
 
 def shown(value: Any) -> str:
-    """One number or several, to four digits."""
+    """One number or several as text, each to four digits."""
     return ", ".join(f"{number:.4g}" for number in np.ravel(value))
 
 
 def chosen(parts: Sequence[Part], name: str) -> str:
+    """The value of the setting `name` in each of the `parts`, as text."""
     return shown([part.setting(name) for part in parts])
 
 
 def source_of(values: str | Sequence[float]) -> str:
+    """The words for how a setting with these candidate `values` came about."""
     return "chosen by cross-validation" if isinstance(values, str) or len(values) > 1 else "fixed"
 
 
 def alpha_sentence(parts: Sequence[Part], alphas: Alphas) -> str:
+    """The sentence of a methods paragraph that says how alpha was set."""
     alpha = chosen(parts, "alpha")
     if alphas != "ml":
         return f"The weight alpha was {source_of(alphas)} ({alpha})."
@@ -45,6 +48,7 @@ def alpha_sentence(parts: Sequence[Part], alphas: Alphas) -> str:
 
 
 def folds_phrase(choice: Choice, options: Options) -> str:
+    """The words for the tuning folds, such as "10-fold cross-validation (seed 0)"."""
     shares, details = choice.folds.shares, []
     text = f"cross-validation on {len(shares)} splits"
     if parameters.is_integer(options.cv):

@@ -2,30 +2,38 @@
 
 import numpy as np
 
-_EXACT_FIT = 1e-12
+_EXACT_FIT = 1e-12  # If least squares leaves a smaller share of Y, that is only rounding.
 
 
 def alpha_from_ratio(ratio: np.ndarray | float, n_predictors: int, n_outcomes: int) -> np.ndarray:
-    """P / (P + ρQ), where ρ is the ratio of the error variances of X and Y."""
+    """The maximum-likelihood alpha, P / (P + ρQ), for a `ratio` ρ of the error variances."""
     return np.asarray(n_predictors / (n_predictors + ratio * n_outcomes), dtype=np.float64)
 
 
-def scree_count(squares: np.ndarray, most: int) -> np.ndarray:
-    """The R in 1..`most` with the largest ratio of value R to value R + 1 of `squares` (..., r)."""
-    padded = np.concatenate([squares, np.zeros_like(squares[..., :1])], axis=-1)[..., : most + 1]
+def scree_count(squares: np.ndarray, max_count: int) -> np.ndarray:
+    """The number of components R that the scree rule chooses, from 1 to `max_count`.
+
+    It is the R with the largest ratio of value R to value R + 1 among the descending `squares`
+    (..., r) of singular values.
+    """
+    padded = np.concatenate([squares, np.zeros_like(squares[..., :1])], axis=-1)[
+        ..., : max_count + 1
+    ]
     ahead, behind = padded[..., :-1], padded[..., 1:]
     ratios = np.divide(ahead, behind, out=np.full(ahead.shape, np.inf), where=behind > 0)
     return np.argmax(ratios, axis=-1) + 1
 
 
 def scree_limit(n_predictors: int) -> int:
+    """The most components that the scree rule considers: a third of the predictors, as in R."""
     return max(1, n_predictors // 3)
 
 
 def error_ratio(s: np.ndarray, C: np.ndarray, y_norm: np.ndarray, n_predictors: int) -> np.ndarray:
-    """ρ = e_X / e_Y for the singular values `s` (r,) of X, C = U'Y (..., r, Q) and ‖Y‖² (...,).
+    """Estimate ρ = e_X / e_Y, the ratio of the error variances of X and Y.
 
-    e_X is the share of X that the scree rule's components leave, e_Y the share of Y that least
+    `s` (r,) are the singular values of X, `C` (..., r, Q) is U'Y, and `y_norm` (...,) is ‖Y‖². e_X
+    is the share of X that the scree rule's components leave, and e_Y is the share of Y that least
     squares leaves.
     """
     squares = s.astype(np.float64) ** 2

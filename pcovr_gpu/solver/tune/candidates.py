@@ -20,17 +20,22 @@ from pcovr_gpu.solver.tune.rules import (
 
 Alphas = Literal["ml", "cv"] | tuple[float, ...]
 
+# These grids are searched for ridge="cv", adaptive="cv" and alpha="cv".
 RIDGE_GRID = tuple(np.geomspace(3.0, 1e-5, 12).tolist())
 ADAPTIVE_GRID = (0.0, 1.0, 2.0, 4.0)
-_ERROR_RATIO_GRID = tuple(4.0**k for k in range(7))
+_ERROR_RATIO_GRID = tuple(4.0**k for k in range(7))  # Each ratio gives an alpha.
 _EVEN_ALPHA_GRID = tuple(np.linspace(0.05, 1, 20).round(2).tolist())
-_LAM_RANGE = 1e-4
-_MOST_COUNTS = 100
+_LAM_RANGE = 1e-4  # The least lam of the default grid, as a share of the largest singular value.
+_MOST_COUNTS = 100  # The most components that n_components="cv" tries by default.
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """All training rows, as far as setting up a search needs them. Arrays have batch axes."""
+    """What a search needs to know of all training rows in order to set up its grid.
+
+    `leading_sigma` gives the first few singular values of the model at a setting. `outcomes` are
+    the columns of Y that this search is for. Arrays may have batch axes.
+    """
 
     factorisation: Factorisation
     outcomes: slice
@@ -39,6 +44,7 @@ class Sample:
     leading_sigma: Callable[[Setting, int], np.ndarray]
 
     def alphas(self, alphas: Alphas) -> list[np.ndarray]:
+        """The values of alpha to try: those listed, the grid for "cv", or the estimate for "ml"."""
         y_norms = to_numpy(self.factorisation.summary.outcomes.y_norms)[..., self.outcomes]
         sizes = self.n_predictors, y_norms.shape[-1]
         if alphas == "cv":
@@ -60,7 +66,11 @@ def is_saturated(n_rows: float, n_predictors: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Pick:
-    """The chosen candidate and path, and the place on it: one, or one for each outcome."""
+    """What a search chose: a candidate, one of its paths, and a position on that path.
+
+    `places` has one position, or one for each outcome. `minimum` and `one_se` are the positions
+    that the two rules would choose.
+    """
 
     candidate: int
     path: int
@@ -71,7 +81,11 @@ class Pick:
 
 @dataclass(frozen=True, eq=False)
 class PenaltySearch:
-    """PcovRnnp over alpha x ridge x adaptive x lam. With no `rule`, `lams` are final."""
+    """The grid of alpha, ridge, adaptive and lam that PcovRnnp tries, and its rule of choice.
+
+    `lams` is a count or the values. Without a `rule` nothing is searched, and those values are
+    final.
+    """
 
     lams: int | np.ndarray
     alphas: Alphas
@@ -85,20 +99,26 @@ class PenaltySearch:
 
     @property
     def needs_folds(self) -> bool:
+        """Whether it compares models on held-out rows."""
         return self.rule is not None
 
     @property
     def path_length(self) -> int:
+        """How many values of lam a path has."""
         return self.lams if isinstance(self.lams, int) else len(self.lams)
 
     @property
     def most_components(self) -> float:
-        """A bound known in advance. The squares of all sigma sum to at most 1."""
+        """An upper bound on the number of components that is known before any fit.
+
+        The squares of all singular values sum to at most 1, so at most 1 / lam² of them exceed lam.
+        """
         least_lam = 0.0 if isinstance(self.lams, int) else float(self.lams.min())
         return min(self.max_components or np.inf, max(least_lam, 1e-9) ** -2)
 
     def candidates(self, sample: Sample) -> list[Candidate]:
-        found = []
+        """A candidate for each alpha and ridge, with a path of lams for each value of adaptive."""
+        candidates = []
         for alpha in sample.alphas(self.alphas):
             for ridge in self.ridges:
                 setting = Setting(alpha, ridge, sample.outcomes)
@@ -107,8 +127,8 @@ class PenaltySearch:
                     largest = sample.leading_sigma(setting, 1).astype(np.float64)
                     lams = largest * np.geomspace(1, _LAM_RANGE, lams)
                 paths = (PenaltyPath(lams, power, self.max_components) for power in self.adaptives)
-                found.append(Candidate(setting, tuple(paths)))
-        return found
+                candidates.append(Candidate(setting, tuple(paths)))
+        return candidates
 
     def choose(self, squared: np.ndarray | None, folds: FoldWeights) -> Pick:
         """Choose from the squared losses (folds, candidates, paths, L, Q)."""
@@ -126,7 +146,11 @@ class PenaltySearch:
         return Pick(candidate, path, minimum if self.rule == "min" else one_se, minimum, one_se)
 
     def _best_path(self, losses: np.ndarray, folds: FoldWeights) -> tuple[int, int]:
-        """The best candidate and path of the largest ridge that is not clearly worse."""
+        """The best candidate and path, at the largest ridge that is not clearly worse than the
+        best.
+
+        `losses` has the shape (folds, candidates, paths, L).
+        """
         n_folds, n_ridges = len(losses), len(self.ridges)
         bests, curves = [], []
         for r in range(n_ridges):
@@ -140,7 +164,7 @@ class PenaltySearch:
 
 @dataclass(frozen=True, eq=False)
 class CountSearch:
-    """Classical PCovR over alpha x the number of components."""
+    """The grid of alpha and the number of components that classical PCovR tries."""
 
     counts: Literal["scree", "cv"] | tuple[int, ...]  # ascending
     alphas: Alphas
@@ -151,13 +175,16 @@ class CountSearch:
 
     @property
     def needs_folds(self) -> bool:
+        """Whether it compares models on held-out rows."""
         return any(_has_choices(options) for options in (self.counts, self.alphas))
 
     @property
     def most_components(self) -> float:
+        """An upper bound on the number of components that is known before any fit."""
         return (self.max_components or np.inf) if isinstance(self.counts, str) else max(self.counts)
 
     def candidates(self, sample: Sample) -> list[Candidate]:
+        """A candidate for each alpha, all with the same path of numbers of components."""
         alphas = sample.alphas(self.alphas)
         if self.alphas == "cv":
             values = {*map(float, alphas), *_EVEN_ALPHA_GRID}
@@ -167,7 +194,10 @@ class CountSearch:
         return [Candidate(setting, (path,)) for setting in settings]
 
     def choose(self, squared: np.ndarray | None, folds: FoldWeights) -> Pick:
-        """The least mean loss, with ties going to fewer components."""
+        """Choose the least mean loss, with ties going to fewer components.
+
+        `squared` are the losses (folds, candidates, 1, L, Q), or None if nothing was held out.
+        """
         place, candidate = 0, 0
         if squared is not None:
             means = folds.mean(np.sqrt(squared.mean(axis=-1)))[:, 0, :].T
@@ -176,24 +206,29 @@ class CountSearch:
         return Pick(candidate, 0, places, places, places)
 
     def _counts(self, sample: Sample, settings: list[Setting]) -> np.ndarray:
+        """The numbers of components to try: those listed, all up to a limit, or by the scree."""
         if not isinstance(self.counts, str):
             return np.array(self.counts)
-        most = self.max_components or scree_limit(sample.n_predictors)
-        most = max(1, min(most, sample.n_predictors, int(sample.n_rows) - 2))
+        max_count = self.max_components or scree_limit(sample.n_predictors)
+        max_count = max(1, min(max_count, sample.n_predictors, int(sample.n_rows) - 2))
         if self.counts == "cv":
-            return np.arange(1, (most if self.max_components else min(most, _MOST_COUNTS)) + 1)
+            return np.arange(
+                1, (max_count if self.max_components else min(max_count, _MOST_COUNTS)) + 1
+            )
         setting = settings[0]
         if len(settings) > 1:  # as in R, the scree test runs first, at the ML alpha
             setting = Setting(sample.alphas("ml")[0], 0.0, sample.outcomes)
-        return scree_count(sample.leading_sigma(setting, most + 1) ** 2, most)[..., None]
+        return scree_count(sample.leading_sigma(setting, max_count + 1) ** 2, max_count)[..., None]
 
 
 Search = PenaltySearch | CountSearch
 
 
 def _has_choices(options: str | tuple[float, ...]) -> bool:
+    """Whether a parameter has several values to compare."""
     return options == "cv" if isinstance(options, str) else len(options) > 1
 
 
 def has_many_settings(search: Search) -> bool:
+    """Whether the search tries more than one pair of alpha and ridge."""
     return _has_choices(search.alphas) or len(search.ridges) > 1

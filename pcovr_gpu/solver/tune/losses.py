@@ -10,14 +10,21 @@ from pcovr_gpu.solver.tune.paths import Path
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One setting, and the paths to try on its components. All of them want the same ones."""
+    """One setting of alpha and the ridge, with the paths of models to try on its components.
+
+    All the paths need the same components.
+    """
 
     setting: Setting
     paths: tuple[Path, ...]
 
 
 def squared_losses(folds: Factorisation, candidate: Candidate, loss: str) -> Array:
-    """(..., paths, L, Q): each outcome's mean squared error, mixed with X's if `loss` is "yx"."""
+    """Each outcome's held-out mean squared error, for every model on the candidate's paths.
+
+    The result has the shape (..., paths, L, Q). If `loss` is "yx", the error of X is mixed in, with
+    the weight alpha.
+    """
     xp, setting, wanted = namespace(folds.held_out), candidate.setting, candidate.paths[0].wanted
     components = folds.components(setting, wanted) if loss == "yx" else None
     if components is None:
@@ -39,7 +46,10 @@ def squared_losses(folds: Factorisation, candidate: Candidate, loss: str) -> Arr
 def _outcome_errors(
     folds: Factorisation, setting: Setting, projection: Projection, factors: Array
 ) -> Array:
-    """(..., L, Q) sums of squares. One outcome at a time keeps memory free of Q."""
+    """The held-out sums of squared errors (..., L, Q), under the shrinkage `factors` (..., R, L).
+
+    The outcomes are taken one at a time, so that the memory does not grow with Q.
+    """
     xp, outcomes = namespace(factors), folds.summary.outcomes
     observed = outcomes.values[..., setting.outcomes]
     loadings = projection.y_loadings * outcomes.gain[..., None, setting.outcomes]
@@ -54,7 +64,11 @@ def _outcome_errors(
 def _predictor_errors(
     folds: Factorisation, components: Components, scores: Array, factors: Array
 ) -> Array:
-    """(..., L): ‖X_test - scores diag(f) Px'‖² over the training columns' total variance."""
+    """The held-out error of rebuilding X from the shrunk components, of shape (..., L).
+
+    It is ‖X_test - scores diag(f) Px'‖² over the training columns' total variance, where f are the
+    `factors`. The square is expanded, so that X_test is never rebuilt.
+    """
     xp, summary = namespace(factors), folds.summary
     agreement = xp.sum(scores * (folds.held_out @ components.x_loadings), axis=-2)
     overlap = (scores.mT @ scores) * folds.loading_products(components)

@@ -12,7 +12,7 @@ from pcovr_gpu.solver.steps import soft_threshold
 
 @dataclass(frozen=True, eq=False)
 class PenaltyPath:
-    """PcovRnnp at each lam in `values` (..., L)."""
+    """The models of PcovRnnp at each penalty lam in `values` (..., L)."""
 
     values: np.ndarray
     adaptive: float = 0.0
@@ -20,10 +20,11 @@ class PenaltyPath:
 
     @property
     def wanted(self) -> Wanted:
+        """The components that some model on this path keeps."""
         return Wanted(float(self.values.min()), self.max_components)
 
     def factors(self, sigma: Array) -> Array:
-        """(..., R, L)."""
+        """The soft threshold's factors (..., R, L) for the singular values `sigma` (..., R)."""
         if self.max_components is not None:
             sigma = keep_where(positions(sigma.shape[-1], sigma) < self.max_components, sigma)
         return soft_threshold(sigma, self.values, self.adaptive)
@@ -31,16 +32,17 @@ class PenaltyPath:
 
 @dataclass(frozen=True, eq=False)
 class CountPath:
-    """Classical PCovR with each number of components in `values` (..., L)."""
+    """The models of classical PCovR with each number of components in `values` (..., L)."""
 
     values: np.ndarray
 
     @property
     def wanted(self) -> Wanted:
+        """The components that some model on this path keeps."""
         return Wanted(count=int(self.values.max()))
 
     def factors(self, sigma: Array) -> Array:
-        """(..., R, L)."""
+        """The factors (..., R, L): 1 for each component that a model keeps, and otherwise 0."""
         leading = (
             positions(sigma.shape[-1], sigma)[:, None] < constant(self.values, sigma)[..., None, :]
         )

@@ -7,6 +7,8 @@ import numpy as np
 
 from pcovr_gpu.solver.data import Fold
 
+_TIE = 1e-12  # Losses within this share of each other are equal, since backends round differently.
+
 
 def first_minimum(losses: np.ndarray) -> int:
     """The flat position of the least loss. Ties go to the earliest, and NaN never wins."""
@@ -15,14 +17,14 @@ def first_minimum(losses: np.ndarray) -> int:
             "Every cross-validated loss is NaN or infinite. Check X and y for extreme values."
         )
     losses = np.where(np.isnan(losses), np.inf, losses).ravel()
-    return int(np.argmax(losses <= losses.min() * (1 + 1e-12)))  # backends round differently
+    return int(np.argmax(losses <= losses.min() * (1 + _TIE)))
 
 
 def first_minima(losses: np.ndarray, axis: int) -> np.ndarray:
-    """As `first_minimum`, along one axis."""
-    first_minimum(losses)
+    """The position of the least loss along one `axis`, by the rules of `first_minimum`."""
+    first_minimum(losses)  # It raises if no loss is finite.
     losses = np.where(np.isnan(losses), np.inf, losses)
-    return np.asarray(np.argmax(losses <= losses.min(axis, keepdims=True) * (1 + 1e-12), axis))
+    return np.asarray(np.argmax(losses <= losses.min(axis, keepdims=True) * (1 + _TIE), axis))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +36,12 @@ class FoldWeights:
 
     @classmethod
     def equal(cls, n_folds: int) -> "FoldWeights":
+        """The weights of folds that all count alike, and hold out each row once."""
         return cls(np.full(n_folds, 1 / max(1, n_folds)))
 
     @classmethod
     def of(cls, folds: Sequence[Fold], weights: np.ndarray) -> "FoldWeights":
-        """By size, unless the folds differ by no more than a row."""
+        """Weigh `folds` by their held-out rows' `weights`, or equally if they differ by one row."""
         if not folds:
             return cls.equal(0)
         sizes = np.array([weights[fold.test].sum() for fold in folds])
@@ -49,14 +52,15 @@ class FoldWeights:
 
     @property
     def is_plain(self) -> bool:
+        """Whether the folds count equally, and no row is held out twice."""
         return self.repeats == 1 and len(set(self.shares)) <= 1
 
     def mean(self, losses: np.ndarray) -> np.ndarray:
-        """Over the first axis of `losses` (folds, ...)."""
+        """The weighted mean of `losses` (folds, ...) over the folds."""
         return np.asarray((losses.T @ self.shares).T)
 
     def error(self, losses: np.ndarray, se: str = "mean") -> np.ndarray:
-        """The uncertainty of that mean, or with "spread" the folds' SD.
+        """The standard error of the mean of `losses` (folds, ...), or with "spread" their SD.
 
         Repeats hold the same rows out again, so they do not count as further folds.
         """
@@ -68,7 +72,10 @@ class FoldWeights:
 def minimum_and_one_se(
     losses: np.ndarray, se: str, folds: FoldWeights | None = None
 ) -> tuple[int, int]:
-    """For `losses` (folds, L): the best position, and the first within a standard error of it."""
+    """The position of the least mean loss, and the first position within a standard error of it.
+
+    `losses` has the shape (folds, L).
+    """
     folds = folds or FoldWeights.equal(len(losses))
     means = folds.mean(losses)
     best = first_minimum(means)

@@ -1,0 +1,142 @@
+"""Read the sources' values for the subjects who are kept, and join them into one data set."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from pcovr_gpu.io.codes import warn_of_codes
+from pcovr_gpu.io.dataset import Dataset, dropped_table
+from pcovr_gpu.io.predictors import (
+    OpenSource,
+    Predictors,
+    columns_of,
+)
+from pcovr_gpu.io.reading import choose_in_sources, records_of
+from pcovr_gpu.io.sources import (
+    Listed,
+    by_name,
+    side_by_side,
+)
+from pcovr_gpu.io.subjects import (
+    ONE_TABLE_ADVICE,
+    Pairing,
+    Phenotypes,
+    Side,
+    named_columns,
+    not_in_table,
+    without_predictors,
+)
+
+
+def join_sources(
+    listed: list[Listed],
+    opened: list[OpenSource],
+    pairings: list[Pairing],
+    side: Side,
+    people: Phenotypes,
+    reasons: dict[int, str],
+) -> Dataset:
+    """The data set of the subjects who are in every source and have no reason to be dropped.
+
+    Each source has an item in `listed`, `opened` and `pairings`. `side` holds the rows of the table
+    of subjects, and `reasons` says why some of those are dropped.
+    """
+    ids, titles = _subject_names(pairings[0], side), [each.record.title for each in listed]
+    reasons |= without_predictors(titles, pairings)
+    dropped = not_in_table(titles, [source.side for source in opened], pairings)
+    dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
+    kept = [i for i in range(side.n_rows) if i not in reasons]
+    if not kept:
+        _refuse_sources_of_other_subjects(opened, pairings)
+        counts = dropped_table(dropped)["reason"].value_counts().head(3).to_dict()
+        raise ValueError(
+            f"No subject is left: {counts}. Choose fewer outcomes (--targets), or check the IDs."
+        )
+    sources = []
+    for source, pairing in zip(opened, pairings, strict=True):
+        taken = columns_of(pairing.ours) | _columns_with_roles(source, side, people)
+        sources.append(source.read([pairing.members[i] for i in kept], taken))
+        _refuse_outcomes_as_predictors(sources[-1], people)
+    sources = choose_in_sources(listed, opened, sources)
+    sources = [
+        found.with_flaws_reported([ids[i] for i in kept], title if len(opened) > 1 else "")
+        for found, title in zip(sources, titles, strict=True)
+    ]
+    notes, is_one_unnamed = [], len(listed) == 1 and bool(listed[0].record.file)
+    for each, found, pairing in zip(listed, sources, pairings, strict=True):
+        heading = "Predictors" if is_one_unnamed else f"Predictors of {each.record.name}"
+        notes += [f"{heading}: {found.description}. {pairing.note}".strip(), *found.notes]
+    named = by_name(listed, sources)
+    return replace(
+        _dataset(named, people, kept, [ids[i] for i in kept]),
+        dropped=dropped_table(dropped),
+        notes=notes,
+        diagonals=sources[0].diagonals,
+        sources=records_of(listed, opened, sources),
+    )
+
+
+def _columns_with_roles(source: OpenSource, subjects: Side, people: Phenotypes) -> set[int]:
+    """The columns of `source` that are outcomes, confounds, labels or IDs of the subjects."""
+    table = source.side.table
+    if source.is_subjects_table:
+        return people.columns
+    if table is None or subjects.table is None or table.path != subjects.table.path:
+        return set()
+    # The source is the same file, read with options of its own.
+    return named_columns(table, [subjects.table.names[j] for j in people.columns])
+
+
+def _refuse_sources_of_other_subjects(opened: list[OpenSource], pairings: list[Pairing]) -> None:
+    """Raise if two sources share no subject, as when each holds the rows of one site."""
+    subjects = [{i for i, rows in enumerate(pairing.members) if rows} for pairing in pairings]
+    for first, second in itertools.combinations(range(len(opened)), 2):
+        if not subjects[first] & subjects[second]:
+            raise ValueError(
+                f"{opened[first].side.title} and {opened[second].side.title} have no subject in "
+                f"common, but a subject must be in every source. {ONE_TABLE_ADVICE}"
+            )
+
+
+def _dataset(
+    named: dict[str, Predictors], people: Phenotypes, kept: list[int], ids: list[str]
+) -> Dataset:
+    """The sources side by side, with the outcomes and covariates of the table's rows `kept`."""
+    (X, features, source_of), sources = side_by_side(named), list(named.values())
+    outcomes, labels, confounds = (
+        frame.iloc[kept].reset_index(drop=True)
+        for frame in (people.outcomes, people.labels, people.confounds)
+    )
+    for frame in (outcomes.select_dtypes("number"), confounds.select_dtypes("number")):
+        warn_of_codes(frame.to_numpy(dtype=np.float64), list(frame.columns))
+    warn_of_codes(X, features)
+    return Dataset(
+        X,
+        outcomes,
+        ids,
+        features,
+        all(source.names for source in sources),
+        labels,
+        confounds if confounds.shape[1] else None,
+        people.weights.to_numpy()[kept, 0] if people.weights.shape[1] else None,
+        source_of if len(sources) > 1 else None,
+        {k: source.layout for k, source in enumerate(sources) if source.layout is not None},
+        packs={k: source.pack for k, source in enumerate(sources) if source.pack is not None},
+    )
+
+
+def _subject_names(pairing: Pairing, table: Side) -> list[str]:
+    """A name for each row of the `table`: its own ID, or else that of its predictors."""
+    if pairing.theirs is not None or pairing.ours is None:
+        return table.row_names(pairing.theirs)
+    names = [pairing.ours.labels[rows[0]] for rows in pairing.members]
+    return [name or f"row {i + 1}" for i, name in enumerate(names)]
+
+
+def _refuse_outcomes_as_predictors(source: Predictors, people: Phenotypes) -> None:
+    shared = sorted(set(source.names or ()) & set(people.outcomes.columns))
+    if shared:
+        raise ValueError(
+            f"The outcome {shared[0]!r} is also a predictor. Choose the predictors (--predictors)."
+        )
