@@ -1,4 +1,4 @@
-"""Turn the `backend`, `device` and `dtype` options into a place to compute."""
+"""Turn the `backend`, `device` and `dtype` options into a library, a device and precisions."""
 
 import logging
 import os
@@ -19,21 +19,28 @@ from pcovr_gpu.exceptions import AccuracyWarning, BackendUnavailableError, warn_
 logger = logging.getLogger("pcovr_gpu")
 
 _LIBRARIES = {"cupy": CupyLibrary, "torch": TorchLibrary, "dpnp": DpnpLibrary}
-_EXTRAS = {"cupy": "'cuda13' (or 'cuda12')", "torch": "'torch'", "dpnp": "'intel'"}
+# The extra of pcovr-gpu that installs each library, as error messages name it.
+_INSTALL_EXTRAS = {"cupy": "'cuda13' (or 'cuda12')", "torch": "'torch'", "dpnp": "'intel'"}
 
 
 @dataclass(frozen=True, eq=False)
 class Backend:
-    """A library, a device and two precisions: `dtype` for products with X, `wide` for the rest."""
+    """Where a fit computes: an array library, one of its devices, and two precisions.
+
+    `dtype` is the precision of the large products with the predictors X. `wide` is the precision of
+    everything else, which is float64 if the device has it.
+    """
 
     library: Library
     device: Any
     dtype: Any
     wide: Any
-    on_workers: tuple[str | None, Any] = (None, None)  # the backend and device for chunks of X
+    # If X is a Dask array, the `backend` and `device` options that its workers are to use.
+    on_workers: tuple[str | None, Any] = (None, None)
 
     @property
     def xp(self) -> Any:
+        """The library's Array API namespace."""
         return self.library.xp
 
     @property
@@ -46,19 +53,20 @@ class Backend:
 
     @property
     def is_host(self) -> bool:
+        """Whether arrays on this device are ordinary arrays in the CPU's memory."""
         return self.library.is_host(self.device)
 
     @property
     def eps(self) -> float:
-        """The rounding unit of products with X."""
+        """The machine epsilon of `dtype`, the precision of products with X."""
         return float(self.xp.finfo(self.dtype).eps)
 
     def asarray(self, value: Any, dtype: Any = None) -> Array:
-        """`value` on the device, in wide precision unless told otherwise."""
+        """Put `value` on the device, in the `wide` precision unless a `dtype` is given."""
         return move(value, self.library, self.device, self.wide if dtype is None else dtype)
 
     def asarrays(self, *values: Any) -> list[Array]:
-        """Several arrays as `asarray` gives them. Those on the host cross in one upload."""
+        """Put several arrays on the device, in one upload if they are all on the host."""
         if self.is_host or any(map(is_foreign_array, values)):
             return [self.asarray(value) for value in values]
         packed = self.asarray(np.concatenate([np.ravel(value) for value in values]))
@@ -72,58 +80,67 @@ class Backend:
         return self.xp.zeros(shape, dtype=self.wide if dtype is None else dtype, device=self.device)
 
     def holds(self, array: Array) -> bool:
-        """Whether `array` already lives here."""
+        """Return whether `array` is already of this library and on this device."""
         return library_of(array).name == self.name and device_of(array) == self.device
 
     def scope(self) -> AbstractContextManager[Any]:
+        """Return the context manager in which all work on this device must run."""
         return self.library.scope(self.device)
 
 
 def resolve_backend(
     X: Array, backend: str | None = None, device: Any = None, dtype: Any = None
 ) -> Backend:
-    """Choose where to compute on `X`. Only ``backend="auto"`` with no `device` falls back."""
-    if isinstance(X, Chunks):  # the thin arrays stay here, which may have no GPU
-        named = device if isinstance(device, str | int | None) else portable_device(device)
-        return replace(resolve_backend(np.empty(0), dtype=dtype), on_workers=(backend, named))
+    """Choose the library, device and precisions for computing on `X`.
+
+    By default the work runs where `X` is. A backend or device that does not work is an error. Only
+    ``backend="auto"`` with no `device` falls back to the CPU.
+    """
+    if isinstance(X, Chunks):
+        # Only Dask's workers use the chosen device. This process may have no GPU, so it handles
+        # the small results with NumPy.
+        worker_device = device if isinstance(device, str | int | None) else portable_device(device)
+        local = resolve_backend(np.empty(0), dtype=dtype)
+        return replace(local, on_workers=(backend, worker_device))
     if backend is None and device is None:
-        library, where = library_of(X), device_of(X)
+        library, chosen_device = library_of(X), device_of(X)
     elif backend == "auto":
-        library, where = _automatic(X, device)
+        library, chosen_device = _choose_automatically(X, device)
     else:
-        library = library_of(X) if backend is None else _load(backend)
+        library = library_of(X) if backend is None else _load_library(backend)
         if device is None and library_of(X).name == library.name:
             device = device_of(X)
-        where = _working_device(library, device)
-    return Backend(library, where, *_precisions(library, where, dtype))
+        chosen_device = _working_device(library, device)
+    return Backend(library, chosen_device, *_precisions(library, chosen_device, dtype))
 
 
 def list_backends() -> tuple[list[tuple[str, str]], dict[str, str]]:
-    """Every (backend, device) to be seen here, and for each library without a GPU the reason."""
-    found, reasons = [("numpy", "cpu")], {}
-    for name in _EXTRAS:
+    """List this machine's (backend, device) pairs, and why each library without a GPU has none."""
+    available, reasons = [("numpy", "cpu")], {}
+    for name in _INSTALL_EXTRAS:
         try:
-            library = _load(name)
+            library = _load_library(name)
             devices = library.devices()
         except (RuntimeError, ImportError, OSError) as error:
             reasons[name] = str(error)
             continue
-        found += [(name, library.device_name(device)) for device in devices]
+        available += [(name, library.device_name(device)) for device in devices]
         if not any(map(library.is_gpu, devices)):
             reasons[name] = "no GPU is visible"
-    return found, reasons
+    return available, reasons
 
 
 def visible_cards() -> list[str]:
-    """The CUDA devices here, as CUDA_VISIBLE_DEVICES names them."""
-    count = len({device for _, device in list_backends()[0] if device.startswith("cuda")})
-    named = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return ([name.strip() for name in named.split(",")] if named else list(map(str, range(count))))[
-        :count
-    ]
+    """List this machine's CUDA devices, under the names that CUDA_VISIBLE_DEVICES takes."""
+    available, _ = list_backends()
+    n_cards = len({device for _, device in available if device.startswith("cuda")})
+    if visible := os.environ.get("CUDA_VISIBLE_DEVICES"):
+        return [name.strip() for name in visible.split(",")][:n_cards]
+    return [str(index) for index in range(n_cards)]
 
 
-def _load(name: object) -> Library:
+def _load_library(name: object) -> Library:
+    """Import the array library called `name`, or raise an error that says how to get it."""
     if name == "numpy":
         return library_of(np.empty(0))
     if not isinstance(name, str) or name not in _LIBRARIES:
@@ -140,60 +157,71 @@ def _load(name: object) -> Library:
     except (ImportError, OSError) as error:
         raise BackendUnavailableError(
             f"backend={name!r} needs {name}, which could not be imported ({error}). Install "
-            f"pcovr-gpu with the extra {_EXTRAS[name]}, or use backend='auto'."
+            f"pcovr-gpu with the extra {_INSTALL_EXTRAS[name]}, or use backend='auto'."
         ) from error
 
 
 def _working_device(library: Library, device: Any) -> Any:
-    """The named or default device, once a tiny eigh has run on it: a count proves nothing."""
+    """Return the named or default device, after checking that a tiny `eigh` runs on it.
+
+    That a library lists a device does not prove that it can compute there.
+    """
     try:
-        where = library.default_device() if device is None else library.parse_device(device)
-        if not library.can_fit(where):
+        chosen_device = library.default_device() if device is None else library.parse_device(device)
+        if not library.can_fit(chosen_device):
             raise BackendUnavailableError(
-                f"No fit can run on {library.device_name(where)}, which has neither eigh nor "
-                "float64. Leave backend and device out: arrays that live there are then read "
+                f"No fit can run on {library.device_name(chosen_device)}, which has neither eigh "
+                "nor float64. Leave backend and device out: arrays that live there are then read "
                 "through the CPU."
             )
-        with library.scope(where):
-            library.xp.linalg.eigh(library.from_numpy(np.eye(2, dtype=np.float32), where))
+        with library.scope(chosen_device):
+            library.xp.linalg.eigh(library.from_numpy(np.eye(2, dtype=np.float32), chosen_device))
     except BackendUnavailableError:
         raise
     except Exception as error:  # torch alone raises four classes here, AssertionError among them
-        named = "its default device" if device is None else f"device={device!r}"
+        description = "its default device" if device is None else f"device={device!r}"
         raise BackendUnavailableError(
-            f"backend={library.name!r} cannot compute on {named}: {error}. Run `pcovr doctor` to "
-            "see what works here, or use backend='auto' to fall back to the CPU."
+            f"backend={library.name!r} cannot compute on {description}: {error}. Run "
+            "`pcovr doctor` to see what works here, or use backend='auto' to fall back to the CPU."
         ) from error
-    return where
+    return chosen_device
 
 
-def _automatic(X: Array, device: Any) -> tuple[Library, Any]:
-    library, where = library_of(X), device_of(X)
-    if device is not None or library.is_host(where):
-        library, where = _first_gpu(device)
-    logger.info("backend='auto' chose %s on %s", library.name, library.device_name(where))
-    return library, where
+def _choose_automatically(X: Array, device: Any) -> tuple[Library, Any]:
+    """Choose for ``backend="auto"``: the GPU that `X` is on, or else the first that works."""
+    library, chosen_device = library_of(X), device_of(X)
+    if device is not None or library.is_host(chosen_device):
+        library, chosen_device = _first_working_gpu(device)
+    logger.info("backend='auto' chose %s on %s", library.name, library.device_name(chosen_device))
+    return library, chosen_device
 
 
-def _first_gpu(device: Any) -> tuple[Library, Any]:
-    """A named device must work through one of the libraries."""
+def _first_working_gpu(device: Any) -> tuple[Library, Any]:
+    """Return the first of CuPy and torch that can compute on a GPU, with that device.
+
+    If neither can, the result is NumPy on the CPU, unless the user named a GPU as `device`, which
+    is then an error.
+    """
+    if device == "cpu":
+        return _load_library("numpy"), "cpu"
     failures = []
-    for name in () if device == "cpu" else ("cupy", "torch"):
+    for name in ("cupy", "torch"):
         try:
-            library = _load(name)
+            library = _load_library(name)
             return library, _working_device(library, "cuda" if device is None else device)
         except BackendUnavailableError as error:
             logger.debug("backend='auto' passed over %s: %s", name, error)
             failures.append(f"{name}: {error.__cause__ or error}")
-    if device is not None and failures:
+    if device is not None:
         raise BackendUnavailableError(
             f"device={device!r} does not work here ({'; '.join(failures)}). Run `pcovr doctor` to "
             "see what does, or leave the device out."
         )
-    return _load("numpy"), "cpu"
+    return _load_library("numpy"), "cpu"
 
 
 def _precisions(library: Library, device: Any, dtype: Any) -> tuple[Any, Any]:
+    """Return the type for products with X, and the widest float type that the device has."""
     xp = library.xp
     has_float64 = library.has_float64(device)
     wide = xp.float64 if has_float64 else xp.float32
@@ -212,7 +240,7 @@ def _precisions(library: Library, device: Any, dtype: Any) -> tuple[Any, Any]:
 
 
 def dtype_name(dtype: Any) -> str | None:
-    """``"float32"``, ``"float64"`` or None, from a name or from any library's type."""
+    """Return ``"float32"``, ``"float64"`` or None for a name or for any library's type."""
     if dtype is None:
         return None
     name = str(getattr(dtype, "__name__", dtype)).rpartition(".")[2]
@@ -222,8 +250,8 @@ def dtype_name(dtype: Any) -> str | None:
 
 
 def portable_device(device: Any) -> str:
-    """A name for any library's device object, which may not survive pickling."""
-    sycl = getattr(device, "sycl_device", device)
-    if hasattr(device, "id"):
+    """Return the name of any library's device object, since the object may not survive pickling."""
+    sycl_device = getattr(device, "sycl_device", device)  # dpnp wraps its devices
+    if hasattr(device, "id"):  # CuPy
         return f"cuda:{device.id}"
-    return str(getattr(sycl, "filter_string", device))
+    return str(getattr(sycl_device, "filter_string", device))

@@ -1,6 +1,7 @@
-"""A Dask array as X. Its chunks stay on their workers, and only thin arrays travel.
+"""Support for a Dask array as the predictors X.
 
-Dask schedules the tasks, adds up their results, and makes a lost chunk again from its source.
+The chunks of X stay on their workers, and only small arguments and results travel. Dask schedules
+the tasks, adds up their results, and makes a lost chunk again from its source.
 """
 
 import math
@@ -16,10 +17,10 @@ import numpy as np
 
 from pcovr_gpu.exceptions import BackendUnavailableError
 
-Place = tuple[int, int]  # of a chunk, among the rows and among the columns
-Terms = dict[Hashable, Any]  # those with the same key are to be added
+ChunkIndex = tuple[int, int]  # the row and the column of a chunk in the grid of chunks
+Terms = dict[Hashable, Any]  # one chunk's results, which are added to other chunks' key by key
 
-_FAN_IN = 4  # results that one task adds
+_RESULTS_PER_SUM = 4  # how many results one task of `_tree_sum` adds
 
 
 def is_dask_array(value: object) -> bool:
@@ -27,7 +28,7 @@ def is_dask_array(value: object) -> bool:
 
 
 def without_mask(array: Any) -> Any:
-    """A Dask array whose masked cells are NaN, as they are for a NumPy array."""
+    """Replace the masked cells of a Dask array by NaN, as is done for a masked NumPy array."""
     if not isinstance(array._meta, np.ma.MaskedArray):  # Dask's documented way to tell chunks' type
         return array
     from dask.array import ma
@@ -36,9 +37,10 @@ def without_mask(array: Any) -> Any:
 
 
 class Chunks:
-    """It cannot be converted or sliced, so no step can load X whole by accident.
+    """A two-dimensional Dask array, with the means to run a function on each of its chunks.
 
-    Without a `client` it takes the current one, or else Dask's local scheduler.
+    Unlike the array itself, it cannot be converted or sliced, so no step can load X whole by
+    accident. Without a `client` it takes the current one, or else Dask's local scheduler.
     """
 
     ndim, device = 2, "cpu"  # what is computed from it arrives on the host
@@ -51,73 +53,99 @@ class Chunks:
         array = without_mask(array)
         self.array, self.client = array, client or _current_client()
         self.shape, self.dtype = array.shape, array.dtype
+        # For each axis, the index at which each chunk starts, followed by the length of the axis.
         self.starts = [np.cumsum([0, *sizes]) for sizes in array.chunks]
-        self.is_read_often = self.may_upload = False
-        self.ran_on = "numpy", "cpu"  # the workers' backend and device
-        self._held: dict[Place, Any] = {}
-        self._moved_to: Hashable = None
+        self.is_read_often = False  # whether workers are to keep their chunks between passes
+        self.may_upload = False  # whether they may keep them on their GPUs
+        self.ran_on = "numpy", "cpu"  # the workers' backend and device in the latest pass
+        self._futures: dict[ChunkIndex, Any] = {}  # the chunks that the workers hold
+        self._moved_to: Hashable = None  # the `destination` for which `hold` last moved them
 
     def will_be_read_often(self, budget: int | None) -> None:
-        """Each worker then holds its share: on its device, if half the `budget` covers that."""
+        """Ask that each worker keep its chunks in memory between passes over X.
+
+        A worker may keep them on its device if they take at most half of its `budget` of bytes.
+        """
         n_workers = 1 if self.client is None else max(1, len(self.client.nthreads()))
         self.is_read_often = True
         self.may_upload = budget is None or 2 * self.array.nbytes <= budget * n_workers
 
     def split(self, columns: Any) -> "Chunks":
-        """Some `columns`, which the workers are to hold in place of the whole."""
+        """Return some `columns` as new `Chunks`, and let the workers drop the whole array."""
         part = Chunks(self.array[:, columns], self.client)
         part.is_read_often, part.may_upload = self.is_read_often, self.may_upload
-        self._held = {}
+        self._futures = {}
         return part
 
     def hold(self, move: Callable[[Any], Any], destination: Hashable) -> None:
-        """Have the workers keep each chunk, as `move` leaves it, if it is to be read again."""
-        is_there = self._held and destination in (None, self._moved_to)
-        if self.client is None or not self.is_read_often or is_there:
+        """Have the workers keep ``move(chunk)`` for each chunk, if X is to be read often.
+
+        `destination` names where `move` puts a chunk, and None stands for anywhere. Chunks that
+        are already held there are left alone.
+        """
+        is_in_place = bool(self._futures) and destination in (None, self._moved_to)
+        if self.client is None or not self.is_read_often or is_in_place:
             return
         from distributed import wait
 
-        moved = [_call(move, chunk) for chunk in (self._held or self._lazy).values()]
-        # Every pass waits for the fullest worker, and Dask alone would fill them unevenly.
+        moved = [_task(move, chunk) for chunk in self._current_chunks().values()]
+        indices = list(self._delayed_chunks)
+        # Every pass waits for the fullest worker, and Dask alone would fill them unevenly. So the
+        # chunks are dealt out in turn.
         workers = list(self.client.nthreads()) or [None]
-        held: dict[Place, Any] = {}
+        held: dict[ChunkIndex, Any] = {}
         for k, worker in enumerate(workers):
-            hint = {"workers": [worker], "allow_other_workers": True} if worker else {}
-            futures = self.client.compute(moved[k :: len(workers)], **hint)
-            held |= dict(zip(list(self._lazy)[k :: len(workers)], futures, strict=True))
-        self._held = {place: held[place] for place in self._lazy}
+            share = slice(k, None, len(workers))
+            placement = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            futures = self.client.compute(moved[share], **placement)
+            held |= dict(zip(indices[share], futures, strict=True))
+        self._futures = {index: held[index] for index in indices}
         self._moved_to = destination
         with self.client.as_current():
-            wait(list(self._held.values()))
+            wait(list(self._futures.values()))
 
     def summed(
-        self, work: Callable[..., Terms], of_rows: Mapping[int, Any], of_columns: Mapping[int, Any]
+        self,
+        function: Callable[..., Terms],
+        of_rows: Mapping[int, Any],
+        of_columns: Mapping[int, Any],
     ) -> Terms:
-        """The sum of ``work(chunk, of_rows[i], of_columns[j])`` over the chunks (i, j).
+        """Sum ``function(chunk, of_rows[i], of_columns[j])`` over the chunks (i, j).
 
-        Each worker adds its own terms first, so that one result a worker travels.
+        Only chunks whose i and j are keys of the two mappings take part. Each worker adds its own
+        terms first, so that only one result travels from each worker.
         """
         import dask
 
-        # A task of its own sends a value once to each worker, however many chunks need it there.
-        shares = [
-            {k: _literal(value, is_shared=len(other) > 1) for k, value in own.items()}
-            for own, other in ((of_rows, of_columns), (of_columns, of_rows))
-        ]
-        chunks, totals = self._held or self._lazy, []
+        row_arguments = {
+            i: _task_argument(value, is_shared=len(of_columns) > 1) for i, value in of_rows.items()
+        }
+        column_arguments = {
+            j: _task_argument(value, is_shared=len(of_rows) > 1) for j, value in of_columns.items()
+        }
+        chunks = self._current_chunks()
         wanted = [(i, j) for i in of_rows for j in of_columns]
-        for worker, places in self._by_worker(wanted).items():
-            hint = dask.annotate(workers=[worker], allow_other_workers=True)
-            with hint if worker else nullcontext():
-                terms = [_call(work, chunks[i, j], shares[0][i], shares[1][j]) for i, j in places]
-                totals.append(_tree_sum(terms))
-        return _add(*self._compute(totals))
+        worker_totals = []
+        for worker, indices in self._assign_to_workers(wanted).items():
+            placement = dask.annotate(workers=[worker], allow_other_workers=True)
+            with placement if worker else nullcontext():
+                terms = [
+                    _task(function, chunks[i, j], row_arguments[i], column_arguments[j])
+                    for i, j in indices
+                ]
+                worker_totals.append(_tree_sum(terms))
+        return _add_terms(*self._compute(worker_totals))
 
     def each(self, function: Callable[[Any], Any]) -> list[Any]:
-        """`function` of every chunk, in order."""
-        return self._compute([_call(function, c) for c in (self._held or self._lazy).values()])
+        """Apply `function` to every chunk, and return the results in the order of the chunks."""
+        return self._compute([_task(function, chunk) for chunk in self._current_chunks().values()])
+
+    def _current_chunks(self) -> dict[ChunkIndex, Any]:
+        """Return the chunks that the workers hold, or else the tasks that make them."""
+        return self._futures or self._delayed_chunks
 
     def _compute(self, tasks: list[Any]) -> list[Any]:
+        """Run Dask `tasks` and return their results, with advice if workers keep dying."""
         import dask
 
         try:
@@ -132,31 +160,44 @@ class Chunks:
             ) from error
 
     @cached_property
-    def _lazy(self) -> dict[Place, Any]:
-        grid, sizes = self.array.to_delayed(), self.array.chunks
-        return {(i, j): grid[i, j] for i, j in np.ndindex(grid.shape) if sizes[0][i] * sizes[1][j]}
+    def _delayed_chunks(self) -> dict[ChunkIndex, Any]:
+        """The Dask task that makes each chunk, leaving out empty chunks."""
+        grid = self.array.to_delayed()
+        heights, widths = self.array.chunks
+        return {
+            (i, j): grid[i, j]
+            for i, j in np.ndindex(grid.shape)
+            if heights[i] > 0 and widths[j] > 0
+        }
 
-    def _by_worker(self, places: list[Place]) -> dict[str | None, list[Place]]:
-        """Of a chunk's holders, the one with least to do. None if no worker has it yet."""
-        found: dict[str | None, list[Place]] = defaultdict(list)
-        holders = self.client.who_has(list(self._held.values())) if self._held else {}
-        for place in places:
-            own = holders.get(self._held[place].key, ()) if holders else ()
-            found[min(own, key=lambda each: len(found.get(each, ())), default=None)].append(place)
-        return found
+    def _assign_to_workers(self, indices: list[ChunkIndex]) -> dict[str | None, list[ChunkIndex]]:
+        """Give each chunk to the least busy of the workers that hold it.
+
+        The keys are the workers' addresses. Chunks that no worker holds yet are listed under None.
+        """
+        assigned: dict[str | None, list[ChunkIndex]] = defaultdict(list)
+        holders_by_key = self.client.who_has(list(self._futures.values())) if self._futures else {}
+        for index in indices:
+            holders = holders_by_key.get(self._futures[index].key, ()) if holders_by_key else ()
+            least_busy = min(
+                holders, key=lambda worker: len(assigned.get(worker, ())), default=None
+            )
+            assigned[least_busy].append(index)
+        return assigned
 
     def __array__(self, *arguments: Any, **options: Any) -> np.ndarray:
         raise TypeError("This step would load the Dask array whole. Pass X.compute() if it fits.")
 
 
 def on_workers_of(client: Any) -> AbstractContextManager[Any]:
-    """In here, Dask arrays are computed by `client`, if there is one."""
+    """Return a context manager in which `client`, unless it is None, computes all Dask arrays."""
     import dask
 
     return nullcontext() if client is None else dask.config.set(scheduler=client)
 
 
 def _current_client() -> Any:
+    """Return the active client of a Dask cluster, or None if there is none."""
     try:
         from distributed import get_client
 
@@ -165,42 +206,59 @@ def _current_client() -> Any:
         return None
 
 
-class _Literal:
-    """Dask would search a tuple or a dict for tasks."""
+class _Opaque:
+    """A wrapper that hides a value from Dask, which would search a tuple or a dict for tasks."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
-def _literal(value: Any, *, is_shared: bool) -> Any:
+def _task_argument(value: Any, *, is_shared: bool) -> Any:
+    """Wrap `value` as an argument for `_task`.
+
+    A value that several chunks share becomes a task of its own. Dask then sends it once to each
+    worker, however many chunks need it there.
+    """
     import dask
 
-    held = _Literal(value)
-    return dask.delayed(held, name=f"thin-{uuid.uuid4().hex}") if is_shared else held
+    wrapped = _Opaque(value)
+    return dask.delayed(wrapped, name=f"thin-{uuid.uuid4().hex}") if is_shared else wrapped
 
 
-def _unwrapped(function: _Literal, *arguments: Any) -> Any:
-    return function.value(*(a.value if isinstance(a, _Literal) else a for a in arguments))
+def _call_unwrapped(function: _Opaque, *arguments: Any) -> Any:
+    """Call `function` on a worker, after taking it and its arguments out of their wrappers."""
+    return function.value(*(a.value if isinstance(a, _Opaque) else a for a in arguments))
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A task that is named after `function`, since Dask learns how long each name takes."""
+def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Make a Dask task that calls `function`.
+
+    The task is named after the function, since Dask learns how long tasks of each name take.
+    """
     import dask
 
     name = getattr(function, "func", function).__name__.strip("_")
     key = f"{name}-{uuid.uuid4().hex}"
-    return dask.delayed(_unwrapped, name=name)(_Literal(function), *arguments, dask_key_name=key)
+    return dask.delayed(_call_unwrapped, name=name)(
+        _Opaque(function), *arguments, dask_key_name=key
+    )
 
 
 def _tree_sum(terms: list[Any]) -> Any:
+    """Make a task that adds the results of the tasks `terms`, a few at a time."""
     while len(terms) > 1:
-        terms = [_call(_add, *terms[k : k + _FAN_IN]) for k in range(0, len(terms), _FAN_IN)]
+        terms = [
+            _task(_add_terms, *terms[k : k + _RESULTS_PER_SUM])
+            for k in range(0, len(terms), _RESULTS_PER_SUM)
+        ]
     return terms[0]
 
 
-def _add(*terms: Terms) -> Terms:
+def _add_terms(*results: Terms) -> Terms:
+    """Add dictionaries key by key."""
     total: Terms = {}
-    with np.errstate(all="ignore"):  # values that are not finite are reported by whoever asked
-        for key, value in (pair for each in terms for pair in each.items()):
-            total[key] = total[key] + value if key in total else value
+    with np.errstate(all="ignore"):  # the caller reports values that are not finite
+        for terms in results:
+            for key, value in terms.items():
+                total[key] = total[key] + value if key in total else value
     return total

@@ -13,13 +13,18 @@ import numpy as np
 
 from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 
-Launch = Callable[..., None]  # (the kernel's name, its threads, *its further arguments)
+# A function that runs a CUDA kernel: launch(kernel_name, n_threads, *further_arguments).
+Launch = Callable[..., None]
 
-_BLOCK = 64  # small blocks spread a few thousand threads over more multiprocessors
+# Small thread blocks spread a few thousand threads over more of the GPU's multiprocessors.
+_THREADS_PER_BLOCK = 64
 
 
 def import_cupy() -> Any:
-    """CuPy fails at its import, or at a kernel's first use, if it cannot use its cache."""
+    """Import CuPy, with a temporary folder for its compiled code if the usual one is unusable.
+
+    Otherwise CuPy would fail, either at its import or when it first compiles something.
+    """
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy") is not None:
         folder = Path(
             os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
@@ -36,6 +41,7 @@ def import_cupy() -> Any:
 
 
 def why_unusable(folder: Path) -> str:
+    """Return why `folder` cannot serve as a cache, or "" if it can. It is created if need be."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -46,23 +52,26 @@ def why_unusable(folder: Path) -> str:
 
 
 def cuda_launcher(
-    source: str, device: int, view: Callable[[Any], Any], stream: Callable[[], Any]
+    source: str, device: int, as_cupy: Callable[[Any], Any], stream: Callable[[], Any]
 ) -> Launch:
-    """`view` gives an array as CuPy's without a copy, and `stream` the queue that it is used on.
+    """Return a function that launches the kernels of the CUDA C `source` on GPU number `device`.
 
-    A kernel's first argument is its number of threads.
+    `as_cupy` views one of the caller's arrays as a CuPy array, and `stream` returns the CUDA stream
+    on which the caller's library uses it. Each kernel takes its number of threads as its first
+    argument. Python numbers reach it as 64-bit values.
     """
     cupy = import_cupy()
     module = cupy.RawModule(code=source, options=("--std=c++17",))
 
-    def argument(value: Any) -> Any:
+    def kernel_argument(value: Any) -> Any:
         if isinstance(value, int | float):
             return np.int64(value) if isinstance(value, int) else np.float64(value)
-        return cupy.ascontiguousarray(view(value))
+        return cupy.ascontiguousarray(as_cupy(value))
 
     def launch(name: str, n_threads: int, *arguments: Any) -> None:
         with cupy.cuda.Device(device), stream():
-            values = tuple(map(argument, (n_threads, *arguments)))
-            module.get_function(name)((-(-n_threads // _BLOCK),), (_BLOCK,), values)
+            values = tuple(map(kernel_argument, (n_threads, *arguments)))
+            n_blocks = (n_threads + _THREADS_PER_BLOCK - 1) // _THREADS_PER_BLOCK
+            module.get_function(name)((n_blocks,), (_THREADS_PER_BLOCK,), values)
 
     return launch

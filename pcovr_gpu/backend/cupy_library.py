@@ -11,12 +11,17 @@ import numpy as np
 from pcovr_gpu.backend.cuda import Launch, cuda_launcher, import_cupy
 from pcovr_gpu.backend.library import Array, Library
 
-_LARGEST_QUEUED = 2**18  # bytes
+# An asynchronous upload holds a page-locked copy until it ends, so large ones must not pile up.
+_MAX_ASYNC_UPLOAD_BYTES = 2**18
+# Above this length of the shorter side, cuSOLVER's SVD has returned wrong values with no error.
+_MAX_SVD_SIZE = 18_000
 
 
 class CupyLibrary(Library):
+    """The `Library` for CuPy's arrays, which always live on a CUDA device."""
+
     name = "cupy"
-    # A stacked eigh goes to the Jacobi routine, which is meant for small matrices.
+    # CuPy gives a stack of matrices to the Jacobi eigh, which is meant for small matrices.
     stacks_factorisations = False
 
     def __init__(self) -> None:
@@ -62,24 +67,25 @@ class CupyLibrary(Library):
 
     def from_numpy(self, array: np.ndarray, device: Any) -> Array:
         with self.cupy.cuda.Device(device.id):
-            # Each upload holds a page-locked copy until it ends, so large ones must not pile up.
-            return self.cupy.asarray(array, blocking=array.nbytes > _LARGEST_QUEUED)
+            return self.cupy.asarray(array, blocking=array.nbytes > _MAX_ASYNC_UPLOAD_BYTES)
 
     def to_numpy(self, array: Array) -> np.ndarray:
         return self.cupy.asnumpy(array)
 
     @contextmanager
     def scope(self, device: Any) -> Iterator[None]:
-        # Creation functions ignore `device=`, and solvers fail silently unless told otherwise.
+        # CuPy's functions that create arrays ignore `device=`, so the device is made current. Its
+        # solvers fail silently unless they are told to raise.
         with self.cupy.cuda.Device(device.id), self.cupyx.errstate(linalg="raise"):
             yield
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
-        if min(matrix.shape) > 18_000:  # larger ones have returned wrong values with no error
+        if min(matrix.shape) > _MAX_SVD_SIZE:
             raise np.linalg.LinAlgError("the matrix is too large for cuSOLVER's SVD")
         return super().svd(matrix)
 
     def free_memory(self, device: Any) -> int:
+        """Return the free bytes of the card and of CuPy's pool, within any limit on that pool."""
         with self.scope(device):
             pool = self.cupy.get_default_memory_pool()
             free = device.mem_info[0] + pool.free_bytes()

@@ -9,6 +9,8 @@ from pcovr_gpu.backend.library import Array, Library
 
 
 class DpnpLibrary(Library):
+    """The `Library` for dpnp's arrays. Even on a CPU they are treated as arrays on a device."""
+
     name = "dpnp"
 
     def __init__(self) -> None:
@@ -47,7 +49,10 @@ class DpnpLibrary(Library):
         return self.xp.asnumpy(array)
 
     def free_memory(self, device: Any) -> int:
-        """SYCL tells only the total, so a busy card relies on the retry with smaller batches."""
+        """Return the device's total memory, since SYCL does not tell how much of it is free.
+
+        On a busy card this is too much, and a fit relies on its retry with smaller batches.
+        """
         total = int(device.sycl_device.global_mem_size)
         return total if self.is_gpu(device) else min(total, free_host_memory())
 

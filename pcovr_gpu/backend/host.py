@@ -1,4 +1,4 @@
-"""The host's free memory, and sizes as people write them."""
+"""Measure and allocate the host's memory (RAM), and read and write sizes such as "2GB"."""
 
 import re
 import sys
@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import psutil
 
-LARGEST_IN_MEMORY = 10**9  # bytes
+LARGEST_IN_MEMORY = 10**9  # `allocate` puts an array of more bytes than this in a temporary file
 
-_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
-_CGROUP_FILES = {  # limit, usage, the key of reclaimable file cache in memory.stat
+_PREFIX_EXPONENTS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+# For each controller of Linux's control groups ("" in version 2, "memory" in version 1): the file
+# with the limit, the file with the usage, and the key of the reclaimable file cache in memory.stat.
+_CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
@@ -29,7 +31,9 @@ def parse_bytes(size: object) -> int:
     if isinstance(size, Real) and not isinstance(size, bool):
         value = float(size)
     elif match := re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]?)(i?)b?", str(size).strip().lower()):
-        value = float(match[1]) * (1024 if match[3] else 1000) ** _POWERS[match[2]]
+        number, prefix, binary_mark = match.groups()
+        base = 1024 if binary_mark else 1000
+        value = float(number) * base ** _PREFIX_EXPONENTS[prefix]
     if not 1 <= value < float("inf"):
         raise ValueError(
             f"max_memory must be a positive number of bytes or a size such as '2GB'; got {size!r}."
@@ -40,37 +44,45 @@ def parse_bytes(size: object) -> int:
 def format_bytes(size: float) -> str:
     """Write a number of bytes with a decimal unit."""
     for unit in ("B", "kB", "MB", "GB"):
-        if size < 999.5:
+        if size < 999.5:  # anything larger would round to four digits
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
 
 
-def allocate(shape: tuple[int, ...], dtype: Any, most: float = np.inf) -> np.ndarray:
-    """An empty array: in memory, or if it is large in a temporary file that goes with it."""
-    size = np.prod(shape, dtype=np.float64) * np.dtype(dtype).itemsize
-    if size <= min(most, LARGEST_IN_MEMORY, free_host_memory() / 4):
+def allocate(shape: tuple[int, ...], dtype: Any, max_in_memory: float = np.inf) -> np.ndarray:
+    """Return an uninitialised array, in memory if it is small and else in a temporary file.
+
+    Small means at most `max_in_memory` bytes, `LARGEST_IN_MEMORY`, and a quarter of the free RAM.
+    The file disappears with the array.
+    """
+    n_bytes = np.prod(shape, dtype=np.float64) * np.dtype(dtype).itemsize
+    if n_bytes <= min(max_in_memory, LARGEST_IN_MEMORY, free_host_memory() / 4):
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile() as file:
         return np.memmap(file, dtype=dtype, mode="w+", shape=shape)
 
 
 def free_host_memory() -> int:
-    """Available RAM, capped by `ulimit -v`, control groups (Slurm, containers) and Dask."""
-    limits = [*cgroup_headroom(), *_address_headroom(), *_worker_headroom()]
+    """Return the free bytes of RAM, within the limits of `ulimit -v`, control groups and Dask.
+
+    Slurm and containers set their limits through control groups.
+    """
+    limits = [*cgroup_headroom(), *_address_space_headroom(), *_dask_worker_headroom()]
     return min([int(psutil.virtual_memory().available), *limits])
 
 
-def _worker_headroom() -> list[int]:
-    """Dask ends a worker that passes its limit."""
+def _dask_worker_headroom() -> list[int]:
+    """Return [the bytes left before Dask ends this worker], or [] if there is no such limit."""
     try:
         limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
-    except (KeyError, AttributeError, ValueError):  # this is no worker
+    except (KeyError, AttributeError, ValueError):  # this process is not a Dask worker
         return []
     return [max(0, limit - psutil.Process().memory_info().rss)] if limit else []
 
 
-def _address_headroom() -> list[int]:
+def _address_space_headroom() -> list[int]:
+    """Return [the bytes left under `ulimit -v`], or [] if there is no such limit."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return []
     process = psutil.Process()
@@ -81,21 +93,30 @@ def _address_headroom() -> list[int]:
 def cgroup_headroom(
     membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
 ) -> list[int]:
-    """Free bytes under each limit on this process. A limit may sit on any ancestor group."""
+    """List the free bytes under each memory limit that Linux's control groups set on this process.
+
+    A limit may sit on the process's own group or on any of its ancestors.
+    """
     try:
         entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
     except OSError:
         return []
-    found = []
+    headrooms = []
     for _, controller, path in entries:
         if controller in _CGROUP_FILES:
             group = Path(path.lstrip("/"))
             for level in (group, *group.parents):
-                found.append(_headroom(mount / controller / level, *_CGROUP_FILES[controller]))
-    return [free for free in found if free is not None]
+                headrooms.append(
+                    _free_in_cgroup(mount / controller / level, *_CGROUP_FILES[controller])
+                )
+    return [free for free in headrooms if free is not None]
 
 
-def _headroom(folder: Path, limit_file: str, usage_file: str, cache_key: str) -> int | None:
+def _free_in_cgroup(folder: Path, limit_file: str, usage_file: str, cache_key: str) -> int | None:
+    """Return the bytes left under one control group's limit, or None if it has no limit.
+
+    File cache that the system can reclaim counts as free.
+    """
     try:
         limit = int((folder / limit_file).read_text())
         usage = int((folder / usage_file).read_text())

@@ -1,4 +1,4 @@
-"""What the Array API standard leaves to each library, with the answers for host libraries."""
+"""The base class for what the Array API standard leaves to each library: devices and memory."""
 
 import re
 from contextlib import AbstractContextManager, nullcontext
@@ -13,21 +13,30 @@ from pcovr_gpu.exceptions import BackendUnavailableError
 
 Array = Any  # an array of any library that follows the standard
 
+# The most rows of a matrix that is given to `eigh`.
 CUDA_EIGH_LIMIT = 23_000  # cuSOLVER on CUDA 12 fails from about here, whatever the free memory
 HOST_EIGH_LIMIT = 32_000  # LAPACK's 32-bit workspace of 2 n² overflows from about here
 
-# Drivers, the CUDA math libraries and torch's CPU allocator raise a RuntimeError that says so.
-_NO_MEMORY = re.compile(
+# When memory runs out, drivers, the CUDA math libraries and torch's CPU allocator raise a plain
+# RuntimeError, which only its message gives away.
+_OUT_OF_MEMORY_MESSAGE = re.compile(
     "out.of.(device.|host.)?memory|ALLOC_FAILED|MemoryAllocation|can't allocate memory",
     re.IGNORECASE,
 )
 
 
 class Library:
-    """Any library that follows the standard and keeps its arrays in host memory."""
+    """An adapter for one array library, covering what the Array API standard does not.
 
+    This base class serves NumPy, and any other library that follows the standard and keeps its
+    arrays in host memory. CuPy, torch and dpnp have subclasses. `xp` is the Array API namespace.
+    """
+
+    # The library's own exceptions for a failed factorisation, besides NumPy's LinAlgError.
     linalg_errors: tuple[type[Exception], ...] = ()
-    stacks_factorisations = True  # whether eigh and svd take a whole stack, until a trial tells
+    # Whether eigh and svd get a whole stack of matrices in one call, or one matrix at a time. For
+    # eigh on a GPU, a timing of both ways can overrule this.
+    stacks_factorisations = True
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
@@ -37,7 +46,7 @@ class Library:
         return str(self.xp.__name__).removeprefix("array_api_compat.")
 
     def parse_device(self, device: Any) -> Any:
-        """The library's own object for a device that the user named."""
+        """Return the library's own object for a device that the user named."""
         if self.name == "numpy" and device != "cpu":
             raise BackendUnavailableError(
                 f"device={device!r} is not a NumPy device. Pass backend='cupy' or backend='torch' "
@@ -55,30 +64,36 @@ class Library:
         return not self.is_host(device)
 
     def can_fit(self, device: Any) -> bool:
-        """If not, arrays here are read through the host, and only the answers come back."""
-        return not self.name.startswith("jax")  # its arrays cannot be written to
+        """Return whether a fit can run on `device`.
+
+        If not, its arrays are copied to the host, and only the answers are moved back.
+        """
+        return not self.name.startswith("jax")  # JAX's arrays cannot be written to
 
     def runs_host_kernels(self, device: Any) -> bool:
+        """Return whether code compiled by Numba can work on the arrays of `device`."""
         return self.name in ("numpy", "torch") and self.is_host(device)
 
     def cuda_launcher(self, source: str, device: Any) -> Launch | None:
-        """What runs the kernels of this CUDA C on `device`, if it is a CUDA device."""
+        """Return a function that runs the CUDA C `source` on `device`, or None without CUDA."""
         return None
 
     def is_host(self, device: Any) -> bool:
+        """Return whether the arrays of `device` are ordinary arrays in the CPU's memory."""
         return True
 
     def device_name(self, device: Any) -> str:
         return str(device)
 
     def hardware(self, device: Any) -> str:
+        """Return the name of the hardware behind `device`, such as the model of a GPU."""
         return "CPU"
 
     def has_float64(self, device: Any) -> bool:
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=device)
 
     def rounds_float32_products(self, device: Any) -> bool:
-        """Whether float32 products have been switched to TF32, which keeps only three digits."""
+        """Return whether float32 products are switched to TF32, which keeps only three digits."""
         return False
 
     def from_numpy(self, array: np.ndarray, device: Any) -> Array:
@@ -95,45 +110,48 @@ class Library:
             return np.from_dlpack(self.xp.asarray(array, copy=True))
 
     def detach(self, array: Array) -> Array:
-        """The same values as a plain array that records no gradients."""
+        """Return the same values as a plain array that records no gradients."""
         return array
 
     def scope(self, device: Any) -> AbstractContextManager[Any]:
-        """The context in which all work on `device` must run."""
+        """Return the context manager in which all work on `device` must run."""
         return nullcontext()
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        """Return the thin SVD U, s, V' by the library's most accurate routine."""
         return tuple(self.xp.linalg.svd(matrix, full_matrices=False))
 
     def eigh_limit(self, device: Any) -> int:
+        """Return the most rows of a matrix that `eigh` can be trusted with on `device`."""
         return HOST_EIGH_LIMIT if self.is_host(device) else CUDA_EIGH_LIMIT
 
     def fold_threads(self) -> int:
-        """How many stacks of folds may be worked on at once, each by a thread of its own."""
+        """Return how many threads may work on different cross-validation folds at once."""
         return blas_threads() if self.name == "numpy" else 1
 
     def free_memory(self, device: Any) -> int:
+        """Return how many bytes can still be allocated on `device`."""
         return free_host_memory()
 
     def held_memory(self, device: Any) -> int:
-        """The most device memory that the library has held since `release_memory`."""
+        """Return the peak bytes of GPU memory that the library has held since `release_memory`."""
         return 0
 
     def release_memory(self, device: Any) -> None:
         """Hand cached memory back to the device."""
 
     def is_out_of_memory(self, error: BaseException) -> bool:
-        is_runtime = isinstance(error, RuntimeError)
-        return isinstance(error, MemoryError) or (
-            is_runtime and bool(_NO_MEMORY.search(str(error)))
-        )
+        """Return whether `error` means that the host or the device ran out of memory."""
+        if isinstance(error, MemoryError):
+            return True
+        return isinstance(error, RuntimeError) and bool(_OUT_OF_MEMORY_MESSAGE.search(str(error)))
 
     def is_solver_failure(self, error: BaseException) -> bool:
-        """Whether a factorisation failed in a way that another routine may not."""
+        """Return whether `error` is a failed factorisation, where another routine may work."""
         if isinstance(error, (np.linalg.LinAlgError, *self.linalg_errors)):
             return True
-        is_status = isinstance(error, RuntimeError) and "cusolver" in str(error).lower()
-        return is_status and not self.is_out_of_memory(error)
+        is_from_cusolver = isinstance(error, RuntimeError) and "cusolver" in str(error).lower()
+        return is_from_cusolver and not self.is_out_of_memory(error)
 
     def synchronize(self, device: Any) -> None:
         """Wait for queued work, so that a timer measures it."""

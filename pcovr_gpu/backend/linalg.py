@@ -1,4 +1,4 @@
-"""Factorisations of stacks of matrices that survive a failing or size-limited device routine."""
+"""Factorise stacks of matrices, with a fallback to SciPy if the library's routine fails."""
 
 import logging
 import math
@@ -16,15 +16,15 @@ from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 
 logger = logging.getLogger("pcovr_gpu")
 
-_LARGEST_STACKED = 2047  # rows; one larger matrix keeps a card busy by itself
-_LARGEST_STACK = 2**28  # values; batched routines count their workspace in 32 bits
-_LONGEST_STACK = 16_000  # matrices; torch's batched eigh has failed from twice that
-_LEAST_SLOW = 100  # rows; a smaller matrix is factorised as fast on the host
-_LEAST_HALVED = 256  # rows; smaller products lose more speed than their symmetry saves
+_MAX_ROWS_TO_STACK = 2047  # one larger matrix keeps a GPU busy by itself
+_MAX_VALUES_PER_CALL = 2**28  # batched routines count their workspace in 32 bits
+_MAX_MATRICES_PER_CALL = 16_000  # torch's batched eigh has failed from twice as many
+_MIN_SIZE_TO_WARN = 100  # the host factorises a smaller matrix as fast as a GPU does
+_MIN_ROWS_TO_HALVE = 256  # splitting a smaller product costs more than its symmetry saves
 
 
 def eigh_descending(matrices: Array) -> tuple[Array, Array]:
-    """Eigenvalues (..., n), largest first, and eigenvectors (..., n, n) in columns."""
+    """Return eigenvalues (..., n), largest first, and eigenvectors (..., n, n) in columns."""
     library = library_of(matrices)
 
     def on_device(matrix: Array) -> Any:
@@ -40,7 +40,7 @@ def eigh_descending(matrices: Array) -> tuple[Array, Array]:
 
 
 def svd(matrices: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD: U (..., m, r), s (..., r) and V' (..., r, n)."""
+    """Return the thin SVD of matrices (..., m, n): U (..., m, r), s (..., r) and V' (..., r, n)."""
     library = library_of(matrices)
     on_host = partial(scipy.linalg.svd, full_matrices=False, lapack_driver="gesvd")
     u, s, vt = _factorise(matrices, library.svd, on_host, stacked=library.stacks_factorisations)
@@ -48,9 +48,17 @@ def svd(matrices: Array) -> tuple[Array, Array, Array]:
 
 
 def row_products(rows: Array) -> Array:
-    """``rows @ rows.T``. NumPy computes one triangle by itself; other host libraries need help."""
+    """Return ``rows @ rows.T``, using its symmetry to save work on a CPU.
+
+    NumPy does so by itself. For other libraries the rows are halved recursively, and only one of
+    the two off-diagonal corners is computed.
+    """
     library, n_rows = library_of(rows), rows.shape[0]
-    if library.name == "numpy" or not library.is_host(device_of(rows)) or n_rows < _LEAST_HALVED:
+    if (
+        library.name == "numpy"
+        or not library.is_host(device_of(rows))
+        or n_rows < _MIN_ROWS_TO_HALVE
+    ):
         return rows @ rows.mT
     xp, top, bottom = library.xp, rows[: n_rows // 2, :], rows[n_rows // 2 :, :]
     corner = bottom @ top.mT
@@ -70,37 +78,43 @@ def try_solve(matrices: Array, right_sides: Array) -> Array | None:
 
 
 def stacks_eigh(matrices: Array) -> bool:
-    """Whether one call for the whole stack beats a loop. That depends on the card."""
+    """Return whether to give `eigh` these matrices (..., n, n) in one call, and not in a loop.
+
+    On a GPU the faster way depends on the card, so a long job times both.
+    """
     library, size, count = library_of(matrices), matrices.shape[-1], math.prod(matrices.shape[:-2])
     if library.is_host(device_of(matrices)) or count < 2:
         return library.stacks_factorisations
-    if size > _LARGEST_STACKED:
+    if size > _MAX_ROWS_TO_STACK:
         return False
     question = f"stack eigh, {size_class(size)}, {matrices.dtype}"
     trial = partial(_stack_is_right_and_faster, matrices)
-    found = findings_for(matrices).when_it_repays(question, count, trial)
-    return library.stacks_factorisations if found is None else found
+    is_stack_better = findings_for(matrices).when_it_repays(question, count, trial)
+    return library.stacks_factorisations if is_stack_better is None else is_stack_better
 
 
 def _stack_is_right_and_faster(matrices: Array) -> bool:
-    """Batched routines have returned wrong vectors with no error, so theirs are checked."""
+    """Test whether one `eigh` of a stack beats a loop, at the size and type of `matrices`.
+
+    Batched routines have returned wrong vectors with no error, so the result is checked too.
+    """
     library, size = library_of(matrices), matrices.shape[-1]
     xp, eigh = library.xp, library.xp.linalg.eigh
-    # Not the job's own matrices, which may happen to be easy ones.
+    # The test uses random matrices, since those of the job may happen to be easy ones.
     noise = np.random.default_rng(0).standard_normal((TRIAL_MATRICES, size, size))
     noise = as_like(noise, matrices, matrices.dtype)
     sample = noise @ noise.mT / (4 * size)
     try:
-        looped, _ = timed(lambda: _each_matrix(sample, eigh), sample)
-        stacked, (values, vectors) = timed(lambda: eigh(sample), sample)
+        loop_seconds, _ = timed(lambda: _one_at_a_time(sample, eigh), sample)
+        stack_seconds, (values, vectors) = timed(lambda: eigh(sample), sample)
     except Exception as error:
         if not library.is_solver_failure(error):
             raise
         return False
     identity = xp.eye(size, dtype=sample.dtype, device=device_of(sample))
     errors = [sample @ vectors - vectors * values[:, None, :], vectors.mT @ vectors - identity]
-    allowed = 10 * max(size, 10) * xp.finfo(sample.dtype).eps
-    return stacked < looped and float(xp.max(xp.abs(xp.stack(errors)))) <= allowed
+    tolerance = 10 * max(size, 10) * xp.finfo(sample.dtype).eps
+    return stack_seconds < loop_seconds and float(xp.max(xp.abs(xp.stack(errors)))) <= tolerance
 
 
 def _factorise(
@@ -110,47 +124,53 @@ def _factorise(
     *,
     stacked: bool,
 ) -> tuple[Array, ...]:
+    """Factorise each matrix by `on_device`, or by `on_host` where that fails.
+
+    With `stacked`, the whole stack is first tried at once. Each factor keeps the batch axes.
+    """
     library = library_of(matrices)
 
-    def one(matrix: Array) -> Any:
+    def factorise_one(matrix: Array) -> Any:
         try:
             return on_device(matrix)
         except Exception as error:
             if not library.is_solver_failure(error):
                 raise
-            _tell_of_rescue(matrix, error)
-            return [as_like(part, matrix, matrix.dtype) for part in _rescue(matrix, on_host)]
+            _report_host_fallback(matrix, error)
+            return [
+                as_like(part, matrix, matrix.dtype) for part in _factorise_on_host(matrix, on_host)
+            ]
 
     if stacked and matrices.ndim > 2:
         try:
             return _in_pieces(matrices, on_device)
-        except Exception as error:  # the loop finds the matrices that need rescuing
+        except Exception as error:  # the loop below finds out which matrices failed
             if not library.is_solver_failure(error):
                 raise
-    return _each_matrix(matrices, one)
+    return _one_at_a_time(matrices, factorise_one)
 
 
 def _in_pieces(matrices: Array, function: Callable[[Array], Any]) -> tuple[Array, ...]:
-    """`function` of the stack, in pieces that a device's batched routines can take."""
+    """Apply `function` to a stack, in pieces that a device's batched routines can take."""
     xp, batch, shape = namespace(matrices), matrices.shape[:-2], matrices.shape[-2:]
-    count, most = (
-        math.prod(batch),
-        max(1, min(_LONGEST_STACK, _LARGEST_STACK // max(1, math.prod(shape)))),
-    )
-    if count <= most:
+    count = math.prod(batch)
+    values_per_matrix = max(1, math.prod(shape))
+    per_call = max(1, min(_MAX_MATRICES_PER_CALL, _MAX_VALUES_PER_CALL // values_per_matrix))
+    if count <= per_call:
         return tuple(function(matrices))
     flat = xp.reshape(matrices, (count, *shape))
-    results = [function(flat[k : min(k + most, count), ...]) for k in range(0, count, most)]
+    results = [function(flat[k : min(k + per_call, count), ...]) for k in range(0, count, per_call)]
     return tuple(
         xp.reshape(xp.concat(parts), (*batch, *parts[0].shape[1:]))
         for parts in zip(*results, strict=True)
     )
 
 
-def _tell_of_rescue(matrix: Array, error: Exception) -> None:
+def _report_host_fallback(matrix: Array, error: Exception) -> None:
+    """Log that a factorisation failed, and warn if redoing it on the host will be slow."""
     library, device = library_of(matrix), device_of(matrix)
     logger.info("A factorisation failed (%s); using another routine on the host", error)
-    if not library.is_host(device) and min(matrix.shape) >= _LEAST_SLOW:
+    if not library.is_host(device) and min(matrix.shape) >= _MIN_SIZE_TO_WARN:
         warn_user(
             f"A matrix of {matrix.shape[0]:,} x {matrix.shape[1]:,} cannot be factorised on "
             f"{library.device_name(device)} ({error}), so that step runs on the CPU. The compact "
@@ -159,7 +179,8 @@ def _tell_of_rescue(matrix: Array, error: Exception) -> None:
         )
 
 
-def _rescue(matrix: Array, on_host: Callable[[np.ndarray], Any]) -> Any:
+def _factorise_on_host(matrix: Array, on_host: Callable[[np.ndarray], Any]) -> Any:
+    """Factorise one matrix in float64 on the host, after the library's own routine has failed."""
     try:
         return on_host(to_numpy(matrix).astype(np.float64, copy=False))
     except ValueError as error:  # LinAlgError, or values that overflowed
@@ -169,7 +190,8 @@ def _rescue(matrix: Array, on_host: Callable[[np.ndarray], Any]) -> Any:
         ) from error
 
 
-def _each_matrix(matrices: Array, function: Callable[[Array], Any]) -> tuple[Array, ...]:
+def _one_at_a_time(matrices: Array, function: Callable[[Array], Any]) -> tuple[Array, ...]:
+    """Apply `function` to each matrix of a stack, and stack each of its results."""
     xp = namespace(matrices)
     batch = tuple(matrices.shape[:-2])
     flat = xp.reshape(matrices, (math.prod(batch), *matrices.shape[-2:]))

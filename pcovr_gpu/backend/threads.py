@@ -14,30 +14,38 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# The limit can be process-wide: of two calls that overlap, one would restore the other's limit.
-_LIMITING_BLAS = Lock()
+# A limit on the threads of BLAS can be process-wide. If two calls overlapped, one would restore the
+# other's temporary limit, so only the call that holds this lock uses threads.
+_BLAS_LIMIT_LOCK = Lock()
 
 
 def blas_threads() -> int:
-    """How many threads the user's settings give BLAS; 1 if it cannot be asked."""
-    return min((library.num_threads or 1 for library in _blas().lib_controllers), default=1)
+    """Return how many threads the user's settings give BLAS, or 1 if it cannot be asked."""
+    return min(
+        (library.num_threads or 1 for library in _blas_controller().lib_controllers), default=1
+    )
 
 
 def map_in_threads(
-    work: Callable[[Item], Result], items: Sequence[Item], n_threads: int
+    function: Callable[[Item], Result], items: Sequence[Item], n_threads: int
 ) -> Iterable[Result]:
-    """`work` on each item, in order. Without threads, each is done only when it is asked for."""
-    if min(n_threads, len(items)) < 2 or not _LIMITING_BLAS.acquire(blocking=False):
-        return map(work, items)
+    """Apply `function` to the items in up to `n_threads` threads, and keep the results in order.
+
+    Meanwhile BLAS is limited to one thread. If no threads are used, the result is lazy: each item
+    is processed only when its result is asked for.
+    """
+    if min(n_threads, len(items)) < 2 or not _BLAS_LIMIT_LOCK.acquire(blocking=False):
+        return map(function, items)
     try:
         # The workers set the limit too, since under OpenMP it belongs to one thread.
-        serial_blas = partial(_blas().limit, limits=1)
+        serial_blas = partial(_blas_controller().limit, limits=1)
         with serial_blas(), ThreadPoolExecutor(n_threads, initializer=serial_blas) as pool:
-            return list(pool.map(work, items))
+            return list(pool.map(function, items))
     finally:
-        _LIMITING_BLAS.release()
+        _BLAS_LIMIT_LOCK.release()
 
 
 @cache
-def _blas() -> Any:
+def _blas_controller() -> Any:
+    """Return the handle on the loaded BLAS libraries. It is cached, since finding them is slow."""
     return ThreadpoolController().select(user_api="blas")

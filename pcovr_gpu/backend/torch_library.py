@@ -10,6 +10,8 @@ from pcovr_gpu.backend.library import Array, Library
 
 
 class TorchLibrary(Library):
+    """The `Library` for torch's tensors."""
+
     name = "torch"
     # The batched CUDA eigh has size limits and an unknown workspace.
     stacks_factorisations = False
@@ -33,7 +35,7 @@ class TorchLibrary(Library):
         return [self.torch.device("cpu"), *gpus]
 
     def can_fit(self, device: Any) -> bool:
-        return bool(device.type != "mps")  # it has neither eigh nor float64
+        return bool(device.type != "mps")  # Apple's GPUs have neither eigh nor float64
 
     def cuda_launcher(self, source: str, device: Any) -> Launch | None:
         if device.type != "cuda":
@@ -41,10 +43,10 @@ class TorchLibrary(Library):
         cupy = import_cupy()
 
         def stream() -> Any:
-            own = self.torch.cuda.current_stream(device)
-            if hasattr(own, "__cuda_stream__"):
-                return cupy.cuda.Stream.from_external(own)
-            return cupy.cuda.ExternalStream(own.cuda_stream, device.index)
+            torch_stream = self.torch.cuda.current_stream(device)
+            if hasattr(torch_stream, "__cuda_stream__"):
+                return cupy.cuda.Stream.from_external(torch_stream)
+            return cupy.cuda.ExternalStream(torch_stream.cuda_stream, device.index)
 
         # torch makes any copy, so that CuPy's separate memory pool stays empty.
         return cuda_launcher(source, device.index, lambda t: cupy.asarray(t.contiguous()), stream)
@@ -84,10 +86,11 @@ class TorchLibrary(Library):
         return array.detach()
 
     def scope(self, device: Any) -> AbstractContextManager[Any]:
-        """A caller's `autocast` would round float32 products to three digits or fewer."""
-        torch, kind = self.torch, device.type
-        is_on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+        """Switch off a caller's `autocast`, which would round float32 products to three digits."""
+        torch, device_type = self.torch, device.type
+        if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
+            return torch.autocast(device_type, enabled=False)
+        return nullcontext()
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         driver = "gesvd" if matrix.is_cuda else None  # the default, Jacobi, is less accurate

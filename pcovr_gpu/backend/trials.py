@@ -1,6 +1,7 @@
-"""What only a device itself can tell: whether a kernel works, and which of two ways is faster.
+"""Run one-off trials on a device, and remember their answers for the life of the process.
 
-Answers are remembered for the life of the process. They never change a result beyond rounding.
+A trial finds out what only the device can tell: whether compiled code works on it, or which of two
+ways to compute something is faster. Its answer never changes a result beyond rounding.
 """
 
 import time
@@ -16,58 +17,70 @@ from pcovr_gpu.backend.transfer import device_of, library_of
 
 T = TypeVar("T")
 
-TRIAL_MATRICES = 4
+TRIAL_MATRICES = 4  # how many matrices a timing trial factorises
 # A trial factorises its matrices about five times, so it adds at most a third to the work so far.
 MATRICES_BEFORE_TRIAL = 16 * TRIAL_MATRICES
 
 
 @dataclass
 class Findings:
+    """The answers of the trials on one device, each under the text of its question."""
+
     answers: dict[str, Any] = field(default_factory=dict)
     matrices_seen: Counter[str] = field(default_factory=Counter)
     lock: Any = field(default_factory=RLock)
 
-    def once(self, question: str, find: Callable[[], T]) -> T:
+    def once(self, question: str, trial: Callable[[], T]) -> T:
+        """Return the answer to `question`, running `trial` only the first time that it is asked."""
         with self.lock:
             if question not in self.answers:
-                self.answers[question] = find()
+                self.answers[question] = trial()
             answer: T = self.answers[question]
             return answer
 
-    def when_it_repays(self, question: str, n_matrices: int, find: Callable[[], T]) -> T | None:
-        """As `once`, but None until the question has come up for enough matrices."""
+    def when_it_repays(self, question: str, n_matrices: int, trial: Callable[[], T]) -> T | None:
+        """Return the answer to `question`, or None while the job is too short to repay a trial.
+
+        Each call adds `n_matrices` to a count. The trial runs once that reaches
+        `MATRICES_BEFORE_TRIAL`.
+        """
         with self.lock:
             self.matrices_seen[question] += n_matrices
-            is_long = self.matrices_seen[question] >= MATRICES_BEFORE_TRIAL
-        return self.once(question, find) if is_long else None
+            is_worth_a_trial = self.matrices_seen[question] >= MATRICES_BEFORE_TRIAL
+        return self.once(question, trial) if is_worth_a_trial else None
 
 
 def findings_for(array: Array) -> Findings:
+    """Return the remembered answers for the library and the device of `array`."""
     library = library_of(array)
     return _findings(library.name, library.device_name(device_of(array)))
 
 
 @cache
 def _findings(library: str, device: str) -> Findings:
+    """Return the single `Findings` of a library and a device, whose names are the cache's key."""
     return Findings()
 
 
 def size_class(size: int) -> str:
-    """Sizes within a factor of two share their trials.
+    """Name the range between powers of two that holds `size`. Sizes in one range share trials.
 
     >>> size_class(540)
     'sizes 512 to 1023'
     """
-    least = 1 << (size.bit_length() - 1)
-    return f"sizes {least} to {2 * least - 1}"
+    lower_end = 1 << (size.bit_length() - 1)
+    return f"sizes {lower_end} to {2 * lower_end - 1}"
 
 
-def timed(work: Callable[[], T], array: Array) -> tuple[float, T]:
-    """The seconds and the result of a second run; the first may have compiled kernels."""
+def timed(function: Callable[[], T], array: Array) -> tuple[float, T]:
+    """Run `function` twice, and return the seconds and the result of the second run.
+
+    The first run may include compilation. The timer waits for the device that `array` is on.
+    """
     library, device = library_of(array), device_of(array)
-    work()
+    function()
     library.synchronize(device)
     began = time.perf_counter()
-    result = work()
+    result = function()
     library.synchronize(device)
     return time.perf_counter() - began, result

@@ -12,7 +12,9 @@ from pcovr_gpu.backend import cuda, library, linalg
 from tests.support import assert_close, make_data
 
 
-@pytest.mark.parametrize(("limit", "value"), [("_LONGEST_STACK", 4), ("_LARGEST_STACK", 36)])
+@pytest.mark.parametrize(
+    ("limit", "value"), [("_MAX_MATRICES_PER_CALL", 4), ("_MAX_VALUES_PER_CALL", 36)]
+)
 def test_a_stack_for_eigh_is_cut_by_count_and_by_size(monkeypatch, limit, value):
     rows, counts, eigh = np.random.default_rng(0).normal(size=(2, 5, 3, 3)), [], np.linalg.eigh
     monkeypatch.setattr(linalg, limit, value)
