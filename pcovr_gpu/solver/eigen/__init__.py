@@ -1,4 +1,10 @@
-"""Stand-ins for a full `eigh`: a few leading pairs, or a low-rank update of a diagonal."""
+"""Faster replacements for a full `eigh`, for the matrices that a fit meets.
+
+- `krylov`: a few leading eigenpairs of any positive semi-definite matrix.
+- `ritz`: a few leading eigenpairs of a diagonal matrix plus a low-rank one.
+- `secular`: all eigenpairs of such a sum. Its inner loops are in `roots`, with compiled versions in
+  `host_kernel` and secular.cu, among which `kernels` chooses.
+"""
 
 from pcovr_gpu.solver.eigen.kernels import kernel_for
 from pcovr_gpu.solver.eigen.krylov import Wanted, leading_eigenpairs

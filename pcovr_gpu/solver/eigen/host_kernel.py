@@ -1,6 +1,10 @@
-"""The secular equation on a CPU, compiled by Numba. It takes the steps of `roots.py`.
+"""Solve the secular equation on a CPU, compiled by Numba.
 
-Divisions would dominate, so four poles share one: 1/a = b·c·d / (a·b·c·d).
+This takes the same steps as `roots.py`, which explains the method and its terms. In short, the
+eigenvalues of diag(poles) + zz' are the roots x of 1 + Σ weight / (pole - x) with weight = z², and
+each is stored as an offset from its nearer pole, the origin. A batch has B matrices of r poles.
+
+Divisions would dominate the time, so four poles share one: 1/a = b·c·d / (a·b·c·d).
 """
 
 import math
@@ -10,15 +14,21 @@ from typing import Any
 import numba
 import numpy as np
 
-from pcovr_gpu.solver.eigen.roots import MOST_STEPS, STEP_TOLERANCE
+from pcovr_gpu.solver.eigen.roots import MAX_STEPS, STEP_TOLERANCE
 
 _EPS = float(np.finfo(np.float64).eps)
-_PADDING = 32  # four quarters of whole vector registers
+# The inner loops run over the four quarters of a buffer at once. At a multiple of this length, each
+# quarter fills whole vector registers.
+_LENGTH_MULTIPLE = 32
 
 
-def _compiled(*, reorders: bool = False) -> Callable[[Any], Any]:
-    """Sums vectorise only if they may be reordered, which (pole - origin) - offset may not."""
-    fastmath = {"reassoc", "contract", "nsz"} if reorders else False
+def _compiled(*, may_reorder: bool = False) -> Callable[[Any], Any]:
+    """Return a decorator that compiles a function with Numba, cached on disk if possible.
+
+    `may_reorder` lets the compiler reorder floating-point operations, without which it cannot
+    vectorise a sum. It must be off wherever (pole - origin) - offset could be regrouped.
+    """
+    fastmath = {"reassoc", "contract", "nsz"} if may_reorder else False
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
 
     def decorate(function: Any) -> Any:
@@ -31,136 +41,186 @@ def _compiled(*, reorders: bool = False) -> Callable[[Any], Any]:
 
 
 def empty_cache() -> None:
-    for function in _functions():
+    """Discard Numba's cached code for this module, and compile it anew."""
+    for function in _compiled_functions():
         function.recompile()
 
 
 def do_without_cache() -> None:
-    for function in _functions():
+    """Stop Numba from reading and writing its cache on disk for this module."""
+    for function in _compiled_functions():
         function._cache.disable()
 
 
-def _functions() -> list[Any]:
-    return [each for each in globals().values() if hasattr(each, "recompile")]
+def _compiled_functions() -> list[Any]:
+    """List the functions of this module that Numba compiles."""
+    return [value for value in globals().values() if hasattr(value, "recompile")]
 
 
 @_compiled()
 def roots(poles: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The origin and the offset (B, r) of each root; NaN for one that was not found."""
+    """Find the origin and the offset (B, r) of each root. The offset is NaN if the search fails."""
     size = poles.shape[1]
     origin, offset = np.empty(poles.shape), np.empty(poles.shape)
-    shifted, padded = _scratch(size, 1.0), _scratch(size, 0.0)
+    shifted_poles, padded_weights = _padded_buffer(size, 1.0), _padded_buffer(size, 0.0)
     for b in range(len(poles)):
         for j in range(size):
-            padded[j] = weights[b, j]
-        total = weights[b].sum()
-        shifted[size:] = 4 * (poles[b, 0] + total)
+            padded_weights[j] = weights[b, j]
+        total_weight = weights[b].sum()
+        # The padding acts as poles of weight 0, far above every root.
+        shifted_poles[size:] = 4 * (poles[b, 0] + total_weight)
         for i in range(size):
-            origin[b, i], offset[b, i] = _root(i, poles[b], padded, total, shifted)
+            origin[b, i], offset[b, i] = _find_root(
+                i, poles[b], padded_weights, total_weight, shifted_poles
+            )
     return origin, offset
 
 
 @_compiled()
 def vectors(poles: np.ndarray, z: np.ndarray, origin: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """(B, k, r): the unit eigenvector of each of k roots, as a row."""
+    """Compute the unit eigenvectors (B, k, r), as rows, of the roots origin + offset (B, k)."""
     size = poles.shape[1]
-    found = np.empty((len(poles), origin.shape[1], size))
-    shifted, padded, vector = _scratch(size, 1.0), _scratch(size, 0.0), _scratch(size, 0.0)
+    eigenvectors = np.empty((len(poles), origin.shape[1], size))
+    shifted_poles, padded_z, vector = (
+        _padded_buffer(size, 1.0),
+        _padded_buffer(size, 0.0),
+        _padded_buffer(size, 0.0),
+    )
     for b in range(len(poles)):
         for j in range(size):
-            padded[j] = z[b, j]
-        shifted[size:] = 4 * (poles[b, 0] + (z[b] * z[b]).sum())
+            padded_z[j] = z[b, j]
+        shifted_poles[size:] = 4 * (poles[b, 0] + (z[b] * z[b]).sum())
         for i in range(origin.shape[1]):
-            _shift(poles[b], origin[b, i], shifted)
-            scale = 1 / math.sqrt(_divide(shifted, padded, offset[b, i], vector))
-            row = found[b, i]
+            _subtract_origin(poles[b], origin[b, i], shifted_poles)
+            scale = 1 / math.sqrt(
+                _unscaled_eigenvector(shifted_poles, padded_z, offset[b, i], vector)
+            )
+            row = eigenvectors[b, i]
             for j in range(size):
                 row[j] = scale * vector[j]
-    return found
+    return eigenvectors
 
 
 @_compiled()
-def _scratch(size: int, value: float) -> np.ndarray:
-    return np.full(-(-size // _PADDING) * _PADDING, value)
+def _padded_buffer(size: int, value: float) -> np.ndarray:
+    """Return an array full of `value`, whose length is `size` rounded up for the inner loops."""
+    n_multiples = (size + _LENGTH_MULTIPLE - 1) // _LENGTH_MULTIPLE
+    return np.full(n_multiples * _LENGTH_MULTIPLE, value)
 
 
 @_compiled()
-def _shift(poles: np.ndarray, origin: float, shifted: np.ndarray) -> None:
+def _subtract_origin(poles: np.ndarray, origin: float, shifted_poles: np.ndarray) -> None:
+    """Write poles - origin into `shifted_poles`, and leave its padding as it is."""
     for j in range(len(poles)):
-        shifted[j] = poles[j] - origin
+        shifted_poles[j] = poles[j] - origin
 
 
 @_compiled()
-def _root(
-    i: int, poles: np.ndarray, weights: np.ndarray, total: float, shifted: np.ndarray
+def _find_root(
+    i: int, poles: np.ndarray, weights: np.ndarray, total_weight: float, shifted_poles: np.ndarray
 ) -> tuple[float, float]:
-    """Root i lies between poles i and i - 1. The sign at the midpoint tells which is nearer."""
-    near, far, sign = (i, i - 1, 1.0) if i else (0, 1, -1.0)
+    """Find the origin and the offset of root i of one matrix. `shifted_poles` is overwritten.
+
+    Root i lies between poles i and i - 1, and the sign of the secular function halfway between them
+    tells which is nearer. Root 0 lies above pole 0, by at most `total_weight`.
+    """
+    if i == 0:
+        near, far, sign = 0, 1, -1.0
+    else:
+        near, far, sign = i, i - 1, 1.0
     gap = poles[far] - poles[near]
     if gap == 0 or not math.isfinite(gap):
         return poles[i], math.nan
-    middle = (gap if i else total + 4 * _EPS * poles[0]) / 2
-    _shift(poles, poles[i], shifted)
-    value, _ = _evaluate(shifted, weights, middle)
-    rest = value + weights[near] / middle - weights[far] / (gap - middle)
-    low, high = 0.0, middle if i else 2 * total
-    if i and value < 0:
-        near, far, gap, low, high = far, near, -gap, middle - gap, 0.0
-        _shift(poles, poles[near], shifted)
+
+    # Bracket the offset between `low` and `high`.
+    if i == 0:
+        mid_offset = (total_weight + 4 * _EPS * poles[0]) / 2
+        low, high = 0.0, 2 * total_weight
+    else:
+        mid_offset = gap / 2
+        low, high = 0.0, mid_offset
+    _subtract_origin(poles, poles[i], shifted_poles)
+    value, _ = _secular_function(shifted_poles, weights, mid_offset)
+    # What the secular function is at the midpoint without the terms of the two adjacent poles.
+    rest = value + weights[near] / mid_offset - weights[far] / (gap - mid_offset)
+    if i > 0 and value < 0:  # the upper pole is nearer, so it becomes the origin
+        near, far = far, near
+        low, high = mid_offset - gap, 0.0
+        gap = -gap
+        _subtract_origin(poles, poles[near], shifted_poles)
+
+    # The first estimate holds `rest` constant, which leaves a quadratic equation.
     weight = weights[near]
     offset = _quadratic_root(rest * gap + weight + weights[far], weight * gap, rest, sign)
     if not (low <= offset <= high and offset != 0):
         offset = (low + high) / 2
-    for _ in range(MOST_STEPS):
-        value, slope = _evaluate(shifted, weights, offset)
-        low, high = (offset, high) if value < 0 else (low, offset)
-        a, b = -offset, gap - offset
-        c = value - b * slope + gap * weight / (a * a)
-        step = _quadratic_root((a + b) * value - a * b * slope, a * b * value, c, sign)
+
+    # Each step solves a model with two poles that matches the value and the slope.
+    for _ in range(MAX_STEPS):
+        value, slope = _secular_function(shifted_poles, weights, offset)
+        if value < 0:
+            low = offset
+        else:
+            high = offset
+        to_near, to_far = -offset, gap - offset
+        a = (to_near + to_far) * value - to_near * to_far * slope
+        b = to_near * to_far * value
+        c = value - to_far * slope + gap * weight / (to_near * to_near)
+        step = _quadratic_root(a, b, c, sign)
         if abs(step) <= STEP_TOLERANCE * abs(offset):
             return poles[near], offset + step
-        offset = offset + step if low < offset + step < high else (low + high) / 2
+        offset += step
+        if not low < offset < high:
+            offset = (low + high) / 2
     return poles[near], math.nan
 
 
 @_compiled()
 def _quadratic_root(a: float, b: float, c: float, sign: float) -> float:
+    """Return the root t = (a - sign √(a² - 4bc)) / 2c of c t² - a t + b, without cancellation."""
     root = sign * math.sqrt(abs(a * a - 4 * b * c))
     return (a - root) / (2 * c) if sign * a <= 0 else 2 * b / (a + root)
 
 
-@_compiled(reorders=True)
-def _evaluate(shifted: np.ndarray, weights: np.ndarray, offset: float) -> tuple[float, float]:
-    """The secular function and its derivative."""
-    n = len(shifted) // 4
+@_compiled(may_reorder=True)
+def _secular_function(
+    shifted_poles: np.ndarray, weights: np.ndarray, offset: float
+) -> tuple[float, float]:
+    """Evaluate the secular function and its derivative at `offset` from the origin."""
+    quarter = len(shifted_poles) // 4
     value = slope = 0.0
-    for j in range(n):
-        a, b, c, d = _four_inverses(shifted, j, n, offset)
-        p, q = a * weights[j], b * weights[j + n]
-        r, s = c * weights[j + 2 * n], d * weights[j + 3 * n]
+    for j in range(quarter):
+        a, b, c, d = _four_inverses(shifted_poles, j, quarter, offset)
+        p, q = a * weights[j], b * weights[j + quarter]
+        r, s = c * weights[j + 2 * quarter], d * weights[j + 3 * quarter]
         value += p + q + r + s
         slope += p * a + q * b + r * c + s * d
     return 1 + value, slope
 
 
-@_compiled(reorders=True)
-def _divide(shifted: np.ndarray, z: np.ndarray, offset: float, out: np.ndarray) -> float:
-    """Write z / (pole - root) to `out`, and give its squared length."""
-    n = len(shifted) // 4
-    length = 0.0
-    for j in range(n):
-        a, b, c, d = _four_inverses(shifted, j, n, offset)
-        p, q, r, s = a * z[j], b * z[j + n], c * z[j + 2 * n], d * z[j + 3 * n]
-        out[j], out[j + n], out[j + 2 * n], out[j + 3 * n] = p, q, r, s
-        length += p * p + q * q + r * r + s * s
-    return length
+@_compiled(may_reorder=True)
+def _unscaled_eigenvector(
+    shifted_poles: np.ndarray, z: np.ndarray, offset: float, out: np.ndarray
+) -> float:
+    """Write the eigenvector z / (poles - root) to `out`, and return its squared length."""
+    quarter = len(shifted_poles) // 4
+    squared_length = 0.0
+    for j in range(quarter):
+        a, b, c, d = _four_inverses(shifted_poles, j, quarter, offset)
+        p, q, r, s = a * z[j], b * z[j + quarter], c * z[j + 2 * quarter], d * z[j + 3 * quarter]
+        out[j], out[j + quarter], out[j + 2 * quarter], out[j + 3 * quarter] = p, q, r, s
+        squared_length += p * p + q * q + r * r + s * s
+    return squared_length
 
 
 @_compiled()
-def _four_inverses(shifted: np.ndarray, j: int, n: int, offset: float) -> tuple[float, ...]:
-    a, b = shifted[j] - offset, shifted[j + n] - offset
-    c, d = shifted[j + 2 * n] - offset, shifted[j + 3 * n] - offset
-    left, right = a * b, c * d
-    shared = 1 / (left * right)
-    of_left, of_right = shared * right, shared * left
-    return of_left * b, of_left * a, of_right * d, of_right * c
+def _four_inverses(
+    shifted_poles: np.ndarray, j: int, quarter: int, offset: float
+) -> tuple[float, ...]:
+    """Return 1 / (pole - root) for entry j of each quarter of the poles, with a single division."""
+    a, b = shifted_poles[j] - offset, shifted_poles[j + quarter] - offset
+    c, d = shifted_poles[j + 2 * quarter] - offset, shifted_poles[j + 3 * quarter] - offset
+    ab, cd = a * b, c * d
+    inverse_abcd = 1 / (ab * cd)
+    inverse_ab, inverse_cd = inverse_abcd * cd, inverse_abcd * ab
+    return inverse_ab * b, inverse_ab * a, inverse_cd * d, inverse_cd * c

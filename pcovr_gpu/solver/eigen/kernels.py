@@ -1,4 +1,8 @@
-"""Compiled stand-ins for `roots.py`, each checked against it when a device first uses it."""
+"""Choose among the implementations of the secular equation: Numba, CUDA, or plain Array API.
+
+Here a "kernel" is one such implementation. A compiled one is checked against the reference in
+`roots.py` when a device first uses it.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,16 +22,18 @@ from pcovr_gpu.backend import (
     to_numpy,
 )
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.solver.eigen.roots import MOST_STEPS, STEP_TOLERANCE, find_roots, tiles, turn_rows
+from pcovr_gpu.solver.eigen.roots import MAX_STEPS, STEP_TOLERANCE, find_roots, tiles, turn_rows
 from pcovr_gpu.solver.primitives import constant
 
-_AGREEMENT = 1e-11
-_NUMBA_TILE = 400_000  # values; each is read once, so the product gains more than the cache loses
+_MAX_DIFFERENCE = 1e-11  # how far a compiled kernel may be from the reference on the test problems
+# How many entries of eigenvectors Numba computes at a time. This is more than a core's cache holds,
+# but each is read only once, and a larger matrix product gains more than the cache would.
+_NUMBA_TILE_VALUES = 400_000
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Two functions with the arguments and results of `find_roots` and `turn_rows`."""
+    """One implementation of the two functions `find_roots` and `turn_rows` of `roots.py`."""
 
     name: str
     find_roots: Callable[[Array, Array], tuple[Array, Array]]
@@ -38,67 +44,79 @@ REFERENCE = Kernel("Array API", find_roots, turn_rows)
 
 
 def kernel_for(like: Array) -> Kernel:
-    """The fastest kernel that works on the device of this float64 array."""
+    """Return the fastest kernel that works on the device of the float64 array `like`."""
     return findings_for(like).once("secular kernel", lambda: _checked_kernel(like))
 
 
 def cuda_source() -> str:
+    """Read the CUDA C of the secular equation, which is shipped with the package."""
     return resources.files(__package__).joinpath("secular.cu").read_text(encoding="utf-8")
 
 
 def cuda_kernel(launch: Launch) -> Kernel:
+    """Build the kernel that runs the functions of secular.cu through `launch`."""
+
     def empty(like: Array, *shape: int) -> Array:
         return namespace(like).empty(shape, dtype=like.dtype, device=device_of(like))
 
-    def roots(poles: Array, weights: Array) -> tuple[Array, Array]:
-        batch, size = poles.shape
-        found = empty(poles, batch, size), empty(poles, batch, size)
-        launch("roots", batch * size, size, MOST_STEPS, STEP_TOLERANCE, poles, weights, *found)
-        return found
+    def cuda_find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
+        n_matrices, size = poles.shape
+        origin, offset = empty(poles, n_matrices, size), empty(poles, n_matrices, size)
+        n_threads = n_matrices * size
+        launch("roots", n_threads, size, MAX_STEPS, STEP_TOLERANCE, poles, weights, origin, offset)
+        return origin, offset
 
-    def turn(rows: Array, poles: Array, z: Array, origin: Array, offset: Array) -> Array:
-        (batch, size), k = poles.shape, origin.shape[1]
-        vectors = empty(poles, batch, size, k)
-        launch("vectors", batch * k, size, k, poles, z, origin, offset, vectors)
+    def cuda_turn_rows(rows: Array, poles: Array, z: Array, origin: Array, offset: Array) -> Array:
+        n_matrices, size = poles.shape
+        n_roots = origin.shape[1]
+        vectors = empty(poles, n_matrices, size, n_roots)
+        launch("vectors", n_matrices * n_roots, size, n_roots, poles, z, origin, offset, vectors)
         return rows @ vectors
 
-    return Kernel("CUDA", roots, turn)
+    return Kernel("CUDA", cuda_find_roots, cuda_turn_rows)
 
 
 def numba_kernel() -> Kernel:
+    """Build the kernel that runs `host_kernel.py`. Without Numba this raises an ImportError."""
     from pcovr_gpu.solver.eigen import host_kernel
 
-    def plain(*arrays: Array) -> list[np.ndarray]:  # one layout, so one compilation
+    def for_numba(*arrays: Array) -> list[np.ndarray]:
+        """Make the arrays contiguous and writable, since Numba compiles anew for each layout."""
         return [np.require(to_numpy(array), requirements=["C", "W"]) for array in arrays]
 
-    def roots(poles: Array, weights: Array) -> tuple[Array, Array]:
-        origin, offset = host_kernel.roots(*plain(poles, weights))
+    def numba_find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
+        origin, offset = host_kernel.roots(*for_numba(poles, weights))
         return as_like(origin, poles), as_like(offset, poles)
 
-    def turn(rows: Array, poles: Array, z: Array, origin: Array, offset: Array) -> Array:
+    def numba_turn_rows(rows: Array, poles: Array, z: Array, origin: Array, offset: Array) -> Array:
         turned = namespace(rows).empty_like(rows)
-        d, z, origin, offset = plain(poles, z, origin, offset)
-        for batch, part in tiles(origin, d, _NUMBA_TILE):
+        poles, z, origin, offset = for_numba(poles, z, origin, offset)
+        for batch, part in tiles(origin, poles, _NUMBA_TILE_VALUES):
             vectors = host_kernel.vectors(
-                d[batch], z[batch], *plain(origin[batch, part], offset[batch, part])
+                poles[batch], z[batch], *for_numba(origin[batch, part], offset[batch, part])
             )
             turned[batch, :, part] = rows[batch, ...] @ as_like(vectors, rows).mT
         return turned
 
-    return Kernel("Numba", roots, turn)
+    return Kernel("Numba", numba_find_roots, numba_turn_rows)
 
 
 def _checked_kernel(like: Array) -> Kernel:
+    """Return the device's compiled kernel if it agrees with the reference, and else the reference.
+
+    A kernel that fails or disagrees causes a warning. That Numba or CuPy is not installed does not.
+    """
     library, device = library_of(like), device_of(like)
     try:
         if library.runs_host_kernels(device):
-            kernel = _loaded(numba_kernel(), like)
+            kernel = _with_working_cache(numba_kernel(), like)
         elif launch := library.cuda_launcher(cuda_source(), device):
             kernel = cuda_kernel(launch)
         else:
             return REFERENCE
-        difference = np.abs(_probe(kernel, like) - _probe(REFERENCE, like)).max()
-        if difference <= _AGREEMENT:
+        results = _solve_test_problems(kernel, like)
+        difference = np.abs(results - _solve_test_problems(REFERENCE, like)).max()
+        if difference <= _MAX_DIFFERENCE:
             return kernel
         reason = f"it differs from the reference by {difference:.1e}"
     except Exception as error:  # compilers and drivers raise classes of their own
@@ -114,22 +132,28 @@ def _checked_kernel(like: Array) -> Kernel:
     return REFERENCE
 
 
-def _loaded(kernel: Kernel, like: Array) -> Kernel:
-    """Numba's `kernel`, compiled anew if its cache is damaged or cannot be read or written."""
+def _with_working_cache(kernel: Kernel, like: Array) -> Kernel:
+    """Return Numba's `kernel`, after a trial run that gets round a damaged or unusable disk cache.
+
+    If the run fails, the cache is emptied. If it fails again, the cache is switched off.
+    """
     from pcovr_gpu.solver.eigen import host_kernel
 
-    for mend in (host_kernel.empty_cache, host_kernel.do_without_cache):
+    for repair in (host_kernel.empty_cache, host_kernel.do_without_cache):
         try:
-            _probe(kernel, like)
+            _solve_test_problems(kernel, like)
             break
         except Exception:  # a damaged pickle can raise any class
             with suppress(OSError):
-                mend()
+                repair()
     return kernel
 
 
-def _probe(kernel: Kernel, like: Array) -> np.ndarray:
-    """Roots and turned rows of matrices with even, steep and clustered poles, and tiny weights."""
+def _solve_test_problems(kernel: Kernel, like: Array) -> np.ndarray:
+    """Run `kernel` on three fixed matrices, and return all its results as one vector.
+
+    The poles are evenly spaced, steeply falling and tightly clustered, and many weights are tiny.
+    """
     rng = np.random.default_rng(0)
     even = np.linspace(1, 0.1, 75)
     poles = constant([even, even**9, 1 + 1e-9 * even], like)

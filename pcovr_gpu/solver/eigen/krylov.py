@@ -1,4 +1,8 @@
-"""The truncated solver: leading eigenpairs by restarted block Krylov iteration."""
+"""The truncated solver: leading eigenpairs by restarted block Krylov iteration.
+
+A block is a set of vectors V that the matrix A multiplies together. Each restart finds the best
+approximate eigenpairs (Ritz pairs) in the span of V, AV, A²V, ..., and those become the next V.
+"""
 
 import logging
 from collections.abc import Callable
@@ -12,15 +16,16 @@ from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 
 logger = logging.getLogger("pcovr_gpu")
 
-_DEPTH = 4  # blocks in each Krylov space
-_SPARE = 8  # vectors beyond those wanted, which speed up the last of them
-_FIRST_COUNT = 16
-_LEAST_RESTARTS = 20
+_KRYLOV_DEPTH = 4  # how many blocks V, AV, A²V, ... span each Krylov space
+_EXTRA_VECTORS = 8  # vectors beyond the wanted ones, which make the last of those converge faster
+_INITIAL_COUNT = 16  # how many pairs to look for at first, if only a floor says how many are wanted
+_MIN_RESTARTS = 20  # the solver does not give up for its cost before about this many restarts
+_CLEARANCE = 0.05  # a value is surely below the floor if its residual is this share of the distance
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The components that will be used: those with sigma above `floor`, at most `count` of them."""
+    """Which components a fit will use: those with a singular value above `floor`, up to `count`."""
 
     floor: float = 0.0
     count: int | None = None
@@ -29,67 +34,83 @@ class Wanted:
 def leading_eigenpairs(
     multiply: Callable[[Array], Array], like: Array, wanted: Wanted
 ) -> Spectrum | None:
-    """Every wanted eigenpair of the positive semi-definite operators `multiply`, (..., n, n).
+    """Find the `wanted` leading eigenpairs of a stack of positive semi-definite matrices.
 
-    `like` (..., n, any) gives the batch shape, device and type. The rank grows until it passes
-    ``wanted.floor`` in every matrix. Returns None, never a rough answer, if the residuals do not
-    vanish before a full decomposition would have been cheaper.
+    `multiply` applies the matrices (..., n, n) to vectors (..., n, k). `like` (..., n, any) gives
+    the batch shape, device and type. The number of pairs doubles until the last has a square root
+    below ``wanted.floor`` in every matrix.
+
+    Returns None, never a rough answer, if the residuals do not vanish before a full decomposition
+    would have been cheaper.
     """
     xp, size = namespace(like), like.shape[-2]
-    most = min(wanted.count or size, size)
-    count = min(most, _FIRST_COUNT) if wanted.floor > 0 else most
-    block, products = like[..., :0], 0
-    while (width := count + _SPARE) * _DEPTH <= size:
-        if products > max(2 * size, _LEAST_RESTARTS * _DEPTH * width):
+    max_count = min(wanted.count or size, size)
+    count = min(max_count, _INITIAL_COUNT) if wanted.floor > 0 else max_count
+    vectors = like[..., :0]
+    n_products = 0  # of a matrix with one vector
+    while (width := count + _EXTRA_VECTORS) * _KRYLOV_DEPTH <= size:
+        if n_products > max(2 * size, _MIN_RESTARTS * _KRYLOV_DEPTH * width):
             break
-        fresh = gaussian_probes((size, width), like)[:, block.shape[-1] :]
-        fresh = xp.broadcast_to(fresh, (*like.shape[:-1], fresh.shape[-1]))
-        values, block, residuals = _restart(multiply, xp.concat([block, fresh], axis=-1))
-        products += width * _DEPTH
-        report = to_numpy(xp.stack([values, residuals]))[..., :count]
-        if count < most and np.any(report[0, ..., -1] > wanted.floor**2):
-            count = min(most, 2 * count)
+        # Random vectors fill the block up to its width, at the start and whenever it has grown.
+        random = gaussian_probes((size, width), like)[:, vectors.shape[-1] :]
+        random = xp.broadcast_to(random, (*like.shape[:-1], random.shape[-1]))
+        values, vectors, residuals = _ritz_pairs(multiply, xp.concat([vectors, random], axis=-1))
+        n_products += width * _KRYLOV_DEPTH
+        host_values, host_residuals = to_numpy(xp.stack([values, residuals]))[..., :count]
+        if count < max_count and np.any(host_values[..., -1] > wanted.floor**2):
+            count = min(max_count, 2 * count)
             continue
-        exact = _count_if_settled(report[0], report[1], wanted.floor**2, eps_of(like))
-        if exact is not None and _orthonormal(block):
-            values = keep_where(positions(count, like) < constant(exact, like), values[..., :count])
-            return Spectrum(roots_above_noise(values, size=size), block[..., :count])
+        n_converged = _count_if_settled(host_values, host_residuals, wanted.floor**2, eps_of(like))
+        if n_converged is not None and _is_orthonormal(vectors):
+            is_converged = positions(count, like) < constant(n_converged, like)
+            values = keep_where(is_converged, values[..., :count])
+            return Spectrum(roots_above_noise(values, size=size), vectors[..., :count])
     logger.info("The truncated solver would not pay here; taking the full decomposition")
     return None
 
 
-def _restart(multiply: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
-    """The best Ritz values, vectors and residual norms in the Krylov space of `start`."""
+def _ritz_pairs(multiply: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
+    """Find the k leading approximate eigenpairs in the Krylov space of `start` (..., n, k).
+
+    Returns the values (..., k), the vectors (..., n, k) and the norms of their residuals (..., k).
+    """
     xp, width = namespace(start), start.shape[-1]
     space = xp.linalg.qr(start)[0]
     images = [multiply(space)]
-    for _ in range(_DEPTH - 1):
+    for _ in range(_KRYLOV_DEPTH - 1):
         block = images[-1]
-        for _ in range(2):  # once is not enough when the block lies almost inside the space
+        # Orthogonalising once is not enough when the block lies almost inside the space.
+        for _ in range(2):
             block = xp.linalg.qr(block - space @ (space.mT @ block))[0]
         space = xp.concat([space, block], axis=-1)
         images.append(multiply(block))
     image = xp.concat(images, axis=-1)
-    values, mixing = eigh_descending(space.mT @ image)
-    values, mixing = values[..., :width], mixing[..., :width]
-    vectors = space @ mixing
-    errors = image @ mixing - vectors * values[..., None, :]
-    return values, vectors, xp.sqrt(xp.sum(errors * errors, axis=-2))
+    values, coordinates = eigh_descending(space.mT @ image)
+    values, coordinates = values[..., :width], coordinates[..., :width]
+    vectors = space @ coordinates
+    residuals = image @ coordinates - vectors * values[..., None, :]
+    return values, vectors, xp.sqrt(xp.sum(residuals * residuals, axis=-2))
 
 
 def _count_if_settled(
     values: np.ndarray, residuals: np.ndarray, floor: float, eps: float
 ) -> np.ndarray | None:
-    """How many leading pairs are exact (..., 1), once no other pair can rise above `floor`."""
-    exact = residuals <= np.maximum(eps**0.75 * values, 64 * eps * values[..., :1])
-    below = values <= floor
-    clear = below & (residuals <= 0.05 * (floor - values))
-    if not np.all(exact | clear | (np.cumsum(below, axis=-1) > 1)):
+    """Count the leading pairs (..., 1) that have converged, or return None if it is too early.
+
+    `values` and `residuals` are (..., k), and `floor` is on the scale of the eigenvalues. It is too
+    early while a pair that has not converged is above the floor, or might still rise above it.
+    """
+    is_converged = residuals <= np.maximum(eps**0.75 * values, 64 * eps * values[..., :1])
+    is_below = values <= floor
+    is_surely_below = is_below & (residuals <= _CLEARANCE * (floor - values))
+    is_past_first_below = np.cumsum(is_below, axis=-1) > 1
+    if not np.all(is_converged | is_surely_below | is_past_first_below):
         return None
-    return np.asarray(np.cumprod(exact, axis=-1).sum(axis=-1, keepdims=True))
+    return np.asarray(np.cumprod(is_converged, axis=-1).sum(axis=-1, keepdims=True))
 
 
-def _orthonormal(vectors: Array) -> bool:
+def _is_orthonormal(vectors: Array) -> bool:
+    """Return whether the columns of every matrix (..., n, k) are orthonormal, up to rounding."""
     xp = namespace(vectors)
     identity = xp.eye(vectors.shape[-1], dtype=vectors.dtype, device=device_of(vectors))
     return bool(xp.max(xp.abs(vectors.mT @ vectors - identity)) < 100 * eps_of(vectors) ** 0.85)

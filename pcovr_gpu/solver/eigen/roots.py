@@ -1,7 +1,14 @@
-"""The roots of the secular equation, in the Array API: the reference for the compiled kernels.
+"""Solve the secular equation with Array API calls. The compiled versions are checked against this.
 
-A root is stored as an offset from its nearer pole, which keeps the differences that make up the
-eigenvectors accurate.
+The eigenvalues of diag(poles) + zz' are the roots x of the secular function
+
+    1 + Σ weight / (pole - x), where weight = z²,
+
+and the eigenvector of a root is z / (poles - x), scaled to unit length. The poles descend. Root 0
+lies above them all, and each neighbour root i lies between poles i and i - 1.
+
+A root is stored as an `offset` from its nearer pole, the `origin`. That keeps the small differences
+pole - x accurate. In shapes, B counts the matrices of a batch and r the poles of each.
 """
 
 import math
@@ -13,32 +20,36 @@ import numpy as np
 from pcovr_gpu.backend import Array, device_of, library_of, namespace
 from pcovr_gpu.solver.primitives import eps_of, keep_where, positions, slices
 
-MOST_STEPS = 40
+MAX_STEPS = 40  # a root that has not converged by then is reported as NaN
 STEP_TOLERANCE = 1e-8  # convergence is quadratic, so a step this small leaves only rounding
-_HOST_TILE = 100_000  # values that stay in a core's cache
+_HOST_TILE_VALUES = 100_000  # about as many values as stay in the cache of one CPU core
 
 
 @dataclass(frozen=True, eq=False)
-class _Roots:
-    """Roots (B, k) of 1 + Σ z²/(pole - x), at origin + offset, with low < offset < high."""
+class _RootEstimates:
+    """The state of the search for k roots of each of B matrices. Every field is (B, k)."""
 
-    origin: Array
-    weight: Array  # z² at the origin
-    other: Array  # the neighbouring pole, relative to the origin
-    outermost: Array  # -1 for the root above all poles, else 1
-    offset: Array
-    low: Array
+    origin: Array  # the pole nearest to the root
+    weight: Array  # z² of that pole
+    neighbour: Array  # the pole on the root's other side (for root 0, pole 1), minus the origin
+    sign: Array  # for `_quadratic_root`: -1 for the root above all poles, and else 1
+    offset: Array  # the current estimate of the root, minus the origin
+    low: Array  # the true offset is known to lie between `low` and `high`
     high: Array
 
-    def select(self, indices: Array) -> "_Roots":
+    def select(self, indices: Array) -> "_RootEstimates":
+        """Keep only some roots of each matrix, given by their `indices` (B, fewer)."""
         xp = namespace(indices)
-        return _Roots(
+        return _RootEstimates(
             *(xp.take_along_axis(getattr(self, f.name), indices, axis=1) for f in fields(self))
         )
 
 
 def turn_rows(rows: Array, poles: Array, z: Array, origin: Array, offset: Array) -> Array:
-    """`rows` (B, k, r) times the eigenvectors of diag(poles) + zz', given its roots (B, r)."""
+    """Multiply `rows` (B, k, r) by the unit eigenvectors of diag(poles) + zz'.
+
+    `poles` and `z` are (B, r), and so are `origin` and `offset`, which come from `find_roots`.
+    """
     xp, weights, scaled = namespace(poles), z * z, rows * z[:, None, :]
     result = xp.empty_like(scaled)
     for batch, part, inverse in _inverse_distances(poles, origin, offset):
@@ -49,82 +60,105 @@ def turn_rows(rows: Array, poles: Array, z: Array, origin: Array, offset: Array)
 
 
 def find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
-    """The origin and the offset (B, r) of each root of 1 + Σ weight / (pole - x).
+    """Find the origin and the offset (B, r) of each root of 1 + Σ weight / (pole - x).
 
-    Each pass works only on those still moving; any left at the end become NaN.
+    The offset is NaN for a root that does not converge, and for all roots of a matrix whose poles
+    are tied or not finite.
     """
     xp = namespace(poles)
     roots = _first_guess(poles, weights)
-    tied = xp.any(roots.other == 0, axis=1, keepdims=True) | ~xp.isfinite(poles[:, :1])
-    moving = xp.broadcast_to(~tied, poles.shape)
-    for _ in range(MOST_STEPS):
-        count = int(xp.max(xp.count_nonzero(moving, axis=1)))
-        if count == 0:
+    unsolvable = xp.any(roots.neighbour == 0, axis=1, keepdims=True) | ~xp.isfinite(poles[:, :1])
+    moving = xp.broadcast_to(~unsolvable, poles.shape)
+    for _ in range(MAX_STEPS):
+        n_active = int(xp.max(xp.count_nonzero(moving, axis=1)))
+        if n_active == 0:
             break
+        # Sort each matrix's unconverged roots to the front, and step only those first columns.
         order = xp.argsort(xp.astype(~moving, xp.int8), axis=1, stable=True)
-        slot = xp.minimum(xp.argsort(order, axis=1), xp.full_like(order, count - 1))
-        active = roots.select(order[:, :count])
-        stepped = _step(active, *_evaluate(poles, weights, active))
-        offset, low, high, again = (xp.take_along_axis(part, slot, axis=1) for part in stepped)
+        # `slot` is each root's column after the sort. A converged root may get another's column,
+        # but it keeps its offset below.
+        slot = xp.minimum(xp.argsort(order, axis=1), xp.full_like(order, n_active - 1))
+        active = roots.select(order[:, :n_active])
+        stepped = _step(active, *_secular_function(poles, weights, active))
+        offset, low, high, unconverged = (
+            xp.take_along_axis(part, slot, axis=1) for part in stepped
+        )
         offset = xp.where(moving, offset, roots.offset)
-        roots = _Roots(roots.origin, roots.weight, roots.other, roots.outermost, offset, low, high)
-        moving = moving & again
-    return roots.origin, xp.where(moving | tied, xp.full_like(poles, math.nan), roots.offset)
+        roots = _RootEstimates(
+            roots.origin, roots.weight, roots.neighbour, roots.sign, offset, low, high
+        )
+        moving = moving & unconverged
+    return roots.origin, xp.where(moving | unsolvable, xp.full_like(poles, math.nan), roots.offset)
 
 
-def _first_guess(poles: Array, weights: Array) -> _Roots:
-    """Root i lies between poles i and i - 1. The sign at the midpoint tells which is nearer."""
+def _first_guess(poles: Array, weights: Array) -> _RootEstimates:
+    """Choose each root's origin, bracket the root, and make a first estimate of it.
+
+    Root i lies between poles i and i - 1. The sign of the secular function halfway between them
+    tells which is nearer.
+    """
     xp = namespace(poles)
-    first = positions(poles.shape[1], poles) == 0
-    total = xp.sum(weights, axis=1, keepdims=True)
-    # The outermost root has no pole above it, so the second pole serves as its neighbour.
+    is_top = positions(poles.shape[1], poles) == 0
+    total_weight = xp.sum(weights, axis=1, keepdims=True)
+    # The top root has no pole above it, so the second pole serves as its neighbour. It lies at
+    # most `total_weight` above the first pole.
     gap = xp.concat([poles[:, 1:2], poles[:, :-1]], axis=1) - poles
     neighbour_weight = xp.concat([weights[:, 1:2], weights[:, :-1]], axis=1)
-    midpoint = poles + xp.where(first, total + 4 * eps_of(poles) * poles, gap) / 2
-    middle = midpoint - poles
-    outermost = xp.broadcast_to(1 - 2 * xp.astype(first, poles.dtype), poles.shape)
+    midpoint = poles + xp.where(is_top, total_weight + 4 * eps_of(poles) * poles, gap) / 2
+    mid_offset = midpoint - poles
+    sign = xp.broadcast_to(1 - 2 * xp.astype(is_top, poles.dtype), poles.shape)  # -1, 1, 1, ...
     value = xp.ones_like(poles)
     for batch, part, inverse in _inverse_distances(poles, midpoint, None):
         value[batch, part] += (inverse @ weights[batch, :, None])[..., 0]
-    upper = (value < 0) & ~first
-    rest = value + weights / middle - neighbour_weight / (gap - middle)
-    other = xp.where(upper, -gap, gap)
-    weight = xp.where(upper, neighbour_weight, weights)
-    # Solve rest - weight / t + far / (other - t) = 0, in which only two poles vary.
-    a, b = rest * other + weights + neighbour_weight, weight * other
-    offset = _quadratic_root(a, b, rest, outermost)
-    low = keep_where(upper, middle - gap)
-    high = keep_where(~upper, xp.where(first, 2 * total, middle))
-    offset = xp.where((offset >= low) & (offset <= high) & (offset != 0), offset, (low + high) / 2)
-    origin = xp.where(upper, xp.concat([poles[:, :1], poles[:, :-1]], axis=1), poles)
-    return _Roots(origin, weight, other, outermost, offset, low, high)
+    is_nearer_upper = (value < 0) & ~is_top
+    # What the secular function is at the midpoint without the terms of the two adjacent poles.
+    rest = value + weights / mid_offset - neighbour_weight / (gap - mid_offset)
+    neighbour = xp.where(is_nearer_upper, -gap, gap)
+    weight = xp.where(is_nearer_upper, neighbour_weight, weights)
+    # With `rest` held constant, only those two terms vary, and the equation is a quadratic.
+    a, b = rest * neighbour + weights + neighbour_weight, weight * neighbour
+    offset = _quadratic_root(a, b, rest, sign)
+    low = keep_where(is_nearer_upper, mid_offset - gap)
+    high = keep_where(~is_nearer_upper, xp.where(is_top, 2 * total_weight, mid_offset))
+    is_usable = (offset >= low) & (offset <= high) & (offset != 0)
+    offset = xp.where(is_usable, offset, (low + high) / 2)
+    origin = xp.where(is_nearer_upper, xp.concat([poles[:, :1], poles[:, :-1]], axis=1), poles)
+    return _RootEstimates(origin, weight, neighbour, sign, offset, low, high)
 
 
-def _step(roots: _Roots, value: Array, slope: Array) -> tuple[Array, Array, Array, Array]:
-    """A rational step that keeps the origin's pole exact, or bisection if it leaves the bracket."""
+def _step(roots: _RootEstimates, value: Array, slope: Array) -> tuple[Array, Array, Array, Array]:
+    """Improve each root once, given the secular function's `value` and `slope` at its estimate.
+
+    The step solves a model with two poles that has the origin's term exactly and matches the value
+    and the slope. A step that would leave the bracket is replaced by bisection. Returns the new
+    offset, the new bracket (low, high), and whether the root needs another step.
+    """
     xp = namespace(value)
     low = xp.where(value < 0, roots.offset, roots.low)
     high = xp.where(value < 0, roots.high, roots.offset)
-    near, far = -roots.offset, roots.other - roots.offset
-    c = value - far * slope + roots.other * roots.weight / (near * near)
+    to_origin, to_neighbour = -roots.offset, roots.neighbour - roots.offset
+    c = value - to_neighbour * slope + roots.neighbour * roots.weight / (to_origin * to_origin)
     step = _quadratic_root(
-        (near + far) * value - near * far * slope, near * far * value, c, roots.outermost
+        (to_origin + to_neighbour) * value - to_origin * to_neighbour * slope,
+        to_origin * to_neighbour * value,
+        c,
+        roots.sign,
     )
     proposal = roots.offset + step
-    done = xp.abs(step) <= STEP_TOLERANCE * xp.abs(roots.offset)
-    inside = done | ((proposal > low) & (proposal < high))
-    return xp.where(inside, proposal, (low + high) / 2), low, high, ~done
+    converged = xp.abs(step) <= STEP_TOLERANCE * xp.abs(roots.offset)
+    is_accepted = converged | ((proposal > low) & (proposal < high))
+    return xp.where(is_accepted, proposal, (low + high) / 2), low, high, ~converged
 
 
 def _quadratic_root(a: Array, b: Array, c: Array, sign: Array) -> Array:
-    """The root (a - sign √(a² - 4bc)) / 2c of c t² - a t + b, without cancellation."""
+    """Return the root t = (a - sign √(a² - 4bc)) / 2c of c t² - a t + b, without cancellation."""
     xp = namespace(a)
     root = sign * xp.sqrt(xp.abs(a * a - 4 * b * c))
     return xp.where(sign * a <= 0, (a - root) / (2 * c), 2 * b / (a + root))
 
 
-def _evaluate(poles: Array, weights: Array, roots: _Roots) -> tuple[Array, Array]:
-    """The secular function and its derivative at each root's current place."""
+def _secular_function(poles: Array, weights: Array, roots: _RootEstimates) -> tuple[Array, Array]:
+    """Evaluate the secular function and its derivative (B, k) at the current estimates."""
     xp = namespace(poles)
     sums, slopes = xp.empty_like(roots.offset), xp.empty_like(roots.offset)
     for batch, part, inverse in _inverse_distances(poles, roots.origin, roots.offset):
@@ -138,9 +172,13 @@ def _evaluate(poles: Array, weights: Array, roots: _Roots) -> tuple[Array, Array
 def _inverse_distances(
     poles: Array, origin: Array, offset: Array | None
 ) -> Iterator[tuple[slice, slice, Array]]:
-    """Tiles (batch, roots, 1 / (pole - origin - offset)), the last shaped (B, roots, poles)."""
+    """Yield 1 / (pole - x) for all poles and all points x = origin + offset, one tile at a time.
+
+    Each item is a slice of the matrices, a slice of the points, and their values (matrices, points,
+    poles). The caller may overwrite the values.
+    """
     xp = namespace(poles)
-    # A product with two terms is the same subtraction, and far faster than broadcasting it.
+    # The matrix product [1, -origin] @ [pole, 1]' is pole - origin, far faster than broadcasting.
     left = xp.stack([xp.ones_like(origin), -origin], axis=-1)
     right = xp.stack([poles, xp.ones_like(poles)], axis=-2)
     for batch, part in tiles(origin, poles):
@@ -154,10 +192,15 @@ def _inverse_distances(
         yield batch, part, distances
 
 
-def tiles(roots: Array, poles: Array, values: int = _HOST_TILE) -> list[tuple[slice, slice]]:
-    """Pieces of (batch, roots): cache-sized on the host, and everything at once on a GPU."""
+def tiles(
+    roots: Array, poles: Array, max_values: int = _HOST_TILE_VALUES
+) -> list[tuple[slice, slice]]:
+    """Split the work on `roots` (B, k) and `poles` (B, r) into slices of (matrices, roots).
+
+    On the host a tile has about `max_values` pairs of a root and a pole. A GPU gets a single tile.
+    """
     (n_matrices, n_roots), size = roots.shape, poles.shape[1]
     if not library_of(poles).is_host(device_of(poles)):
         return [(slice(None), slice(None))]
-    batches = slices(n_matrices, values // (n_roots * size))
-    return [(batch, part) for batch in batches for part in slices(n_roots, values // size)]
+    batches = slices(n_matrices, max_values // (n_roots * size))
+    return [(batch, part) for batch in batches for part in slices(n_roots, max_values // size)]

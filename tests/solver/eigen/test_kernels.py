@@ -50,10 +50,10 @@ def test_a_search_equals_one_by_eigh(kernel, monkeypatch):
     used = []
     spy = replace(kernel, find_roots=lambda *a: used.append(1) or kernel.find_roots(*a))
     monkeypatch.setattr(secular, "kernel_for", lambda like: spy)
-    monkeypatch.setattr(secular, "_LEAST_VALUES", 0)
+    monkeypatch.setattr(secular, "_MIN_STACK_VALUES", 0)
     found = model.fit(X, Y).cv_surface_
     assert used
-    monkeypatch.setattr(secular, "_LEAST_VALUES", np.inf)
+    monkeypatch.setattr(secular, "_MIN_STACK_VALUES", np.inf)
     assert_close(found, model.fit(X, Y).cv_surface_, 1e-11)
 
 
