@@ -1,4 +1,7 @@
-"""From the chosen components to weights, loadings, rotations and coefficients."""
+"""Turn the chosen components into a model: weights, loadings, rotations and coefficients.
+
+The calibration of classifiers and the weights of stacked models are here too.
+"""
 
 from pcovr_gpu.solver.model.calibration import calibrate, with_first_class
 from pcovr_gpu.solver.model.mixing import mix_classes

@@ -11,70 +11,89 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import log_softmax, softmax
 
-_PRIOR_SDS = 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0  # of log-odds, for one SD of a prediction
-_LEAST_EVIDENCE = 2.0  # the log Bayes factor that it takes to leave one slope
-_MOST_STEPS = 50
+# The widths of the prior that are tried, in log-odds for one SD of a prediction.
+_PRIOR_SDS = 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0
+_MIN_LOG_BAYES_FACTOR = 2.0  # the regression is used only if it beats the single slope by this
+_MAX_NEWTON_STEPS = 50
+_GAIN_TOLERANCE = 1e-14  # Newton's method stops once a step promises less, per unit of row weight
+_DENSITY_ROUNDING = 1e-12  # a step may lower the log posterior by this share of it
 
 
 def mix_classes(
     values: np.ndarray, logits: np.ndarray, codes: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """A matrix (K, K) for `values` (n, K) and offsets (K,), to add to the `logits` (n, K).
+    """Fit a correction to the log-odds of K classes that draws on the predictions of all classes.
 
-    None if the classes `codes` (n,) give too little evidence for any.
+    `values` (n, K) are held-out predictions, and `logits` (n, K) their log-odds by a single slope.
+    `codes` (n,) are the rows' class numbers and `weights` (n,) their weights. Returns a matrix
+    (K, K) and offsets (K,), so that ``values @ matrix.T + offsets`` is to be added to `logits`; or
+    None if there is too little evidence for a correction.
     """
     spread = np.sqrt(weights @ values**2 / weights.sum())
     spread[spread == 0] = 1
     features = np.column_stack([values / spread, np.ones(len(values))])
     regression = _Regression(features, logits, np.eye(values.shape[1])[codes], weights)
-    found = np.zeros((values.shape[1], features.shape[1]))
-    plain = regression.likelihood(found)
-    best, most = None, plain + _LEAST_EVIDENCE
-    for width in _PRIOR_SDS:
-        found, evidence = regression.posterior(width, found)
-        if evidence > most:
-            best, most = found, evidence
-        elif evidence < plain:  # a wider prior only pays more for its freedom
+    coefficients = np.zeros((values.shape[1], features.shape[1]))
+    uncorrected_evidence = regression.log_likelihood(coefficients)
+    best, evidence_to_beat = None, uncorrected_evidence + _MIN_LOG_BAYES_FACTOR
+    for prior_sd in _PRIOR_SDS:
+        coefficients, evidence = regression.posterior(prior_sd, coefficients)
+        if evidence > evidence_to_beat:
+            best, evidence_to_beat = coefficients, evidence
+        elif evidence < uncorrected_evidence:  # a wider prior would only be penalised more
             break
-    return None if best is None else (best[:, :-1] / spread, best[:, -1])
+    if best is None:
+        return None
+    return best[:, :-1] / spread, best[:, -1]
 
 
 @dataclass(frozen=True, eq=False)
 class _Regression:
-    """Of the `targets` on the `features`, with coefficients (K, k) that add to `logits`."""
+    """A multinomial logistic regression whose coefficients (K, k) add to fixed `logits`.
+
+    There are n rows, K classes and k features. `targets` holds each row's class as an indicator.
+    """
 
     features: np.ndarray  # (n, k)
     logits: np.ndarray  # (n, K)
     targets: np.ndarray  # (n, K)
     weights: np.ndarray  # (n,)
 
-    def likelihood(self, at: np.ndarray) -> float:
-        logs = log_softmax(self.logits + self.features @ at.T, axis=1)
-        return float(self.weights @ np.sum(self.targets * logs, axis=1))
+    def log_likelihood(self, coefficients: np.ndarray) -> float:
+        log_probabilities = log_softmax(self.logits + self.features @ coefficients.T, axis=1)
+        return float(self.weights @ np.sum(self.targets * log_probabilities, axis=1))
 
-    def posterior(self, width: float, found: np.ndarray) -> tuple[np.ndarray, float]:
-        """Its mode by Newton's method from `found`, and Laplace's log marginal likelihood."""
+    def posterior(self, prior_sd: float, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the most probable coefficients under a normal prior, and the model's evidence.
 
-        def density(at: np.ndarray) -> float:
-            return self.likelihood(at) - float(np.sum(at**2)) / (2 * width**2)
+        Newton's method finds the coefficients, from `start`. The evidence is the log marginal
+        likelihood, by Laplace's approximation.
+        """
 
-        reached = density(found)
-        for _ in range(_MOST_STEPS):
-            gradient, curvature = self._derivatives(found)
-            curvature += np.eye(found.size) / width**2
-            gradient -= found / width**2
-            step = np.linalg.solve(curvature, gradient.ravel()).reshape(found.shape)
-            if np.sum(step * gradient) < 1e-14 * self.weights.sum():
+        def log_posterior(candidate: np.ndarray) -> float:
+            return self.log_likelihood(candidate) - float(np.sum(candidate**2)) / (2 * prior_sd**2)
+
+        coefficients, density = start, log_posterior(start)
+        for _ in range(_MAX_NEWTON_STEPS):
+            gradient, curvature = self._derivatives(coefficients)
+            curvature += np.eye(coefficients.size) / prior_sd**2
+            gradient -= coefficients / prior_sd**2
+            step = np.linalg.solve(curvature, gradient.ravel()).reshape(coefficients.shape)
+            if np.sum(step * gradient) < _GAIN_TOLERANCE * self.weights.sum():
                 break
-            while (tried := density(found + step)) < reached - 1e-12 * abs(reached):
+            lowest_accepted = density - _DENSITY_ROUNDING * abs(density)
+            while (new_density := log_posterior(coefficients + step)) < lowest_accepted:
                 step /= 2
-            found, reached = found + step, tried
-        return found + step, reached - np.linalg.slogdet(curvature * width**2)[1] / 2
+            coefficients, density = coefficients + step, new_density
+        evidence = density - np.linalg.slogdet(curvature * prior_sd**2)[1] / 2
+        return coefficients + step, evidence
 
-    def _derivatives(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The likelihood's gradient (K, k), and its negative Hessian (K k, K k)."""
-        p = softmax(self.logits + self.features @ at.T, axis=1)
+    def _derivatives(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-likelihood's gradient (K, k) and its negative Hessian (K k, K k)."""
+        probabilities = softmax(self.logits + self.features @ coefficients.T, axis=1)
         weighted = self.features * self.weights[:, None]
-        products = (p[:, :, None] * self.features[:, None, :]).reshape(len(p), -1)
-        own = block_diag(*np.split(products.T @ weighted, len(at)))
-        return (self.targets - p).T @ weighted, own - products.T * self.weights @ products
+        products = probabilities[:, :, None] * self.features[:, None, :]
+        products = products.reshape(len(probabilities), -1)
+        within_classes = block_diag(*np.split(products.T @ weighted, len(coefficients)))
+        gradient = (self.targets - probabilities).T @ weighted
+        return gradient, within_classes - products.T * self.weights @ products

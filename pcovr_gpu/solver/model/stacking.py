@@ -1,23 +1,34 @@
-"""Weigh several held-out predictions of the same outcomes, on the host."""
+"""Find the weights with which a stacked model combines the predictions of its K members."""
 
 import numpy as np
 from scipy.optimize import nnls
 
-_ROUNDING = 1e-10  # of an outcome's length: a prediction that varies less is a constant
+# A prediction whose norm is less than this share of its target's is rounding noise, and gets no
+# weight.
+_MIN_RELATIVE_NORM = 1e-10
 
 
-def stacking_weights(added: np.ndarray, left: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(..., Q, K): non-negative least squares of `left` (..., n, Q) on `added` (..., n, Q, K).
+def stacking_weights(
+    predictions: np.ndarray, targets: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Regress each of Q outcomes on its K held-out predictions, by non-negative least squares.
 
-    Rows count by their `weights` (n,), and not at all where a value is NaN.
+    `predictions` is (..., n, Q, K), `targets` is (..., n, Q), and the result is (..., Q, K). The n
+    rows count by their `weights` (n,), and not at all where a value is NaN. It runs on the host.
     """
-    found = np.zeros((*left.shape[:-2], *added.shape[-2:]))
-    for *batch, q in np.ndindex(found.shape[:-1]) if added.shape[-1] else ():
-        A, b = added[*batch, :, q], left[*batch, :, q]
-        rows = ~np.isnan(b + A.sum(axis=1))
-        A, b = A[rows] * np.sqrt(weights[rows, None]), b[rows] * np.sqrt(weights[rows])
-        lengths, size = np.linalg.norm(A, axis=0), np.linalg.norm(b)
-        if size > 0 and (varies := lengths > _ROUNDING * size).any():
-            unit = nnls(A[:, varies] / lengths[varies], b / size)[0]
-            found[*batch, q, varies] = unit * size / lengths[varies]
-    return found
+    coefficients = np.zeros((*targets.shape[:-2], *predictions.shape[-2:]))
+    if predictions.shape[-1] == 0:
+        return coefficients
+    for *batch, outcome in np.ndindex(coefficients.shape[:-1]):
+        design, target = predictions[*batch, :, outcome], targets[*batch, :, outcome]
+        is_complete = ~np.isnan(target + design.sum(axis=1))
+        root_weights = np.sqrt(weights[is_complete])
+        design = design[is_complete] * root_weights[:, None]
+        target = target[is_complete] * root_weights
+        column_norms, target_norm = np.linalg.norm(design, axis=0), np.linalg.norm(target)
+        is_used = column_norms > _MIN_RELATIVE_NORM * target_norm
+        if target_norm > 0 and is_used.any():
+            # Both sides are scaled to unit length for the solver, and the solution is scaled back.
+            solution = nnls(design[:, is_used] / column_norms[is_used], target / target_norm)[0]
+            coefficients[*batch, outcome, is_used] = solution * target_norm / column_norms[is_used]
+    return coefficients

@@ -1,4 +1,10 @@
-"""From the chosen components to the parameters of the model, in standardised units."""
+"""Compute the parameters of a model from its chosen components, in standardised units.
+
+There are N rows, P predictors, Q outcomes and R components. W stands for the weights, T = XW for
+the scores, and Py for the outcomes' loadings. `whole` is the factorisation of all training rows.
+Its arrays have a leading axis of length 1, and its `expand` turns its own coordinates into vectors
+over the predictors or, if it is `dual`, over the training rows.
+"""
 
 from dataclasses import dataclass
 
@@ -10,6 +16,8 @@ from pcovr_gpu.solver.factorise import Components, Factorisation, weights_from
 from pcovr_gpu.solver.model.rotation import find_rotation
 from pcovr_gpu.solver.primitives import column_slices, keep_where, reciprocal_or_zero
 
+_TIE_TOLERANCE = 1e-7  # scores whose magnitudes differ by less than this share count as tied
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:
@@ -20,26 +28,37 @@ class Structure:
     x_loadings: Array  # (P, R)
     y_loadings: Array  # (Q, R)
     rotation: Array  # (R, R), which the unrotated scores were multiplied by
-    x_explained: Array  # (R,)
-    y_explained: Array  # (Q, R)
-    block_shares: Array | None = None  # (blocks, R)
+    x_explained: Array  # (R,) the share of the variance of X that each component explains
+    y_explained: Array  # (Q, R) the same for each outcome
+    # (blocks, R) the share of each block of predictors in a component's squared loadings
+    block_shares: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A model's coefficients and, unless only those were asked for, its components.
+
+    The two `path_` arrays hold enough components to rebuild the model at other penalties.
+    """
+
     coefficients: Array  # (P, Q)
     structure: Structure | None
-    path_weights: Array | None  # (P, stored) unrotated W
-    path_y_loadings: Array | None  # (Q, stored) unshrunk Py
+    path_weights: Array | None  # (P, n_stored) W before any rotation
+    path_y_loadings: Array | None  # (Q, n_stored) Py before any shrinkage
 
 
 def coefficients_only(
     problem: Problem, whole: Factorisation, components: Components, factors: Array
 ) -> Solution:
-    """The model without any P x R matrix. `factors` is (R, 1), or (R, Q) for a lam an outcome."""
+    """Compute only the coefficients, which takes no P x R matrix.
+
+    `factors` are the components' shrinkage factors: (R, 1), or (R, Q) if each outcome has its own
+    penalty.
+    """
     R = factors.shape[0]
-    combined = components.weights[..., :R] @ (factors * components.y_loadings[..., :R, :])
-    return Solution(_to_columns(problem, whole, whole.expand(combined)[0, ...]), None, None, None)
+    coordinates = components.weights[..., :R] @ (factors * components.y_loadings[..., :R, :])
+    coefficients = _map_to_predictors(problem, whole, whole.expand(coordinates)[0, ...])
+    return Solution(coefficients, structure=None, path_weights=None, path_y_loadings=None)
 
 
 def full_solution(
@@ -50,7 +69,11 @@ def full_solution(
     n_stored: int,
     rotation: str | np.ndarray | None,
 ) -> Solution:
-    """The model with its R components, and the first `n_stored` >= R weights for the path."""
+    """Compute the coefficients and the R components, with any `rotation`.
+
+    `factors` is as for `coefficients_only`. The weights and outcome loadings of the first
+    `n_stored` >= R components are also returned unrotated, for the path over penalties.
+    """
     xp, R = namespace(factors), factors.shape[0]
     weights = whole.expand(components.weights[..., :n_stored])[0, ...]
     loadings = whole.expand(components.x_loadings[..., :R])[0, ...]
@@ -58,120 +81,160 @@ def full_solution(
         scores = loadings / problem.root_weights(problem.whole.train)
     else:
         scores = problem.standardised(problem.scaling).times(weights[:, :R])
-    signs = xp.concat([_signs(scores), xp.ones_like(components.sigma[0, R:n_stored])])
+    signs = xp.concat([_orienting_signs(scores), xp.ones_like(components.sigma[0, R:n_stored])])
     scores *= signs[:R]
     y_loadings = components.y_loadings[0, :n_stored, :].mT * signs
-    shrunk_y = y_loadings[:, :R] * factors.mT
-    x_factors = xp.max(factors, axis=1) if R else signs[:0]
-    combined = weights[:, :R] @ (shrunk_y * signs[:R]).mT
+    shrunk_y_loadings = y_loadings[:, :R] * factors.mT
+    # The predictors' loadings are shrunk by the smallest of the outcomes' penalties.
+    x_factors = xp.max(factors, axis=1) if R > 0 else signs[:0]
+    expanded_coefficients = weights[:, :R] @ (shrunk_y_loadings * signs[:R]).mT
+    # Deriving W multiplies X by about n_stored vectors, and the direct way by n_stored + R.
     if components.weight_terms is not None and n_stored < 2 * R:
-        found = _derived_columns(problem, whole, components, signs, combined)
+        mapped = _map_and_derive_weights(problem, whole, components, signs, expanded_coefficients)
     else:
-        found = _each_to_columns(problem, whole, weights * signs, loadings * signs[:R], combined)
-    weights, x_loadings, coefficients = found[0], found[1][:, :R], found[2]
+        mapped = _map_all_to_predictors(
+            problem, whole, weights * signs, loadings * signs[:R], expanded_coefficients
+        )
+    weights, x_loadings, coefficients = mapped[0], mapped[1][:, :R], mapped[2]
     x_loadings *= xp.astype(x_factors, x_loadings.dtype)
     x_products = whole.loading_products(components, R)[0, ...]
     y_cross = y_loadings[:, :R]
     if components.y_cross is not None:
         y_cross = components.y_cross[0, :R, :].mT * signs[:R]
-    unrotated = _Unrotated(
-        weights[:, :R], scores, x_loadings, x_factors, shrunk_y, y_cross,
-        x_products * signs[:R] * signs[:R, None],
-    )  # fmt: skip
-    structure = _structure(problem, whole, unrotated, rotation)
+    unrotated = _UnrotatedComponents(
+        weights=weights[:, :R],
+        scores=scores,
+        x_loadings=x_loadings,
+        x_factors=x_factors,
+        y_loadings=shrunk_y_loadings,
+        y_cross=y_cross,
+        x_products=x_products * signs[:R] * signs[:R, None],
+    )
+    structure = _rotate_and_summarise(problem, whole, unrotated, rotation)
     return Solution(coefficients, structure, weights, y_loadings)
 
 
 @dataclass(frozen=True, eq=False)
-class _Unrotated:
-    weights: Array
-    scores: Array
-    x_loadings: Array  # X'T diag(x_factors)
-    x_factors: Array
-    y_loadings: Array
-    y_cross: Array  # Y'T
-    x_products: Array  # T'XX'T
+class _UnrotatedComponents:
+    """The R components before rotation, with the products that explained variances need."""
+
+    weights: Array  # (P, R) W
+    scores: Array  # (N, R) T
+    x_loadings: Array  # (P, R) X'T diag(x_factors)
+    x_factors: Array  # (R,) the shrinkage factors of the predictors' loadings
+    y_loadings: Array  # (Q, R) Py, after shrinkage
+    y_cross: Array  # (Q, R) Y'T
+    x_products: Array  # (R, R) T'XX'T
 
 
-def _structure(
-    problem: Problem, whole: Factorisation, plain: _Unrotated, rotation: str | np.ndarray | None
+def _rotate_and_summarise(
+    problem: Problem,
+    whole: Factorisation,
+    unrotated: _UnrotatedComponents,
+    rotation: str | np.ndarray | None,
 ) -> Structure:
-    xp, R = namespace(plain.scores), plain.scores.shape[1]
-    weights, scores, x_loadings = plain.weights, plain.scores, plain.x_loadings
-    of_scores = of_loadings = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
+    """Apply any `rotation`, and compute how much variance each component then explains."""
+    xp, R = namespace(unrotated.scores), unrotated.scores.shape[1]
+    weights, scores, x_loadings = unrotated.weights, unrotated.scores, unrotated.x_loadings
+    score_rotation = loading_rotation = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
     weighted = scores * problem.root_weights(problem.whole.train)
-    # The scores' inner products with themselves, and with the unrotated ones.
-    overlap = with_plain = weighted.mT @ weighted
-    x_products = plain.x_products * plain.x_factors
-    if rotation is not None and (R or not isinstance(rotation, str)):
-        of_scores = find_rotation(x_loadings, rotation)
-        if isinstance(rotation, str):  # a target fixes the signs itself
-            of_scores = of_scores * _signs(scores @ of_scores)
-        of_loadings = xp.linalg.inv(of_scores).mT
-        weights, scores, x_loadings = (
-            weights @ of_scores,
-            scores @ of_scores,
-            x_loadings @ of_loadings,
-        )
-        with_plain, x_products = overlap @ of_scores, x_products @ of_loadings
-        overlap = of_scores.mT @ with_plain
-    # ‖A‖² - ‖A - TP'‖² splits over components as P ∘ (2 A'T - P T'T), correlated scores or not.
-    y_loadings = plain.y_loadings @ of_loadings
-    y_explained = y_loadings * (2 * plain.y_cross @ of_scores - y_loadings @ overlap)
+    # The inner products of the final scores with themselves, and of the unrotated ones with them.
+    score_products = mixed_products = weighted.mT @ weighted
+    x_products = unrotated.x_products * unrotated.x_factors
+    is_named = isinstance(rotation, str)
+    # A target is passed on even without components, so that a wrong shape is reported.
+    if rotation is not None and (R > 0 or not is_named):
+        score_rotation = find_rotation(x_loadings, rotation)
+        if is_named:  # a target fixes the signs itself
+            score_rotation = score_rotation * _orienting_signs(scores @ score_rotation)
+        loading_rotation = xp.linalg.inv(score_rotation).mT
+        weights = weights @ score_rotation
+        scores = scores @ score_rotation
+        x_loadings = x_loadings @ loading_rotation
+        mixed_products = score_products @ score_rotation
+        x_products = x_products @ loading_rotation
+        score_products = score_rotation.mT @ mixed_products
+    # For data A with loadings L, the explained sum of squares ‖A‖² - ‖A - TL'‖² is the sum of the
+    # entries of L * (2 A'T - L T'T). Each column is one component's part, even if scores correlate.
+    y_loadings = unrotated.y_loadings @ loading_rotation
+    y_explained = y_loadings * (
+        2 * unrotated.y_cross @ score_rotation - y_loadings @ score_products
+    )
     x_explained = xp.sum(
-        x_products * (2 * of_scores - plain.x_factors[:, None] * with_plain), axis=0
+        x_products * (2 * score_rotation - unrotated.x_factors[:, None] * mixed_products), axis=0
     )
     return Structure(
-        weights, scores, x_loadings, y_loadings, of_scores,
-        x_explained / whole.summary.x_norm[0],
-        y_explained / float(problem.weights.sum() - 1),
-        _block_shares(problem.rule.blocks, x_loadings),
-    )  # fmt: skip
+        x_weights=weights,
+        x_scores=scores,
+        x_loadings=x_loadings,
+        y_loadings=y_loadings,
+        rotation=score_rotation,
+        x_explained=x_explained / whole.summary.x_norm[0],
+        y_explained=y_explained / float(problem.weights.sum() - 1),
+        block_shares=_block_shares(problem.rule.blocks, x_loadings),
+    )
 
 
 def _block_shares(blocks: np.ndarray | None, x_loadings: Array) -> Array | None:
+    """Return the share (blocks, R) of each block of predictors in the squared loadings."""
     if blocks is None:
         return None
     squares = block_membership(blocks, x_loadings) @ (x_loadings * x_loadings)
     return squares * reciprocal_or_zero(namespace(squares).sum(squares, axis=0))
 
 
-def _derived_columns(
-    problem: Problem, whole: Factorisation, components: Components, signs: Array, combined: Array
+def _map_and_derive_weights(
+    problem: Problem,
+    whole: Factorisation,
+    components: Components,
+    signs: Array,
+    expanded_coefficients: Array,
 ) -> list[Array]:
-    """W, X'T and `combined` in X's columns. W comes from X'T, which halves the product with X."""
+    """Return W and X'T, both (P, n_stored), and the coefficients (P, Q).
+
+    W is derived from X'T by `Components.weight_terms`, which halves the product with X.
+    """
     assert components.weight_terms is not None
-    xp, count, (y_term, scales) = namespace(signs), signs.shape[0], components.weight_terms
-    loadings = whole.expand(components.x_loadings[..., :count])[0, ...] * signs
-    loadings, y_term, combined = _each_to_columns(
-        problem, whole, loadings, whole.expand(y_term)[0, ...], combined
+    xp, n_stored, (y_term, scales) = namespace(signs), signs.shape[0], components.weight_terms
+    loadings = whole.expand(components.x_loadings[..., :n_stored])[0, ...] * signs
+    loadings, y_term, expanded_coefficients = _map_all_to_predictors(
+        problem, whole, loadings, whole.expand(y_term)[0, ...], expanded_coefficients
     )
-    y_loadings = xp.astype(components.y_loadings[0, :count, :] * signs[:, None], loadings.dtype)
-    scales = xp.astype(scales[0, :count], loadings.dtype)
-    return [weights_from(loadings, y_loadings, y_term, scales), loadings, combined]
+    y_loadings = xp.astype(components.y_loadings[0, :n_stored, :] * signs[:, None], loadings.dtype)
+    scales = xp.astype(scales[0, :n_stored], loadings.dtype)
+    return [weights_from(loadings, y_loadings, y_term, scales), loadings, expanded_coefficients]
 
 
-def _each_to_columns(problem: Problem, whole: Factorisation, *expanded: Array) -> list[Array]:
-    """In one pass over X."""
-    joined = _to_columns(problem, whole, namespace(expanded[0]).concat(expanded, axis=1))
-    return [joined[:, own] for own in column_slices(expanded)]
+def _map_all_to_predictors(problem: Problem, whole: Factorisation, *expanded: Array) -> list[Array]:
+    """Apply `_map_to_predictors` to several matrices, in a single pass over X."""
+    joined = _map_to_predictors(problem, whole, namespace(expanded[0]).concat(expanded, axis=1))
+    return [joined[:, columns] for columns in column_slices(expanded)]
 
 
-def _to_columns(problem: Problem, whole: Factorisation, expanded: Array) -> Array:
+def _map_to_predictors(problem: Problem, whole: Factorisation, expanded: Array) -> Array:
+    """Turn k vectors from `whole.expand` into vectors over the predictors, (P, k).
+
+    Those of a dual factorisation are over the rows, so are multiplied by X'. Others just get zeros
+    for the predictors that the model leaves out, such as constant ones.
+    """
     if not whole.dual:
         return keep_where(problem.scaling.multiplier[:, None] > 0, expanded)
     weighted = expanded * problem.root_weights(problem.whole.train)
     return problem.standardised(problem.scaling).transpose_times(weighted)
 
 
-def _signs(scores: Array) -> Array:
-    """(R,): the sign of each column's largest entry; of the first, among those tied to rounding."""
+def _orienting_signs(scores: Array) -> Array:
+    """Return the signs (R,) that make the entry of largest magnitude in each column positive.
+
+    If a positive and a negative entry tie up to rounding, the one in the earlier row decides.
+    """
     xp = namespace(scores)
     if scores.shape[1] == 0:
         return scores[0, :]
     highest, lowest = xp.max(scores, axis=0), xp.min(scores, axis=0)
-    reach, lead = xp.maximum(highest, -lowest) * (1 - 1e-7), highest + lowest
-    if bool(xp.any(xp.minimum(highest, -lowest) >= reach)):
-        first = xp.argmax(xp.astype(xp.abs(scores) >= reach, xp.int8), axis=0)
-        lead = xp.take_along_axis(scores, first[None, :], axis=0)[0, :]
-    return 1 - 2 * xp.astype(lead < 0, scores.dtype)
+    tie_threshold = xp.maximum(highest, -lowest) * (1 - _TIE_TOLERANCE)
+    deciding = highest + lowest  # this has the sign of whichever is larger in magnitude
+    if bool(xp.any(xp.minimum(highest, -lowest) >= tie_threshold)):
+        first_row = xp.argmax(xp.astype(xp.abs(scores) >= tie_threshold, xp.int8), axis=0)
+        deciding = xp.take_along_axis(scores, first_row[None, :], axis=0)[0, :]
+    return 1 - 2 * xp.astype(deciding < 0, scores.dtype)  # -1 where it is negative, and else 1
