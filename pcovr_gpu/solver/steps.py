@@ -28,6 +28,12 @@ from pcovr_gpu.solver.primitives import (
     reciprocal_or_zero,
 )
 
+# The rounding noise in an eigenvalue, as a share of the largest one. That of `eigh` is taken as the
+# matrix's size times the machine epsilon, within these two bounds.
+_MIN_SIZE_FOR_NOISE = 16  # a smaller matrix counts as having this size
+_MAX_EIGH_NOISE = 2e-6  # without a cap, a large float32 matrix would lose real components
+_PRODUCT_NOISE_FACTOR = 8  # the noise of forming a Gram matrix, in epsilons of its products
+
 
 @dataclass(frozen=True, eq=False)
 class GramRoot:
@@ -109,11 +115,13 @@ def gram_sqrt(X: Array) -> GramRoot:
     >>> bool(np.allclose(square_root @ square_root, X.T @ X))
     True
     """
-    wide = X.shape[-2] <= X.shape[-1]
-    short = X if wide else X.mT
-    s, vectors = gram_factors(short @ short.mT, eps_of(X))
-    others = short.mT @ (vectors * reciprocal_or_zero(s)[..., None, :])
-    return GramRoot(vectors, s, others) if wide else GramRoot(others, s, vectors)
+    is_wide = X.shape[-2] <= X.shape[-1]
+    wide_matrix = X if is_wide else X.mT
+    s, left = gram_factors(wide_matrix @ wide_matrix.mT, eps_of(X))
+    right = wide_matrix.mT @ (left * reciprocal_or_zero(s)[..., None, :])
+    if is_wide:
+        return GramRoot(u=left, s=s, v=right)
+    return GramRoot(u=right, s=s, v=left)
 
 
 def ols(root: GramRoot, Y: Array) -> Array:
@@ -184,11 +192,10 @@ def joint_svd(
     if not careful:
         values, vectors = eigh_descending(add_to_diagonal(update @ update.mT, diagonal**2))
         return Spectrum(roots_above_noise(values), vectors)
-    square = add_to_diagonal(xp.zeros_like(update @ update.mT), diagonal)
-    vectors, sigma, _ = svd(xp.concat([update, square], axis=-1))
-    return Spectrum(
-        keep_where(sigma > sigma.shape[-1] * eps_of(s) * sigma[..., :1], sigma), vectors
-    )
+    diagonal_matrix = add_to_diagonal(xp.zeros_like(update @ update.mT), diagonal)
+    vectors, sigma, _ = svd(xp.concat([update, diagonal_matrix], axis=-1))
+    noise = sigma.shape[-1] * eps_of(s) * sigma[..., :1]
+    return Spectrum(keep_where(sigma > noise, sigma), vectors)
 
 
 def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
@@ -218,19 +225,30 @@ def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
            [1.  , 0.5 ],
            [1.  , 0.  ]])
     """
-    column, row = sigma[..., :, None], as_like(lams, sigma, sigma.dtype)[..., None, :]
-    kept = positive_part(column - row) * reciprocal_or_zero(column)
-    return 1 - (1 - kept) ** (1 + adaptive) if adaptive else kept
+    sigma_column = sigma[..., :, None]
+    lam_row = as_like(lams, sigma, sigma.dtype)[..., None, :]
+    factors = positive_part(sigma_column - lam_row) * reciprocal_or_zero(sigma_column)
+    if adaptive:
+        return 1 - (1 - factors) ** (1 + adaptive)
+    return factors
 
 
 def gram_factors(gram: Array, product_eps: float) -> tuple[Array, Array]:
-    """Singular values and vectors from a Gram matrix of products rounded to `product_eps`."""
+    """Return the singular values (..., n) and left singular vectors of A, from AA' (..., n, n).
+
+    `product_eps` is the machine epsilon of the type in which that Gram matrix was computed.
+    """
     values, vectors = eigh_descending(gram)
     return roots_above_noise(values, product_eps), vectors
 
 
 def roots_above_noise(values: Array, product_eps: float = 0.0, size: int | None = None) -> Array:
-    """Square roots of descending eigenvalues of a matrix of `size`, with 0 for rounding noise."""
-    own_noise = min(max(size or values.shape[-1], 16) * eps_of(values), 2e-6)
-    cutoff = max(own_noise, 8 * product_eps) * values[..., :1]
+    """Take square roots of descending eigenvalues (..., k), with 0 for those that are only noise.
+
+    `size` is the number of rows of their matrix, if that is more than k. `product_eps` is the
+    machine epsilon of the products that formed the matrix, which may be coarser than its own type.
+    """
+    size = size or values.shape[-1]
+    eigh_noise = min(max(size, _MIN_SIZE_FOR_NOISE) * eps_of(values), _MAX_EIGH_NOISE)
+    cutoff = max(eigh_noise, _PRODUCT_NOISE_FACTOR * product_eps) * values[..., :1]
     return namespace(values).sqrt(keep_where(values > positive_part(cutoff), values))
