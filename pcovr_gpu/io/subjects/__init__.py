@@ -6,10 +6,8 @@ from pcovr_gpu.io.subjects.joining import open_tables
 from pcovr_gpu.io.subjects.pairing import (
     ONE_TABLE_ADVICE,
     Pairing,
-    own_subjects,
     pair_rows,
     share_subjects,
-    warn_of_repeats,
 )
 from pcovr_gpu.io.subjects.phenotypes import (
     Phenotypes,
@@ -25,4 +23,5 @@ from pcovr_gpu.io.subjects.places import (
     side_of_table,
     with_id_file,
 )
+from pcovr_gpu.io.subjects.repeats import own_subjects, warn_of_repeats
 from pcovr_gpu.io.subjects.roles import choose_measures, named_columns

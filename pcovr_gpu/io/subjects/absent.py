@@ -1,41 +1,54 @@
-"""Who is not in every source and in the table. Each subject counts once."""
+"""Explain which subjects are missing from the table or from a source of predictors."""
 
 from collections.abc import Sequence
 
 from pcovr_gpu.io.subjects.ids import matchings
-from pcovr_gpu.io.subjects.pairing import Pairing, own_subjects
+from pcovr_gpu.io.subjects.pairing import Pairing
 from pcovr_gpu.io.subjects.places import Side
+from pcovr_gpu.io.subjects.repeats import own_subjects
 
 
 def without_predictors(titles: Sequence[str], pairings: Sequence[Pairing]) -> dict[int, str]:
-    """The reason for each row of the table that some source lacks."""
+    """Map each row of the table that some source of predictors lacks to the reason to drop it.
+
+    `titles` and `pairings` have an entry for each source.
+    """
     reasons = {}
     for i, members in enumerate(zip(*(pairing.members for pairing in pairings), strict=True)):
         if not any(members):
             reasons[i] = "in the table, but has no predictors"
         elif not all(members):
             lacking = [title for title, rows in zip(titles, members, strict=True) if not rows]
-            reasons[i] = f"in the table, but not in {_either(lacking)}"
+            reasons[i] = f"in the table, but not in {_joined_with_or(lacking)}"
     return reasons
 
 
 def not_in_table(
     titles: Sequence[str], sides: Sequence[Side], pairings: Sequence[Pairing]
 ) -> list[tuple[str, str]]:
-    """(ID, reason) for those who have predictors only, however each source spells their ID."""
+    """List (ID, reason) for the subjects who have predictors but no row in the table.
+
+    Each argument has an entry for each source of predictors. A subject is listed once, however
+    the sources spell the ID.
+    """
     names: list[str] = []
-    found_in: list[set[int]] = []
-    for k, (side, pairing) in enumerate(zip(sides, pairings, strict=True)):
-        own = _unpaired_subjects(side, pairing)
-        readings = (each.pairs for each in matchings(own, names)) if own and names else ()
-        known = max(readings, key=len, default={})
-        for i, name in enumerate(own):
-            if i not in known:
+    sources_of_subject: list[set[int]] = []
+    for source, (side, pairing) in enumerate(zip(sides, pairings, strict=True)):
+        unpaired = _unpaired_subjects(side, pairing)
+        already_listed: dict[int, int] = {}  # From a position in `unpaired` to one in `names`.
+        if unpaired and names:
+            candidates = (matching.pairs for matching in matchings(unpaired, names))
+            already_listed = max(candidates, key=len, default={})
+        for i, name in enumerate(unpaired):
+            if i in already_listed:
+                sources_of_subject[already_listed[i]].add(source)
+            else:
                 names.append(name)
-                found_in.append(set())
-            found_in[known.get(i, -1)].add(k)
-    lacking = ([t for k, t in enumerate(titles) if k not in own] for own in found_in)
-    reasons = (f"has predictors, but is not in {_either(['the table', *own])}" for own in lacking)
+                sources_of_subject.append({source})
+    reasons = []
+    for sources in sources_of_subject:
+        lacking = [title for source, title in enumerate(titles) if source not in sources]
+        reasons.append(f"has predictors, but is not in {_joined_with_or(['the table', *lacking])}")
     return list(zip(names, reasons, strict=True))
 
 
@@ -45,9 +58,11 @@ def _unpaired_subjects(side: Side, pairing: Pairing) -> list[str]:
     names = side.row_names(pairing.ours)
     if not (pairing.averages_runs and pairing.ours and unpaired):
         return list(dict.fromkeys(names[i] for i in sorted(unpaired)))
-    firsts = (rows[0] for rows in own_subjects(side, pairing.ours, average_runs=True))
-    return list(dict.fromkeys(pairing.ours.labels[i] or names[i] for i in firsts if i in unpaired))
+    first_rows = (rows[0] for rows in own_subjects(side, pairing.ours, average_runs=True))
+    return list(
+        dict.fromkeys(pairing.ours.labels[i] or names[i] for i in first_rows if i in unpaired)
+    )
 
 
-def _either(titles: list[str]) -> str:
+def _joined_with_or(titles: list[str]) -> str:
     return " or ".join(dict.fromkeys(titles))

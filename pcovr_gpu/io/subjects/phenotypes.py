@@ -13,14 +13,19 @@ from pcovr_gpu.io.tables import Table, name_key
 
 @dataclass(frozen=True, eq=False)
 class Phenotypes:
+    """The columns of the subjects' table that have a role, each with a row for each subject."""
+
     outcomes: pd.DataFrame
-    labels: pd.DataFrame
+    labels: pd.DataFrame  # Columns that sort the subjects into groups, such as family or site.
     confounds: pd.DataFrame
-    weights: pd.DataFrame  # of one column or none
-    columns: set[int]  # of the table, which are therefore not predictors
+    weights: pd.DataFrame  # It has one column, or none.
+    columns: set[int]  # The positions of all these in the table. They cannot be predictors.
 
     def reasons_to_drop(self, *, partial_outcomes: bool = False) -> dict[int, str]:
-        """For each row that lacks a value, the first that it lacks."""
+        """Map each row that lacks a needed value to a phrase that names the first such value.
+
+        With `partial_outcomes`, a row needs only one of several outcomes.
+        """
         needed = {"the confound": self.confounds, "its": self.labels, "the weight": self.weights}
         reasons: dict[int, str] = {}
         if partial_outcomes and self.outcomes.shape[1] > 1:
@@ -45,43 +50,50 @@ def read_phenotypes(
     weights: str | None,
     classify: bool = False,
 ) -> Phenotypes:
+    """Take the outcomes, labels, confounds and weights out of the subjects' table.
+
+    `ids` holds the positions of the ID columns, and the other arguments name columns. Without
+    `targets`, the outcomes are the numeric columns that have no other role.
+    """
     label_columns = {name: table.find(name) for name in parameters.names(labels) or ()}
     as_categories = table.select(parameters.names(categorical) or ())
     confound_columns = table.select(parameters.names(confounds) or ())
-    if stray := [j for j in as_categories if j not in confound_columns]:
+    if not_confounds := [j for j in as_categories if j not in confound_columns]:
         raise ValueError(
-            f"{table.names[stray[0]]!r} is declared categorical, but is not among the confounds."
+            f"{table.names[not_confounds[0]]!r} is declared categorical, but is not among the "
+            "confounds."
         )
     weight_columns = {weights: table.find(weights)} if weights else {}
     covariates = {*label_columns.values(), *confound_columns, *weight_columns.values()}
     taken = {*ids, *covariates}
     outcome_columns = choose_measures(table, parameters.names(targets), taken, "outcomes")
 
-    classes = [j for j in outcome_columns if classify or table.is_only_text(j)]
-    if classes and len(outcome_columns) > 1:
+    class_columns = [j for j in outcome_columns if classify or table.is_only_text(j)]
+    if class_columns and len(outcome_columns) > 1:
         raise ValueError(
-            f"{table.path}: {table.names[classes[0]]!r} is taken as classes, which are predicted "
-            "one outcome at a time. Name it alone (--targets)."
+            f"{table.path}: {table.names[class_columns[0]]!r} is taken as classes, which are "
+            "predicted one outcome at a time. Name it alone (--targets)."
         )
 
-    def frame(columns: dict[str, int], texts: Sequence[int]) -> pd.DataFrame:
+    def frame(columns: dict[str, int], category_columns: Sequence[int]) -> pd.DataFrame:
         values = {
-            name: category_labels(table, j) if j in texts else finite_numbers(table, j)
+            name: category_labels(table, j) if j in category_columns else finite_numbers(table, j)
             for name, j in columns.items()
         }
         return pd.DataFrame(values, index=range(len(table)))
 
-    texts = as_categories + [j for j in confound_columns if table.is_text(j)]
+    category_columns = as_categories + [j for j in confound_columns if table.is_text(j)]
     return Phenotypes(
-        frame({table.names[j]: j for j in outcome_columns}, classes),
+        frame({table.names[j]: j for j in outcome_columns}, class_columns),
         frame(label_columns, list(label_columns.values())),
-        frame({table.names[j]: j for j in confound_columns}, texts),
+        frame({table.names[j]: j for j in confound_columns}, category_columns),
         frame(weight_columns, ()),
         {*outcome_columns, *covariates},
     )
 
 
 def finite_numbers(table: Table, j: int) -> np.ndarray:
+    """Read a column as numbers, with NaN for missing values, and refuse infinite ones."""
     values = table.numbers(j)
     if np.isinf(values).any():
         place = table.cell_place(int(np.argmax(np.isinf(values))), j)
@@ -90,7 +102,13 @@ def finite_numbers(table: Table, j: int) -> np.ndarray:
 
 
 def category_labels(table: Table, j: int) -> pd.Series:
-    """Labels that differ only in letter case or spacing are one, spelled as it first was."""
-    first: dict[str, str] = {}
-    labels = [label and first.setdefault(name_key(label), label) for label in table.labels(j)]
+    """Read a column as categories.
+
+    Labels that differ only in letter case or spacing are one category, spelled as it first appears.
+    """
+    first_spelling: dict[str, str] = {}
+    labels = [
+        first_spelling.setdefault(name_key(label), label) if label else label
+        for label in table.labels(j)
+    ]
     return pd.Series(labels, dtype=object)

@@ -1,4 +1,8 @@
-"""Every place on one side of a study that could hold the subjects' IDs."""
+"""Find every place on one side of a study that could hold the subjects' IDs.
+
+A side is a source of predictors or a table of subjects. A place is a column, a variable beside an
+array, or the names of the files.
+"""
 
 import re
 from collections import Counter
@@ -14,73 +18,101 @@ from pcovr_gpu.io.files import as_texts, is_id_name, is_index_name, subject_labe
 from pcovr_gpu.io.subjects.ids import Labels
 from pcovr_gpu.io.tables import Table, is_blank_label, is_number, name_key, read_grid
 
-_MOST_NUMERIC = 20  # columns of distinct whole numbers; more than that are measurements
-_LEAST_COUNT = 5  # rows, for consecutive numbers to look like a count
+# If more columns than this hold distinct whole numbers, most of them are measurements.
+_MAX_NUMERIC_CANDIDATES = 20
+_MIN_ROWS_OF_COUNTER = 5  # With fewer rows, numbers can be consecutive by chance.
+_MAX_EXACT_DIGITS = 15  # A float64 may round a longer whole number.
 
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    title: str  # such as "the column 'RID'"
+    """A column, a variable or a list of file names that may hold the ID of each row."""
+
+    title: str  # What messages call it, such as "the column 'RID'".
     labels: Labels
-    is_claimed: bool  # by the user, by its name, or by being a file's name
-    name: str = ""
-    column: int | None = None
+    # Whether it is marked as IDs: by the user, by its name or position, or by being files' names.
+    is_claimed: bool
+    name: str = ""  # The name of the column or variable.
+    column: int | None = None  # Its position, if it is in a table.
 
     @cached_property
     def numbers(self) -> np.ndarray | None:
-        """If the labels are bare whole numbers."""
+        """The filled labels as numbers if all are bare whole numbers, and otherwise None."""
         filled = [label.removesuffix(".0") for label in self.labels if label]
-        is_numeric = filled and all(label.isdecimal() and len(label) < 16 for label in filled)
+        is_numeric = filled and all(
+            label.isdecimal() and len(label) <= _MAX_EXACT_DIGITS for label in filled
+        )
         return np.array(filled, dtype=float) if is_numeric else None
 
     @property
     def is_dense(self) -> bool:
-        """Numbers that fill their range agree with any others that do, by chance."""
-        found = self.numbers
-        return found is not None and bool(np.ptp(found) < 3 * len(set(found)))
+        """Whether the labels are numbers that fill about a third of their range or more.
+
+        Two such lists overlap by chance, so their agreement is weak evidence.
+        """
+        numbers = self.numbers
+        return numbers is not None and bool(np.ptp(numbers) < 3 * len(set(numbers)))
 
     @property
     def counts_rows(self) -> bool:
-        found = self.numbers
+        """Whether the labels rise by one from row to row, as a row counter does."""
+        numbers = self.numbers
         return (
-            found is not None and len(found) >= _LEAST_COUNT and bool(np.all(np.diff(found) == 1))
+            numbers is not None
+            and len(numbers) >= _MIN_ROWS_OF_COUNTER
+            and bool(np.all(np.diff(numbers) == 1))
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """The rows of a table, a stack or a list of files."""
+    """One side of a pairing: the rows of a table, an array or a list of files, and their IDs."""
 
     title: str
     n_rows: int
     places: list[Place]
-    is_named: bool = False  # whether the user said where the IDs are
+    is_named: bool = False  # Whether the user said where the IDs are.
     table: Table | None = None
     files: Sequence[Path] = ()
-    vectors: Mapping[str, np.ndarray] = field(default_factory=dict)  # Those beside an array.
+    # The vectors that are stored in the same file as an array, by name.
+    vectors: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def usual(self) -> Place | None:
-        """The likeliest IDs, where no other side can confirm them."""
+        """The place most likely to hold the IDs, judged without another side to confirm them.
+
+        It is the first that is marked as IDs, and a row counter only if there is no other.
+        """
         claimed = [place for place in self.places if place.is_claimed]
         return min(claimed, key=lambda place: place.counts_rows, default=None)
 
     def row_names(self, place: "Place | None") -> list[str]:
-        """What identifies each row: its ID in `place`, or else in another place, or its number."""
-        others = [each for each in self.places if each.is_claimed and place is not None]
-        names: list[str | None] = [None] * self.n_rows
-        for each in [place, *others] if place else ():
-            counts = Counter(each.labels)
-            pairs = zip(names, each.labels, strict=True)
-            names = [name or (label if counts[label] == 1 else None) for name, label in pairs]
-        labels = place.labels if place else names
-        return [
-            name or (f"{label} (row {i + 1})" if label else f"row {i + 1}")
-            for i, (name, label) in enumerate(zip(names, labels, strict=True))
-        ]
+        """Give each row a name that identifies it in messages.
+
+        The name is the row's ID in `place` if that is unique, or else a unique ID from another
+        place, or else it holds the row's number.
+        """
+        if place is None:
+            return [f"row {i + 1}" for i in range(self.n_rows)]
+        claimed = [other for other in self.places if other.is_claimed]
+        unique_ids: list[str | None] = [None] * self.n_rows
+        for source in [place, *claimed]:
+            counts = Counter(source.labels)
+            pairs = zip(unique_ids, source.labels, strict=True)
+            unique_ids = [name or (label if counts[label] == 1 else None) for name, label in pairs]
+        names = []
+        for i, (unique_id, label) in enumerate(zip(unique_ids, place.labels, strict=True)):
+            if unique_id:
+                names.append(unique_id)
+            elif label:
+                names.append(f"{label} (row {i + 1})")
+            else:
+                names.append(f"row {i + 1}")
+        return names
 
 
 def side_of_files(files: Sequence[Path]) -> Side:
+    """Describe a list of files, one for each row, whose names hold the IDs."""
     place = Place("the files' names", subject_labels(files), True)
     return Side("the predictors", len(files), [place], files=files)
 
@@ -88,23 +120,35 @@ def side_of_files(files: Sequence[Path]) -> Side:
 def side_of_table(
     table: Table, name: str | None, measures: Collection[int] = (), others: Collection[str] = ()
 ) -> Side:
-    """`name` is the user's choice. `measures` are no IDs; `others` are the other side's names."""
+    """Describe a table by the columns that could hold its IDs.
+
+    `name` is the ID column that the user chose, if any. The columns at the positions `measures` are
+    never IDs. `others` holds the column names of the table that this one is to be paired with.
+    """
     if name is not None:
         return Side(
-            str(table.path), len(table), [_column(table, table.find(name), True)], True, table
+            str(table.path),
+            len(table),
+            [_place_of_column(table, table.find(name), True)],
+            True,
+            table,
         )
-    shared = set(map(name_key, others))
-    named = [j for j, title in enumerate(table.names) if is_id_name(title) and j not in measures]
-    free = [j for j in range(len(table.names)) if j not in measures and j not in named]
-    free = [j for j in free if _could_hold_ids(table, j)]
-    if len(numeric := [j for j in free if not table.is_text(j)]) > _MOST_NUMERIC:
-        unlikely = {j for j in numeric[3:-3] if name_key(table.names[j]) not in shared}
-        free = [j for j in free if j not in unlikely]
-    places = [_column(table, j, True) for j in named]
-    for j in free:
+    other_names = set(map(name_key, others))
+    named_as_ids = [
+        j for j, title in enumerate(table.names) if is_id_name(title) and j not in measures
+    ]
+    possible = [j for j in range(len(table.names)) if j not in measures and j not in named_as_ids]
+    possible = [j for j in possible if _could_hold_ids(table, j)]
+    if len(numeric := [j for j in possible if not table.is_text(j)]) > _MAX_NUMERIC_CANDIDATES:
+        # Keep the three at either end, and those whose name the other table has too.
+        unlikely = {j for j in numeric[3:-3] if name_key(table.names[j]) not in other_names}
+        possible = [j for j in possible if j not in unlikely]
+    places = [_place_of_column(table, j, True) for j in named_as_ids]
+    for j in possible:
         is_index = is_index_name(table.names[j]) and table.has_header
-        may_lead = not named and j == 0 and (is_index or table.is_text(j))
-        place = _column(table, j, may_lead and is_distinct(table, j))
+        is_leading_label = not named_as_ids and j == 0 and (is_index or table.is_text(j))
+        place = _place_of_column(table, j, is_leading_label and is_distinct(table, j))
+        # A saved index that only counts the rows says nothing about the subjects.
         if not (is_index and place.numbers is not None and np.all(np.diff(place.numbers) == 1)):
             places.append(place)
     return Side(str(table.path), len(table), places, table=table)
@@ -113,19 +157,27 @@ def side_of_table(
 def side_of_array(
     title: str, n_rows: int, beside: Mapping[str, np.ndarray], name: str | None
 ) -> Side:
-    """From the vectors that are stored beside an array."""
+    """Describe an array by the vectors in its file that could hold the IDs of its rows.
+
+    `beside` holds those vectors by name, and `name` is the one that the user chose, if any.
+    """
     places = []
     for key, values in beside.items():
-        own = key.rpartition(".")[2]
-        is_chosen = name is not None and name_key(name) in (name_key(key), name_key(own))
+        field_name = key.rpartition(".")[2]
+        is_chosen = name is not None and name_key(name) in (name_key(key), name_key(field_name))
         is_whole = values.dtype.kind != "f" or not np.any(values % 1 > 0)
-        if len(values) != n_rows and (is_chosen or (is_id_name(own) and len(values) > 1)):
+        if len(values) != n_rows and (is_chosen or (is_id_name(field_name) and len(values) > 1)):
             raise ValueError(f"{title}: there are {len(values)} IDs in {key!r} for {n_rows} rows.")
         if len(values) == n_rows and (
-            is_chosen or (name is None and (is_whole or is_id_name(own)))
+            is_chosen or (name is None and (is_whole or is_id_name(field_name)))
         ):
             places.append(
-                Place(f"the variable {key!r}", as_texts(values), is_chosen or is_id_name(own), own)
+                Place(
+                    f"the variable {key!r}",
+                    as_texts(values),
+                    is_chosen or is_id_name(field_name),
+                    field_name,
+                )
             )
     if name is not None and not places:
         raise ValueError(f"{title} has no variable {name!r} with an ID for each row.")
@@ -133,13 +185,13 @@ def side_of_array(
 
 
 def with_id_file(side: Side, path: StrPath, encoding: str | None) -> Side:
-    """`side` with the IDs that `path` lists, a line each or on one line."""
+    """Replace the IDs of a side with those that a text file lists, a line each or on one line."""
     rows = read_grid(Path(path), encoding).rows
     header = next((i for i, row in enumerate(rows[:10]) if any(map(is_id_name, row))), None)
     if header is None and len(rows) == side.n_rows + 1 and not any(map(is_number, rows[0])):
         header = 0 if any(map(is_number, rows[1])) else None
     body = rows if header is None else rows[header + 1 :]
-    if len(body) == 1 < side.n_rows:
+    if len(body) == 1 and side.n_rows > 1:
         body = [[cell] for cell in body[0]]
     if len(body) != side.n_rows:
         raise ValueError(
@@ -151,16 +203,20 @@ def with_id_file(side: Side, path: StrPath, encoding: str | None) -> Side:
 
 
 def is_distinct(table: Table, j: int) -> bool:
+    """Whether most cells of a column are filled, and nearly all of those differ."""
     labels = [label for label in table.ids(j) if label is not None]
     return len(labels) > len(table) / 2 and len(set(labels)) > 0.9 * len(labels)
 
 
-def _column(table: Table, j: int, is_claimed: bool) -> Place:
+def _place_of_column(table: Table, j: int, is_claimed: bool) -> Place:
     return Place(f"the column {table.names[j]!r}", table.ids(j), is_claimed, table.names[j], j)
 
 
 def _could_hold_ids(table: Table, j: int) -> bool:
-    """Text or whole numbers that mostly differ. A long table repeats each a few times."""
+    """Whether a column holds text or whole numbers that are varied enough to be IDs.
+
+    A value may appear about four times, because a table may have a row for each visit.
+    """
     cells = table.columns[j]
     if cells.dtype != object:
         if any(cell % 1 > 0 for cell in cells[:9].tolist() if abs(cell) < np.inf):

@@ -10,8 +10,8 @@ from pcovr_gpu.io.files import is_id_name, is_index_name
 from pcovr_gpu.io.subjects.places import Place, is_distinct
 from pcovr_gpu.io.tables import Table
 
-_MOST_NAMED = 50
-_LEAST_ROWS_TO_JUDGE = 12  # with fewer, distinct whole numbers are no sign of an ID
+_MAX_NAMES_SHOWN = 50  # A warning lists at most this many columns.
+_MIN_ROWS_TO_JUDGE = 12  # With fewer rows, distinct whole numbers are no sign of an ID.
 
 
 def is_bookkeeping(table: Table, j: int) -> bool:
@@ -21,7 +21,7 @@ def is_bookkeeping(table: Table, j: int) -> bool:
         return True
     if table.is_text(j):
         return j == 0 and is_distinct(table, j)
-    return len(table) >= _LEAST_ROWS_TO_JUDGE and _counts_rows(table, j)
+    return len(table) >= _MIN_ROWS_TO_JUDGE and _counts_rows(table, j)
 
 
 def choose_measures(
@@ -33,9 +33,12 @@ def choose_measures(
     excluded: Collection[int] = (),
     ranked: Collection[int] = (),
 ) -> list[int]:
-    """The named columns, or by default all that have no other role, less those `excluded`.
+    """Return the positions of the columns that serve as predictors or as outcomes.
 
-    `role` is "predictors" or "outcomes". The `ranked` columns hold text, but count as numbers.
+    They are those that `patterns` select, or by default all, less the `excluded` ones and those
+    `taken` by another role. IDs, row numbers and text are left out with a warning unless they were
+    named exactly. `role` is "predictors" or "outcomes". The `ranked` columns hold text, but count
+    as numbers.
     """
     chosen = (
         range(len(table.names))
@@ -53,15 +56,19 @@ def choose_measures(
     doubtful = [j for j in free if j not in by_name and j not in ranked]
     skipped = {j for j in doubtful if is_bookkeeping(table, j) or table.is_text(j)}
     if skipped:
-        shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:_MOST_NAMED])
-        more = f" and {len(skipped) - _MOST_NAMED} more" * (len(skipped) > _MOST_NAMED)
+        shown = ", ".join(repr(table.names[j]) for j in sorted(skipped)[:_MAX_NAMES_SHOWN])
+        more = (
+            f" and {len(skipped) - _MAX_NAMES_SHOWN} more"
+            if len(skipped) > _MAX_NAMES_SHOWN
+            else ""
+        )
         warn_user(
             f"{table.path}: {shown}{more} left out of the {role}, as IDs, row numbers or text."
         )
     kept = [j for j in free if j not in skipped]
     if not kept:
         raise ValueError(f"{table.path} has no numeric column left to serve as {role}.")
-    _check_names(table, kept)
+    _refuse_repeated_names(table, kept)
     for j in set(kept) - by_name - set(ranked):
         if j in (0, len(table.names) - 1) and _could_be_id(table, j):
             warn_user(
@@ -71,7 +78,7 @@ def choose_measures(
     return kept
 
 
-def _check_names(table: Table, columns: list[int]) -> None:
+def _refuse_repeated_names(table: Table, columns: list[int]) -> None:
     seen = set()
     for j in columns:
         if table.names[j] in seen:
@@ -82,6 +89,7 @@ def _check_names(table: Table, columns: list[int]) -> None:
 
 
 def _counts_rows(table: Table, j: int) -> bool:
+    """Whether a column rises by one from row to row. Its first two cells rule out most columns."""
     head = [str(cell) for cell in table.columns[j][:2].tolist()]
     if (
         not all(cell.removesuffix(".0").isdigit() for cell in head)
@@ -92,14 +100,13 @@ def _counts_rows(table: Table, j: int) -> bool:
 
 
 def _could_be_id(table: Table, j: int) -> bool:
+    """Whether a numeric column holds a different whole number in every row."""
     values = table.numbers(j)
     whole = np.isfinite(values).all() and not np.any(values % 1)
-    return bool(
-        len(table) >= _LEAST_ROWS_TO_JUDGE and whole and len(np.unique(values)) == len(table)
-    )
+    return bool(len(table) >= _MIN_ROWS_TO_JUDGE and whole and len(np.unique(values)) == len(table))
 
 
 def named_columns(table: Table, *roles: Sequence[str] | None) -> set[int]:
-    """Those that the user gave a role by their exact name."""
+    """Return the positions of the columns that any of the lists names exactly, not by a pattern."""
     names = [name for role in roles for name in table.header.rejoined(parameters.names(role) or ())]
     return {table.find(name) for name in names if table.has(name)}
