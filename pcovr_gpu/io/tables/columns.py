@@ -23,29 +23,36 @@ from pcovr_gpu.io.tables.cells import (
 from pcovr_gpu.io.tables.selection import Columns, name_key
 from pcovr_gpu.solver.data import listed
 
-_USUAL_BLANKS = {"", "NA", "n/a", "N/A", "."}
-_ANY_VALUE = "*"  # This condition keeps every row, which lifts one that a file or a model has.
+_USUAL_BLANKS = {"", "NA", "n/a", "N/A", "."}  # The fast conversion knows only these blanks.
+# A condition with this value keeps every row. It cancels one that a file or a model brings along.
+_ANY_VALUE = "*"
+# Accountants write negative numbers as (12) or 12-. A column of those must not pass for text.
+_ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 
 
 class NotANumberError(ValueError):
-    pass
-
-
-_ACCOUNTING = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # negative numbers, which must not pass for text
+    """A cell in a column of numbers is neither a number nor a missing value."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """The named columns of a file, which can each be read as numbers, labels or IDs.
+
+    Throughout, i is the position of a row and j that of a column. A "code" is a value that the user
+    has declared to mean missing, such as -9999.
+    """
+
     path: Path
     names: list[str]
-    columns: list[np.ndarray]  # numbers, or objects that are text or numbers
-    lines: Sequence[int]  # where each row is in the file
-    decimal: str | None = "."
-    missing: tuple[str, ...] = ()  # the user's codes for all columns
+    columns: list[np.ndarray]  # Each is (rows,), of numbers or of objects (text or numbers).
+    lines: Sequence[int]  # The line of the file that each row came from.
+    decimal: str | None = "."  # The decimal mark, or None if the file does not settle it.
+    missing: tuple[str, ...] = ()  # The codes that apply to all columns.
     has_header: bool = True
-    spelling: Callable[[int], Sequence[str]] | None = None  # of a column that is held as numbers
-    empty_columns: tuple[int, ...] = ()  # the places of those that were left out
-    empty_lines: tuple[int, ...] = ()
+    # This returns the original text of a column that has already been converted to numbers.
+    spelling: Callable[[int], Sequence[str]] | None = None
+    empty_columns: tuple[int, ...] = ()  # Where the file had empty columns, which were left out.
+    empty_lines: tuple[int, ...] = ()  # The lines that held delimiters and nothing else.
     # The user's further codes for some columns, and the levels of ordered factors, by column.
     column_missing: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     levels: Mapping[int, Sequence[str]] = field(default_factory=dict)
@@ -65,8 +72,9 @@ class Table:
         return self.header.find(name)
 
     def select(self, items: Sequence[str], *, starts_with_all: bool = False) -> list[int]:
+        """Return the positions of the columns that names, patterns and ranges select."""
         for name in filter(self.has, self.header.rejoined(items)):
-            self.find(name)  # a joined table explains a repeated name better
+            self.find(name)  # If a name is repeated, a joined table raises a clearer error here.
         return self.header.select(items, starts_with_all=starts_with_all)
 
     def with_codes(self, options: ReadOptions) -> "Table":
@@ -86,6 +94,7 @@ class Table:
         return self.column_missing.get(j, ())
 
     def codes_of(self, j: int) -> tuple[str, ...]:
+        """All the missing-value codes that apply to a column."""
         return self.shared_codes(j) + self.own_codes(j)
 
     def ranked_levels(self, j: int) -> list[str] | None:
@@ -95,20 +104,22 @@ class Table:
         return None if all(map(is_number, answers)) else answers
 
     def cell_place(self, i: int, j: int) -> str:
+        """Say where a cell is in its file, for a message."""
         return f"{self.path}, line {self.lines[i]}, column {self.names[j]!r}"
 
     def is_text(self, j: int) -> bool:
         """Whether most filled cells are not numbers. A few such cells are typing errors."""
         if self.columns[j].dtype != object or self._plain_numbers(j) is not None:
             return False
-        cells = [cell for cell in self.columns[j] if not self._is_code(cell, j)]
-        if any(_ACCOUNTING.fullmatch(str(cell)) for cell in cells[:50]):
+        cells = [cell for cell in self.columns[j] if not self._is_missing_code(cell, j)]
+        if any(_ACCOUNTING_NEGATIVE.fullmatch(str(cell)) for cell in cells[:50]):
             return False
         if has_no_number(cells):
             return not all(map(is_value, cells))
         return sum(not is_value(cell) for cell in cells) > sum(map(is_number, cells))
 
     def is_only_text(self, j: int) -> bool:
+        """Whether a column is text without a single number in it."""
         return self.is_text(j) and not any(is_number(label) for label in self.labels(j) if label)
 
     def numbers(self, j: int) -> np.ndarray:
@@ -126,11 +137,19 @@ class Table:
         return [None if text in missing else text for text in texts]
 
     def ids(self, j: int) -> list[str | None]:
-        """Like `labels`, but subject 99 stays a subject when 99 is the code for a skipped item."""
+        """Read a column as `labels` does, but without applying the missing-value codes.
+
+        Subject 99 must stay a subject when 99 is the code for a skipped item.
+        """
         return replace(self, missing=(), column_missing={}).labels(j)
 
     def take(self, rows: np.ndarray) -> "Table":
-        spelling = self.spelling and (lambda j: np.asarray(self.cells(j), dtype=object)[rows])
+        """Return a table of the rows at these positions."""
+
+        def spelling_of_rows(j: int) -> Any:
+            return np.asarray(self.cells(j), dtype=object)[rows]
+
+        spelling = None if self.spelling is None else spelling_of_rows
         columns, lines = [column[rows] for column in self.columns], np.asarray(self.lines)[rows]
         return replace(self, columns=columns, lines=lines.tolist(), spelling=spelling)
 
@@ -155,8 +174,8 @@ class Table:
         kept = np.ones(len(self), dtype=bool)
         for name, value in conditions.items():
             labels = self.ids(self.find(name))
-            found = self.rows_with(name, value)
-            if not np.any(kept := kept & found):
+            kept = kept & self.rows_with(name, value)
+            if not np.any(kept):
                 raise ValueError(
                     f"No row of {self.path} is left with {name}={value}. That column holds "
                     f"{listed('value', list(dict.fromkeys(filter(None, labels))))}."
@@ -164,33 +183,43 @@ class Table:
         return self.take(np.flatnonzero(kept)) if conditions else self
 
     def where_known(self, conditions: Mapping[str, Any] | None) -> "Table":
-        """Like `where`, but a condition on a column that is not here is for another table."""
+        """Filter the rows as `where` does, but ignore conditions on columns that are not here."""
         return self.where({k: v for k, v in (conditions or {}).items() if self.has(k)})
 
     def to_frame(self) -> pd.DataFrame:
-        mixed: list[str] = []
-        columns = {j: self._typed(j, mixed) for j in range(len(self.names))}
-        if mixed:
-            more = f" (and so were {len(mixed) - 1} more)" * (len(mixed) > 1)
-            warn_user(f"{mixed[0]} The column was kept as text{more}.")
+        """Convert to a data frame.
+
+        A column that mixes numbers and words stays text, with a warning.
+        """
+        problems: list[str] = []
+        columns = {j: self._frame_column(j, problems) for j in range(len(self.names))}
+        if problems:
+            more = f" (and so were {len(problems) - 1} more)" if len(problems) > 1 else ""
+            warn_user(f"{problems[0]} The column was kept as text{more}.")
         return pd.DataFrame(columns).set_axis(self.names, axis=1)
 
-    def _typed(self, j: int, mixed: list[str]) -> Any:
+    def _frame_column(self, j: int, problems: list[str]) -> Any:
+        """Return a column as numbers if it can be read so, and otherwise as text.
+
+        If a stray word is what keeps it from being numbers, a message is appended to `problems`.
+        """
         try:
             if not self._stays_text(j):
                 return self.numbers(j)
         except NotANumberError as error:
-            mixed.append(str(error))
+            problems.append(str(error))
         return [label or np.nan for label in self.labels(j)]
 
     def cells(self, j: int) -> Any:
         """Column `j` as it was written, with 007 still 007."""
-        is_converted = self.spelling is not None and self.columns[j].dtype != object
-        return self.spelling(j) if self.spelling and is_converted else self.columns[j]
+        if self.spelling is not None and self.columns[j].dtype != object:
+            return self.spelling(j)
+        return self.columns[j]
 
     def _stays_text(self, j: int) -> bool:
-        """Text, or digits that a number would not give back: 007, or an ID of 20 digits."""
+        """Whether a column is text, or has digits that a float would lose, such as 007."""
         column = self.columns[j]
+        # A fraction among the first cells shows that these are measurements, and not IDs.
         if column.dtype != object and (
             self.spelling is None or np.any(np.trunc(column[:9]) < column[:9])
         ):
@@ -199,7 +228,7 @@ class Table:
         return self.is_text(j) or bool(re.search(r"(?m)^(0\d+|\d{16,})$", cells))
 
     def _plain_numbers(self, j: int) -> np.ndarray | None:
-        """The fast way, for a column that Python's `float` reads rightly."""
+        """Convert a column quickly with Python's `float`, or return None if that could go wrong."""
         column = self.columns[j]
         if column.dtype != object:
             return column.astype(np.float64, copy=False)
@@ -209,7 +238,7 @@ class Table:
                 column = np.array(text.replace(",", ".").split("\n"), dtype=object)
             elif self.decimal != ".":
                 return None
-            if "_" not in text:
+            if "_" not in text:  # Python would read the ID 1_2 as the number 12.
                 return np.array(
                     [float("nan" if cell in _USUAL_BLANKS else cell) for cell in column]
                 )
@@ -217,21 +246,23 @@ class Table:
             pass
         return None
 
-    def _is_code(self, cell: Any, j: int) -> bool:
+    def _is_missing_code(self, cell: Any, j: int) -> bool:
         """Whether `cell` is text that spells one of the codes of column `j`."""
         codes = self.codes_of(j)
         return bool(codes) and isinstance(cell, str) and name_key(cell) in map(name_key, codes)
 
     def _is_missing_label(self, text: str, j: int) -> bool:
-        if is_blank_label(text) or self._is_code(text, j):
+        """Whether text is blank, or is one of a column's codes as a word or as a number."""
+        if is_blank_label(text) or self._is_missing_code(text, j):
             return True
         codes = self.codes_of(j)
         return bool(codes) and is_number(text) and to_number(text, ".") in numeric_codes(codes)
 
     def _number(self, i: int, j: int) -> float:
+        """Convert one cell to a number, or raise an error that says where it is and what to do."""
         cell = self.columns[j][i]
         try:
-            return np.nan if self._is_code(cell, j) else to_number(cell, self.decimal)
+            return np.nan if self._is_missing_code(cell, j) else to_number(cell, self.decimal)
         except ValueError as error:
             place = f"{self.cell_place(i, j)}: {cell!r}"
             if isinstance(error, AmbiguousNumberError):
@@ -242,15 +273,20 @@ class Table:
 
 
 def numeric_codes(missing: Sequence[str]) -> list[float]:
+    """Return the values of those missing-value codes that are numbers."""
     return [to_number(code, ".") for code in missing if is_number(code)]
 
 
 def _value_key(label: str | None) -> Any:
-    """What two spellings of one value share. It is None for an empty cell."""
+    """Normalise a cell so that spellings of one value, such as 1 and 1.0, compare equal.
+
+    An empty cell gives None.
+    """
     if label is None or is_blank_label(label):
         return None
     return to_number(label, ".") if is_number(label) else name_key(label)
 
 
 def _as_text(number: Any) -> str:
+    """Write a number as a label, so that 7.0 becomes "7"."""
     return str(int(number)) if float(number).is_integer() else str(number)

@@ -26,6 +26,7 @@ from pcovr_gpu.io.tables.selection import unknown_items
 from pcovr_gpu.io.tables.text import Grid, decode, split_cells
 from pcovr_gpu.io.tables.workbook import WORKBOOK_SUFFIXES, as_cell, read_sheet
 
+# For each suffix that is not read, the format that the user is advised to save instead.
 _UNSUPPORTED = {".xls": "xlsx", ".ods": "xlsx", ".json": "CSV"}
 
 
@@ -110,11 +111,13 @@ def require_coded_columns(options: ReadOptions, tables: Sequence[Table]) -> None
 
 
 def refuse_unsupported(path: Path) -> None:
+    """Raise an error with advice if the file is in a format of tables that is not read."""
     if (suffix := path.suffix.lower()) in _UNSUPPORTED:
         raise ValueError(f"{path}: {suffix} files are not read. Save it as {_UNSUPPORTED[suffix]}.")
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:
+    """Read a file of any supported format as a table, with the user's missing-value codes."""
     refuse_unsupported(path)
     suffix = path.suffix.lower()
     with naming_memory_errors(path):
@@ -130,16 +133,18 @@ def open_table(path: Path, options: ReadOptions) -> Table:
 
 
 def table_from_text(path: Path, text: str, options: ReadOptions) -> Table:
+    """Parse delimited text with the quick reader if possible, and else with the general one."""
     return quick_table(path, text, options) or table_from_grid(
         path, split_cells(path, text), options
     )
 
 
 def _from_variables(path: Path, options: ReadOptions) -> Table | None:
+    """Make a table of the vectors or the cell array in a binary file, or return None."""
     columns = None if path.suffix.lower() == ".npy" else read_columns(path)
     if columns is None:
         return None
-    if "" in columns:  # a cell array, as a worksheet becomes in MATLAB
+    if "" in columns:  # This is a cell array, which is how MATLAB imports a worksheet.
         rows = [as_texts(row) for row in columns[""]]
         lines = [i + 1 for i, row in enumerate(rows) if any(row)]
         return table_from_grid(path, Grid([rows[line - 1] for line in lines], lines), options)
@@ -148,6 +153,7 @@ def _from_variables(path: Path, options: ReadOptions) -> Table | None:
 
 
 def _from_frame(path: Path, frame: pd.DataFrame) -> Table:
+    """Convert a data frame to a table, and keep the levels of its ordered categories."""
     columns = [
         with_quiet_nan(column.to_numpy())
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
@@ -165,11 +171,12 @@ def _from_frame(path: Path, frame: pd.DataFrame) -> Table:
 
 
 def _from_array(path: Path) -> Table:
+    """Read a file's one matrix or vector as a table whose columns are numbered."""
     values = read_array(path).values
     if values.ndim > 2 or values.dtype == object:
         raise ValueError(f"{path} holds a stack of matrices, so it is not a table.")
     values = np.asarray(values).reshape(values.shape[0], -1)
-    values = values.T if len(values) == 1 else values  # MATLAB has no 1-D arrays
+    values = values.T if len(values) == 1 else values  # MATLAB saves a vector as one row.
     names = [f"column {j + 1}" for j in range(values.shape[1])]
     return Table(
         path, names, list(with_quiet_nan(values).T), range(1, len(values) + 1), has_header=False

@@ -14,51 +14,59 @@ from pcovr_gpu.io.tables.selection import name_key
 from pcovr_gpu.io.tables.text import Grid
 from pcovr_gpu.solver.data import listed
 
+# A last row that starts with one of these words summarises the others, and is no subject.
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
-_MOST_DESCRIPTIONS = 3
-_LEAST_ORDERED_NAMES = 8  # this many numbers in strict order are names, such as wavelengths
+_MAX_DESCRIPTION_ROWS = 3  # At most this many rows below the header can describe the columns.
+_MIN_ORDERED_NAMES = 8  # So many evenly spaced numbers are names, such as wavelengths.
 
 
 def table_from_grid(path: Path, grid: Grid, options: ReadOptions) -> Table:
-    header = options.header
+    """Make a table from rows of cells, leaving out titles, descriptions of columns and notes."""
+    has_header = options.header
     if not grid.rows:
         raise ValueError(f"{path} is empty.")
-    start, stop = _without_title_and_notes(grid.rows)
+    start, stop = _table_bounds(grid.rows)
     rows, lines = grid.rows[start:stop], grid.lines[start:stop]
     _warn_of_notes(path, grid, stop)
-    if header is None:
-        header = is_header(rows)
-    if len(rows) <= header:
+    if has_header is None:
+        has_header = is_header(rows)
+    n_header_rows = 1 if has_header else 0
+    if len(rows) <= n_header_rows:
         raise ValueError(f"{path} has a header but no data.")
-    names = _names(rows[0], rows[1:]) if header else [""] * max(map(_extent, rows))
-    skipped = options.skip_rows
-    if skipped is None:
-        skipped = _count_descriptions(path, rows[1:], lines[1:]) if header else 0
-    rows, lines = rows[header + skipped :], lines[header + skipped :]
+    names = _column_names(rows[0], rows[1:]) if has_header else [""] * max(map(_filled_width, rows))
+    n_skipped = options.skip_rows
+    if n_skipped is None:
+        n_skipped = _count_descriptions(path, rows[1:], lines[1:]) if has_header else 0
+    rows, lines = rows[n_header_rows + n_skipped :], lines[n_header_rows + n_skipped :]
     if not rows:
-        raise ValueError(f"{path} has no rows left once {skipped} are skipped (--skip-rows).")
+        raise ValueError(f"{path} has no rows left once {n_skipped} are skipped (--skip-rows).")
     cells = _rectangle(path, rows, lines, len(names))
-    used = [j for j, name in enumerate(names) if name or any(cell != "" for cell in cells[:, j])]
+    used_columns = [
+        j for j, name in enumerate(names) if name or any(cell != "" for cell in cells[:, j])
+    ]
     refuse_totals(path, rows[-1], lines[-1])
     return Table(
         path,
-        [names[j] if header else f"column {k + 1}" for k, j in enumerate(used)],
-        [cells[:, j] for j in used],
+        [names[j] if has_header else f"column {k + 1}" for k, j in enumerate(used_columns)],
+        [cells[:, j] for j in used_columns],
         lines,
         find_decimal(rows, grid.delimiter, options.decimal),
-        has_header=header,
-        empty_columns=tuple(sorted(set(range(max(len(names), min(map(len, rows))))) - set(used))),
+        has_header=has_header,
+        empty_columns=tuple(
+            sorted(set(range(max(len(names), min(map(len, rows))))) - set(used_columns))
+        ),
         empty_lines=grid.empty_lines,
     )
 
 
-def _extent(row: list[Any]) -> int:
-    """The cells up to the last filled one."""
+def _filled_width(row: list[Any]) -> int:
+    """Count the cells of a row up to its last filled one."""
     return next(j + 1 for j in reversed(range(len(row))) if row[j] != "")
 
 
-def _without_title_and_notes(rows: list[list[Any]]) -> tuple[int, int]:
-    width = max(map(_extent, rows[:50]))
+def _table_bounds(rows: list[list[Any]]) -> tuple[int, int]:
+    """Return the start and stop of the rows that lie between any titles above and notes below."""
+    width = max(map(_filled_width, rows[:50]))
     start, stop = 0, len(rows)
     while start + 1 < stop and _is_title(rows[start], rows[start + 1 : start + 10], width):
         start += 1
@@ -68,42 +76,51 @@ def _without_title_and_notes(rows: list[list[Any]]) -> tuple[int, int]:
 
 
 def _is_title(row: list[Any], below: list[list[Any]], width: int) -> bool:
+    """Whether a row is a caption above the table. `width` is the table's number of columns."""
     filled = [cell for cell in row if cell != ""]
     if is_value(filled[0]):
         return False
-    if width == 1:  # only a column of numbers shows where its names end
+    if width == 1:  # In a single column, only the start of the numbers shows where titles end.
         return not is_value(below[0][0]) and any(is_number(later[0]) for later in below)
     if len(filled) == 1 and row[0] != "":
         return True
     # A title of several cells is shorter than a row of names below it.
-    names = next((later for later in below if _extent(later) == width), [])
-    return _extent(row) < width and bool(names) and not any(is_number(cell) for cell in names)
+    names = next((later for later in below if _filled_width(later) == width), [])
+    return _filled_width(row) < width and bool(names) and not any(is_number(cell) for cell in names)
 
 
 def _is_note(row: list[Any], names: list[Any]) -> bool:
-    if row[0] in names:  # a node without values
+    """Whether a row is a remark below the table: one cell, with several words or a leading #."""
+    if row[0] in names:  # In a labelled matrix, this is a node whose row has no values.
         return False
-    return _extent(row) == 1 and not is_value(row[0]) and (" " in row[0] or row[0].startswith("#"))
+    return (
+        _filled_width(row) == 1
+        and not is_value(row[0])
+        and (" " in row[0] or row[0].startswith("#"))
+    )
 
 
 def _count_descriptions(path: Path, rows: list[list[Any]], lines: list[int]) -> int:
-    """Rows of words above columns of numbers, as the NIMH Data Archive and Qualtrics write."""
+    """Count the rows below the header that describe the columns, and warn if there are any.
+
+    The NIMH Data Archive and Qualtrics write such rows of words above columns of numbers.
+    """
     count = 0
-    while count < min(_MOST_DESCRIPTIONS, len(rows) - 1) and _is_prose(rows[count]):
+    while count < min(_MAX_DESCRIPTION_ROWS, len(rows) - 1) and _is_prose(rows[count]):
         count += 1
     if count == 0:
         return 0
     body = rows[count : count + 30]
-    numeric = [
+    numeric_columns = [
         j for j in range(len(rows[0])) if any(is_number(c) for r in body for c in r[j : j + 1])
     ]
     for row in rows[:count]:
-        words = [cell for j in numeric for cell in row[j : j + 1] if not is_value(cell)]
-        # Someone who answered nothing has one word in every column.
-        if 2 * len(words) <= len(numeric) or not (
-            len(set(words)) > 1 or any(" " in str(c) or "{" in str(c) for c in row)
-        ):
+        words = [cell for j in numeric_columns for cell in row[j : j + 1] if not is_value(cell)]
+        if 2 * len(words) <= len(numeric_columns):
             return 0
+        if len(set(words)) <= 1 and not any(" " in str(c) or "{" in str(c) for c in row):
+            return 0
+        # A subject who answered nothing has the same word in every column.
         if len(words) > 1 and len(set(words)) == 1:
             return 0
     warn_user(
@@ -118,6 +135,7 @@ def _is_prose(row: list[Any]) -> bool:
 
 
 def _warn_of_notes(path: Path, grid: Grid, stop: int) -> None:
+    """Warn that the rows from `stop` onwards, if there are any, were left out as notes."""
     if stop < len(grid.rows):
         warn_user(
             f"{path}: the text from line {grid.lines[stop]} on ({grid.rows[stop][0][:40]!r}) was "
@@ -126,17 +144,19 @@ def _warn_of_notes(path: Path, grid: Grid, stop: int) -> None:
 
 
 def is_header(rows: list[list[Any]]) -> bool:
+    """Whether the first row holds the names of the columns, judging by the rows below it."""
     first, body = rows[0], rows[1:21]
     if not body:
         return not all(map(is_value, first))
-    words = [j for j, cell in enumerate(first) if not is_value(cell)]
-    if any(j >= len(row) or is_value(row[j]) for j in words for row in body[:3]):
+    word_columns = [j for j, cell in enumerate(first) if not is_value(cell)]
+    if any(j >= len(row) or is_value(row[j]) for j in word_columns for row in body[:3]):
         # A word above numbers is a name, unless it is a slip in a row of fractions.
-        fractions = sum(is_number(cell) and to_number(cell, ".") % 1 != 0 for cell in first)
-        return fractions <= len(first) / 2 or _is_numbering(first, body)
+        n_fractions = sum(is_number(cell) and to_number(cell, ".") % 1 != 0 for cell in first)
+        return n_fractions <= len(first) / 2 or _is_numbering(first, body)
     if not any(map(is_number, first)):
-        return bool(words)
-    return _is_numbering(first, body)  # what words it has stand above words, as IDs do
+        return bool(word_columns)
+    # Any words in the row stand above other words, as IDs do, so its numbers must decide.
+    return _is_numbering(first, body)
 
 
 def _is_numbering(first: list[Any], body: list[list[Any]]) -> bool:
@@ -145,58 +165,78 @@ def _is_numbering(first: list[Any], body: list[list[Any]]) -> bool:
     def steps(row: list[Any]) -> np.ndarray:
         return np.diff([to_number(cell, ".") for cell in row if is_number(cell)])
 
-    own = steps(first)
-    if not np.any(own % 1) and len(own) >= 2:
+    first_steps = steps(first)
+    # Whole numbers above fractions are labels, such as an atlas's numbers of its regions.
+    if not np.any(first_steps % 1) and len(first_steps) >= 2:
         values = [
             [to_number(cell, ".") for cell in row if is_number(cell)] for row in (first, *body[:5])
         ]
         if are_label_numbers(np.array(values[0]), np.concatenate([row[1:] for row in values[1:]])):
             return True
-    if len(own) and np.all(own == own[0]) and own[0] != 0:
-        fractions = any(np.any(steps(row) % 1) for row in body) and not np.any(own % 1)
-        counts = own[0] == 1 and to_number(next(filter(is_number, first)), ".") in (0, 1)
+    # Evenly spaced numbers are names if they count from 0 or 1, or if there are many of them.
+    if len(first_steps) and np.all(first_steps == first_steps[0]) and first_steps[0] != 0:
+        only_body_has_fractions = any(np.any(steps(row) % 1) for row in body) and not np.any(
+            first_steps % 1
+        )
+        counts_columns = first_steps[0] == 1 and to_number(next(filter(is_number, first)), ".") in (
+            0,
+            1,
+        )
         return bool(
-            (counts and (fractions or first[0] == "")) or len(own) + 1 >= _LEAST_ORDERED_NAMES
+            (counts_columns and (only_body_has_fractions or first[0] == ""))
+            or len(first_steps) + 1 >= _MIN_ORDERED_NAMES
         )
 
-    def ordered(differences: np.ndarray) -> bool:
+    # Unevenly spaced numbers are names only if very many are in order, and the next row is not.
+    def is_monotonic(differences: np.ndarray) -> bool:
         return bool(np.all(differences > 0) or np.all(differences < 0))
 
-    return len(own) >= 2 * _LEAST_ORDERED_NAMES and ordered(own) and not ordered(steps(body[0]))
+    return (
+        len(first_steps) >= 2 * _MIN_ORDERED_NAMES
+        and is_monotonic(first_steps)
+        and not is_monotonic(steps(body[0]))
+    )
 
 
 def are_label_numbers(first: np.ndarray, below: np.ndarray) -> bool:
-    """Distinct whole numbers above fractions are labels, as an atlas numbers its regions."""
+    """Whether a first row of numbers labels the columns, as an atlas numbers its regions.
+
+    It does if it holds distinct whole numbers, while the values `below` are mostly fractions.
+    """
     if len(first) < 3 or np.any(first != np.trunc(first)) or len(np.unique(first)) < len(first):
         return False
-    below = below[np.isfinite(below) & ~np.isin(below, (0, 1))]  # a diagonal, or an empty region
+    # Zeros and ones prove nothing, since a diagonal or an empty region holds them.
+    below = below[np.isfinite(below) & ~np.isin(below, (0, 1))]
     return bool(first.min() >= 0 and below.size and np.mean(below != np.trunc(below)) > 0.8)
 
 
-def _names(header: list[Any], body: list[list[Any]]) -> list[str]:
+def _column_names(header: list[Any], body: list[list[Any]]) -> list[str]:
+    """Turn the header row into a name for each column of the body."""
     names = [cell if isinstance(cell, str) else f"{cell:g}" for cell in header]
     names = [" ".join(name.split()) for name in names]
     if names[0] == "#" and len(names) == len(body[0]) + 1:
         return names[1:]
-    width = Counter(map(_extent, body)).most_common(1)[0][0]
+    width = Counter(map(_filled_width, body)).most_common(1)[0][0]
     if (
         width == len(names) + 1
         and len({row[0] for row in body}) == len(body)
         and _has_row_names(body)
     ):
-        return ["", *names]  # R writes no name above its row names
+        return ["", *names]  # R writes no name above its row names.
     return names
 
 
 def _has_row_names(body: list[list[Any]]) -> bool:
+    """Whether every row starts with text or a whole number, as R's row names do."""
     return all(not is_number(row[0]) or str(row[0]).isdigit() for row in body)
 
 
 def _rectangle(path: Path, rows: list[list[Any]], lines: list[int], width: int) -> np.ndarray:
+    """Put the rows into an object array (rows, width), and refuse any of a wrong length."""
     cells = np.full((len(rows), width), "", dtype=object)
-    least = min(width, Counter(map(len, rows)).most_common(1)[0][0])
+    min_cells = min(width, Counter(map(len, rows)).most_common(1)[0][0])
     for i, row in enumerate(rows):
-        if len(row) < least or _extent(row) > width:
+        if len(row) < min_cells or _filled_width(row) > width:
             raise ValueError(
                 f"{path}, line {lines[i]}: {len(row)} cells, where the table has {width} columns. "
                 "Look for a stray or missing delimiter, or a file that was cut short."
@@ -206,6 +246,7 @@ def _rectangle(path: Path, rows: list[list[Any]], lines: list[int], width: int) 
 
 
 def refuse_totals(path: Path, row: list[Any], line: int) -> None:
+    """Raise an error if a row is a summary, such as "Total", and not a subject."""
     first = next(cell for cell in row if cell != "")
     if isinstance(first, str) and name_key(first).rstrip(":") in _TOTALS:
         raise ValueError(f"{path}, line {line}: the row {first!r} is not a subject. Remove it.")

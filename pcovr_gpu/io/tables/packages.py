@@ -21,7 +21,8 @@ from pcovr_gpu.io.files import (
 )
 from pcovr_gpu.io.options import ReadOptions
 
-_READSTAT = {
+# For each suffix, the function of pyreadstat that reads it, and what messages call the file.
+_READSTAT_FORMATS = {
     ".sav": ("read_sav", "an SPSS file"),
     ".zsav": ("read_sav", "an SPSS file"),
     ".dta": ("read_dta", "a Stata file"),
@@ -31,15 +32,24 @@ _READSTAT = {
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
 # The package haven makes such columns, under the second name before its version 2.
 _R_CLASSES_WITH_MISSING_VALUES = ("haven_labelled_spss", "labelled_spss")
-_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
-_MOST_R_BYTES = 2 * 10**9
-PACKAGE_SUFFIXES = (*_READSTAT, *_R_SUFFIXES, ".parquet", ".pq")
+# The first two bytes of an R file show how it is compressed.
+_OPENERS_BY_SIGNATURE: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZ": bz2.open,
+    b"\xfd7": lzma.open,
+}
+_MAX_UNPACKED_R_BYTES = 2 * 10**9
+PACKAGE_SUFFIXES = (*_READSTAT_FORMATS, *_R_SUFFIXES, ".parquet", ".pq")
 
 
 def read_frame(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read a statistical package's file into a data frame.
+
+    An index becomes a column, unless it only counts the rows.
+    """
     suffix = path.suffix.lower()
-    if suffix in _READSTAT:
-        return _read_with_readstat(path, *_READSTAT[suffix], options.encoding)
+    if suffix in _READSTAT_FORMATS:
+        return _read_with_readstat(path, *_READSTAT_FORMATS[suffix], options.encoding)
     frame = _read_r(path, options) if suffix in _R_SUFFIXES else _read_parquet(path)
     index = frame.index
     is_count = index.names == [None] and index.dtype.kind in "iu" and np.all(np.diff(index) == 1)
@@ -47,39 +57,41 @@ def read_frame(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 def _read_with_readstat(path: Path, function: str, kind: str, encoding: str | None) -> pd.DataFrame:
-    """Declared and tagged missing values come as NaN."""
+    """Read an SPSS, Stata or SAS file. Its declared and tagged missing values become NaN."""
     read = partial(getattr(optional_module("pyreadstat", path), function), encoding=encoding)
     with reading(path, kind):
-        facts = read(str(path), metadataonly=True)[1]
-        n_rows = facts.number_rows or path.stat().st_size // (8 * max(1, facts.number_columns))
-        require_room(path, (n_rows, facts.number_columns), 24, MOST_TABLE_CELLS)
+        metadata = read(str(path), metadataonly=True)[1]
+        n_rows = metadata.number_rows or path.stat().st_size // (
+            8 * max(1, metadata.number_columns)
+        )
+        require_room(path, (n_rows, metadata.number_columns), 24, MOST_TABLE_CELLS)
         return read(str(path))[0]
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
     parquet = optional_module("pyarrow.parquet", path)
     with reading(path, "a Parquet file"):
-        facts = parquet.read_metadata(path)
-        require_room(path, (facts.num_rows, facts.num_columns), 32)
+        metadata = parquet.read_metadata(path)
+        require_room(path, (metadata.num_rows, metadata.num_columns), 32)
         return pd.read_parquet(path)
 
 
 def _read_r(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read the data frame of an R file: the only one, or the one that the user named."""
     rdata = optional_module("rdata", path)
     with reading(path, "an R data file"), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Missing constructor|Unknown encoding"
-        )  # of a tibble, say
+        # rdata warns about classes that it does not know, such as a tibble, but still reads them.
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
         _require_small_when_unpacked(path)
         parsed = rdata.parser.parse_file(
             path, extension=path.suffix.lower().replace("rdata", "rda")
         )
         classes = dict(rdata.conversion.DEFAULT_CLASS_MAP)
         classes |= dict.fromkeys(_R_CLASSES_WITH_MISSING_VALUES, _without_declared_missing)
-        found = rdata.conversion.convert(
+        contents = rdata.conversion.convert(
             parsed, classes, default_encoding=options.encoding or "utf-8"
         )
-    objects = found if path.suffix.lower() != ".rds" else {path.stem: found}
+    objects = contents if path.suffix.lower() != ".rds" else {path.stem: contents}
     frames = {str(name): v for name, v in objects.items() if isinstance(v, pd.DataFrame)}
     if options.variable in frames or len(frames) == 1:
         return frames.get(options.variable or "", next(iter(frames.values())))
@@ -100,12 +112,13 @@ def _without_declared_missing(column: Any, attributes: Mapping[str, Any]) -> Any
 
 
 def _require_small_when_unpacked(path: Path) -> None:
+    """Refuse an R file that unpacks to more than the limit, or than memory allows."""
     with path.open("rb") as file:
-        unpack = _PACKINGS.get(file.read(2), open)
+        unpack = _OPENERS_BY_SIGNATURE.get(file.read(2), open)
     size = 0
     with unpack(path, "rb") as file:
-        while size <= _MOST_R_BYTES and (chunk := file.read(2**24)):
+        while size <= _MAX_UNPACKED_R_BYTES and (chunk := file.read(2**24)):
             size += len(chunk)
-    if size > _MOST_R_BYTES:
+    if size > _MAX_UNPACKED_R_BYTES:
         raise ValueError(f"{path} unpacks to more than the limit of 2 GB. Save it as Parquet.")
     require_memory(path, 10 * size)

@@ -1,6 +1,7 @@
 """Read a wide, regular text table at the speed of `numpy.loadtxt`, or decline.
 
-Whatever is declined takes the general way, which gives the same table for what is not.
+A file that is declined goes to the general reader, `table_from_grid`. For a file that is accepted,
+both readers give the same table.
 """
 
 import csv
@@ -15,55 +16,62 @@ from pcovr_gpu.io.tables.cells import has_no_number, is_number, is_value
 from pcovr_gpu.io.tables.columns import Table
 from pcovr_gpu.io.tables.header import is_header, refuse_totals
 
-_LEAST_COLUMNS = 16
-_MOST_TEXT_COLUMNS = 8
-_BLANKS = ("#N/A", "N/A", "n/a", "NA", "null")
+_MIN_COLUMNS = 16  # A narrower table is left to the general reader.
+_MAX_TEXT_COLUMNS = 8  # Text columns are cut out in Python, so many of them undo the gain.
+_EARLY_COLUMNS = 16  # One of the first columns can be cut out without splitting whole lines.
+_BLANKS = ("#N/A", "N/A", "n/a", "NA", "null")  # "#N/A" must be replaced before "N/A".
 
 
 def quick_table(path: Path, text: str, options: ReadOptions) -> Table | None:
-    top, _, body = text.rstrip("\n").partition("\n")
-    delimiter = "\t" if "\t" in top else ","
-    if '"' in body:  # R quotes its row names
+    """Read a wide table of numbers with a header, or return None if anything in it is unusual."""
+    header_line, _, body = text.rstrip("\n").partition("\n")
+    delimiter = "\t" if "\t" in header_line else ","
+    if '"' in body:  # R quotes its row names.
         body = re.sub(r'(?m)^"([^"\n,\t]*)"', r"\1", body)
-    is_unusual = '"' in body or top.startswith("#") or options.decimal == "," or options.skip_rows
-    if is_unusual or options.header is False or top.count(delimiter) < _LEAST_COLUMNS - 1:
+    is_unusual = (
+        '"' in body or header_line.startswith("#") or options.decimal == "," or options.skip_rows
+    )
+    if is_unusual or options.header is False or header_line.count(delimiter) < _MIN_COLUMNS - 1:
         return None
-    names = [" ".join(name.split()) for name in next(csv.reader([top], delimiter=delimiter))]
+    names = [
+        " ".join(name.split()) for name in next(csv.reader([header_line], delimiter=delimiter))
+    ]
     lines = body.split("\n")
     if not _is_regular(names, lines, delimiter) or not (
         options.header or _is_header(names, lines, delimiter)
     ):
         return None
-    first = lines[0].split(delimiter)
-    texts = [
+    first_row = lines[0].split(delimiter)
+    text_columns = [
         j
-        for j, cell in enumerate(first)
+        for j, cell in enumerate(first_row)
         if not (cell[-1:].isdigit() and cell[0] in "-0") and not is_value(cell.strip())
     ]
-    if len(texts) > _MOST_TEXT_COLUMNS:
+    if len(text_columns) > _MAX_TEXT_COLUMNS:
         return None
-    numeric = [j for j in range(len(names)) if j not in texts]
-    values = _numbers(body, delimiter, numeric)
-    if values is None or (not names[0] and not first[0].strip()):
+    numeric_columns = [j for j in range(len(names)) if j not in text_columns]
+    values = _numbers(body, delimiter, numeric_columns)
+    if values is None or (not names[0] and not first_row[0].strip()):
         return None
     spelling = _Spelling(lines, delimiter)
     columns = list(values.T)
-    for j in texts:
+    for j in text_columns:
         columns.insert(j, np.array(spelling(j), dtype=object))
     refuse_totals(path, [cell.strip() for cell in lines[-1].split(delimiter, 9)], len(lines) + 1)
-    if any(is_number(cell) for j in texts for cell in columns[j] if "," in cell):  # a decimal one
+    # Numbers with a decimal comma need the general reader.
+    if any(is_number(cell) for j in text_columns for cell in columns[j] if "," in cell):
         return None
     return Table(path, names, columns, range(2, len(lines) + 2), spelling=spelling)
 
 
 class _Spelling:
-    """A column as it was written. The first few are cut out without splitting whole lines."""
+    """A function that returns the original text of a column, given the column's position."""
 
     def __init__(self, lines: list[str], delimiter: str) -> None:
         self.lines, self.delimiter = lines, delimiter
 
     def __call__(self, j: int) -> list[str]:
-        if j < _LEAST_COLUMNS:
+        if j < _EARLY_COLUMNS:
             return [line.split(self.delimiter, j + 1)[j].strip() for line in self.lines]
         return [row[j].strip() for row in self._rows]
 
@@ -73,7 +81,7 @@ class _Spelling:
 
 
 def _is_regular(names: list[str], lines: list[str], delimiter: str) -> bool:
-    """Every column has a name, every line all its cells, and none is empty or a note."""
+    """Whether the columns have names, every line has all its cells, and none is empty or a note."""
     if not all(names[1:]) or not lines[-1].partition(delimiter)[2].strip(f"{delimiter} "):
         return False
     blank = f"{delimiter} "
@@ -81,22 +89,28 @@ def _is_regular(names: list[str], lines: list[str], delimiter: str) -> bool:
 
 
 def _is_header(names: list[str], lines: list[str], delimiter: str) -> bool:
+    """Whether the first line holds names. Plain words settle that without splitting other lines."""
     if has_no_number(names[1:]) and not is_value(names[-1]):
         return True
     return is_header([names, *([c.strip() for c in line.split(delimiter)] for line in lines[:5])])
 
 
 def _numbers(body: str, delimiter: str, columns: list[int]) -> np.ndarray | None:
+    """Parse some columns into an array of shape (rows, columns), with NaN for blank cells.
+
+    Returns None if any of their cells is not a number.
+    """
     for blank in _BLANKS:
         if blank[-1] in body:
             body = body.replace(blank, "nan")
     gap, filled = 2 * delimiter, f"{delimiter}nan{delimiter}"
-    if gap in body:  # neighbouring gaps overlap, so they take two rounds
+    if gap in body:  # Neighbouring empty cells share a delimiter, so they take two rounds.
         body = body.replace(gap, filled).replace(gap, filled)
-    lines = [
-        f"{'nan' * (line[0] == delimiter)}{line}{'nan' * (line[-1] == delimiter)}"
-        for line in body.split("\n")
-    ]
+    lines = []
+    for line in body.split("\n"):
+        before = "nan" if line[0] == delimiter else ""
+        after = "nan" if line[-1] == delimiter else ""
+        lines.append(f"{before}{line}{after}")
     try:
         return np.loadtxt(lines, delimiter=delimiter, usecols=columns, comments=None, ndmin=2)
     except ValueError:

@@ -8,62 +8,70 @@ from functools import cached_property
 
 from pcovr_gpu.comma_lists import split_list
 
-_EXCLUDING = ("!", "-")
+_EXCLUSION_SIGNS = ("!", "-")  # Either sign before an item leaves its columns out.
 
 
 class NoColumnError(ValueError):
-    pass
+    """A name, pattern or range refers to no column."""
 
 
 def name_key(name: str) -> str:
-    """Names match whatever their letter case and spacing."""
+    """Normalise a name for comparison, so that letter case and spacing do not matter."""
     return " ".join(name.casefold().split())
 
 
 class Columns:
-    """The `names` of the columns of something that messages call `title`."""
+    """The names of a table's columns, in which users' names, patterns and ranges are looked up.
+
+    `title` is what error messages call the table.
+    """
 
     def __init__(self, names: Sequence[str], title: str) -> None:
         self.names, self.title = names, title
 
     @cached_property
-    def _by_key(self) -> dict[str, list[int]]:
-        places = defaultdict(list)
+    def _positions_by_key(self) -> dict[str, list[int]]:
+        """The positions of the columns under the `name_key` of their names."""
+        positions = defaultdict(list)
         for j, name in enumerate(self.names):
-            places[name_key(name)].append(j)
-        return dict(places)
+            positions[name_key(name)].append(j)
+        return dict(positions)
 
     def has(self, name: str) -> bool:
-        return name_key(name) in self._by_key
+        return name_key(name) in self._positions_by_key
 
     def find(self, name: str) -> int:
-        alike = self._by_key.get(name_key(name), [])
-        found = [j for j in alike if self.names[j] == name] or alike
-        if len(found) > 1:
-            raise ValueError(f"{self.title} has {len(found)} columns named {name!r}. Rename one.")
-        if not found:
-            shown = get_close_matches(name, self.names, 3) or self.names[:12]
+        """Return the position of the one column with this name. An exact spelling wins."""
+        alike = self._positions_by_key.get(name_key(name), [])
+        matches = [j for j in alike if self.names[j] == name] or alike
+        if len(matches) > 1:
+            raise ValueError(f"{self.title} has {len(matches)} columns named {name!r}. Rename one.")
+        if not matches:
+            suggestions = get_close_matches(name, self.names, 3) or self.names[:12]
             raise NoColumnError(
-                f"{self.title} has no column {name!r}. It has {', '.join(map(repr, shown))}."
+                f"{self.title} has no column {name!r}. It has {', '.join(map(repr, suggestions))}."
             )
-        return found[0]
+        return matches[0]
 
     @cached_property
-    def _by_pieces(self) -> dict[tuple[str, ...], str]:
-        """The names that a comma-separated list would cut up or alter, under their pieces."""
+    def _names_by_pieces(self) -> dict[tuple[str, ...], str]:
+        """Map the pieces into which a comma-separated list would cut a name to the whole name.
+
+        Only names with a comma, a quote or a line break are included.
+        """
         awkward = (name for name in self.names if set(name) & set(',"\n\r'))
         return {tuple(map(name_key, split_list(name))): name for name in awkward}
 
     def rejoined(self, items: Sequence[str]) -> list[str]:
-        """`items`, with the pieces of a name such as ``Weight, kg`` put together again.
+        """Put the pieces of a name such as ``Weight, kg`` together again in a list of items.
 
         Pieces that are all columns themselves stay apart.
         """
-        most_pieces = max(map(len, self._by_pieces), default=0)
+        max_pieces = max(map(len, self._names_by_pieces), default=0)
         joined, start = [], 0
         while start < len(items):
             item, stop = items[start], start + 1
-            for end in range(min(len(items), start + most_pieces), start, -1):
+            for end in range(min(len(items), start + max_pieces), start, -1):
                 if (whole := self._name_of_pieces(items[start:end])) is not None:
                     item, stop = whole, end
                     break
@@ -73,9 +81,9 @@ class Columns:
 
     def _name_of_pieces(self, pieces: Sequence[str]) -> str | None:
         """The name that these are the pieces of, with any sign of exclusion before it."""
-        for sign in ("", *_EXCLUDING):
+        for sign in ("", *_EXCLUSION_SIGNS):
             bare = [pieces[0].removeprefix(sign), *pieces[1:]]
-            name = self._by_pieces.get(tuple(map(name_key, bare)))
+            name = self._names_by_pieces.get(tuple(map(name_key, bare)))
             if name is not None and not all(map(self.has, bare)):
                 return sign + name
         return None
@@ -89,52 +97,75 @@ class Columns:
         return True
 
     def select_known(self, items: Sequence[str]) -> list[int]:
-        """Like `select`, for a list of which some items may be meant for other tables."""
+        """Select columns as `select` does, but pass over items that are meant for other tables."""
         items = self.rejoined(items)
-        known = [item for item in items if self.knows(item)]
+        items_here = [item for item in items if self.knows(item)]
         if items and all(map(self.is_exclusion, items)):
-            return self.select(known, starts_with_all=True) if known else [*range(len(self.names))]
-        return [] if all(map(self.is_exclusion, known)) else self.select(known)
+            if not items_here:
+                return [*range(len(self.names))]
+            return self.select(items_here, starts_with_all=True)
+        if all(map(self.is_exclusion, items_here)):
+            return []
+        return self.select(items_here)
 
     def is_exclusion(self, item: str) -> bool:
-        return item.startswith(_EXCLUDING) and not self.has(item) and not self._matching(item)
+        """Whether an item starts with a sign of exclusion that is not part of a column's name."""
+        return (
+            item.startswith(_EXCLUSION_SIGNS)
+            and not self.has(item)
+            and not self._columns_of_pattern(item)
+        )
 
     def select(self, items: Sequence[str], *, starts_with_all: bool = False) -> list[int]:
-        """The columns of names, patterns (``q_*``) and ranges (``q1:q20``), less any (``!q7``).
+        """Return the positions of the columns that a list of items selects, in its order.
 
-        With `starts_with_all`, a list of nothing but exclusions is taken from all columns.
+        An item is a name, a pattern (``q_*``), a range (``q1:q20``) or an exclusion (``!q7``). With
+        `starts_with_all`, a list of nothing but exclusions is taken from all columns.
         """
         items = self.rejoined(items)
-        excluded = {j for item in items if self.is_exclusion(item) for j in self._of(item[1:])}
+        excluded = {
+            j for item in items if self.is_exclusion(item) for j in self._columns_of_item(item[1:])
+        }
         wanted = [item for item in items if not self.is_exclusion(item)]
         if excluded and not wanted and not starts_with_all:
             raise ValueError(f"{items[0]!r} leaves a column out, but none was chosen.")
-        chosen = [j for item in wanted for j in self._of(item)]
-        everything = range(len(self.names) if excluded and not wanted else 0)
-        return [j for j in dict.fromkeys(chosen or everything) if j not in excluded]
+        chosen = [j for item in wanted for j in self._columns_of_item(item)]
+        if excluded and not wanted:
+            chosen = list(range(len(self.names)))
+        return [j for j in dict.fromkeys(chosen) if j not in excluded]
 
-    def _of(self, item: str) -> Sequence[int]:
-        """A column's own name wins, whatever signs it holds."""
+    def _columns_of_item(self, item: str) -> Sequence[int]:
+        """Look up one name, pattern or range.
+
+        A column's exact name wins, whatever signs it holds.
+        """
         if self.has(item):
             return [self.find(item)]
-        if found := self._matching(item) or self._range(item):
-            return found
+        if positions := self._columns_of_pattern(item) or self._columns_of_range(item):
+            return positions
         if _is_pattern(item):
             raise NoColumnError(f"No column of {self.title} matches {item!r}.")
-        return [self.find(item)]
+        return [self.find(item)]  # This raises the error that suggests similar names.
 
-    def _matching(self, item: str) -> list[int]:
-        """Brackets are first taken as they stand, as in ``Q1[*]``, and then as a set of signs."""
+    def _columns_of_pattern(self, item: str) -> list[int]:
+        """Return the positions of the columns that match a wildcard pattern, if the item is one.
+
+        Brackets are first taken literally, as in ``Q1[*]``, and then as a set of characters.
+        """
         if not _is_pattern(item):
             return []
-        as_set = name_key(item)
-        for pattern in dict.fromkeys([as_set.replace("[", "[[]"), as_set]):
-            keys = [key for key in self._by_key if fnmatchcase(key, pattern)]
+        item_key = name_key(item)
+        for pattern in dict.fromkeys([item_key.replace("[", "[[]"), item_key]):
+            keys = [key for key in self._positions_by_key if fnmatchcase(key, pattern)]
             if keys:
-                return sorted(j for key in keys for j in self._by_key[key])
+                return sorted(j for key in keys for j in self._positions_by_key[key])
         return []
 
-    def _range(self, item: str) -> Sequence[int]:
+    def _columns_of_range(self, item: str) -> Sequence[int]:
+        """Return the positions from one column to another, if the item is such as ``q1:q20``.
+
+        Names may hold colons too, so the item is cut at each colon in turn.
+        """
         cuts = [(item[:k], item[k + 1 :]) for k, sign in enumerate(item) if sign == ":"]
         usable = [cut for cut in cuts if all(map(self.has, cut))]
         if len(usable) > 1:
