@@ -13,38 +13,51 @@ from pcovr_gpu.io.files.variables import Variables, open_variables, read_npy
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 
-_LONGEST_LIST = 2_000_000
+_MAX_LIST_LENGTH = 2_000_000  # A variable with more values is not read as a list of IDs or names.
 
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
-    values: np.ndarray  # or an array of matrices, if they differ in shape
-    beside: dict[str, np.ndarray] = field(default_factory=dict)  # vectors: IDs, names and the like
+    """The main array of a binary file, with the vectors that the file also holds."""
+
+    values: np.ndarray  # It is an object array of matrices if they differ in shape.
+    beside: dict[str, np.ndarray] = field(default_factory=dict)  # IDs, names and the like.
 
 
 def read_array(path: Path, variable: str | None = None) -> StoredArray:
+    """Read the numeric array in a binary file. `variable` chooses one if there are several."""
     with reading(path, f"a {path.suffix.lower()} file of numbers"):
-        found = (
-            StoredArray(read_npy(path)) if path.suffix.lower() == ".npy" else _read(path, variable)
+        stored = (
+            StoredArray(read_npy(path))
+            if path.suffix.lower() == ".npy"
+            else _read_variable(path, variable)
         )
-    if found.values.dtype.kind not in "biufO" or found.values.size < 2:
+    if stored.values.dtype.kind not in "biufO" or stored.values.size < 2:
         raise ValueError(
-            f"{path} must hold an array of real numbers, not {found.values.dtype} of "
-            f"shape {found.values.shape}."
+            f"{path} must hold an array of real numbers, not {stored.values.dtype} of "
+            f"shape {stored.values.shape}."
         )
-    return found
+    return stored
 
 
 def read_columns(path: Path) -> dict[str, np.ndarray] | None:
-    """A table that is stored as vectors of one length, or as one cell array; else None."""
-    with reading(path, f"a {path.suffix.lower()} file of numbers"), open_variables(path) as found:
-        matrices = [each for each in found.values() if each.n_axes > 1]
+    """Read a table that is stored as vectors of one length, or return None if the file is not one.
+
+    A table that is stored as one cell array is returned whole, under the name "".
+    """
+    with (
+        reading(path, f"a {path.suffix.lower()} file of numbers"),
+        open_variables(path) as variables,
+    ):
+        matrices = [variable for variable in variables.values() if variable.n_axes > 1]
         if len(matrices) == 1 and not matrices[0].is_numeric:
             return {"": matrices[0].read()}
-        vectors = {name: each for name, each in found.items() if each.n_axes == 1}
+        vectors = {name: variable for name, variable in variables.items() if variable.n_axes == 1}
         if matrices or len(vectors) < 2 or len({max(v.shape) for v in vectors.values()}) > 1:
             return None
-        return {name.rpartition(".")[2]: np.ravel(each.read()) for name, each in vectors.items()}
+        return {
+            name.rpartition(".")[2]: np.ravel(variable.read()) for name, variable in vectors.items()
+        }
 
 
 def read_lists(path: Path) -> dict[str, np.ndarray]:
@@ -52,47 +65,56 @@ def read_lists(path: Path) -> dict[str, np.ndarray]:
     with reading(path, f"a {path.suffix.lower()} file"):
         if path.suffix.lower() == ".npy":
             return {path.stem: np.atleast_1d(read_npy(path))}
-        with open_variables(path) as found:
-            small = {n: v for n, v in found.items() if 1 < math.prod(v.shape) <= _LONGEST_LIST}
+        with open_variables(path) as variables:
+            small = {
+                n: v for n, v in variables.items() if 1 < math.prod(v.shape) <= _MAX_LIST_LENGTH
+            }
             return {n.rpartition(".")[2]: np.squeeze(v.read()) for n, v in small.items()}
 
 
 def as_texts(values: np.ndarray) -> list[str]:
-    """An empty cell, or NaN, gives an empty text."""
+    """Flatten an array into stripped strings. An empty cell or NaN gives an empty string."""
 
     def text(value: Any) -> str:
         if np.size(value) != 1 or (isinstance(value, float) and np.isnan(value)):
             return ""
-        return (
-            value.decode(errors="replace") if isinstance(value, bytes) else label_of(value)
-        ).strip()
+        if isinstance(value, bytes):
+            return value.decode(errors="replace").strip()
+        return label_of(value).strip()
 
     return list(map(text, np.ravel(values).tolist()))
 
 
-def _read(path: Path, variable: str | None) -> StoredArray:
-    with open_variables(path) as found:
-        if variable is None and {"Z", "names", "names2"} <= found.keys():
-            variable = "Z"  # CONN keeps other matrices beside it
-        name = _choose(path, {n: v for n, v in found.items() if v.is_numeric}, variable)
+def _read_variable(path: Path, variable: str | None) -> StoredArray:
+    """Read the main array and the vectors beside it from a file of named variables."""
+    with open_variables(path) as variables:
+        if variable is None and {"Z", "names", "names2"} <= variables.keys():
+            variable = "Z"  # The CONN toolbox saves its connectivity as Z, among other matrices.
+        name = _choose_variable(
+            path, {n: v for n, v in variables.items() if v.is_numeric}, variable
+        )
         beside = {
-            other: np.ravel(each.read())
-            for other, each in found.items()
-            if other != name and each.n_axes <= 1 and math.prod(each.shape) <= _LONGEST_LIST
+            other_name: np.ravel(candidate.read())
+            for other_name, candidate in variables.items()
+            if other_name != name
+            and candidate.n_axes <= 1
+            and math.prod(candidate.shape) <= _MAX_LIST_LENGTH
         }
-        return StoredArray(found[name].read(), beside)
+        return StoredArray(variables[name].read(), beside)
 
 
-def _choose(path: Path, numeric: Variables, variable: str | None) -> str:
-    """The named variable, or else the only matrix or stack, or else the only vector."""
-    for least_axes in (2, 1):
-        if usable := [name for name, each in numeric.items() if each.n_axes >= least_axes]:
+def _choose_variable(path: Path, numeric: Variables, variable: str | None) -> str:
+    """Choose the variable to read: the user's, or the only matrix or stack, or the only vector."""
+    for min_axes in (2, 1):
+        if usable := [name for name, candidate in numeric.items() if candidate.n_axes >= min_axes]:
             break
-    variable = variable and variable.strip("/").replace("/", ".")
+    if variable:
+        variable = variable.strip("/").replace("/", ".")
     if variable in numeric or (variable is None and len(usable) == 1):
         return variable or usable[0]
     listed = ", ".join(
-        f"{name} ({' x '.join(map(str, each.shape)) or '1 x 1'})" for name, each in numeric.items()
+        f"{name} ({' x '.join(map(str, candidate.shape)) or '1 x 1'})"
+        for name, candidate in numeric.items()
     )
     if not usable:
         raise ValueError(f"{path} holds no numeric matrix, only: {listed or 'text'}.")

@@ -11,69 +11,89 @@ from pcovr_gpu.archive import StrPath
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.files.unusable import unusable_kind, unusable_kind_by_content
 
-Source = StrPath | Sequence[StrPath]
+Source = StrPath | Sequence[StrPath]  # A file, a folder, a wildcard pattern or a list of files.
 
-_SUFFIXES = {".txt", ".csv", ".tsv", ".1d", ".dat", ".netcc", ".npy", ".npz", ".mat", ".nii", ".gz"}
-_SUFFIXES |= {".grid", ".h5", ".hdf5"}
+# The suffixes that the subjects' files usually have.
+_USUAL_SUFFIXES = {
+    ".txt",
+    ".csv",
+    ".tsv",
+    ".1d",
+    ".dat",
+    ".netcc",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".nii",
+    ".gz",
+}
+_USUAL_SUFFIXES |= {".grid", ".h5", ".hdf5"}
 # These are read only where there is little else, since a folder may hold both kinds.
 _RARER_SUFFIXES = {".edgelist", ".edges", ".ncol", ".ssv", ".edge", ".xlsx", ".mtx"}
 _SIDECAR_SUFFIXES = {".json", ".bval", ".bvec"}  # These describe an image, and hold no subject.
-_FEW_FILES = 3
-_MOST_SIDE_FILES = 10  # One new subject's folder may hold this many plots and images too.
-_ENTITY = re.compile(
+_FEW_FILES = 3  # Up to this many files of one suffix may be strays, and not the subjects' files.
+_MAX_SIDE_FILES = 10  # One new subject's folder may hold this many plots and images too.
+# A key and a value in a BIDS file name, such as "task-rest".
+_BIDS_ENTITY = re.compile(
     r"(?<![a-z0-9])(ses|task|acq|atlas|seg|parc|space|desc|stat|measure)-([a-z0-9]+)", re.IGNORECASE
 )
 _HIDDEN = re.compile(r"\..*|~\$.*|__macosx|thumbs\.db|desktop\.ini", re.IGNORECASE)
-_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changes|participants)\b.*", re.IGNORECASE)
+_DOCUMENTATION_FILE = re.compile(r"(readme|licen[cs]e|changes|participants)\b.*", re.IGNORECASE)
 
 
-def as_paths(given: Source) -> list[Path]:
-    paths = [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
+def as_paths(source: Source) -> list[Path]:
+    """Turn one path or several into a list without repeats."""
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     if not paths:
         raise ValueError("The list of tables is empty.")
     return list(dict.fromkeys(paths))
 
 
 def single_file(source: Source) -> Path | None:
+    """Return the path if the source is one existing file, and otherwise None."""
     is_file = isinstance(source, str | os.PathLike) and Path(source).is_file()
     return Path(source) if is_file else None  # type: ignore[arg-type]
 
 
 def list_files(source: Source, exclude: Sequence[Path] = ()) -> list[Path]:
-    """The files of `source`, with numbers in their names sorted as numbers."""
+    """List the files of a folder, a pattern or a list, sorted so that sub-2 comes before sub-10."""
     if not isinstance(source, str | os.PathLike):
-        found = [Path(path) for path in source]
+        files = [Path(path) for path in source]
     elif Path(source).is_dir():
-        found = _in_folder(Path(source), exclude)
+        files = _files_in_folder(Path(source), exclude)
     else:
-        found = [Path(path) for path in glob.glob(os.path.expanduser(source), recursive=True)]
-        found = [path for path in found if path.is_file() and not _HIDDEN.fullmatch(path.name)]
-    found = _without(found, exclude)
-    if not found:
+        files = [Path(path) for path in glob.glob(os.path.expanduser(source), recursive=True)]
+        files = [path for path in files if path.is_file() and not _HIDDEN.fullmatch(path.name)]
+    files = _without_excluded(files, exclude)
+    if not files:
         raise FileNotFoundError(f"There is no file of predictors at {source}.")
-    if message := _message_if_mostly_unusable(found, found):
+    if message := _message_if_mostly_unusable(files, files):
         raise ValueError(message)
     return sorted(
-        found,
+        files,
         key=lambda path: [int(t) if t.isdecimal() else t for t in re.split(r"(\d+)", str(path))],
     )
 
 
 def subject_labels(files: Sequence[Path]) -> list[str]:
-    """BIDS's ``sub-...`` if most paths have one, else the path below the common folder."""
+    """Take a label for each subject from the path of its file.
+
+    The label is BIDS's ``sub-...`` if most paths have one, and else the path below the common
+    folder.
+    """
     names = _relative_names(files)
-    bids = [re.findall(r"(?<![a-z0-9])sub-[a-z0-9]+", name, re.IGNORECASE) for name in names]
-    if 2 * sum(map(bool, bids)) <= len(names):
+    bids_ids = [re.findall(r"(?<![a-z0-9])sub-[a-z0-9]+", name, re.IGNORECASE) for name in names]
+    if 2 * sum(map(bool, bids_ids)) <= len(names):
         return names
-    return [found[-1] if found else name for found, name in zip(bids, names, strict=True)]
+    return [matches[-1] if matches else name for matches, name in zip(bids_ids, names, strict=True)]
 
 
 def warn_of_mixed_files(files: Sequence[Path]) -> None:
-    """Subjects whose files are of different tasks or atlases, say, are not comparable."""
-    entities = [dict(_ENTITY.findall(name)) for name in _relative_names(files)]
+    """Warn if BIDS names show that the files differ in task, atlas or the like."""
+    entities = [dict(_BIDS_ENTITY.findall(name)) for name in _relative_names(files)]
     mixed = []
-    for key in dict.fromkeys(key for found in entities for key in found):
-        counts = Counter(found.get(key, "none") for found in entities)
+    for key in dict.fromkeys(key for of_file in entities for key in of_file):
+        counts = Counter(of_file.get(key, "none") for of_file in entities)
         if len(counts) > 1:
             shown = ", ".join(f"{value}: {count}" for value, count in counts.most_common(4))
             mixed.append(f"{key} ({shown})")
@@ -85,54 +105,70 @@ def warn_of_mixed_files(files: Sequence[Path]) -> None:
 
 
 def _relative_names(files: Sequence[Path]) -> list[str]:
+    """Return each path below the files' common folder, without its suffixes."""
     paths = [os.path.abspath(path) for path in files]
     start = len(os.path.join(os.path.commonpath([os.path.dirname(path) for path in paths]), ""))
     names = (path[start:].replace(os.sep, "/") for path in paths)
     return [re.sub(r"(\.(pconn|ptseries))?\.\w+(\.gz)?$", "", name) for name in names]
 
 
-def _without(files: list[Path], exclude: Sequence[Path]) -> list[Path]:
-    names, places = {path.name for path in exclude}, {path.resolve() for path in exclude}
-    return [path for path in files if path.name not in names or path.resolve() not in places]
+def _without_excluded(files: list[Path], exclude: Sequence[Path]) -> list[Path]:
+    names, resolved = {path.name for path in exclude}, {path.resolve() for path in exclude}
+    return [path for path in files if path.name not in names or path.resolve() not in resolved]
 
 
-def _in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
-    """The files of the commonest format: a folder often holds the phenotype table as well."""
+def _files_in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
+    """List the files of the commonest readable format in a folder and its subfolders.
+
+    Other formats are left out, because a folder often holds the table of subjects as well.
+    """
     files = []
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if not _HIDDEN.fullmatch(name)]
-        usable = (n for n in names if not _HIDDEN.fullmatch(n) and not _ABOUT_THE_DATA.fullmatch(n))
+        usable = (
+            n for n in names if not _HIDDEN.fullmatch(n) and not _DOCUMENTATION_FILE.fullmatch(n)
+        )
         files += [Path(parent, name) for name in usable]
-    files = _without(sorted(files), exclude)
+    files = _without_excluded(sorted(files), exclude)
     counts = Counter(path.suffix.lower() for path in files)
-    known = [suffix for suffix, _ in counts.most_common() if suffix in _SUFFIXES | _RARER_SUFFIXES]
-    usual = [suffix for suffix in known if suffix in _SUFFIXES and counts[suffix] > _FEW_FILES]
-    chosen = next(iter(usual or known), None)
-    chosen_files = [path for path in files if path.suffix.lower() == chosen]
+    readable_suffixes = [
+        suffix for suffix, _ in counts.most_common() if suffix in _USUAL_SUFFIXES | _RARER_SUFFIXES
+    ]
+    usual_suffixes = [
+        suffix
+        for suffix in readable_suffixes
+        if suffix in _USUAL_SUFFIXES and counts[suffix] > _FEW_FILES
+    ]
+    chosen_suffix = next(iter(usual_suffixes or readable_suffixes), None)
+    chosen_files = [path for path in files if path.suffix.lower() == chosen_suffix]
     if message := _message_if_mostly_unusable(chosen_files, files):
         raise ValueError(message)
     # A stray table among many images must not pass for the study's only subject.
-    has_only_strays = len(chosen_files) <= _FEW_FILES and len(files) > _MOST_SIDE_FILES
-    if (has_only_strays or not known) and (message := _message_if_mostly_unusable(files, files)):
-        raise FileNotFoundError(f"{folder} holds {_counted(counts)}. {message}")
-    if files and not known:
+    has_only_strays = len(chosen_files) <= _FEW_FILES and len(files) > _MAX_SIDE_FILES
+    if (has_only_strays or not readable_suffixes) and (
+        message := _message_if_mostly_unusable(files, files)
+    ):
+        raise FileNotFoundError(f"{folder} holds {_describe_counts(counts)}. {message}")
+    if files and not readable_suffixes:
         raise FileNotFoundError(
-            f"The files of {folder} were passed over for their suffix: {_counted(counts)}. If they "
-            f"are text, give a pattern such as '{folder / '*'}{counts.most_common(1)[0][0]}'."
+            f"The files of {folder} were passed over for their suffix: {_describe_counts(counts)}. "
+            "If they are text, give a pattern such as "
+            f"'{folder / '*'}{counts.most_common(1)[0][0]}'."
         )
     # Unknown files matter only if they are the majority, unlike sidecars and pictures.
-    passed = Counter(
+    passed_over = Counter(
         {
-            s: n
-            for s, n in counts.items()
-            if s in _SUFFIXES or (n > counts[chosen or ""] and s != ".json")
+            other_suffix: n
+            for other_suffix, n in counts.items()
+            if other_suffix in _USUAL_SUFFIXES
+            or (n > counts[chosen_suffix or ""] and other_suffix != ".json")
         }
     )
-    if passed := passed - Counter({chosen or "": len(files)}):
-        examples = [path.name for path in files if path.suffix.lower() in passed]
+    if passed_over := passed_over - Counter({chosen_suffix or "": len(files)}):
+        examples = [path.name for path in files if path.suffix.lower() in passed_over]
         warn_user(
-            f"Only the {chosen} files of {folder} were read, not {_counted(passed)}, such as "
-            f"{', '.join(examples[:3])}."
+            f"Only the {chosen_suffix} files of {folder} were read, not "
+            f"{_describe_counts(passed_over)}, such as {', '.join(examples[:3])}."
         )
     return chosen_files
 
@@ -156,7 +192,7 @@ def _message_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> st
         return None
     message = kind.message(unusable[0])
     others = sorted(set(all_files) - set(unusable))
-    readable = [p for p in others if p.suffix.lower() in _SUFFIXES | _RARER_SUFFIXES]
+    readable = [p for p in others if p.suffix.lower() in _USUAL_SUFFIXES | _RARER_SUFFIXES]
     endings = Counter(_ending(path) for path in readable if not unusable_kind(path))
     if endings:
         [(ending, count)] = endings.most_common(1)
@@ -175,5 +211,6 @@ def _ending(path: Path) -> str:
     return path.suffix
 
 
-def _counted(suffixes: Counter[str]) -> str:
+def _describe_counts(suffixes: Counter[str]) -> str:
+    """Describe the commonest suffixes for a message, as in "40 .txt, 2 .csv"."""
     return ", ".join(f"{n} {s or 'without a suffix'}" for s, n in suffixes.most_common(4))

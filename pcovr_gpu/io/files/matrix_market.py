@@ -12,7 +12,8 @@ import numpy as np
 from pcovr_gpu.io.files.limits import reading, require_room
 
 _BANNER = re.compile(r"\s*%%?MatrixMarket\s", re.IGNORECASE)
-_BANNER_WORDS = 5  # as in "%%MatrixMarket matrix coordinate real general"
+_BANNER_WORDS = 5  # An example is "%%MatrixMarket matrix coordinate real general".
+# The factor by which an entry is copied across the diagonal. With 0 it is not copied.
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -62,6 +63,7 @@ def _listed_entries(
 
 
 def _require_each_place_once(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Raise an error if an entry lies outside the matrix, or if two are at the same place."""
     is_outside = (rows < 0) | (rows >= shape[0]) | (columns < 0) | (columns >= shape[1])
     if is_outside.any():
         k = np.argmax(is_outside)

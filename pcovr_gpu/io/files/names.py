@@ -11,13 +11,16 @@ _ID_NAME = re.compile(
 _INDEX_NAME = re.compile(r"|unnamed\d+|index|row|rownames?|rowid|level0")
 
 
-def _squeezed(name: str) -> str:
+def _letters_and_digits(name: str) -> str:
+    """Reduce a name to its letters and digits, in lower case."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def is_id_name(name: str) -> bool:
-    return bool(_ID_NAME.fullmatch(_squeezed(name)))
+    """Whether a column's name is a usual one for subjects' IDs, such as "participant_id"."""
+    return bool(_ID_NAME.fullmatch(_letters_and_digits(name)))
 
 
 def is_index_name(name: str) -> bool:
-    return bool(_INDEX_NAME.fullmatch(_squeezed(name)))
+    """Whether a column's name is one that programs give to row numbers, or is empty."""
+    return bool(_INDEX_NAME.fullmatch(_letters_and_digits(name)))

@@ -63,6 +63,7 @@ def as_dense(path: Path, matrix: Any) -> np.ndarray:
 def _dense_from_compressed(
     path: Path, parts: Mapping[str, Any], shape: Sequence[int]
 ) -> np.ndarray:
+    """Build the dense array from the parts of a matrix with compressed rows, columns or blocks."""
     arrays = parts["data"], parts["indices"], parts["indptr"]
     if "format" in parts:
         name = np.asarray(parts["format"]).astype(str).item()
@@ -79,6 +80,7 @@ def _dense_from_compressed(
 
 
 def _has_same_edges_transposed(matrix: np.ndarray) -> bool:
+    """Whether transposing keeps a matrix's edges: it is symmetric, or has only one triangle."""
     has_both_triangles = np.triu(matrix, 1).any() and np.tril(matrix, -1).any()
     return not has_both_triangles or np.allclose(matrix, matrix.T, equal_nan=True)
 

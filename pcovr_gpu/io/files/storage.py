@@ -9,6 +9,7 @@ from pcovr_gpu.backend import allocate
 
 
 def collect(rows: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Fill a new array one row at a time. A large array is backed by a file on disk."""
     result = allocate(shape, dtype)
     for i, row in enumerate(rows):
         result[i] = row
@@ -21,12 +22,17 @@ def float_type(*arrays: np.ndarray) -> Any:
 
 
 def with_quiet_nan(values: np.ndarray) -> np.ndarray:
-    """R's NA is a signalling NaN, with which any arithmetic draws a warning. Others are kept."""
+    """Replace signalling NaNs by ordinary ones. An array without any is returned uncopied.
+
+    R's NA is a signalling NaN, and any arithmetic with one draws a warning.
+    """
     rows = np.atleast_2d(values)
+    if values.dtype.kind != "f":
+        return values
     try:
         with np.errstate(invalid="raise"):
-            for row in rows if values.dtype.kind == "f" else ():
-                np.add(row, 0)
+            for row in rows:
+                np.add(row, 0)  # This raises if the row holds a signalling NaN.
     except FloatingPointError:
         quiet = (np.where(np.isnan(row), np.nan, row) for row in rows)
         return collect(quiet, rows.shape, values.dtype).reshape(values.shape)

@@ -6,18 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _HEADER_BYTES = 352  # A NIfTI-1 header, whose signature lies furthest in, is this long.
-_THEN = "and give those time series (--timeseries), their matrices, or a table of regional values."
+_WHAT_TO_GIVE = (
+    "and give those time series (--timeseries), their matrices, or a table of regional values."
+)
 _PARCELLATE_VOLUME = (
     "Voxels are not read. First average them in the regions of an atlas, for example with "
-    f"nilearn's NiftiLabelsMasker, {_THEN}"
+    f"nilearn's NiftiLabelsMasker, {_WHAT_TO_GIVE}"
 )
 _CONVERT_VOLUME = (
     "Voxels are not read. First convert it to NIfTI and average it in the regions of an atlas, "
-    f"for example with nilearn's NiftiLabelsMasker, {_THEN}"
+    f"for example with nilearn's NiftiLabelsMasker, {_WHAT_TO_GIVE}"
 )
 _PARCELLATE_SURFACE = (
     "Vertices are not read. First average them in the regions of an atlas, for example with "
-    f"nilearn's SurfaceLabelsMasker or FreeSurfer's mris_anatomical_stats, {_THEN}"
+    f"nilearn's SurfaceLabelsMasker or FreeSurfer's mris_anatomical_stats, {_WHAT_TO_GIVE}"
 )
 
 
@@ -27,7 +29,7 @@ class UnusableKind:
 
     description: str
     advice: str
-    endings: tuple[str, ...] = ()  # of the name in lower case, without any ".gz"
+    endings: tuple[str, ...] = ()  # How the name ends, in lower case and without any ".gz".
     signatures: tuple[tuple[int, bytes], ...] = ()  # Each is an offset, and the bytes found there.
 
     def message(self, path: Path) -> str:
