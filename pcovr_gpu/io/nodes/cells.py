@@ -33,91 +33,130 @@ from pcovr_gpu.io.tables import (
     split_cells,
 )
 
-_NO_TABLES = (".xml", ".nii", ".annot", ".gii", ".mgz", ".mgh", ".img", ".hdr", ".mif", ".mnc")
-_MOST_TITLE_LINES = 10
+# An atlas's images and XML files have these suffixes, and are easily given by mistake.
+_NON_TABLE_SUFFIXES = (
+    ".xml",
+    ".nii",
+    ".annot",
+    ".gii",
+    ".mgz",
+    ".mgh",
+    ".img",
+    ".hdr",
+    ".mif",
+    ".mnc",
+)
+_MAX_TITLE_LINES = 10  # A header is looked for in this many lines at the top.
 _ROWS_TO_JUDGE = 3  # One name may end in two numbers, as "Vermis 1 2" does, but not so many.
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Columns of text, all of one length. `titles` is None if there is no header."""
+    """An atlas's table as columns of text, all of one length.
+
+    `source` is what messages call it. `titles` is None if there is no header.
+    """
 
     source: str
     titles: list[str] | None
     columns: list[list[str]]
-    are_names: bool = False  # whatever they look like, as in the list that a model has stored
+    # Whether the one column holds names even if they look like numbers, as a stored model's may.
+    are_names: bool = False
 
 
-def read_cells(given: Any, options: ReadOptions, n_nodes: int) -> Cells:
-    """`given` is a path, a data frame, a dict of columns or a list of names."""
-    if not isinstance(given, str | Path) and not hasattr(given, "__fspath__"):
-        given = _as_frame(given) if isinstance(given, Mapping | pd.Series) else as_pandas(given)
-        if isinstance(given, pd.DataFrame):
-            return _of_frame("node_labels", given)
-        return Cells("node_labels", None, [as_texts(np.array(list(given), dtype=object))], True)
-    path, suffix = Path(given), Path(given).suffix.lower()
+def read_cells(node_labels: Any, options: ReadOptions, n_nodes: int) -> Cells:
+    """Read an atlas's table from a path, a data frame, a dict of columns or a list of names.
+
+    `n_nodes` is the number of nodes in the data, which helps to settle doubtful cases.
+    """
+    if not isinstance(node_labels, str | Path) and not hasattr(node_labels, "__fspath__"):
+        node_labels = (
+            _as_frame(node_labels)
+            if isinstance(node_labels, Mapping | pd.Series)
+            else as_pandas(node_labels)
+        )
+        if isinstance(node_labels, pd.DataFrame):
+            return _cells_of_frame("node_labels", node_labels)
+        return Cells(
+            "node_labels", None, [as_texts(np.array(list(node_labels), dtype=object))], True
+        )
+    path, suffix = Path(node_labels), Path(node_labels).suffix.lower()
     refuse_unsupported(path)
-    if suffix in _NO_TABLES or path.name.lower().endswith(".nii.gz"):
+    if suffix in _NON_TABLE_SUFFIXES or path.name.lower().endswith(".nii.gz"):
         raise ValueError(
             f"{path} is no table, but an atlas's image or XML file. Give a file with a line for "
             "each node, such as the list of labels that comes with the atlas."
         )
     if suffix in PACKAGE_SUFFIXES:
-        return _of_frame(str(path), read_frame(path, options))
+        return _cells_of_frame(str(path), read_frame(path, options))
     if suffix in ARRAY_SUFFIXES:
-        return _of_arrays(path, n_nodes)
+        return _cells_of_arrays(path, n_nodes)
     if suffix in WORKBOOK_SUFFIXES:
         rows = [as_texts(np.array(row, dtype=object)) for row in _sheet_rows(path, options.sheet)]
     else:
         rows = _text_rows(path, decode(path, options.encoding))
-    return _with_header(str(path), rows, n_nodes)
+    return _cells_of_rows(str(path), rows, n_nodes)
 
 
-def _as_frame(given: Any) -> Any:
-    """From columns; from numbers to names; or from names to networks."""
-    if isinstance(given, Mapping):
-        if not all(map(np.isscalar, given.values())):
-            return pd.DataFrame(given)
-        given = pd.Series(given).rename_axis("index")
-    if given.index.dtype.kind not in "iu":
-        return pd.DataFrame({"name": given.index, "network": given.to_numpy()})
-    return given if given.index.name is None else given.to_frame("name")
+def _as_frame(node_labels: Any) -> Any:
+    """Convert a dict or a series to a data frame.
+
+    It may map titles to columns, numbers to names, or names to networks. A series of names whose
+    integer index has no name is returned as it is.
+    """
+    if isinstance(node_labels, Mapping):
+        if not all(map(np.isscalar, node_labels.values())):
+            return pd.DataFrame(node_labels)
+        node_labels = pd.Series(node_labels).rename_axis("index")
+    if node_labels.index.dtype.kind not in "iu":
+        return pd.DataFrame({"name": node_labels.index, "network": node_labels.to_numpy()})
+    return node_labels if node_labels.index.name is None else node_labels.to_frame("name")
 
 
-def _of_frame(source: str, frame: pd.DataFrame) -> Cells:
+def _cells_of_frame(source: str, frame: pd.DataFrame) -> Cells:
+    """Convert a data frame to cells. Its index is a column too, unless it is unnamed integers."""
     if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
         frame = frame.rename_axis(frame.index.name or "").reset_index(allow_duplicates=True)
     cells = frame.astype(object).where(frame.notna(), "")
     titles = None if is_counting(list(frame.columns)) else list(map(str, frame.columns))
-    return _cells(source, titles, [as_texts(column.to_numpy()) for _, column in cells.items()])
+    return _tidy_cells(source, titles, [as_texts(column.to_numpy()) for _, column in cells.items()])
 
 
-def _cells(source: str, titles: list[str] | None, columns: list[list[str]]) -> Cells:
-    """Titles that only count are none, and a column such as "-11.2 -52.4 36.5" is three."""
+def _tidy_cells(source: str, titles: list[str] | None, columns: list[list[str]]) -> Cells:
+    """Make `Cells`, dropping titles that only count and splitting a column of coordinates.
+
+    A column with cells such as "-11.2 -52.4 36.5" becomes the three columns x, y and z.
+    """
     if titles and _counts_columns(titles):
         titles = None
     for j, column in enumerate(columns):
         triples = [re.split(r"[\s,;]+", cell.strip("()[] ")) for cell in column]
-        if all(len(each) == 3 and all_numbers(each) for each in triples):
+        if all(len(triple) == 3 and all_numbers(triple) for triple in triples):
             columns = [*columns[:j], *map(list, zip(*triples, strict=True)), *columns[j + 1 :]]
-            return Cells(source, titles and [*titles[:j], *"xyz", *titles[j + 1 :]], columns)
+            if titles:
+                titles = [*titles[:j], *"xyz", *titles[j + 1 :]]
+            return Cells(source, titles, columns)
     return Cells(source, titles, columns)
 
 
 def _counts_columns(row: list[str]) -> bool:
-    """As pandas and R title columns that have no name."""
-    cells = row[row[0] == "" :]
+    """Whether a row only counts the columns, as pandas (0, 1, ...) and R (V1, V2, ...) do."""
+    cells = row[1:] if row[0] == "" else row
     return is_counting(cells) or cells == [f"V{j + 1}" for j in range(len(cells))]
 
 
-def _of_arrays(path: Path, n_nodes: int) -> Cells:
-    """One array of any cells; or vectors of one length, and any coordinates beside them."""
+def _cells_of_arrays(path: Path, n_nodes: int) -> Cells:
+    """Read an atlas's table from a binary file.
+
+    The file holds either one array of cells, or vectors of one length and perhaps coordinates.
+    """
     arrays = read_lists(path)
     if len(arrays) == 1:
         [values] = arrays.values()
         values = values.reshape(len(values), -1)
-        values = values.T if len(values) <= 3 < values.shape[1] == n_nodes else values
-        return _with_header(str(path), list(map(as_texts, values)), n_nodes)
+        if len(values) <= 3 < values.shape[1] == n_nodes:  # The nodes are in the columns.
+            values = values.T
+        return _cells_of_rows(str(path), list(map(as_texts, values)), n_nodes)
     columns: dict[str, Any] = {}
     for name, values in arrays.items():
         if values.ndim == 1:
@@ -133,7 +172,10 @@ def _of_arrays(path: Path, n_nodes: int) -> Cells:
 
 
 def _sheet_rows(path: Path, sheet: str | None) -> list[list[Any]]:
-    """`sheet` is meant for the subjects' workbook, which may be another."""
+    """Read the rows of a workbook's only sheet of data, or failing that of the named sheet.
+
+    The name comes second, because it is meant for the subjects' workbook, which may be another.
+    """
     try:
         return read_sheet(path, None).rows
     except ValueError:
@@ -141,15 +183,19 @@ def _sheet_rows(path: Path, sheet: str | None) -> list[list[Any]]:
 
 
 def _text_rows(path: Path, text: str) -> Rows:
+    """Split the text of an atlas's file into rows of cells, at a delimiter or at spaces."""
     if not (lines := _without_comments([line for line in text.split("\n") if line.strip()])):
         return []
-    grid = split_cells(path, "\n" + "\n".join(lines))  # the first line may start with #
+    # The empty line in front keeps a first line that starts with # from being taken for a comment.
+    grid = split_cells(path, "\n" + "\n".join(lines))
     widths = Counter(map(len, grid.rows))
-    is_regular = widths[1] <= max(1, len(grid.rows) // 20) < len(grid.rows) - widths[1]
+    n_unsplit, max_unsplit = widths[1], max(1, len(grid.rows) // 20)
+    is_regular = n_unsplit <= max_unsplit < len(grid.rows) - n_unsplit
+    is_one_split_line = len(grid.rows) == 1 and n_unsplit == 0
     is_aligned = grid.delimiter == "\t" and all(map(_holds_numbers, grid.rows[-_ROWS_TO_JUDGE:]))
     if grid.delimiter == "," and len(lines) > 1 and _are_commas_in_names(lines, grid.rows):
         is_regular = False
-    if grid.delimiter != " " and not is_aligned and (is_regular or len(grid.rows) == 1 > widths[1]):
+    if grid.delimiter != " " and not is_aligned and (is_regular or is_one_split_line):
         return grid.rows
     # Otherwise spaces separate any columns, and a comma is part of a name.
     return split_at_spaces(path, [line.strip().rstrip(",;") for line in lines])
@@ -171,22 +217,23 @@ def _are_commas_in_names(lines: list[str], rows: Rows) -> bool:
 
 
 def _holds_numbers(row: list[str]) -> bool:
-    """Whether spaces separate columns too, inside what tabs mark off."""
+    """Whether a cell ends in two numbers, which suggests that spaces separate columns inside it."""
     return any(len(cell.split()) > 1 and all(map(is_number, cell.split()[-2:])) for cell in row)
 
 
 def _without_comments(lines: list[str]) -> list[str]:
-    """The last comment above the first node stays if it may name the columns."""
+    """Drop the lines that start with #, except one just above the nodes that titles the columns."""
     body = [line for line in lines if not line.lstrip().startswith("#")]
-    if not body:  # the nodes are called #1, #2
+    if not body:  # The nodes are called #1, #2 and so on.
         return lines
     header = lines[lines.index(body[0]) - 1].lstrip("# ") if lines[0] != body[0] else ""
     cells, below = (re.split(r"[\s,;|]+", line.strip()) for line in (header, body[0]))
     is_header = len(cells) == len(below) and has_title(cells) and not has_title(below)
-    return [header] * is_header + body
+    return [header, *body] if is_header else body
 
 
-def _with_header(source: str, rows: Rows, n_nodes: int) -> Cells:
+def _cells_of_rows(source: str, rows: Rows, n_nodes: int) -> Cells:
+    """Turn rows of text into columns, with the first row as their titles if it is a header."""
     rows = [row for row in rows if any(row)]
     if not rows:
         raise ValueError(f"{source} is empty.")
@@ -195,40 +242,45 @@ def _with_header(source: str, rows: Rows, n_nodes: int) -> Cells:
     rows = _without_title(rows)
     width = max(map(len, rows))
     if len(rows[0]) == width - 1 and _is_header([["", *rows[0]], *rows[1:]], n_nodes):
-        rows[0] = ["", *rows[0]]  # R writes no title above its row names
+        rows[0] = ["", *rows[0]]  # R writes no title above its row names.
     rows = [row + [""] * (width - len(row)) for row in rows]
     titles = rows.pop(0) if _is_header(rows, n_nodes) else None
     if not rows:
         raise ValueError(f"{source} has a header but no nodes.")
-    return _cells(source, titles, [list(column) for column in zip(*rows, strict=True)])
+    return _tidy_cells(source, titles, [list(column) for column in zip(*rows, strict=True)])
 
 
 def _without_title(rows: Rows) -> Rows:
+    """Drop any lines of caption above the table."""
     filled = [sum(map(bool, row)) for row in rows]
     if np.median(filled) > 1:
         return rows[next(i for i, count in enumerate(filled) if count > 1) :]
-    top = rows[: min(_MOST_TITLE_LINES, len(rows) // 2)]
+    top = rows[: min(_MAX_TITLE_LINES, len(rows) // 2)]
     return rows[max((i for i, row in enumerate(top) if has_title(row)), default=0) :]
 
 
 def _is_header(rows: Rows, n_nodes: int) -> bool:
-    """By its cells, and not by the count of lines: then a missing node cannot hide behind it."""
+    """Whether the first row holds the titles of the columns.
+
+    Its cells decide that. One line too many is not enough, or a table that lacks a node and has a
+    header would pass for a complete one.
+    """
     first, body = rows[0], rows[1:]
     columns = list(zip(*body, strict=False))
     for cell, below in zip(first, columns, strict=False):
-        filled = [each for each in below if not is_blank_label(each)]
+        filled = [value for value in below if not is_blank_label(value)]
         is_title = not is_blank_label(cell) or (cell == "" and below is columns[0])
         if filled and all_numbers(filled) and not is_number(cell) and is_title:
             return True
-    if _counts_columns(first) and first != ["V1"]:  # alone, that is a region
+    if _counts_columns(first) and first != ["V1"]:  # By itself, V1 is a region.
         return first != ["0"] or not all(cell.isdecimal() for cell in columns[0])
     if any(map(is_number, first)):
         return False
-    if first == ["x"] and body and len(body[0][0]) > 1:  # R's title for a vector
+    if first == ["x"] and body and len(body[0][0]) > 1:  # R titles a vector "x".
         return True
-    own = [cell for cell, below in zip(first, columns, strict=False) if cell not in below]
-    if has_title(own) or len(body) != n_nodes:
-        return has_title(own)
+    only_in_first = [cell for cell, below in zip(first, columns, strict=False) if cell not in below]
+    if has_title(only_in_first) or len(body) != n_nodes:
+        return has_title(only_in_first)
     # One line too many is a header if its cell is alone in a column whose values recur.
     recurring = (j for j, below in enumerate(columns) if 2 * len(set(below)) <= len(below))
-    return len(first) > 1 and any(first[j] in own for j in recurring)
+    return len(first) > 1 and any(first[j] in only_in_first for j in recurring)

@@ -16,16 +16,18 @@ Rows = list[list[str]]
 
 # These title a column, and are seldom part of a region's name as "lobe" and "network" are.
 _SURE_TITLES = {"name", "label", "index", "id", "roi", "node"}
+# Before "name" or "label", one of these words belongs to the same title, as in "Region name".
 _NAMED_THINGS = (NAME_WORDS - {"name"}) | {"area", "structure", "network"}
 _ENDS_A_NAME = re.compile(
     r"(?i)gyrus|cortex|pole|lobe|lobule|nucleus|sulcus|area|network|[lr]h?|left|right"
 )
+# How the names of the usual functional networks start, and their abbreviations.
 KNOWN_NETWORK = re.compile(
     r"(?i)vis|som|sensor|motor|dors\w*att|vent\w*att|att|sal|limbic|cont|fronto|default|aud|lang"
     r"|subcort|cingulo|exec|(dm|fp|sm|da|va|co|s|v)n$"
 )
 _NUMBER_IN_NAME = re.compile(r"\d{1,3}")  # A longer number is a label's code, such as AAL's 2001.
-_LOOKS_LIKE_CODE = re.compile(r".*([_.\d]|[a-z][A-Z]).*")  # such as PreCG.L, unlike Frontal
+_LOOKS_LIKE_CODE = re.compile(r".*([_.\d]|[a-z][A-Z]).*")  # It matches PreCG.L, not Frontal.
 
 
 def split_at_spaces(path: Path, lines: list[str]) -> Rows:
@@ -54,6 +56,7 @@ def all_numbers(cells: Sequence[str]) -> bool:
 
 
 def _count_first_numbers(cells: Sequence[str]) -> int:
+    """Count the numbers that come before the first cell of text."""
     return next((j for j, cell in enumerate(cells) if not is_number(cell)), len(cells))
 
 
@@ -79,13 +82,15 @@ def _is_header(rows: Rows) -> bool:
     if all(_count_first_numbers(row[::-1]) >= 2 for row in body):
         return True
     words_below = {word for row in body for word in row}
-    own_words = [word for word in first if word not in words_below]
-    is_sure = any(is_title(word) and set(title_words(word)) & _SURE_TITLES for word in own_words)
-    is_sure |= first[0] in own_words and first[0].casefold() in NAME_WORDS
+    words_only_in_first = [word for word in first if word not in words_below]
+    is_sure = any(
+        is_title(word) and set(title_words(word)) & _SURE_TITLES for word in words_only_in_first
+    )
+    is_sure |= first[0] in words_only_in_first and first[0].casefold() in NAME_WORDS
     has_numbers_below = all(any(map(is_number, row)) for row in body)
     return (
         is_sure
-        or (has_numbers_below and has_title(own_words))
+        or (has_numbers_below and has_title(words_only_in_first))
         or (is_title(" ".join(first)) and first[0] != body[0][0])
     )
 
@@ -107,8 +112,8 @@ def _split_below_header(path: Path, lines: list[str], rows: Rows) -> Rows:
         return [titles, *with_one_name]
     with_runs_joined = [_with_words_joined(row) for row in body]
     for header, cells in itertools.product((titles, words), (with_one_name, with_runs_joined)):
-        is_fit = {len(row) for row in cells} == {len(header)} and any(map(is_number, cells[0]))
-        if is_fit and not _has_numbers_as_names(header, cells):
+        fits_header = {len(row) for row in cells} == {len(header)} and any(map(is_number, cells[0]))
+        if fits_header and not _has_numbers_as_names(header, cells):
             return [header, *cells]
     if len(titles) < len(with_one_name[0]):
         return [titles, *with_one_name]
@@ -125,9 +130,9 @@ def _with_titles_joined(words: list[str]) -> list[str]:
     """Join the words of a title such as "Region name", "Brain region" or "Name of region"."""
     titles = [words[0]]
     for before, word in itertools.pairwise(words):
-        earlier, own = " ".join(title_words(before)), " ".join(title_words(word))
-        is_name_of_thing = earlier in _NAMED_THINGS and own in ("name", "label")
-        if is_name_of_thing or earlier in FILLER_WORDS or own == "of":
+        earlier, current = " ".join(title_words(before)), " ".join(title_words(word))
+        is_name_of_thing = earlier in _NAMED_THINGS and current in ("name", "label")
+        if is_name_of_thing or earlier in FILLER_WORDS or current == "of":
             titles[-1] += f" {word}"
         else:
             titles.append(word)

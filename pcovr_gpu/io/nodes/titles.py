@@ -2,15 +2,17 @@
 
 import re
 
+# The words that title a column of the nodes' names, of their networks, and of anything else.
 NAME_WORDS = {"name", "node", "label", "region", "roi", "parcel"}
 NETWORK_WORDS = {"network", "net", "subnetwork", "system", "community", "module", "yeo", "rsn"}
 _TITLE_WORDS = NAME_WORDS | NETWORK_WORDS | {"index", "id", "anatomy", "structure", "abbreviation"}
 _TITLE_WORDS |= {"hemisphere", "hemi", "lobe", "colour", "color", "description", "area"}
+# These words may be part of a title, as in "Brain region", but are no title by themselves.
 FILLER_WORDS = {"brain", "atlas", "full", "long", "short", "of", "suggested", "functional"}
 
 
 def title_words(title: str) -> list[str]:
-    """In lower case and the singular: "ROI Names" and "roiName" are both roi, name."""
+    """Split a title into lower-case, singular words: "ROI Names" and "roiName" give roi, name."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())
     return [word.removesuffix("s") if word[:-1] in _TITLE_WORDS else word for word in words]
 
