@@ -1,4 +1,4 @@
-"""From matrices, stacks and time series to one row of edges a subject."""
+"""Turn matrices, stacks of matrices and time series into one row of edges for each subject."""
 
 from pcovr_gpu.io.connectomes.absent_nodes import expecting_nodes_of
 from pcovr_gpu.io.connectomes.assembly import (

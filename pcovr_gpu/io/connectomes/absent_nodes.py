@@ -15,8 +15,8 @@ from pcovr_gpu.io.nodes import node_table
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.solver.data import listed
 
-_EDGE_SEPARATOR = " -- "  # as in `EdgeLayout.names`
-_LEAST_SHARE_PRESENT = 0.5  # A file with no more than this share of the nodes has another atlas.
+_EDGE_SEPARATOR = " -- "  # `EdgeLayout.names` puts this between an edge's two nodes.
+_MIN_SHARE_PRESENT = 0.5  # A file with no more than this share of the nodes has another atlas.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,12 +38,12 @@ def expecting_nodes_of(edge_names: Sequence[str], options: ReadOptions) -> ReadO
 
 def matrix_with_absent_nodes(subject: SubjectFile, options: ReadOptions) -> SubjectFile:
     """Add a row and a column of NaN for each absent node. Rows and columns must be in one order."""
-    found = _among_expected_nodes(subject.column_labels, options)
-    if found is None:
+    expected = _among_expected_nodes(subject.column_labels, options)
+    if expected is None:
         return subject
-    nodes, places = found
+    nodes, positions = expected
     matrix = np.full((len(nodes), len(nodes)), np.nan, np.result_type(subject.values, np.float32))
-    matrix[np.ix_(places, places)] = subject.values
+    matrix[np.ix_(positions, positions)] = subject.values
     return SubjectFile(subject.name, matrix, nodes)
 
 
@@ -56,31 +56,31 @@ def series_with_absent_nodes(subject: SubjectFile, options: ReadOptions) -> Subj
         (subject.row_labels, subject.values.T),
     ):
         if labels and len(labels) == series.shape[1]:
-            found = _among_expected_nodes(labels, options)
-            if found is not None:
-                nodes, places = found
+            expected = _among_expected_nodes(labels, options)
+            if expected is not None:
+                nodes, positions = expected
                 whole = np.full((len(series), len(nodes)), np.nan)
-                whole[:, places] = series
+                whole[:, positions] = series
                 return SubjectFile(subject.name, whole, nodes)
     return subject
 
 
 def edges_with_absent_nodes(edges: NamedEdges, options: ReadOptions) -> NamedEdges:
     """Number the ends of named edges among all expected nodes, of which some may have no edge."""
-    found = _among_expected_nodes(edges.nodes, options)
-    if found is None:
+    expected = _among_expected_nodes(edges.nodes, options)
+    if expected is None:
         return edges
-    nodes, places = found
-    return replace(edges, nodes=nodes, first=places[edges.first], second=places[edges.second])
+    nodes, positions = expected
+    return replace(edges, nodes=nodes, first=positions[edges.first], second=positions[edges.second])
 
 
 def advice_on_absent_nodes(one: list[str] | None, other: list[str] | None) -> str:
     """Name the nodes that only the longer of two files' labels has, and say how to go on."""
     fewer, more = sorted((one or [], other or []), key=len)
-    places = _places_among(fewer, more) if fewer else None
-    if places is None:
+    positions = _positions_among(fewer, more) if fewer else None
+    if positions is None:
         return ""
-    absent = [repr(name) for k, name in enumerate(more) if k not in places]
+    absent = [repr(name) for k, name in enumerate(more) if k not in positions]
     return (
         f" The smaller file lacks {listed('region', absent)}. Keep an absent region as an empty "
         f"row and column, or give all nodes (--nodes {len(more)}, with their names in "
@@ -102,18 +102,18 @@ def _among_expected_nodes(
     elif isinstance(options, _ModelReadOptions):
         candidates = [list(options.model_nodes)]
     for nodes in candidates:
-        if len(nodes) == n_nodes and (places := _places_among(labels, nodes)) is not None:
-            return nodes, places
+        if len(nodes) == n_nodes and (positions := _positions_among(labels, nodes)) is not None:
+            return nodes, positions
     return None
 
 
-def _places_among(labels: list[str], nodes: list[str]) -> np.ndarray | None:
+def _positions_among(labels: list[str], nodes: list[str]) -> np.ndarray | None:
     """Return the place of each label in the longer list `nodes`, or None if any is in doubt."""
-    if len(labels) <= _LEAST_SHARE_PRESENT * len(nodes):
+    if len(labels) <= _MIN_SHARE_PRESENT * len(nodes):
         return None
     numbers = numbers_in(labels)
     if numbers is not None and numbers.min() <= 1 and np.ptp(numbers) == len(numbers) - 1:
         # Labels that only count the file's own rows do not say which node was dropped.
         return None
-    places = match_names(labels, nodes)
-    return places if np.all(places >= 0) else None
+    positions = match_names(labels, nodes)
+    return positions if np.all(positions >= 0) else None

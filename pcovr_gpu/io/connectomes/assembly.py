@@ -126,15 +126,17 @@ def read_connectomes(source: Source, **options: Any) -> Connectomes:
     if path is None:
         side = side_of_files(list_files(source))
         members = own_subjects(side, side.usual, average_runs=settings.average_runs)
-        found = from_files(side.files, settings)
-        flaws = flaws_of_subjects(find_flaws(found), members)
-        edges = averaged(found.edges, members)
-        ids: list[str] | None = [(found.ids or [])[rows[0]] for rows in members]
+        connectomes = from_files(side.files, settings)
+        flaws = flaws_of_subjects(find_flaws(connectomes), members)
+        edges = averaged(connectomes.edges, members)
+        ids: list[str] | None = [(connectomes.ids or [])[rows[0]] for rows in members]
     else:
-        found = from_one_file(path, settings)
-        flaws, edges, ids = find_flaws(found), found.edges, found.ids
-    notes = [*found.notes, *report_flaws(flaws, ids, found.layout.nodes)]
-    return Connectomes(edges, found.layout, ids, notes, found.diagonals, found.has_node_order)
+        connectomes = from_one_file(path, settings)
+        flaws, edges, ids = find_flaws(connectomes), connectomes.edges, connectomes.ids
+    notes = [*connectomes.notes, *report_flaws(flaws, ids, connectomes.layout.nodes)]
+    return Connectomes(
+        edges, connectomes.layout, ids, notes, connectomes.diagonals, connectomes.has_node_order
+    )
 
 
 def from_one_file(path: Path, settings: ReadOptions) -> Connectomes:
@@ -151,7 +153,7 @@ def from_one_file(path: Path, settings: ReadOptions) -> Connectomes:
 
 
 def read_whole_file(path: Path, options: ReadOptions) -> tuple[SubjectFile, dict[str, np.ndarray]]:
-    """The array, and the vectors that are stored beside it."""
+    """Read a file that may hold all subjects, and return its array and the vectors beside it."""
     if path.suffix.lower() not in ARRAY_SUFFIXES:
         return read_subject(path, options), {}
     stored = read_array(path, options.variable)
@@ -159,19 +161,25 @@ def read_whole_file(path: Path, options: ReadOptions) -> tuple[SubjectFile, dict
 
 
 def averaged(values: np.ndarray, members: Sequence[list[int]]) -> np.ndarray:
-    """A row for each list of rows: their mean, over those that have a value."""
+    """Average the runs of each subject, ignoring missing values.
+
+    `values` has shape (runs, edges), and `members` lists the rows of each subject. The result has
+    shape (subjects, edges), and is `values` itself if nothing changes.
+    """
     if [rows[0] if len(rows) == 1 else -1 for rows in members] == list(range(len(values))):
         return values
-    means = (values[rows[0]] if len(rows) == 1 else _mean(values[rows]) for rows in members)
+    means = (values[rows[0]] if len(rows) == 1 else _mean_of_runs(values[rows]) for rows in members)
     return collect(means, (len(members), values.shape[1]), float_type(values))
 
 
-def _mean(runs: np.ndarray) -> np.ndarray:
+def _mean_of_runs(runs: np.ndarray) -> np.ndarray:
+    """Average the rows over the values that are not NaN, without a warning where there are none."""
     counts = np.sum(~np.isnan(runs), axis=0)
     return np.asarray(np.nansum(runs, axis=0) / np.where(counts, counts, np.nan))
 
 
 def from_files(files: Sequence[Path], options: ReadOptions) -> Connectomes:
+    """Read a list of files into a row of edges for each, without reporting their flaws."""
     warn_of_mixed_files(files)
     ids = subject_labels(files)
     return stack_edges(
@@ -182,7 +190,11 @@ def from_files(files: Sequence[Path], options: ReadOptions) -> Connectomes:
 def from_array(
     file: SubjectFile, options: ReadOptions, *, assume_edges: bool
 ) -> Connectomes | None:
-    """The connectomes in one file, or None if it is a plain table of predictors."""
+    """Read the connectomes in one file's array, or return None if it is a plain table.
+
+    The array may be one subject, a stack of matrices, or a flattened matrix in each row. Rows of
+    edges look like any other predictors, so they are taken for edges only with `assume_edges`.
+    """
     values = file.values
     if values.ndim > 3:
         raise ValueError(f"{file.name} has shape {values.shape}; a stack has three axes.")
@@ -190,24 +202,26 @@ def from_array(
         is_matrix = file.edge_list is not None or _is_one_matrix(
             values, replace(options, nodes=None)
         )
-        if edges := not is_matrix and named_edges(file.column_labels, file.name, options):
-            return _of_named_columns(file, edges, options)
-    is_one = values.ndim == 2 and (options.timeseries or _is_one_matrix(values, options))
-    if is_one or file.edge_list is not None:
-        one = replace(file, values=without_codes(values, options))
-        return stack_edges(lambda: iter([one]), 1, subject_labels([Path(file.name)]), options)
+        if not is_matrix and (edges := named_edges(file.column_labels, file.name, options)):
+            return _from_named_columns(file, edges, options)
+    is_one_subject = values.ndim == 2 and (options.timeseries or _is_one_matrix(values, options))
+    if is_one_subject or file.edge_list is not None:
+        only_subject = replace(file, values=without_codes(values, options))
+        return stack_edges(
+            lambda: iter([only_subject]), 1, subject_labels([Path(file.name)]), options
+        )
     if values.ndim == 3:
         values = _subjects_first(file, options)
-    elif values.dtype != object:  # which is a list of matrices of different shapes
+    elif values.dtype != object:  # An object array is a list of matrices of different shapes.
         values = np.atleast_2d(values)
-        if (
-            assume_edges
-            and isinstance(order := by_number(file.column_labels, file.name, options), np.ndarray)
-            and len(order) == values.shape[1]
-        ):
-            values = values[:, order]
+        if assume_edges:
+            order = by_number(file.column_labels, file.name, options)
+            if isinstance(order, np.ndarray) and len(order) == values.shape[1]:
+                values = values[:, order]
         if not _is_flattened(values, options):
-            return _as_edges(replace(file, values=values), options) if assume_edges else None
+            return (
+                _from_rows_of_edges(replace(file, values=values), options) if assume_edges else None
+            )
 
     def subjects() -> Iterator[SubjectFile]:
         for i, subject in enumerate(values):
@@ -220,32 +234,37 @@ def from_array(
 
 
 def _is_one_matrix(values: np.ndarray, options: ReadOptions) -> bool:
+    """Whether a 2-D array is one subject's matrix: square, and symmetric or of known size."""
     rows, columns = values.shape
     if rows != columns:
         return False
-    # The corner first, so that a large table that happens to be square is not read whole.
+    # A corner is tried first, so that a large table that happens to be square is not read whole.
     return rows == options.nodes or not (asymmetry(values[:50, :50]) or asymmetry(values))
 
 
 def _is_flattened(values: np.ndarray, options: ReadOptions) -> bool:
+    """Whether each row of a 2-D array is a whole square matrix, flattened."""
     n = math.isqrt(values.shape[1])
     if n * n != values.shape[1] or n < 3 or options.nodes not in (None, n):
         return False
     squares = values[:5].reshape(-1, n, n)
     symmetric = all(asymmetry(square) is None for square in squares)
     # One filled triangle is a flattened matrix too, and is then reported as asymmetric.
-    halved = not np.any(np.tril(squares, -1)) or not np.any(np.triu(squares, 1))
-    return options.nodes == n or (n > 3 and (symmetric or halved))
+    has_one_triangle = not np.any(np.tril(squares, -1)) or not np.any(np.triu(squares, 1))
+    return options.nodes == n or (n > 3 and (symmetric or has_one_triangle))
 
 
 def _subjects_first(file: SubjectFile, options: ReadOptions) -> np.ndarray:
+    """Return a stack of matrices with the subjects on its first axis, moved there if need be."""
     values, (a, b, c) = file.values, file.values.shape
     if options.timeseries or (b == c and a != b):
         return values
-    last = np.moveaxis(values, -1, 0)
+    last_axis_first = np.moveaxis(values, -1, 0)
     if a == b != c:
-        return last
-    fitting = [stack for stack in (values, last) if a == b == c and asymmetry(stack[0]) is None]
+        return last_axis_first
+    fitting = [
+        stack for stack in (values, last_axis_first) if a == b == c and asymmetry(stack[0]) is None
+    ]
     if len(fitting) != 1:
         raise ValueError(
             f"{file.name} is {a} x {b} x {c}, which does not show which axis is the subjects. If "
@@ -254,32 +273,35 @@ def _subjects_first(file: SubjectFile, options: ReadOptions) -> np.ndarray:
     return fitting[0]
 
 
-def _as_edges(file: SubjectFile, options: ReadOptions) -> Connectomes | None:
-    values, found = file.values, off_diagonal(file.values, file.name, options)
-    if found is None and options.nodes is not None:
+def _from_rows_of_edges(file: SubjectFile, options: ReadOptions) -> Connectomes | None:
+    """Take each row as one subject's edges, or return None if no number of nodes fits."""
+    values, triangle = file.values, off_diagonal(file.values, file.name, options)
+    if triangle is None and options.nodes is not None:
         raise ValueError(
             f"{file.name} has {values.shape[1]} columns, but {options.nodes} nodes have "
             f"{math.comb(options.nodes, 2)} edges. Subjects must be in rows."
         )
-    if found is None:
+    if triangle is None:
         return None
-    n, is_edge = found
+    n_nodes, is_edge = triangle
     if is_edge is not None:
         rows = (without_codes(row[is_edge], options) for row in values)
-        values = collect(rows, (len(values), math.comb(n, 2)), float_type(values))
-    nodes = nodes_of(n, None, options)
+        values = collect(rows, (len(values), math.comb(n_nodes, 2)), float_type(values))
+    nodes = nodes_of(n_nodes, None, options)
     notes = [note_of_order(values, options.edge_order), *nodes.notes]
     return Connectomes(values, nodes.layout, None, notes)
 
 
-def _of_named_columns(file: SubjectFile, edges: NamedEdges, options: ReadOptions) -> Connectomes:
+def _from_named_columns(file: SubjectFile, edges: NamedEdges, options: ReadOptions) -> Connectomes:
+    """Read a table of subjects whose columns are edges that are named after their nodes."""
+
     def subjects() -> Iterator[SubjectFile]:
         for i, row in enumerate(file.values):
             matrix = matrix_of_named(without_codes(row, options), edges)
             yield SubjectFile(f"{file.name}, subject {i + 1}", matrix, edges.nodes)
 
-    found = stack_edges(subjects, len(file.values), None, options, only=edges)
+    connectomes = stack_edges(subjects, len(file.values), None, options, only=edges)
     note = (
         f"The columns are edges, named after their nodes as in {(file.column_labels or [''])[0]}."
     )
-    return replace(found, notes=[note, *found.notes])
+    return replace(connectomes, notes=[note, *connectomes.notes])

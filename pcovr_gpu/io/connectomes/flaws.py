@@ -21,20 +21,21 @@ from pcovr_gpu.solver.data import listed
 
 MISSING_REGIONS_NOTE = "Whole regions are missing"  # The note about them starts with these words.
 
-_BLOCK_VALUES = 2_000_000  # Edges are scanned in blocks of this size, which take a few megabytes.
+_CHUNK_VALUES = 2_000_000  # So many edges are scanned at a time, which takes a few megabytes.
+# A message lists at most so many regions and subjects.
 _SHOWN_REGIONS = 5
 _SHOWN_SUBJECTS = 10
 # A region with few streamlines can have none by chance. Zeros are pointed out only in a region
 # for which that is this rare, and only if a study would show so many of them this rarely.
-_RARE = 0.01
+_RARE_PROBABILITY = 0.01
 _DENSE_SHARE = 0.95  # Correlations are hardly ever exactly 0, and streamline counts often are.
-_LEAST_DENSE_NODES = 5  # Among fewer nodes, counts too may all be above 0 by chance.
-_LEAST_USUAL_EDGES = 10  # Where subjects usually have fewer edges, one may have none by chance.
+_MIN_DENSE_NODES = 5  # Among fewer nodes, counts too may all be above 0 by chance.
+_MIN_USUAL_EDGES = 10  # Where subjects usually have fewer edges, one may have none by chance.
 # Halving the volumes doubles the variance of each correlation.
-_LEAST_SHARE_OF_VOLUMES = 0.5
+_MIN_SHARE_OF_VOLUMES = 0.5
 # A scan that was short already suffers from a smaller loss. At a usual repetition time of 2 s,
 # 100 volumes are little more than three minutes.
-_SHORT_SCAN, _LEAST_SHARE_OF_SHORT_SCAN = 100, 0.75
+_SHORT_SCAN, _MIN_SHARE_OF_SHORT_SCAN = 100, 0.75
 
 
 class Flaws(TypedDict):
@@ -51,18 +52,21 @@ class Flaws(TypedDict):
     degree_square_sums: list[int]
 
 
-def find_flaws(found: Connectomes) -> Flaws:
-    """Scan the edges of `found` once, in blocks. They must be as read, and not yet embedded."""
-    layout, n_nodes = found.layout, len(found.layout.nodes)
+def find_flaws(connectomes: Connectomes) -> Flaws:
+    """Scan the subjects' edges once for empty regions, a few subjects at a time.
+
+    The edges must be as they were read, and not yet embedded.
+    """
+    layout, n_nodes = connectomes.layout, len(connectomes.layout.nodes)
     n_edges = np.bincount(np.concatenate([layout.first, layout.second]), minlength=n_nodes)
     edges_at_nodes = _incidence_matrix(layout)
     zero_nodes: list[list[int]] = []
     missing_nodes: list[list[int]] = []
     totals = np.zeros((3, n_nodes), dtype=np.int64)
-    for rows in slices(len(found.edges), _BLOCK_VALUES // max(1, len(layout.first))):
-        block = found.edges[rows]
-        n_zeros = _count_at_nodes(block == 0, edges_at_nodes)
-        degrees = n_edges - n_zeros - _count_at_nodes(np.isnan(block), edges_at_nodes)
+    for rows in slices(len(connectomes.edges), _CHUNK_VALUES // max(1, len(layout.first))):
+        chunk = connectomes.edges[rows]
+        n_zeros = _count_at_nodes(chunk == 0, edges_at_nodes)
+        degrees = n_edges - n_zeros - _count_at_nodes(np.isnan(chunk), edges_at_nodes)
         is_empty = (degrees == 0) & (n_edges > 0)
         zero_nodes += [np.flatnonzero(row).tolist() for row in is_empty & (n_zeros > 0)]
         missing_nodes += [np.flatnonzero(row).tolist() for row in is_empty & (n_zeros == 0)]
@@ -70,7 +74,7 @@ def find_flaws(found: Connectomes) -> Flaws:
     return Flaws(
         zero_nodes=zero_nodes,
         missing_nodes=missing_nodes,
-        volumes=found.volumes if isinstance(found, SeriesConnectomes) else None,
+        volumes=connectomes.volumes if isinstance(connectomes, SeriesConnectomes) else None,
         n_edges=n_edges.tolist(),
         n_connected=totals[0].tolist(),
         degree_sums=totals[1].tolist(),
@@ -103,13 +107,13 @@ def join_flaws(batches: Sequence[Flaws]) -> Flaws:
         missing_nodes=[row for batch in batches for row in batch["missing_nodes"]],
         volumes=volumes or None,
         n_edges=batches[0]["n_edges"],
-        n_connected=_add(batch["n_connected"] for batch in batches),
-        degree_sums=_add(batch["degree_sums"] for batch in batches),
-        degree_square_sums=_add(batch["degree_square_sums"] for batch in batches),
+        n_connected=_elementwise_sum(batch["n_connected"] for batch in batches),
+        degree_sums=_elementwise_sum(batch["degree_sums"] for batch in batches),
+        degree_square_sums=_elementwise_sum(batch["degree_square_sums"] for batch in batches),
     )
 
 
-def _add(vectors: Iterable[list[int]]) -> list[int]:
+def _elementwise_sum(vectors: Iterable[list[int]]) -> list[int]:
     return list(np.sum(list(vectors), axis=0).tolist())
 
 
@@ -171,6 +175,7 @@ def report_flaws(
 
 
 def _rows_by_node(nodes_of_rows: list[list[int]]) -> dict[int, list[int]]:
+    """Invert a list of each subject's nodes into a list of subjects for each node."""
     rows_by_node = defaultdict(list)
     for row, nodes in enumerate(nodes_of_rows):
         for node in nodes:
@@ -179,6 +184,7 @@ def _rows_by_node(nodes_of_rows: list[list[int]]) -> dict[int, list[int]]:
 
 
 def _count_subjects(lists_of_rows: Iterable[list[int]], ids: Sequence[str]) -> str:
+    """Say how many subjects are in any of the lists, as in "3 of 40 subjects"."""
     n_affected = len({row for rows in lists_of_rows for row in rows})
     return f"{n_affected} of {len(ids)} subjects"
 
@@ -200,14 +206,15 @@ def _describe_regions(
 def _warn_of_zero_regions(
     flaws: Flaws, ids: Sequence[str], nodes: Sequence[str], where: str
 ) -> None:
+    """Warn of subjects in whom all of a region's edges are 0, unless chance explains that."""
     if not any(flaws["n_connected"]):
         return
     n_nodes, is_dense = np.count_nonzero(flaws["n_edges"]), _is_dense(flaws)
     zero_nodes = flaws["zero_nodes"]
     empty_rows = []
-    if sum(flaws["degree_sums"]) / 2 >= _LEAST_USUAL_EDGES * max(flaws["n_connected"]):
-        empty_rows = [row for row, own in enumerate(zero_nodes) if len(own) == n_nodes]
-        zero_nodes = [own if len(own) < n_nodes else [] for own in zero_nodes]
+    if sum(flaws["degree_sums"]) / 2 >= _MIN_USUAL_EDGES * max(flaws["n_connected"]):
+        empty_rows = [row for row, row_nodes in enumerate(zero_nodes) if len(row_nodes) == n_nodes]
+        zero_nodes = [row_nodes if len(row_nodes) < n_nodes else [] for row_nodes in zero_nodes]
     suspects = {
         node: rows
         for node, rows in _rows_by_node(zero_nodes).items()
@@ -233,7 +240,7 @@ def _is_dense(flaws: Flaws) -> bool:
     """Whether nearly all edges are other than 0, among the nodes that have any such edge."""
     n_connected = np.array(flaws["n_connected"])
     n_nodes = np.count_nonzero(n_connected)
-    if n_nodes < _LEAST_DENSE_NODES:
+    if n_nodes < _MIN_DENSE_NODES:
         return False
     # A node that is empty in a subject takes one edge from each of that subject's other nodes.
     usual_nodes = n_connected.sum() / n_connected.max()
@@ -256,16 +263,19 @@ def _is_more_than_chance(flaws: Flaws, node: int, n_zero_subjects: int) -> bool:
         chance = max(chance, (mean / variance) ** (mean**2 / (variance - mean)))
     n_subjects, n_nodes = len(flaws["zero_nodes"]), len(flaws["n_edges"])
     p_value = scipy.stats.binom.sf(n_zero_subjects - 1, n_subjects, chance)
-    return bool(chance < _RARE and p_value * n_nodes < _RARE)
+    return bool(chance < _RARE_PROBABILITY and p_value * n_nodes < _RARE_PROBABILITY)
 
 
 def _warn_of_few_volumes(
     uncensored: np.ndarray, total: np.ndarray, ids: Sequence[str], where: str
 ) -> None:
-    """Compare each subject with its own scan, and with the others, whose files may be longer."""
+    """Warn of subjects who have few uncensored volumes. Both counts have shape (subjects,).
+
+    Each subject is compared with its own scan, and with the others, whose files may be longer.
+    """
     median = np.median(uncensored)
-    are_few = uncensored < _LEAST_SHARE_OF_VOLUMES * np.maximum(total, median)
-    are_few |= uncensored < np.minimum(_SHORT_SCAN, _LEAST_SHARE_OF_SHORT_SCAN * total)
+    are_few = uncensored < _MIN_SHARE_OF_VOLUMES * np.maximum(total, median)
+    are_few |= uncensored < np.minimum(_SHORT_SCAN, _MIN_SHARE_OF_SHORT_SCAN * total)
     rows = sorted(np.flatnonzero(are_few).tolist(), key=lambda row: uncensored[row])
     if not rows:
         return

@@ -51,45 +51,51 @@ from pcovr_gpu.io.tables import (
     table_from_text,
 )
 
-_AXIS_NAMES = ("node", "roi", "region", "label", "name", "time", "t", "tr", "volume", "frame")
+# A first column with one of these titles labels the rows, and holds no data.
+_ROW_LABEL_TITLES = ("node", "roi", "region", "label", "name", "time", "t", "tr", "volume", "frame")
 
 
 @dataclass(frozen=True, eq=False)
 class SubjectFile:
+    """The numbers in one file, with any labels of their axes. `name` is for messages."""
+
     name: str
     values: np.ndarray
     column_labels: list[str] | None = None
     row_labels: list[str] | None = None
-    edge_list: EdgeList | None = None  # in place of the values
+    edge_list: EdgeList | None = None  # If this is set, it is used in place of the values.
 
 
 def read_subject(path: Path, options: ReadOptions) -> SubjectFile:
+    """Read one subject's file in any supported format, with NaN for the missing-value codes."""
     suffix = path.suffix.lower()
     options = replace(options, skip_rows=0)
     refuse_unusable(path)
     with naming_memory_errors(path):
         if suffix == ".nii":
-            found = _read_cifti(path)
+            subject = _read_cifti(path)
         elif suffix in ARRAY_SUFFIXES:
-            found = SubjectFile(str(path), *with_stored_names(read_array(path, options.variable)))
+            subject = SubjectFile(str(path), *with_stored_names(read_array(path, options.variable)))
         elif suffix in (*WORKBOOK_SUFFIXES, *PACKAGE_SUFFIXES):
-            found = _list_or_matrix(open_table(path, options), options)
+            subject = _list_or_matrix(open_table(path, options), options)
         else:
-            found = _read_text(path, options)
-    values = without_codes(found.values, options)
-    if found.edge_list is None and not _is_series_of_three(options):
-        found = replace(found, edge_list=list_in_numbers(path, values))
-    return replace(found, values=values)
+            subject = _read_text(path, options)
+    values = without_codes(subject.values, options)
+    if subject.edge_list is None and not _is_series_of_three(options):
+        subject = replace(subject, edge_list=list_in_numbers(path, values))
+    return replace(subject, values=values)
 
 
 def _is_series_of_three(options: ReadOptions) -> bool:
+    """Whether the user said that three columns are time series, so that they are no edge list."""
     return options.timeseries and options.nodes == 3
 
 
 def _list_or_matrix(table: Table, options: ReadOptions) -> SubjectFile:
-    if _is_series_of_three(options) or (found := list_in_table(table, options)) is None:
+    """Read a table as an edge list if it is one, and otherwise as an array with labels."""
+    if _is_series_of_three(options) or (edge_list := list_in_table(table, options)) is None:
         return from_table(table, options)
-    return SubjectFile(str(table.path), np.zeros(0), edge_list=found)
+    return SubjectFile(str(table.path), np.zeros(0), edge_list=edge_list)
 
 
 def is_one_subjects_layout(path: Path) -> bool:
@@ -100,6 +106,7 @@ def is_one_subjects_layout(path: Path) -> bool:
 
 
 def _read_text(path: Path, options: ReadOptions) -> SubjectFile:
+    """Read a text file of bare numbers, in a particular program's layout, or as a table."""
     if (bare := _read_bare_text(path, options)) is not None:
         return bare
     text = decode(path, options.encoding)
@@ -114,30 +121,33 @@ def _read_text(path: Path, options: ReadOptions) -> SubjectFile:
 
 
 def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Replace the numbers that the user declared as missing-value codes by NaN."""
     codes = numeric_codes(options.codes) if values.dtype != object else []
     return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
 
 def from_table(table: Table, options: ReadOptions) -> SubjectFile:
+    """Turn a table into an array, with its header and any first column of names as labels."""
     names = [name.lstrip("#").strip() for name in table.names]
-    title, is_tall = name_key(names[0]), len(names) == len(table) + 1
-    is_title = is_index_name(title) or title in _AXIS_NAMES
-    repeats_header = is_tall and table.has_header and table.ids(0) == names[1:]
-    names_rows = table.is_text(0) or (table.has_header and is_title) or repeats_header
-    columns = range(int(names_rows), len(names))
+    title, is_square_with_labels = name_key(names[0]), len(names) == len(table) + 1
+    is_title = is_index_name(title) or title in _ROW_LABEL_TITLES
+    repeats_header = is_square_with_labels and table.has_header and table.ids(0) == names[1:]
+    has_row_labels = table.is_text(0) or (table.has_header and is_title) or repeats_header
+    columns = range(1 if has_row_labels else 0, len(names))
     if not columns:
         raise ValueError(f"{table.path} holds text, not a matrix of numbers.")
     values = np.array([table.numbers(j) for j in columns]).T
-    if not table.has_header and not names_rows:
+    if not table.has_header and not has_row_labels:
         values = _with_empty_nodes(values, table, options)
     column_names = names[columns.start :] if table.has_header else None
-    row_names = [label or "" for label in table.ids(0)] if names_rows else None
+    row_names = [label or "" for label in table.ids(0)] if has_row_labels else None
     return SubjectFile(str(table.path), values, column_names, row_names)
 
 
 def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
-    """Without labels only its place says which node a row is, so empty ones stay, as NaN.
+    """Put the empty rows and columns of an unlabelled file back in their places, as NaN.
 
+    The table's reader drops them, but without labels only its position says which node a row is.
     Empty rows and columns that are not each other's mirror image are only a matrix's margins.
     """
     if not (table.empty_columns or table.empty_lines):
@@ -146,13 +156,14 @@ def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) ->
     columns = np.setdiff1d(np.arange(width), table.empty_columns)
     rows = np.subtract(table.lines, table.lines[0])
     if options.timeseries:
-        if width != options.nodes:  # a delimiter may end each line
+        if width != options.nodes:  # A delimiter may end each line.
             columns, width = columns - columns[0], columns[-1] - columns[0] + 1
         lines = np.union1d(
             table.lines, [n for n in table.empty_lines if table.lines[0] < n < table.lines[-1]]
         )
         rows, height = np.searchsorted(lines, table.lines), len(lines)
     elif np.array_equal(rows, columns - columns[0]):
+        # Count the empty lines directly above and below the matrix.
         before, after = (
             next(k for k in itertools.count() if edge + step * (k + 1) not in table.empty_lines)
             for edge, step in ((table.lines[0], -1), (table.lines[-1], 1))
@@ -168,7 +179,7 @@ def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) ->
 
 
 def _read_bare_text(path: Path, options: ReadOptions) -> SubjectFile | None:
-    """The fast way, for a file of nothing but numbers with decimal points."""
+    """Quickly read a file of nothing but numbers with decimal points, or return None."""
     if (
         options.header
         or options.decimal == ","
@@ -178,22 +189,33 @@ def _read_bare_text(path: Path, options: ReadOptions) -> SubjectFile | None:
         return None
     require_small_text(path, path.stat().st_size, MEMORY_PER_PLAIN_BYTE)
     with path.open("rb") as file:
-        first = file.readline(10**7)
-    if not first.strip() or b";" in first or not re.match(rb"(?i) *([-+.\d]|nan\b|inf\b)", first):
+        first_line = file.readline(10**7)
+    if (
+        not first_line.strip()
+        or b";" in first_line
+        or not re.match(rb"(?i) *([-+.\d]|nan\b|inf\b)", first_line)
+    ):
         return None
     # Splitting at any white space would close up the empty cells between tabs.
-    delimiter = "," if b"," in first else "\t" if b"\t" in first.strip() else None
+    if b"," in first_line:
+        delimiter = ","
+    elif b"\t" in first_line.strip():
+        delimiter = "\t"
+    else:
+        delimiter = None
     try:
         values = np.loadtxt(path, delimiter=delimiter, comments=None, ndmin=2, encoding="ascii")
     except ValueError:
         return None
-    if list_in_numbers(path, values) is not None:  # whose first row may well be 0 1 803
+    # An edge list may well start with rising numbers, such as 0 1 803, which are no header.
+    if list_in_numbers(path, values) is not None:
         return SubjectFile(str(path), values)
     could_be_names = np.all(np.diff(values[0]) > 0) or are_label_numbers(values[0], values[1:6, 1:])
     return None if could_be_names and options.header is None else SubjectFile(str(path), values)
 
 
 def _read_cifti(path: Path) -> SubjectFile:
+    """Read a parcellated CIFTI matrix or time series, with the names of its parcels."""
     nibabel = optional_module("nibabel", path)
     with reading(path, "a CIFTI file"):
         image = nibabel.load(path, mmap=False)

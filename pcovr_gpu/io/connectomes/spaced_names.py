@@ -10,9 +10,10 @@ from pathlib import Path
 
 from pcovr_gpu.io.tables import is_number
 
-_MOST_NAME_WORDS = 24  # Only so many cells at the start of a line are searched for names.
-_LEAST_MATRIX_COLUMNS = 3  # With fewer numbers in a line, the file can only list edges.
-_NO_NUMBER = re.compile(r"(?i)[-+]?(nan|n/?a|inf|infinity|null|none|true|false|\.)")
+_MAX_NAME_WORDS = 24  # Only so many cells at the start of a line are searched for names.
+_MIN_MATRIX_COLUMNS = 3  # With fewer numbers in a line, the file can only list edges.
+# These words can stand among numbers, so they are no part of a name.
+_VALUE_WORD = re.compile(r"(?i)[-+]?(nan|n/?a|inf|infinity|null|none|true|false|\.)")
 
 
 def with_names_kept_whole(path: Path, text: str) -> str:
@@ -31,14 +32,14 @@ def with_names_kept_whole(path: Path, text: str) -> str:
     if len(lines) < 3:
         return text
     n_values = min(_count_final_values(line) for line in lines[1:])
-    if n_values < _LEAST_MATRIX_COLUMNS:
+    if n_values < _MIN_MATRIX_COLUMNS:
         has_header = _count_final_values(lines[0]) == 0
     else:  # The last name of a header may end in a number.
         has_header = _count_final_values(lines[0]) < n_values - 1
     header = lines.pop(0) if has_header else None
     if n_values == 0 or any("\t" in line or '"' in line for line in lines):
         rows = None
-    elif n_values < _LEAST_MATRIX_COLUMNS:
+    elif n_values < _MIN_MATRIX_COLUMNS:
         rows = _rows_of_edge_list(path, header, lines, n_values)
     elif header is None and comments and "\t" in comments[-1]:
         # NumPy's savetxt puts a header behind "#", and spaces between the numbers.
@@ -64,21 +65,21 @@ def _ends_with_spaced_numbers(text: str) -> bool:
     if len(words) < 2 or re.search(r'[\t;|"]', line) or words[-2].endswith(","):
         return False
     if "," in words[-1]:  # That may be a decimal comma, or the delimiter as in "Area 17,5".
-        return _count_final_values(line) >= _LEAST_MATRIX_COLUMNS
+        return _count_final_values(line) >= _MIN_MATRIX_COLUMNS
     return _is_value(words[-1])
 
 
 def _is_value(word: str) -> bool:
-    return is_number(word) or bool(_NO_NUMBER.fullmatch(word))
+    return is_number(word) or bool(_VALUE_WORD.fullmatch(word))
 
 
 def _count_final_values(line: str) -> int:
     """Count the cells of a line that follow its last word of text."""
     words = line.split()
-    for position in reversed(range(min(len(words), _MOST_NAME_WORDS))):
+    for position in reversed(range(min(len(words), _MAX_NAME_WORDS))):
         if not _is_value(words[position]):
             return len(words) - position - 1
-    if len(words) > _MOST_NAME_WORDS and not _is_value(words[-1]):
+    if len(words) > _MAX_NAME_WORDS and not _is_value(words[-1]):
         return 0
     return len(words)
 
@@ -107,7 +108,7 @@ def _rows_of_matrix(
         return None
     # The column of labels, or of row numbers, may have no title.
     are_counted = [row[0] for row in rows[:2]] in (["0", "1"], ["1", "2"])
-    least_names = len(rows[0]) - 1 if has_labels or are_counted else len(rows[0])
+    min_names = len(rows[0]) - 1 if has_labels or are_counted else len(rows[0])
     for names in (
         header.split("\t"),
         _names_as_in_rows(header, labels),
@@ -117,7 +118,7 @@ def _rows_of_matrix(
         _numbered_names(header),
         header.split(","),
     ):
-        if least_names <= len(names) <= len(rows[0]):
+        if min_names <= len(names) <= len(rows[0]):
             return [[""] * (len(rows[0]) - len(names)) + [name.strip() for name in names], *rows]
     raise _unclear_names_error(
         path, f"its first line has {len(header_cells)} words above {n_values} columns of numbers"
@@ -175,21 +176,21 @@ def _rows_of_edge_list(
     """Split lines of two nodes and a weight into cells. Return None if no name has a space."""
     titles = [] if header is None else [header.split()]
     words = [line.split() for line in lines]
-    most_words = max(map(len, words))
+    max_words = max(map(len, words))
     are_all_named = not any(_is_value(row[0]) or row[0].startswith("#") for row in words)
-    has_two_words = most_words - n_values <= 2
-    if not are_all_named or has_two_words or (titles and most_words <= len(titles[0])):
+    has_two_words = max_words - n_values <= 2
+    if not are_all_named or has_two_words or (titles and max_words <= len(titles[0])):
         return None
     aligned = [re.split(r"\s{2,}", line.strip()) for line in lines]
     if all(len(row) == 3 for row in aligned):
         return [*titles, *aligned]
     # If all lines are equally long, every name has the same number of words.
-    half = most_words // 2
+    half = max_words // 2
     halved = [[" ".join(row[:half]), " ".join(row[half:-1]), row[-1]] for row in words]
     nodes_recur = {row[0] for row in halved} & {row[1] for row in halved}
     if nodes_recur and all(len(row) == 2 * half + 1 for row in words):
         return [*titles, *halved]
-    longest = next(" ".join(row) for row in words if len(row) == most_words)
+    longest = next(" ".join(row) for row in words if len(row) == max_words)
     raise _unclear_names_error(path, f"the line {longest!r} has more than two words of names")
 
 

@@ -26,9 +26,10 @@ from pcovr_gpu.io.files import collect
 from pcovr_gpu.io.nodes import Nodes, join_nodes, node_table
 from pcovr_gpu.io.options import ReadOptions
 
-Subjects = Callable[[], Iterator[SubjectFile]]  # can be read more than once
+# A function that starts a new pass over the subjects' files, since some formats need two passes.
+Subjects = Callable[[], Iterator[SubjectFile]]
 
-_KEPT_DIAGONALS = 5
+_KEPT_DIAGONALS = 5  # The diagonals of so many subjects are kept, to recognise correlations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +81,18 @@ class SeriesConnectomes(Connectomes):
 def nodes_of(
     n_nodes: int, labels: list[str] | None, options: ReadOptions, *, has_order: bool = True
 ) -> Nodes:
-    """`labels` are what the data call their nodes, if anything."""
+    """Make the layout of all edges, with names from the user's node table if there is one.
+
+    `labels` are what the data call their nodes, if anything.
+    """
     if options.node_labels is None:
         names = labels or [str(i + 1) for i in range(n_nodes)]
         return Nodes(EdgeLayout.of(names, order=options.edge_order), [])
     table, by_name = node_table(options, n_nodes), options.match_nodes == "name"
-    found = join_nodes(
+    nodes = join_nodes(
         table, labels, n_nodes, options.edge_order, by_name=by_name, has_order=has_order
     )
-    return replace(found, layout=replace(found.layout, file_labels=labels))
+    return replace(nodes, layout=replace(nodes.layout, file_labels=labels))
 
 
 def stack_edges(
@@ -99,11 +103,12 @@ def stack_edges(
     only: NamedEdges | None = None,
     listed: list[str] | None = None,
 ) -> Connectomes:
-    """A row of edges for each of `count` subjects: all edges, or `only` these.
+    """Read `count` subjects into an array of shape (subjects, edges), with its layout.
 
-    `listed` are the nodes of a whole study's edge lists, if `subjects` are only part of it.
+    `only` restricts the result to some named edges. `listed` holds the nodes of a whole study's
+    edge lists, if `subjects` are only part of the study.
     """
-    squares = _Squares(subjects, options, listed)
+    squares = _SquareMatrices(subjects, options, listed)
     stream = iter(squares)
     first = next(stream)
     has_order = only is None and squares.are_matrices
@@ -118,7 +123,7 @@ def stack_edges(
     rows = (edges_of(s, layout, options.asymmetric) for s in itertools.chain([first], stream))
     dtype = np.float32 if first.values.dtype == np.float32 else np.float64
     edges = collect(rows, (count, len(layout.first)), dtype)
-    if squares.labels != first.column_labels:  # only later files had names
+    if squares.labels != first.column_labels:  # Only later files had names.
         nodes = nodes_of(len(first.values), squares.labels, options)
         layout = nodes.layout
     if squares.are_lists:
@@ -131,34 +136,45 @@ def stack_edges(
 
 
 def survey(subjects: Iterator[SubjectFile], options: ReadOptions) -> tuple[int | None, Any]:
-    """What only all subjects tell: the number of nodes of time series, and the nodes of lists."""
+    """Find out what only a pass over all subjects can tell, before they are read in batches.
+
+    Returns the number of nodes, if it is known or the files are time series, and the list of all
+    nodes if the files are edge lists.
+    """
     if options.timeseries:
         return options.nodes or count_nodes(subjects), None
     if (first := next(subjects)).edge_list is None:
         return options.nodes, None
-    lists = (_edge_list(each, first) for each in itertools.chain([first], subjects))
+    lists = (_require_edge_list(subject, first) for subject in itertools.chain([first], subjects))
     return options.nodes, nodes_of_lists(lists, options)
 
 
-class _Squares:
-    """Each subject's matrix, with its nodes in the order of the first file that names them."""
+class _SquareMatrices:
+    """An iterable of each subject's square matrix, whatever form the files have.
+
+    The nodes are put in the order of the first file that names them. What is learnt about the files
+    along the way is kept in the attributes.
+    """
 
     def __init__(self, subjects: Subjects, options: ReadOptions, listed: list[str] | None) -> None:
         self.subjects, self.options, self.listed = subjects, options, listed
         self.are_lists = self.order_is_assumed = False
         self.diagonals: list[np.ndarray] = []
         self.volumes: list[list[int]] = []
-        self._named: SubjectFile | None = None
-        self._unnamed: str | None = None
-        self._parsed: tuple[list[str] | None, NamedEdges | None] = None, None
+        self._first_named: SubjectFile | None = None  # The first file that names its nodes.
+        self._first_unnamed: str | None = None  # The name of the first file that does not.
+        # The last vector's names of edges, and their nodes. Most files repeat the same names.
+        self._edge_names: list[str] | None = None
+        self._parsed_edges: NamedEdges | None = None
 
     @property
     def are_matrices(self) -> bool:
-        return not self.are_lists and self._parsed[1] is None
+        """Whether the files give the nodes an order, unlike edge lists and named edges."""
+        return not self.are_lists and self._parsed_edges is None
 
     @property
     def labels(self) -> list[str] | None:
-        return self._named.column_labels if self._named else None
+        return self._first_named.column_labels if self._first_named else None
 
     def __iter__(self) -> Iterator[SubjectFile]:
         first = None
@@ -175,11 +191,14 @@ class _Squares:
             yield self._in_node_order(subject)
 
     def notes(self, edges: np.ndarray) -> Iterator[str]:
-        """To be asked once all `edges` (subjects, edges) are read."""
-        if self._named and self._unnamed and numbers_in(self.labels or []) is None:
+        """Yield notes on what was assumed.
+
+        Call this once all `edges` (subjects, edges) are read.
+        """
+        if self._first_named and self._first_unnamed and numbers_in(self.labels or []) is None:
             warn_user(
-                f"{self._named.name} names its nodes, but {self._unnamed} does not. Its nodes were "
-                "taken to be in the same order."
+                f"{self._first_named.name} names its nodes, but {self._first_unnamed} does not. "
+                "Its nodes were taken to be in the same order."
             )
         if self.order_is_assumed:
             yield note_of_order(edges, self.options.edge_order)
@@ -190,6 +209,7 @@ class _Squares:
             yield f"The files are edge lists, so a pair that is not listed is 0 ({share:.0%} are)."
 
     def _matrices(self) -> Iterator[SubjectFile]:
+        """Yield each subject, with time series and edge lists already turned into matrices."""
         if self.options.timeseries:
             for subject, volumes in connectivity_matrices(self.subjects, self.options):
                 self.volumes.append(volumes)
@@ -202,21 +222,22 @@ class _Squares:
             yield from stream
             return
         nodes = self.listed or nodes_of_lists(
-            (_edge_list(each, first) for each in stream), self.options
+            (_require_edge_list(subject, first) for subject in stream), self.options
         )
         for subject in self.subjects():
-            matrix = as_matrix(_edge_list(subject, first), nodes, subject.name)
+            matrix = as_matrix(_require_edge_list(subject, first), nodes, subject.name)
             yield SubjectFile(subject.name, matrix, nodes)
 
     def _as_square(self, subject: SubjectFile) -> SubjectFile:
+        """Turn a subject's matrix or vector into a square matrix, or say why that is impossible."""
         values, n_nodes = np.squeeze(subject.values), self.options.nodes
-        if values.ndim == 1 and (square := self._of_vector(subject, values)):
+        if values.ndim == 1 and (square := self._square_from_vector(subject, values)):
             return square
         is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
         if subject.edge_list is not None:
             raise ValueError(f"{subject.name} is an edge list, unlike the files before it.")
         if is_square:
-            square = _with_rows_as_columns(replace(subject, values=values))
+            square = _with_rows_in_column_order(replace(subject, values=values))
             square = matrix_with_absent_nodes(square, self.options)
             if n_nodes in (None, len(square.values)):
                 return square
@@ -229,38 +250,46 @@ class _Squares:
             "file, give a pattern that leaves it out."
         )
 
-    def _of_vector(self, subject: SubjectFile, values: np.ndarray) -> SubjectFile | None:
-        labels = (subject.column_labels, subject.row_labels)
-        names = next((each for each in labels if each and len(each) == len(values)), None)
-        if names != self._parsed[0]:
-            self._parsed = names, named_edges(names, subject.name, self.options)
-        if (edges := self._parsed[1]) is not None:
+    def _square_from_vector(self, subject: SubjectFile, values: np.ndarray) -> SubjectFile | None:
+        """Arrange a vector of edges as a matrix, or return None if no number of nodes fits it."""
+        axis_labels = (subject.column_labels, subject.row_labels)
+        names = next(
+            (labels for labels in axis_labels if labels and len(labels) == len(values)), None
+        )
+        if names != self._edge_names:
+            self._parsed_edges = named_edges(names, subject.name, self.options)
+            self._edge_names = names
+        if (edges := self._parsed_edges) is not None:
             return SubjectFile(subject.name, matrix_of_named(values, edges), edges.nodes)
         values = values[by_number(names, subject.name, self.options)]
-        if (found := off_diagonal(values[None], subject.name, self.options)) is None:
+        triangle = off_diagonal(values[None], subject.name, self.options)
+        if triangle is None:
             return None
+        n_nodes, is_edge = triangle
         self.order_is_assumed = True
-        layout = EdgeLayout.of([""] * found[0], order=self.options.edge_order)
-        return SubjectFile(
-            subject.name, layout.to_matrix(values if found[1] is None else values[found[1]])
-        )
+        layout = EdgeLayout.of([""] * n_nodes, order=self.options.edge_order)
+        if is_edge is not None:
+            values = values[is_edge]
+        return SubjectFile(subject.name, layout.to_matrix(values))
 
     def _in_node_order(self, subject: SubjectFile) -> SubjectFile:
-        if (own := subject.column_labels) is None:
-            self._unnamed = self._unnamed or subject.name
+        """Reorder a labelled matrix to the nodes of the first file that had labels."""
+        if (labels := subject.column_labels) is None:
+            self._first_unnamed = self._first_unnamed or subject.name
             return subject
-        self._named = self._named or subject
-        if own == (wanted := self.labels or own):
+        self._first_named = self._first_named or subject
+        if labels == (wanted := self.labels or labels):
             return subject
-        if np.any((order := match_names(wanted, own)) < 0):
+        if np.any((order := match_names(wanted, labels)) < 0):
             raise ValueError(
-                f"{subject.name} names other nodes than {self._named.name}: it lacks or repeats "
-                f"{wanted[np.argmin(order)]!r}."
+                f"{subject.name} names other nodes than {self._first_named.name}: it lacks or "
+                f"repeats {wanted[np.argmin(order)]!r}."
             )
         return SubjectFile(subject.name, subject.values[np.ix_(order, order)], wanted)
 
 
-def _edge_list(subject: SubjectFile, first: SubjectFile) -> EdgeList:
+def _require_edge_list(subject: SubjectFile, first: SubjectFile) -> EdgeList:
+    """Return a subject's edge list, or raise an error because the first subject had one."""
     if subject.edge_list is None:
         raise ValueError(
             f"{subject.name} is no edge list of two nodes and a weight, as {first.name} is. If it "
@@ -269,7 +298,8 @@ def _edge_list(subject: SubjectFile, first: SubjectFile) -> EdgeList:
     return subject.edge_list
 
 
-def _with_rows_as_columns(subject: SubjectFile) -> SubjectFile:
+def _with_rows_in_column_order(subject: SubjectFile) -> SubjectFile:
+    """Put a labelled matrix's rows in the order of its columns, with one list of labels."""
     rows, columns, values = subject.row_labels, subject.column_labels, subject.values
     if not (rows and columns) or rows == columns:
         return SubjectFile(subject.name, values, columns or rows)

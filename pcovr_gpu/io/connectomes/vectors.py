@@ -19,16 +19,21 @@ from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.nodes import node_table
 from pcovr_gpu.io.options import ReadOptions
 
-_LEAST_NODES_TO_JUDGE = 20
-_CLEARLY_MORE = 2  # real correlations gave 3.5 to 5.4 for the right order, and noise at most 1.5
+_MIN_NODES_TO_JUDGE = 20  # With fewer nodes, the values do not show the order of the edges.
+# The other order is suspected if its `_clustering` is this many times as large. On real
+# correlations the right order gave a ratio of 3.5 to 5.4, and noise gave at most 1.5.
+_SUSPICIOUS_CLUSTERING_RATIO = 2
 
 
 def named_edges(names: list[str] | None, name: str, options: ReadOptions) -> NamedEdges | None:
-    """The nodes of values that are known to be edges, if their `names` give them."""
-    found = edges_in_names(names) if names else None
-    if found is not None and found.is_triangle and options.match_nodes == "position":
-        pairs = np.sort([found.first, found.second], axis=0)
-        if not np.array_equal(pairs, edge_pairs(len(found.nodes), options.edge_order)):
+    """Find the two nodes of each edge in the columns' `names`, or return None if they give none.
+
+    `name` is the file's, for messages. With ``match_nodes="position"`` the result is always None.
+    """
+    edges = edges_in_names(names) if names else None
+    if edges is not None and edges.is_triangle and options.match_nodes == "position":
+        pairs = np.sort([edges.first, edges.second], axis=0)
+        if not np.array_equal(pairs, edge_pairs(len(edges.nodes), options.edge_order)):
             warn_user(
                 f"The columns of {name} were taken in {options.edge_order} order, which their "
                 "names contradict. A model that was fitted that way is right only for columns in "
@@ -36,25 +41,30 @@ def named_edges(names: list[str] | None, name: str, options: ReadOptions) -> Nam
             )
     if not names or options.match_nodes == "position":
         return None
-    if found is None:
-        known = []
+    if edges is None:
+        atlas_names = []
         if options.node_labels is not None:
             table = node_table(options, options.nodes or nodes_of_edges(len(names)) or 0)
-            known = [each for column in (table.names, *table.other_names) for each in column]
-        found = edges_in_names(names, known, are_edges=True)
-    if found is not None:
-        found = edges_with_absent_nodes(found, options)
-    if found is not None and options.nodes not in (None, len(found.nodes)):
-        rarest = found.nodes[np.argmin(np.bincount(np.concatenate([found.first, found.second])))]
+            atlas_names = [
+                label for column in (table.names, *table.other_names) for label in column
+            ]
+        edges = edges_in_names(names, atlas_names, are_edges=True)
+    if edges is not None:
+        edges = edges_with_absent_nodes(edges, options)
+    if edges is not None and options.nodes not in (None, len(edges.nodes)):
+        rarest = edges.nodes[np.argmin(np.bincount(np.concatenate([edges.first, edges.second])))]
         raise ValueError(
-            f"The column names of {name} join {len(found.nodes)} nodes, such as {rarest!r}, but "
+            f"The column names of {name} join {len(edges.nodes)} nodes, such as {rarest!r}, but "
             f"{options.nodes} were expected. To ignore the names, pass --match-nodes position."
         )
-    return found
+    return edges
 
 
 def by_number(names: list[str] | None, name: str, options: ReadOptions) -> np.ndarray | slice:
-    """Columns such as V1, V10, V11, V2 were sorted as text, and their numbers put them back."""
+    """Return an index that puts numbered columns in the order of their numbers.
+
+    Columns such as V1, V10, V11, V2 have been sorted as text.
+    """
     numbers = numbers_in(names) if names else None
     if numbers is None or np.all(np.diff(numbers) > 0):
         return slice(None)
@@ -65,7 +75,10 @@ def by_number(names: list[str] | None, name: str, options: ReadOptions) -> np.nd
 
 
 def matrix_of_named(values: np.ndarray, edges: NamedEdges) -> np.ndarray:
-    """One direction stands for both, and a pair that has no name is NaN."""
+    """Arrange the values of named edges, of shape (edges,), as a matrix (nodes, nodes).
+
+    One direction stands for both, and a pair that has no name is NaN.
+    """
     matrix = np.full((len(edges.nodes),) * 2, np.nan, np.result_type(values, np.float32))
     matrix[edges.second, edges.first] = values
     matrix[edges.first, edges.second] = values
@@ -75,19 +88,21 @@ def matrix_of_named(values: np.ndarray, edges: NamedEdges) -> np.ndarray:
 def off_diagonal(
     vectors: np.ndarray, name: str, options: ReadOptions
 ) -> tuple[int, np.ndarray | None] | None:
-    """The nodes of `vectors` (subjects, values), and a mask of the edges if the diagonal is there.
+    """Work out how many nodes flattened triangles have, and whether they include the diagonal.
 
-    None if no number of nodes fits.
+    `vectors` has shape (subjects, values). Returns the number of nodes, with a mask of the values
+    that are edges if the diagonal is included and otherwise None. The whole result is None if no
+    number of nodes fits.
     """
     if (n := nodes_of_edges(vectors.shape[1])) is None or options.nodes not in (None, n, n - 1):
         return None
-    shown = orders_with_diagonal(vectors[:5])
-    if shown and options.edge_order not in shown:
+    diagonal_orders = orders_with_diagonal(vectors[:5])
+    if diagonal_orders and options.edge_order not in diagonal_orders:
         raise ValueError(
-            f"{name} holds the diagonal of {n - 1} nodes, where {shown[0]} order puts it. Say so "
-            f"(--edge-order {shown[0]})."
+            f"{name} holds the diagonal of {n - 1} nodes, where {diagonal_orders[0]} order puts "
+            f"it. Say so (--edge-order {diagonal_orders[0]})."
         )
-    if options.nodes == n - 1 or (shown and options.nodes is None):
+    if options.nodes == n - 1 or (diagonal_orders and options.nodes is None):
         return n - 1, edges_among_diagonal(n - 1, options.edge_order)
     if options.edge_order == "nilearn" and options.nodes is None and options.node_labels is None:
         warn_user(
@@ -102,10 +117,12 @@ def note_of_order(edges: np.ndarray, order: str) -> str:
     [other] = set(EDGE_ORDERS) - {order}
     advice = f"For that of {WHO_WRITES[other]}, pass --edge-order {other}."
     n_nodes = nodes_of_edges(edges.shape[1]) or 0
-    if n_nodes >= _LEAST_NODES_TO_JUDGE:
+    if n_nodes >= _MIN_NODES_TO_JUDGE:
         mean = np.nan_to_num(edges[:50], posinf=0, neginf=0).mean(axis=0, dtype=np.float64)
-        ours, theirs = (_clustering(mean, n_nodes, each) for each in (order, other))
-        if theirs > _CLEARLY_MORE * ours:
+        in_assumed_order, in_other_order = (
+            _clustering(mean, n_nodes, candidate) for candidate in (order, other)
+        )
+        if in_other_order > _SUSPICIOUS_CLUSTERING_RATIO * in_assumed_order:
             warn_user(
                 f"The edges were taken in {order} order, but only in the other order do their "
                 f"values form networks, so their names may be wrong. {advice}"
@@ -114,7 +131,11 @@ def note_of_order(edges: np.ndarray, order: str) -> str:
 
 
 def _clustering(edges: np.ndarray, n_nodes: int, order: str) -> float:
-    """The sum of the eigenvalues' fourth powers. Scrambling the edges evens those out."""
+    """Measure how strongly edges form networks when they are read in a given order.
+
+    The measure is the sum of the fourth powers of the eigenvalues of the standardised matrix.
+    Scrambling the edges evens out the eigenvalues, which lowers it.
+    """
     layout = EdgeLayout.of([""] * n_nodes, order=order)
     matrix = np.nan_to_num(layout.to_matrix((edges - edges.mean()) / (edges.std() or 1)))
     return float(np.sum((matrix @ matrix) ** 2))
