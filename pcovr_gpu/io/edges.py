@@ -97,13 +97,17 @@ class EdgeLayout:
         """
         nodes = parameters.on_host(labelled_as_pandas(nodes))
         index, nodes = getattr(nodes, "index", None), list(map(label_of, nodes))
-        networks = _of_nodes(networks, nodes, index, "networks")
+        networks = _in_node_order(networks, nodes, index, "networks")
         networks = [] if networks is None else ["Other" if pd.isna(n) else n for n in networks]
         if networks and len(networks) != len(nodes):
             raise ValueError(f"There are {len(networks)} networks for {len(nodes)} nodes.")
-        places = _coordinates(_of_nodes(coordinates, nodes, index, "coordinates"), len(nodes))
+        xyz = _checked_coordinates(
+            _in_node_order(coordinates, nodes, index, "coordinates"), len(nodes)
+        )
         first, second = edge_pairs(len(nodes), order, "order")
-        return cls(_distinct(nodes), networks or _named_networks(nodes), first, second, places)
+        return cls(
+            _distinct_names(nodes), networks or _networks_from_names(nodes), first, second, xyz
+        )
 
     @property
     def names(self) -> list[str]:
@@ -148,6 +152,7 @@ class EdgeLayout:
 
     @cached_property
     def _flat_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each edge is in a flattened matrix: above the diagonal, and below it."""
         n = len(self.nodes)
         return self.first * n + self.second, self.second * n + self.first
 
@@ -191,26 +196,33 @@ class EdgeLayout:
 
 
 def values_of_edges(values: Any, layout: EdgeLayout) -> np.ndarray:
-    """(..., edges) in the order of `layout`. Named values may come in any order, or lack edges."""
+    """Return values as an array of shape (..., edges), in the order of a layout's edges.
+
+    Values that are labelled with edges may come in any order, and an edge that they lack gets NaN.
+    """
     values = pd.Series(values) if isinstance(values, Mapping) else labelled_as_pandas(values)
     labels = (
         values.axes[-1] if isinstance(values, pd.Series | pd.DataFrame) else column_names(values)
     )
-    given = to_numpy(values)
-    if labels is not None and (places := edge_places(list(labels), layout)) is not None:
-        found = np.full((*given.shape[:-1], len(layout.first)), np.nan)
-        found[..., places] = given
-        return found
-    if given.ndim and given.shape[-1] != len(layout.first):
+    array = to_numpy(values)
+    if labels is not None and (positions := edge_places(list(labels), layout)) is not None:
+        ordered = np.full((*array.shape[:-1], len(layout.first)), np.nan)
+        ordered[..., positions] = array
+        return ordered
+    if array.ndim and array.shape[-1] != len(layout.first):
         raise ValueError(
             f"values must hold one number for each of the {len(layout.first)} edges; got shape "
-            f"{given.shape}."
+            f"{array.shape}."
         )
-    return given
+    return array
 
 
 def edge_places(labels: list[Any], layout: EdgeLayout) -> np.ndarray | None:
-    """Where in `layout` the edge of each label is. None if the labels name no edges."""
+    """Find the position in a layout of the edge that each label names.
+
+    A label is a pair of nodes, or a name such as ``V1 -- V2``. Returns None if the labels name no
+    edges.
+    """
     if all(isinstance(label, tuple) and len(label) == 2 for label in labels):
         edges: NamedEdges | None = NamedEdges.of([(label_of(a), label_of(b)) for a, b in labels])
     elif (names := list(map(label_of, labels))) == layout.names:
@@ -220,36 +232,44 @@ def edge_places(labels: list[Any], layout: EdgeLayout) -> np.ndarray | None:
     if edges is None:
         _warn_unless_counting(list(map(label_of, labels)))
         return None
-    n, nodes = len(layout.nodes), _node_places(edges.nodes, layout)
-    of_pair = np.full((n + 1, n + 1), -1)  # the last row and column are for unknown nodes
-    of_pair[layout.first, layout.second] = of_pair[layout.second, layout.first] = np.arange(
-        len(layout.first)
+    n, nodes = len(layout.nodes), _node_positions(edges.nodes, layout)
+    edge_of_pair = np.full((n + 1, n + 1), -1)  # An unknown node is -1: the last row or column.
+    edge_of_pair[layout.first, layout.second] = edge_of_pair[layout.second, layout.first] = (
+        np.arange(len(layout.first))
     )
-    places = of_pair[nodes[edges.first], nodes[edges.second]]
-    is_wrong = (places < 0) | pd.Index(places).duplicated()
+    positions = edge_of_pair[nodes[edges.first], nodes[edges.second]]
+    is_wrong = (positions < 0) | pd.Index(positions).duplicated()
     if is_wrong.any():
         raise ValueError(
             f"The value for {labels[np.argmax(is_wrong)]!r} is of no edge of the layout, or of one "
             f"that has another. The layout's edges are such as {layout.names[0]!r}."
         )
-    return np.asarray(places)
+    return np.asarray(positions)
 
 
-def _node_places(nodes: list[str], layout: EdgeLayout) -> np.ndarray:
-    """By their names in the layout or in the subjects' files; or as the count of its nodes."""
-    found = (match_names(nodes, known) for known in (layout.nodes, layout.file_labels or []))
-    places, numbers = max(found, key=lambda each: np.sum(each >= 0)), numbers_in(nodes)
+def _node_positions(nodes: list[str], layout: EdgeLayout) -> np.ndarray:
+    """Find the position of each named node in a layout, with -1 where that fails.
+
+    The names may be those of the layout or those of the subjects' files, or they may count the
+    layout's nodes from 0 or 1.
+    """
+    attempts = (match_names(nodes, names) for names in (layout.nodes, layout.file_labels or []))
+    positions = max(attempts, key=lambda attempt: np.sum(attempt >= 0))
+    numbers = numbers_in(nodes)
     is_count = numbers is not None and np.ptp(numbers) + 1 == len(nodes) == len(layout.nodes)
-    if numbers is not None and is_count and numbers.min() <= 1 and np.all(places < 0):
+    if numbers is not None and is_count and numbers.min() <= 1 and np.all(positions < 0):
         return np.asarray(numbers - numbers.min())
-    for i in np.flatnonzero(places < 0).tolist():  # a node may be spelled in two ways
-        if (place := match_names([nodes[i]], layout.nodes)[0]) < 0:
+    # The labels may spell one node in two ways, so the names left over are tried one at a time.
+    for i in np.flatnonzero(positions < 0).tolist():
+        position = match_names([nodes[i]], layout.nodes)[0]
+        if position < 0:
             break
-        places[i] = place
-    return places
+        positions[i] = position
+    return positions
 
 
 def _warn_unless_counting(labels: list[str]) -> None:
+    """Warn about labels that name no edges, unless they are numbers in rising order."""
     numbers = numbers_in(labels)
     if numbers is None or np.any(np.diff(numbers) < 0):
         warn_user(
@@ -258,40 +278,51 @@ def _warn_unless_counting(labels: list[str]) -> None:
         )
 
 
-def _of_nodes(values: Any, nodes: list[str], index: Any, what: str) -> Any:
-    """In the order of `nodes`, which may be a series with this `index`."""
+def _in_node_order(values: Any, nodes: list[str], index: Any, what: str) -> Any:
+    """Put values that belong to nodes, such as their networks, in the order of the nodes.
+
+    If the nodes came as a series, `index` is its index, and values with the same index are aligned
+    by it. Other labelled values are joined by name. `what` names the values in messages.
+    """
     values = labelled_as_pandas(values)
-    own = getattr(values, "index", None)
-    if isinstance(index, pd.Index) and isinstance(own, pd.Index):
-        if index.equals(own):
+    values_index = getattr(values, "index", None)
+    if isinstance(index, pd.Index) and isinstance(values_index, pd.Index):
+        if index.equals(values_index):
             return values
-        if own.is_unique and index.isin(own).all() and len(own) == len(index):
+        if (
+            values_index.is_unique
+            and index.isin(values_index).all()
+            and len(values_index) == len(index)
+        ):
             return values.loc[index]
     return in_order_of(parameters.on_host(values), nodes, what)
 
 
-def _coordinates(given: Any, n_nodes: int) -> np.ndarray | None:
-    if given is None:
+def _checked_coordinates(coordinates: Any, n_nodes: int) -> np.ndarray | None:
+    """Convert the user's coordinates to an array of shape (nodes, 3), or pass on None."""
+    if coordinates is None:
         return None
     if (
-        isinstance(given, pd.DataFrame)
-        and min(axes := match_names(list("xyz"), list(map(str, given)))) >= 0
+        isinstance(coordinates, pd.DataFrame)
+        and min(axes := match_names(list("xyz"), list(map(str, coordinates)))) >= 0
     ):
-        given = given.iloc[:, axes]
-    places = np.asarray(given.tolist() if isinstance(given, pd.Series) else given, float)
-    if places.shape != (n_nodes, 3):
-        raise ValueError(f"coordinates must have shape ({n_nodes}, 3); got {places.shape}.")
-    return places
+        coordinates = coordinates.iloc[:, axes]
+    xyz = np.asarray(
+        coordinates.tolist() if isinstance(coordinates, pd.Series) else coordinates, float
+    )
+    if xyz.shape != (n_nodes, 3):
+        raise ValueError(f"coordinates must have shape ({n_nodes}, 3); got {xyz.shape}.")
+    return xyz
 
 
-def _distinct(nodes: Sequence[str]) -> list[str]:
-    """Atlases repeat names, so a repeated one gets its node's number."""
+def _distinct_names(nodes: Sequence[str]) -> list[str]:
+    """Add the node's number to each name that is repeated, as names are in some atlases."""
     counts = Counter(nodes)
     return [name if counts[name] == 1 else f"{name} ({i + 1})" for i, name in enumerate(nodes)]
 
 
-def _named_networks(nodes: Sequence[str]) -> list[str] | None:
-    """The networks in names such as Schaefer's ``7Networks_LH_Vis_1``."""
-    found = [re.match(r"(?:\d+Networks_)?[LR]H_([A-Za-z]+)_", name) for name in nodes]
-    networks = [match[1] if match else "Other" for match in found]
+def _networks_from_names(nodes: Sequence[str]) -> list[str] | None:
+    """Take the networks from names such as ``7Networks_LH_Vis_1``, or None if most have none."""
+    matches = [re.match(r"(?:\d+Networks_)?[LR]H_([A-Za-z]+)_", name) for name in nodes]
+    networks = [match[1] if match else "Other" for match in matches]
     return networks if networks.count("Other") < len(nodes) / 2 else None
