@@ -1,4 +1,8 @@
-"""X in blocks, and each fold's standardised view of X and Y."""
+"""Read X a block at a time, standardise X and Y for each fold, and find unusual rows.
+
+In shapes, N counts all rows, n a fold's training rows and m its held-out rows. P counts the
+predictors, Q the outcomes, C the columns of the coded confounds, and B the folds.
+"""
 
 from pcovr_gpu.solver.data.blockwise import (
     LEAST_FOR_THREADS,

@@ -1,4 +1,7 @@
-"""X as a source of blocks, so that no step needs it whole in the working precision."""
+"""Read X a block at a time, so that no step needs it whole in the working precision.
+
+A block is a rectangle of X's values: some of its rows, or some of its columns.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -12,16 +15,23 @@ from pcovr_gpu.backend import Array, Backend, library_of, map_in_threads, namesp
 from pcovr_gpu.solver.data.chunkwise import chunkwise
 from pcovr_gpu.solver.primitives import slices
 
+# A block of this many values fits in a CPU's cache.
 _CACHED_BLOCK = 100_000
-_LEAST_ROWS = 8
-_SHOWN = 5
-LEAST_FOR_THREADS = 20_000_000  # values; with fewer, the idle threads of BLAS are in the way
+# Even a block for the cache spans this much of X's long side, so that its products stay efficient.
+_MIN_CACHED_BLOCK_LENGTH = 128
+# A wide matrix is read in whole rows only if a block has room for this many.
+_MIN_ROWS_PER_BLOCK = 8
+# A message lists this many items, and counts the rest.
+_MAX_LISTED = 5
+# Threads share a pass over at least this many values. With fewer, BLAS's idle threads slow them.
+LEAST_FOR_THREADS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Some rows of `data`, read onto the backend's device in blocks of about `block_size` values.
+    """A lazy view of some rows of an array, which is read onto a device one block at a time.
 
+    A block has about `block_size` values. `rows` selects rows of `data`, and None means all.
     `data` may be a memory map or an array of any library. Blocks can be views of it, so nothing
     may write to them. If it is `Chunks`, only functions that are `chunkwise` can read it.
     """
@@ -38,35 +48,35 @@ class Matrix:
 
     @property
     def is_wide(self) -> bool:
+        """Whether it has at least as many columns as rows."""
         return self.shape[0] <= self.shape[1]
 
     @property
     def n_threads(self) -> int:
-        """That may share a pass over it."""
-        return (
-            self.backend.library.fold_threads() if math.prod(self.shape) >= LEAST_FOR_THREADS else 1
-        )
+        """The number of threads that may share one pass over this matrix."""
+        if math.prod(self.shape) < LEAST_FOR_THREADS:
+            return 1
+        return self.backend.library.fold_threads()
 
     def take(self, rows: np.ndarray) -> "Matrix":
-        """These rows, without reading them."""
+        """Select some of this matrix's rows, without reading them."""
         if len(rows) == self.shape[0] and np.array_equal(rows, np.arange(len(rows))):
             return self
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
     def widened(self) -> "Matrix":
-        """The same matrix, with products in the backend's wide precision."""
+        """Return the same matrix, with products in the backend's widest floating type."""
         return replace(self, backend=replace(self.backend, dtype=self.backend.wide))
 
     def in_cache(self) -> "Matrix":
-        """The same matrix in blocks that fit a CPU's cache, for passes with little work."""
+        """Return the same matrix in blocks that fit a CPU's cache, for passes of little work."""
         if not self.backend.is_host:
             return self
-        return replace(
-            self, block_size=min(self.block_size, max(_CACHED_BLOCK, 128 * min(self.shape)))
-        )
+        cached_size = max(_CACHED_BLOCK, _MIN_CACHED_BLOCK_LENGTH * min(self.shape))
+        return replace(self, block_size=min(self.block_size, cached_size))
 
     def read(self, rows: slice, columns: slice) -> Array:
-        """One block on the device, in the narrowest floating type that holds it exactly."""
+        """Read one block onto the device, in the narrowest floating type that holds it exactly."""
         with library_of(self.data).scope(getattr(self.data, "device", None)):
             if self.rows is None:
                 block = self.data[rows, columns]
@@ -75,76 +85,88 @@ class Matrix:
         return self.backend.asarray(block, self._storage_type)
 
     def row(self, number: int) -> Array:
-        """(P,)."""
+        """Read one row (P,) onto the device."""
         return self.take(np.array([number]))._only_row()[0, :]
 
     @chunkwise("-> np")
     def _only_row(self) -> Array:
-        first = 0 if self.rows is None else int(self.rows[0])  # a slice needs no upload of indices
+        """Read a matrix of a single row as (1, P). A slice spares the upload of an index."""
+        first = 0 if self.rows is None else int(self.rows[0])
         return replace(self, rows=None).read(slice(first, first + 1), slice(None))
 
     def columns(self, numbers: np.ndarray) -> np.ndarray:
-        """A few distinct whole columns, on the host and in float64."""
-        places = np.full(self.shape[1], -1)
-        places[numbers] = np.arange(len(numbers))
-        return self._columns(places, count=len(numbers))
+        """Read k distinct whole columns as an array (N, k) of float64 on the host."""
+        destinations = np.full(self.shape[1], -1)
+        destinations[numbers] = np.arange(len(numbers))
+        return self._gather_columns(destinations, count=len(numbers))
 
     @chunkwise("p -> n.")
-    def _columns(self, places: np.ndarray, *, count: int) -> np.ndarray:
-        own, found = np.flatnonzero(places >= 0), np.zeros((self.shape[0], count))
+    def _gather_columns(self, destinations: np.ndarray, *, count: int) -> np.ndarray:
+        """Copy each column j to column ``destinations[j]`` of an array (N, `count`); -1 skips it.
+
+        A chunk of a Dask array has only some of the wanted columns, and leaves the others at 0.
+        """
+        wanted = np.flatnonzero(destinations >= 0)
         with library_of(self.data).scope(getattr(self.data, "device", None)):
-            values = to_numpy(take(self.data, own, axis=1))
-        if len(own) == count and np.array_equal(places[own], np.arange(count)):
-            return (values if self.rows is None else values[self.rows]).astype(
-                np.float64, copy=False
-            )
-        found[:, places[own]] = values if self.rows is None else values[self.rows]
-        return found
+            values = to_numpy(take(self.data, wanted, axis=1))
+        if self.rows is not None:
+            values = values[self.rows]
+        if len(wanted) == count and np.array_equal(destinations[wanted], np.arange(count)):
+            return values.astype(np.float64, copy=False)
+        gathered = np.zeros((self.shape[0], count))
+        gathered[:, destinations[wanted]] = values
+        return gathered
 
     def column_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield (columns, block) for blocks of whole columns."""
         n_rows, n_columns = self.shape
         for columns in slices(n_columns, self.block_size // max(1, n_rows)):
             yield columns, self.read(slice(0, n_rows), columns)
 
     def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield (rows, block) for blocks of whole rows."""
         n_rows, n_columns = self.shape
         for rows in slices(n_rows, self.block_size // n_columns):
             yield rows, self.read(rows, slice(0, n_columns))
 
     def blocks(self) -> Iterator[tuple[slice, slice, Array]]:
-        """(rows, columns, block), cutting the long side."""
+        """Yield (rows, columns, block) for blocks that are cut along the longer side."""
         if self.is_wide:
             return ((slice(None), columns, block) for columns, block in self.column_blocks())
         return ((rows, slice(None), block) for rows, block in self.row_blocks())
 
-    def for_cached_blocks(self, work: Callable[[slice, slice, Array], None]) -> None:
-        """Call `work` as `in_cache().blocks()` would. It may write only to its own columns' sums.
+    def for_cached_blocks(self, visit: Callable[[slice, slice, Array], None]) -> None:
+        """Call ``visit(rows, columns, block)`` for every block of a size that fits a CPU's cache.
 
         Elementwise work uses one core, so threads share the blocks of a large, wide matrix.
+        `visit` may therefore write only to results that belong to the columns it was given.
         """
-        (n_rows, n_columns), cached = self.shape, self.in_cache()
+        n_rows, n_columns = self.shape
+        cached = self.in_cache()
         n_threads = min(self.n_threads, self.block_size // cached.block_size)
         if n_threads < 2 or not self.is_wide:
-            for block in cached.blocks():
-                work(*block)
+            for rows, columns, block in cached.blocks():
+                visit(rows, columns, block)
             return
-        everyone, errors = slice(0, n_rows), np.geterr()
+        all_rows = slice(0, n_rows)
+        error_state = np.geterr()  # A new thread does not inherit it.
 
-        def one(columns: slice) -> None:
-            with np.errstate(**errors):
-                work(slice(None), columns, self.read(everyone, columns))
+        def visit_columns(columns: slice) -> None:
+            with np.errstate(**error_state):
+                visit(slice(None), columns, self.read(all_rows, columns))
 
-        list(map_in_threads(one, list(slices(n_columns, cached.block_size // n_rows)), n_threads))
+        column_slices = list(slices(n_columns, cached.block_size // n_rows))
+        list(map_in_threads(visit_columns, column_slices, n_threads))
 
     def contiguous_blocks(self) -> Iterator[tuple[slice, slice, Array]]:
-        """As `blocks`, but in whole rows if NumPy stores them so and several fit in a block."""
-        is_by_rows = isinstance(self.data, np.ndarray) and self.data.flags.c_contiguous
-        if is_by_rows and self.block_size >= _LEAST_ROWS * self.shape[1]:
+        """Yield (rows, columns, block), in whole rows if NumPy stores them so and several fit."""
+        is_row_major = isinstance(self.data, np.ndarray) and self.data.flags.c_contiguous
+        if is_row_major and self.block_size >= _MIN_ROWS_PER_BLOCK * self.shape[1]:
             return ((rows, slice(None), block) for rows, block in self.row_blocks())
         return self.blocks()
 
     def uploaded(self) -> "Matrix":
-        """The same matrix held on the device, so that later passes do not cross to it again."""
+        """Copy the matrix to the device, so that later passes need not transfer it again."""
         data = self.backend.zeros(self.shape, self._storage_type)
         for rows, block in self.row_blocks():
             data[rows, :] = block
@@ -152,21 +174,25 @@ class Matrix:
 
     @cached_property
     def _storage_type(self) -> object:
+        """The narrowest floating type of the backend that holds the values of `data`."""
         return self.backend.xp.float32 if storage_bytes(self.data) == 4 else self.backend.wide
 
 
 def storage_bytes(data: Array) -> int:
-    """4 if float32 holds every value of this array's type, else 8."""
+    """Return the bytes that a value needs as a float: 4 if float32 holds its type, else 8."""
     xp = namespace(data)
     if xp.isdtype(data.dtype, "real floating"):
-        return 4 if xp.finfo(data.dtype).bits <= 32 else 8
-    return 4 if xp.isdtype(data.dtype, "bool") or xp.iinfo(data.dtype).bits <= 16 else 8
+        fits_float32 = xp.finfo(data.dtype).bits <= 32
+    else:
+        fits_float32 = xp.isdtype(data.dtype, "bool") or xp.iinfo(data.dtype).bits <= 16
+    return 4 if fits_float32 else 8
 
 
 def raise_if_not_finite(matrix: Matrix, name: str, *, allow_nan: bool = False) -> None:
     """Raise an error that names the first rows and columns with NaN or infinity, if any."""
-    in_rows, in_columns = (counts[: 2 - allow_nan] > 0 for counts in _count_not_finite(matrix))
-    kinds = [kind for kind, own in zip(("infinity", "NaN"), in_rows, strict=False) if own.any()]
+    refused = ["infinity"] if allow_nan else ["infinity", "NaN"]
+    in_rows, in_columns = (counts[: len(refused)] > 0 for counts in _count_not_finite(matrix))
+    kinds = [kind for kind, row_mask in zip(refused, in_rows, strict=True) if row_mask.any()]
     if not kinds:
         return
     bad_rows, bad_columns = in_rows.any(axis=0), in_columns.any(axis=0)
@@ -184,18 +210,27 @@ def raise_if_not_finite(matrix: Matrix, name: str, *, allow_nan: bool = False) -
 
 @chunkwise("-> .n, .p")
 def _count_not_finite(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """(2, N) and (2, P): in how many blocks each row and column has infinity, and NaN."""
+    """Count the blocks in which each row (2, N) and each column (2, P) has a bad value.
+
+    The first axis is for infinity and for NaN, in that order.
+    """
     xp = matrix.backend.xp
     in_rows, in_columns = (np.zeros((2, length), dtype=int) for length in matrix.shape)
     for rows, columns, block in matrix.blocks():
         for kind, test in enumerate((xp.isinf, xp.isnan)):
-            found = test(block)
-            if (own := to_numpy(xp.any(found, axis=1))).any():
-                in_rows[kind, rows] += own
-                in_columns[kind, columns] += to_numpy(xp.any(found, axis=0))
+            is_bad = test(block)
+            bad_rows = to_numpy(xp.any(is_bad, axis=1))
+            if bad_rows.any():
+                in_rows[kind, rows] += bad_rows
+                in_columns[kind, columns] += to_numpy(xp.any(is_bad, axis=0))
     return in_rows, in_columns
 
 
 def listed(noun: str, numbers: Sequence[Any] | np.ndarray) -> str:
-    more = f" and {len(numbers) - _SHOWN} more" if len(numbers) > _SHOWN else ""
-    return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_SHOWN]))}{more}"
+    """Name the first few items for a message, as in "rows 1, 2, 3, 4, 5 and 7 more"."""
+    if len(numbers) > 1:
+        noun += "s"
+    text = f"{noun} {', '.join(map(str, numbers[:_MAX_LISTED]))}"
+    if len(numbers) > _MAX_LISTED:
+        text += f" and {len(numbers) - _MAX_LISTED} more"
+    return text

@@ -1,6 +1,7 @@
 """Run a pass over X on each chunk of a Dask array, and put the results together.
 
 Every pass is a sum over the cells of X, so a chunk is served by the code that serves a whole X.
+The chunks form a grid, in which i numbers the rows of chunks and j the columns of chunks.
 """
 
 from collections.abc import Callable
@@ -21,141 +22,195 @@ from pcovr_gpu.backend import (
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The arrays that go with the matrix of a `Standardised`.
-_FIELDS = {"mean": "p", "multiplier": "p", "basis": "n.", "effects": ".p"}
-_KEPT_FREE = 2_000_000_000  # bytes of a device, for the blocks of a pass
+# Each array comes with its axes, in the notation of `chunkwise`. The key is the position of an
+# argument, or the name of a field of `Standardised`.
+_ArraysWithAxes = dict[Any, tuple[str, Any]]
+
+# The axes of the arrays that a `Standardised` holds beside its matrix.
+_STANDARDISED_AXES = {"mean": "p", "multiplier": "p", "basis": "n.", "effects": ".p"}
+# Uploaded chunks leave this much of a device's memory free, for the temporary arrays of a pass.
+_RESERVED_DEVICE_BYTES = 2_000_000_000
 
 
 def chunkwise(signature: str) -> Callable[[F], F]:
-    """Let a function of a `Matrix` or a `Standardised` X take chunks too.
+    """Let a function of a `Matrix` or a `Standardised` X take a Dask array's chunks too.
 
     `signature` gives the axes of its other positional arguments and of its results, as in
     ``".n, p -> .p"``: n for X's rows, p for its columns, and a dot for any other. A chunk gets its
     own part of each argument. Results are joined along their n and p, and summed over the others.
     """
-    given, results = ([axes.strip() for axes in side.split(",")] for side in signature.split("->"))
+    argument_axes, result_axes = (
+        [axes.strip() for axes in side.split(",")] for side in signature.split("->")
+    )
 
     def decorate(function: F) -> F:
         @wraps(function)
         def run(X: Any, *arguments: Any, **options: Any) -> Any:
             if not isinstance(getattr(X, "matrix", X).data, Chunks):
                 return function(X, *arguments, **options)
-            arrays: dict[Any, tuple[str, Any]] = dict(
-                enumerate(zip(given, arguments, strict=False))
-            )
-            found = _over_chunks(partial(run, **options), X, arrays, results)
-            return found[0] if len(results) == 1 else tuple(found)
+            arrays: _ArraysWithAxes = dict(enumerate(zip(argument_axes, arguments, strict=False)))
+            results = _run_over_chunks(partial(run, **options), X, arrays, result_axes)
+            return results[0] if len(result_axes) == 1 else tuple(results)
 
         return run  # type: ignore[return-value]
 
     return decorate
 
 
-def _over_chunks(
-    function: Any, X: Any, arrays: dict[Any, tuple[str, Any]], results: list[str]
+def _run_over_chunks(
+    function: Any, X: Any, arrays: _ArraysWithAxes, result_axes: list[str]
 ) -> list[np.ndarray]:
-    matrix, view = getattr(X, "matrix", X), None
+    """Call `function` on every chunk that holds rows of `X`, and return its assembled results."""
+    # The workers get copies of X that lack its arrays, and fill in those of their own chunk.
+    matrix = getattr(X, "matrix", X)
+    empty_matrix = replace(matrix, data=None, backend=None, rows=None)
+    empty_standardised = None
     if matrix is not X:
-        arrays |= {name: (axes, getattr(X, name)) for name, axes in _FIELDS.items()}
-        view = replace(X, matrix=None, **dict.fromkeys(_FIELDS))
-    chunks, place = matrix.data, (*matrix.backend.on_workers, dtype_name(matrix.backend.dtype))
-    rows, columns = _places(chunks, matrix.rows)
-    everyone = np.arange(chunks.shape[0]) if matrix.rows is None else matrix.rows
-    of_rows = {
-        i: (i, everyone[at] - chunks.starts[0][i], _parts(arrays, "n", at))
-        for i, at in rows.items()
+        arrays |= {name: (axes, getattr(X, name)) for name, axes in _STANDARDISED_AXES.items()}
+        empty_standardised = replace(X, matrix=None, **dict.fromkeys(_STANDARDISED_AXES))
+
+    chunks = matrix.data
+    row_positions, column_positions = _chunk_positions(chunks, matrix.rows)
+    row_numbers = np.arange(chunks.shape[0]) if matrix.rows is None else matrix.rows
+    row_inputs = {
+        i: (i, row_numbers[positions] - chunks.starts[0][i], _cut_along(arrays, "n", positions))
+        for i, positions in row_positions.items()
     }
-    of_columns = {j: (j, _parts(arrays, "p", at)) for j, at in columns.items()}
-    chunks.hold(
-        partial(_on_device, place, chunks.may_upload), place[:2] if any(place[:2]) else None
+    column_inputs = {
+        j: (j, _cut_along(arrays, "p", positions)) for j, positions in column_positions.items()
+    }
+
+    library_and_device = matrix.backend.on_workers
+    backend_options = (*library_and_device, dtype_name(matrix.backend.dtype))
+    destination = library_and_device if any(library_and_device) else None
+    chunks.hold(partial(_on_device, backend_options, chunks.may_upload), destination)
+    task = partial(
+        _on_chunk,
+        function,
+        empty_matrix,
+        empty_standardised,
+        backend_options,
+        result_axes,
+        np.geterr(),
     )
-    empty = replace(matrix, data=None, backend=None, rows=None)
-    work = partial(_on_chunk, function, empty, view, place, results, np.geterr())
-    terms = chunks.summed(work, of_rows, of_columns)
+    terms = chunks.summed(task, row_inputs, column_inputs)
     chunks.ran_on = min(key[1:] for key in terms if key[0] == "ran on")
-    at, lengths = {"n": rows, "p": columns}, dict(zip("np", matrix.shape, strict=True))
-    return [_joined(terms, k, axes, at, lengths) for k, axes in enumerate(results)]
+
+    positions_by_axis = {"n": row_positions, "p": column_positions}
+    lengths = {"n": matrix.shape[0], "p": matrix.shape[1]}
+    return [
+        _assemble_result(terms, number, axes, positions_by_axis, lengths)
+        for number, axes in enumerate(result_axes)
+    ]
 
 
-def _places(chunks: Chunks, rows: np.ndarray | None) -> tuple[dict[int, Any], dict[int, slice]]:
-    """Where among the wanted rows, and among the columns, each run of chunks lies."""
-    of_rows, of_columns = (
-        {k: slice(a, b) for k, (a, b) in enumerate(pairwise(s)) if b > a}
-        for s in (starts.tolist() for starts in chunks.starts)
-    )
+def _chunk_positions(
+    chunks: Chunks, rows: np.ndarray | None
+) -> tuple[dict[int, Any], dict[int, slice]]:
+    """Find the positions in `rows` that each i covers, and the columns that each j covers."""
+    row_slices = _nonempty_slices(chunks.starts[0])
+    column_slices = _nonempty_slices(chunks.starts[1])
     if rows is None:
-        return of_rows, of_columns
-    chunk_of = np.searchsorted(chunks.starts[0], rows, side="right") - 1
-    return {i: np.flatnonzero(chunk_of == i) for i in np.unique(chunk_of).tolist()}, of_columns
+        return row_slices, column_slices
+    chunk_of_row = np.searchsorted(chunks.starts[0], rows, side="right") - 1
+    row_positions = {i: np.flatnonzero(chunk_of_row == i) for i in np.unique(chunk_of_row).tolist()}
+    return row_positions, column_slices
 
 
-def _parts(arrays: dict[Any, tuple[str, Any]], axis: str, at: Any) -> dict[Any, Any]:
-    """Of the arrays that have this `axis`."""
+def _nonempty_slices(boundaries: np.ndarray) -> dict[int, slice]:
+    """Map the number of each chunk along one axis to its slice, leaving out empty chunks."""
     return {
-        name: None if array is None else array[_index(axes, {axis: at})]
+        number: slice(start, stop)
+        for number, (start, stop) in enumerate(pairwise(boundaries.tolist()))
+        if stop > start
+    }
+
+
+def _cut_along(arrays: _ArraysWithAxes, axis: str, positions: Any) -> dict[Any, Any]:
+    """Take these `positions` from each of the arrays that have the `axis`, "n" or "p"."""
+    return {
+        name: None if array is None else array[_index_for(axes, {axis: positions})]
         for name, (axes, array) in arrays.items()
         if axis in axes
     }
 
 
-def _index(axes: str, at: dict[str, Any]) -> tuple[Any, ...]:
-    return tuple(at.get(axis, slice(None)) for axis in axes)
+def _index_for(axes: str, positions: dict[str, Any]) -> tuple[Any, ...]:
+    """Build an index that takes `positions` along the axes named there, and all of the others."""
+    return tuple(positions.get(axis, slice(None)) for axis in axes)
 
 
-def _joined(
-    terms: dict[Any, Any], number: int, axes: str, at: dict[str, Any], lengths: dict[str, int]
+def _assemble_result(
+    terms: dict[Any, Any],
+    number: int,
+    axes: str,
+    positions: dict[str, Any],
+    lengths: dict[str, int],
 ) -> np.ndarray:
-    own = {key[1:]: value for key, value in terms.items() if key[0] == number}
-    first = next(iter(own.values()))
+    """Put the pieces of one result, which `terms` holds under (`number`, i, j), into one array."""
+    pieces = {key[1:]: value for key, value in terms.items() if key[0] == number}
+    first = next(iter(pieces.values()))
     shape = [lengths.get(axis, size) for axis, size in zip(axes, first.shape, strict=True)]
     result = np.zeros(shape, first.dtype)
-    for (i, j), value in own.items():
-        result[_index(axes, {"n": at["n"].get(i), "p": at["p"].get(j)})] = value
+    for (i, j), piece in pieces.items():
+        result[_index_for(axes, {"n": positions["n"].get(i), "p": positions["p"].get(j)})] = piece
     return result
 
 
-def _on_device(place: tuple[Any, ...], may_upload: bool, chunk: Array) -> Array:
-    """A chunk that would crowd the device stays on the host, and streams in every pass."""
-    backend = resolve_backend(chunk, *place)
+def _on_device(backend_options: tuple[Any, ...], may_upload: bool, chunk: Array) -> Array:
+    """Return a chunk as its worker is to keep it: on the worker's device, if there is room.
+
+    A chunk that would crowd the device stays on the host, and is uploaded anew in every pass.
+    """
+    backend = resolve_backend(chunk, *backend_options)
     if backend.is_host or backend.holds(chunk):
         return np.ascontiguousarray(chunk) if isinstance(chunk, np.ndarray) else chunk
-    if not may_upload or backend.library.free_memory(backend.device) < chunk.nbytes + _KEPT_FREE:
+    needed_bytes = chunk.nbytes + _RESERVED_DEVICE_BYTES
+    if not may_upload or backend.library.free_memory(backend.device) < needed_bytes:
         return chunk
     with backend.scope():
-        return _moved(chunk, backend)
+        return _to_backend(chunk, backend)
 
 
-def _moved(array: Any, backend: Any) -> Array:
-    is_single = np.can_cast(array.dtype, np.float32)
-    return backend.asarray(array, backend.xp.float32 if is_single else None)
+def _to_backend(array: Any, backend: Any) -> Array:
+    """Move an array to the backend's device, in float32 if that holds its type exactly."""
+    fits_float32 = np.can_cast(array.dtype, np.float32)
+    return backend.asarray(array, backend.xp.float32 if fits_float32 else None)
 
 
 def _on_chunk(
     function: Any,
-    empty: Any,
-    view: Any,
-    place: tuple[Any, ...],
-    results: list[str],
-    errors: Any,
+    empty_matrix: Any,
+    empty_standardised: Any,
+    backend_options: tuple[Any, ...],
+    result_axes: list[str],
+    numpy_error_state: Any,
     chunk: Array,
-    of_rows: tuple[int, np.ndarray, dict[Any, Any]],
-    of_columns: tuple[int, dict[Any, Any]],
+    row_inputs: tuple[int, np.ndarray, dict[Any, Any]],
+    column_inputs: tuple[int, dict[Any, Any]],
 ) -> dict[Any, Any]:
-    (i, rows, arrays), j = of_rows, of_columns[0]
-    backend = resolve_backend(chunk, *place)
-    with backend.scope(), np.errstate(**errors):
-        arrays = {
-            name: a if a is None or a.dtype.kind != "f" else _moved(a, backend)
-            for name, a in (arrays | of_columns[1]).items()
-        }
-        X = replace(empty, data=chunk, backend=backend).take(rows)
-        if view is not None:
-            X = replace(view, matrix=X, **{name: arrays.pop(name) for name in _FIELDS})
-        found = function(X, *(arrays[k] for k in range(len(arrays))))
+    """Call `function` on one chunk, on a worker, and return its results on the host.
+
+    A result's key is (its number, i, j), with None for an axis that it lacks. Values of equal keys
+    are added up later, which sums over that axis. One more key tells which device did the work.
+    """
+    i, rows, row_arrays = row_inputs
+    j, column_arrays = column_inputs
+    backend = resolve_backend(chunk, *backend_options)
+    with backend.scope(), np.errstate(**numpy_error_state):
+        arrays = row_arrays | column_arrays
+        for name, array in arrays.items():
+            if array is not None and array.dtype.kind == "f":
+                arrays[name] = _to_backend(array, backend)
+        X = replace(empty_matrix, data=chunk, backend=backend).take(rows)
+        if empty_standardised is not None:
+            fields = {name: arrays.pop(name) for name in _STANDARDISED_AXES}
+            X = replace(empty_standardised, matrix=X, **fields)
+        results = function(X, *(arrays[position] for position in range(len(arrays))))
+        if len(result_axes) == 1:
+            results = [results]
         terms = {
-            (k, i if "n" in axes else None, j if "p" in axes else None): to_numpy(value)
-            for k, (axes, value) in enumerate(
-                zip(results, found if results[1:] else [found], strict=True)
-            )
+            (number, i if "n" in axes else None, j if "p" in axes else None): to_numpy(result)
+            for number, (axes, result) in enumerate(zip(result_axes, results, strict=True))
         }
     return terms | {("ran on", backend.name, backend.device_name): 1}

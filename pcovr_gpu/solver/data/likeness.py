@@ -1,6 +1,8 @@
 """Find rows of wide data that are copies, or near copies, of each other.
 
 A few hundred columns show that as well as all do, so the cost does not grow with the width of X.
+The distance between two rows is 1 minus the cosine of their standardised values. A row has copies
+if the distances to its nearest neighbours, in ascending order, jump after the first few.
 """
 
 from collections.abc import Iterator
@@ -14,90 +16,125 @@ from pcovr_gpu.solver.data.outcomes import invert_deviation
 from pcovr_gpu.solver.data.problem import Problem
 from pcovr_gpu.solver.primitives import slices
 
-_LEAST_COLUMNS, _LEAST_ROWS = 100, 20  # in short questionnaires, equal rows are normal
+# Smaller tables are not checked: in short questionnaires, equal rows are normal.
+_MIN_COLUMNS = 100
+_MIN_ROWS = 20
+# The search for copies uses this many columns, drawn at random.
 _SAMPLED_COLUMNS = 256
-_LARGEST_BLOCK = 1_000_000  # distances: a small study takes one symmetric product
-_NEIGHBOURS, _MOST_COPIES = 19, 11  # of a row, that are looked at, and that may be like it
-_FALSE_ALARMS = 1e-4  # the share of smoothly spread data sets in which a row may be named
-_LEAST_STEP = 1.6  # in distance, from a row's copies to its other neighbours
-_ROUNDING = 1e-5  # of a distance in float32
+# This many distances are computed at once, so a small study needs only one symmetric product.
+_MAX_DISTANCES_AT_ONCE = 1_000_000
+# This many nearest neighbours of each row are looked at, and the first few of them may be copies.
+_N_NEIGHBOURS = 19
+_MAX_COPIES = 11
+# At most this share of smoothly spread data sets may have a row reported.
+_FALSE_ALARM_RATE = 1e-4
+# A row's other neighbours must be at least this many times as far away as its copies.
+_MIN_DISTANCE_RATIO = 1.6
+# Smaller distances are rounding error in float32, and are raised to this value.
+_DISTANCE_FLOOR = 1e-5
 
 
 def similar_rows(problem: Problem) -> list[np.ndarray]:
-    """Sets of rows that are far more alike than any others, by 1 less their correlation."""
+    """Find the sets of rows of X that are far more alike than any others, as row numbers."""
     n_rows = problem.X.shape[0]
-    if n_rows < _LEAST_ROWS or problem.n_varying < max(_LEAST_COLUMNS, n_rows / 2):
+    if n_rows < _MIN_ROWS or problem.n_varying < max(_MIN_COLUMNS, n_rows / 2):
         return []
-    sample, block_size = _sample(problem), min(problem.X.block_size, _LARGEST_BLOCK)
-    if sum(map(_count_lonely, _blocks_of_distances(sample, block_size))) < 2:
+    sample = _unit_rows_in_sampled_columns(problem)
+    batch_size = min(problem.X.block_size, _MAX_DISTANCES_AT_ONCE)
+    if sum(map(_count_possible_copies, _distance_batches(sample, batch_size))) < 2:
         return []
-    neighbours, distances = _nearest(sample, block_size)
-    # Among smoothly spread rows, the steps from neighbour j to j + 1, times j, are exponential.
-    steps = np.diff(np.log(distances), axis=1)
-    scaled = steps * np.arange(1, _NEIGHBOURS)
-    usual = np.median(scaled[:, _MOST_COPIES:]) / np.log(2)
-    is_gap = (scaled > usual * np.log(n_rows * _MOST_COPIES / _FALSE_ALARMS)) & (
-        steps > np.log(_LEAST_STEP)
-    )
-    counts = np.max(is_gap[:, :_MOST_COPIES] * np.arange(1, _MOST_COPIES + 1), axis=1)
-    first, place = np.nonzero((np.arange(_NEIGHBOURS) < counts[:, None]) & (counts[neighbours] > 0))
+    neighbours, distances = _nearest_neighbours(sample, batch_size)
+    n_copies = _copies_per_row(distances)
+
+    # A row is paired with each of its copies that has copies itself.
+    is_copy = np.arange(_N_NEIGHBOURS) < n_copies[:, None]
+    first, rank = np.nonzero(is_copy & (n_copies[neighbours] > 0))
     if len(first) == 0:
         return []
-    second, beyond = neighbours[first, place], distances[first, counts[first]]
-    is_sure = _distances(problem, first, second) < beyond / _LEAST_STEP
+    second = neighbours[first, rank]
+
+    # Sparse rows may agree in the sampled columns by chance, so confirm the pairs in all columns.
+    distance_to_others = distances[first, n_copies[first]]
+    full_distances = _distances_in_all_columns(problem, first, second)
+    is_confirmed = full_distances < distance_to_others / _MIN_DISTANCE_RATIO
     links = scipy.sparse.coo_array(
-        (np.ones(is_sure.sum()), (first[is_sure], second[is_sure])), (n_rows, n_rows)
+        (np.ones(is_confirmed.sum()), (first[is_confirmed], second[is_confirmed])), (n_rows, n_rows)
     )
     labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
 
-def _sample(problem: Problem) -> np.ndarray:
-    """(N, k) on the host: rows of unit length, in some standardised columns."""
+def _copies_per_row(distances: np.ndarray) -> np.ndarray:
+    """Count each row's neighbours (N,) before the last jump in its `distances` (N, neighbours).
+
+    Among smoothly spread rows, the step in log distance from neighbour j to j + 1, times j, has an
+    exponential distribution. A jump is a step that is too large for that.
+    """
+    log_steps = np.diff(np.log(distances), axis=1)
+    scaled_steps = log_steps * np.arange(1, _N_NEIGHBOURS)
+    # The median of an exponential distribution is its mean times log 2.
+    mean_step = np.median(scaled_steps[:, _MAX_COPIES:]) / np.log(2)
+    limit = mean_step * np.log(len(distances) * _MAX_COPIES / _FALSE_ALARM_RATE)
+    is_jump = (scaled_steps > limit) & (log_steps > np.log(_MIN_DISTANCE_RATIO))
+    n_before_jump = np.where(is_jump[:, :_MAX_COPIES], np.arange(1, _MAX_COPIES + 1), 0)
+    return np.asarray(n_before_jump.max(axis=1))
+
+
+def _unit_rows_in_sampled_columns(problem: Problem) -> np.ndarray:
+    """Return k random standardised columns of X on the host, (N, k), with rows of length 1."""
     scaling, rng = problem.scaling, np.random.default_rng(0)
     columns = np.sort(rng.permutation(problem.X.shape[1])[:_SAMPLED_COLUMNS])
-    rows = [scaling.mean, problem.x_variance, scaling.multiplier]
+    statistics = [scaling.mean, problem.x_variance, scaling.multiplier]
     xp = problem.backend.xp
-    mean, variance, multiplier = to_numpy(take(xp.stack(rows), columns, axis=1))
+    mean, variance, multiplier = to_numpy(take(xp.stack(statistics), columns, axis=1))
     values = problem.X.columns(columns)
     values -= mean
     if problem.rule.impute:
         values[np.isnan(values)] = 0
     if scaling.basis is not None:
         values -= scaling.basis @ to_numpy(take(scaling.effects, columns, axis=1))
-    values *= invert_deviation(np.sqrt(variance)) * (multiplier > 0)
+    values *= np.where(multiplier > 0, invert_deviation(np.sqrt(variance)), 0.0)
     values *= invert_deviation(np.sqrt(np.vecdot(values, values)))[:, None]
     return np.asarray(values, dtype=np.float32)
 
 
-def _blocks_of_distances(sample: np.ndarray, block_size: int) -> Iterator[np.ndarray]:
-    """(n, N) for runs of rows. A row is infinitely far from itself."""
-    for rows in slices(len(sample), block_size // len(sample)):
-        own = sample[rows] @ sample.T
-        np.subtract(1, own, out=own)
-        np.fill_diagonal(own[:, rows], np.inf)
-        yield own
+def _distance_batches(sample: np.ndarray, batch_size: int) -> Iterator[np.ndarray]:
+    """Yield the distances (n, N) from n consecutive rows to all rows, about `batch_size` at once.
+
+    A row counts as infinitely far from itself.
+    """
+    for rows in slices(len(sample), batch_size // len(sample)):
+        distances = sample[rows] @ sample.T
+        np.subtract(1, distances, out=distances)
+        np.fill_diagonal(distances[:, rows], np.inf)
+        yield distances
 
 
-def _count_lonely(distances: np.ndarray) -> int:
-    """Rows with few others about as near as their nearest. Only those can have copies."""
-    reach = _LEAST_STEP * np.maximum(distances.min(axis=1, keepdims=True), _ROUNDING)
-    return int(np.sum(np.sum(distances < reach, axis=1, dtype=np.int32) <= _MOST_COPIES))
+def _count_possible_copies(distances: np.ndarray) -> int:
+    """Count the rows with only a few others about as near as their nearest, in `distances` (n, N).
+
+    Only those can have copies. This is cheaper than finding every row's neighbours.
+    """
+    nearest = np.maximum(distances.min(axis=1, keepdims=True), _DISTANCE_FLOOR)
+    n_near = np.sum(distances < _MIN_DISTANCE_RATIO * nearest, axis=1, dtype=np.int32)
+    return int(np.sum(n_near <= _MAX_COPIES))
 
 
-def _nearest(sample: np.ndarray, block_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """(N, neighbours): each row's nearest others in order, and their distances."""
+def _nearest_neighbours(sample: np.ndarray, batch_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's nearest other rows and their distances, (N, neighbours), nearest first."""
     neighbours, distances = [], []
-    for own in _blocks_of_distances(sample, block_size):
-        nearest = np.argpartition(own, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
-        found = np.take_along_axis(own, nearest, axis=1)
-        neighbours.append(np.take_along_axis(nearest, np.argsort(found, axis=1), axis=1))
-        distances.append(np.sort(found, axis=1))
-    return np.vstack(neighbours), np.maximum(np.vstack(distances), _ROUNDING)
+    for batch in _distance_batches(sample, batch_size):
+        nearest = np.argpartition(batch, _N_NEIGHBOURS, axis=1)[:, :_N_NEIGHBOURS]
+        unsorted = np.take_along_axis(batch, nearest, axis=1)
+        neighbours.append(np.take_along_axis(nearest, np.argsort(unsorted, axis=1), axis=1))
+        distances.append(np.sort(unsorted, axis=1))
+    return np.vstack(neighbours), np.maximum(np.vstack(distances), _DISTANCE_FLOOR)
 
 
-def _distances(problem: Problem, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Between these pairs of rows, in all columns: sparse rows may agree in a sample by chance."""
+def _distances_in_all_columns(
+    problem: Problem, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """Return the distance between the rows ``first[k]`` and ``second[k]`` of X, for every k."""
     xp, sums = problem.backend.xp, np.zeros((3, len(first)))
     for pairs in slices(len(first), problem.X.block_size // (2 * problem.X.shape[1])):
         a, b = (

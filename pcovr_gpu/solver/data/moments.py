@@ -9,14 +9,18 @@ from pcovr_gpu.solver.data.blockwise import Matrix
 from pcovr_gpu.solver.data.chunkwise import chunkwise
 from pcovr_gpu.solver.primitives import eps_of, keep_where, positive_part, reciprocal_or_zero
 
+# The SD, relative to the mean, that rounding can give a column of float64 that is really constant.
 FLOAT64_ROUNDING = 16 * float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True, eq=False)
 class ScalingRule:
-    """How columns are standardised.
+    """The settings by which the columns of X are standardised, which are the same in every fold.
 
-    A column whose SD is at most `rounding` times its mean is constant. `blocks` (P,) numbers each
+    Without `scale`, columns are only centred. With `impute`, NaN stands for the column's mean. A
+    column whose SD is at most `rounding` times its mean is constant.
+
+    Here a block is a set of predictors that the user has named. `blocks` (P,) numbers each
     column's block, and block b gets a share of ‖X‖² in proportion to ``block_weights[b]``.
     """
 
@@ -29,8 +33,9 @@ class ScalingRule:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Standardised X is ``(X - mean - basis @ effects) * multiplier``.
+    """The means, scales and confound effects that standardise X, from one set of training rows.
 
+    Standardised X is ``(X - mean - basis @ effects) * multiplier``.
     A column that is constant, or that the confounds explain fully, has multiplier 0.
     """
 
@@ -39,20 +44,23 @@ class Scaling:
     total_variance: Array  # (), of the standardised columns
     n_varying: Array  # (), the columns that count in P
     basis: np.ndarray | None = None  # (N, C) of the confounds, if they are removed from X
-    effects: Array | None = None  # (C, P)
+    effects: Array | None = None  # (C, P) coefficients of X on `basis`
 
 
 def column_moments(
     matrix: Matrix, weights: np.ndarray, shift: Array, *, impute: bool
 ) -> tuple[Array, Array]:
-    """Means and variances (B, P) under each row of `weights` (B, N), in one pass.
+    """Compute the columns' means and variances (B, P) under each row of `weights` (B, N).
 
-    Sums are taken around `shift` (P,), which has to lie among the weighted values, or they cancel.
+    That takes one pass. The sums are taken around `shift` (P,), which has to lie among the weighted
+    values, or the variance loses its digits to cancellation.
     """
     backend = matrix.backend
     totals = backend.asarray(weights.sum(axis=1, keepdims=True))
     sums, squares, counts = _power_sums(matrix, backend.asarray(weights), shift, impute=impute)
     means = sums * reciprocal_or_zero(counts if impute else totals)
+    # In place, to spare arrays of (B, P): variance = (Σd² - Σd · mean of d) / (N - 1) for the
+    # deviations d from `shift`.
     sums *= means
     squares -= sums
     squares /= totals - 1
@@ -64,12 +72,15 @@ def column_moments(
 def _power_sums(
     matrix: Matrix, weights: Array, shift: Array, *, impute: bool
 ) -> tuple[Array, Array, Array]:
-    """Weighted sums (B, P) of the values and their squares; with `impute`, also of their number."""
+    """Return the weighted sums (B, P) of X - `shift`, of its squares, and of the observed cells.
+
+    Without `impute` every cell is observed, and the last result has no rows.
+    """
     backend, shape = matrix.backend, (weights.shape[0], matrix.shape[1])
     xp, sums, squares = backend.xp, backend.zeros(shape), backend.zeros(shape)
     counts = backend.zeros(shape if impute else (0, shape[1]))
 
-    def add(rows: slice, columns: slice, block: Array) -> None:
+    def add_block(rows: slice, columns: slice, block: Array) -> None:
         values = block - shift[columns]
         if impute:
             observed = ~xp.isnan(values)
@@ -79,17 +90,21 @@ def _power_sums(
         values *= values
         squares[:, columns] += weights[:, rows] @ values
 
-    matrix.for_cached_blocks(add)
+    matrix.for_cached_blocks(add_block)
     return sums, squares, counts
 
 
 def exact_moments(matrix: Matrix, weights: np.ndarray, *, impute: bool) -> tuple[Array, Array]:
-    """Means and variances (P,), summed around one row so that constants come out exact."""
+    """Compute the columns' means and variances (P,) under `weights` (N,).
+
+    The sums are taken around one of the rows, so a constant column has a variance of exactly 0.
+    """
     xp = matrix.backend.xp
     anchor = int(np.argmax(weights))
     row = matrix.row(anchor)
     shift = xp.astype(row, matrix.backend.wide)
-    if impute:  # the anchor row may have holes: find the means first
+    if impute:
+        # That row may have missing values, so find the means first and sum around those.
         shift = keep_where(~xp.isnan(shift), shift)
         shift = column_moments(matrix, weights[None], shift, impute=True)[0][0, :]
     means, variances = column_moments(matrix, weights[None], shift, impute=impute)
@@ -97,32 +112,42 @@ def exact_moments(matrix: Matrix, weights: np.ndarray, *, impute: bool) -> tuple
 
 
 def is_varying(mean: Array, variance: Array, rule: ScalingRule) -> Array:
+    """Mark the columns whose variance is more than rounding at their magnitude can produce."""
     return variance > (max(rule.rounding, eps_of(mean)) * mean) ** 2
 
 
 def scaling_from_moments(mean: Array, variance: Array, rule: ScalingRule) -> Scaling:
+    """Build the scaling of columns that have this `mean` and `variance` (P,)."""
     xp = namespace(mean)
     deviation = xp.sqrt(variance)
-    ones = xp.astype(is_varying(mean, variance, rule), mean.dtype)
-    multiplier = reciprocal_or_zero(deviation) * ones if rule.scale else ones
+    one_if_varying = xp.astype(is_varying(mean, variance, rule), mean.dtype)
+    multiplier = one_if_varying
+    if rule.scale:
+        multiplier = reciprocal_or_zero(deviation) * one_if_varying
     scaled_variance = (deviation * multiplier) ** 2
     if rule.blocks is not None:
         multiplier = multiplier * _block_multiplier(
             scaled_variance, rule.blocks, rule.block_weights
         )
-    return Scaling(mean, multiplier, xp.sum(scaled_variance), xp.sum(ones))
+    return Scaling(mean, multiplier, xp.sum(scaled_variance), xp.sum(one_if_varying))
 
 
 def block_membership(blocks: np.ndarray, like: Array) -> Array:
-    """(blocks, P): 1 where the column is in the block."""
+    """Build a matrix (blocks, P) that is 1 where a column belongs to a block of predictors.
+
+    `blocks` (P,) numbers each column's block. The result has the device and type of `like`.
+    """
     return as_like(blocks == np.arange(blocks.max() + 1)[:, None], like, like.dtype)
 
 
 def _block_multiplier(variance: Array, blocks: np.ndarray, weights: tuple[float, ...]) -> Array:
-    """Per-column factors that share out the total variance among the blocks, and keep its sum."""
+    """Compute the factors (P,) that give each block of predictors its share of the total variance.
+
+    The shares follow `weights`, among the blocks that vary at all. The total stays the same.
+    """
     xp = namespace(variance)
     membership = block_membership(blocks, variance)
-    present = membership @ variance
-    wanted = keep_where(present > 0, as_like(np.array(weights), variance, variance.dtype))
-    wanted = wanted * (xp.sum(present) * reciprocal_or_zero(xp.sum(wanted)))
-    return xp.sqrt(wanted * reciprocal_or_zero(present)) @ membership
+    block_variance = membership @ variance
+    shares = keep_where(block_variance > 0, as_like(np.array(weights), variance, variance.dtype))
+    target_variance = shares * (xp.sum(block_variance) * reciprocal_or_zero(xp.sum(shares)))
+    return xp.sqrt(target_variance * reciprocal_or_zero(block_variance)) @ membership

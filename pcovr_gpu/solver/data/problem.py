@@ -34,23 +34,30 @@ from pcovr_gpu.solver.primitives import keep_where
 # A fold that keeps less than this share of a column's variance would lose digits if it reused
 # sums over the whole sample. That happens when a column is constant but for held-out rows.
 _LEAST_SHARED_VARIANCE = 1e-2
-_NEAR_MEAN = 8  # SDs from 0
-_LEAST_TO_CENTRE_LATE = 1_000_000  # values of X; with fewer, the copies cost next to nothing
+# To centre late is to subtract the means from a product with X, and not from X itself. That is
+# accurate if every mean lies within this many SDs of 0.
+_MAX_MEAN_IN_SDS = 8
+# It pays only if X has this many values. With fewer, centred copies cost next to nothing.
+_LEAST_TO_CENTRE_LATE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """X (N, P) on its way to the device, with Y (N, Q) and positive weights (N,) on the host."""
+    """The data of one fit, with their standardisation on all rows. `make_problem` builds it.
+
+    X (N, P) is read onto the device in blocks. Y (N, Q) and the positive weights (N,) stay on the
+    host.
+    """
 
     X: Matrix
     Y: np.ndarray
     weights: np.ndarray
     rule: ScalingRule
-    scaling: Scaling
-    x_variance: Array
-    n_varying: int
-    y_rounding: float
-    removal: Removal | None
+    scaling: Scaling  # of all rows
+    x_variance: Array  # (P,) before scaling, but after the removal of any confounds
+    n_varying: int  # the columns of X that are not constant
+    y_rounding: float  # an outcome whose SD is at most this times its mean is constant
+    removal: Removal | None  # the regression on the confounds in all rows
 
     @property
     def backend(self) -> Backend:
@@ -58,10 +65,12 @@ class Problem:
 
     @property
     def whole(self) -> Fold:
+        """The fold that trains on all rows and holds out none."""
         return Fold(np.arange(len(self.Y)), np.arange(0))
 
     @cached_property
     def y_deviation(self) -> np.ndarray:
+        """The outcomes' SDs (Q,) over all rows, after the removal of any confounds."""
         return self.outcome_moments(self.Y)[1]
 
     @property
@@ -75,11 +84,12 @@ class Problem:
         return float(self.weights.sum()) - removed_rank(self.removal)
 
     def standardised(self, scaling: Scaling, rows: np.ndarray | None = None) -> Standardised:
+        """Return a lazy view of X, or of some `rows` of it, as `scaling` standardises it."""
         matrix = self.X if rows is None else self.X.take(rows)
         basis = scaling.basis
         if basis is not None:
             basis = self.backend.asarray(basis if rows is None else basis[rows])
-        is_late = scaling is self.scaling and self._can_centre_late
+        centres_late = scaling is self.scaling and self._can_centre_late
         return Standardised(
             matrix,
             scaling.mean,
@@ -87,60 +97,79 @@ class Problem:
             self.rule.impute,
             basis,
             scaling.effects,
-            is_late,
+            centres_late,
         )
 
     @cached_property
     def _can_centre_late(self) -> bool:
-        """It spares a large X two copies of each block, and costs less than a digit."""
+        """Whether products may use X as it is, and be corrected for its means afterwards.
+
+        That spares a large X two copies of each block, and costs less than a digit.
+        """
         if (
             math.prod(self.X.shape) < _LEAST_TO_CENTRE_LATE
             or self.rule.impute
             or self.scaling.basis is not None
         ):
             return False
-        is_near = self.scaling.mean**2 <= _NEAR_MEAN**2 * self.x_variance
-        return bool(self.backend.xp.all(is_near | (self.scaling.multiplier == 0)))
+        is_near_zero = self.scaling.mean**2 <= _MAX_MEAN_IN_SDS**2 * self.x_variance
+        return bool(self.backend.xp.all(is_near_zero | (self.scaling.multiplier == 0)))
 
     def outcome_moments(self, Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Means and SDs (..., Q) of what the confounds leave of `Y` (..., N, Q)."""
+        """Compute the means and SDs (..., Q) of what the confounds leave of `Y` (..., N, Q)."""
         return outcome_moments(without_confounds(Y, self.removal), self.weights, self.y_rounding)
 
     def removal_on(self, train: np.ndarray) -> Removal | None:
-        return self.removal and self.removal.confounds.removal(train, self.weights)
+        """Prepare the regression on the confounds in the rows `train`, if there are confounds."""
+        if self.removal is None:
+            return None
+        return self.removal.confounds.removal(train, self.weights)
 
     def removed_directions(self, scaled: "ScaledFold") -> np.ndarray:
-        """(n, 1 + C): what standardising takes out of the weighted training rows. Orthonormal."""
+        """Return an orthonormal basis (n, 1 + C) of what standardising takes out of a fold's X.
+
+        Its columns are the constant and any confounds, in the weighted training rows.
+        """
         train, basis = scaled.fold.train, scaled.scaling.basis
         roots = np.sqrt(self.weights[train])[:, None]
         mean = roots / np.linalg.norm(roots)
         return np.asarray(mean if basis is None else np.hstack([mean, roots * basis[train]]))
 
     def root_weights(self, rows: np.ndarray) -> Array:
-        """(rows, 1): weighted least squares is ordinary least squares on rows times these."""
+        """Return the square roots (rows, 1) of these rows' weights, on the device.
+
+        Weighted least squares is ordinary least squares on rows that are multiplied by them.
+        """
         return self.backend.asarray(np.sqrt(self.weights[rows])[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledFold:
-    """A fold with its own scaling. If `shares_sums`, it may reuse the whole sample's centring."""
+    """A fold with the scaling of X from its training rows, and its standardised outcomes.
+
+    If `shares_sums`, its variances are near enough to those of all rows that it can be derived from
+    sums over all rows without losing digits.
+    """
 
     fold: Fold
     scaling: Scaling
     shares_sums: bool
-    y_train: np.ndarray
+    y_train: np.ndarray  # (n, Q) standardised, times the square roots of the weights
     y_held_out: HeldOutOutcomes
     removal: Removal | None
 
 
 @dataclass(frozen=True, eq=False)
 class FoldSummary:
-    """What every route knows about a stack of folds, apart from the factorisation."""
+    """The norms, sizes and held-out outcomes of one fold, or of several along a leading axis.
+
+    They do not depend on how X is factorised.
+    """
 
     x_norm: Array  # (...,) ‖X‖² of the standardised training rows
-    n_varying: Array  # (...,)
-    train_weight: Array  # (...,) the N of the formulas
-    test_weight: Array  # (...,)
+    n_varying: Array  # (...,) the columns of X that vary in the training rows
+    train_weight: Array  # (...,) the sum of the training rows' weights: the N of the formulas
+    test_weight: Array  # (...,) the sum of the held-out rows' weights
     x_test_norm: Array  # (...,) ‖X‖² of the standardised held-out rows
     outcomes: HeldOutOutcomes
 
@@ -153,7 +182,7 @@ def make_problem(
     y_rounding: float,
     confounds: Confounds | None = None,
 ) -> Problem:
-    """Take the first pass over X, which also finds the values that cannot be used."""
+    """Standardise X on all rows. This first pass also refuses values that cannot be used."""
     xp = X.backend.xp
     with np.errstate(all="ignore"):
         mean, variance = exact_moments(X, weights, impute=rule.impute)
@@ -161,7 +190,7 @@ def make_problem(
     if not bool(xp.all(usable)):
         raise_if_not_finite(X, "X", allow_nan=rule.impute)
         raise ValueError("X has values whose squares overflow or underflow. Change their units.")
-    removal = confounds.removal(np.arange(len(Y)), weights) if confounds else None
+    removal = None if confounds is None else confounds.removal(np.arange(len(Y)), weights)
     scaling, variance = _exact_scaling(X, mean, variance, rule, removal)
     n_varying = int(scaling.n_varying)
     if n_varying == 0 and scaling.basis is not None:
@@ -172,11 +201,18 @@ def make_problem(
 
 
 def scale_whole(problem: Problem) -> ScaledFold:
-    return _scaled(problem, problem.whole, problem.scaling, problem.removal, shares_sums=True)
+    """Return all rows as one standardised fold, which holds out nothing."""
+    return _make_scaled_fold(
+        problem, problem.whole, problem.scaling, problem.removal, shares_sums=True
+    )
 
 
 def scale_folds(problem: Problem, folds: Sequence[Fold]) -> list[ScaledFold]:
-    """Standardise each fold on its training rows: one pass for all, and one for each odd fold."""
+    """Standardise each fold on its training rows.
+
+    One pass over X serves all folds. A fold that would lose digits that way takes a pass of its
+    own, and so does every fold if missing values are imputed.
+    """
     removals = [problem.removal_on(fold.train) for fold in folds]
     shared = {} if problem.rule.impute else _shared_scalings(problem, folds, removals)
     scaled = []
@@ -185,39 +221,49 @@ def scale_folds(problem: Problem, folds: Sequence[Fold]) -> list[ScaledFold]:
             train, rule = problem.X.take(fold.train), problem.rule
             moments = exact_moments(train, problem.weights[fold.train], impute=rule.impute)
             scaling = _exact_scaling(train, *moments, rule, removal)[0]
-        scaled.append(_scaled(problem, fold, scaling, removal, shares_sums=k in shared))
+        scaled.append(_make_scaled_fold(problem, fold, scaling, removal, shares_sums=k in shared))
     return scaled
 
 
 def _shared_scalings(
     problem: Problem, folds: Sequence[Fold], removals: list[Any]
 ) -> dict[int, Scaling]:
-    """The scalings of those folds that can start from the whole sample's without losing digits."""
-    xp, whole, effects = problem.backend.xp, problem.scaling, None
+    """Compute the folds' scalings in one pass, from sums around the mean of all rows.
+
+    The keys are positions in `folds`. A fold is left out if it would lose digits that way, or if
+    its confounds have another rank than those of all rows.
+    """
+    xp, whole = problem.backend.xp, problem.scaling
     counts = np.stack([np.bincount(fold.train, minlength=len(problem.Y)) for fold in folds])
     weights = counts * problem.weights
+    effects = None
     if problem.removal is None or whole.basis is None:
         means, variances = column_moments(problem.X, weights, whole.mean, impute=False)
     else:
         X = replace(problem.standardised(whole), matrix=problem.X.widened())
         means, effects, variances = shared_residual_moments(X, problem.removal, removals, weights)
         variances = keep_where(whole.multiplier > 0, variances)
-    kept = variances >= _LEAST_SHARED_VARIANCE * problem.x_variance
-    kept &= is_varying(means, variances, problem.rule)
-    shares = to_numpy(xp.all(kept | (whole.multiplier == 0), axis=1))
-    found = {}
-    for k in np.flatnonzero(shares).tolist():
-        if problem.removal is None or removals[k].rank == problem.removal.rank:
-            found[k] = scaling_from_moments(means[k, :], variances[k, :], problem.rule)
-            if effects is not None:
-                found[k] = replace(found[k], basis=removals[k].basis, effects=effects[k, ...])
-    return found
+    keeps_variance = variances >= _LEAST_SHARED_VARIANCE * problem.x_variance
+    keeps_variance &= is_varying(means, variances, problem.rule)
+    is_accurate = to_numpy(xp.all(keeps_variance | (whole.multiplier == 0), axis=1))
+    scalings = {}
+    for k in np.flatnonzero(is_accurate).tolist():
+        if problem.removal is not None and removals[k].rank != problem.removal.rank:
+            continue
+        scaling = scaling_from_moments(means[k, :], variances[k, :], problem.rule)
+        if effects is not None:
+            scaling = replace(scaling, basis=removals[k].basis, effects=effects[k, ...])
+        scalings[k] = scaling
+    return scalings
 
 
 def _exact_scaling(
     train: Matrix, mean: Array, variance: Array, rule: ScalingRule, removal: Removal | None
 ) -> tuple[Scaling, Array]:
-    """The scaling of the rows `train`, and the variances that the confounds leave there."""
+    """Return the scaling of the rows `train`, and the variances (P,) that the confounds leave.
+
+    `mean` and `variance` (P,) are those of the same rows, before any confounds are removed.
+    """
     if removal is None or not removal.confounds.in_x:
         return scaling_from_moments(mean, variance, rule), variance
     effects, variance = exact_residual_moments(train, removal, mean, variance, rule)
@@ -231,6 +277,7 @@ def summarise(
     x_test_norm: Array,
     outcomes: HeldOutOutcomes | None = None,
 ) -> FoldSummary:
+    """Gather a fold's summary on the device. Any `outcomes` replace its own held-out ones."""
     backend = problem.backend
     train_weight = float(problem.weights[scaled.fold.train].sum())
     return FoldSummary(
@@ -243,12 +290,15 @@ def summarise(
     )
 
 
-def _scaled(
+def _make_scaled_fold(
     problem: Problem, fold: Fold, scaling: Scaling, removal: Removal | None, *, shares_sums: bool
 ) -> ScaledFold:
+    """Standardise a fold's outcomes, and join them with its `scaling` of X."""
     Y = without_confounds(problem.Y, removal)
     y_train, held_out = split_outcomes(
         Y, problem.weights, fold, problem.y_deviation, problem.y_rounding
     )
-    shares_sums = shares_sums and bool(np.all(held_out.gain**2 >= _LEAST_SHARED_VARIANCE))
+    if shares_sums:
+        # The outcomes too must keep enough of their variance in the training rows.
+        shares_sums = bool(np.all(held_out.gain**2 >= _LEAST_SHARED_VARIANCE))
     return ScaledFold(fold, scaling, shares_sums, y_train, held_out, removal)

@@ -7,23 +7,33 @@ from pcovr_gpu.solver.data.blockwise import Matrix
 from pcovr_gpu.solver.data.chunkwise import chunkwise
 from pcovr_gpu.solver.primitives import keep_where
 
-_ALL = slice(None)
+_ALL_ROWS = slice(None)
+# A product with X' is centred afterwards only if the other factor has this many rows for each of
+# its columns. A thicker product would cost more to correct than X does to centre.
+_MIN_ASPECT_TO_CENTRE_LATE = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """``(matrix - mean - basis @ effects) * multiplier``. With `impute`, NaN is the mean."""
+    """A lazy view of standardised X (N, P), whose products read X one block at a time.
+
+    It stands for ``(matrix - mean - basis @ effects) * multiplier``. With `impute`, NaN counts as
+    the column's mean.
+    """
 
     matrix: Matrix
-    mean: Array
-    multiplier: Array | None
+    mean: Array  # (P,)
+    multiplier: Array | None  # (P,), or None to leave the columns unscaled
     impute: bool = False
     basis: Array | None = None  # (N, C) of the confounds
     effects: Array | None = None  # (C, P)
-    centres_late: bool = False  # whether the mean is so small that it can leave the products
+    centres_late: bool = False  # whether the mean is small enough to subtract after a product
 
-    def centre(self, block: Array, columns: slice, rows: slice = _ALL) -> Array:
-        """A new array of `block` minus the mean and any confounds, in the working precision."""
+    def centre(self, block: Array, columns: slice, rows: slice = _ALL_ROWS) -> Array:
+        """Subtract the mean and any confounds from `block`, which is ``matrix[rows, columns]``.
+
+        The result is a new array in the working precision, so the caller may write to it.
+        """
         backend = self.matrix.backend
         xp, mean = backend.xp, self.mean[columns]
         if block.dtype == backend.dtype != backend.wide and self.basis is None:
@@ -39,7 +49,8 @@ class Standardised:
             centred -= self.basis[rows, :] @ self.effects[:, columns]
         return xp.astype(centred, backend.dtype, copy=False)
 
-    def standardise(self, block: Array, columns: slice, rows: slice = _ALL) -> Array:
+    def standardise(self, block: Array, columns: slice, rows: slice = _ALL_ROWS) -> Array:
+        """Centre and scale `block`, which is ``matrix[rows, columns]``, into a new array."""
         values = self.centre(block, columns, rows)
         if self.multiplier is not None:
             values *= self.matrix.backend.asarray(self.multiplier[columns], values.dtype)
@@ -47,12 +58,15 @@ class Standardised:
 
     @chunkwise("p. -> n.")
     def times(self, right: Array) -> Array:
-        """This matrix times `right` (P, k)."""
+        """Multiply this matrix by `right` (P, k), which gives (N, k)."""
         return self._times_each([right])[0]
 
     @chunkwise("p. -> n., n.")
     def times_with_sums(self, right: Array) -> tuple[Array, Array]:
-        """`times`, and each row's sum (N, 1). BLAS may skip a zero weight, which hides a NaN."""
+        """Return the product (N, k) with `right` (P, k), and the sum (N, 1) of each row.
+
+        The sums reveal any NaN in X. The product may hide one, as BLAS can skip a zero in `right`.
+        """
         backend = self.matrix.backend
         product, sums = self._times_each(
             [right, backend.zeros((right.shape[0], 1), backend.dtype) + 1]
@@ -60,6 +74,7 @@ class Standardised:
         return product, sums
 
     def _times_each(self, rights: list[Array]) -> list[Array]:
+        """Multiply this matrix by each of `rights` (P, k), in a single pass over it."""
         backend = self.matrix.backend
         products = [backend.zeros((self.matrix.shape[0], right.shape[1])) for right in rights]
         for rows, columns, block in self.matrix.blocks():
@@ -70,7 +85,7 @@ class Standardised:
 
     @chunkwise("-> n")
     def squared_lengths(self) -> Array:
-        """(N,): of the rows."""
+        """Return each row's sum of squares (N,)."""
         lengths = self.matrix.backend.zeros((self.matrix.shape[0],))
         for rows, columns, block in self.matrix.blocks():
             values = self.standardise(block, columns, rows)
@@ -79,51 +94,52 @@ class Standardised:
 
     @chunkwise("n. -> p.")
     def transpose_times(self, right: Array) -> Array:
-        """This matrix's transpose times `right` (N, k)."""
+        """Multiply this matrix's transpose by `right` (N, k), which gives (P, k)."""
         backend = self.matrix.backend
         product = backend.zeros((self.matrix.shape[1], right.shape[1]), backend.dtype)
         factor = backend.asarray(right, backend.dtype)
-        # A thick product would cost more to correct than X does to centre.
-        is_late = self.centres_late and 16 * right.shape[1] <= right.shape[0]
+        is_thin = _MIN_ASPECT_TO_CENTRE_LATE * right.shape[1] <= right.shape[0]
+        centres_late = self.centres_late and is_thin
 
-        def add(rows: slice, columns: slice, block: Array) -> None:
-            if is_late:
+        def add_block(rows: slice, columns: slice, block: Array) -> None:
+            if centres_late:
                 block = backend.xp.astype(block, backend.dtype, copy=False)
             else:
                 block = self.standardise(block, columns, rows)
             product[columns, :] += block.mT @ factor[rows, :]
 
-        self.matrix.for_cached_blocks(add)
-        if is_late and self.multiplier is not None:
+        self.matrix.for_cached_blocks(add_block)
+        if centres_late and self.multiplier is not None:
             offsets = self.mean[:, None] * backend.xp.sum(backend.asarray(right), axis=0)
             product = backend.asarray((product - offsets) * self.multiplier[:, None], backend.dtype)
         return product
 
     @chunkwise("n. -> .p.")
     def product_sums(self, right: Array) -> Array:
-        """(2, P, k): Σxy and Σx²y² for each column x of this matrix and y of `right` (N, k)."""
+        """Return Σxy and Σx²y² as (2, P, k), for each column x here and y of `right` (N, k)."""
         sums = self.matrix.backend.zeros((2, self.matrix.shape[1], right.shape[1]))
         squares = right * right
 
-        def add(rows: slice, columns: slice, block: Array) -> None:
+        def add_block(rows: slice, columns: slice, block: Array) -> None:
             values = self.standardise(block, columns, rows)
             sums[0, columns, :] += values.mT @ right[rows, :]
             values *= values
             sums[1, columns, :] += values.mT @ squares[rows, :]
 
-        self.matrix.for_cached_blocks(add)
+        self.matrix.for_cached_blocks(add_block)
         return sums
 
     def times_transpose(self, other: "Standardised") -> Array:
-        """This matrix times the transpose of `other`, which holds other rows of its columns."""
+        """Multiply this matrix (N, P) by the transpose of `other` (M, P), which gives (N, M)."""
         product = self.matrix.backend.zeros((self.matrix.shape[0], other.matrix.shape[0]))
         for columns, block in other.matrix.column_blocks():
-            own = self.standardise(self.matrix.read(_ALL, columns), columns)
-            product += own @ other.standardise(block, columns).mT
+            values = self.standardise(self.matrix.read(_ALL_ROWS, columns), columns)
+            product += values @ other.standardise(block, columns).mT
         return product
 
     @chunkwise("-> np")
     def dense(self) -> Array:
+        """Form the whole standardised matrix (N, P) on the device."""
         values = self.matrix.backend.zeros(self.matrix.shape)
         for rows, columns, block in self.matrix.blocks():
             values[rows, columns] = self.matrix.backend.asarray(
