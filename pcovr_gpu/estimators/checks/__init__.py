@@ -1,4 +1,4 @@
-"""From what a user passes to checked parameters, data and folds."""
+"""Check what a user passes, and turn it into the parameters, data and folds of a fit."""
 
 from pcovr_gpu.estimators.checks.blocks import Blocks, check_blocks, check_columns
 from pcovr_gpu.estimators.checks.class_labels import (
@@ -37,6 +37,14 @@ from pcovr_gpu.estimators.checks.frames import (
     row_labels,
     warn_if_misaligned,
 )
+from pcovr_gpu.estimators.checks.inputs import (
+    check_matrix,
+    check_outcomes,
+    check_predictors,
+    check_training_data,
+    check_weights,
+    rounding_of,
+)
 from pcovr_gpu.estimators.checks.names import (
     NamedEdges,
     edges_in_names,
@@ -52,14 +60,4 @@ from pcovr_gpu.estimators.checks.screening import (
     screen,
     warn_of_constant_folds,
 )
-from pcovr_gpu.estimators.checks.training_data import (
-    Outcomes,
-    TrainingData,
-    check_matrix,
-    check_outcomes,
-    check_predictors,
-    check_training_data,
-    check_weights,
-    class_codes,
-    rounding_of,
-)
+from pcovr_gpu.estimators.checks.training_data import Outcomes, TrainingData, class_codes

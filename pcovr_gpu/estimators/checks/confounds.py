@@ -19,41 +19,52 @@ from pcovr_gpu.estimators.checks.frames import (
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver.data import Confounds, bends, knots_of
 
+# A spline can bend only if it has a knot between its two outer ones.
+_MIN_KNOTS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """Each confound's name; its levels if it is categorical; and its knots if it is curved."""
+    """The recipe that turns a table of confounds into columns of numbers.
+
+    It holds each confound's name, its levels if it is categorical, and its knots if it is a spline.
+    """
 
     names: list[str]
-    levels: list[list[str] | None]
+    levels: list[list[str] | None]  # None for a numeric confound
     table: Any = None  # the data frame that was coded, for a model that is to code it itself
     knots: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, slice]:
         """Where each confound lies among the coded columns."""
-        ends = np.cumsum(list(map(len, self._labels))).tolist()
+        ends = np.cumsum(list(map(len, self._labels_by_confound))).tolist()
         return dict(zip(self.names, map(slice, [0, *ends], ends), strict=False))
 
     @property
     def labels(self) -> list[str]:
         """A name for each coded column."""
-        return [label for own in self._labels for label in own]
+        return [label for labels in self._labels_by_confound for label in labels]
 
     @property
     def numeric(self) -> list[str]:
+        """The names of the confounds that are not categorical."""
         return [name for name, levels in zip(self.names, self.levels, strict=True) if not levels]
 
     @property
-    def _labels(self) -> Iterator[list[str]]:
+    def _labels_by_confound(self) -> Iterator[list[str]]:
+        """The names of the coded columns, in one list for each confound."""
         for name, levels in zip(self.names, self.levels, strict=True):
-            curve = [f"{name}: bend at {knot:.6g}" for knot in self.knots.get(name, [])[1:-1]]
-            yield [f"{name}: {level}" for level in levels] if levels else [name, *curve]
+            if levels:
+                yield [f"{name}: {level}" for level in levels]
+            else:
+                inner_knots = self.knots.get(name, [])[1:-1]
+                yield [name, *(f"{name}: bend at {knot:.6g}" for knot in inner_knots)]
 
     def curved(self, names: Sequence[str]) -> "Coding":
-        """With these confounds as splines, whose knots follow the values in `table`."""
+        """Return a coding in which these confounds are splines, with knots chosen from `table`."""
         knots = {n: knots_of(self.table[n].to_numpy(float)) for n in names if n in self.numeric}
-        if unfit := [name for name in names if len(knots.get(name, [])) < 3]:
+        if unfit := [name for name in names if len(knots.get(name, [])) < _MIN_KNOTS]:
             raise ValueError(
                 f"Only a numeric confound with three values or more can be curved, and "
                 f"{unfit[0]!r} is none. Leave it out of --curved."
@@ -61,31 +72,41 @@ class Coding:
         return replace(self, knots=knots)
 
     def encode(self, table: pd.DataFrame, deconfound: str) -> Confounds:
+        """Code a table of confounds. `deconfound` says where to remove them: "x", "y" or "both"."""
         parts = []
         for name, levels in zip(self.names, self.levels, strict=True):
-            parts.append(_encode(name, table[name], levels))
+            parts.append(_encode_column(name, table[name], levels))
             if name in self.knots:
                 parts.append(bends(parts[-1][:, 0], self.knots[name]))
-        categories = {name: at for name, at in self.columns.items() if name not in self.numeric}
+        categories = {
+            name: columns for name, columns in self.columns.items() if name not in self.numeric
+        }
         return Confounds(np.hstack(parts), categories, deconfound != "y", deconfound != "x")
 
 
 def check_confounds(
     confounds: Any, n_rows: int, deconfound: str
 ) -> tuple[Coding, Confounds] | tuple[None, None]:
-    """Text and pandas categories are categorical; numbers, site codes included, are not."""
+    """Check the confounds of a fit, and return their coding and their coded values.
+
+    Text and pandas categories are categorical. Numbers are not, even if they are codes of sites.
+    """
     parameters.one_of("deconfound", deconfound, ("both", "x", "y"))
     if confounds is None:
         return None, None
     table = _as_table(confounds, n_rows)
-    coding = Coding(list(table), [_levels(name, table[name]) for name in table], table)
+    coding = Coding(list(table), [_levels_of(name, table[name]) for name in table], table)
     return coding, coding.encode(table, deconfound)
 
 
 def confounds_of_new_rows(
     confounds: Any, n_rows: int, coding: Coding, mean: np.ndarray, deconfound: str
 ) -> Confounds:
-    """Coded as in a fit whose rows had this `mean`: by name if both have names, else in order."""
+    """Code the confounds of new rows as those of a fit were, and warn of levels that it lacked.
+
+    `mean` (C,) is that of the fit's coded confounds. Columns are matched by name if both sides have
+    names, and else by position.
+    """
     if confounds is None:
         raise ValueError(
             f"This model was fitted with the confounds {coding.names} removed. Pass their values "
@@ -100,18 +121,21 @@ def confounds_of_new_rows(
             f"confounds has the columns {list(table)}; the model needs {coding.names}."
         )
     coded = coding.encode(table, deconfound)
-    unseen = coded.unseen(mean)
-    if found := {
-        n: sorted(set(map(str, table[n][rows]))) for n, rows in unseen.items() if any(rows)
-    }:
+    unseen_levels = {
+        name: sorted(set(map(str, table[name][rows])))
+        for name, rows in coded.unseen(mean).items()
+        if any(rows)
+    }
+    if unseen_levels:
         warn_user(
-            f"The model was not fitted to these levels of the confounds: {found}. They get the "
-            "training average, so their own effect stays in the results."
+            f"The model was not fitted to these levels of the confounds: {unseen_levels}. They get "
+            "the training average, so their own effect stays in the results."
         )
     return coded
 
 
 def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
+    """Convert confounds in any container to a data frame of `n_rows` with distinct text names."""
     confounds = as_dense(confounds)
     table = pd.DataFrame(
         to_numpy(confounds) if is_foreign_array(confounds) else as_pandas(confounds)
@@ -131,13 +155,16 @@ def _as_table(confounds: Any, n_rows: int) -> pd.DataFrame:
 
 
 def _dense_with_nan(column: pd.Series) -> pd.Series:
+    """Make a column dense, and turn every marker of a missing value among objects into NaN."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     return column.where(column.notna(), np.nan) if column.dtype == object else column
 
 
-def _levels(name: str, column: pd.Series) -> list[str] | None:
-    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":  # dates are refused
+def _levels_of(name: str, column: pd.Series) -> list[str] | None:
+    """List a categorical confound's levels in order of appearance, or return None for any other."""
+    # Dates and durations are no categories either. `_encode_column` refuses them.
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
         return None
     first_spellings: dict[str, str] = {}
     for label in map(label_of, pd.factorize(column)[1]):
@@ -151,11 +178,15 @@ def _levels(name: str, column: pd.Series) -> list[str] | None:
     return levels
 
 
-def _encode(name: str, column: pd.Series, levels: list[str] | None) -> np.ndarray:
+def _encode_column(name: str, column: pd.Series, levels: list[str] | None) -> np.ndarray:
+    """Code one confound as indicators (N, levels), or if it has no `levels` as numbers (N, 1).
+
+    A row whose value is none of the `levels` gets only zeros.
+    """
     if levels is not None:
-        codes, found = pd.factorize(column)
+        codes, distinct = pd.factorize(column)
         _refuse_missing(name, codes < 0)
-        places = places_of_levels(list(map(label_of, found)), levels)[codes]
+        places = places_of_levels(list(map(label_of, distinct)), levels)[codes]
         return np.asarray(places[:, None] == np.arange(len(levels)), dtype=np.float64)
     if column.dtype.kind not in "biuf":
         _refuse_missing(name, column.isna().to_numpy())
@@ -166,6 +197,7 @@ def _encode(name: str, column: pd.Series, levels: list[str] | None) -> np.ndarra
 
 
 def _refuse_missing(name: str, missing: np.ndarray) -> None:
+    """Raise an error if the confound `name` is `missing` (N,) in any row."""
     if missing.any():
         raise ValueError(
             f"confounds: {name!r} is missing or infinite in {missing.sum()} rows, first in row "

@@ -8,65 +8,97 @@ from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.exceptions import warn_user
 
 EDGE_ORDERS = ("triu", "nilearn")
+# The programs that write edges in each order, for messages.
 WHO_WRITES = {
     "triu": "NumPy's triu_indices, SciPy's squareform, R's lower.tri and MATLAB's tril",
     "nilearn": "nilearn, NumPy's tril_indices, R's upper.tri and MATLAB's triu",
 }
-LARGEST_CORRELATION = 1.0001  # as rounding leaves it
+# Rounding can take a correlation slightly above 1.
+LARGEST_CORRELATION = 1.0001
 
-_BY_CHANCE, _LEAST_NODES = 1e-6, 5
-_Z_OF_ONE = 6.0, 19.1  # what arctanh makes of a diagonal that was clipped or rounded below 1
-_LARGEST_Z, _SHARE_ABOVE = 4.0, 0.01  # a correlation of 0.9993
-_NEAR_ONE, _LEAST_NEAR_ONE = 0.9, 20
+# A vector is taken to hold a diagonal if its equal values are less likely than this by chance.
+_MAX_CHANCE_OF_DIAGONAL = 1e-6
+# With fewer nodes, edges look like variances too often by chance.
+_MIN_NODES_TO_SEE_VARIANCES = 5
+# The range of arctanh for a diagonal of ones that was clipped or rounded to just below 1.
+_MIN_Z_OF_ONE = 6.0
+_MAX_Z_OF_ONE = 19.1
+# This Fisher z is a correlation of 0.9993. Edges are not z if more than a small share exceed it.
+_LARGEST_Z = 4.0
+_MAX_SHARE_ABOVE_LARGEST_Z = 0.01
+# Edges look like correlations if this many lie near 1 and none beyond it.
+_NEAR_ONE = 0.9
+_MIN_EDGES_NEAR_ONE = 20
+# A diagonal counts as ones if it is this close to 1.
+_UNIT_DIAGONAL_TOLERANCE = 0.02
+# A diagonal counts as one constant if its range is at most this share of its largest value.
+_CONSTANT_DIAGONAL_TOLERANCE = 0.05
 
 
 def edge_pairs(n_nodes: int, order: str, name: str = "edge_order") -> np.ndarray:
-    """(2, edges): the earlier and the later node of each edge."""
+    """Return the earlier and the later node (2, edges) of each edge, in this `order` of edges."""
     if parameters.one_of(name, order, EDGE_ORDERS) == "triu":
         return np.array(np.triu_indices(n_nodes, 1))
     return np.array(np.tril_indices(n_nodes, -1)[::-1])
 
 
 def nodes_of_edges(n_edges: int) -> int | None:
-    """The n with n (n - 1) / 2 = `n_edges`, if there is one."""
+    """Return the number n of nodes that have n (n - 1) / 2 = `n_edges` edges, if there is one."""
     n = round((1 + math.sqrt(1 + 8 * n_edges)) / 2)
     return n if math.comb(n, 2) == n_edges else None
 
 
 def edges_among_diagonal(n_nodes: int, order: str) -> np.ndarray:
-    """A mask of the edges in a vector that holds the diagonal too."""
+    """Mark the edges in a vector that holds a matrix's triangle together with its diagonal."""
     indices = np.triu_indices if order == "triu" else np.tril_indices
     return np.asarray(np.not_equal(*indices(n_nodes)))
 
 
-def orders_with_diagonal(vectors: np.ndarray) -> list[str]:
-    """The orders in which a few `vectors` (subjects, values) hold a diagonal.
+def _nodes_with_diagonal(n_values: int) -> int:
+    """Return the number of nodes whose triangle and diagonal have `n_values` values, or else -1.
 
-    n nodes with their diagonal have as many values as n + 1 without. A diagonal shows as one value
-    that stands in all its places, and too rarely elsewhere for chance.
+    n nodes with their diagonal have as many values as n + 1 nodes without it.
     """
-    n = (nodes_of_edges(vectors.shape[1]) or 0) - 1
+    n_nodes = nodes_of_edges(n_values)
+    return -1 if n_nodes is None else n_nodes - 1
+
+
+def orders_with_diagonal(vectors: np.ndarray) -> list[str]:
+    """List the edge orders in which a few `vectors` (subjects, values) seem to hold a diagonal.
+
+    A diagonal shows as one value that stands in all its places, and too rarely elsewhere for that
+    to be chance. In either order, the first value would belong to the diagonal.
+    """
+    n = _nodes_with_diagonal(vectors.shape[1])
+    # A huge stand-in lets a diagonal of NaN or infinity compare as equal.
     values = np.nan_to_num(np.asarray(vectors, dtype=np.float64), nan=1e300, posinf=1e300)
-    alike = np.isclose(values, values[0, 0], rtol=1e-6, atol=1e-9)
-    if values[0, 0] > _Z_OF_ONE[0] and np.mean(np.abs(values) < _LARGEST_Z) > 0.5:
-        alike = values > _Z_OF_ONE[0]  # rounding makes the z of 1 now large and now infinite
-    masks = {order: edges_among_diagonal(n, order) for order in EDGE_ORDERS if n > 2}
-    return [
-        order
-        for order, is_edge in masks.items()
-        if alike[:, ~is_edge].all() and alike[:, is_edge].mean() ** n < _BY_CHANCE
-    ]
+    is_like_first = np.isclose(values, values[0, 0], rtol=1e-6, atol=1e-9)
+    if values[0, 0] > _MIN_Z_OF_ONE and np.mean(np.abs(values) < _LARGEST_Z) > 0.5:
+        # Rounding makes the Fisher z of 1 sometimes large and sometimes infinite.
+        is_like_first = values > _MIN_Z_OF_ONE
+    if n <= 2:
+        return []
+    orders = []
+    for order in EDGE_ORDERS:
+        is_edge = edges_among_diagonal(n, order)
+        if not is_like_first[:, ~is_edge].all():
+            continue
+        if is_like_first[:, is_edge].mean() ** n < _MAX_CHANCE_OF_DIAGONAL:
+            orders.append(order)
+    return orders
 
 
 def warn_of_variances(vectors: np.ndarray) -> None:
-    """nilearn's vectors of covariances hold each variance over √2, which bounds that node's edges.
+    """Warn if `vectors` (subjects, values) look like nilearn's covariances with their diagonal.
 
-    The edges between neighbouring nodes stand in the same places, so this is no proof.
+    Those hold each variance over √2, which bounds that node's edges. In vectors without a diagonal,
+    the edges between neighbouring nodes stand in the same places, so this is no proof.
     """
-    n = (nodes_of_edges(vectors.shape[1]) or 0) - 1
-    if n < _LEAST_NODES:
+    n = _nodes_with_diagonal(vectors.shape[1])
+    if n < _MIN_NODES_TO_SEE_VARIANCES:
         return
-    is_edge, (first, second) = edges_among_diagonal(n, "nilearn"), edge_pairs(n, "nilearn")
+    is_edge = edges_among_diagonal(n, "nilearn")
+    first, second = edge_pairs(n, "nilearn")
     variances = math.sqrt(2) * vectors[:, ~is_edge]
     bounds = variances[:, first] * variances[:, second]
     are_largest = np.median(variances) > 2 * np.median(np.abs(vectors[:, is_edge]))
@@ -78,30 +110,36 @@ def warn_of_variances(vectors: np.ndarray) -> None:
 
 
 def has_unit_diagonal(diagonals: np.ndarray | None) -> bool:
-    known = _informative(diagonals)
-    return known.size > 0 and bool(np.allclose(known, 1, atol=0.02))
+    """Whether the matrices' `diagonals` (subjects, nodes) are ones, as those of correlations."""
+    diagonal = _informative_diagonal(diagonals)
+    return diagonal.size > 0 and bool(np.allclose(diagonal, 1, atol=_UNIT_DIAGONAL_TOLERANCE))
 
 
 def why_not_connectivity(
     edges: np.ndarray, diagonals: np.ndarray | None, *, fisher_z: bool
 ) -> str | None:
-    """Why these `edges` (subjects, edges) are not what `fisher_z` says, if there is a reason.
+    """Give the reason why `edges` (subjects, edges) are not correlations, or None if they may be.
 
-    `diagonals` (subjects, nodes) are those of their matrices, where there were any.
+    With `fisher_z`, they are to be the Fisher z of correlations. `diagonals` (subjects, nodes) are
+    those of their matrices, where there were any. A mere doubt is raised as a warning.
     """
-    sizes, known = np.abs(edges[np.isfinite(edges)]), _informative(diagonals)
+    sizes = np.abs(edges[np.isfinite(edges)])
+    diagonal = _informative_diagonal(diagonals)
     is_bounded = sizes.size > 0 and sizes.max() <= LARGEST_CORRELATION
     remedy = "Divide each by the SDs of its two nodes, or do without the logarithm."
-    is_other = known.size and not has_unit_diagonal(diagonals)
-    # Programs fill the diagonal of z with any large constant.
-    if is_other and (not fisher_z or known.max() < 1 or np.ptp(known) > 0.05 * known.max()):
+    has_variances = diagonal.size > 0 and not has_unit_diagonal(diagonals)
+    if has_variances and fisher_z:
+        # Programs fill the diagonal of z with any large constant, which is no sign of variances.
+        varies = np.ptp(diagonal) > _CONSTANT_DIAGONAL_TOLERANCE * diagonal.max()
+        has_variances = diagonal.max() < 1 or varies
+    if has_variances:
         return (
-            f"The matrices' diagonals run from {known.min():.3g} to {known.max():.3g}, as those of "
-            f"covariances do. The logarithm needs correlations. {remedy}"
+            f"The matrices' diagonals run from {diagonal.min():.3g} to {diagonal.max():.3g}, as "
+            f"those of covariances do. The logarithm needs correlations. {remedy}"
         )
     if not fisher_z:
         return None
-    if sizes.size and np.mean(sizes > _LARGEST_Z) > _SHARE_ABOVE:
+    if sizes.size and np.mean(sizes > _LARGEST_Z) > _MAX_SHARE_ABOVE_LARGEST_Z:
         return (
             f"Edges reach {sizes.max():.3g}, which is far too large for Fisher z. Streamline "
             f"counts and covariances cannot be embedded. {remedy}"
@@ -112,7 +150,7 @@ def why_not_connectivity(
             "correlations and not Fisher z. Set fisher_z=False (--no-fisher-z). If they do hold "
             "z, set their diagonal to 0."
         )
-    if is_bounded and np.sum(sizes > _NEAR_ONE) >= _LEAST_NEAR_ONE:
+    if is_bounded and np.sum(sizes > _NEAR_ONE) >= _MIN_EDGES_NEAR_ONE:
         warn_user(
             "Many edges lie just below 1 and none beyond, as correlations do, but they were taken "
             "for Fisher z. If they are correlations, set fisher_z=False (--no-fisher-z)."
@@ -120,9 +158,9 @@ def why_not_connectivity(
     return None
 
 
-def _informative(diagonals: np.ndarray | None) -> np.ndarray:
-    """Without the blanks, zeros and near infinities that programs put there."""
+def _informative_diagonal(diagonals: np.ndarray | None) -> np.ndarray:
+    """Flatten `diagonals`, without the blanks, zeros and near infinities that programs fill in."""
     values = np.zeros(0) if diagonals is None else diagonals[np.isfinite(diagonals)]
     values = values[values != 0]
-    is_z_of_one = np.all((values > _Z_OF_ONE[0]) & (values < _Z_OF_ONE[1]))
+    is_z_of_one = np.all((values > _MIN_Z_OF_ONE) & (values < _MAX_Z_OF_ONE))
     return values[:0] if is_z_of_one else values

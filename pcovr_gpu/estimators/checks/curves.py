@@ -9,31 +9,44 @@ from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Problem, bends, invert_deviation, knots_of, without_confounds
 
-_KNOTS = 4  # enough for a curve that levels off, a U or an S; more would cost power
-_FINER_KNOTS = 12  # for what a spline leaves of a step or a steep end
-_LEVEL_OF_Y, _LEVEL_OF_X = 0.03, 0.04  # the first is for all confounds and outcomes together
-_SIGN_FLIPS = 99
-_LEAST_ROWS = 20
+# Four knots suffice for a curve that levels off, a U or an S. More would cost the test power.
+_N_KNOTS = 4
+# A confound that is a spline already is tested with more, to see what is left of a sharp step.
+_N_KNOTS_BEYOND_SPLINE = 12
+# The significance levels of the two tests. That of y is for all confounds and outcomes together.
+_SIGNIFICANCE_FOR_Y = 0.03
+_SIGNIFICANCE_FOR_X = 0.04
+# The test of X compares the curve with this many copies that have random signs.
+_N_SIGN_FLIPS = 99
+# With fewer rows, the test of y is not made: its χ² distribution holds only in larger samples.
+_MIN_ROWS = 20
+# A singular value of the confounds below this share of the largest marks a linear dependence.
+_CONFOUND_RANK_TOLERANCE = 1e-8
+# A spline's columns have values near 1, so a singular value below this is rounding error.
+_CURVE_RANK_TOLERANCE = 1e-6
 
 
 def warn_of_curves(data: TrainingData, problem: Problem) -> None:
-    """A curve must explain both sides to make a false finding. X is read only if it explains y."""
+    """Warn of each numeric confound in which a curve explains both X and y.
+
+    It must explain both to make a false finding. So X is read only if the curve explains y.
+    """
     if data.coding is None or data.confounds is None:
         return
     curves = {}
     for name in data.coding.numeric:
         values = data.confounds.values[:, data.coding.columns[name].start]
-        if (
-            len(knots := knots_of(values, _FINER_KNOTS if name in data.coding.knots else _KNOTS))
-            > 2
-        ):
+        knots = knots_of(values, _N_KNOTS_BEYOND_SPLINE if name in data.coding.knots else _N_KNOTS)
+        if len(knots) > 2:
             curves[name] = bends(values, knots)
-    level, parts = _LEVEL_OF_Y / max(1, len(curves) * data.y.values.shape[1]), data.complete_parts()
+    n_tests = max(1, len(curves) * data.y.values.shape[1])
+    significance = _SIGNIFICANCE_FOR_Y / n_tests
+    parts = data.complete_parts()
     for name, curve in curves.items():
         outcomes = [
             part.y.label(q)
             for _, part in parts
-            for q in np.flatnonzero(_p_values_of_y(part, curve) <= level).tolist()
+            for q in np.flatnonzero(_p_values_of_y(part, curve) <= significance).tolist()
         ]
         if not (outcomes and _explains_x(data, problem, curve)):
             continue
@@ -52,60 +65,75 @@ def warn_of_curves(data: TrainingData, problem: Problem) -> None:
             )
 
 
-def _left_of(data: TrainingData, columns: np.ndarray) -> np.ndarray:
-    """(n, k): the weighted rows of `columns`, less the confounds and the means of any sites."""
+def _weighted_residuals(data: TrainingData, columns: np.ndarray) -> np.ndarray:
+    """Regress the confounds and the means of any sites out of `columns` (N, k).
+
+    The result (n, k) has the rows that are used, times the square roots of their weights. Groups
+    count as sites if they are too large to be families.
+    """
     assert data.confounds is not None
-    both, roots = np.hstack([data.confounds.values, columns])[data.rows], np.sqrt(data.weights)
-    has_sites = data.groups is not None and data.units() is not data.groups
-    sites = (
-        data.groups[data.rows]
-        if data.groups is not None and has_sites
-        else np.zeros(len(both), int)
-    )
-    for rows in (sites == site for site in np.unique(sites)):
-        both[rows] -= np.average(both[rows], axis=0, weights=data.weights[rows])
-    known, left = np.hsplit(both * roots[:, None], [data.confounds.values.shape[1]])
-    known = known / np.maximum(np.linalg.norm(known, axis=0), 1e-300)
-    # Not scipy.linalg.orth: SciPy has its own BLAS, whose threads spin on and slow the fit.
-    u, s, _ = np.linalg.svd(known, full_matrices=False)
-    basis = u[:, s > 1e-8 * s.max(initial=0)]
-    return np.asarray(left - basis @ (basis.T @ left))
+    joined = np.hstack([data.confounds.values, columns])[data.rows]
+    if data.groups is not None and data.units() is not data.groups:
+        sites = data.groups[data.rows]
+    else:
+        sites = np.zeros(len(joined), int)
+    for site in np.unique(sites):
+        rows = sites == site
+        joined[rows] -= np.average(joined[rows], axis=0, weights=data.weights[rows])
+    weighted = joined * np.sqrt(data.weights)[:, None]
+    confounds, targets = np.hsplit(weighted, [data.confounds.values.shape[1]])
+    # The floor keeps a column of zeros from being divided by 0.
+    confounds = confounds / np.maximum(np.linalg.norm(confounds, axis=0), 1e-300)
+    # scipy.linalg.orth is avoided: SciPy has its own BLAS, whose threads spin on and slow the fit.
+    u, s, _ = np.linalg.svd(confounds, full_matrices=False)
+    basis = u[:, s > _CONFOUND_RANK_TOLERANCE * s.max(initial=0)]
+    return np.asarray(targets - basis @ (basis.T @ targets))
 
 
-def _directions(data: TrainingData, curve: np.ndarray) -> np.ndarray:
-    """(n, k) orthonormal: what the curve adds to the confounds, but for rounding."""
-    u, s, _ = np.linalg.svd(_left_of(data, curve), full_matrices=False)
-    return np.asarray(u[:, s > 1e-6])
+def _curve_basis(data: TrainingData, curve: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis (n, k) of what a spline's columns add to the confounds."""
+    u, s, _ = np.linalg.svd(_weighted_residuals(data, curve), full_matrices=False)
+    return np.asarray(u[:, s > _CURVE_RANK_TOLERANCE])
 
 
 def _p_values_of_y(data: TrainingData, curve: np.ndarray) -> np.ndarray:
-    """(Q,) from a score test whose variance allows for families, and for unequal noise."""
-    directions, units = _directions(data, curve), data.units()[data.rows]
-    if len(data.rows) < _LEAST_ROWS or not directions.size:
+    """Test whether a spline's columns `curve` explain each outcome, and return p-values (Q,).
+
+    It is a score test whose variance allows for families, and for unequal noise.
+    """
+    basis, units = _curve_basis(data, curve), data.units()[data.rows]
+    if len(data.rows) < _MIN_ROWS or not basis.size:
         return np.ones(data.y.values.shape[1])
-    found = []
-    for y in _left_of(data, data.y.values).T:
-        scores = np.column_stack([np.bincount(units, y * each) for each in directions.T])
-        found.append(np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)))[0]))
-    return np.asarray(scipy.stats.chi2.sf(found, directions.shape[1]))
+    chi_squares = []
+    for y in _weighted_residuals(data, data.y.values).T:
+        scores = np.column_stack([np.bincount(units, y * direction) for direction in basis.T])
+        # For the units' scores S, the statistic 1'S (S'S)⁻¹ S'1 is the sum of a regression's fit.
+        chi_squares.append(np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)))[0]))
+    return np.asarray(scipy.stats.chi2.sf(chi_squares, basis.shape[1]))
 
 
 def _explains_x(data: TrainingData, problem: Problem, curve: np.ndarray) -> bool:
-    """Whether it explains more of X than with random signs, in all columns or in the best one."""
-    directions, units = _directions(data, curve), data.units()[data.rows]
-    signs = np.random.default_rng(0).choice([-1, 1], (1 + _SIGN_FLIPS, units.max() + 1))
-    signs[0], (n_rows, k) = 1, directions.shape
-    X, figures = problem.standardised(problem.scaling), []
-    for run in slices(len(signs), problem.X.block_size // (k * max(problem.X.shape))):
-        flipped = (
-            signs[run, units].T[:, :, None] * (directions * np.sqrt(data.weights)[:, None])[:, None]
-        )
+    """Whether a spline's columns `curve` explain more of X than they do with random signs.
+
+    Each row, or each family, gets a sign of its own. Two statistics share the significance level:
+    what is explained in all columns of X together, and in the best single one.
+    """
+    basis, units = _curve_basis(data, curve), data.units()[data.rows]
+    n_rows, k = basis.shape
+    signs = np.random.default_rng(0).choice([-1, 1], (1 + _N_SIGN_FLIPS, units.max() + 1))
+    signs[0] = 1  # The first set of signs gives the observed statistics.
+    X = problem.standardised(problem.scaling)
+    weighted_basis = basis * np.sqrt(data.weights)[:, None]
+    batches = []
+    for flips in slices(len(signs), problem.X.block_size // (k * max(problem.X.shape))):
+        flipped = signs[flips, units].T[:, :, None] * weighted_basis[:, None]  # (n, flips, k)
         columns = flipped.reshape(n_rows, -1)
         # X has lost the confounds, so only what they leave of a flipped curve can explain it.
-        left = without_confounds(columns, problem.removal)
-        columns = columns * invert_deviation(left.std(axis=0))
+        residuals = without_confounds(columns, problem.removal)
+        columns = columns * invert_deviation(residuals.std(axis=0))
         sums = to_numpy(X.transpose_times(problem.backend.asarray(columns)))
-        explained = np.sum(sums.reshape(len(sums), -1, k) ** 2, axis=-1)
-        figures.append(np.stack([explained.sum(axis=0), explained.max(axis=0)]))
-    found = np.hstack(figures)
-    return bool(np.mean(found >= found[:, :1], axis=1).min() <= _LEVEL_OF_X / 2)
+        explained = np.sum(sums.reshape(len(sums), -1, k) ** 2, axis=-1)  # (P, flips)
+        batches.append(np.stack([explained.sum(axis=0), explained.max(axis=0)]))
+    statistics = np.hstack(batches)
+    p_values = np.mean(statistics >= statistics[:, :1], axis=1)
+    return bool(p_values.min() <= _SIGNIFICANCE_FOR_X / 2)

@@ -10,45 +10,59 @@ from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.solver.model import ROTATIONS
 from pcovr_gpu.solver.tune import Alphas
 
+# An error message shows at most this many characters of the value that it refuses.
+_MAX_SHOWN_CHARACTERS = 80
+
 
 def refuse(name: str, allowed: str, value: object) -> NoReturn:
+    """Raise the ValueError "`name` must be `allowed`; got `value`"."""
     shown = repr(value)
-    raise ValueError(f"{name} must be {allowed}; got {shown[:80]}{'...' * (len(shown) > 80)}.")
+    if len(shown) > _MAX_SHOWN_CHARACTERS:
+        shown = shown[:_MAX_SHOWN_CHARACTERS] + "..."
+    raise ValueError(f"{name} must be {allowed}; got {shown}.")
 
 
 def on_host(value: Any) -> Any:
-    """An array on a device, or a single number there, as NumPy's. All else as it is."""
+    """Convert another library's array or scalar to NumPy's. Anything else stays as it is."""
     return to_numpy(value)[()] if is_foreign_array(value) else value
 
 
 def is_integer(value: object) -> bool:
+    """Whether `value` is an integer of Python or NumPy. True and False do not count."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def one_of(name: str, value: Any, options: Sequence[str]) -> str:
+    """Check that `value` is one of the strings in `options`, and return it."""
     if not isinstance(value, str) or value not in options:
         refuse(name, f"one of {', '.join(map(repr, options))}", value)
     return value
 
 
 def flag(name: str, value: Any) -> bool:
+    """Check that `value` is True or False, and return it as Python's bool."""
     if not isinstance(value, bool | np.bool_):
         refuse(name, "True or False", value)
     return bool(value)
 
 
 def integer(name: str, value: Any, least: int = 1) -> int:
+    """Check that `value` is an integer of at least `least`, and return it as Python's int."""
     if not is_integer(value := on_host(value)) or value < least:
         refuse(name, f"an integer of at least {least}", value)
     return int(value)
 
 
 def optional_count(name: str, value: Any) -> int | None:
+    """Check that `value` is None or a positive integer, and return it."""
     return None if value is None else integer(name, value)
 
 
 def numbers(name: str, value: Any, allowed: str, most: float = np.inf) -> np.ndarray:
-    """A number or a non-empty list of them, all finite and in [0, `most`], as a 1-D array."""
+    """Check one or more finite numbers in [0, `most`], and return them as a 1-D array.
+
+    `allowed` says in words what the parameter may be, for the error message.
+    """
     try:
         array = to_numpy(value)
     except ValueError:
@@ -61,19 +75,21 @@ def numbers(name: str, value: Any, allowed: str, most: float = np.inf) -> np.nda
 
 
 def number(name: str, value: Any, allowed: str, most: float = np.inf) -> float:
+    """Check a single finite number in [0, `most`], and return it as a float."""
     if not isinstance(on_host(value), Real):
         refuse(name, allowed, value)
     return float(numbers(name, value, allowed, most)[0])
 
 
 def searched(name: str, value: Any, grid: tuple[float, ...]) -> tuple[float, ...]:
-    """The distinct values to try, ascending: a number, a list, or `grid` for "cv"."""
+    """Return the distinct values to try, ascending: from a number, a list, or `grid` for "cv"."""
     if is_word(value, "cv"):
         value = grid
     return tuple(np.unique(numbers(name, value, "'cv', or one or more numbers >= 0")).tolist())
 
 
 def searched_alphas(value: Any) -> Alphas:
+    """Check `alpha`, and return "ml", "cv", or the distinct values to try, descending."""
     if is_word(value, "ml", "cv"):
         return "ml" if value == "ml" else "cv"
     values = numbers("alpha", value, "'ml', 'cv', or one or more numbers in [0, 1]", most=1)
@@ -81,6 +97,7 @@ def searched_alphas(value: Any) -> Alphas:
 
 
 def rotation(value: Any) -> str | np.ndarray | None:
+    """Check `rotation`: None, the name of a method, or a target (predictors, components)."""
     allowed = (
         f"None, {', '.join(map(repr, ROTATIONS))} or a finite target (predictors x components)"
     )
@@ -98,7 +115,7 @@ def is_word(value: Any, *words: str) -> bool:
 
 
 def counts(value: Any, allowed: str) -> tuple[int, ...]:
-    """The distinct numbers of components to try, ascending."""
+    """Check `n_components`, and return the distinct numbers to try, ascending."""
     value = on_host(value)
     listed = list(value) if np.iterable(value) else [value]
     if not listed or not all(is_integer(count) and count >= 1 for count in listed):
@@ -107,5 +124,7 @@ def counts(value: Any, allowed: str) -> tuple[int, ...]:
 
 
 def names(value: Sequence[str] | None) -> list[str] | None:
-    """A list of names, also from a single one."""
-    return None if value is None else [value] if isinstance(value, str) else list(value)
+    """Turn one name or several into a list. None stays None."""
+    if value is None:
+        return None
+    return [value] if isinstance(value, str) else list(value)

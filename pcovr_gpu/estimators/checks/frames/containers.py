@@ -43,7 +43,7 @@ def column_names(values: Any) -> list[Any] | None:
         return list(values.data_vars)
     if is_data_array(values):
         return _data_array_columns(values)
-    frame = _other_frame(values)
+    frame = _as_narwhals_frame(values)
     return None if frame is None else list(frame.columns)
 
 
@@ -63,16 +63,15 @@ def as_pandas(values: Any) -> Any:
         if values.dtype.kind in "biuf":
             return np.ma.filled(values.astype(np.float64), np.nan)
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
-    if (frame := _other_frame(values)) is None:
+    if (frame := _as_narwhals_frame(values)) is None:
         return values
     columns = {
         name: frame[name].to_numpy() if kind.is_numeric() else pd.Series(frame[name].to_list())
         for name, kind in frame.schema.items()
     }
     table = pd.DataFrame(columns)
-    return (
-        table if len(values.shape if hasattr(values, "shape") else [0]) == 2 else table.iloc[:, 0]
-    )
+    is_table = len(getattr(values, "shape", ())) == 2
+    return table if is_table else table.iloc[:, 0]
 
 
 def as_dense(values: Any) -> Any:
@@ -116,6 +115,7 @@ def _labels_along(labelled: Any, dimension: Any) -> pd.Index | None:
 
 
 def _data_array_columns(array: Any) -> list[Any] | None:
+    """Return the names of a DataArray's columns, or for one dimension its own name in a list."""
     if array.ndim == 1:
         return [array.name]
     if array.ndim != 2:
@@ -148,10 +148,11 @@ def _dataset_as_pandas(dataset: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, _labels_along(dataset, distinct[0][0]))
 
 
-def _other_frame(values: Any) -> Any:
+def _as_narwhals_frame(values: Any) -> Any:
+    """Wrap a frame or series of Polars, PyArrow or the like as a Narwhals frame; else give None."""
     if isinstance(values, np.ndarray | pd.DataFrame | pd.Series | list | tuple):
         return None
-    found = nw.from_native(values, pass_through=True, eager_only=True, allow_series=True)
-    if isinstance(found, nw.Series):
-        return found.to_frame()
-    return found if isinstance(found, nw.DataFrame) else None
+    wrapped = nw.from_native(values, pass_through=True, eager_only=True, allow_series=True)
+    if isinstance(wrapped, nw.Series):
+        return wrapped.to_frame()
+    return wrapped if isinstance(wrapped, nw.DataFrame) else None

@@ -13,8 +13,8 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 def level_key(label: str) -> str:
     """The text that all spellings of one level share, even within one column.
 
-    A whole number gains ".0" once its column has had a gap, so that ending does not count. Codes
-    such as "1.1" and "1.10", or "01" and "1", may stand for different things, and stay apart.
+    A whole number gains ".0" once its column has had a missing value, so that ending does not
+    count. Codes such as "1.1" and "1.10", or "01" and "1", may differ in meaning, and stay apart.
 
     >>> [level_key(label) for label in ("1", "1.0", "1.00", "1.10", "01", "v1.0")]
     ['1', '1', '1', '1.10', '01', 'v1.0']

@@ -19,8 +19,12 @@ def warn_if_misaligned(**inputs: Any) -> None:
     """
     labels = {name: row_labels(values) for name, values in inputs.items()}
     indexed = [(name, index) for name, index in labels.items() if index is not None]
-    for (first, ours), (second, theirs) in itertools.combinations(indexed, 2):
-        if len(ours) == len(theirs) and not ours.equals(theirs) and _is_reordered(ours, theirs):
+    for (first, first_index), (second, second_index) in itertools.combinations(indexed, 2):
+        if (
+            len(first_index) == len(second_index)
+            and not first_index.equals(second_index)
+            and _have_same_labels(first_index, second_index)
+        ):
             warn_user(
                 f"{first} and {second} have the same index labels in another order, but rows are "
                 f"paired by position. To pair them by label, pass {second}.loc[{first}.index] "
@@ -31,30 +35,34 @@ def warn_if_misaligned(**inputs: Any) -> None:
 
 
 def check_same_names(given: list[Any] | None, fitted: Any, name: str) -> None:
-    """Refuse the names of the fit in another order, and warn of other ones."""
+    """Compare an argument's column names with those that it had in the fit.
+
+    The same names in another order are refused. Other names get a warning, unless one side only
+    counts its columns.
+    """
     if given is None or fitted is None or given == [None]:
         return
-    given, fitted = list(map(label_of, given)), list(fitted)
-    if given != fitted and sorted(given) == sorted(fitted):
+    names, fitted = list(map(label_of, given)), list(fitted)
+    if names == fitted:
+        return
+    if sorted(names) == sorted(fitted):
         raise ValueError(
             f"The columns of {name} must be in the same order as they were in fit: {fitted[:5]}, "
-            f"not {given[:5]}."
+            f"not {names[:5]}."
         )
-    if (
-        given != fitted
-        and len(given) == len(fitted)
-        and not (is_counting(given) or is_counting(fitted))
-    ):
+    if len(names) == len(fitted) and not (is_counting(names) or is_counting(fitted)):
         warn_user(
-            f"{name} has other column names than in fit: {given[:5]}, not {fitted[:5]}. They are "
+            f"{name} has other column names than in fit: {names[:5]}, not {fitted[:5]}. They are "
             "taken in order."
         )
 
 
 def places_by_name(given: Sequence[Any] | None, known: Any, what: str) -> np.ndarray | None:
-    """The place among the `known` names of each of the `given` ones; None if places must serve.
+    """Find the position of each of the `given` names among the `known` ones.
 
-    That is so where either side has no names, or where the names that agree are in the same places.
+    None means that the two must be paired by position. That is so if either side has no names, or
+    if only some names match and those are in the same places, or if none matches. `what` names the
+    argument in messages.
     """
     if given is None or known is None or list(given) == [None]:
         return None
@@ -66,7 +74,7 @@ def places_by_name(given: Sequence[Any] | None, known: Any, what: str) -> np.nda
     is_in_place = len(given) == len(known) and np.all((places < 0) | (places == range(len(given))))
     if np.any(places >= 0) and not is_in_place:
         raise ValueError(f"{what} has the name {lacking!r}, which is not among {known[:5]}.")
-    if len(given) == len(known) > 1 and all(numbers_in(each) is None for each in (given, known)):
+    if len(given) == len(known) > 1 and all(numbers_in(names) is None for names in (given, known)):
         warn_user(
             f"{what} has other names than were expected: {given[:5]}, not {known[:5]}. They are "
             "taken in order."
@@ -75,13 +83,17 @@ def places_by_name(given: Sequence[Any] | None, known: Any, what: str) -> np.nda
 
 
 def in_order_of(values: Any, names: Any, what: str) -> Any:
-    """A dict, series or frame whose index holds these `names`, with its rows in their order."""
+    """Reorder the rows of a dict, series or frame to follow `names`, which its index must hold.
+
+    Values that have no such labels keep their order. `what` names the argument in messages.
+    """
     values = labelled_as_pandas(values)
     if isinstance(values, Mapping):
         values = pd.Series(values)
     if not isinstance(values, pd.Series | pd.DataFrame) or names is None:
         return values
-    if values.index.dtype.kind in "iu":  # row numbers, unless they are just those names
+    if values.index.dtype.kind in "iu":
+        # An index of integers only numbers the rows, unless they are exactly those names.
         is_named = set(map(label_of, values.index)) == set(map(label_of, names))
         if is_counting(list(values.index)) or not is_named:
             return values
@@ -92,17 +104,20 @@ def in_order_of(values: Any, names: Any, what: str) -> Any:
 
 
 def label_of(value: Any) -> str:
-    """A name or a level as text, in which 3.0 is 3."""
+    """Write a name or a level as text, with a whole number such as 3.0 as "3"."""
     is_whole = isinstance(value, float | np.floating) and value.is_integer()
     return str(int(value) if is_whole else value)
 
 
 def is_counting(names: Sequence[Any]) -> bool:
-    """Whether these are the names that pandas gives to columns that have none."""
+    """Whether the names are 0, 1, 2 and so on, as pandas gives to columns that have none."""
     return list(map(label_of, names)) == list(map(str, range(len(names))))
 
 
-def _is_reordered(ours: pd.Index, theirs: pd.Index) -> bool:
+def _have_same_labels(first_index: pd.Index, second_index: pd.Index) -> bool:
+    """Whether two indexes hold the same set of labels, in whatever order."""
     return bool(
-        ours.nlevels == theirs.nlevels and ours.isin(theirs).all() and theirs.isin(ours).all()
+        first_index.nlevels == second_index.nlevels
+        and first_index.isin(second_index).all()
+        and second_index.isin(first_index).all()
     )
