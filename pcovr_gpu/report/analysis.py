@@ -1,4 +1,7 @@
-"""Everything that one run found, as the report and the result tables need it."""
+"""A fitted model with its data and inference, in the form that the report and its tables read.
+
+Shapes use N for the subjects, P for the predictors and Q for `Analysis.targets`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -35,9 +38,9 @@ from pcovr_gpu.inference import (
 )
 from pcovr_gpu.inference.structure import mean_patterns, row_distances, standardised_patterns
 from pcovr_gpu.io import Dataset
-from pcovr_gpu.report.component_sets import ComponentSet, sets_of
+from pcovr_gpu.report.component_sets import ComponentSet, component_sets_of
 
-MOST_OUTCOMES = 12  # that get plots and lists of their own
+MAX_SHOWN_OUTCOMES = 12  # Only this many outcomes get plots and lists, to keep the page short.
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,77 +123,99 @@ class Analysis:
     pos_label: Any = None
 
     def __post_init__(self) -> None:
+        # The dataclass is frozen, so its fields are completed through `vars`.
         embeddings, model = split_embeddings(self.model)
-        self._require_same_order((embeddings or outcome_models(model))[0], model)
+        first_step = embeddings[0] if embeddings else outcome_models(model)[0]
+        self._require_same_order(first_step, model)
         for embedding in embeddings:
             vars(self).update(data=replace(self.data, X=embed_rows(embedding, self.data.X)))
-            vars(self).update(model=model, embedding=embeddings if embeddings[1:] else embedding)
+        if embeddings:
+            one_or_several = embeddings[0] if len(embeddings) == 1 else embeddings
+            vars(self).update(model=model, embedding=one_or_several)
         if self.pos_label is None:
             vars(self).update(pos_label=getattr(self.evaluation, "pos_label", None))
         label = check_positive(self.pos_label, getattr(self.model, "classes_", None))
         vars(self).update(pos_label=label)
-        if (
-            isinstance(self.evaluation, ClassifierEvaluation)
-            and label is not self.evaluation.pos_label
-        ):
-            vars(self).update(evaluation=replace(self.evaluation, pos_label=label))
+        evaluation = self.evaluation
+        if isinstance(evaluation, ClassifierEvaluation) and label is not evaluation.pos_label:
+            vars(self).update(evaluation=replace(evaluation, pos_label=label))
 
-    def _require_same_order(self, first: Any, model: Any) -> None:
-        """The report names every figure after `data`, by its place."""
-        results = {"evaluation": self.evaluation, "permutation": self.permutation}
-        named = [(name, getattr(r, "targets", None), self.outcomes) for name, r in results.items()]
-        named += [
+    def _require_same_order(self, first_step: Any, model: Any) -> None:
+        """Refuse a model or a result that has the columns of `data` in another order.
+
+        The report takes its names from `data` by position, so it would mislabel their figures.
+        `first_step` is the estimator that received the predictors, and so knows their names.
+        """
+        for argument, names, expected in (
+            ("evaluation", getattr(self.evaluation, "targets", None), self.outcomes),
+            ("permutation", getattr(self.permutation, "targets", None), self.outcomes),
             ("pattern_test", getattr(self.pattern_test, "targets", None), self.outcomes),
             ("model", target_names(model), self.outcomes),
-            ("model", getattr(first, "feature_names_in_", None), self.data.features),
-        ]
-        for what, own, expected in named:
-            if own is not None and list(own) != expected and sorted(own) == sorted(expected):
-                a, b = next(pair for pair in zip(own, expected, strict=True) if pair[0] != pair[1])
-                raise ValueError(
-                    f"{what} has {a!r} where data has {b!r}. Give both their columns in one order."
-                )
+            ("model", getattr(first_step, "feature_names_in_", None), self.data.features),
+        ):
+            if names is None or list(names) == expected or sorted(names) != sorted(expected):
+                continue
+            for name, name_in_data in zip(names, expected, strict=True):
+                if name != name_in_data:
+                    raise ValueError(
+                        f"{argument} has {name!r} where data has {name_in_data!r}. Give both their "
+                        "columns in one order."
+                    )
 
     @property
     def embeddings(self) -> list[Embedding]:
-        return [self.embedding] if isinstance(self.embedding, Embedding) else self.embedding or []
+        """The transformations that the predictors have been through, always as a list."""
+        if isinstance(self.embedding, Embedding):
+            return [self.embedding]
+        return self.embedding or []
 
     @cached_property
     def fit(self) -> Fit:
+        """The model's fitted values, with one part for each entry of `parts`."""
         return fit_of(self.model)
 
     @cached_property
     def method(self) -> Method:
+        """The object that holds the model's settings and knows how to fit it."""
         return method_of(self.model)
 
     @property
     def core(self) -> ComponentMethod[Any]:
+        """The method that finds the components, inside any classifier, stack or other wrapper."""
         assert self.method.core is not None
         return self.method.core
 
     @property
     def level(self) -> float:
-        """The highest significant p-value. Unrounded, 1 - 0.9 would lie below 0.1."""
+        """The significance level. It is rounded, since 1 - 0.9 would otherwise lie below 0.1."""
         return round(1 - self.confidence, 10)
 
     @property
     def shown_outcomes(self) -> range:
-        return range(min(len(self.targets), MOST_OUTCOMES))
+        """The positions of the targets that get their own plots and lists."""
+        return range(min(len(self.targets), MAX_SHOWN_OUTCOMES))
 
     @property
     def outcomes(self) -> list[str]:
+        """The names of the columns of Y."""
         return [str(name) for name in self.data.Y.columns]
 
     @property
     def targets(self) -> list[str]:
-        """What the model has coefficients for: the outcomes, or a classifier's indicators."""
+        """The names of what the model has coefficients for: outcomes, or class indicators."""
         if not self.is_classifier:
             return self.outcomes
-        return indicator_names(self.outcomes[0], self.model.classes_[:: self.sign])
+        classes = self.model.classes_
+        if self.sign < 0:  # The indicator of two classes is named after the last one.
+            classes = classes[::-1]
+        return indicator_names(self.outcomes[0], classes)
 
     @property
     def sign(self) -> int:
-        """-1 if the first of two classes is the positive one: a model points to the second."""
+        """The factor, 1 or -1, that makes coefficients and patterns point to the positive class.
+
+        A model of two classes points to the second, so it is -1 if the first is the positive one.
+        """
         classes = getattr(self.model, "classes_", [])
         return -1 if len(classes) == 2 and classes[0] == self.pos_label else 1
 
@@ -200,40 +225,41 @@ class Analysis:
 
     @property
     def noun(self) -> str:
+        """The report's word for the columns of X: "edges" if they all are of one connectome."""
         return "edges" if self.data.layouts and self.data.source_of is None else "predictors"
 
     @property
     def parts(self) -> list[tuple[list[str], Any]]:
-        """Each fitted model with its outcomes: one in all, or one for each outcome."""
+        """Pairs of target names and their fitted model: one pair, or one for each outcome."""
         if self.method.traits.fits_apart:
-            return [
-                ([n], each) for n, each in zip(self.targets, self.model.estimators_, strict=True)
-            ]
+            models = zip(self.targets, self.model.estimators_, strict=True)
+            return [([target], model) for target, model in models]
         return [(self.targets, self.model)]
 
     @cached_property
     def component_sets(self) -> list[ComponentSet]:
-        """One in all, or one for each outcome, or one for each block of a stack."""
-        pairs = zip(self.parts, self.fit.parts, strict=True)
-        is_apart = len(self.fit.parts) > 1
-        return [
-            own for (names, model), part in pairs for own in sets_of(model, part, names, is_apart)
-        ]
+        """The model's sets of components: one, or one for each outcome or each block of a stack."""
+        is_per_outcome = len(self.fit.parts) > 1
+        sets: list[ComponentSet] = []
+        for (targets, model), part in zip(self.parts, self.fit.parts, strict=True):
+            sets += component_sets_of(model, part, targets, is_per_outcome)
+        return sets
 
     @property
     def block_titles(self) -> dict[str, str]:
-        """How the report calls the blocks that are sources."""
+        """The title that the report shows for each source of predictors, by the source's name."""
         return dict(zip(self.data.source_names, self.data.source_titles, strict=True))
 
     @cached_property
     def accuracy_by_block(self) -> pd.DataFrame | None:
+        """The held-out accuracy of each block of a stack, or None if no stack was evaluated."""
         if self.evaluation is None or self.evaluation.blocks is None:
             return None
         return self.evaluation.by_block(self.confidence)
 
     @cached_property
     def coef(self) -> np.ndarray:
-        """(Q, P)."""
+        """The coefficients (Q, P), which for two classes point to the positive one."""
         return self.sign * to_numpy(coefficients_of(self.fit.parts))
 
     def chosen(self, name: str) -> Any:
@@ -249,16 +275,20 @@ class Analysis:
         number, list or None
             One value, or one for each outcome or block. None if the model has no such setting.
         """
-        values = [own.part.setting(name) for own in self.component_sets]
-        is_of_blocks = self.fit.parts[0].stacking is not None and values[0] is not None
-        return values if self.method.traits.fits_apart or is_of_blocks else values[0]
+        values = [component_set.part.setting(name) for component_set in self.component_sets]
+        is_per_block = self.fit.parts[0].stacking is not None and values[0] is not None
+        if self.method.traits.fits_apart or is_per_block:
+            return values
+        return values[0]
 
     @property
     def is_tuned(self) -> bool:
+        """Whether the fit searched for a setting, or learnt the weights of a stack."""
         return self.fit.parts[0].choice.is_searched or self.fit.parts[0].stacking is not None
 
     @property
     def is_compact(self) -> bool:
+        """Whether the components are a compact model's, the only kind with a curve of ridges."""
         return self.fit.parts[0].leaves[0].choice.ridge_losses is not None
 
     @cached_property
@@ -272,7 +302,7 @@ class Analysis:
 
     @cached_property
     def patterns(self) -> np.ndarray:
-        """(Q, P): Haufe patterns, on the scale of correlations."""
+        """The Haufe patterns (Q, P), on the scale of correlations."""
         if self.pattern_test is not None:
             return self.sign * self.pattern_test.patterns
         return self.sign * standardised_patterns(self.method, self.fit, self._training)
@@ -281,59 +311,70 @@ class Analysis:
     def set_patterns(self) -> pd.DataFrame | None:
         """The mean pattern of each pair of networks, with p-values if they were tested."""
         if self.pattern_test is not None:
-            if (table := self.pattern_test.by_set) is None or self.sign > 0:
+            table = self.pattern_test.by_set
+            if table is None or self.sign > 0:
                 return table
             flipped = -table[["pattern", "correlation"]]
             return table.assign(outcome=self.targets[0], **flipped)
-        if (pairs := self.data.network_pairs) is None:
+        pairs = self.data.network_pairs
+        if pairs is None:
             return None
         return mean_patterns(self.patterns, self.targets, pairs)
 
     @cached_property
     def accuracy_by_label(self) -> pd.DataFrame | None:
+        """The held-out accuracy at each site or other label, if both were given."""
         if self.evaluation is None or self.labels is None:
             return None
         return self.evaluation.by_label(self.labels)
 
     @property
     def confusion(self) -> pd.DataFrame:
+        """A classifier's held-out confusion matrix, with a column for each predicted class."""
         assert isinstance(self.evaluation, ClassifierEvaluation)
         return self.evaluation.confusion.add_prefix("predicted: ").reset_index()
 
     @cached_property
     def _training(self) -> TrainingData:
-        data, traits = self.data, replace(self.method.traits, takes_gaps=True)
+        """The checked training data, with the confounds that the model removes."""
+        data = self.data
+        traits = replace(self.method.traits, takes_gaps=True)  # Missing outcomes are allowed.
         confounds = data.confounds if self.confounds else None
-        found = check_data(traits, data.X, data.Y, data.weights, self.groups, confounds, self.side)
-        return found.with_curves(self.curved)
+        checked = check_data(
+            traits, data.X, data.Y, data.weights, self.groups, confounds, self.side
+        )
+        return checked.with_curves(self.curved)
 
     @property
     def side(self) -> str:
-        """What the confounds were removed from."""
+        """What the confounds were removed from: "x", "y" or "both"."""
         removed = self.fit.parts[0].confounds
         return "both" if removed is None else removed.deconfound
 
     @property
     def is_tested_apart(self) -> bool:
-        """Whether the p-values are of other models than the joint one that is shown."""
+        """Whether the model is a joint one, but the permutation test fitted each outcome alone."""
         test = self.permutation
         return test is not None and test.is_of_separate_models and len(self.parts) == 1
 
     @property
     def confounds(self) -> list[str]:
-        """Those that the model removes."""
+        """The names of the confounds that the model removes."""
         removed = self.fit.parts[0].confounds
         return [] if removed is None else list(removed.confound_names)
 
     @property
     def curved(self) -> list[str]:
-        """The confounds that it removes as splines."""
+        """The names of the confounds that the model removes as splines."""
         removed = self.fit.parts[0].confounds
         return [] if removed is None else list(removed.coding.knots)
 
     @cached_property
     def distances(self) -> pd.DataFrame | None:
-        """Of each subject, along and away from the first model's leading components."""
+        """Each subject's distances along and away from the first model's leading components.
+
+        It is None if the model kept no scores, or was not fitted to all the subjects.
+        """
         part = self.fit.parts[0]
         if part.structure is None or part.structure.x_scores.shape[0] != len(self.data.ids):
             return None

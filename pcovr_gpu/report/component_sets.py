@@ -11,26 +11,37 @@ from pcovr_gpu.estimators.engine import Part
 
 @dataclass(frozen=True, eq=False)
 class ComponentSet:
-    model: Any
-    part: Part
-    targets: list[str]
-    columns: np.ndarray  # of X
-    outcome: str | None = None  # if each outcome has a set of its own
-    block: str | None = None  # if each block has
+    """The components of one fit: of a whole model, of one outcome, or of one block of a stack."""
+
+    model: Any  # The fitted estimator that found these components.
+    part: Part  # That estimator's fitted values.
+    targets: list[str]  # The names of what the components predict.
+    columns: np.ndarray  # The positions in X of the predictors that they are made of.
+    outcome: str | None = None  # The outcome's name, if each outcome has its own set.
+    block: str | None = None  # The name of the block of predictors, if each block has its own set.
 
     @property
     def names(self) -> list[str]:
+        """The components' names in tables, such as "component 1" or "age: component 1"."""
         owner = self.outcome or self.block
-        return [
-            f"{owner}: " * bool(owner) + f"component {r + 1}" for r in range(self.part.n_components)
-        ]
+        prefix = f"{owner}: " if owner else ""
+        return [f"{prefix}component {r + 1}" for r in range(self.part.n_components)]
 
 
-def sets_of(model: Any, part: Part, targets: list[str], is_apart: bool) -> Iterator[ComponentSet]:
-    if (stacking := part.stacking) is None:
-        outcome = targets[0] if is_apart else None
+def component_sets_of(
+    model: Any, part: Part, targets: list[str], is_per_outcome: bool
+) -> Iterator[ComponentSet]:
+    """Yield a fitted model's only set of components, or a set for each block if it is a stack.
+
+    `is_per_outcome` says that this model is one of several, which each predict a single outcome.
+    """
+    stacking = part.stacking
+    if stacking is None:
+        outcome = targets[0] if is_per_outcome else None
         yield ComponentSet(model, part, targets, np.arange(part.n_features_in), outcome)
         return
     for k, (name, member) in enumerate(zip(stacking.names, stacking.members, strict=True)):
-        own, columns = replace(member, calibration=part.calibration), stacking.of_column == k
-        yield ComponentSet(model.estimators_[k], own, targets, np.flatnonzero(columns), block=name)
+        # In a stack of classifiers, the stack's calibration turns predictions into log-odds.
+        block_part = replace(member, calibration=part.calibration)
+        columns = np.flatnonzero(stacking.of_column == k)
+        yield ComponentSet(model.estimators_[k], block_part, targets, columns, block=name)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.methods import shown
-from pcovr_gpu.report.analysis import MOST_OUTCOMES, Analysis
+from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES, Analysis
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections import (
     Accuracy,
@@ -26,10 +26,12 @@ from pcovr_gpu.report.sections import (
     UnusualSubjects,
 )
 
+# The sections, in the order in which the page shows them.
 SECTIONS: tuple[type[Section], ...] = (
     Overview, Accuracy, Sources, Permutations, Patterns, SplitHalves, UnusualSubjects,
     ChosenComponents, Coefficients, Intervals, Methods,
 )  # fmt: skip
+# The name of every CSV file that a section can give, without its extension.
 TABLES = tuple(name for section in SECTIONS for name in section.tables)
 
 
@@ -68,32 +70,44 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"cell": _cell, "shown": shown}
+    environment.filters |= {"cell": _format_cell, "shown": shown}
     page = environment.get_template("report.html.jinja").render(
         analysis=analysis,
         data=analysis.data,
-        first=analysis.fit.parts[0],
-        most_outcomes=MOST_OUTCOMES,
+        first_part=analysis.fit.parts[0],
+        max_shown_outcomes=MAX_SHOWN_OUTCOMES,
         sections=[section(analysis) for section in SECTIONS],
     )
     Path(path).write_text(page, encoding="utf-8")
 
 
 def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each of `TABLES` that this run has."""
-    for section in (kind(analysis) for kind in SECTIONS):
-        tables = ((name, getattr(section, name)()) for name in section.tables)
-        yield from ((name, table) for name, table in tables if table is not None)
+    """Yield the name and the contents of each table in `TABLES` that this analysis has."""
+    for section_class in SECTIONS:
+        section = section_class(analysis)
+        for name in section.tables:
+            table = getattr(section, name)()
+            if table is not None:
+                yield name, table
 
 
 def summary(analysis: Analysis) -> dict[str, Any]:
-    return {key: value for kind in SECTIONS for key, value in kind(analysis).summary().items()}
+    """Collect the entries of summary.json from all the sections."""
+    entries: dict[str, Any] = {}
+    for section_class in SECTIONS:
+        entries |= section_class(analysis).summary()
+    return entries
 
 
-def _cell(value: Any) -> str:
+def _format_cell(value: Any) -> str:
+    """Write a value as the text of a table's cell, with a dash for a missing number."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        text = f"{value:.3f}" if 0.01 <= abs(float(value)) < 1000 or value == 0 else f"{value:.3g}"
-        return "–" if np.isnan(value) else text.replace("-", "−")
+        if np.isnan(value):
+            return "–"
+        # Very small and very large numbers get three significant digits instead of three decimals.
+        is_moderate = 0.01 <= abs(float(value)) < 1000 or value == 0
+        text = f"{value:.3f}" if is_moderate else f"{value:.3g}"
+        return text.replace("-", "−")
     return str(value)

@@ -1,4 +1,7 @@
-"""How a model's components stand to its outcomes: which sign goes with them, and which matter."""
+"""How components relate to outcomes: which sign to draw them with, and which outcomes they serve.
+
+Shapes use Q for the outcomes (or a classifier's class indicators) and R for the components.
+"""
 
 import numpy as np
 
@@ -6,65 +9,93 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.engine import Part
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.component_sets import ComponentSet
+from pcovr_gpu.report.plots import CHANCE_AUC
 
-_LEAST_SHARE = 0.1  # of an outcome's prediction
+# A component that carries less than this share of a prediction is treated as unrelated to it.
+_MIN_SHARE = 0.1
 
 
-def orientation(analysis: Analysis, own: ComponentSet) -> tuple[np.ndarray, list[str]]:
-    """For each of these components, the sign that makes it rise with an outcome, and which.
+def orientation(analysis: Analysis, component_set: ComponentSet) -> tuple[np.ndarray, list[str]]:
+    """Choose the sign of each component so that it rises with the outcome that it explains best.
 
-    A rotation toward a target has chosen the signs already, so it names no outcomes.
+    Return the signs (R,) and the name of that outcome for each component. A rotation toward a
+    target has fixed the signs already, so then all signs are 1 and no outcomes are named.
     """
-    kept, rotation = own.part.structure, analysis.core.options.rotation
-    assert kept is not None
-    strongest = to_numpy(kept.y_explained).argmax(axis=0)
-    if analysis.pos_label is not None and len(classes := analysis.model.classes_) > 2:
-        # A component that hardly concerns that class would take its sign from noise.
-        explained, positive = to_numpy(kept.y_explained), classes.tolist().index(analysis.pos_label)
-        strongest[explained[positive] >= _LEAST_SHARE * explained.max(axis=0)] = positive
-    if not (rotation is None or isinstance(rotation, str)):
-        return np.ones(len(strongest)), []
-    loadings = analysis.sign * to_numpy(kept.y_loadings)[strongest, np.arange(len(strongest))]
-    return np.where(loadings < 0, -1.0, 1.0), [own.targets[q] for q in strongest]
+    structure, rotation = component_set.part.structure, analysis.core.options.rotation
+    assert structure is not None
+    explained = to_numpy(structure.y_explained)  # (Q, R)
+    outcome_of_component = explained.argmax(axis=0)
+    if analysis.pos_label is not None and len(analysis.model.classes_) > 2:
+        # Components rise with the positive class where they can. One that hardly concerns that
+        # class would take its sign from noise, so it keeps the class that it explains best.
+        positive = analysis.model.classes_.tolist().index(analysis.pos_label)
+        concerns_positive = explained[positive] >= _MIN_SHARE * explained.max(axis=0)
+        outcome_of_component[concerns_positive] = positive
+    n_components = len(outcome_of_component)
+    is_rotated_to_target = rotation is not None and not isinstance(rotation, str)
+    if is_rotated_to_target:
+        return np.ones(n_components), []
+    loadings = to_numpy(structure.y_loadings)[outcome_of_component, np.arange(n_components)]
+    signs = np.where(analysis.sign * loadings < 0, -1.0, 1.0)
+    return signs, [component_set.targets[q] for q in outcome_of_component]
 
 
-def related_outcomes(analysis: Analysis, own: ComponentSet) -> list[str] | None:
-    """For each of these components, in words. None without components or held-out accuracy."""
-    targets, kept = own.targets, own.part.structure
-    if kept is None or (is_predicted := _predicted_beyond_chance(analysis, own)) is None:
+def related_outcomes(analysis: Analysis, component_set: ComponentSet) -> list[str] | None:
+    """Name the outcomes that each component relates to, as a text such as "age, IQ" or "none".
+
+    A component relates to an outcome if that outcome is predicted beyond chance, and the component
+    carries more than `_MIN_SHARE` of the prediction. Return None if the model kept only its
+    coefficients, or if its held-out accuracy was not measured.
+    """
+    targets, structure = component_set.targets, component_set.part.structure
+    if structure is None:
         return None
-    explained = to_numpy(kept.y_explained)
+    is_predicted = _predicted_beyond_chance(analysis, component_set)
+    if is_predicted is None:
+        return None
+    if component_set.outcome:
+        is_predicted = is_predicted[[analysis.targets.index(component_set.outcome)]]
+    explained = to_numpy(structure.y_explained)
     if analysis.is_classifier and len(targets) > 1:
-        targets, explained = analysis.outcomes, _variance_of_log_odds(own.part)
-    carries = explained > _LEAST_SHARE * explained.sum(axis=1, keepdims=True)
-    chosen = [analysis.targets.index(own.outcome)] if own.outcome else slice(None)
-    carries &= is_predicted[chosen, None]
-    return [", ".join(targets[q] for q in np.flatnonzero(each)) or "none" for each in carries.T]
+        targets, explained = analysis.outcomes, _variance_of_log_odds(component_set.part)
+    is_related = explained > _MIN_SHARE * explained.sum(axis=1, keepdims=True)
+    is_related &= is_predicted[:, None]
+    return [
+        ", ".join(targets[q] for q in np.flatnonzero(column)) or "none" for column in is_related.T
+    ]
 
 
 def _variance_of_log_odds(part: Part) -> np.ndarray:
-    """(1, R) for all classes together. One class's own indicator may be fitted by noise alone."""
+    """Measure how much each component moves the classes' log-odds apart, as variances (1, R).
+
+    The classes are taken together, because a single class's indicator may be fitted by noise alone.
+    """
     assert part.structure is not None
     assert part.calibration is not None
     loadings = to_numpy(part.structure.y_loadings) * to_numpy(part.y_scale)[:, None]
-    of_scores = np.nanvar(to_numpy(part.structure.x_scores), axis=0)
-    return np.asarray((part.calibration.matrix @ loadings).var(axis=0, keepdims=True) * of_scores)
+    score_variances = np.nanvar(to_numpy(part.structure.x_scores), axis=0)
+    log_odds_loadings = part.calibration.matrix @ loadings
+    return np.asarray(log_odds_loadings.var(axis=0, keepdims=True) * score_variances)
 
 
-def _predicted_beyond_chance(analysis: Analysis, own: ComponentSet) -> np.ndarray | None:
-    """For each outcome, by its corrected p-value, or else by a Bonferroni interval.
+def _predicted_beyond_chance(analysis: Analysis, component_set: ComponentSet) -> np.ndarray | None:
+    """Tell for each outcome whether its held-out accuracy beats chance. None if there is none.
 
-    A block is judged by its own accuracy, since the other blocks may carry the stack's.
+    The corrected p-value decides if there is one, and otherwise a Bonferroni interval. One block
+    of predictors in a stack is judged by its accuracy alone, since the other blocks may be what
+    makes the stack accurate.
     """
-    level, result, chance = analysis.level, analysis.evaluation, 0.5 * analysis.is_classifier
-    if own.block is not None:
-        if result is None or result.blocks is None:
+    evaluation = analysis.evaluation
+    chance = CHANCE_AUC if analysis.is_classifier else 0.0
+    bonferroni_confidence = 1 - analysis.level / len(analysis.outcomes)
+    if component_set.block is not None:
+        if evaluation is None or evaluation.blocks is None:
             return None
-        table = result.by_block(1 - level / len(analysis.outcomes))
-        return np.asarray(table.loc[table["block"] == own.block, "alone_lower"] > chance)
+        table = evaluation.by_block(bonferroni_confidence)
+        return np.asarray(table.loc[table["block"] == component_set.block, "alone_lower"] > chance)
     if analysis.permutation is not None:
-        return np.asarray(analysis.permutation.corrected_p_values <= level)
-    if analysis.evaluation is None:
+        return np.asarray(analysis.permutation.corrected_p_values <= analysis.level)
+    if evaluation is None:
         return None
-    lower = analysis.evaluation.interval(1 - level / len(analysis.outcomes))["lower"].to_numpy()
+    lower = evaluation.interval(bonferroni_confidence)["lower"].to_numpy()
     return np.asarray(lower > chance)

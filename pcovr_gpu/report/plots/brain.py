@@ -1,5 +1,6 @@
 """The strongest edges, drawn between their nodes. Each plot draws on `ax` or on new axes."""
 
+from collections.abc import Sequence
 from importlib.util import find_spec
 from itertools import groupby
 from typing import Any
@@ -11,23 +12,31 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from pcovr_gpu.io import EdgeLayout, values_of_edges
-from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain
+from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain_label
 
-TOP_EDGES = 40
-_GAP = 0.01  # of the circle, between networks
-_MOST_NODE_LABELS = 40
+TOP_EDGES = 40  # How many edges are drawn by default. Many more would hide each other.
+
+# The gaps between networks, as shares of the circle: each one, and all of them together.
+_NETWORK_GAP = 0.01
+_MAX_TOTAL_GAP = 0.3
+_MIN_LABEL_ANGLE = 0.125  # In radians. The names of nodes that are closer would overlap.
 
 
-def one_for_each_edge(values: Any, layout: EdgeLayout) -> np.ndarray:
-    """(edges,): from an array, a series, or a frame of one row or one column."""
-    values = values.squeeze() if hasattr(values, "columns") else values
-    found = values_of_edges(values, layout).astype(np.float64)
-    if found.ndim != 1:
-        raise ValueError(f"values must hold one number for each edge; got shape {found.shape}.")
-    return found
+def as_edge_vector(values: Any, layout: EdgeLayout) -> np.ndarray:
+    """Return one float for each edge, in the order of `layout`.
+
+    The values may be an array, a series, or a frame of one row or one column.
+    """
+    if hasattr(values, "columns"):
+        values = values.squeeze()
+    vector = values_of_edges(values, layout).astype(np.float64)
+    if vector.ndim != 1:
+        raise ValueError(f"values must hold one number for each edge; got shape {vector.shape}.")
+    return vector
 
 
 def can_draw_brain(layout: EdgeLayout) -> bool:
+    """Tell whether a glass brain can be drawn, which needs the nodes' coordinates and nilearn."""
     return layout.coordinates is not None and find_spec("nilearn") is not None
 
 
@@ -79,12 +88,14 @@ def plot_glass_brain(
         raise ImportError(
             "A glass brain needs nilearn. Install pcovr-gpu with the extra 'brain'."
         ) from error
-    ax, (edges, strengths) = axes_or_new(ax), _strongest(values, layout, top)
-    kept = np.zeros(len(layout.first))
-    kept[edges] = strengths
-    matrix = np.nan_to_num(layout.to_matrix(kept))
+    ax = axes_or_new(ax)
+    edges, strengths = _strongest_edges(values, layout, top)
+    drawn_values = np.zeros(len(layout.first))
+    drawn_values[edges] = strengths
+    matrix = np.nan_to_num(layout.to_matrix(drawn_values))
+    node_sizes = np.where(matrix.any(axis=0), 8, 1)  # The ends of the drawn edges are larger.
     plot_connectome(
-        matrix, layout.coordinates, node_color=DARK, node_size=1 + 7 * matrix.any(axis=0),
+        matrix, layout.coordinates, node_color=DARK, node_size=node_sizes,
         edge_cmap=DIVERGING, edge_vmin=-1, edge_vmax=1, edge_kwargs={"linewidth": 1.3},
         display_mode="ortho", colorbar=False, figure=ax.figure, axes=ax,
     )  # fmt: skip
@@ -128,49 +139,79 @@ def plot_circle(
     >>> len(ax.patches), [text.get_text() for text in ax.texts]
     (3, ['Visual', 'Motor'])
     """
-    ax, (edges, strengths) = axes_or_new(ax), _strongest(values, layout, top)
+    ax = axes_or_new(ax)
+    edges, strengths = _strongest_edges(values, layout, top)
     networks = layout.networks or [""] * len(layout.nodes)
-    order = np.argsort([networks.index(name) for name in networks], kind="stable")
-    runs = [list(nodes) for _, nodes in groupby(order, key=networks.__getitem__)]
-    angles, gap = np.empty(len(order)), min(_GAP, 0.3 / len(runs))
-    angles[order] = np.arange(len(order)) * (1 - gap * len(runs)) / len(order)
-    angles[order] += gap * np.repeat(np.arange(len(runs)), list(map(len, runs)))
-    angles = np.pi / 2 - 2 * np.pi * angles
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    nodes_by_network, angles = _arrange_on_circle(networks)
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    # The strongest edges are drawn last, so that they lie on top.
     for edge, strength in zip(edges[::-1], strengths[::-1], strict=True):
-        a, b = places[layout.first[edge]], places[layout.second[edge]]
-        chord = Path([a, (a + b) / 5, b], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+        start, end = points[layout.first[edge]], points[layout.second[edge]]
+        control_point = (start + end) / 5  # It bends the chord toward the centre.
+        chord = Path([start, control_point, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
         colour = colormaps[DIVERGING]((1 + strength) / 2)
         ax.add_patch(PathPatch(chord, fill=False, edgecolor=colour, linewidth=1.2))
-    for k, nodes in enumerate(runs):
+    for k, nodes in enumerate(nodes_by_network):
         colour = f"C{k}" if layout.networks else DARK
-        ax.scatter(places[nodes, 0], places[nodes, 1], s=9, color=colour, zorder=3)
+        ax.scatter(points[nodes, 0], points[nodes, 1], s=9, color=colour, zorder=3)
         if layout.networks:
-            _label(ax, networks[nodes[0]], angles[nodes].mean())
-    if not layout.networks:  # name the ends of the strongest edges, as far as there is room
-        ends = dict.fromkeys(np.column_stack([layout.first, layout.second])[edges].ravel().tolist())
-        named: list[float] = []
-        for node in ends:
-            if all(np.cos(angles[node] - other) < np.cos(5 / _MOST_NODE_LABELS) for other in named):
-                named.append(angles[node])
-                _label(ax, layout.nodes[node], angles[node])
+            _label_on_circle(ax, networks[nodes[0]], angles[nodes].mean())
+    if not layout.networks:
+        _label_ends_of_edges(ax, layout, edges, angles)
     ax.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), aspect="equal")
     ax.set_axis_off()
     return ax
 
 
-def _label(ax: Axes, text: str, angle: float) -> None:
-    is_left = np.cos(angle) < 0
+def _arrange_on_circle(networks: Sequence[str]) -> tuple[list[list[int]], np.ndarray]:
+    """Place the nodes clockwise from the top of a circle, with a gap after each network.
+
+    `networks` names the network of each node. Return the nodes of each network, and the angle of
+    each node in radians.
+    """
+    order = np.argsort([networks.index(name) for name in networks], kind="stable")
+    nodes_by_network = [list(nodes) for _, nodes in groupby(order, key=lambda i: networks[i])]
+    n_nodes, n_networks = len(order), len(nodes_by_network)
+    gap = min(_NETWORK_GAP, _MAX_TOTAL_GAP / n_networks)
+    n_gaps_before = np.repeat(np.arange(n_networks), [len(nodes) for nodes in nodes_by_network])
+    share_of_circle = np.empty(n_nodes)
+    share_of_circle[order] = np.arange(n_nodes) * (1 - gap * n_networks) / n_nodes
+    share_of_circle[order] += gap * n_gaps_before
+    return nodes_by_network, np.pi / 2 - 2 * np.pi * share_of_circle
+
+
+def _label_ends_of_edges(
+    ax: Axes, layout: EdgeLayout, edges: np.ndarray, angles: np.ndarray
+) -> None:
+    """Name the nodes of `edges` in that order, but skip a node that is too near an earlier name."""
+    ends = np.column_stack([layout.first, layout.second])[edges]
+    labelled_angles: list[float] = []
+    for node in dict.fromkeys(ends.ravel().tolist()):
+        angle = angles[node]
+        # Cosines compare the angles whichever way round the circle is shorter.
+        if all(np.cos(angle - other) < np.cos(_MIN_LABEL_ANGLE) for other in labelled_angles):
+            labelled_angles.append(angle)
+            _label_on_circle(ax, layout.nodes[node], angle)
+
+
+def _label_on_circle(ax: Axes, text: str, angle: float) -> None:
+    """Write a name just outside the circle, along the radius at `angle` (in radians)."""
+    rotation, alignment = np.degrees(angle), "left"
+    if np.cos(angle) < 0:  # On the left half, the text would be upside down.
+        rotation, alignment = rotation + 180, "right"
     ax.text(
-        1.06 * np.cos(angle), 1.06 * np.sin(angle), plain(text, longest=18), fontsize=7,
-        rotation=np.degrees(angle) + 180 * is_left, rotation_mode="anchor",
-        ha="right" if is_left else "left", va="center",
+        1.06 * np.cos(angle), 1.06 * np.sin(angle), plain_label(text, max_length=18), fontsize=7,
+        rotation=rotation, rotation_mode="anchor", ha=alignment, va="center",
     )  # fmt: skip
 
 
-def _strongest(values: Any, layout: EdgeLayout, top: int) -> tuple[np.ndarray, np.ndarray]:
-    """The edges, strongest first, and their values over the largest."""
-    values = np.nan_to_num(one_for_each_edge(values, layout))
+def _strongest_edges(values: Any, layout: EdgeLayout, top: int) -> tuple[np.ndarray, np.ndarray]:
+    """Find up to `top` edges with the largest absolute values, leaving out zeros and NaN.
+
+    Return their positions, strongest first, and their values scaled to lie in [-1, 1].
+    """
+    values = np.nan_to_num(as_edge_vector(values, layout))
     edges = np.argsort(-np.abs(values), kind="stable")[:top]
     edges = edges[values[edges] != 0]
-    return edges, values[edges] / (np.abs(values).max() or 1)
+    # If the largest value is 0, no edge is left to be divided by it.
+    return edges, values[edges] / np.abs(values).max()

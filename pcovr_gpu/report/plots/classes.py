@@ -1,15 +1,16 @@
 """Plots of a classifier's held-out results. Each draws on `ax` or on new axes."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from sklearn.metrics import roc_curve
 
 from pcovr_gpu.inference import ClassifierEvaluation
-from pcovr_gpu.report.plots.style import BLUE, GREY, axes_or_new, plain
+from pcovr_gpu.report.plots.style import BLUE, GREY, axes_or_new, plain_label
 
-_PER_BIN, _MOST_BINS = 25, 10
+# A bin of the calibration plot needs enough subjects for its observed share to be steady.
+_SUBJECTS_PER_BIN = 25
+_MIN_BINS, _MAX_BINS = 2, 10
+_ROC_GRID_SIZE = 401  # The folds' ROC curves are averaged at this many false positive rates.
 
 
 def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
@@ -43,18 +44,13 @@ def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axe
     >>> ax.get_legend().get_texts()[0].get_text() == f"patient: AUC = {evaluation.auc:.3f}"
     True
     """
-    ax, grid, table = _unit_square(ax), np.linspace(0, 1, 401), evaluation.by_class
-    for k, colour in _shown_classes(evaluation):
-        curves, weights, is_in = [], [], _members(evaluation, k)
-        for values, folds in zip(evaluation.ranked_values, evaluation.fold_of, strict=True):
-            scores = values[:, k] if values.shape[1] > 1 else values[:, 0] * (1 if k else -1)
-            for rows in (folds == number for number in np.unique(folds)):
-                if 0 < (own := is_in[rows]).mean() < 1:
-                    curves.append(np.interp(grid, *roc_curve(own, scores[rows])[:2]))
-                    weights.append(len(own) * own.var())
-        mean = np.average(curves, axis=0, weights=weights)
-        label = f"{plain(evaluation.classes[k])}: AUC = {table['auc'][k]:.3f}"
-        ax.plot([0, *grid], [0, *mean], color=colour, label=label)
+    ax = _unit_square_axes(ax)
+    false_positive_rates = np.linspace(0, 1, _ROC_GRID_SIZE)
+    aucs = evaluation.by_class["auc"]
+    for k, colour in _classes_and_colours(evaluation):
+        sensitivities = _mean_roc_curve(evaluation, k, false_positive_rates)
+        label = f"{plain_label(evaluation.classes[k])}: AUC = {aucs[k]:.3f}"
+        ax.plot([0, *false_positive_rates], [0, *sensitivities], color=colour, label=label)
     ax.set(xlabel="1 − specificity", ylabel="Sensitivity")
     ax.legend(frameon=False, loc="lower right")
     return ax
@@ -92,35 +88,71 @@ def plot_calibration(evaluation: ClassifierEvaluation, *, ax: Axes | None = None
     >>> curve.get_label(), len(curve.get_xdata())  # 100 subjects fill four bins
     ('patient', 4)
     """
-    ax = _unit_square(ax)
-    for k, colour in _shown_classes(evaluation):
-        stated, own = evaluation.probabilities[0, :, k], _members(evaluation, k)
-        n_bins = int(np.clip(len(own) // _PER_BIN, 2, _MOST_BINS))
-        bins = np.array_split(np.argsort(stated, kind="stable"), n_bins)
-        points = np.array([(stated[rows].mean(), own[rows].mean()) for rows in bins])
+    ax = _unit_square_axes(ax)
+    for k, colour in _classes_and_colours(evaluation):
+        probabilities = evaluation.probabilities[0, :, k]
+        in_class = _class_indicator(evaluation, k)
+        n_bins = int(np.clip(len(in_class) // _SUBJECTS_PER_BIN, _MIN_BINS, _MAX_BINS))
+        bins = np.array_split(np.argsort(probabilities, kind="stable"), n_bins)
+        points = np.array([(probabilities[rows].mean(), in_class[rows].mean()) for rows in bins])
         ax.plot(
-            *points.T, marker="o", markersize=4, color=colour, label=plain(evaluation.classes[k])
+            *points.T,
+            marker="o",
+            markersize=4,
+            color=colour,
+            label=plain_label(evaluation.classes[k]),
         )
     ax.set(xlabel="Held-out probability", ylabel="Observed share")
-    ax.legend(ax.lines[1:], [str(line.get_label()) for line in ax.lines[1:]], frameon=False)
+    curves = ax.lines[1:]  # The first line is the diagonal.
+    ax.legend(curves, [str(curve.get_label()) for curve in curves], frameon=False)
     return ax
 
 
-def _unit_square(ax: Axes | None) -> Axes:
+def _mean_roc_curve(
+    evaluation: ClassifierEvaluation, k: int, false_positive_rates: np.ndarray
+) -> np.ndarray:
+    """Return the sensitivity for class `k` at each false positive rate, averaged over all folds."""
+    in_class = _class_indicator(evaluation, k)
+    curves, weights = [], []
+    for values, fold_of_row in zip(evaluation.ranked_values, evaluation.fold_of, strict=True):
+        if values.shape[1] > 1:
+            scores = values[:, k]
+        elif k == 1:  # Two classes share one column, which is high for the second class.
+            scores = values[:, 0]
+        else:
+            scores = -values[:, 0]
+        for fold in np.unique(fold_of_row):
+            rows = fold_of_row == fold
+            truth = in_class[rows]
+            # A fold has a curve only if it holds subjects both in and outside the class.
+            if 0 < truth.mean() < 1:
+                fold_rates, fold_sensitivities, _ = roc_curve(truth, scores[rows])
+                curves.append(np.interp(false_positive_rates, fold_rates, fold_sensitivities))
+                weights.append(len(truth) * truth.var())  # This is n₁n₀ / n, as for the AUC.
+    return np.asarray(np.average(curves, axis=0, weights=weights))
+
+
+def _unit_square_axes(ax: Axes | None) -> Axes:
+    """Return square axes that run from 0 to 1, with the diagonal drawn."""
     ax = axes_or_new(ax)
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
     return ax
 
 
-def _shown_classes(evaluation: ClassifierEvaluation) -> list[tuple[int, Any]]:
-    count = len(evaluation.classes)
-    if count == 2:
-        return [(int(evaluation.classes[1] == evaluation.positive), BLUE)]
-    return [(k, f"C{k}") for k in range(count)]
+def _classes_and_colours(evaluation: ClassifierEvaluation) -> list[tuple[int, str]]:
+    """List the position and colour of each class to draw: the positive one of two, or else all."""
+    n_classes = len(evaluation.classes)
+    if n_classes == 2:
+        positive = 1 if evaluation.classes[1] == evaluation.positive else 0
+        return [(positive, BLUE)]
+    return [(k, f"C{k}") for k in range(n_classes)]
 
 
-def _members(evaluation: ClassifierEvaluation, k: int) -> np.ndarray:
-    """(N,): 1 for the subjects of class `k`."""
+def _class_indicator(evaluation: ClassifierEvaluation, k: int) -> np.ndarray:
+    """Return an array (N,) that is 1 for the subjects of class `k`, and 0 for the others."""
     indicators = evaluation.indicators
-    return np.asarray(indicators[:, k] if indicators.shape[1] > 1 else indicators[:, 0] == k, float)
+    if indicators.shape[1] > 1:
+        return np.asarray(indicators[:, k], float)
+    # Two classes share one column, which is 0 for the first class and 1 for the second.
+    return np.asarray(indicators[:, 0] == k, float)

@@ -6,12 +6,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREY, DARK = "#1f6aa5", "#c8571b", "#9aa3ab", "#30363b"
-DIVERGING = "RdBu_r"
+DIVERGING = "RdBu_r"  # This colour map is red for positive values and blue for negative ones.
 
-_LONGEST_LABEL = 48
+_MAX_LABEL_LENGTH = 48  # In characters. A longer label would leave little room for its plot.
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
+    """Return the given axes, or those of a new pyplot figure, without a top or right border."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -20,9 +21,12 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def plain(text: object, longest: int = _LONGEST_LABEL) -> str:
-    """A user's name as a label: one line, not too long, and with no dollar sign read as maths."""
+def plain_label(text: object, max_length: int = _MAX_LABEL_LENGTH) -> str:
+    """Turn a name from the user's data into a label of one line that Matplotlib draws as it is.
+
+    A long name loses its middle. Dollar signs are escaped, or they would start a formula.
+    """
     line = "".join(character if character.isprintable() else " " for character in str(text))
-    if len(line) > longest:
-        line = f"{line[: longest // 2]}…{line[1 - longest // 2 :]}"
+    if len(line) > max_length:
+        line = f"{line[: max_length // 2]}…{line[1 - max_length // 2 :]}"
     return line.replace("$", r"\$")

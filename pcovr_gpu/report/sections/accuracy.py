@@ -10,11 +10,11 @@ import pandas as pd
 from pcovr_gpu.estimators.checks import looks_like_controls
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.pictures import HALF, THIRD, Picture, outcome_pictures, picture
+from pcovr_gpu.report.pictures import HALF_WIDTH, THIRD_WIDTH, Picture, outcome_pictures, picture
 from pcovr_gpu.report.plots import plot_by_label, plot_calibration, plot_predictions, plot_roc
 from pcovr_gpu.report.section import Section, interval_texts
 
-_MOST_LABELS = 60
+_MAX_PLOTTED_LABELS = 60  # With more sites or other labels, the plot would be too tall to read.
 _HEADINGS = {
     "outcome": "Outcome", "r2": "R²", "rmse": "RMSE", "mae": "MAE", "spearman": "Spearman",
     "n": "N", "confounds_r2": "R² of confounds alone", "tested_r2": "R², fitted alone",
@@ -28,6 +28,8 @@ _HEADINGS = {
 
 
 class Accuracy(Section):
+    """The section on how well the model predicts subjects that it was not fitted to."""
+
     tables = (
         "accuracy", "folds", "settings", "predictions", "classes", "confusion", "accuracy_by_label",
         "baseline", "replication",
@@ -35,8 +37,10 @@ class Accuracy(Section):
 
     def __init__(self, analysis: Analysis) -> None:
         super().__init__(analysis)
-        self.result = result = analysis.evaluation
-        self.of_classes = result if isinstance(result, ClassifierEvaluation) else None
+        self.evaluation = analysis.evaluation
+        self.classifier_evaluation: ClassifierEvaluation | None = None
+        if isinstance(analysis.evaluation, ClassifierEvaluation):
+            self.classifier_evaluation = analysis.evaluation
         self.headings = _HEADINGS | {
             "label": getattr(analysis.labels, "name", None) or "Label",
             "difference": f"Difference in {'AUC' if analysis.is_classifier else 'R²'}",
@@ -44,7 +48,8 @@ class Accuracy(Section):
         self.headings |= {f"auc_within_{name}": f"AUC within {name}" for name in analysis.confounds}
 
     def class_notes(self) -> Iterator[str]:
-        result = self.of_classes
+        """Yield the sentences that say which classes a classifier's figures refer to."""
+        result = self.classifier_evaluation
         assert result is not None
         if len(result.classes) == 2:
             yield f"Sensitivity is for {result.positive}."
@@ -64,48 +69,57 @@ class Accuracy(Section):
             )
 
     def accuracy(self) -> pd.DataFrame | None:
-        if self.result is None:
+        """Tabulate each outcome's accuracy. The last two columns are the R² or AUC's interval."""
+        if self.evaluation is None:
             return None
-        limits = self.result.interval(self.analysis.confidence)
-        named = {f"{limits.columns[1]}_{end}": limits[end] for end in ("lower", "upper")}
-        return self.result.summary.assign(**named)
+        interval = self.evaluation.interval(self.analysis.confidence)
+        metric = interval.columns[1]
+        limits = {f"{metric}_lower": interval["lower"], f"{metric}_upper": interval["upper"]}
+        return self.evaluation.summary.assign(**limits)
 
     def folds(self) -> pd.DataFrame | None:
-        return self.result and self.result.by_fold
+        """Tabulate the accuracy in each held-out fold."""
+        return None if self.evaluation is None else self.evaluation.by_fold
 
     def settings(self) -> pd.DataFrame | None:
-        return self.result and self.result.settings
+        """Tabulate the settings of the model that was fitted for each held-out fold."""
+        return None if self.evaluation is None else self.evaluation.settings
 
     def predictions(self) -> pd.DataFrame | None:
-        if self.result is None:
+        """Tabulate the held-out predictions, with the subjects' IDs in place of row numbers."""
+        if self.evaluation is None:
             return None
-        table = self.result.by_sample.rename(columns={"row": "id"})
+        table = self.evaluation.by_sample.rename(columns={"row": "id"})
         return table.assign(id=np.array(self.data.ids)[table["id"]])
 
     def classes(self) -> pd.DataFrame | None:
-        return self.of_classes and self.of_classes.by_class
+        """Tabulate a classifier's accuracy for each class."""
+        return None if self.classifier_evaluation is None else self.classifier_evaluation.by_class
 
     def confusion(self) -> pd.DataFrame | None:
-        return self.of_classes and self.analysis.confusion
+        return None if self.classifier_evaluation is None else self.analysis.confusion
 
     def accuracy_by_label(self) -> pd.DataFrame | None:
         return self.analysis.accuracy_by_label
 
     def baseline(self) -> pd.DataFrame | None:
+        """Tabulate the comparison with ridge or logistic regression on the same splits."""
         return self.analysis.comparison
 
     def replication(self) -> pd.DataFrame | None:
+        """Tabulate whether the accuracy in a calibration sample holds in a validation sample."""
         return self.analysis.replication
 
-    def overall(self) -> pd.DataFrame | None:
-        """The table on the page, with intervals as text, and any p-values."""
-        if (table := self.accuracy()) is None:
+    def page_table(self) -> pd.DataFrame | None:
+        """Make the accuracy table for the page, with its intervals as text and any p-values."""
+        analysis, table = self.analysis, self.accuracy()
+        if table is None:
             return None
-        analysis, limits = self.analysis, table.iloc[:, -2:].to_numpy()
-        texts = interval_texts(limits, 2)
+        intervals = interval_texts(table.iloc[:, -2:].to_numpy(), digits=2)
         table = table.iloc[:, :-2].drop(columns="positive", errors="ignore")
-        table.insert(2, f"{100 * analysis.confidence:g}% interval", texts)
-        if (test := analysis.permutation) is not None:
+        table.insert(2, f"{100 * analysis.confidence:g}% interval", intervals)
+        test = analysis.permutation
+        if test is not None:
             if analysis.is_tested_apart:
                 table["tested_r2"] = test.observed
             table["p_value"] = test.p_values
@@ -114,34 +128,45 @@ class Accuracy(Section):
         return table
 
     def prediction_pictures(self) -> list[Picture]:
-        if (result := self.of_classes) is None:
-            return outcome_pictures(plot_predictions, self.result, "Held-out predictions")
+        """Draw a regressor's predictions, or a classifier's ROC and calibration curves."""
+        result = self.classifier_evaluation
+        if result is None:
+            return outcome_pictures(plot_predictions, self.evaluation, "Held-out predictions")
         plots = {"ROC curve": plot_roc, "Calibration": plot_calibration}
-        return [picture(partial(plot, result), name, THIRD, name) for name, plot in plots.items()]
+        return [
+            picture(partial(plot, result), name, THIRD_WIDTH, name) for name, plot in plots.items()
+        ]
 
     def label_pictures(self) -> list[Picture]:
+        """Draw each outcome's accuracy by site or other label, unless there are too many labels."""
         table = self.analysis.accuracy_by_label
-        if table is None or (count := table["label"].nunique()) > _MOST_LABELS:
+        if table is None:
+            return []
+        n_labels = table["label"].nunique()
+        if n_labels > _MAX_PLOTTED_LABELS:
             return []
         plot = partial(plot_by_label, labels=self.analysis.labels)
-        size = HALF[0], 1.2 + 0.17 * count
-        return outcome_pictures(plot, self.result, "Accuracy by label", size)
+        size = HALF_WIDTH[0], 1.2 + 0.17 * n_labels  # The height grows by a line for each label.
+        return outcome_pictures(plot, self.evaluation, "Accuracy by label", size)
 
     def sentences(self) -> Iterator[str]:
-        if self.of_classes is not None:
+        if self.classifier_evaluation is not None:
             yield (
                 "Folds were stratified, and the AUC, sensitivity and specificity were computed "
                 "within folds and then averaged. If a fold lacked a class, sensitivity and "
                 "specificity were pooled."
             )
-        if self.result is not None:
+        if self.evaluation is not None:
             yield (
                 "The interval of the held-out accuracy comes from each subject's influence on it, "
                 "widened for the overlap of the folds (Nadeau and Bengio 2003)."
             )
 
     def summary(self) -> dict[str, Any]:
-        if self.of_classes is not None:
-            named = self.of_classes.summary.filter(like="auc_within_").dropna(axis=1)
-            return {"held_out_auc": self.of_classes.auc} | {k: float(named[k][0]) for k in named}
-        return {} if self.result is None else {"held_out_r2": self.result.r2.tolist()}
+        if self.evaluation is None:
+            return {}
+        if self.classifier_evaluation is None:
+            return {"held_out_r2": self.evaluation.r2.tolist()}
+        table = self.classifier_evaluation.summary.filter(like="auc_within_").dropna(axis=1)
+        aucs_within_confounds = {name: float(table[name][0]) for name in table}
+        return {"held_out_auc": self.classifier_evaluation.auc} | aucs_within_confounds

@@ -1,4 +1,7 @@
-"""How the model of all subjects was chosen, and its components."""
+"""How the model of all subjects was chosen, and its components.
+
+Shapes use P for the predictors and R for the components.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,9 +13,16 @@ from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.engine import Part
-from pcovr_gpu.report.analysis import MOST_OUTCOMES
+from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
 from pcovr_gpu.report.component_sets import ComponentSet
-from pcovr_gpu.report.pictures import HALF, THIRD, Picture, edge_pictures, picture
+from pcovr_gpu.report.pictures import (
+    HALF_WIDTH,
+    THIRD_WIDTH,
+    Picture,
+    edge_pictures,
+    picture,
+    title_with_source,
+)
 from pcovr_gpu.report.plots import (
     can_draw_brain,
     loss_table,
@@ -28,21 +38,34 @@ from pcovr_gpu.report.section import Section, labelled
 from pcovr_gpu.solver.data import invert_deviation
 from pcovr_gpu.solver.model import Structure
 
-_MOST_COMPONENTS, _MOST_ITEMS = 12, 40
+# The page has room for this many components of a set. The CSV files hold all of them.
+_MAX_SHOWN_COMPONENTS = 12
+# An item is a predictor that is not an edge of a connectome. A heat map can name this many.
+_MAX_SHOWN_ITEMS = 40
 
 
 class ChosenComponents(Section):
+    """The section with the tuning curves, and each component's explained variance and loadings."""
+
     tables = ("cv_curve", "weights", "loadings", "outcome_loadings", "scores")
-    most_maps = 6
+    most_maps = 6  # The edges of at most this many components are drawn, since drawing is slow.
 
     def cv_curve(self) -> pd.DataFrame | None:
+        """Tabulate the cross-validated loss at each setting tried, for each set of components."""
         analysis, curves = self.analysis, self.analysis.curves
         if not curves and analysis.component_sets[0].part.choice.cv_losses is None:
             return None
         tables = []
-        for k, own in enumerate(analysis.component_sets):
-            keys = {key: name for key in ("outcome", "block") if (name := getattr(own, key))}
-            tables.append(curves[k].assign(**keys) if curves else loss_table(own.model, keys))
+        for k, component_set in enumerate(analysis.component_sets):
+            label_columns = {}
+            if component_set.outcome:
+                label_columns["outcome"] = component_set.outcome
+            if component_set.block:
+                label_columns["block"] = component_set.block
+            if curves:
+                tables.append(curves[k].assign(**label_columns))
+            else:
+                tables.append(loss_table(component_set.model, label_columns))
         return pd.concat(tables)
 
     def weights(self) -> pd.DataFrame | None:
@@ -57,94 +80,161 @@ class ChosenComponents(Section):
     def scores(self) -> pd.DataFrame | None:
         return self._by_component("id", self.data.ids, "x_scores")
 
-    def _by_component(self, title: str, labels: list[str], name: str) -> pd.DataFrame | None:
+    def _by_component(self, title: str, labels: list[str], field: str) -> pd.DataFrame | None:
+        """Tabulate one `field` of the fitted `Structure`, with a column for each component.
+
+        The first column is headed `title` and holds the rows' `labels`. Return None if the model
+        kept only its coefficients.
+        """
         parts = self.analysis.fit.parts
         if any(part.structure is None for part in parts):
             return None
-        names = [name for own in self.analysis.component_sets for name in own.names]
-        values = [to_numpy(getattr(part.structure, name)) for part in parts]
-        if name == "y_loadings":
-            return labelled(title, labels, self.analysis.sign * block_diag(*values), names)
-        return labelled(title, labels, np.hstack(values), names)
+        names = [
+            name for component_set in self.analysis.component_sets for name in component_set.names
+        ]
+        matrices = [to_numpy(getattr(part.structure, field)) for part in parts]
+        if field == "y_loadings":
+            # If each outcome has its own model, it has no loading on the other models' components.
+            return labelled(title, labels, self.analysis.sign * block_diag(*matrices), names)
+        return labelled(title, labels, np.hstack(matrices), names)
 
     @property
     def is_on_brain(self) -> bool:
-        return any(map(can_draw_brain, self.data.layouts.values()))
+        """Whether any edges are drawn on a glass brain, which is wider than a circle."""
+        return any(can_draw_brain(layout) for layout in self.data.layouts.values())
 
     def shown_sets(self) -> Iterator[dict[str, Any]]:
-        for k, own in enumerate(self.analysis.component_sets):
-            if own.block or k < MOST_OUTCOMES:
-                yield self._of_set(own, k)
+        """Yield the template's values for each set of components that the page shows."""
+        for k, component_set in enumerate(self.analysis.component_sets):
+            if component_set.block or k < MAX_SHOWN_OUTCOMES:
+                yield self._template_values(component_set, k)
 
-    def _of_set(self, own: ComponentSet, k: int) -> dict[str, Any]:
-        targets, part, titles = own.targets, own.part, self.analysis.block_titles
-        suffix = f" for {own.outcome}" if own.outcome else ""
-        suffix += f" for {titles.get(own.block, own.block)}" if own.block else ""
-        found = vars(own) | {"n_components": part.n_components, "suffix": suffix}
-        found |= {"tuning": self._tuning(own, k), "has_ridge": np.any(part.setting("ridge") or 0)}
-        if not part.n_components or (kept := part.structure) is None:
-            return found | {"shares": None}
-        signs, outcomes = orientation(self.analysis, own)
-        signs, outcomes = signs[:_MOST_COMPONENTS], outcomes[:_MOST_COMPONENTS]
-        found |= self._loading_pictures(_in_own_deviations(part)[:, : len(signs)] * signs, own)
-        blocks = [titles.get(name, name) for name in part.block_names or ()]
-        shares, related = _shares(targets, kept, blocks), related_outcomes(self.analysis, own)
+    def _template_values(self, component_set: ComponentSet, set_index: int) -> dict[str, Any]:
+        """Collect the texts, tables and pictures that the page shows for one set of components."""
+        part, titles = component_set.part, self.analysis.block_titles
+        heading_suffix = ""
+        if component_set.outcome:
+            heading_suffix += f" for {component_set.outcome}"
+        if component_set.block:
+            heading_suffix += f" for {titles.get(component_set.block, component_set.block)}"
+        values = vars(component_set) | {
+            "n_components": part.n_components,
+            "suffix": heading_suffix,
+            "tuning": self._tuning_pictures(component_set, set_index),
+            "has_ridge": np.any(part.setting("ridge") or 0),
+        }
+        if part.n_components == 0 or part.structure is None:
+            return values | {"shares": None}
+
+        signs, rises_with = orientation(self.analysis, component_set)
+        signs, rises_with = signs[:_MAX_SHOWN_COMPONENTS], rises_with[:_MAX_SHOWN_COMPONENTS]
+        loadings = _standardised_loadings(part)[:, : len(signs)] * signs
+        values |= self._loading_pictures(loadings, component_set)
+
+        block_titles = [titles.get(name, name) for name in part.block_names or ()]
+        shares = _explained_variance_table(component_set.targets, part.structure, block_titles)
+        related = related_outcomes(self.analysis, component_set)
         if related is not None:
-            shares.loc[len(shares)] = ["Relates to", *related[:_MOST_COMPONENTS]]
-        if len(targets) > 1 and outcomes:
-            shares.loc[len(shares)] = ["Drawn to rise with", *outcomes]
-        flipped = [str(r + 1) for r in np.flatnonzero(signs < 0)]
-        notes = {"is_judged": related is not None, "is_oriented": bool(outcomes)}
-        return found | notes | {"shares": shares, "flipped": flipped}
+            shares.loc[len(shares)] = ["Relates to", *related[:_MAX_SHOWN_COMPONENTS]]
+        if len(component_set.targets) > 1 and rises_with:
+            shares.loc[len(shares)] = ["Drawn to rise with", *rises_with]
+        return values | {
+            "shares": shares,
+            "is_judged": related is not None,
+            "is_oriented": bool(rises_with),
+            "flipped": [str(r + 1) for r in np.flatnonzero(signs < 0)],
+        }
 
-    def _tuning(self, own: ComponentSet, k: int) -> list[Picture]:
-        model, part, curves = own.model, own.part, self.analysis.curves
+    def _tuning_pictures(self, component_set: ComponentSet, set_index: int) -> list[Picture]:
+        """Draw the curves that show how the penalty and the number of components were chosen."""
+        model, part, curves = component_set.model, component_set.part, self.analysis.curves
         plots: dict[str, Callable[..., Any]] = {}
         if part.choice.ridge_losses is not None:
             plots["Held-out error by ridge"] = partial(plot_ridge_curve, model)
         if curves:
-            counts = partial(plot_component_curve, curves[k], part.n_components)
-            plots["Held-out error and share explained by components"] = counts
+            draw = partial(plot_component_curve, curves[set_index], part.n_components)
+            plots["Held-out error and share explained by components"] = draw
         elif part.choice.cv_losses is not None:
             plots["Cross-validation curve"] = partial(plot_cv_curve, model)
         if part.choice.ridge_losses is None:
             plots["Singular values and threshold"] = partial(plot_spectrum, model)
-        return [picture(plot, description, HALF) for description, plot in plots.items()]
+        return [picture(plot, description, HALF_WIDTH) for description, plot in plots.items()]
 
-    def _loading_pictures(self, values: np.ndarray, own: ComponentSet) -> dict[str, Any]:
-        """Edges as maps and drawings, and the other predictors as one heat map."""
-        data, loadings = self.data, np.zeros((len(self.data.features), values.shape[1]))
-        loadings[own.columns], is_own = values, np.isin(np.arange(len(loadings)), own.columns)
-        shown = {f"Component {r + 1}": v for r, v in enumerate(loadings.T[: self.most_maps])}
-        is_item, maps = is_own.copy(), []
+    def _loading_pictures(
+        self, set_loadings: np.ndarray, component_set: ComponentSet
+    ) -> dict[str, Any]:
+        """Draw a set's loadings, and return the pictures under the names that the template uses.
+
+        `set_loadings` has a row for each of the set's predictors, and a column for each component.
+        Edges are drawn as maps of nodes by nodes, and on a brain or in a circle. The other
+        predictors, the items, share one heat map.
+        """
+        data = self.data
+        loadings = np.zeros((len(data.features), set_loadings.shape[1]))
+        loadings[component_set.columns] = set_loadings
+        is_in_set = np.isin(np.arange(len(loadings)), component_set.columns)
+        drawn_components = {
+            f"Component {r + 1}": column for r, column in enumerate(loadings.T[: self.most_maps])
+        }
+
+        is_item = is_in_set.copy()
+        edge_maps = []
         for source, layout in data.layouts.items():
-            is_item &= ~(columns := data.columns_of(source))
-            for name, edges in shown.items() if is_own[columns].any() else ():
-                title = name + f", {data.source_titles[source]}" * (data.source_of is not None)
-                draw = partial(plot_edge_map, edges[columns], layout)
-                maps.append(picture(draw, f"Loadings of {title}", THIRD, title))
-        items, of_items = np.flatnonzero(is_item), None
-        strongest = np.argsort(-np.abs(loadings[items]).max(axis=1), kind="stable")[:_MOST_ITEMS]
-        if len(rows := np.sort(items[strongest])):
-            draw = partial(plot_loadings, loadings[rows], [data.features[j] for j in rows])
-            size = 3.6 + 0.4 * loadings.shape[1], 1 + 0.17 * len(rows)
-            of_items = picture(draw, "Loadings by item", size)
-        edges = [drawn for name, v in shown.items() for drawn in edge_pictures(data, v, name)]
-        counts = {"items_shown": len(rows), "n_items": len(items)}
-        return {"maps": maps, "edges": edges, "item_picture": of_items} | counts
+            is_in_source = data.columns_of(source)
+            is_item &= ~is_in_source
+            if not is_in_set[is_in_source].any():
+                continue
+            for name, column in drawn_components.items():
+                title = title_with_source(name, data, source)
+                draw = partial(plot_edge_map, column[is_in_source], layout)
+                edge_maps.append(picture(draw, f"Loadings of {title}", THIRD_WIDTH, title))
+
+        items = np.flatnonzero(is_item)
+        by_strength = np.argsort(-np.abs(loadings[items]).max(axis=1), kind="stable")
+        shown_items = np.sort(items[by_strength[:_MAX_SHOWN_ITEMS]])
+        item_picture = None
+        if len(shown_items):
+            names = [data.features[j] for j in shown_items]
+            draw = partial(plot_loadings, loadings[shown_items], names)
+            # The figure grows by a column for each component, and by a line for each item.
+            size = 3.6 + 0.4 * loadings.shape[1], 1 + 0.17 * len(shown_items)
+            item_picture = picture(draw, "Loadings by item", size)
+
+        edge_drawings = []
+        for name, column in drawn_components.items():
+            edge_drawings += edge_pictures(data, column, name)
+        return {
+            "maps": edge_maps,
+            "edges": edge_drawings,
+            "item_picture": item_picture,
+            "items_shown": len(shown_items),
+            "n_items": len(items),
+        }
 
 
-def _in_own_deviations(part: Part) -> np.ndarray:
-    """(P, R): the loadings in each predictor's own SD, whatever weight its block has."""
+def _standardised_loadings(part: Part) -> np.ndarray:
+    """Return the loadings (P, R) in units of each predictor's SD, and divided by √(N − 1).
+
+    This undoes the scaling that the model gave its predictors, including any weights of blocks.
+    """
     assert part.structure is not None
-    units = to_numpy(part.x_scale) * invert_deviation(to_numpy(part.x_deviation))
-    n_rows = part.n_weighted or part.n_samples
-    return np.asarray(to_numpy(part.structure.x_loadings) * units[:, None] / np.sqrt(n_rows - 1))
+    to_sd_units = to_numpy(part.x_scale) * invert_deviation(to_numpy(part.x_deviation))
+    n_rows = part.n_weighted or part.n_samples  # Models from old files lack `n_weighted`.
+    loadings = to_numpy(part.structure.x_loadings)
+    return np.asarray(loadings * to_sd_units[:, None] / np.sqrt(n_rows - 1))
 
 
-def _shares(targets: list[str], kept: Structure, blocks: list[str]) -> pd.DataFrame:
-    names = ["Predictors", *targets, *(f"Share in {name}" for name in blocks)]
-    arrays = kept.x_explained, kept.y_explained, kept.block_shares
-    shares = np.vstack([to_numpy(a) for a in arrays if a is not None])[:, :_MOST_COMPONENTS]
+def _explained_variance_table(
+    targets: list[str], structure: Structure, block_titles: list[str]
+) -> pd.DataFrame:
+    """Tabulate the share of the predictors' and each target's variance that components explain.
+
+    If the predictors are in blocks, further rows give each block's share in each component.
+    """
+    row_names = ["Predictors", *targets, *(f"Share in {title}" for title in block_titles)]
+    rows = [to_numpy(structure.x_explained), to_numpy(structure.y_explained)]
+    if structure.block_shares is not None:
+        rows.append(to_numpy(structure.block_shares))
+    shares = np.vstack(rows)[:, :_MAX_SHOWN_COMPONENTS]
     texts = np.vectorize("{:.1%}".format)(shares)
-    return labelled("Component", names, texts, [str(r + 1) for r in range(shares.shape[1])])
+    return labelled("Component", row_names, texts, [str(r + 1) for r in range(shares.shape[1])])

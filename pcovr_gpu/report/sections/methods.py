@@ -12,99 +12,131 @@ from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.section import Section
-from pcovr_gpu.report.sections.overview import manner_of_removal
+from pcovr_gpu.report.sections.overview import confound_removal_sentences
 
-_SIDES = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}
+# What the confounds were removed from, in words, for each value of `deconfound`.
+_DECONFOUNDED = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}
 
 
 class Methods(Section):
+    """The section that describes the whole analysis in one paragraph, as a paper would."""
+
     def paragraph(self, sections: Sequence[Section]) -> str:
-        """The data and the model, and then what each of the report's `sections` has to say."""
+        """Write the paragraph: the data and the model, and then the sentences of all `sections`."""
         analysis, parts = self.analysis, self.analysis.fit.parts
         sentences = [
-            self._opening(),
-            *_who_was_left_out(self.data),
-            *self._preparation(),
+            self._opening_sentence(),
+            *_exclusion_and_weight_sentences(self.data),
+            *self._preprocessing_sentences(),
             *analysis.method.describe(parts, has_groups=analysis.groups is not None),
             f"The number of components was {shown(analysis.chosen('n_components'))}.",
         ]
         rotation = analysis.core.options.rotation
-        if rotation is not None and any(part.n_components > 1 and part.structure for part in parts):
-            kind = rotation if isinstance(rotation, str) else "toward a target"
-            sentences.append(f"Loadings were rotated ({kind}).")
-        return " ".join([*sentences, *(s for section in sections for s in section.sentences())])
+        can_rotate = any(part.n_components > 1 and part.structure is not None for part in parts)
+        if rotation is not None and can_rotate:
+            rotation_name = rotation if isinstance(rotation, str) else "toward a target"
+            sentences.append(f"Loadings were rotated ({rotation_name}).")
+        for section in sections:
+            sentences.extend(section.sentences())
+        return " ".join(sentences)
 
     def sentences(self) -> Iterator[str]:
         part = self.analysis.fit.parts[0]
-        used = ", ".join(f"{name} {number}" for name, number in versions(part.backend).items())
+        tools = ", ".join(f"{name} {number}" for name, number in versions(part.backend).items())
         yield from self.analysis.design
-        yield f"Computations ran in {part.dtype} on {part.backend} ({part.device}), with {used}."
+        yield f"Computations ran in {part.dtype} on {part.backend} ({part.device}), with {tools}."
 
     def summary(self) -> dict[str, Any]:
         analysis = self.analysis
         notes = {"notes": self.data.notes + analysis.design, "warnings": analysis.warnings}
         return notes | {"versions": versions(analysis.fit.parts[0].backend)}
 
-    def _opening(self) -> str:
-        analysis, what = self.analysis, ", ".join(self.analysis.outcomes)
+    def _opening_sentence(self) -> str:
+        """Say what was predicted, from how many predictors and subjects, and by which method."""
+        analysis = self.analysis
+        outcomes = ", ".join(analysis.outcomes)
         if len(analysis.outcomes) > 1:
-            what += " jointly" if len(analysis.parts) == 1 else " one by one"
+            outcomes += " jointly" if len(analysis.parts) == 1 else " one by one"
+        subjects = "simulated subjects" if analysis.simulated else "subjects"
         return (
-            f"We predicted {what} from {len(self.data.features):,} predictors in "
-            f"{len(self.data.ids):,} {'simulated ' * analysis.simulated}subjects by "
-            f"{analysis.core.citation}."
+            f"We predicted {outcomes} from {len(self.data.features):,} predictors in "
+            f"{len(self.data.ids):,} {subjects} by {analysis.core.citation}."
         )
 
-    def _preparation(self) -> Iterator[str]:
+    def _preprocessing_sentences(self) -> Iterator[str]:
+        """Say where the predictors came from, and what was done to the data before the fit."""
         part, options = self.analysis.fit.parts[0], self.analysis.core.options
         if self.data.source_of is not None:
             sizes = zip(np.bincount(self.data.source_of), self.data.source_titles, strict=True)
-            yield f"Of the predictors, {', '.join(f'{n:,} came from {t}' for n, t in sizes)}."
-        for embedding in self.analysis.embeddings:
-            source = ""
-            if self.data.source_of is not None and hasattr(embedding, "columns_"):
-                source = (
-                    f" in {self.data.source_titles[self.data.source_of[embedding.columns_[0]]]}"
-                )
-            if isinstance(embedding, CountLog):
-                yield f"Each count{source} was replaced by log(1 + count)."
-                continue
-            source += " (from Fisher z)" * embedding.fisher_z
+            origins = ", ".join(f"{size:,} came from {title}" for size, title in sizes)
+            yield f"Of the predictors, {origins}."
+        yield from self._embedding_sentences()
+        if options.impute:
+            yield "Any missing predictors were set to the training mean."
+        yield from self._confound_sentences()
+        if options.scale:
+            yield "Predictors and outcomes were standardised on the training rows of each fit."
+        else:
             yield (
-                f"Each subject's correlation matrix{source} was "
+                "Predictors were centred, and outcomes standardised on the training rows of each "
+                "fit."
+            )
+        if options.blocks is not None:
+            titles = self.analysis.block_titles
+            names = part.block_names or ["of predictors"]
+            blocks = ", ".join(titles.get(name, name) for name in names)
+            weights = "equally" if options.block_weights is None else f"as {options.block_weights}"
+            yield f"The blocks {blocks} were weighted {weights}."
+
+    def _embedding_sentences(self) -> Iterator[str]:
+        """Say which predictors were replaced by logarithms, of counts or of whole matrices."""
+        for embedding in self.analysis.embeddings:
+            origin = ""
+            if self.data.source_of is not None and hasattr(embedding, "columns_"):
+                source = self.data.source_of[embedding.columns_[0]]
+                origin = f" in {self.data.source_titles[source]}"
+            if isinstance(embedding, CountLog):
+                yield f"Each count{origin} was replaced by log(1 + count)."
+                continue
+            if embedding.fisher_z:
+                origin += " (from Fisher z)"
+            yield (
+                f"Each subject's correlation matrix{origin} was "
                 f"shrunk toward the identity by {embedding.shrinkage:g} and replaced by its matrix "
                 "logarithm, as in log-Euclidean and tangent-space connectivity (Dadi et al. 2019; "
                 "Pervaiz et al. 2020)."
             )
-        if options.impute:
-            yield "Any missing predictors were set to the training mean."
-        if (removed := part.confounds) is not None:
-            kinds = zip(removed.confound_names, removed.confound_levels, strict=True)
-            names = ", ".join(f"{name} (categorical)" if levels else name for name, levels in kinds)
-            yield (
-                f"We regressed {names} out of the {_SIDES[removed.deconfound]}, using only the "
-                "training rows of each fit."
-            )
-            yield from manner_of_removal(self.analysis)
-            for name, knots in removed.coding.knots.items():
-                yield f"The knots of {name} were at {', '.join(f'{knot:.4g}' for knot in knots)}."
-        scaled = "and outcomes were" if options.scale else "were centred, and outcomes"
-        yield f"Predictors {scaled} standardised on the training rows of each fit."
-        if options.blocks is not None:
-            titles = self.analysis.block_titles
-            blocks = ", ".join(titles.get(n, n) for n in part.block_names or ["of predictors"])
-            weights = "equally" if options.block_weights is None else f"as {options.block_weights}"
-            yield f"The blocks {blocks} were weighted {weights}."
+
+    def _confound_sentences(self) -> Iterator[str]:
+        """Say which confounds were removed, from what, and how."""
+        removed = self.analysis.fit.parts[0].confounds
+        if removed is None:
+            return
+        names = ", ".join(
+            f"{name} (categorical)" if levels else name
+            for name, levels in zip(removed.confound_names, removed.confound_levels, strict=True)
+        )
+        yield (
+            f"We regressed {names} out of the {_DECONFOUNDED[removed.deconfound]}, using only the "
+            "training rows of each fit."
+        )
+        yield from confound_removal_sentences(self.analysis)
+        for name, knots in removed.coding.knots.items():
+            yield f"The knots of {name} were at {', '.join(f'{knot:.4g}' for knot in knots)}."
 
 
 def versions(backend: str = "numpy") -> dict[str, str]:
-    found = {"pcovr_gpu": __version__, "Python": platform.python_version()}
+    """Look up the versions of this library, Python, and the packages that a backend uses."""
     packages = ["numpy", "scipy", "scikit-learn", "array-api-compat"]
-    packages += [] if backend == "numpy" else metadata.packages_distributions().get(backend, [])
-    return found | {name: metadata.version(name) for name in packages}
+    if backend != "numpy":
+        # A backend may be installed under another name than its module's, such as cupy-cuda12x.
+        packages += metadata.packages_distributions().get(backend, [])
+    package_versions = {name: metadata.version(name) for name in packages}
+    return {"pcovr_gpu": __version__, "Python": platform.python_version()} | package_versions
 
 
-def _who_was_left_out(data: Dataset) -> Iterator[str]:
+def _exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
+    """Say which subjects and predictors were left out, and whether the subjects were weighted."""
     if len(data.dropped):
         counts = data.dropped["reason"].value_counts(sort=False)
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
@@ -116,5 +148,8 @@ def _who_was_left_out(data: Dataset) -> Iterator[str]:
     if data.n_dropped_predictors:
         yield f"Predictors with missing values were left out ({data.n_dropped_predictors:,})."
     if data.weights is not None:
-        unused = np.sum(data.weights == 0)
-        yield f"Subjects were weighted{f', {unused:,} of them by 0' * bool(unused)}."
+        n_zero_weights = np.sum(data.weights == 0)
+        if n_zero_weights:
+            yield f"Subjects were weighted, {n_zero_weights:,} of them by 0."
+        else:
+            yield "Subjects were weighted."

@@ -12,50 +12,61 @@ from pcovr_gpu.inference import ClassifierEvaluation, Evaluation
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.section import Section
 
-_MOST_NAMED = 3
+_N_NAMES_BEFORE_MORE = 3  # A long list in a sentence is cut to "a, b, c and 5 more".
+_MIN_REPORTED_R2 = 0.005  # A smaller R² would be rounded to 0%.
 
 
 class Overview(Section):
+    """The section that opens the report with the main result, the warnings and the data used."""
+
     tables = ("dropped",)
 
     def dropped(self) -> pd.DataFrame:
+        """Tabulate the subjects who were left out, with the reason for each."""
         return self.data.dropped
 
-    def left_out(self) -> dict[str, list[str]]:
+    def dropped_ids_by_reason(self) -> dict[str, list[str]]:
         return dict(self.data.dropped.groupby("reason", sort=False)["id"].agg(list))
 
     def opening(self) -> list[str]:
-        analysis, result = self.analysis, self.analysis.evaluation
-        found = [_what(analysis), *manner_of_removal(analysis)]
-        if result is None:
-            found.append("Accuracy was not measured on held-out subjects, so none is claimed.")
+        """Write the report's first sentences: what was predicted, how well, and how surely."""
+        analysis, evaluation = self.analysis, self.analysis.evaluation
+        sentences = [_study_sentence(analysis), *confound_removal_sentences(analysis)]
+        if evaluation is None:
+            sentences.append("Accuracy was not measured on held-out subjects, so none is claimed.")
         else:
-            found += [_how_well(analysis, result), _how_sure(analysis, result)]
-        if (count := len(analysis.warnings)) == 1:
-            found.append("There is one warning, below: read it before you rely on this.")
-        elif count:
-            found.append(f"There are {count} warnings, below: read them before you rely on this.")
-        return found
+            sentences.append(_accuracy_sentence(analysis, evaluation))
+            sentences.append(_uncertainty_sentence(analysis, evaluation))
+        n_warnings = len(analysis.warnings)
+        if n_warnings == 1:
+            sentences.append("There is one warning, below: read it before you rely on this.")
+        elif n_warnings > 1:
+            sentences.append(
+                f"There are {n_warnings} warnings, below: read them before you rely on this."
+            )
+        return sentences
 
     def embedding_names(self) -> list[str]:
-        """The name of each embedding that was applied, as `--embedding` calls it."""
+        """List the name of each embedding that was applied, as `--embedding` calls it."""
         steps = self.analysis.embeddings
         return ["log1p" if isinstance(step, CountLog) else "log" for step in steps]
 
     def summary(self) -> dict[str, Any]:
         analysis, part = self.analysis, self.analysis.fit.parts[0]
         settings = ("alpha", "lam", "lam_min", "lam_1se", "ridge", "adaptive", "n_components")
+        # These entries are written only if they have a value.
         optional = {
-            "classes": part.calibration and part.calibration.classes.tolist(),
+            "classes": None if part.calibration is None else part.calibration.classes.tolist(),
             "embedding": " and ".join(dict.fromkeys(self.embedding_names())),
-            "sources": self.data.source_of is not None and self.data.source_names,
+            "sources": None if self.data.source_of is None else self.data.source_names,
             "confounds": analysis.confounds,
             "curved": analysis.curved,
-            "positive": analysis.pos_label is not None and str(analysis.pos_label),
+            "positive": None if analysis.pos_label is None else str(analysis.pos_label),
         }
+        _, first_model = analysis.parts[0]
         return {
             "simulated": analysis.simulated,
-            "model": type(analysis.parts[0][1]).__name__,
+            "model": type(first_model).__name__,
             "n_samples": len(self.data.ids),
             "n_features": part.n_features_in,
             "n_dropped": len(self.data.dropped),
@@ -67,72 +78,109 @@ class Overview(Section):
         }
 
 
-def _listed(items: list[str]) -> str:
-    if len(items) > _MOST_NAMED + 1:
-        items = [*items[:_MOST_NAMED], f"{len(items) - _MOST_NAMED} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def _join_names(names: list[str]) -> str:
+    """Join names as in "a, b and c", and shorten a long list to "a, b, c and 5 more"."""
+    n_more = len(names) - _N_NAMES_BEFORE_MORE
+    if n_more > 1:  # "1 more" would be no shorter than the name itself.
+        names = [*names[:_N_NAMES_BEFORE_MORE], f"{n_more} more"]
+    all_but_last, last = ", ".join(names[:-1]), names[-1]
+    return " and ".join(text for text in (all_but_last, last) if text)
 
 
-def _what(analysis: Analysis) -> str:
-    data, what = analysis.data, _listed(analysis.outcomes)
+def _study_sentence(analysis: Analysis) -> str:
+    """Say what was predicted, from how many predictors and subjects, and after which confounds."""
+    data = analysis.data
+    outcomes = _join_names(analysis.outcomes)
     if analysis.is_classifier:
-        what += f" ({', '.join(map(str, analysis.model.classes_))})"
-    removed = f", after removing {_listed(analysis.confounds)}" if analysis.confounds else ""
+        outcomes += f" ({', '.join(map(str, analysis.model.classes_))})"
+    subjects = "simulated subjects" if analysis.simulated else "subjects"
+    removal = f", after removing {_join_names(analysis.confounds)}" if analysis.confounds else ""
     return (
-        f"We predicted {what} from {len(data.features):,} {analysis.noun} in {len(data.ids):,} "
-        f"{'simulated ' * analysis.simulated}subjects{removed}."
+        f"We predicted {outcomes} from {len(data.features):,} {analysis.noun} in "
+        f"{len(data.ids):,} {subjects}{removal}."
     )
 
 
-def manner_of_removal(analysis: Analysis) -> Iterator[str]:
-    """Categories need no sentence, since each of their levels has a mean of its own."""
-    if (removed := analysis.fit.parts[0].confounds) is None:
+def confound_removal_sentences(analysis: Analysis) -> Iterator[str]:
+    """Say which confounds were removed along a straight line, and which along a curve.
+
+    A categorical confound, or a number with only two values, needs no sentence: each of its levels
+    has its own mean, so no shape is assumed.
+    """
+    removed, values = analysis.fit.parts[0].confounds, analysis.data.confounds
+    if removed is None:
         return
-    numeric = [name for name in removed.coding.numeric if name not in analysis.curved]
-    values = analysis.data.confounds
-    if straight := [
-        n for n in numeric if values is None or n not in values or values[n].nunique() > 2
-    ]:
-        yield f"The removal of {_listed(straight)} was along a straight line."
+    linear = []
+    for name in removed.coding.numeric:
+        if name in analysis.curved:
+            continue
+        is_binary = values is not None and name in values and values[name].nunique() <= 2
+        if not is_binary:
+            linear.append(name)
+    if linear:
+        yield f"The removal of {_join_names(linear)} was along a straight line."
     if analysis.curved:
-        yield f"The removal of {_listed(analysis.curved)} was along a curve (a natural spline)."
+        yield f"The removal of {_join_names(analysis.curved)} was along a curve (a natural spline)."
 
 
-def _how_well(analysis: Analysis, result: Evaluation) -> str:
-    if isinstance(result, ClassifierEvaluation):
+def _accuracy_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
+    """State the held-out AUC, or the variance explained in the best outcome and in the others."""
+    if isinstance(evaluation, ClassifierEvaluation):
         return (
-            f"In subjects that the model had not seen, the AUC was {result.auc:.2f}, where 0.5 is "
-            "chance and 1 is perfect."
+            f"In subjects that the model had not seen, the AUC was {evaluation.auc:.2f}, where 0.5 "
+            "is chance and 1 is perfect."
         )
-    best, r2 = int(np.argmax(result.r2)), result.r2
-    if r2[best] < 0.005:
+    r2 = evaluation.r2
+    best = int(np.argmax(r2))
+    if r2[best] < _MIN_REPORTED_R2:
         return "In subjects that the model had not seen, it did no better than the mean."
     removed = analysis.fit.parts[0].confounds
-    is_left = removed is not None and removed.deconfound != "x"
-    others = np.delete(r2, best)
-    rest = ""
-    if len(others):
-        share = (
-            "none" if others.max() < 0.005 else f"{'up to ' * (len(others) > 1)}{others.max():.0%}"
-        )
-        rest = f", and {share} of that in the other outcome{'s' * (len(others) > 1)}"
+    are_outcomes_deconfounded = removed is not None and removed.deconfound != "x"
+    variance = "remaining variance" if are_outcomes_deconfounded else "variance"
     return (
         f"In subjects that the model had not seen, it explained {r2[best]:.0%} of the "
-        f"{'remaining ' * is_left}variance in {result.targets[best]}{rest}."
+        f"{variance} in {evaluation.targets[best]}{_other_outcomes_clause(np.delete(r2, best))}."
     )
 
 
-def _how_sure(analysis: Analysis, result: Evaluation) -> str:
+def _other_outcomes_clause(other_r2: np.ndarray) -> str:
+    """Write the end of the accuracy sentence, from the R² of all outcomes but the best one."""
+    if len(other_r2) == 0:
+        return ""
+    highest = other_r2.max()
+    if highest < _MIN_REPORTED_R2:
+        share = "none"
+    elif len(other_r2) > 1:
+        share = f"up to {highest:.0%}"
+    else:
+        share = f"{highest:.0%}"
+    outcomes = "outcomes" if len(other_r2) > 1 else "outcome"
+    return f", and {share} of that in the other {outcomes}"
+
+
+def _uncertainty_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
+    """State the interval and any p-value of the AUC, or of the best outcome's R²."""
+    has_several_outcomes = len(evaluation.targets) > 1
+    if analysis.is_classifier:
+        best, metric = 0, "the AUC"
+    else:
+        best = int(np.argmax(evaluation.r2))
+        metric = f"R² of {evaluation.targets[best]}" if has_several_outcomes else "R²"
+    lower, upper = evaluation.interval(analysis.confidence).loc[best, ["lower", "upper"]]
+    interval = (
+        f"The {100 * analysis.confidence:g}% interval for {metric} is {lower:.2f} to {upper:.2f}"
+    )
+    interval = interval.replace(" -0.", " −0.")  # The hyphen becomes a true minus sign.
     test = analysis.permutation
-    q, several = 0 if analysis.is_classifier else int(np.argmax(result.r2)), len(result.targets) > 1
-    lower, upper = result.interval(analysis.confidence).loc[q, ["lower", "upper"]]
-    what = "the AUC" if analysis.is_classifier else "R²" + f" of {result.targets[q]}" * several
-    sure = f"The {100 * analysis.confidence:g}% interval for {what} is {lower:.2f} to {upper:.2f}"
-    sure = sure.replace(" -0.", " −0.")
     if test is None:
-        return f"{sure}; no permutation test was run."
-    manner = ", fitted alone" * analysis.is_tested_apart + ", corrected for all outcomes" * several
+        return f"{interval}; no permutation test was run."
+    remarks = []
+    if analysis.is_tested_apart:
+        remarks.append("fitted alone")
+    if has_several_outcomes:
+        remarks.append("corrected for all outcomes")
+    in_brackets = f" ({', '.join(remarks)})" if remarks else ""
     return (
-        f"{sure}, and {len(test.null):,} permutations give p = "
-        f"{test.corrected_p_values[q]:.2g}{f' ({manner[2:]})' * bool(manner)}."
+        f"{interval}, and {len(test.null):,} permutations give p = "
+        f"{test.corrected_p_values[best]:.2g}{in_brackets}."
     )

@@ -8,10 +8,12 @@ import pandas as pd
 from pcovr_gpu.inference.structure import count_significant
 from pcovr_gpu.report.pictures import edge_pictures
 from pcovr_gpu.report.plots import TOP_EDGES, can_draw_brain
-from pcovr_gpu.report.section import Section, largest
+from pcovr_gpu.report.section import Section, positions_of_largest
 
 
 class Patterns(Section):
+    """The section on Haufe patterns, which say how each predictor varies with the prediction."""
+
     tables = ("patterns", "network_patterns")
     headings: Mapping[str, str] = {
         "pattern": "Pattern", "corrected_p_value": "p, corrected", "set": "Networks",
@@ -20,6 +22,7 @@ class Patterns(Section):
     top_edges = TOP_EDGES
 
     def patterns(self) -> pd.DataFrame:
+        """Tabulate the pattern of every predictor for every outcome, with any p-values."""
         columns = {"pattern": self.analysis.patterns}
         if (test := self.analysis.pattern_test) is not None:
             columns["correlation"] = self.analysis.sign * test.correlations
@@ -28,38 +31,51 @@ class Patterns(Section):
         return self.by_feature(columns)
 
     def network_patterns(self) -> pd.DataFrame | None:
+        """Tabulate the mean pattern of the edges between each pair of networks."""
         return self.analysis.set_patterns
 
     @property
     def lacks_nilearn(self) -> bool:
-        layouts = self.data.layouts.values()
-        return any(each.coordinates is not None and not can_draw_brain(each) for each in layouts)
+        """Whether some edges would be drawn on a brain if only nilearn were installed."""
+        return any(
+            layout.coordinates is not None and not can_draw_brain(layout)
+            for layout in self.data.layouts.values()
+        )
 
-    def of_outcome(self, q: int) -> dict[str, Any]:
-        analysis, name, test = self.analysis, self.analysis.targets[q], self.analysis.pattern_test
-        columns, level = {"pattern": analysis.patterns[q]}, analysis.level
+    def template_values(self, q: int) -> dict[str, Any]:
+        """Collect the tables, pictures and counts that the page shows for outcome `q`."""
+        analysis = self.analysis
+        name, test = analysis.targets[q], analysis.pattern_test
+        columns = {"pattern": analysis.patterns[q]}
+        n_significant = None
         if test is not None:
             columns["corrected_p_value"] = test.corrected_p_values[q]
-        if (sets := analysis.set_patterns) is not None:
-            sets = sets[sets["outcome"] == name].filter(["set", "n_features", *columns])
-            sets = sets.iloc[largest(sets["pattern"].to_numpy())]
+            n_significant = int(count_significant(test, analysis.level)[q])
+        network_pairs = analysis.set_patterns
+        if network_pairs is not None:
+            network_pairs = network_pairs[network_pairs["outcome"] == name]
+            network_pairs = network_pairs.filter(["set", "n_features", *columns])
+            strongest = positions_of_largest(network_pairs["pattern"].to_numpy())
+            network_pairs = network_pairs.iloc[strongest]
         return {
             "name": name,
-            "patterns": self.ranked(q, columns, "patterns"),
-            "sets": sets,
+            "patterns": self.top_predictors(q, columns, "patterns"),
+            "network_pairs": network_pairs,
             "pictures": edge_pictures(self.data, analysis.patterns[q], name),
-            "level": level,
-            "n_significant": test and int(count_significant(test, level)[q]),
+            "level": analysis.level,
+            "n_significant": n_significant,
         }
 
     def sentences(self) -> Iterator[str]:
         yield "Patterns are covariances of the predictors with the prediction (Haufe et al. 2014)."
         if (test := self.analysis.pattern_test) is not None:
-            count = test.n_permutations
-            kind = "partial correlation" if self.analysis.confounds else "correlation"
-            sets = "" if test.by_set is None else ", and so was the mean of each pair of networks"
+            statistic = "partial correlation" if self.analysis.confounds else "correlation"
+            networks_clause = ""
+            if test.by_set is not None:
+                networks_clause = ", and so was the mean of each pair of networks"
             yield (
-                f"Each was tested through the predictor's {kind} with the outcome, against the "
-                f"largest in each of {count:,} permutations (Westfall and Young){sets}. "
+                f"Each was tested through the predictor's {statistic} with the outcome, against "
+                f"the largest in each of {test.n_permutations:,} permutations "
+                f"(Westfall and Young){networks_clause}. "
                 "The statistic was studentised, which allows for unequal variances."
             )

@@ -11,16 +11,22 @@ from pcovr_gpu.report.section import Section
 
 
 class Permutations(Section):
+    """The section that compares the held-out accuracy with that of shuffled outcomes."""
+
     tables = ("permutation", "null")
 
     def permutation(self) -> pd.DataFrame | None:
-        return self.analysis.permutation and self.analysis.permutation.summary
+        """Tabulate each outcome's observed accuracy and p-values."""
+        test = self.analysis.permutation
+        return None if test is None else test.summary
 
     def null(self) -> pd.DataFrame | None:
+        """Tabulate the null distribution, with a row for each permutation."""
         test = self.analysis.permutation
-        return test and pd.DataFrame(test.null, columns=test.targets)
+        return None if test is None else pd.DataFrame(test.null, columns=test.targets)
 
     def pictures(self) -> list[Picture]:
+        """Draw each outcome's null distribution, with its observed accuracy marked."""
         return outcome_pictures(plot_null, self.analysis.permutation, "Permutation null")
 
     def summary(self) -> dict[str, Any]:
@@ -37,13 +43,14 @@ class Permutations(Section):
         analysis = self.analysis
         if (test := analysis.permutation) is None:
             return
-        is_adjusted = bool(analysis.confounds) and not analysis.is_classifier
-        yield (
-            f"P-values come from {len(test.null):,} permutations"
-            f"{' of what the confounds leave (Freedman-Lane)' * is_adjusted}"
-            f"{(' within ' + ' and '.join(test.strata)) * bool(test.strata)}"
-            f"{', each tuned anew' * analysis.is_tuned}. The statistic was the {test.statistic}."
-        )
+        sentence = f"P-values come from {len(test.null):,} permutations"
+        if analysis.confounds and not analysis.is_classifier:
+            sentence += " of what the confounds leave (Freedman-Lane)"
+        if test.strata:
+            sentence += " within " + " and ".join(test.strata)
+        if analysis.is_tuned:
+            sentence += ", each tuned anew"
+        yield f"{sentence}. The statistic was the {test.statistic}."
         if len(test.targets) > 1:
             models = "joint model" if len(analysis.parts) == 1 else "models"
             yield (

@@ -10,34 +10,44 @@ from pcovr_gpu.report.section import Section
 
 
 class SplitHalves(Section):
+    """The section on whether models of two separate halves find the same patterns and loadings."""
+
     tables = ("reliability",)
     headings: Mapping[str, str] = {
         "kind": "Of", "name": "Name", "reliability": "Mean", "least": "Least", "most": "Most",
     }  # fmt: skip
 
     def reliability(self) -> pd.DataFrame | None:
-        if (result := self.analysis.reliability) is None:
+        """Tabulate the halves' agreement on each outcome's pattern, and then on each component."""
+        result = self.analysis.reliability
+        if result is None:
             return None
-        table, sets = (
-            replace(result, targets=self.analysis.targets).summary,
-            self.analysis.component_sets,
-        )
-        if sets[0].block and result.components.size:
-            names = [name.replace(": component ", ": ") for own in sets for name in own.names]
-            table.loc[table["kind"] == "component", "name"] = names
+        table = replace(result, targets=self.analysis.targets).summary
+        component_sets = self.analysis.component_sets
+        if component_sets[0].block and result.components.size:
+            # A stack's components are named after their block of predictors, as in "rest: 1".
+            table.loc[table["kind"] == "component", "name"] = [
+                name.replace(": component ", ": ")
+                for component_set in component_sets
+                for name in component_set.names
+            ]
         return table
 
-    def with_outcomes(self) -> pd.DataFrame:
-        """The table on the page, which says what each component relates to."""
-        each = (related_outcomes(self.analysis, own) for own in self.analysis.component_sets)
-        table, related = self.reliability(), [words for own in each for words in own or ()]
+    def page_table(self) -> pd.DataFrame:
+        """Make the table for the page, which also names the outcomes that components relate to."""
+        table = self.reliability()
         assert table is not None
+        related: list[str] = []
+        for component_set in self.analysis.component_sets:
+            related += related_outcomes(self.analysis, component_set) or []
         if not related:
             return table
-        return table.assign(**{"Relates to": [""] * (len(table) - len(related)) + related})
+        n_pattern_rows = len(table) - len(related)
+        return table.assign(**{"Relates to": [""] * n_pattern_rows + related})
 
     @property
-    def repeats(self) -> str:
+    def repeated_splits_clause(self) -> str:
+        """The words that follow the number of splits if some of them are the same, or else ""."""
         result = self.analysis.reliability
         if result is None or result.n_distinct in (None, len(result.patterns)):
             return ""
@@ -45,5 +55,7 @@ class SplitHalves(Section):
 
     def sentences(self) -> Iterator[str]:
         if (result := self.analysis.reliability) is not None:
-            count = len(result.patterns)
-            yield f"Reliability is the mean over {count:,} splits into halves{self.repeats}."
+            yield (
+                f"Reliability is the mean over {len(result.patterns):,} splits into halves"
+                f"{self.repeated_splits_clause}."
+            )

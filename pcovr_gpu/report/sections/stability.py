@@ -1,6 +1,6 @@
 """Intervals of the model's parameters, from resamples."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,43 +9,57 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.inference import Stability
-from pcovr_gpu.report.analysis import MOST_OUTCOMES
-from pcovr_gpu.report.pictures import HALF, Picture, picture
+from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
+from pcovr_gpu.report.pictures import HALF_WIDTH, Picture, picture
 from pcovr_gpu.report.plots import plot_intervals
 from pcovr_gpu.report.section import Section
 
+# The fields of a `Stability` that become columns of the CSV files.
 _STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
-_INTERVALS = {"bootstrap": "normal intervals", "subsample": "delete-d jackknife"}
+# What the methods paragraph calls the intervals of each way of resampling.
+_INTERVAL_NAMES = {"bootstrap": "normal intervals", "subsample": "delete-d jackknife"}
 
 
 class Intervals(Section):
+    """The section on how much the coefficients, patterns and loadings vary between resamples."""
+
     tables = ("bootstrap", "bootstrap_loadings")
 
     def bootstrap(self) -> pd.DataFrame | None:
+        """Tabulate the intervals of each coefficient and pattern."""
         if (result := self.analysis.bootstrap) is None:
             return None
         return self.by_feature(
-            _columns(self._signed(result.coef), "coef_")
-            | _columns(self._signed(result.patterns), "pattern_")
+            _statistic_columns(self._toward_positive_class(result.coef), "coef_")
+            | _statistic_columns(self._toward_positive_class(result.patterns), "pattern_")
         )
 
     def bootstrap_loadings(self) -> pd.DataFrame | None:
-        if (result := self.analysis.bootstrap) is None or (loadings := result.x_loadings) is None:
+        """Tabulate the interval of each predictor's loading on each component."""
+        result = self.analysis.bootstrap
+        if result is None or result.x_loadings is None:
             return None
-        sets, numbers = self.analysis.component_sets, range(1, loadings.estimate.shape[1] + 1)
-        names = [name for own in sets for name in own.names] if sets[0].block else numbers
-        levels = [self.data.features, names]
+        loadings, component_sets = result.x_loadings, self.analysis.component_sets
+        components: Sequence[str | int]
+        if component_sets[0].block:  # In a stack, a number alone would not say which model's it is.
+            components = [name for component_set in component_sets for name in component_set.names]
+        else:
+            components = range(1, loadings.estimate.shape[1] + 1)
+        levels = [self.data.features, components]
         index = pd.MultiIndex.from_product(levels, names=["feature", "component"])
-        return pd.DataFrame(_columns(loadings), index=index).reset_index()
+        return pd.DataFrame(_statistic_columns(loadings), index=index).reset_index()
 
     def pictures(self) -> list[Picture]:
+        """Draw the intervals of each outcome's most stable patterns."""
         assert self.analysis.bootstrap is not None
         draw = partial(
-            plot_intervals, self._signed(self.analysis.bootstrap.patterns), self.data.features
+            plot_intervals,
+            self._toward_positive_class(self.analysis.bootstrap.patterns),
+            self.data.features,
         )
         return [
-            picture(partial(draw, q), f"Intervals for {name}", HALF, name)
-            for q, name in enumerate(self.analysis.targets[:MOST_OUTCOMES])
+            picture(partial(draw, q), f"Intervals for {name}", HALF_WIDTH, name)
+            for q, name in enumerate(self.analysis.targets[:MAX_SHOWN_OUTCOMES])
         ]
 
     def sentences(self) -> Iterator[str]:
@@ -53,28 +67,38 @@ class Intervals(Section):
             settings = ", at the settings chosen on all subjects" if self.analysis.is_tuned else ""
             yield (
                 f"Intervals of the model's parameters come from {result.n_resamples:,} "
-                f"{self.drawn} ({_INTERVALS[result.method]}){settings}."
+                f"{self.resample_description} ({_INTERVAL_NAMES[result.method]}){settings}."
             )
 
     @property
-    def drawn(self) -> str:
-        """What the resamples are. The results of earlier releases do not say it themselves."""
+    def resample_description(self) -> str:
+        """The words that follow the number of resamples, and say how they were drawn.
+
+        A result that was saved by an earlier release has an empty `drawn`, and gets a default.
+        """
         result = self.analysis.bootstrap
         assert result is not None
         if result.method == "bootstrap":
             return f"bootstrap resamples {result.drawn}".strip()
         return result.drawn or "subsamples that each leave out a tenth"
 
-    def _signed(self, found: Stability) -> Stability:
+    def _toward_positive_class(self, stability: Stability) -> Stability:
+        """Negate estimates and their intervals if the model points away from the positive class."""
         if self.analysis.sign > 0:
-            return found
-        ends = {"lower": -found.upper, "upper": -found.lower}
-        return replace(found, estimate=-found.estimate, mean=-found.mean, **ends)
+            return stability
+        return replace(
+            stability,
+            estimate=-stability.estimate,
+            mean=-stability.mean,
+            lower=-stability.upper,
+            upper=-stability.lower,
+        )
 
     def summary(self) -> dict[str, Any]:
         result = self.analysis.bootstrap
         return {} if result is None else {"interval_method": result.method}
 
 
-def _columns(stability: Stability, prefix: str = "") -> dict[str, np.ndarray]:
+def _statistic_columns(stability: Stability, prefix: str = "") -> dict[str, np.ndarray]:
+    """Flatten each of the `_STATISTICS` into a column of a table, with `prefix` before its name."""
     return {prefix + name: getattr(stability, name).ravel() for name in _STATISTICS}

@@ -7,28 +7,34 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.inference.structure import MOST_COMPONENTS
-from pcovr_gpu.report.pictures import HALF, Picture, picture
+from pcovr_gpu.report.pictures import HALF_WIDTH, Picture, picture
 from pcovr_gpu.report.plots import plot_distances
 from pcovr_gpu.report.section import Section
 
 
 class UnusualSubjects(Section):
+    """The section that names the subjects whose data are most worth checking."""
+
     tables = ("distances",)
     headings: Mapping[str, str] = {
         "outcome": "Outcome", "r2": "R²", "r2_without": "R² of the others", "rows": "Subjects",
     }  # fmt: skip
-    most_components = MOST_COMPONENTS
+    max_components = MOST_COMPONENTS  # The distances use at most this many leading components.
 
     def distances(self) -> pd.DataFrame | None:
+        """Tabulate each subject's distances along and away from the leading components."""
         return self.analysis.distances
 
     def distance_picture(self) -> Picture | None:
         if (table := self.distances()) is None:
             return None
-        return picture(partial(plot_distances, table), "Distances of subjects", HALF)
+        return picture(partial(plot_distances, table), "Distances of subjects", HALF_WIDTH)
 
     def influence(self) -> pd.DataFrame | None:
-        """Only for outcomes that are predicted better than by the mean: others have no result."""
+        """Tabulate the subjects who raise each outcome's held-out R² most, and R² without them.
+
+        An outcome whose R² is not above 0 is left out, since it has no result to depend on them.
+        """
         result, ids = self.analysis.evaluation, self.data.ids
         if result is None or self.analysis.is_classifier or not np.any(result.r2 > 0):
             return None
