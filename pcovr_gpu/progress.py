@@ -9,7 +9,10 @@ _ARE_BARS_HIDDEN = ContextVar("are_bars_hidden", default=False)
 
 @contextmanager
 def no_further_bars() -> Iterator[None]:
-    """For work that runs beside other work, which one bar covers as a whole."""
+    """Hide every progress bar that is opened inside this context.
+
+    Fits that run side by side use this, because one bar already covers all of them.
+    """
     token = _ARE_BARS_HIDDEN.set(True)
     try:
         yield
@@ -21,20 +24,25 @@ def no_further_bars() -> Iterator[None]:
 def progress_bar(
     title: str, total: int | None, *, show: bool, done: int = 0
 ) -> Iterator[Callable[[int], None]]:
-    """Yield a function to call with each number of steps completed."""
+    """Show a progress bar, and yield a function that advances it by a number of steps.
+
+    `total` is the number of steps, or None if that is unknown. `done` is the number of steps that
+    were completed before the bar opened. If the bar is not shown, the function does nothing.
+    """
     if not show or _ARE_BARS_HIDDEN.get():
         yield lambda steps: None
         return
     from rich import progress
     from rich.console import Console
 
-    columns = (
+    columns = [
         progress.TextColumn(title),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
-        *((progress.TextColumn("left"), progress.TimeRemainingColumn()) if total else ()),
-    )
+    ]
+    if total:
+        columns += [progress.TextColumn("left"), progress.TimeRemainingColumn()]
     with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total, completed=done)
         yield lambda steps: bar.advance(task, steps)

@@ -6,8 +6,20 @@ import numpy as np
 
 from pcovr_gpu.estimators.checks import integer, refuse
 
+# The standard deviation of the signal's component scores, in both of the authors' designs.
 _SCORE_SD = 50.0
-_STRUCTURED_SHARE = 0.8  # of the noise in X, in the second design
+# The share of the noise in X that lies in components, in `structured_noise_study`.
+_STRUCTURED_SHARE = 0.8
+
+# In `connectome_study`, a mode is a pattern over all edges, on which each subject has a score.
+_N_MODES = 30
+_N_PREDICTIVE_MODES = 6  # The outcomes depend on this many of the strongest modes.
+_FIRST_MODE_SD = 0.06
+_MODE_DECAY = 0.6  # The SD of mode k is that of the first mode, over k to this power.
+_MODE_ROUGHNESS = 0.5  # The SD of a mode among the edges that join the same two networks.
+# These give the edges about the size of Fisher z values.
+_MEAN_WITHIN_NETWORK, _MEAN_BETWEEN_NETWORKS = 0.5, 0.1
+_EDGE_NOISE_SD = 0.12
 _NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "Default")
 
 
@@ -118,12 +130,14 @@ def gaussian_study(
     >>> round(float(squares[:4].sum() / squares.sum()), 1)  # the share of four components
     0.9
     """
-    rng = _generator(n_samples, n_features, n_targets, rank, vaf, random_state)
+    _check_design(n_samples, n_features, n_targets, rank, vaf)
+    rng = np.random.default_rng(random_state)
     weights = np.linalg.qr(rng.standard_normal((n_features, rank)))[0]
     y_loadings = rng.uniform(-1, 1, (n_targets, rank))
     scores = _SCORE_SD * rng.standard_normal((n_samples + n_test, rank))
-    X = _with_noise(scores @ weights.T, (1 - vaf) / vaf, n_samples, rng)
-    Y = _with_noise(scores @ y_loadings.T, (1 - vaf) / vaf, n_samples, rng)
+    noise_to_signal = (1 - vaf) / vaf
+    X = _with_noise(scores @ weights.T, noise_to_signal, n_samples, rng)
+    Y = _with_noise(scores @ y_loadings.T, noise_to_signal, n_samples, rng)
     return Study(X[:n_samples], Y[:n_samples], X[n_samples:], Y[n_samples:], y_loadings @ weights.T)
 
 
@@ -176,21 +190,32 @@ def structured_noise_study(
     >>> round(float(squares[:10].sum() / squares.sum()), 1)  # the signal and 80% of the noise
     0.9
     """
-    total = rank + noise_rank
-    rng = _generator(n_samples, n_features, n_targets, total, vaf, random_state)
-    ratio = (1 - vaf) / vaf
+    total_rank = rank + noise_rank
+    _check_design(n_samples, n_features, n_targets, total_rank, vaf)
+    rng = np.random.default_rng(random_state)
+    noise_to_signal = (1 - vaf) / vaf
+
+    # The singular values of a random matrix set the components' relative sizes. They are scaled
+    # so that the signal and the structured noise each have the norm that the design asks for.
     u, s, _ = np.linalg.svd(rng.standard_normal((n_samples, n_features)), full_matrices=False)
     signal_norm = _SCORE_SD * np.sqrt(n_samples * rank)
-    noise_norm = signal_norm * np.sqrt(_STRUCTURED_SHARE * ratio)
-    shares = (s[:rank], signal_norm), (s[rank:total], noise_norm)
-    lengths = np.concatenate([values * norm / np.linalg.norm(values) for values, norm in shares])
-    unit_scores = np.vstack([u[:, :total], rng.standard_normal((n_test, total)) / n_samples**0.5])
-    signal, nuisance = np.hsplit(unit_scores * lengths, [rank])
-    directions = np.linalg.qr(rng.standard_normal((n_features, total)))[0]
-    weights, y_loadings = directions[:, :rank], rng.uniform(-1, 1, (n_targets, rank))
-    X = _with_noise(signal @ weights.T, (1 - _STRUCTURED_SHARE) * ratio, n_samples, rng)
-    X += nuisance @ directions[:, rank:].T
-    Y = _with_noise(signal @ y_loadings.T, ratio, n_samples, rng)
+    noise_norm = signal_norm * np.sqrt(_STRUCTURED_SHARE * noise_to_signal)
+    signal_lengths = s[:rank] * signal_norm / np.linalg.norm(s[:rank])
+    noise_lengths = s[rank:total_rank] * noise_norm / np.linalg.norm(s[rank:total_rank])
+
+    # A singular vector's entries have a mean square of 1 / N, so the test scores get the same.
+    test_scores = rng.standard_normal((n_test, total_rank)) / n_samples**0.5
+    unit_scores = np.vstack([u[:, :total_rank], test_scores])
+    scores = unit_scores * np.concatenate([signal_lengths, noise_lengths])
+    signal_scores, noise_scores = np.hsplit(scores, [rank])
+
+    directions = np.linalg.qr(rng.standard_normal((n_features, total_rank)))[0]
+    weights, noise_weights = directions[:, :rank], directions[:, rank:]
+    y_loadings = rng.uniform(-1, 1, (n_targets, rank))
+    white_noise_to_signal = (1 - _STRUCTURED_SHARE) * noise_to_signal
+    X = _with_noise(signal_scores @ weights.T, white_noise_to_signal, n_samples, rng)
+    X += noise_scores @ noise_weights.T
+    Y = _with_noise(signal_scores @ y_loadings.T, noise_to_signal, n_samples, rng)
     return Study(X[:n_samples], Y[:n_samples], X[n_samples:], Y[n_samples:], y_loadings @ weights.T)
 
 
@@ -228,33 +253,40 @@ def connectome_study(
     ((50, 190), (50, 3), 7)
     """
     integer("n_nodes", n_nodes, least=2)
-    rng = _generator(n_samples, n_nodes, n_targets, 1, 1.0, random_state)
-    network = np.arange(n_nodes) * len(_NETWORKS) // n_nodes
-    first, second = np.triu_indices(n_nodes, 1)
-    n_modes, n_predictive = 30, 6
-    by_network = rng.standard_normal((n_modes, len(_NETWORKS), len(_NETWORKS)))
-    modes = by_network[:, network[first], network[second]]
-    modes += 0.5 * rng.standard_normal(modes.shape)
-    scores = rng.standard_normal((n_samples, n_modes))
-    X = scores * (0.06 / np.arange(1, n_modes + 1) ** 0.6) @ modes
-    X += 0.12 * rng.standard_normal(X.shape) + np.where(network[first] == network[second], 0.5, 0.1)
-    directions = rng.standard_normal((n_predictive, n_targets))
-    signal = scores[:, :n_predictive] @ (directions / np.linalg.norm(directions, axis=0))
-    share = np.linspace(0.5, 0.05, n_targets)
-    Y = signal * np.sqrt(share) + rng.standard_normal(signal.shape) * np.sqrt(1 - share)
-    networks = [_NETWORKS[k] for k in network]
-    return ConnectomeStudy(X, Y, [f"{name}_{i + 1}" for i, name in enumerate(networks)], networks)
+    _check_design(n_samples, n_nodes, n_targets, rank=1, vaf=1.0)
+    rng = np.random.default_rng(random_state)
+    network_of_node = np.arange(n_nodes) * len(_NETWORKS) // n_nodes
+    first_node, second_node = np.triu_indices(n_nodes, 1)
+    first_network, second_network = network_of_node[first_node], network_of_node[second_node]
+
+    by_network_pair = rng.standard_normal((_N_MODES, len(_NETWORKS), len(_NETWORKS)))
+    modes = by_network_pair[:, first_network, second_network]  # (modes, edges)
+    modes += _MODE_ROUGHNESS * rng.standard_normal(modes.shape)
+    mode_sds = _FIRST_MODE_SD / np.arange(1, _N_MODES + 1) ** _MODE_DECAY
+    scores = rng.standard_normal((n_samples, _N_MODES))
+    is_within_network = first_network == second_network
+    edge_means = np.where(is_within_network, _MEAN_WITHIN_NETWORK, _MEAN_BETWEEN_NETWORKS)
+    X = (scores * mode_sds) @ modes
+    X += _EDGE_NOISE_SD * rng.standard_normal(X.shape) + edge_means
+
+    # Directions of unit length give each outcome's signal a variance of 1.
+    directions = rng.standard_normal((_N_PREDICTIVE_MODES, n_targets))
+    signal = scores[:, :_N_PREDICTIVE_MODES] @ (directions / np.linalg.norm(directions, axis=0))
+    explained = np.linspace(0.5, 0.05, n_targets)
+    Y = signal * np.sqrt(explained) + rng.standard_normal(signal.shape) * np.sqrt(1 - explained)
+
+    networks = [_NETWORKS[k] for k in network_of_node]
+    nodes = [f"{network}_{i + 1}" for i, network in enumerate(networks)]
+    return ConnectomeStudy(X, Y, nodes, networks)
 
 
-def _generator(
-    n_samples: int, n_features: int, n_targets: int, rank: int, vaf: float, seed: int
-) -> np.random.Generator:
+def _check_design(n_samples: int, n_features: int, n_targets: int, rank: int, vaf: float) -> None:
+    """Refuse sizes that cannot hold `rank` components, and a share `vaf` outside (0, 1]."""
     integer("n_samples", n_samples, least=integer("rank", rank))
     integer("n_features", n_features, least=rank)
     integer("n_targets", n_targets)
     if not 0 < vaf <= 1:
         refuse("vaf", "a number in (0, 1]", vaf)
-    return np.random.default_rng(seed)
 
 
 def _with_noise(
