@@ -21,7 +21,12 @@ ORDERS = {
     ],
     "estimators": ["checks hints", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure"],
-    "report": ["component_sets", "plots analysis", "pictures section relevance", "sections"],
+    "report": [
+        "component_sets matching",
+        "plots analysis",
+        "pictures section relevance",
+        "sections",
+    ],
     "cli": ["options terminal", "translate", "commands"],
     "io": [
         "options edges writing",

@@ -17,9 +17,7 @@ from pcovr_gpu.estimators import (
     embed_rows,
     fit_of,
     method_of,
-    outcome_models,
     split_embeddings,
-    target_names,
 )
 from pcovr_gpu.estimators.checks import (
     TrainingData,
@@ -39,6 +37,7 @@ from pcovr_gpu.inference import (
 from pcovr_gpu.inference.structure import mean_patterns, row_distances, standardised_patterns
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.component_sets import ComponentSet, component_sets_of
+from pcovr_gpu.report.matching import require_same_order
 
 MAX_SHOWN_OUTCOMES = 12  # Only this many outcomes get plots and lists, to keep the page short.
 
@@ -123,10 +122,12 @@ class Analysis:
     pos_label: Any = None
 
     def __post_init__(self) -> None:
+        results = {
+            name: getattr(self, name) for name in ("evaluation", "permutation", "pattern_test")
+        }
+        require_same_order(self.data, self.outcomes, self.model, results)
         # The dataclass is frozen, so its fields are completed through `vars`.
         embeddings, model = split_embeddings(self.model)
-        first_step = embeddings[0] if embeddings else outcome_models(model)[0]
-        self._require_same_order(first_step, model)
         for embedding in embeddings:
             vars(self).update(data=replace(self.data, X=embed_rows(embedding, self.data.X)))
         if embeddings:
@@ -139,28 +140,6 @@ class Analysis:
         evaluation = self.evaluation
         if isinstance(evaluation, ClassifierEvaluation) and label is not evaluation.pos_label:
             vars(self).update(evaluation=replace(evaluation, pos_label=label))
-
-    def _require_same_order(self, first_step: Any, model: Any) -> None:
-        """Refuse a model or a result that has the columns of `data` in another order.
-
-        The report takes its names from `data` by position, so it would mislabel their figures.
-        `first_step` is the estimator that received the predictors, and so knows their names.
-        """
-        for argument, names, expected in (
-            ("evaluation", getattr(self.evaluation, "targets", None), self.outcomes),
-            ("permutation", getattr(self.permutation, "targets", None), self.outcomes),
-            ("pattern_test", getattr(self.pattern_test, "targets", None), self.outcomes),
-            ("model", target_names(model), self.outcomes),
-            ("model", getattr(first_step, "feature_names_in_", None), self.data.features),
-        ):
-            if names is None or list(names) == expected or sorted(names) != sorted(expected):
-                continue
-            for name, name_in_data in zip(names, expected, strict=True):
-                if name != name_in_data:
-                    raise ValueError(
-                        f"{argument} has {name!r} where data has {name_in_data!r}. Give both their "
-                        "columns in one order."
-                    )
 
     @property
     def embeddings(self) -> list[Embedding]:
