@@ -40,7 +40,8 @@ __all__ = [
     "split_half",
 ]
 
-# Pickles name the module that held their class. Releases kept the results in these.
+# A pickle names the module of its class. Earlier releases defined the result classes in the modules
+# below, so those names are kept as aliases of this package.
 for _module in (
     "classification", "evaluation", "held_out", "patterns", "permutation", "reliability",
     "resampling",

@@ -20,8 +20,8 @@ from pcovr_gpu import (
     prediction_intervals,
     split_half,
 )
-from pcovr_gpu.inference.accuracy.classification_metrics import auc_influence
 from pcovr_gpu.inference.accuracy.intervals import r2_influence
+from pcovr_gpu.inference.accuracy.metrics import auc_influence
 from tests.support import assert_close, folds_of, ignore_instability, make_data
 
 

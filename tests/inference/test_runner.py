@@ -76,7 +76,7 @@ def test_workers_killed_midway(client, local, monkeypatch, n_killed):
 
     monkeypatch.setattr(permutation._PermutationJob, "merge", merge_then_kill)
     monkeypatch.setattr(client, "submit", lambda *a, **k: events.append("sent") or submit(*a, **k))
-    monkeypatch.setattr(cluster, "_UNITS_AHEAD", 1)  # or all tasks could end before the kill
+    monkeypatch.setattr(cluster, "_BATCHES_PER_THREAD", 1)  # or all tasks could end before the kill
     assert_close(permuted(client=client).null, local.null, 1e-10)
     assert (events.count("killed"), events[-1]) == (n_killed, "sent")
 
@@ -108,8 +108,8 @@ def test_a_dask_array_survives_a_killed_worker_and_a_send_that_fails(client, mon
 
 def test_a_folds_permutations_stay_together_unless_workers_would_idle():
     job = SimpleNamespace(n_tasks=12, n_alike=4)
-    assert list(cluster._units(job, 1, 2)) == [range(1, 4), range(4, 8), range(8, 12)]
-    assert list(cluster._units(job, 8, 2)) == [range(8, 10), range(10, 12)]
+    assert list(cluster._task_batches(job, 1, 2)) == [range(1, 4), range(4, 8), range(8, 12)]
+    assert list(cluster._task_batches(job, 8, 2)) == [range(8, 10), range(10, 12)]
 
 
 def test_a_killed_run_resumes(tmp_path, local, monkeypatch):

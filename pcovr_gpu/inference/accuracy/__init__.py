@@ -4,11 +4,11 @@ from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluat
 from pcovr_gpu.inference.accuracy.comparison import compare
 from pcovr_gpu.inference.accuracy.evaluation import evaluate, evaluate_study
 from pcovr_gpu.inference.accuracy.intervals import check_confidence, prediction_intervals
+from pcovr_gpu.inference.accuracy.metrics import measure
 from pcovr_gpu.inference.accuracy.permutation import (
     PermutationTest,
     permutation_test,
     permute_study,
 )
-from pcovr_gpu.inference.accuracy.regression_metrics import measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
 from pcovr_gpu.inference.accuracy.replication import calibrate_and_validate, replicate_study

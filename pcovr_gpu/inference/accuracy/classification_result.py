@@ -9,19 +9,21 @@ import pandas as pd
 
 from pcovr_gpu.estimators.checks import loaded_frame, looks_like_controls
 from pcovr_gpu.estimators.engine import scored_values
-from pcovr_gpu.inference.accuracy.classification_metrics import (
+from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, wilson_interval
+from pcovr_gpu.inference.accuracy.metrics import (
     auc_by_class,
     auc_influence,
     brier_score,
     rates_by_class,
 )
-from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, share_interval
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation, rows_by_label
 from pcovr_gpu.inference.printing import headline
 
-# Over the size of the smallest class. A block that gets no weight changes no rank in this sample,
-# though it might in another. Simulation shows that this factor suffices.
-_SECOND_ORDER_OF_GAIN = 0.4
+# A difference between two AUCs gets a second-order error of this factor over the size of the
+# smallest class. A block of predictors that gets no weight changes no rank in this sample, though
+# it might in another. Simulation shows that this factor suffices.
+_SECOND_ORDER_FACTOR_OF_DIFFERENCE = 0.4
+_NEGLIGIBLE_ERROR = 1e-9  # A smaller standard error is 0, but for rounding.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,67 +92,79 @@ class ClassifierEvaluation(Evaluation):
 
     def __repr__(self) -> str:
         figures = {name: self._overall[name] for name in ("auc", "balanced_accuracy", "brier")}
-        text = headline(self, targets=self.targets, classes=self.classes, **figures, **self._within)
+        figures |= self._auc_within_columns
+        text = headline(self, targets=self.targets, classes=self.classes, **figures)
         if self.pos_label is None and looks_like_controls(self.classes):
             text += f"\nSensitivity is for {self.classes[1]}. pos_label= names another class."
         return text
 
     @property
     def positive(self) -> Any:
-        """`pos_label`, or else the second of two classes. Of more classes, it may be None."""
-        is_default = self.pos_label is None and len(self.classes) == 2
-        return self.classes[1] if is_default else self.pos_label
+        """The positive class: `pos_label`, or else the second of two classes, or else None."""
+        if self.pos_label is None and len(self.classes) == 2:
+            return self.classes[1]
+        return self.pos_label
 
     @property
     def ranked_values(self) -> np.ndarray:
-        """(repeats, N, 1 or K): what the AUC ranks, to go with `indicators`."""
+        """The values (repeats, N, 1 or K) that the AUC ranks, to go with `indicators`."""
         return scored_values(self.decision_values, self.probabilities)
 
     @property
     def auc(self) -> float:
+        """The area under the ROC curve, computed within folds and then averaged."""
         return self._overall["auc"]
 
     @property
     def balanced_accuracy(self) -> float:
+        """The mean of the classes' sensitivities."""
         return self._overall["balanced_accuracy"]
 
     @property
     def sensitivity(self) -> float:
+        """The share of the positive class that is predicted to be in it."""
         return self._overall["sensitivity"]
 
     @property
     def specificity(self) -> float:
+        """The share of the rows outside the positive class that are predicted to be outside it."""
         return self._overall["specificity"]
 
     @property
     def brier(self) -> float:
+        """The Brier score: the mean squared error of the probabilities. Lower is better."""
         return self._overall["brier"]
 
     @property
     def summary(self) -> pd.DataFrame:
-        """One row. `brier_of_shares` is what predicting the training rows' class shares scores."""
-        figures = {"outcome": self.targets, "auc": self.auc} | self._within | self._overall
-        return pd.DataFrame(
-            figures | ({} if self.positive is None else {"positive": self.positive})
-        )
+        """A table of all figures, in one row.
+
+        `brier_of_shares` is the Brier score of always predicting the training rows' class shares.
+        """
+        columns = {"outcome": self.targets, "auc": self.auc}
+        columns |= self._auc_within_columns | self._overall
+        if self.positive is not None:
+            columns["positive"] = self.positive
+        return pd.DataFrame(columns)
 
     @property
     def by_class(self) -> pd.DataFrame:
-        """A row a class, against the rest."""
-        auc, sensitivity, specificity = self._of_classes(np.arange(self.fold_of.shape[1]))
-        found = {"auc": auc, "sensitivity": sensitivity, "specificity": specificity}
-        return pd.DataFrame({"class": self.classes, "n": np.bincount(self._codes)} | found)
+        """A table of how well each class is told from all the others."""
+        auc, sensitivity, specificity = self._class_figures(np.arange(self.fold_of.shape[1]))
+        figures = {"auc": auc, "sensitivity": sensitivity, "specificity": specificity}
+        return pd.DataFrame({"class": self.classes, "n": np.bincount(self._codes)} | figures)
 
     @property
     def confusion(self) -> pd.DataFrame:
-        """Counts in the first repeat, with a row an observed class and a column a predicted one."""
-        counts = np.zeros((len(self.classes),) * 2, dtype=int)
+        """The first repeat's confusion matrix: observed classes in rows, predicted in columns."""
+        n_classes = len(self.classes)
+        counts = np.zeros((n_classes, n_classes), dtype=int)
         np.add.at(counts, (self._codes, self._predicted_codes[0]), 1)
         return pd.DataFrame(counts, pd.Index(self.classes, name="observed"), self.classes)
 
     @property
     def by_fold(self) -> pd.DataFrame:
-        """A row for each repeat and fold."""
+        """A table of the figures, with a row for each repeat and fold."""
         return pd.DataFrame(
             {"repeat": repeat, "fold": k, "outcome": self.targets[0], "n_test": np.sum(folds == k)}
             | self._figures(np.flatnonzero(folds == k), [repeat])
@@ -160,10 +174,10 @@ class ClassifierEvaluation(Evaluation):
 
     @property
     def by_sample(self) -> pd.DataFrame:
-        """A row for each repeat and sample, with its predicted class and probabilities."""
+        """A table of the predicted class and probabilities, for each repeat and sample."""
         names = [f"probability: {label}" for label in self.classes]
-        found = pd.DataFrame(self.probabilities.reshape(-1, len(names)), columns=names)
-        return pd.concat([super().by_sample, found], axis=1)
+        probabilities = pd.DataFrame(self.probabilities.reshape(-1, len(names)), columns=names)
+        return pd.concat([super().by_sample, probabilities], axis=1)
 
     def by_label(self, labels: Any) -> pd.DataFrame:
         """Break the accuracy down by site or another label.
@@ -179,7 +193,7 @@ class ClassifierEvaluation(Evaluation):
             A row a label. Figures that need a class which the label's rows lack are NaN.
         """
         labels = loaded_frame(labels)
-        self._warn_of_order(labels)
+        self._warn_if_misaligned(labels)
         return pd.DataFrame(
             {"label": label, "outcome": self.targets[0], "n": len(rows)} | self._figures(rows)
             for label, rows in rows_by_label(labels, len(self._codes))
@@ -198,28 +212,37 @@ class ClassifierEvaluation(Evaluation):
         DataFrame
             One row, with `auc`, `lower` and `upper`.
         """
-        influence, n_folds = self._linear(0)[1], self.fold_of.max() + 1
+        _, influence, _ = self._linearised_accuracy(0)
+        n_folds = self.fold_of.max() + 1
         error, quantile = error_and_quantile(influence, self.groups, n_folds, confidence)
-        # Nearly perfect separation shows no variance, though a small class cannot prove it.
-        most = 2.0 * np.bincount(self._codes).min()
-        n_effective = min(self.auc * (1 - self.auc) / error**2, most) if error > 1e-9 else most
-        lower, upper = share_interval(self.auc, n_effective, quantile)
+        # The AUC is treated as a proportion of as many trials as would give this error. Nearly
+        # perfect separation shows no variance, but a small class cannot prove that, so the number
+        # of trials is at most twice the size of the smallest class.
+        n_effective = 2.0 * np.bincount(self._codes).min()
+        if error > _NEGLIGIBLE_ERROR:
+            n_effective = min(self.auc * (1 - self.auc) / error**2, n_effective)
+        lower, upper = wilson_interval(self.auc, n_effective, quantile)
         return pd.DataFrame(
             {"outcome": self.targets, "auc": self.auc, "lower": lower, "upper": upper}
         )
 
-    def _had_it_given(self, values: np.ndarray) -> Self:
-        unknown = np.full(self.probabilities.shape, np.nan)
-        return replace(self, decision_values=values, probabilities=unknown)
+    def _with_predictions(self, values: np.ndarray) -> Self:
+        """Return a copy whose AUC ranks other `values` (repeats, N, 1 or K)."""
+        no_probabilities = np.full(self.probabilities.shape, np.nan)
+        return replace(self, decision_values=values, probabilities=no_probabilities)
 
-    def _linear(self, q: int) -> tuple[float, np.ndarray, float]:
-        pairs = zip(self.ranked_values, self.fold_of, strict=True)
-        influence = np.mean([auc_influence(self.indicators, *pair) for pair in pairs], axis=0)
-        return self.auc, influence, _SECOND_ORDER_OF_GAIN / np.bincount(self._codes).min()
+    def _linearised_accuracy(self, q: int) -> tuple[float, np.ndarray, float]:
+        """Return the AUC, each row's influence (N,) on it, and the second-order error."""
+        by_repeat = [
+            auc_influence(self.indicators, values, folds)
+            for values, folds in zip(self.ranked_values, self.fold_of, strict=True)
+        ]
+        second_order_error = _SECOND_ORDER_FACTOR_OF_DIFFERENCE / np.bincount(self._codes).min()
+        return self.auc, np.mean(by_repeat, axis=0), second_order_error
 
     @property
     def indicators(self) -> np.ndarray:
-        """(N, 1 or K), to go with `decision_values`."""
+        """The observed classes as 0 and 1 (N, 1 or K), in the columns of `decision_values`."""
         return np.eye(len(self.classes))[self._codes, -self.decision_values.shape[-1] :]
 
     @property
@@ -232,40 +255,48 @@ class ClassifierEvaluation(Evaluation):
 
     @cached_property
     def _codes(self) -> np.ndarray:
+        """Each row's observed class (N,), as its position in `classes`."""
         return np.searchsorted(self.classes, self.observed[0, :, 0])
 
     @cached_property
     def _predicted_codes(self) -> np.ndarray:
+        """Each row's predicted class (repeats, N), as its position in `classes`."""
         return np.searchsorted(self.classes, self.predictions[..., 0])
 
     @cached_property
     def _overall(self) -> dict[str, float]:
+        """The AUC and the other figures, over all rows and repeats."""
         return self._figures(np.arange(len(self._codes)))
 
     @property
-    def _within(self) -> dict[str, float]:
-        return {f"auc_within_{name}": auc for name, auc in (self.auc_within or {}).items()}
+    def _auc_within_columns(self) -> dict[str, float]:
+        """The AUCs of `auc_within`, under their names in the summary."""
+        if self.auc_within is None:
+            return {}
+        return {f"auc_within_{name}": auc for name, auc in self.auc_within.items()}
 
-    def _of_classes(self, rows: np.ndarray, repeats: Any = None) -> np.ndarray:
-        """(3, K): AUC, sensitivity and specificity."""
-        found, n_classes = [], len(self.classes)
-        for r in repeats or range(len(self.fold_of)):
+    def _class_figures(self, rows: np.ndarray, repeats: list[int] | None = None) -> np.ndarray:
+        """Return each class's AUC, sensitivity and specificity (3, K), averaged over repeats."""
+        n_classes = len(self.classes)
+        by_repeat = []
+        for r in range(len(self.fold_of)) if repeats is None else repeats:
             folds, predicted = self.fold_of[r, rows], self._predicted_codes[r, rows]
             auc = auc_by_class(self.indicators[rows], self.ranked_values[r, rows], folds)
             rates = rates_by_class(self._codes[rows], predicted, folds, n_classes)
-            found.append([np.broadcast_to(auc, n_classes), *rates])
-        return np.asarray(np.mean(found, axis=0))
+            by_repeat.append([np.broadcast_to(auc, n_classes), *rates])
+        return np.asarray(np.mean(by_repeat, axis=0))
 
-    def _figures(self, rows: np.ndarray, repeats: Any = None) -> dict[str, float]:
-        auc, sensitivity, specificity = self._of_classes(rows, repeats)
+    def _figures(self, rows: np.ndarray, repeats: list[int] | None = None) -> dict[str, float]:
+        """Compute the summary's figures for some rows, in some repeats or by default in all."""
+        auc, sensitivity, specificity = self._class_figures(rows, repeats)
         indicators = self.indicators[rows]
-        coded = slice(None) if self.positive is None else self.classes == self.positive
-        chosen = repeats or slice(None)
+        reported_classes = slice(None) if self.positive is None else self.classes == self.positive
+        in_repeats = slice(None) if repeats is None else repeats
         return {
             "auc": float(auc.mean()),
             "balanced_accuracy": float(sensitivity.mean()),
-            "sensitivity": float(sensitivity[coded].mean()),
-            "specificity": float(specificity[coded].mean()),
-            "brier": brier_score(indicators, self.probabilities[chosen][:, rows]),
-            "brier_of_shares": brier_score(indicators, self.training_shares[chosen][:, rows]),
+            "sensitivity": float(sensitivity[reported_classes].mean()),
+            "specificity": float(specificity[reported_classes].mean()),
+            "brier": brier_score(indicators, self.probabilities[in_repeats][:, rows]),
+            "brier_of_shares": brier_score(indicators, self.training_shares[in_repeats][:, rows]),
         }

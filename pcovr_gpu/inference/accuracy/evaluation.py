@@ -16,17 +16,18 @@ from pcovr_gpu.estimators.checks import (
     row_labels,
 )
 from pcovr_gpu.estimators.engine import Predicted
-from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.inference.accuracy.auc_checks import auc_within_confounds, warn_if_few_are_compared
 from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
-from pcovr_gpu.inference.accuracy.regression_metrics import measure
+from pcovr_gpu.inference.accuracy.metrics import measure
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation
-from pcovr_gpu.inference.accuracy.within_levels import auc_within_confounds
 from pcovr_gpu.inference.design import OuterFolds, Study, StudyJob, make_study
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.solver.data import Fold
 
-_SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
+_SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")  # recorded for each fold
+# These results have one value for a whole fold. All others have one for each held-out row.
+_PER_FOLD_RESULTS = ("settings", "block_names", "block_weights")
 
 
 def evaluate(
@@ -105,59 +106,47 @@ def evaluate(
     pos_label = check_positive(pos_label, study.classes)
     result = evaluate_study(study, study.outer_folds(cv, repeats), checkpoint, pos_label)
     index = row_labels(X)
-    return replace(result, index=row_labels(y) if index is None else index)
+    if index is None:
+        index = row_labels(y)
+    return replace(result, index=index)
 
 
 def evaluate_study(
     study: Study, folds: OuterFolds, checkpoint: StrPath | None = None, pos_label: Any = None
 ) -> Evaluation:
-    job = (HeldOutJob if study.classes is None else _ClassifierJob)(study, folds)
+    """Do the work of `evaluate`, for a study and folds that are already checked."""
+    job_class = HeldOutJob if study.classes is None else _ClassifierJob
+    job = job_class(study, folds)
     result = job.result(study.runner.run(job, checkpoint))
     if not isinstance(result, ClassifierEvaluation):
         return result
-    _warn_if_few_are_compared(result)
+    warn_if_few_are_compared(result)
     return replace(result, pos_label=pos_label, auc_within=auc_within_confounds(result, study.data))
 
 
-def _warn_if_few_are_compared(result: ClassifierEvaluation) -> None:
-    """The AUC compares subjects within a fold, so a fold of one class adds nothing to it."""
-    folds = [result.fold_of[0] == number for number in np.unique(result.fold_of[0])]
-    mixed = [rows for rows in folds if np.ptp(result.indicators[rows], axis=0).any()]
-    if 0 < (count := int(np.sum(mixed))) < len(result.indicators) / 2:
-        warn_user(
-            f"Only {len(mixed)} of the {len(folds)} folds hold more than one class, so the AUC "
-            f"rests on {count:,} of the {len(result.indicators):,} subjects. Use fewer folds."
-        )
-        return
-    codes = class_codes(result.indicators)
-    compared, counts = (
-        np.bincount(codes, np.sum(mixed, axis=0) * np.ones(len(codes))),
-        np.bincount(codes),
-    )
-    if mixed and np.min(compared / counts) < 0.5:
-        k = int(np.argmin(compared / counts))
-        warn_user(
-            f"Folds that hold one class add nothing, so the AUC rests on {compared[k]:.0f} of the "
-            f"{counts[k]:,} subjects of the class {result.classes.tolist()[k]!r}. Use fewer folds."
-        )
-
-
 class HeldOutJob(StudyJob):
-    """One task for each outer fold."""
+    """Predicts the held-out rows of a regressor, with one task for each outer fold.
+
+    The state holds three arrays (repeats, N, Q): "observed", "predictions", and "baseline", which
+    is the prediction from the confounds alone. "settings" holds what tuning chose in each fold.
+    """
 
     title = "Outer folds"
 
     def __init__(self, study: Study, folds: OuterFolds) -> None:
-        self.study, self.outer, self.folds = study, folds, folds.numbered
-        self.n_repeats, self.n_tasks = len(folds.repeats), len(self.folds)
+        self.study = study
+        self.outer_folds = folds
+        self.folds = folds.numbered
+        self.n_repeats = len(folds.repeats)
+        self.n_tasks = len(self.folds)
         self.n_together = study.fits_per_pass() if study.runner.client is None else 1
 
-    def is_as_in_format_1(self) -> bool:
-        trains = (fold.train for _, _, fold in self.folds)
-        return self.study.classes is None and self.tunes_as_in_format_1(trains)
+    def can_resume_format_1(self) -> bool:
+        training_sets = (fold.train for _, _, fold in self.folds)
+        return self.study.classes is None and self.tunes_as_in_format_1(training_sets)
 
     def identity(self) -> tuple[Any, ...]:
-        return self.outer.identity
+        return self.outer_folds.identity
 
     def start(self) -> State:
         shape = self.n_repeats, *self.study.Y.shape
@@ -165,77 +154,96 @@ class HeldOutJob(StudyJob):
         return state | {"settings": np.full((self.n_tasks, shape[-1], len(_SETTINGS)), np.nan)}
 
     def run(self, index: int) -> State:
-        study, fold = self.study, self.folds[index][2]
+        study = self.study
+        _, _, fold = self.folds[index]
         bound = study.bind(fold.train)
-        found = bound.hold_out(study.Y, fold.test)
+        predicted = bound.hold_out(study.Y, fold.test)
         study.keep(fold.train, bound)
-        settings = chosen_settings(found.fit, _SETTINGS, len(study.targets))
-        return self._of_fold(found, bound.data, fold) | {"settings": settings} | _of_blocks(found)
+        settings = chosen_settings(predicted.fit, _SETTINGS, len(study.targets))
+        row_results = self._row_results(predicted, bound.data, fold)
+        return row_results | {"settings": settings} | _block_results(predicted)
 
-    def _of_fold(self, found: Predicted, data: TrainingData, fold: Fold) -> State:
+    def _row_results(self, predicted: Predicted, data: TrainingData, fold: Fold) -> State:
+        """Return what the state records for each of a fold's held-out rows."""
         Y = self.study.Y
         return {
             "observed": data.without_confounds(Y)[fold.test],
-            "predictions": found.values,
+            "predictions": predicted.values,
             "baseline": np.nanmean(Y[fold.train], axis=0) + data.effect(Y)[fold.test],
         }
 
     def merge(self, state: State, index: int, result: State) -> State:
         repeat, _, fold = self.folds[index]
-        for name, values in result.items():  # only a fit tells whether there are blocks
-            is_of_fold = name in ("settings", "block_names", "block_weights")
-            size = (self.n_tasks,) if is_of_fold else (self.n_repeats, len(self.study.Y))
-            shape = *size, *values.shape[1 - is_of_fold :]
-            state.setdefault(name, np.zeros(shape, values.dtype))
-            state[name][index if is_of_fold else (repeat, fold.test)] = values
+        # Only a fit tells whether the model has blocks, so their arrays are first made here.
+        for name, values in result.items():
+            if name in _PER_FOLD_RESULTS:
+                state.setdefault(name, np.zeros((self.n_tasks, *values.shape), values.dtype))
+                state[name][index] = values
+            else:
+                shape = self.n_repeats, len(self.study.Y), *values.shape[1:]
+                state.setdefault(name, np.zeros(shape, values.dtype))
+                state[name][repeat, fold.test] = values
         return state
 
     def result(self, state: State) -> Evaluation:
-        study, baseline = self.study, None
-        if study.data.confounds is not None:
-            raw = np.broadcast_to(study.Y, state["baseline"].shape)
-            baseline = measure("r2", raw, state["baseline"]).mean(axis=0)
+        """Turn the final state into the result that the user gets."""
+        confounds_r2 = None
+        if self.study.data.confounds is not None:
+            raw_outcomes = np.broadcast_to(self.study.Y, state["baseline"].shape)
+            confounds_r2 = measure("r2", raw_outcomes, state["baseline"]).mean(axis=0)
         return Evaluation(
             observed=state["observed"],
             predictions=state["predictions"],
-            confounds_r2=baseline,
+            confounds_r2=confounds_r2,
             r2=measure("r2", state["observed"], state["predictions"]).mean(axis=0),
             predicts_the_mean=_predicts_the_mean(self, state),
-            **self._design(state),
+            **self._common_fields(state),
         )
 
-    def _design(self, state: State) -> dict[str, Any]:
+    def _common_fields(self, state: State) -> dict[str, Any]:
+        """Return the fields of the result that regressors and classifiers fill in alike."""
         fold_of = np.empty((self.n_repeats, len(self.study.Y)), dtype=int)
         for repeat, number, fold in self.folds:
             fold_of[repeat, fold.test] = number
-        settings = _settings_table(self, state["settings"])
-        shared: dict[str, Any] = {"targets": self.study.targets, "groups": self.study.data.groups}
+        fields: dict[str, Any] = {
+            "targets": self.study.targets,
+            "groups": self.study.data.groups,
+            "fold_of": fold_of,
+            "settings": _settings_table(self, state["settings"]),
+        }
         if "block_names" in state:
             alone, without = np.moveaxis(state["by_block"], (2, 3), (0, 1))
             names = state["block_names"][0].tolist()
-            shared["blocks"] = HeldOutBlocks(names, state["block_weights"], alone, without)
-        return shared | {"fold_of": fold_of, "settings": settings}
+            fields["blocks"] = HeldOutBlocks(names, state["block_weights"], alone, without)
+        return fields
 
 
 class _ClassifierJob(HeldOutJob):
-    def is_as_without_code_digest(self) -> bool:
-        return not self.calibrates_many_classes and super().is_as_without_code_digest()
+    """Predicts the held-out rows of a classifier.
+
+    For each repeat and row, the state holds the decision "values", the "probabilities", the
+    classes' "shares" among the training rows, and in "codes" the number of the predicted class.
+    """
+
+    def can_resume_without_code_digest(self) -> bool:
+        return not self.calibrates_many_classes and super().can_resume_without_code_digest()
 
     def start(self) -> State:
         assert self.study.classes is not None
-        (n_rows, n_values), n_classes = self.study.Y.shape, len(self.study.classes)
+        n_rows, n_values = self.study.Y.shape
+        n_classes = len(self.study.classes)
         widths = {"values": n_values, "probabilities": n_classes, "shares": n_classes, "codes": 1}
         state = {name: np.full((self.n_repeats, n_rows, k), np.nan) for name, k in widths.items()}
         return state | {"settings": np.full((self.n_tasks, 1, len(_SETTINGS)), np.nan)}
 
-    def _of_fold(self, found: Predicted, data: TrainingData, fold: Fold) -> State:
-        assert found.probabilities is not None
-        assert found.codes is not None
+    def _row_results(self, predicted: Predicted, data: TrainingData, fold: Fold) -> State:
+        assert predicted.probabilities is not None
+        assert predicted.codes is not None
         return {
-            "values": found.values,
-            "probabilities": found.probabilities,
+            "values": predicted.values,
+            "probabilities": predicted.probabilities,
             "shares": np.bincount(class_codes(self.study.Y)[fold.train]) / len(fold.train),
-            "codes": found.codes[:, None],
+            "codes": predicted.codes[:, None],
         }
 
     def result(self, state: State) -> Evaluation:
@@ -244,7 +252,7 @@ class _ClassifierJob(HeldOutJob):
         predicted = classes[state["codes"].astype(int)]
         observed = np.tile(classes[class_codes(self.study.Y), None], (self.n_repeats, 1, 1))
         r2 = np.full(1, np.nan)
-        if classes.dtype.kind in "biuf":  # of the labels as numbers, which programs may rely on
+        if classes.dtype.kind in "biuf":  # Users' programs may rely on an R² of numeric labels.
             r2 = measure("r2", observed.astype(float), predicted.astype(float)).mean(axis=0)
         return ClassifierEvaluation(
             observed=observed,
@@ -255,28 +263,41 @@ class _ClassifierJob(HeldOutJob):
             decision_values=state["values"],
             probabilities=state["probabilities"],
             training_shares=state["shares"],
-            **self._design(state),
+            **self._common_fields(state),
         )
 
 
-def _of_blocks(found: Predicted) -> State:
-    if (own := found.by_block) is None:
+def _block_results(predicted: Predicted) -> State:
+    """Return a fold's results for the K blocks of a `StackedBlocks`, or nothing for other models.
+
+    "by_block" (held-out rows, 2, K, Q) holds the predictions of each block alone, and without it.
+    """
+    blocks = predicted.by_block
+    if blocks is None:
         return {}
-    values = np.moveaxis(own.values, 2, 0)
-    return {"block_names": np.array(own.names), "block_weights": own.weights, "by_block": values}
+    return {
+        "block_names": np.array(blocks.names),
+        "block_weights": blocks.weights,
+        "by_block": np.moveaxis(blocks.values, 2, 0),
+    }
 
 
 def _predicts_the_mean(job: HeldOutJob, state: State) -> np.ndarray:
-    """(Q,): most folds kept no component, or the folds' means outweigh what the model adds."""
+    """Return a mask (Q,) of the outcomes whose predictions are little more than the training mean.
+
+    That is so if most folds kept no component, or if the folds' training means vary at least as
+    much as what the model adds to them.
+    """
     means = np.empty(state["predictions"].shape)
     for repeat, _, fold in job.folds:
         means[repeat, fold.test] = np.nanmean(job.study.Y[fold.train], axis=0)
-    added = np.var(state["predictions"] - means, axis=(0, 1))
-    is_empty = state["settings"][..., _SETTINGS.index("n_components")] == 0
-    return np.asarray((added <= np.var(means, axis=(0, 1))) | (is_empty.mean(axis=0) > 0.5))
+    adds_little = np.var(state["predictions"] - means, axis=(0, 1)) <= np.var(means, axis=(0, 1))
+    has_no_component = state["settings"][..., _SETTINGS.index("n_components")] == 0
+    return np.asarray(adds_little | (has_no_component.mean(axis=0) > 0.5))
 
 
 def _settings_table(job: HeldOutJob, settings: np.ndarray) -> pd.DataFrame:
+    """Tabulate what tuning chose in each fold, leaving out the settings that the model lacks."""
     keys = [(repeat, k, name) for repeat, k, _ in job.folds for name in job.study.targets]
     table = pd.DataFrame(keys, columns=["repeat", "fold", "outcome"])
     table[list(_SETTINGS)] = settings.reshape(len(keys), -1)

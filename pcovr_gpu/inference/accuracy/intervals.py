@@ -1,4 +1,8 @@
-"""Intervals from held-out results: for the accuracy itself, and for new subjects' outcomes."""
+"""Intervals from held-out results: for the accuracy itself, and for new subjects' outcomes.
+
+A row's influence on a statistic is how much that row adds to it, to first order. The sum of the
+squared influences estimates the statistic's variance.
+"""
 
 import math
 from typing import Any
@@ -14,12 +18,16 @@ from pcovr_gpu.estimators.checks import (
     parameters,
     places_by_name,
 )
-from pcovr_gpu.inference.accuracy.regression_metrics import deviations, ratio_or_nan
+from pcovr_gpu.inference.accuracy.metrics import deviations, ratio_or_nan
+
+_ROUNDING_SLACK = 1e-9  # keeps rounding errors from pushing a whole number to its neighbour
 
 
 def check_confidence(confidence: Any) -> float:
+    """Return the confidence level as a float, and refuse one not strictly between 0 and 1."""
     allowed = "a number between 0 and 1"
-    if (level := parameters.number("confidence", confidence, allowed, most=1)) in (0, 1):
+    level = parameters.number("confidence", confidence, allowed, most=1)
+    if level in (0, 1):
         parameters.refuse("confidence", allowed, confidence)
     return level
 
@@ -27,43 +35,50 @@ def check_confidence(confidence: Any) -> float:
 def error_and_quantile(
     influence: np.ndarray, groups: np.ndarray | None, n_folds: int, confidence: float
 ) -> tuple[float, float]:
-    """The standard error from the rows' influence values (n,), and the t quantile to go with it.
+    """Return a standard error from the rows' `influence` (n,), and the t quantile to go with it.
 
-    Each row also trains the other folds' models, which about doubles the variance when the signal
-    is weak. So it is widened as Nadeau and Bengio widen that of folds.
+    The variance is that between rows, or that between `groups` (n,) if it is larger. Each row also
+    trains the other folds' models, which about doubles the variance when the signal is weak. So it
+    is widened in the way that Nadeau and Bengio widen the variance between folds.
     """
-    variance, n_units = np.sum(influence**2) * len(influence) / (len(influence) - 1), len(influence)
+    n_units = len(influence)
+    variance = np.sum(influence**2) * n_units / (n_units - 1)
     if groups is not None and len(np.unique(groups)) > 1:
         n_units = len(np.unique(groups))
-        variance = max(
-            variance, np.sum(np.bincount(groups, influence) ** 2) * n_units / (n_units - 1)
-        )
-    freedom = min(n_units - 1, _freedom(influence**2))
-    quantile = scipy.stats.t.ppf((1 + check_confidence(confidence)) / 2, freedom)
+        between_groups = np.sum(np.bincount(groups, influence) ** 2) * n_units / (n_units - 1)
+        variance = max(variance, between_groups)
+    degrees_of_freedom = min(n_units - 1, _effective_degrees_of_freedom(influence**2))
+    quantile = scipy.stats.t.ppf((1 + check_confidence(confidence)) / 2, degrees_of_freedom)
     return math.sqrt(variance * (1 + n_folds / (n_folds - 1))), float(quantile)
 
 
-def _freedom(squares: np.ndarray) -> float:
-    """Satterthwaite's degrees of freedom of a sum, which are few if a few rows make it up."""
-    spread = squares.var()
-    return float(2 * len(squares) * squares.mean() ** 2 / spread) if spread > 0 else math.inf
+def _effective_degrees_of_freedom(squares: np.ndarray) -> float:
+    """Return Satterthwaite's degrees of freedom of a sum, which are few if few rows make it up."""
+    variance = squares.var()
+    if variance > 0:
+        return float(2 * len(squares) * squares.mean() ** 2 / variance)
+    return math.inf
 
 
 def r2_influence(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """(n,): each row's influence value for log(1 - R²), from (repeats, n) without gaps."""
-    totals = deviations(observed[..., None], np.ones((*observed.shape, 1), bool))[..., 0] ** 2
-    shares = [
-        np.nan_to_num(ratio_or_nan(each, each.sum(axis=1, keepdims=True)))
-        for each in ((observed - predicted) ** 2, totals)
-    ]
-    return np.asarray(np.mean(shares[0] - shares[1], axis=0))
+    """Return each row's influence (n,) on log(1 - R²), from arrays (repeats, n) without NaN.
+
+    It is the row's share of the squared errors, minus its share of the total sum of squares.
+    """
+    centred = deviations(observed[..., None], np.ones((*observed.shape, 1), bool))[..., 0]
+    error_shares, total_shares = (
+        np.nan_to_num(ratio_or_nan(squares, squares.sum(axis=1, keepdims=True)))
+        for squares in ((observed - predicted) ** 2, centred**2)
+    )
+    return np.asarray(np.mean(error_shares - total_shares, axis=0))
 
 
-def share_interval(share: float, n_effective: float, quantile: float) -> tuple[float, float]:
-    """Wilson's interval, which stays within 0 and 1 and has a width at both."""
-    pull = quantile**2 / n_effective
-    reach = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return (share + pull / 2 - reach) / (1 + pull), (share + pull / 2 + reach) / (1 + pull)
+def wilson_interval(share: float, n_effective: float, quantile: float) -> tuple[float, float]:
+    """Return Wilson's limits for a proportion. They lie in 0..1, and differ even at either end."""
+    shrinkage = quantile**2 / n_effective
+    centre = share + shrinkage / 2
+    half_width = math.sqrt(shrinkage * share * (1 - share) + shrinkage**2 / 4)
+    return (centre - half_width) / (1 + shrinkage), (centre + half_width) / (1 + shrinkage)
 
 
 def prediction_intervals(
@@ -95,30 +110,39 @@ def prediction_intervals(
     (array([82.]), array([118.]))
     """
     held_out, predicted = loaded_frame(as_dense(held_out)), loaded_frame(as_dense(predicted))
-    tail, centres = (1 - check_confidence(confidence)) / 2, to_numpy(predicted).astype(np.float64)
+    tail = (1 - check_confidence(confidence)) / 2
+    centres = to_numpy(predicted).astype(np.float64)
     residuals = to_numpy(getattr(held_out, "residuals", held_out)).astype(np.float64)
     if residuals.ndim < 3:
         residuals = residuals.reshape(1, len(residuals), -1)
-    targets = getattr(held_out, "targets", None) or column_names(held_out)
-    if (places := places_by_name(column_names(predicted), targets, "predicted")) is not None:
-        residuals = residuals[..., places]
-    if math.prod(centres.shape[1:]) != residuals.shape[-1]:
+    targets = getattr(held_out, "targets", None)
+    if not targets:
+        targets = column_names(held_out)
+    outcome_order = places_by_name(column_names(predicted), targets, "predicted")
+    if outcome_order is not None:
+        residuals = residuals[..., outcome_order]
+    n_outcomes = residuals.shape[-1]
+    if math.prod(centres.shape[1:]) != n_outcomes:
         raise ValueError(
-            f"predicted has shape {centres.shape}, but the residuals are of "
-            f"{residuals.shape[-1]} outcomes."
+            f"predicted has shape {centres.shape}, but the residuals are of {n_outcomes} outcomes."
         )
-    limits = np.array([_tails(residuals[..., q], tail) for q in range(residuals.shape[-1])])
+    limits = np.array([_conformal_quantiles(residuals[..., q], tail) for q in range(n_outcomes)])
     return centres + limits[:, 0], centres + limits[:, 1]
 
 
-def _tails(residuals: np.ndarray, tail: float) -> tuple[float, float]:
-    """Repeats (repeats, N) smooth the quantiles, but add no subjects."""
+def _conformal_quantiles(residuals: np.ndarray, tail: float) -> tuple[float, float]:
+    """Return the residuals that cut off the share `tail` at each end, from (repeats, N).
+
+    Repeats smooth the quantiles, but do not count as more subjects.
+    """
+    n_repeats = len(residuals)
     ordered = np.sort(residuals[~np.isnan(residuals)])
-    n_subjects = len(ordered) // len(residuals)
-    rank = math.floor(tail * (n_subjects + 1) + 1e-9) * len(residuals)
+    n_subjects = len(ordered) // n_repeats
+    rank = math.floor(tail * (n_subjects + 1) + _ROUNDING_SLACK) * n_repeats
     if rank == 0:
+        n_needed = math.ceil(1 / tail - 1 - _ROUNDING_SLACK)
         raise ValueError(
-            f"A {1 - 2 * tail:.4g} interval needs at least {math.ceil(1 / tail - 1 - 1e-9)} "
+            f"A {1 - 2 * tail:.4g} interval needs at least {n_needed} "
             f"held-out subjects, but there are {n_subjects}. Lower the confidence."
         )
     return ordered[rank - 1], ordered[-rank]

@@ -11,7 +11,7 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import as_dense, check_labels, loaded_frame, warn_if_misaligned
 from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks, block_table
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
-from pcovr_gpu.inference.accuracy.regression_metrics import (
+from pcovr_gpu.inference.accuracy.metrics import (
     accuracy,
     deviations,
     measure,
@@ -20,10 +20,12 @@ from pcovr_gpu.inference.accuracy.regression_metrics import (
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.solver.data import few_of
 
-_MOST_NAMED = 5
-# Over N. A model near the mean has no error of first order, but the errors of the folds' own means
-# remain. Simulation shows that these factors suffice.
-_SECOND_ORDER, _SECOND_ORDER_OF_GAIN = 3, 2
+_MAX_INFLUENTIAL_ROWS = 5  # that the table `influence` names for one outcome
+# The rows' influences give no standard error for a model that nearly predicts the mean, although
+# the folds' training means still vary. So a second-order error of this factor over N is added.
+# Simulation shows that these factors suffice.
+_SECOND_ORDER_FACTOR = 3  # for one R²
+_SECOND_ORDER_FACTOR_OF_DIFFERENCE = 2  # for the difference between two
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +85,18 @@ class Evaluation:
 
     @property
     def residuals(self) -> np.ndarray:
-        """(repeats, N, Q), in y's units."""
+        """The observed minus the predicted outcomes (repeats, N, Q), in y's units."""
         return np.asarray(self.observed - self.predictions)
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row an outcome: pooled R², r, RMSE, MAE and Spearman's r, averaged over repeats.
+        """A table of each outcome's pooled R², r, RMSE, MAE and Spearman's r, over the repeats.
 
-        A model that predicts the mean has no correlation: holding out a high value lowers the
-        training mean, which alone would make the pooled one negative.
+        A model that predicts the mean gets no correlation: holding out a high value lowers the
+        training mean, which alone would make the pooled correlation negative.
         """
-        pooled = accuracy(self.observed, self.predictions)
-        table = pd.DataFrame(
-            {"outcome": self.targets} | {k: v.mean(axis=0) for k, v in pooled.items()}
-        )
+        scores = _mean_over_repeats(self.observed, self.predictions)
+        table = pd.DataFrame({"outcome": self.targets} | scores)
         if self.predicts_the_mean is not None:
             table.loc[self.predicts_the_mean, ["r", "spearman"]] = np.nan
         if self.confounds_r2 is not None:
@@ -107,21 +107,24 @@ class Evaluation:
 
     @property
     def influence(self) -> pd.DataFrame:
-        """A row an outcome: the few `rows` that add most to R², and R² over the others."""
-        known = ~np.isnan(self.observed)
-        totals = deviations(self.observed, known) ** 2
-        gains = np.where(known, totals - (self.observed - self.predictions) ** 2, -np.inf)
-        found = []
+        """A table of the few `rows` that raise each outcome's R² most, and of R² without them."""
+        is_observed = ~np.isnan(self.observed)
+        squares = deviations(self.observed, is_observed) ** 2
+        # A row's gain is how much smaller its squared error is than if the mean were predicted.
+        gains = np.where(is_observed, squares - (self.observed - self.predictions) ** 2, -np.inf)
+        records = []
         for q, name in enumerate(self.targets):
-            count = min(few_of(int(known[0, :, q].sum())), _MOST_NAMED)
+            count = min(few_of(int(is_observed[0, :, q].sum())), _MAX_INFLUENTIAL_ROWS)
             rows = np.argsort(-gains[:, :, q].mean(axis=0), kind="stable")[:count]
-            rest = (np.delete(a[..., [q]], rows, axis=1) for a in (self.observed, self.predictions))
-            found.append((name, self.r2[q], measure("r2", *rest).mean(), rows.tolist()))
-        return pd.DataFrame(found, columns=["outcome", "r2", "r2_without", "rows"])
+            other_observed = np.delete(self.observed[..., [q]], rows, axis=1)
+            other_predicted = np.delete(self.predictions[..., [q]], rows, axis=1)
+            r2_without = measure("r2", other_observed, other_predicted).mean()
+            records.append((name, self.r2[q], r2_without, rows.tolist()))
+        return pd.DataFrame(records, columns=["outcome", "r2", "r2_without", "rows"])
 
     @property
     def by_fold(self) -> pd.DataFrame:
-        """A row for each repeat, fold and outcome."""
+        """A table of the accuracy, with a row for each repeat, fold and outcome."""
         tables = []
         for repeat, folds in enumerate(self.fold_of):
             for fold in range(folds.max() + 1):
@@ -133,7 +136,7 @@ class Evaluation:
 
     @property
     def by_sample(self) -> pd.DataFrame:
-        """A row for each repeat, sample and outcome, with its held-out prediction."""
+        """A table of the held-out predictions, with a row for each repeat, sample and outcome."""
         repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
         keys = {"repeat": repeat, "fold": self.fold_of[repeat, row], "row": row}
         table = pd.DataFrame(keys | {"outcome": np.array(self.targets, dtype=object)[q]})
@@ -155,18 +158,19 @@ class Evaluation:
             is the mean of predicted less observed.
         """
         labels = loaded_frame(labels)
-        self._warn_of_order(labels)
+        self._warn_if_misaligned(labels)
         tables = []
         for label, rows in rows_by_label(labels, self.observed.shape[1]):
             observed, predicted = self.observed[:, rows], self.predictions[:, rows]
-            n = np.sum(~np.isnan(observed[0]), axis=0)
-            bias = ratio_or_nan(np.nansum(predicted - observed, axis=1).mean(axis=0), n)
-            scores = {k: v.mean(axis=0) for k, v in accuracy(observed, predicted).items()}
-            keys = {"label": label, "outcome": self.targets, "n": n}
+            n_observed = np.sum(~np.isnan(observed[0]), axis=0)
+            bias = ratio_or_nan(np.nansum(predicted - observed, axis=1).mean(axis=0), n_observed)
+            scores = _mean_over_repeats(observed, predicted)
+            keys = {"label": label, "outcome": self.targets, "n": n_observed}
             tables.append(pd.DataFrame(keys | scores | {"bias": bias}))
         return pd.concat(tables, ignore_index=True)
 
-    def _warn_of_order(self, labels: Any) -> None:
+    def _warn_if_misaligned(self, labels: Any) -> None:
+        """Warn if the pandas index of `labels` suggests another order of rows than that of X."""
         if self.index is not None:
             warn_if_misaligned(X=self.index.to_series(), labels=labels)
 
@@ -185,16 +189,18 @@ class Evaluation:
         DataFrame
             A row an outcome, with `r2`, `lower` and `upper`.
         """
-        found = []
+        n_folds = self.fold_of.max() + 1
+        records = []
         for q, name in enumerate(self.targets):
-            known = ~np.isnan(self.observed[0, :, q])
-            values = r2_influence(self.observed[:, known, q], self.predictions[:, known, q])
-            groups = None if self.groups is None else self.groups[known]
-            error, quantile = error_and_quantile(values, groups, self.fold_of.max() + 1, confidence)
-            error = np.hypot(error, _SECOND_ORDER / len(values))
+            rows = ~np.isnan(self.observed[0, :, q])
+            influence = r2_influence(self.observed[:, rows, q], self.predictions[:, rows, q])
+            groups = None if self.groups is None else self.groups[rows]
+            error, quantile = error_and_quantile(influence, groups, n_folds, confidence)
+            error = np.hypot(error, _SECOND_ORDER_FACTOR / len(influence))
+            # The interval is symmetric on the scale of log(1 - R²).
             limits = 1 - (1 - self.r2[q]) * np.exp([quantile * error, -quantile * error])
-            found.append((name, self.r2[q], *limits))
-        return pd.DataFrame(found, columns=["outcome", "r2", "lower", "upper"])
+            records.append((name, self.r2[q], *limits))
+        return pd.DataFrame(records, columns=["outcome", "r2", "lower", "upper"])
 
     def by_block(self, confidence: float = 0.95) -> pd.DataFrame:
         """Say how well each block of a `StackedBlocks` predicts alone, and what it adds.
@@ -218,19 +224,30 @@ class Evaluation:
             )
         return block_table(self, self.blocks, confidence)
 
-    def _had_it_given(self, values: np.ndarray) -> Self:
-        """As far as `interval` needs it: the result of other `values` (repeats, N, Q)."""
+    def _with_predictions(self, values: np.ndarray) -> Self:
+        """Return a copy with other predictions (repeats, N, Q), complete enough for intervals."""
         r2 = measure("r2", self.observed, values).mean(axis=0)
         return replace(self, predictions=values, r2=r2)
 
-    def _linear(self, q: int) -> tuple[float, np.ndarray, float]:
-        """The accuracy, each row's influence on it, and the error that is of second order."""
-        known, unexplained = ~np.isnan(self.observed[0, :, q]), 1 - self.r2[q]
-        values = r2_influence(self.observed[:, known, q], self.predictions[:, known, q])
-        return self.r2[q], -unexplained * values, unexplained * _SECOND_ORDER_OF_GAIN / len(values)
+    def _linearised_accuracy(self, q: int) -> tuple[float, np.ndarray, float]:
+        """Return what an interval for a difference in the accuracy of outcome `q` needs.
+
+        That is R², each observed row's influence (n,) on it, and the second-order error.
+        """
+        rows = ~np.isnan(self.observed[0, :, q])
+        unexplained = 1 - self.r2[q]
+        log_influence = r2_influence(self.observed[:, rows, q], self.predictions[:, rows, q])
+        second_order_error = unexplained * _SECOND_ORDER_FACTOR_OF_DIFFERENCE / len(log_influence)
+        return self.r2[q], -unexplained * log_influence, second_order_error
+
+
+def _mean_over_repeats(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
+    """Compute every measure of accuracy (Q,) in each repeat of (repeats, n, Q), and average."""
+    return {name: values.mean(axis=0) for name, values in accuracy(observed, predicted).items()}
 
 
 def rows_by_label(labels: Any, n_rows: int) -> Iterator[tuple[Any, np.ndarray]]:
+    """Yield each distinct value of `labels` (N,), with the numbers of the rows that have it."""
     codes = check_labels(labels, n_rows, "labels")
     assert codes is not None
     names = to_numpy(as_dense(labels)).ravel().tolist()

@@ -15,7 +15,7 @@ from pcovr_gpu.estimators.checks import (
     warn_if_misaligned,
 )
 from pcovr_gpu.inference.accuracy.evaluation import HeldOutJob
-from pcovr_gpu.inference.accuracy.regression_metrics import measure
+from pcovr_gpu.inference.accuracy.metrics import measure
 from pcovr_gpu.inference.design import Study, checked_folds, make_study
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.solver.data import Fold
@@ -84,48 +84,73 @@ def calibrate_and_validate(
     """
     X, y, groups, confounds = map(loaded_frame, (X, y, groups, confounds))
     calibration = loaded_frame(calibration)
-    design = groups, confounds, deconfound, random_state, Runner(client, progress)
-    study = make_study(model, X, y, *design, needs="numeric predictions")
+    runner = Runner(client, progress)
+    study = make_study(
+        model,
+        X,
+        y,
+        groups,
+        confounds,
+        deconfound,
+        random_state,
+        runner,
+        needs="numeric predictions",
+    )
     if row_labels(calibration) is not None and np.asarray(calibration).dtype == bool:
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, calibration=calibration)
     return replicate_study(study, calibration, cv)
 
 
 def replicate_study(study: Study, calibration: Any, cv: int) -> pd.DataFrame:
-    final, cv = _split(study, calibration), parameters.integer("cv", cv, 2)
-    inner = make_folds(cv, study.Y, study.data.groups, final.train, study.seed)
-    folds = [Fold(final.train[fold.train], final.train[fold.test]) for fold in inner]
-    job = HeldOutJob(study, checked_folds(study.method, study.data, [[*folds, final]]))
+    """Do the work of `calibrate_and_validate`, for a study that is already checked."""
+    split = _calibration_split(study, calibration)
+    cv = parameters.integer("cv", cv, 2)
+    # These folds number their rows within the calibration sample, and the job needs those of X.
+    relative_folds = make_folds(cv, study.Y, study.data.groups, split.train, study.seed)
+    folds = [Fold(split.train[fold.train], split.train[fold.test]) for fold in relative_folds]
+    # The validation sample is run as one more fold, so every row is held out once.
+    job = HeldOutJob(study, checked_folds(study.method, study.data, [[*folds, split]]))
     state = study.runner.run(job)
+
     observed, predictions = state["observed"][0], state["predictions"][0]
-    *by_fold, validation = (
-        measure("r2", observed[f.test], predictions[f.test]) for f in (*folds, final)
-    )
-    mean, deviation = np.mean(by_fold, axis=0), np.std(by_fold, axis=0, ddof=1)
-    if (undefined := np.isnan(mean + validation)).any():
-        name = study.data.y.label(int(np.argmax(undefined)))
+    fold_r2 = [measure("r2", observed[fold.test], predictions[fold.test]) for fold in folds]
+    validation_r2 = measure("r2", observed[split.test], predictions[split.test])
+    mean, sd = np.mean(fold_r2, axis=0), np.std(fold_r2, axis=0, ddof=1)
+    is_undefined = np.isnan(mean + validation_r2)
+    if is_undefined.any():
+        name = study.data.y.label(int(np.argmax(is_undefined)))
         raise ValueError(
             f"y is constant in {name} in a held-out fold, so its R² is undefined. Lower cv."
         )
-    figures = {"calibration_r2": mean, "calibration_sd": deviation, "validation_r2": validation}
-    table = pd.DataFrame({"outcome": study.targets, **figures, "predictable": mean > deviation})
-    return table.assign(replicable=table["predictable"] & (np.abs(validation - mean) <= deviation))
+    is_predictable = mean > sd
+    return pd.DataFrame(
+        {
+            "outcome": study.targets,
+            "calibration_r2": mean,
+            "calibration_sd": sd,
+            "validation_r2": validation_r2,
+            "predictable": is_predictable,
+            "replicable": is_predictable & (np.abs(validation_r2 - mean) <= sd),
+        }
+    )
 
 
-def _split(study: Study, calibration: Any) -> Fold:
-    rows, calibration = np.arange(len(study.Y)), parameters.on_host(calibration)
+def _calibration_split(study: Study, calibration: Any) -> Fold:
+    """Return a fold that trains on the calibration sample and tests on the validation sample."""
+    rows = np.arange(len(study.Y))
+    calibration = parameters.on_host(calibration)
     allowed = "a share between 0 and 1, or the numbers of some but not all rows"
     if isinstance(calibration, Real):
         if not 0 < float(calibration) < 1:
             parameters.refuse("calibration", allowed, calibration)
         splitter = GroupShuffleSplit(1, train_size=calibration, random_state=study.seed)
-        units = rows if study.data.groups is None else study.data.groups
-        return Fold(*next(splitter.split(rows, groups=units)))
-    chosen = np.asarray(calibration)
-    if chosen.ndim == 0:  # NumPy wraps what it cannot read, such as a sparse matrix
+        groups = rows if study.data.groups is None else study.data.groups
+        return Fold(*next(splitter.split(rows, groups=groups)))
+    selection = np.asarray(calibration)
+    if selection.ndim == 0:  # NumPy wraps what it cannot read, such as a sparse matrix, as 0-D.
         parameters.refuse("calibration", allowed, calibration)
-    chosen = np.flatnonzero(chosen) if chosen.dtype == bool else np.unique(chosen)
-    rest = np.setdiff1d(rows, chosen)
-    if len(rest) == 0 or len(rest) + len(chosen) != len(rows):
+    train = np.flatnonzero(selection) if selection.dtype == bool else np.unique(selection)
+    test = np.setdiff1d(rows, train)
+    if len(test) == 0 or len(test) + len(train) != len(rows):
         parameters.refuse("calibration", allowed, calibration)
-    return make_folds([(chosen, rest)], study.Y, study.data.groups, rows, None)[0]
+    return make_folds([(train, test)], study.Y, study.data.groups, rows, None)[0]

@@ -1,4 +1,4 @@
-"""The checked study: who is in which fold, and who may trade places."""
+"""The design of a study: its checked data, its folds, and the permutations that it allows."""
 
 from pcovr_gpu.inference.design.exchange import make_scheme
 from pcovr_gpu.inference.design.preparation import make_study

@@ -1,4 +1,4 @@
-"""From a user's arguments to a study: checked, embedded and screened, before any fit."""
+"""Turn a user's arguments into a `Study`, so that all checks are made once and before any fit."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -35,7 +35,10 @@ from pcovr_gpu.estimators.methods import take_rows
 from pcovr_gpu.inference.design.study import Study
 from pcovr_gpu.inference.running import Runner
 
+# What an analysis requires of a model. "A joint model" has coefficients too, and predicts all
+# outcomes from one set of components.
 Needs = Literal["predictions", "numeric predictions", "coefficients", "a joint model"]
+_NEEDS_WITH_COEFFICIENTS = ("coefficients", "a joint model")
 
 
 def make_study(
@@ -52,69 +55,102 @@ def make_study(
     sample_weight: Any = None,
     curved: Sequence[str] = (),
 ) -> Study:
-    """A model that cannot give what the analysis `needs` is refused first."""
+    """Check a model and its data, and apply the pipeline steps that need no refit in each fold.
+
+    A model that cannot give what the analysis `needs` is refused before the data are checked.
+    `curved` names the confounds whose effect is fitted as a curve instead of a line.
+    """
     if not (hasattr(model, "fit") and hasattr(model, "predict")):
         parameters.refuse("model", "a scikit-learn regressor or classifier", model)
-    embeddings, rest = split_embeddings(model := clone(model))
-    # Coefficients can be followed through steps that learn nothing, since those can come first.
-    steps, rest = ([], rest) if needs.endswith("predictions") else split_fixed_steps(rest)
-    passed = {"groups": groups, "confounds": confounds}
-    if confounds is not None and deconfound != "both" and not method_of(rest).traits.classifies:
-        passed["deconfound"] = deconfound
-    method = method_of(rest, [name for name, value in passed.items() if value is not None])
+    model = clone(model)
+    embeddings, estimator = split_embeddings(model)
+    fixed_steps: list[Any] = []
+    if needs in _NEEDS_WITH_COEFFICIENTS:
+        # Steps that learn nothing can be applied first. Coefficients then refer to their output.
+        fixed_steps, estimator = split_fixed_steps(estimator)
+
+    fit_arguments = {"groups": groups, "confounds": confounds}
+    if (
+        confounds is not None
+        and deconfound != "both"
+        and not method_of(estimator).traits.classifies
+    ):
+        fit_arguments["deconfound"] = deconfound
+    passed_names = [name for name, value in fit_arguments.items() if value is not None]
+    method = method_of(estimator, passed_names)
     X, y, groups, confounds = map(loaded_frame, (X, y, groups, confounds))
-    traits = _suited(method, needs, y)
-    if steps:  # they may return X without its labels
+    traits = _checked_traits(method, needs, y)
+
+    if fixed_steps:  # They may return X without its row labels, so those are compared now.
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds)
-    X, runner = _prepared(X, method, embeddings, steps, runner or Runner())
-    if traits.classifies and deconfound not in ("both", "x"):
-        raise ValueError("Confounds cannot be removed from classes. Leave out deconfound.")
-    deconfound = "x" if traits.classifies else deconfound
+    X, runner = _prepare_x(X, method, embeddings, fixed_steps, runner or Runner())
+    if traits.classifies:
+        if deconfound not in ("both", "x"):
+            raise ValueError("Confounds cannot be removed from classes. Leave out deconfound.")
+        deconfound = "x"
     if random_state is None:
         random_state = int(np.random.default_rng().integers(2**31))
     seed = parameters.integer("random_state", random_state, least=0)
-    data = _screened(
+    data = _checked_data(
         method, traits, curved, runner, X, y, sample_weight, groups, confounds, deconfound
     )
-    _number_blocks(rest, data)
-    names = [f"y{q}" for q in range(len(data.y.numbers))] if data.y.names is None else data.y.names
-    applied = [*(model.steps[k] for k in range(len(embeddings))), *steps]
+    _store_blocks_by_position(estimator, data)
+
+    if traits.classifies:
+        targets = [outcome_name(y)]
+    elif data.y.names is None:
+        targets = [f"y{q}" for q in range(len(data.y.numbers))]
+    else:
+        targets = list(data.y.names)
+    embedding_steps = [model.steps[k] for k in range(len(embeddings))]
     return Study(
-        rest, method, replace(data, seed=seed),
-        [outcome_name(y)] if traits.classifies else list(names),
-        deconfound, seed, runner, applied,
-    )  # fmt: skip
+        model=estimator,
+        method=method,
+        data=replace(data, seed=seed),
+        targets=targets,
+        deconfound=deconfound,
+        seed=seed,
+        runner=runner,
+        steps=[*embedding_steps, *fixed_steps],
+    )
 
 
-def _suited(method: Method, needs: Needs, y: Any) -> Traits:
+def _checked_traits(method: Method, needs: Needs, y: Any) -> Traits:
+    """Refuse a model that does not suit the analysis, and return the traits to analyse it by."""
     traits = method.traits
-    if not needs.endswith("predictions") and traits.why_no_coefficients:
+    if needs in _NEEDS_WITH_COEFFICIENTS and traits.why_no_coefficients:
         raise ValueError(traits.why_no_coefficients)
     if needs == "a joint model" and traits.fits_apart:
         raise ValueError(
             "model must be one of this library's, other than IndividualModels. Analyse one outcome "
             "at a time."
         )
-    if method.core is not None:
+    if method.core is not None:  # The model is one of this library's.
         if traits.classifies and needs == "numeric predictions":
             raise ValueError("model must be a regressor, since this protocol judges R².")
         return traits
     # Another library's classifier of several outcomes is measured as a regressor of its labels.
-    has_one = math.prod(getattr(y, "shape", (0,))[1:]) == 1
-    return replace(traits, classifies=traits.classifies and has_one and needs == "predictions")
+    has_one_outcome = math.prod(getattr(y, "shape", (0,))[1:]) == 1
+    classifies = traits.classifies and has_one_outcome and needs == "predictions"
+    return replace(traits, classifies=classifies)
 
 
-def _prepared(
-    X: Any, method: Method, embeddings: list[MatrixLog], steps: list[Any], runner: Runner
+def _prepare_x(
+    X: Any, method: Method, embeddings: list[MatrixLog], fixed_steps: list[Any], runner: Runner
 ) -> tuple[Any, Runner]:
-    """X after the steps that learn nothing from other rows, and what runs the tasks on it."""
+    """Return X after the steps that learn nothing from other rows, and the runner to use on it.
+
+    A Dask array is already spread over the cluster, so its tasks are run from this process.
+    """
     if not is_dask_array(X):
-        if embeddings or steps:  # on a worker, since they may need its device
-            given = to_numpy(X) if runner.client is not None and is_foreign_array(X) else X
-            budget = None if method.core is None else method.core.options.max_memory
-            X = runner.call(_transformed, given, embeddings, steps, budget)
+        if embeddings or fixed_steps:
+            if runner.client is not None and is_foreign_array(X):
+                X = to_numpy(X)
+            max_memory = None if method.core is None else method.core.options.max_memory
+            # With a cluster the steps run on a worker, since they may need its GPU.
+            X = runner.call(_apply_steps, X, embeddings, fixed_steps, max_memory)
         return X, runner
-    if steps:
+    if fixed_steps:
         raise ValueError("Of a pipeline's steps, only MatrixLog takes a Dask array.")
     for embedding in embeddings:
         with on_workers_of(runner.client):
@@ -122,46 +158,67 @@ def _prepared(
     return method.as_chunks(X, runner.client), replace(runner, client=None)
 
 
-def _transformed(X: Any, embeddings: list[MatrixLog], steps: list[Any], max_memory: Any) -> Any:
+def _apply_steps(
+    X: Any, embeddings: list[MatrixLog], fixed_steps: list[Any], max_memory: Any
+) -> Any:
+    """Transform X by the embeddings, which keep its labels, and then by the other steps."""
     for embedding in embeddings:
         edges = embedded_within(embedding, X, max_memory)
         index, names = row_labels(X), column_names(X)
         if isinstance(edges, np.ndarray) and index is not None:
             edges = pd.DataFrame(edges, index, names, copy=False)
         X = edges
-    if steps:  # a step may work in place
-        X = take_rows(X, np.arange(X.shape[0] if hasattr(X, "shape") else len(X)))
-    for _, step in steps:
+    if fixed_steps:  # A step may work in place, so it gets a copy.
+        X = take_rows(X, np.arange(_n_rows(X)))
+    for _, step in fixed_steps:
         X = step.fit_transform(X)
     return X
 
 
-def _screened(
-    method: Method, traits: Traits, curved: Sequence[str], runner: Runner, X: Any, *others: Any
+def _n_rows(X: Any) -> int:
+    return int(X.shape[0]) if hasattr(X, "shape") else len(X)
+
+
+def _checked_data(
+    method: Method,
+    traits: Traits,
+    curved: Sequence[str],
+    runner: Runner,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    groups: Any,
+    confounds: Any,
+    deconfound: str,
 ) -> TrainingData:
-    """Other code may cope with an X that ours would refuse, such as text or time series."""
-    *_, confounds, deconfound = others
+    """Validate the data, and screen their values for problems that deserve a warning.
+
+    Another library's model may cope with an X that ours would refuse, such as text or time series.
+    Such an X is passed on unchecked, unless we have to remove confounds from it.
+    """
+    other_arguments = y, sample_weight, groups, confounds, deconfound
     core = None if traits.runs_other_code else method.core
-    is_read = core is not None or (
-        method.core is None and confounds is not None and deconfound != "y"
-    )
+    removes_confounds_from_x = method.core is None and confounds is not None and deconfound != "y"
     try:
-        data = check_data(traits, X, *others).with_curves(curved)
+        data = check_data(traits, X, *other_arguments).with_curves(curved)
         if core is None:
             screen_in_place(data, impute=True)
         else:
-            data = _screened_on_device(data, core.options, is_local=runner.client is None)
+            data = _screen_on_device(data, core.options, is_local=runner.client is None)
     except ValueError:
-        if is_read:
+        if core is not None or removes_confounds_from_x:
             raise
-        stand_in = np.zeros((X.shape[0] if hasattr(X, "shape") else len(X), 1))
-        data = replace(check_data(traits, stand_in, *others), X=X, given=X)
+        placeholder_x = np.zeros((_n_rows(X), 1))
+        data = replace(check_data(traits, placeholder_x, *other_arguments), X=X, given=X)
         screen(data, None)
     return data
 
 
-def _screened_on_device(data: TrainingData, options: Options, *, is_local: bool) -> TrainingData:
-    """X crosses to the device once, for screening and all fits. With a cluster it stays here."""
+def _screen_on_device(data: TrainingData, options: Options, *, is_local: bool) -> TrainingData:
+    """Upload X once for screening and all later fits, and screen it.
+
+    With a cluster the fits run elsewhere, so X is screened where it is.
+    """
     backend = None
     if is_local:
         backend = options.backend_for(data.X)
@@ -170,10 +227,16 @@ def _screened_on_device(data: TrainingData, options: Options, *, is_local: bool)
     return data
 
 
-def _number_blocks(model: Any, data: TrainingData) -> None:
-    """Checkpoints know blocks by position, however they were given."""
-    for owner in (model, getattr(model, "estimator", None)) if is_plain(model) else ():
-        if isinstance(given := getattr(owner, "blocks", None), Mapping):
-            blocks = check_blocks(given, None, data.X.shape[1], data.feature_names)
-            columns = (own.tolist() for own in blocks.columns)
-            vars(owner)["blocks"] = dict(zip(blocks.names, columns, strict=True))
+def _store_blocks_by_position(model: Any, data: TrainingData) -> None:
+    """Rewrite the model's blocks of predictors as lists of column numbers, in place.
+
+    A checkpoint's digest is then the same however the user spelled the blocks.
+    """
+    if not is_plain(model):
+        return
+    for owner in (model, getattr(model, "estimator", None)):
+        user_blocks = getattr(owner, "blocks", None)
+        if isinstance(user_blocks, Mapping):
+            blocks = check_blocks(user_blocks, None, data.X.shape[1], data.feature_names)
+            positions = (columns.tolist() for columns in blocks.columns)
+            vars(owner)["blocks"] = dict(zip(blocks.names, positions, strict=True))

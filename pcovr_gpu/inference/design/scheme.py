@@ -1,74 +1,122 @@
-"""Numbered permutations of the rows, which are the same wherever they are drawn."""
+"""Numbered permutations of the rows, which are the same in whichever process they are drawn."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-TIE = 1e-10  # a null value this close to the observed one is the same value, rounded otherwise
+# A permuted statistic this close to the observed one counts as a tie: only rounding separates them.
+TIE = 1e-10
+
+# The axes of a table (blocks, rows in a block) along which each kind of exchange moves rows.
+_EXCHANGED_AXES: dict[str, Any] = {"within": 1, "whole": 0, "both": (0, 1)}
 
 
 def generator_for(seed: int, number: int) -> np.random.Generator:
-    """Each resample has its own stream, so it is the same wherever it is drawn."""
+    """Return the random generator of one resample or permutation, independent of all others."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """Permutations, either `given` (B, N) or drawn. Each of `tables` lists blocks of one kind.
+    """The permutations of a test: either the user's own, or a rule by which to draw them.
 
-    Rows trade only within their stratum. A table's blocks have the same `strata`, in one order.
+    A block is a set of exchangeable rows, such as a site or a family. A stratum is a set of rows
+    that are alike in some further way, such as sex. No row ever moves out of its stratum.
+
+    Attributes
+    ----------
+    count
+        The number of permutations, B.
+    seed
+        The seed from which they are drawn.
+    exchange
+        "within" shuffles the rows in each block, "whole" swaps whole blocks, and "both" does both.
+        It is "given" for the user's own permutations.
+    tables
+        Arrays (blocks, rows in a block) of row numbers. The blocks of one table can be swapped:
+        they have the same size, and the same strata in the same order.
+    user_orders
+        The user's own permutations (B, N), if any.
+    strata
+        Each row's stratum (N,), or None if the strata forbid nothing that the blocks allow.
+    strata_names
+        What defines the strata, in words.
+    outer_scheme
+        A second step that swaps whole blocks, where this one moves the groups inside them.
+    outcome_schemes
+        If outcomes are missing in different rows: pairs of the columns of Y that are missing in
+        the same rows, and the scheme for those columns.
+    has_two_levels
+        Whether both the user's groups and the user's blocks shaped this scheme.
     """
 
     count: int
     seed: int
     exchange: str
     tables: tuple[np.ndarray, ...] = ()
-    given: np.ndarray | None = None
-    strata: np.ndarray | None = None  # (N,), if they restrict what the blocks allow
-    within: tuple[str, ...] = ()  # what the strata are, in words
-    then: "Scheme | None" = None  # whole blocks trade places too, after the groups inside them
-    own: tuple[tuple[np.ndarray, "Scheme"], ...] = ()  # of outcomes that have different gaps
-    has_two_levels: bool = False  # whether both the groups and the blocks shaped it
+    user_orders: np.ndarray | None = None
+    strata: np.ndarray | None = None
+    strata_names: tuple[str, ...] = ()
+    outer_scheme: "Scheme | None" = None
+    outcome_schemes: tuple[tuple[np.ndarray, "Scheme"], ...] = ()
+    has_two_levels: bool = False
 
     def by_outcomes(self, n_outcomes: int) -> tuple[tuple[np.ndarray, "Scheme"], ...]:
-        """Columns of Y, each with the scheme that they would have without the others."""
-        return self.own or ((np.arange(n_outcomes), self),)
+        """Pair sets of columns of Y with the scheme that they would have without the others."""
+        if self.outcome_schemes:
+            return self.outcome_schemes
+        return ((np.arange(n_outcomes), self),)
 
     def order(self, number: int) -> np.ndarray:
-        """Permutation `number`: row i takes the outcomes of row ``order[i]``."""
-        if self.given is not None:
-            return np.asarray(self.given[number])
+        """Return one permutation (N,), in which row i takes the outcomes of row ``order[i]``."""
+        if self.user_orders is not None:
+            return np.asarray(self.user_orders[number])
         return self._draw(generator_for(self.seed, number))
 
+    def orders(self, batch: slice, n_rows: int) -> np.ndarray:
+        """Return a batch of row orders (batch, N), out of those numbered 0 to `count`.
+
+        Number 0 leaves the rows as they are, and number b is ``order(b - 1)``.
+        """
+        numbers = range(batch.start, batch.stop)
+        return np.array([np.arange(n_rows) if b == 0 else self.order(b - 1) for b in numbers])
+
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw one allowed permutation (N,)."""
         order = np.empty(sum(table.size for table in self.tables), dtype=int)
         for table in self.tables:
-            moved = table if self.exchange == "within" else rng.permutation(table)
-            order[table] = moved if self.exchange == "whole" else self._shuffled(moved, rng)
-        return order if self.then is None else order[self.then._draw(rng)]
+            moved = table
+            if self.exchange != "within":
+                moved = rng.permutation(moved)
+            if self.exchange != "whole":
+                moved = self._shuffle_within_blocks(moved, rng)
+            order[table] = moved
+        if self.outer_scheme is None:
+            return order
+        return order[self.outer_scheme._draw(rng)]
 
-    def orders(self, run: slice, n_rows: int) -> np.ndarray:
-        """(B, N) for a run of the numbers 0 to `count`, of which 0 is the data as they are."""
-        numbers = range(run.start, run.stop)
-        return np.array([self.order(b - 1) if b else np.arange(n_rows) for b in numbers])
-
-    def _shuffled(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _shuffle_within_blocks(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         shuffled = rng.permuted(table, axis=1)
         if self.strata is None:
             return shuffled
+        # Each block was sorted by stratum. A stable sort restores that, and keeps the shuffle
+        # inside each stratum.
         by_stratum = np.argsort(self.strata[shuffled], axis=1, kind="stable")
         return np.take_along_axis(shuffled, by_stratum, axis=1)
 
-    def moves(self, Y: np.ndarray) -> np.ndarray:
-        """(N, Q): whether some allowed permutation gives a row another value of each outcome."""
+    def can_change(self, Y: np.ndarray) -> np.ndarray:
+        """Return a mask (N, Q) of the values of Y that some allowed permutation changes."""
         Y = np.nan_to_num(Y)
-        if self.given is not None:
-            return np.any([Y[order] != Y for order in self.given], axis=0)
-        moves = np.zeros(Y.shape, dtype=bool)
-        axes: Any = {"within": 1, "whole": 0, "both": (0, 1)}[self.exchange]
+        if self.user_orders is not None:
+            return np.any([Y[order] != Y for order in self.user_orders], axis=0)
+        changes = np.zeros(Y.shape, dtype=bool)
+        axes = _EXCHANGED_AXES[self.exchange]
         for table in self.tables:
             strata = np.zeros(table.shape[1]) if self.strata is None else self.strata[table[0]]
-            for rows in (table[:, strata == stratum] for stratum in np.unique(strata)):
-                moves[rows] = np.ptp(Y[rows], axis=axes, keepdims=True) > 0
-        return moves if self.then is None else moves | self.then.moves(Y)
+            for stratum in np.unique(strata):
+                rows = table[:, strata == stratum]
+                changes[rows] = np.ptp(Y[rows], axis=axes, keepdims=True) > 0
+        if self.outer_scheme is None:
+            return changes
+        return changes | self.outer_scheme.can_change(Y)

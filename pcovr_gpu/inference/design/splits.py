@@ -28,44 +28,52 @@ class OuterFolds:
 
     @cached_property
     def numbered(self) -> list[tuple[int, int, Fold]]:
-        """(repeat, number, fold)."""
-        return [(r, k, f) for r, folds in enumerate(self.repeats) for k, f in enumerate(folds)]
+        """All folds in one list, each as (repeat, number within that repeat, fold)."""
+        return [
+            (repeat, number, fold)
+            for repeat, folds in enumerate(self.repeats)
+            for number, fold in enumerate(folds)
+        ]
 
     @property
     def identity(self) -> tuple[Any, ...]:
+        """The values that stand for these folds in a checkpoint's digest."""
         return tuple((repeat, fold.train, fold.test) for repeat, _, fold in self.numbered)
 
 
 def outer_splits(data: TrainingData, cv: Any, repeats: int) -> list[list[Fold]]:
-    """For each repeat, folds that hold every row out exactly once."""
-    Y, groups, classes, seed = data.y.values, data.groups, data.y.row_classes, data.seed
-    rows, repeats = np.arange(len(Y)), parameters.integer("repeats", repeats)
+    """Return a list of folds for each repeat, which together hold every row out exactly once."""
+    Y, groups, classes = data.y.values, data.groups, data.y.row_classes
+    rows = np.arange(len(Y))
+    repeats = parameters.integer("repeats", repeats)
     if parameters.is_integer(cv):
-        seeds = [seed, *np.random.SeedSequence(seed).generate_state(repeats - 1).tolist()]
-        return [make_folds(cv, Y, groups, rows, each, classes) for each in seeds]
+        later_seeds = np.random.SeedSequence(data.seed).generate_state(repeats - 1).tolist()
+        seeds = [data.seed, *later_seeds]
+        return [make_folds(cv, Y, groups, rows, seed, classes) for seed in seeds]
     if repeats > 1:
         raise ValueError(
             "repeats needs cv to be a number. Or pass a splitter such as RepeatedKFold."
         )
-    found: list[list[Fold]] = []
-    tested = np.ones(len(Y), dtype=int)
+    # A splitter gives one flat list. A new repeat begins whenever every row has been held out.
+    folds_by_repeat: list[list[Fold]] = []
+    times_held_out = np.ones(len(Y), dtype=int)
     for fold in make_folds(cv, Y, groups, rows, None, classes):
-        if np.all(tested == 1):
-            found.append([])
-            tested[:] = 0
-        found[-1].append(fold)
-        tested += np.bincount(fold.test, minlength=len(Y))
-    if np.any(tested != 1):
+        if np.all(times_held_out == 1):
+            folds_by_repeat.append([])
+            times_held_out[:] = 0
+        folds_by_repeat[-1].append(fold)
+        times_held_out += np.bincount(fold.test, minlength=len(Y))
+    if np.any(times_held_out != 1):
         raise ValueError(
             "cv must hold every row out exactly once in each repeat. For a single split, use "
             "calibrate_and_validate."
         )
-    return found
+    return folds_by_repeat
 
 
 def checked_folds(method: Method, data: TrainingData, repeats: list[list[Fold]]) -> OuterFolds:
-    """Fail now on folds that cannot be fitted, and warn of those that deserve a look."""
-    folds = [fold for each in repeats for fold in each]
+    """Refuse folds that cannot be fitted, before any fit, and warn of doubtful ones."""
+    folds = [fold for repeat in repeats for fold in repeat]
     if constant := constant_outcomes(data.y, [fold.train for fold in folds]):
         raise ValueError(
             f"y is {constant} in the training rows of a fold. Use other "
@@ -74,20 +82,27 @@ def checked_folds(method: Method, data: TrainingData, repeats: list[list[Fold]])
     if method.core is not None and method.core.holds_out:
         require_movable_folds(method.core.options.cv)
     try:
-        inner = [each for fold in folds for each in method.inner_folds(data.within(fold.train))]
+        inner_folds = [
+            inner_fold
+            for fold in folds
+            for search in method.inner_folds(data.within(fold.train))
+            for inner_fold in search
+        ]
     except ValueError as error:
         raise ValueError(
             f"The model's own cross-validation is impossible in an outer fold: {error}"
         ) from error
-    warn_of_constant_folds(data.y, [fold.train for each in inner for fold in each])
+    warn_of_constant_folds(data.y, [fold.train for fold in inner_folds])
     if data.confounds is not None:
         _warn_of_unseen_levels(data.confounds, folds)
-    for each in repeats if data.y.classes is not None else ():
-        _require_pairs(data.y, each)
+    if data.y.classes is not None:
+        for repeat in repeats:
+            _require_mixed_classes(data.y, repeat)
     return OuterFolds(repeats)
 
 
-def _require_pairs(y: Outcomes, folds: list[Fold]) -> None:
+def _require_mixed_classes(y: Outcomes, folds: list[Fold]) -> None:
+    """Require that each class is held out together with another class in at least one fold."""
     is_mixed = np.any([np.ptp(y.values[fold.test], axis=0) > 0 for fold in folds], axis=0)
     if not is_mixed.all():
         raise ValueError(
@@ -97,6 +112,7 @@ def _require_pairs(y: Outcomes, folds: list[Fold]) -> None:
 
 
 def _warn_of_unseen_levels(confounds: Confounds, folds: list[Fold]) -> None:
+    """Warn if held-out rows have a level of a confound, such as a site, that training lacks."""
     unseen = {
         name
         for fold in folds

@@ -1,4 +1,4 @@
-"""A model with its checked data, and the work on them that several analyses share."""
+"""A model with its checked data, and the fits and factorisations that several analyses share."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,6 +28,30 @@ from pcovr_gpu.inference.running import Runner
 
 @dataclass(eq=False)
 class Study:
+    """A model and its checked data, from which every analysis starts.
+
+    Attributes
+    ----------
+    model
+        An unfitted copy of the user's estimator, without the `steps`.
+    method
+        What fits that estimator. Its `core` is None for another library's model.
+    data
+        All N rows of X, y, the groups and the confounds.
+    targets
+        The names of the outcomes. A classifier has one, however many classes there are.
+    deconfound
+        From what the confounds are removed: "both", "x" or "y".
+    seed
+        The seed of all folds, resamples and permutations.
+    runner
+        What runs the tasks, here or on a cluster.
+    steps
+        The leading steps of the user's pipeline, which X has already been through.
+    open_x
+        A function with which a worker reads X from disk, so that X need not be sent to it.
+    """
+
     model: Any
     method: Method
     data: TrainingData
@@ -35,136 +59,162 @@ class Study:
     deconfound: str
     seed: int
     runner: Runner
-    steps: list[tuple[str, Any]]  # of a pipeline, which X has already been through
-    open_x: Callable[[], np.ndarray] | None = None  # with which a worker reads X for itself
-    _keeps_folds: bool = field(default=False, init=False)
-    _fit: Fit | None = field(default=None, init=False)
-    _waiting: dict[bytes, Workspace] = field(default_factory=dict, init=False)
+    steps: list[tuple[str, Any]]
+    open_x: Callable[[], np.ndarray] | None = None
+    _keeps_folds: bool = field(default=False, init=False)  # True inside `keeping_folds`
+    _fit: Fit | None = field(default=None, init=False)  # of all rows, once it has been made
+    # The factorisations that `keep` has stored, by the bytes of each fold's training row numbers.
+    _fold_workspaces: dict[bytes, Workspace] = field(default_factory=dict, init=False)
 
     @property
     def Y(self) -> np.ndarray:
-        """(N, Q): the outcomes, or a classifier's indicators."""
+        """The outcomes (N, Q), or a classifier's 0/1 indicators of the classes."""
         return self.data.y.values
 
     @property
     def classes(self) -> np.ndarray | None:
+        """A classifier's labels, or None for a regressor."""
         return self.data.y.classes
 
     @property
     def output_names(self) -> list[str]:
-        """Of the columns of `Y`."""
+        """The names of the columns of `Y`."""
         return self.targets if self.data.y.names is None else list(self.data.y.names)
 
     @property
     def options(self) -> Options:
+        """The backend, memory budget and other options. Only this library's models have them."""
         assert self.method.core is not None
         return self.method.core.options
 
     @cached_property
     def placed(self) -> TrainingData:
-        """The data for fitting. X crosses to the device once in each process that fits."""
+        """The data as fits read them. X is uploaded to the device once in each process."""
         if self.method.traits.runs_other_code:
             return self.data
         backend = self.options.backend_for(self.data.X)
         return uploaded_once(self.data, backend, self.options.max_memory, self.options.solver)
 
     def with_model(self, model: Any) -> "Study":
-        """Another model on the same data, which are not checked again."""
+        """Return a study of another model on the same data, which are not checked again."""
         return replace(self, model=model, method=method_of(model))
 
     def outer_folds(self, cv: Any, repeats: int) -> OuterFolds:
+        """Make the folds of a nested cross-validation, and check that each can be fitted."""
         return checked_folds(self.method, self.data, outer_splits(self.data, cv, repeats))
 
     @contextmanager
     def keeping_folds(self) -> Iterator[None]:
-        """In here, outer folds keep their factorisations for permutations, as memory allows."""
-        self._keeps_folds = self.runner.client is None  # a worker may never meet a fold again
+        """Keep the outer folds' factorisations, as memory allows, for a later permutation test."""
+        # On a cluster nothing is kept, since a worker may never get the same fold again.
+        self._keeps_folds = self.runner.client is None
         try:
             yield
         finally:
-            self._keeps_folds, self._waiting = False, {}
+            self._keeps_folds = False
+            self._fold_workspaces = {}
 
     def bind(self, train: np.ndarray, *, for_many: bool = False) -> Bound:
-        """The method on an outer fold's training rows, with any work that was kept for them."""
+        """Prepare the method for an outer fold's training rows, reusing any kept factorisation.
+
+        `for_many` says that these rows will be fitted to many outcomes, such as permutations.
+        """
         use: Any = "many" if for_many or self._keeps_folds else "once"
-        work = self._waiting.pop(train.tobytes(), Workspace(use, only_predicts=True))
-        work.others = self._waiting.values()
-        return self.method.bind(self.placed.within(train), work)
+        workspace = self._fold_workspaces.pop(train.tobytes(), Workspace(use, only_predicts=True))
+        workspace.others = self._fold_workspaces.values()  # They share the memory budget.
+        return self.method.bind(self.placed.within(train), workspace)
+
+    def keep(self, train: np.ndarray, bound: Bound) -> None:
+        """Store a fold's factorisation for `bind`, if folds are being kept and there is room."""
+        if self._keeps_folds and bound.work.may_wait:
+            self._fold_workspaces[train.tobytes()] = bound.work
 
     def fits_per_pass(self, method: Method | None = None) -> int:
-        """How many fits of `method`, by default its own, can share their passes over X here."""
+        """Count how many fits of `method`, by default the study's, can share a pass over X."""
         bound = self.planned(method)
         return 1 if bound is None else bound.fits_per_pass
 
     def planned(self, method: Method | None = None) -> ComponentBound | None:
-        """Its core on all rows, to ask about the route. None if there is none, or it is refused."""
+        """Plan a fit of all rows without running it, so that callers can ask how it would run.
+
+        Return None if the model runs other code than ours, or exceeds the memory budget.
+        """
         method = method or self.method
         if method.core is None or method.traits.runs_other_code:
             return None
-        work = Workspace("many" if self._keeps_folds else "once")
-        bound = method.core.bind(self.placed.within(np.arange(len(self.Y))), work)
+        workspace = Workspace("many" if self._keeps_folds else "once")
+        bound = method.core.bind(self.placed.within(np.arange(len(self.Y))), workspace)
         try:
-            return bound if bound.route else None
-        except MemoryBudgetError:  # fewer rows may still fit
+            return bound if bound.route else None  # Reading `route` makes the plan.
+        except MemoryBudgetError:  # A fold has fewer rows, and may still fit the budget.
             return None
 
-    def require_room(self, n_bytes: int, what: str) -> None:
-        """For arrays that an analysis keeps beside its fits, and cannot do without."""
-        if (most := self.options.max_memory) is not None and n_bytes > parse_bytes(most):
+    def warn_if_over_budget(self, n_bytes: int, what: str) -> None:
+        """Warn if the loadings that an analysis holds beside its fits exceed `max_memory`."""
+        max_memory = self.options.max_memory
+        if max_memory is not None and n_bytes > parse_bytes(max_memory):
             warn_user(
                 f"The loadings of the {what} take about {format_bytes(n_bytes)}, more than "
                 "max_memory. Raise that, or leave them out with keep='coefficients'.",
                 MemoryBudgetWarning,
             )
 
-    def keep(self, train: np.ndarray, bound: Bound) -> None:
-        if self._keeps_folds and bound.work.may_wait:
-            self._waiting[train.tobytes()] = bound.work
-
     def fit(self) -> Fit:
-        """The fit of all rows, which is made once."""
-        return self._fit or self.fit_with_curves(wanted=False)[0]
+        """Return the fit of all rows, which is computed only once."""
+        if self._fit is not None:
+            return self._fit
+        return self.fit_with_curves(wanted=False)[0]
 
     def fit_with_curves(self, *, wanted: bool = True) -> tuple[Fit, list[pd.DataFrame]]:
-        """That fit, and from the same factorisation what each further component would add."""
-        folds = self.method.inner_folds(self.data.within(np.arange(len(self.Y))))
-        warn_of_constant_folds(self.data.y, [fold.train for each in folds for fold in each])
+        """Fit all rows and, if `wanted`, tabulate what each further component would add.
+
+        Both use the same factorisation.
+        """
+        searches = self.method.inner_folds(self.data.within(np.arange(len(self.Y))))
+        warn_of_constant_folds(self.data.y, [fold.train for folds in searches for fold in folds])
         self._fit, curves, failure = self.runner.call(_fit_all_rows, self, wanted)
         if failure:
             warn_user(f"The curve of component counts is left out. {failure}")
         return self._fit, curves
 
     def fitted_model(self) -> Any:
-        """The fit of all rows, as an estimator of X after any `steps`."""
+        """Return the fit of all rows as an estimator, which takes X after any `steps`."""
         model = as_estimator(self.model, self.fit(), self.data.y)
-        if getattr(model, "random_state", 0) is None:  # so that it would make the same folds again
-            model.random_state = self.seed
+        if getattr(model, "random_state", 0) is None:
+            model.random_state = self.seed  # A refit then makes the same folds.
         return model
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker gets X from the host, and none of the work that was done here."""
-        X, given = (
-            to_numpy(a) if is_foreign_array(a) else a for a in (self.data.X, self.data.given)
+        """Pickle for a worker: with X in host memory, and without any cached results."""
+        X, unchecked_x = (
+            to_numpy(array) if is_foreign_array(array) else array
+            for array in (self.data.X, self.data.given)
         )
-        given = given if self.method.traits.runs_other_code else None
+        if not self.method.traits.runs_other_code:
+            unchecked_x = None
         if self.open_x is not None:
-            X = given = None
-        data = replace(self.data, X=X, given=given, uploaded=None, cuts={})
+            X = unchecked_x = None
+        data = replace(self.data, X=X, given=unchecked_x, uploaded=None, cuts={})
         return vars(replace(self, data=data, runner=Runner()))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if self.open_x is not None:
-            self.data = replace(self.data, X=(X := self.open_x()), given=X)
+            X = self.open_x()
+            self.data = replace(self.data, X=X, given=X)
 
 
 def _fit_all_rows(study: Study, with_curves: bool) -> tuple[Fit, list[pd.DataFrame], str]:
+    """Return the fit of all rows, its component curves, and the error if the curves failed."""
     y = replace(study.data.y, names=np.array(study.output_names, dtype=object))
     data = replace(study.placed, y=y).within(np.arange(len(study.Y)))
-    work = Workspace("again" if with_curves else "once", progress=study.runner.progress)
-    fit = study.method.bind(data, work).fit(study.Y)
-    work.progress = False
+    workspace = Workspace("again" if with_curves else "once", progress=study.runner.progress)
+    fit = study.method.bind(data, workspace).fit(study.Y)
+    workspace.progress = False
+    if not with_curves:
+        return fit, [], ""
     try:
-        return fit, study.method.component_curves(data, work) if with_curves else [], ""
-    except (ValueError, MemoryError) as error:  # nobody asked for these folds, so the fit stands
+        return fit, study.method.component_curves(data, workspace), ""
+    except (ValueError, MemoryError) as error:
+        # The curves are an extra with folds of their own, so their failure must not lose the fit.
         return fit, [], str(error)

@@ -7,36 +7,48 @@ from pcovr_gpu.archive import read_archive, write_archive
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.running.job import Job, State
 
-# Version 2 has the layout of version 1, and sums from methods that have been corrected since.
+# Version 2 has the same layout as version 1. It marks that the methods behind the stored sums
+# were corrected.
 CHECKPOINT_VERSION = 2
-_LEAST_SECONDS_BETWEEN_SAVES = 1.0
-_MOST_TIME_SPENT_SAVING = 0.05
+_MIN_SECONDS_BETWEEN_SAVES = 1.0
+_MAX_SHARE_OF_TIME_SAVING = 0.05  # a large state is saved less often, so as not to slow the run
 
 
 class Checkpoint:
+    """The file that stores a job's state, its number of finished tasks, and its digests."""
+
     def __init__(self, path: Path, job: Job) -> None:
-        self.path, self.job, self.digests, self.due, self.saved = path, job, job.digests(), 0.0, -1
+        self.path = path
+        self.job = job
+        self.digests = job.digests()
+        self.next_save_time = 0.0  # on the clock of `time.monotonic`
+        self.n_saved_tasks = -1  # until the file has been read or written
 
     def resume(self) -> tuple[State, int]:
-        fresh = self.job.start()
+        """Return the stored state and number of finished tasks, or begin a new file."""
+        empty_state = self.job.start()
         if not self.path.exists():
-            self.save(fresh, 0)  # find out now if the path cannot be written
-            self.due = 0.0
-            return fresh, 0
+            self.save(empty_state, 0)  # Find out now if the path cannot be written.
+            self.next_save_time = 0.0
+            return empty_state, 0
         header, state = read_archive(self.path, "checkpoint", CHECKPOINT_VERSION)
         stored = header["digests"]
-        others = [part for part, own in self.digests.items() if stored.get(part, own) != own]
-        if "data" not in others and not self.job.is_as_stored(header["version"], stored):
-            return self._resume_beside()
-        if others:
+        # Older files lack some kinds of digest, which does not count as a difference.
+        differing = [
+            kind for kind, digest in self.digests.items() if stored.get(kind, digest) != digest
+        ]
+        if "data" not in differing and not self.job.can_resume(header["version"], stored):
+            return self._resume_in_new_file()
+        if differing:
             raise ValueError(
-                f"The checkpoint {self.path} is from a run with other {others[0]}. Repeat that "
+                f"The checkpoint {self.path} is from a run with other {differing[0]}. Repeat that "
                 "run's call to resume it, or name another file."
             )
-        self.saved = header["tasks_done"]
-        return state, self.saved
+        self.n_saved_tasks = header["tasks_done"]
+        return state, self.n_saved_tasks
 
-    def _resume_beside(self) -> tuple[State, int]:
+    def _resume_in_new_file(self) -> tuple[State, int]:
+        """Leave an outdated checkpoint untouched, and use a second file next to it."""
         old = self.path
         self.path = old.with_name(f"{old.stem}-v{CHECKPOINT_VERSION}{old.suffix}")
         warn_user(
@@ -47,14 +59,17 @@ class Checkpoint:
         return self.resume()
 
     def is_due(self) -> bool:
-        return time.monotonic() >= self.due
+        """Say whether enough time has passed to save again."""
+        return time.monotonic() >= self.next_save_time
 
-    def save(self, state: State, done: int) -> None:
-        if done == self.saved:
+    def save(self, state: State, n_done: int) -> None:
+        """Write the state after `n_done` tasks, unless the file holds it already."""
+        if n_done == self.n_saved_tasks:
             return
-        began = time.monotonic()
-        header = {"digests": self.digests, "tasks_done": done}
+        start_time = time.monotonic()
+        header = {"digests": self.digests, "tasks_done": n_done}
         write_archive(self.path, "checkpoint", CHECKPOINT_VERSION, header, state)
-        took = time.monotonic() - began
-        self.saved = done
-        self.due = began + max(_LEAST_SECONDS_BETWEEN_SAVES, took / _MOST_TIME_SPENT_SAVING)
+        duration = time.monotonic() - start_time
+        self.n_saved_tasks = n_done
+        pause = max(_MIN_SECONDS_BETWEEN_SAVES, duration / _MAX_SHARE_OF_TIME_SAVING)
+        self.next_save_time = start_time + pause

@@ -1,7 +1,12 @@
-"""Run a job's tasks on a Dask cluster, and give the results back in order."""
+"""Run a job's tasks on a Dask cluster, and give the results back in order.
+
+The job, which holds the data, is sent once. Its tasks are then submitted in batches of
+consecutive numbers, each of which runs on one worker.
+"""
 
 import copy
 import logging
+import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -13,29 +18,32 @@ from pcovr_gpu.solver import slices
 
 logger = logging.getLogger("pcovr_gpu")
 
-Answer = tuple[Any, list[Warning]]  # a task's result, and what it has to tell the user
+TaskOutput = tuple[Any, list[Warning]]  # a task's result, and the warnings that it raised
 
-_UNITS_AHEAD = 4  # for each thread; it also bounds the results that wait in memory
-_MOST_LOSSES = 3  # of the data, with no task finished in between
+# This many batches are submitted ahead for each worker thread. The limit also bounds the results
+# that wait in memory for an earlier one.
+_BATCHES_PER_THREAD = 4
+_MAX_RESENDS = 3  # how often lost data are sent again while no task finishes
 
 
 class _DataLostError(Exception):
-    """Dask cannot compute again what was sent to it."""
+    """The worker that was to hold the job died, and Dask cannot recompute data that were sent."""
 
 
-def answers_from_cluster(client: Any, job: Any, start: int) -> Iterator[Answer]:
-    """Those of tasks `start`, `start` + 1, ... of `job`."""
+def run_on_cluster(client: Any, job: Any, start: int) -> Iterator[TaskOutput]:
+    """Yield the outputs of a job's tasks from number `start` on, even if workers die."""
     from distributed import KilledWorker
 
-    losses = 0
+    n_losses = 0
     while start < job.n_tasks:
         try:
-            for answer in _answers_while_data_live(client, job, start):
-                start, losses = start + 1, 0
-                yield answer
+            for output in _send_and_run(client, job, start):
+                start += 1
+                n_losses = 0
+                yield output
         except (CancelledError, KilledWorker, _DataLostError) as error:
-            losses += 1
-            if losses > _MOST_LOSSES or client.status != "running":
+            n_losses += 1
+            if n_losses > _MAX_RESENDS or client.status != "running":
                 raise BackendUnavailableError(
                     "The cluster keeps losing its workers, or has closed. Check their memory and "
                     "time limits; with checkpoint=, the run resumes where it stopped."
@@ -43,48 +51,58 @@ def answers_from_cluster(client: Any, job: Any, start: int) -> Iterator[Answer]:
             logger.warning("The workers that held the data are gone; sending the data again")
 
 
-def _answers_while_data_live(client: Any, job: Any, start: int) -> Iterator[Answer]:
-    client.submit(int, pure=False).result()  # makes an adaptive cluster start its first worker
+def _send_and_run(client: Any, job: Any, start: int) -> Iterator[TaskOutput]:
+    """Send the job to the cluster once, and yield its outputs until they end or it is lost."""
+    # A trivial task makes an adaptive cluster start its first worker.
+    client.submit(int, pure=False).result()
     try:
-        [sent] = client.scatter([job], hash=False)
-    except (OSError, KeyError) as error:  # its worker died under way, or just before
+        [remote_job] = client.scatter([job], hash=False)
+    except (OSError, KeyError) as error:  # The receiving worker died during or before the transfer.
         raise _DataLostError from error
-    units, waiting = deque(_units(job, start, _n_threads(client))), deque[Any]()
+    batches = deque(_task_batches(job, start, _n_threads(client)))
+    futures = deque[Any]()
     try:
-        while waiting or units:
-            room = _UNITS_AHEAD * _n_threads(client)
-            while units and len(waiting) < room:
-                unit = units.popleft()
-                waiting.append(
-                    client.submit(_run_unit, sent, unit, pure=False, priority=-unit.start)
+        while futures or batches:
+            max_futures = _BATCHES_PER_THREAD * _n_threads(client)
+            while batches and len(futures) < max_futures:
+                batch = batches.popleft()
+                futures.append(
+                    client.submit(_run_batch, remote_job, batch, pure=False, priority=-batch.start)
                 )
-            answers = waiting[0].result()
-            waiting.popleft()
-            yield from answers
+            outputs = futures[0].result()
+            futures.popleft()
+            yield from outputs
     finally:
         if client.status == "running":
-            client.cancel([*waiting, sent])
+            client.cancel([*futures, remote_job])
 
 
 def _n_threads(client: Any) -> int:
     return max(1, sum(client.nthreads().values()))
 
 
-def _units(job: Any, start: int, n_threads: int) -> Iterator[range]:
-    """Tasks that share a factorisation stay together, unless that would leave workers idle."""
-    firsts = range(start - start % job.n_alike, job.n_tasks, job.n_alike)
-    n_pieces = max(1, n_threads // len(firsts))
-    for first in firsts:
-        alike = range(max(first, start), first + job.n_alike)
-        yield from (alike[piece] for piece in slices(len(alike), -(-len(alike) // n_pieces)))
+def _task_batches(job: Any, start: int, n_threads: int) -> Iterator[range]:
+    """Cut the task numbers from `start` on into batches, each for one worker.
+
+    Tasks that share a factorisation form one batch, unless that would leave workers idle.
+    """
+    first_tasks = range(start - start % job.n_alike, job.n_tasks, job.n_alike)
+    n_pieces = max(1, n_threads // len(first_tasks))
+    for first in first_tasks:
+        sharing_tasks = range(max(first, start), first + job.n_alike)
+        batch_size = math.ceil(len(sharing_tasks) / n_pieces)
+        for piece in slices(len(sharing_tasks), batch_size):
+            yield sharing_tasks[piece]
 
 
-def _run_unit(job: Any, indices: range) -> list[Answer]:
-    own = copy.copy(job)  # what it keeps between tasks is freed with it, and no thread shares it
-    return [run_task(own, index) for index in indices]
+def _run_batch(job: Any, indices: range) -> list[TaskOutput]:
+    # What a job caches between tasks is freed with this copy, and no other thread shares it.
+    job_copy = copy.copy(job)
+    return [run_task(job_copy, index) for index in indices]
 
 
-def run_task(job: Any, index: int) -> Answer:
+def run_task(job: Any, index: int) -> TaskOutput:
+    """Run one task without checking its data again, and collect its warnings for the caller."""
     warnings: list[Warning] = []
     with already_screened(), deferred_warnings(warnings):
         return job.run(index), warnings

@@ -1,6 +1,7 @@
 """A digest of data and settings, which ties a checkpoint to its run.
 
-It must not change between releases, so parameters at their default value are left out.
+Each value is turned into a sequence of byte strings, called pieces, and those are hashed. A digest
+must not change between releases, so parameters at their default value are left out.
 """
 
 import dis
@@ -28,32 +29,40 @@ from pcovr_gpu.backend import Chunks, is_foreign_array, to_numpy
 from pcovr_gpu.estimators.checks import as_pandas, column_names
 from pcovr_gpu.solver import slices
 
-# These say where and how fast a model runs, not what it gives.
-_PLACEMENT = {"backend", "device", "max_memory", "progress", "keep", "n_jobs", "verbose"}
-_CHUNK, _PART = 4_000_000, 500_000  # values in a piece, and bytes that are held at once
-_INSTALLED = (
+# These parameters say where and how fast a model runs, and do not change its results.
+_IGNORED_PARAMETERS = {"backend", "device", "max_memory", "progress", "keep", "n_jobs", "verbose"}
+_VALUES_PER_PIECE = 4_000_000  # of a large array; changing this would change its digest
+_BYTES_AT_ONCE = 500_000  # of a piece that are held in memory; this does not affect the digest
+_LIBRARY_FOLDERS = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     *site.getsitepackages(),
     site.getusersitepackages(),
 )
 
+# In a deep digest, the objects that enclose the current one, by their id. Otherwise None.
+Ancestors = dict[int, Any] | None
+
 
 def fingerprint(*values: Any, deep: bool = False) -> str:
-    """With `deep`, it also covers the user's own functions and classes, and all that they use.
+    """Return a SHA-256 digest of arrays, models and other values, the same in every process.
 
-    For values that hold none of those, nor a pandas index, both ways give the same digest.
+    With `deep`, it also covers the user's own functions and classes, and all that they use. For
+    values that hold none of those, nor a pandas index, both ways give the same digest.
     """
     digest = hashlib.sha256()
     for piece in _pieces(values, {} if deep else None):
         digest.update(len(piece).to_bytes(8, "little"))
-        for part in piece.parts() if isinstance(piece, _Rows) else [piece]:
-            digest.update(part)
+        if isinstance(piece, _LazyBytes):
+            for part in piece.parts():
+                digest.update(part)
+        else:
+            digest.update(piece)
     return digest.hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
-    """Stands for their bytes in float64, which are made a few at a time."""
+class _LazyBytes:
+    """The bytes of an array in float64, which are made a few rows at a time to save memory."""
 
     array: Any
 
@@ -62,20 +71,22 @@ class _Rows:
 
     def parts(self) -> Iterator[bytes]:
         n_rows = self.array.shape[0]
-        for rows in slices(n_rows, _PART * n_rows // max(1, len(self))):
+        for rows in slices(n_rows, _BYTES_AT_ONCE * n_rows // max(1, len(self))):
             yield to_numpy(self.array[rows, ...]).astype("<f8").tobytes()
 
 
-def _whole(piece: "bytes | _Rows") -> bytes:
-    return b"".join(piece.parts()) if isinstance(piece, _Rows) else piece
+def _as_bytes(piece: bytes | _LazyBytes) -> bytes:
+    if isinstance(piece, _LazyBytes):
+        return b"".join(piece.parts())
+    return piece
 
 
-def _pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes | _Rows]:
-    """`seen` is None, or for a deep digest the objects that were already opened."""
-    if isinstance(value, ModuleType | logging.Logger):  # their state does not matter
+def _pieces(value: Any, ancestors: Ancestors) -> Iterator[bytes | _LazyBytes]:
+    """Yield the byte strings that stand for any value in a digest."""
+    if isinstance(value, ModuleType | logging.Logger):  # Their state does not affect results.
         yield str(getattr(value, "__name__", "")).encode()
     elif isinstance(value, Chunks):
-        yield from _pieces([value.array.chunks, value.each(fingerprint)], seen)
+        yield from _pieces([value.array.chunks, value.each(fingerprint)], ancestors)
     elif is_foreign_array(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
         yield from _array_pieces(value)
     elif isinstance(value, Real | np.bool_):
@@ -83,135 +94,182 @@ def _pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes | _Rows]:
     elif value is None or isinstance(value, str | slice | range | np.dtype):
         yield str(value).encode()
     elif scipy.sparse.issparse(value):
-        rows = value.tocsr()
-        yield from _pieces([rows.shape, rows.data, rows.indices, rows.indptr], seen)
+        csr = value.tocsr()
+        yield from _pieces([csr.shape, csr.data, csr.indices, csr.indptr], ancestors)
     elif isinstance(value, Mapping):
-        yield from _pieces(list(value.items()), seen)
+        yield from _pieces(list(value.items()), ancestors)
     elif isinstance(value, list | tuple | np.ndarray | pd.DataFrame | pd.Series):
-        yield f"{len(value)} items".encode()
-        for item in to_numpy(value) if hasattr(value, "iloc") else value:
-            yield from _pieces(item, seen)
-        if seen is not None and hasattr(value, "iloc"):
-            yield from _pieces([list(map(str, axis)) for axis in value.axes], seen)  # type: ignore[union-attr]
-    elif not callable(value) and column_names(value) is not None:
-        yield from _pieces(as_pandas(value), seen)
+        yield from _sequence_pieces(value, ancestors)
+    elif not callable(value) and column_names(value) is not None:  # another library's data frame
+        yield from _pieces(as_pandas(value), ancestors)
     else:
-        yield from _object_pieces(value, seen)
+        yield from _object_pieces(value, ancestors)
 
 
-def _object_pieces(value: Any, seen: dict[int, Any] | None) -> Iterator[bytes | _Rows]:
-    # It refers to itself, or is the generator that all of NumPy shares.
-    if seen is not None and (id(value) in seen or value is check_random_state(None)):
-        return
-    seen = None if seen is None else seen | {id(value): value}
-    if hasattr(value, "__qualname__"):  # a class or a function
-        yield value.__qualname__.encode() + getattr(
-            getattr(value, "__code__", None), "co_code", b""
-        )
-    elif isinstance(value, CodeType):
-        yield from _pieces([value.co_code.hex(), value.co_names, value.co_consts], seen)
-    elif isinstance(value, set | frozenset) and seen is not None:  # their order varies by process
-        yield from sorted(b"".join(map(_whole, _pieces(item, seen))) for item in value)
-    else:
-        yield type(value).__name__.encode()
-        # Each of SciPy's distributions holds a generator, which a copy takes with it.
-        settings = [p for p in _settings(value).items() if seen is None or p[0] != "_random_state"]
-        yield from _pieces(sorted(settings), seen)
-    if seen is not None and (insides := _insides(value)):
-        yield from _pieces(insides, seen)
-
-
-def _insides(value: Any) -> list[Any]:
-    """What decides the behaviour of `value`, beyond its name and its parameters."""
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, property | staticmethod | classmethod | cached_property):
-        return [getattr(value, name, None) for name in ("fget", "__func__", "func")]
-    if inspect.isroutine(value) and not isinstance(
-        getattr(value, "__self__", None), ModuleType | None
-    ):
-        return [value.__self__, getattr(value, "__func__", None)]  # type: ignore[union-attr]
-    if inspect.isfunction(value):
-        if not _is_installed(value):
-            return _what_function_uses(value)
-        # A library's decorator can hold the user's functions, as `singledispatch` does.
-        held = [getattr(value, "__wrapped__", None), *getattr(value, "registry", {}).values()]
-        return [each for each in held if each is not None and not _is_installed(each)]
-    if inspect.isclass(value):
-        own = [vars(kind) for kind in value.__mro__ if not _is_installed(kind)]
-        return [pair for each in own for pair in each.items() if _is_written(*pair)]
-    if hasattr(value, "__wrapped__"):
-        return [value.__wrapped__]
-    state = getattr(value, "__dict__", {})
-    if not _is_installed(type(value)):
-        return [type(value), state]
-    is_estimator = hasattr(value, "get_params")  # a frozen one keeps its fit
-    return [pair for pair in state.items() if is_estimator and pair[0].endswith("_")]
-
-
-def _what_function_uses(function: Any) -> list[Any]:
-    codes, own = [function.__code__], function.__globals__
-    for code in codes:  # which grows by the functions and comprehensions inside
-        codes += [each for each in code.co_consts if isinstance(each, CodeType)]
-    steps = [(step.opname, step.argval) for code in codes for step in dis.get_instructions(code)]
-    used = [own[name] for kind, name in steps if kind == "LOAD_GLOBAL" and name in own]
-    used += [_imported(name) for kind, name in steps if kind == "IMPORT_NAME"]
-    used += [cell.cell_contents for cell in function.__closure__ or ()]
-    names, opened = sorted({name for code in codes for name in code.co_names}), set()
-    for each in used:  # which grows by what the user's own modules hold under those names
-        if inspect.ismodule(each) and not _is_installed(each) and each not in opened:
-            opened.add(each)
-            used += [vars(each)[name] for name in names if name in vars(each)]
-    return [codes[0], function.__defaults__, function.__kwdefaults__, vars(function), used]
-
-
-def _imported(name: str) -> ModuleType | None:
-    try:
-        return importlib.import_module(name)
-    except (ImportError, ValueError):  # an optional or a relative import
-        return None
-
-
-def _is_written(name: str, member: Any) -> bool:
-    """Whether a class has this member from its author, and not from Python or scikit-learn."""
-    is_made = name.startswith(("__", "_abc_", "_sklearn_")) or name.endswith("_request")
-    return inspect.isfunction(member) or not is_made
-
-
-def _is_installed(value: Any) -> bool:
-    """Whether a name is enough: it is that of an installed library's module, class or function."""
-    # `functools.wraps` gives a function the module of another, but not its globals.
-    module = sys.modules.get(
-        getattr(value, "__globals__", {}).get("__name__", "")
-    ) or inspect.getmodule(value)
-    if module is None or module.__name__ == "__main__" or "<" in getattr(value, "__qualname__", ""):
-        return False
-    file = getattr(module, "__file__", None)
-    return file is None or file.startswith(_INSTALLED) or module.__name__.startswith("pcovr_gpu")
-
-
-def _array_pieces(array: Any) -> Iterator[bytes | _Rows]:
+def _array_pieces(array: Any) -> Iterator[bytes | _LazyBytes]:
+    """Yield a numeric array's shape, and then its values in float64."""
     yield str(tuple(array.shape)).encode()
     if array.ndim < 2:
         yield to_numpy(array).astype("<f8").tobytes()
         return
-    for rows in slices(array.shape[0], _CHUNK // max(1, array.shape[1])):
-        yield _Rows(array[rows, ...])
+    for rows in slices(array.shape[0], _VALUES_PER_PIECE // max(1, array.shape[1])):
+        yield _LazyBytes(array[rows, ...])
+
+
+def _sequence_pieces(sequence: Any, ancestors: Ancestors) -> Iterator[bytes | _LazyBytes]:
+    """Yield a sequence's length and items. A deep digest also covers pandas' axis labels."""
+    yield f"{len(sequence)} items".encode()
+    is_pandas = hasattr(sequence, "iloc")
+    items = to_numpy(sequence) if is_pandas else sequence
+    for item in items:
+        yield from _pieces(item, ancestors)
+    if ancestors is not None and is_pandas:
+        yield from _pieces([list(map(str, axis)) for axis in sequence.axes], ancestors)
+
+
+def _object_pieces(value: Any, ancestors: Ancestors) -> Iterator[bytes | _LazyBytes]:
+    """Yield the pieces of a function, a class, an estimator or any other object."""
+    is_deep = ancestors is not None
+    if ancestors is not None:
+        # Skip an object that contains itself, and NumPy's global generator, which keeps changing.
+        if id(value) in ancestors or value is check_random_state(None):
+            return
+        ancestors = ancestors | {id(value): value}
+    if hasattr(value, "__qualname__"):  # a class or a function
+        bytecode = getattr(getattr(value, "__code__", None), "co_code", b"")
+        yield value.__qualname__.encode() + bytecode
+    elif isinstance(value, CodeType):
+        yield from _pieces([value.co_code.hex(), value.co_names, value.co_consts], ancestors)
+    elif isinstance(value, set | frozenset) and is_deep:
+        # The order of a set differs between processes, so its items are sorted.
+        yield from sorted(b"".join(map(_as_bytes, _pieces(item, ancestors))) for item in value)
+    else:
+        yield type(value).__name__.encode()
+        settings = _settings(value)
+        if is_deep:
+            # Each of SciPy's distributions holds a random generator, which a copy takes with it.
+            settings.pop("_random_state", None)
+        yield from _pieces(sorted(settings.items()), ancestors)
+    if is_deep and (dependencies := _dependencies(value)):
+        yield from _pieces(dependencies, ancestors)
 
 
 def _settings(value: Any) -> dict[str, Any]:
+    """Return a new dict of an object's attributes, or of an estimator's non-default parameters."""
     if is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, np.random.RandomState):
         return {"state": value.get_state()}
     if not hasattr(value, "get_params"):
-        slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
-        is_address = type(value).__repr__ is object.__repr__  # which differs between processes
-        return dict(getattr(value, "__dict__", slots if is_address else {"text": repr(value)}))
+        return _attributes(value)
     defaults = inspect.signature(type(value)).parameters
     return {
         name: setting
         for name, setting in value.get_params(deep=False).items()
-        if name not in _PLACEMENT
+        if name not in _IGNORED_PARAMETERS
         and (name not in defaults or fingerprint(setting) != fingerprint(defaults[name].default))
     }
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Describe an object by its `__dict__`, or else by its repr, or else by its slots."""
+    if hasattr(value, "__dict__"):
+        return dict(value.__dict__)
+    # The default repr holds a memory address, which differs between processes.
+    if type(value).__repr__ is not object.__repr__:
+        return {"text": repr(value)}
+    return {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
+
+
+def _dependencies(value: Any) -> list[Any]:
+    """List what decides an object's behaviour beyond its name and parameters, for deep digests."""
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, property | staticmethod | classmethod | cached_property):
+        return [getattr(value, name, None) for name in ("fget", "__func__", "func")]
+    if inspect.isroutine(value):
+        instance = getattr(value, "__self__", None)
+        if not isinstance(instance, ModuleType | None):  # a bound method
+            return [instance, getattr(value, "__func__", None)]
+    if inspect.isfunction(value):
+        if not _is_library_code(value):
+            return _function_dependencies(value)
+        # A library's decorator can hold the user's functions, as `singledispatch` does.
+        wrapped = [getattr(value, "__wrapped__", None), *getattr(value, "registry", {}).values()]
+        return [inner for inner in wrapped if inner is not None and not _is_library_code(inner)]
+    if inspect.isclass(value):
+        user_classes = [base for base in value.__mro__ if not _is_library_code(base)]
+        return [
+            (name, member)
+            for base in user_classes
+            for name, member in vars(base).items()
+            if _is_written_by_author(name, member)
+        ]
+    if hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    attributes = getattr(value, "__dict__", {})
+    if not _is_library_code(type(value)):
+        return [type(value), attributes]
+    if hasattr(value, "get_params"):
+        # A frozen estimator keeps its fit, which is in the attributes that end in "_".
+        return [(name, fitted) for name, fitted in attributes.items() if name.endswith("_")]
+    return []
+
+
+def _function_dependencies(function: Any) -> list[Any]:
+    """List a function's code, defaults and attributes, and the globals and closures it reads."""
+    # This list grows during the loop, by the nested functions and comprehensions.
+    code_objects = [function.__code__]
+    for code in code_objects:
+        code_objects += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
+    instructions = [
+        (instruction.opname, instruction.argval)
+        for code in code_objects
+        for instruction in dis.get_instructions(code)
+    ]
+    namespace = function.__globals__
+    used = [
+        namespace[name]
+        for operation, name in instructions
+        if operation == "LOAD_GLOBAL" and name in namespace
+    ]
+    used += [_try_import(name) for operation, name in instructions if operation == "IMPORT_NAME"]
+    used += [cell.cell_contents for cell in function.__closure__ or ()]
+
+    # The function may read attributes of the user's own modules. So `used` grows during the loop,
+    # by whatever such a module holds under a name that occurs in the function.
+    names = sorted({name for code in code_objects for name in code.co_names})
+    visited_modules = set()
+    for item in used:
+        if inspect.ismodule(item) and not _is_library_code(item) and item not in visited_modules:
+            visited_modules.add(item)
+            used += [vars(item)[name] for name in names if name in vars(item)]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function), used]
+
+
+def _try_import(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(name)
+    except (ImportError, ValueError):  # The import is optional or relative.
+        return None
+
+
+def _is_written_by_author(name: str, member: Any) -> bool:
+    """Say whether a class has this member from its author, and not from Python or scikit-learn."""
+    is_generated = name.startswith(("__", "_abc_", "_sklearn_")) or name.endswith("_request")
+    return inspect.isfunction(member) or not is_generated
+
+
+def _is_library_code(value: Any) -> bool:
+    """Say whether a module, class or function is an installed library's, and so known by name."""
+    # `functools.wraps` gives a function the `__module__` of another, but not its globals.
+    module = sys.modules.get(getattr(value, "__globals__", {}).get("__name__", ""))
+    if module is None:
+        module = inspect.getmodule(value)
+    is_local_or_lambda = "<" in getattr(value, "__qualname__", "")
+    if module is None or module.__name__ == "__main__" or is_local_or_lambda:
+        return False
+    file = getattr(module, "__file__", None)
+    if file is None:  # The module is built into Python.
+        return True
+    return file.startswith(_LIBRARY_FOLDERS) or module.__name__.startswith("pcovr_gpu")

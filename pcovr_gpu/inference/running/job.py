@@ -1,34 +1,45 @@
-"""Work as independent numbered tasks, whose results add up to a state."""
+"""The interface of a long analysis: independent numbered tasks, whose results add up to a state."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
 
-State = dict[str, np.ndarray]
+State = dict[str, np.ndarray]  # named arrays, so that a checkpoint can store them
 
 
 class Job(ABC):
-    title: ClassVar[str]
+    """An analysis that is cut into the tasks 0 to `n_tasks` - 1, such as one for each fold.
+
+    A `Runner` gets an empty state from `start`, calls `run` for each task, here or on a cluster,
+    and passes the results to `merge` in task order.
+    """
+
+    title: ClassVar[str]  # labels the progress bar, and is part of a checkpoint's digest
     n_tasks: int
-    n_together: int = 1  # tasks that can share their passes over X
-    n_fits: int = 1  # that those run at once
-    n_alike: int = 1  # consecutive tasks that share a factorisation, and so should share a worker
+    n_together: int = 1  # how many tasks run side by side, to share their passes over X
+    n_fits: int = 1  # how many fits those tasks run at once, if a task runs several
+    n_alike: int = 1  # how many consecutive tasks share a factorisation, and so prefer one worker
 
     @abstractmethod
     def digests(self) -> dict[str, str]:
-        """Of all that decides the result. A checkpoint with other ones is refused."""
+        """Return hashes of all that decides the result. A checkpoint with others is refused."""
 
     @abstractmethod
-    def is_as_stored(self, version: int, digests: dict[str, str]) -> bool:
-        """Whether a checkpoint of that format, with digests of these kinds, can be trusted."""
+    def can_resume(self, version: int, digests: dict[str, str]) -> bool:
+        """Say whether the release that wrote a checkpoint computed this job as we do now.
+
+        That release is recognised by the file's format `version` and by the keys of its `digests`.
+        """
 
     @abstractmethod
-    def start(self) -> State: ...
+    def start(self) -> State:
+        """Return the state before any task has run."""
 
     @abstractmethod
-    def run(self, index: int) -> State: ...
+    def run(self, index: int) -> State:
+        """Compute the result of one task."""
 
     @abstractmethod
     def merge(self, state: State, index: int, result: State) -> State:
-        """The state after task `index`. An interruption must leave `state` resumable."""
+        """Return the state after task `index`. An interruption must leave `state` resumable."""

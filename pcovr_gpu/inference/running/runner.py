@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.running.checkpoint import Checkpoint
-from pcovr_gpu.inference.running.cluster import answers_from_cluster, run_task
+from pcovr_gpu.inference.running.cluster import run_on_cluster, run_task
 from pcovr_gpu.inference.running.job import Job, State
 from pcovr_gpu.lockstep import in_lockstep, showing_passes
 from pcovr_gpu.progress import progress_bar
@@ -24,60 +24,77 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Runner:
+    """Runs jobs on the cluster of a Dask `client`, or in this process if there is none."""
+
     client: Any = None
     progress: bool = False
 
     def run(self, job: Job, checkpoint: StrPath | None = None) -> State:
-        store = None if checkpoint is None else Checkpoint(Path(checkpoint), job)
-        reached = (job.start(), 0) if store is None else store.resume()
-        # Tasks that all share their passes end together, so only the passes show progress.
+        """Run all tasks that the checkpoint does not hold yet, and return the final state."""
+        # The state and the number of tasks in it are always assigned as one pair, so that an
+        # interruption cannot save one without the other.
+        if checkpoint is None:
+            store = None
+            state_and_count = job.start(), 0
+        else:
+            store = Checkpoint(Path(checkpoint), job)
+            state_and_count = store.resume()
+        first_task = state_and_count[1]
+        # If all tasks share their passes over X they end together, so the bar counts passes.
         shows_passes = self.progress and self.client is None and 1 < job.n_tasks <= job.n_together
-        show = self.progress and not shows_passes
+        shows_tasks = self.progress and not shows_passes
         try:
             with (
                 showing_passes(show=shows_passes),
-                progress_bar(job.title, job.n_tasks, show=show, done=reached[1]) as advance,
-                closing(self._results(job, reached[1])) as results,
+                progress_bar(job.title, job.n_tasks, show=shows_tasks, done=first_task) as advance,
+                closing(self._results(job, first_task)) as results,
             ):
-                for result in results:
-                    reached = job.merge(*reached, result), reached[1] + 1
+                for index, result in enumerate(results, first_task):
+                    state_and_count = job.merge(state_and_count[0], index, result), index + 1
                     advance(1)
                     if store is not None and store.is_due():
-                        store.save(*reached)
+                        store.save(*state_and_count)
         finally:
             if store is not None:
-                store.save(*reached)
-        return reached[0]
+                store.save(*state_and_count)
+        return state_and_count[0]
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call `function` on a worker if there is a client, whose own machine may have no GPU."""
-        [result] = self._results(_Call(function, arguments), 0)
+        """Call a function, on a worker if there is a cluster: this machine may have no GPU."""
+        [result] = self._results(_SingleCall(function, arguments), 0)
         return result
 
     def _results(self, job: Any, start: int) -> Any:
-        """Every task would repeat the warnings of the first, so each is given once."""
-        said: set[str] = set()
-        with closing(self._answers(job, start)) as answers:
-            for result, warnings in answers:
+        """Yield the results from task `start` on, and show each distinct warning only once."""
+        shown_messages: set[str] = set()
+        with closing(self._task_outputs(job, start)) as outputs:
+            for result, warnings in outputs:
                 for warning in warnings:
-                    if str(warning) not in said:
-                        said.add(str(warning))
+                    if str(warning) not in shown_messages:
+                        shown_messages.add(str(warning))
                         warn_user(warning)
                 yield result
 
-    def _answers(self, job: Any, start: int) -> Any:
+    def _task_outputs(self, job: Any, start: int) -> Any:
+        """Return a generator of (result, warnings) for the tasks from number `start` on."""
         if self.client is not None:
-            return answers_from_cluster(self.client, job, start)
+            return run_on_cluster(self.client, job, start)
         tasks = [partial(run_task, job, index) for index in range(start, job.n_tasks)]
-        runs = (in_lockstep(tasks[run], job.n_fits) for run in slices(len(tasks), job.n_together))
-        return (answer for answers in runs for answer in answers)
+        return (
+            output
+            for batch in slices(len(tasks), job.n_together)
+            for output in in_lockstep(tasks[batch], job.n_fits)
+        )
 
 
-class _Call:
+class _SingleCall:
+    """A function call in the form of a job with one task."""
+
     n_tasks = n_together = n_fits = n_alike = 1
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
+        self.function = function
+        self.arguments = arguments
 
     def run(self, index: int) -> Any:
         return self.function(*self.arguments)

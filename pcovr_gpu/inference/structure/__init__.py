@@ -1,4 +1,4 @@
-"""What the model of all rows rests on, and how stable that is."""
+"""Which predictors and components a fitted model relies on, and how stable they are."""
 
 from pcovr_gpu.inference.structure.distances import MOST_COMPONENTS, row_distances
 from pcovr_gpu.inference.structure.patterns import (

@@ -8,27 +8,36 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.estimators.engine import NewRows, Part, as_in_training, backend_for
 
-MOST_COMPONENTS = 10  # with nearly N of them, every row would lie equally far along, and none away
+# At most this many components are used. With nearly N of them, every row would have the same score
+# distance, and no residual distance.
+MOST_COMPONENTS = 10
 
 
 def row_distances(part: Part, data: TrainingData) -> pd.DataFrame:
-    """For each training row, in standardised units.
+    """Tabulate two measures of how unusual each training row is, in standardised units.
 
     `score_distance` is the Mahalanobis distance of its leading scores from their mean.
     `residual_distance` is its distance from the space that their loadings span.
     """
     assert part.structure is not None
-    new = NewRows.of(data, np.arange(data.X.shape[0]), part)
-    backend, count = backend_for(part, new), min(part.n_components, MOST_COMPONENTS)
+    all_rows = NewRows.of(data, np.arange(data.X.shape[0]), part)
+    backend = backend_for(part, all_rows)
+    n_leading = min(part.n_components, MOST_COMPONENTS)
+    # In a stack of models, take each model's first component, then each one's second, and so on.
     ranks = np.concatenate([np.arange(leaf.n_components) for leaf in part.leaves])
-    leading = np.argsort(ranks, kind="stable")[:count]
+    leading = np.argsort(ranks, kind="stable")[:n_leading]
     scores = to_numpy(part.structure.x_scores)[:, leading].astype(np.float64)
-    leverage = np.sum(scipy.linalg.orth(scores - scores.mean(axis=0)) ** 2, axis=1) if count else 0
+    leverage = np.zeros(len(scores))
+    if n_leading > 0:
+        leverage = np.sum(scipy.linalg.orth(scores - scores.mean(axis=0)) ** 2, axis=1)
     with backend.scope():
-        rows = as_in_training(part, new, backend, scaled=True)
-        span = np.linalg.qr(to_numpy(part.structure.x_loadings)[:, leading].astype(np.float64))[0]
-        inside = np.sum(to_numpy(rows.times(backend.asarray(span))) ** 2, axis=1)
-        lengths = to_numpy(rows.squared_lengths())
-    along = np.sqrt((len(scores) - 1) * leverage + np.zeros(len(scores)))
-    away = np.sqrt(np.maximum(lengths - inside, 0))
-    return pd.DataFrame({"score_distance": along, "residual_distance": away})
+        X = as_in_training(part, all_rows, backend, scaled=True)
+        basis = np.linalg.qr(to_numpy(part.structure.x_loadings)[:, leading].astype(np.float64))[0]
+        squared_projections = np.sum(to_numpy(X.times(backend.asarray(basis))) ** 2, axis=1)
+        squared_lengths = to_numpy(X.squared_lengths())
+    return pd.DataFrame(
+        {
+            "score_distance": np.sqrt((len(scores) - 1) * leverage),
+            "residual_distance": np.sqrt(np.maximum(squared_lengths - squared_projections, 0)),
+        }
+    )

@@ -1,4 +1,8 @@
-"""Haufe patterns, and which of them differ from 0."""
+"""Haufe patterns, and which of them differ from 0.
+
+A model's pattern is each predictor's covariance with the prediction. Unlike a coefficient, it is
+large only for predictors that themselves vary with what is predicted.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -61,35 +65,40 @@ class PatternTest:
     n_permutations: int
 
     def __repr__(self) -> str:
-        least, count = self.corrected_p_values.min(axis=1), self.n_permutations
-        found = {"least_corrected_p": least, "n_at_5_percent": count_significant(self, 0.05)}
-        return headline(self, targets=self.targets, **found, n_permutations=count)
+        return headline(
+            self,
+            targets=self.targets,
+            least_corrected_p=self.corrected_p_values.min(axis=1),
+            n_at_5_percent=count_significant(self, 0.05),
+            n_permutations=self.n_permutations,
+        )
 
 
 def count_significant(test: PatternTest, level: float) -> np.ndarray:
-    """(Q,): how many predictors have a corrected p-value of at most `level`."""
+    """Count for each outcome (Q,) the predictors with a corrected p-value of at most `level`."""
     return np.asarray(np.sum(test.corrected_p_values <= level, axis=1))
 
 
 def haufe_patterns(part: Part, data: TrainingData) -> np.ndarray:
-    """(Q, P): each predictor's covariance with each predicted outcome, in the rows of `data`."""
+    """Return each predictor's covariance with each prediction (Q, P), in the rows of `data`."""
     rows = replace(NewRows.of(data, data.rows, part), X=data.source)
     backend = resolve_backend(data.source)
     with backend.scope():
         X = as_in_training(part, rows, backend, scaled=False)
         predicted = X.times(backend.asarray(part.unmixed_coef.T))
-        shares = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
-        return to_numpy(X.transpose_times(predicted * shares)).T.astype(np.float64)
+        row_weights = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
+        return to_numpy(X.transpose_times(predicted * row_weights)).T.astype(np.float64)
 
 
 def standardised_patterns(method: Method, fit: Fit, data: TrainingData) -> np.ndarray:
-    """(Q, P): the patterns of a `fit` of `data`, over the SDs of the predictor and the outcome."""
-    found = []
-    for part, seen in zip(fit.parts, method.seen_by_parts(data), strict=True):
+    """Return the patterns (Q, P) of a fit, divided by the SDs of the predictor and the outcome."""
+    patterns = []
+    for part, part_data in zip(fit.parts, method.seen_by_parts(data), strict=True):
+        # A classifier's coefficients include the slope of its calibration, which is taken out.
         slope = 1.0 if part.calibration is None else part.calibration.calibration_slope
-        units = np.outer(to_numpy(part.y_scale) * slope, to_numpy(part.x_deviation))
-        found.append(haufe_patterns(part, seen) * invert_deviation(units))
-    return np.vstack(found)
+        scales = np.outer(to_numpy(part.y_scale) * slope, to_numpy(part.x_deviation))
+        patterns.append(haufe_patterns(part, part_data) * invert_deviation(scales))
+    return np.vstack(patterns)
 
 
 def pattern_test(
@@ -167,8 +176,10 @@ def pattern_test(
     array([0.01, 0.01])
     """
     X, y, groups, confounds, blocks = map(loaded_frame, (X, y, groups, confounds, blocks))
-    design = groups, confounds, deconfound, random_state, Runner(client)
-    study = make_study(model, X, y, *design, needs="coefficients")
+    runner = Runner(client)
+    study = make_study(
+        model, X, y, groups, confounds, deconfound, random_state, runner, needs="coefficients"
+    )
     if blocks is not None:
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, blocks=blocks)
     scheme = make_scheme(study, n_permutations, blocks, exchange, permutations)
@@ -176,37 +187,49 @@ def pattern_test(
 
 
 def patterns_of_study(study: Study, scheme: Scheme, feature_sets: Any) -> PatternTest:
+    """Do the work of `pattern_test`, for a study and a scheme that are already checked."""
     feature_sets = in_order_of(feature_sets, study.data.feature_names, "feature_sets")
-    sets = _check_sets(feature_sets, study.data.X.shape[1])
-    return study.runner.call(_test, study, study.fit(), scheme, sets)
+    sets = _check_feature_sets(feature_sets, study.data.X.shape[1])
+    return study.runner.call(_run_pattern_test, study, study.fit(), scheme, sets)
 
 
-def _check_sets(labels: Any, n_columns: int) -> np.ndarray:
+def _check_feature_sets(labels: Any, n_columns: int) -> np.ndarray:
+    """Return the label of each predictor's set (P,), with None for those in no set."""
     labels = parameters.on_host(labels)
-    labels = np.full(n_columns, None) if labels is None else np.asarray(labels, dtype=object)
+    if labels is None:
+        return np.full(n_columns, None)
+    labels = np.asarray(labels, dtype=object)
     if labels.shape != (n_columns,):
         parameters.refuse("feature_sets", f"a label for each of the {n_columns} predictors", labels)
     return np.asarray(labels)
 
 
 def mean_patterns(patterns: np.ndarray, targets: list[str], sets: np.ndarray) -> pd.DataFrame:
-    """A row for each outcome and set of predictors."""
+    """Tabulate the mean of `patterns` (Q, P) for each outcome and each label in `sets` (P,)."""
     codes, names = pd.factorize(sets)
-    sizes, *sums = (np.bincount(codes + 1, each)[1:] for each in (None, *patterns))
-    keys = {"outcome": np.repeat(targets, len(names)), "set": np.tile(names, len(targets))}
-    means = {
-        "n_features": np.tile(sizes, len(targets)),
-        "pattern": np.ravel(np.array(sums) / sizes),
-    }
-    return pd.DataFrame(keys | means)
+    # Predictors in no set have the code -1. They are counted in a first bin, which is dropped.
+    sizes = np.bincount(codes + 1)[1:]
+    sums = np.array([np.bincount(codes + 1, pattern)[1:] for pattern in patterns])
+    return pd.DataFrame(
+        {
+            "outcome": np.repeat(targets, len(names)),
+            "set": np.tile(names, len(targets)),
+            "n_features": np.tile(sizes, len(targets)),
+            "pattern": np.ravel(sums / sizes),
+        }
+    )
 
 
-def _test(study: Study, fit: Fit, scheme: Scheme, sets: np.ndarray) -> PatternTest:
-    patterns, targets = standardised_patterns(study.method, fit, study.placed), study.output_names
-    of_predictors, of_sets = permute_correlations(study, scheme, pd.factorize(sets)[0])
+def _run_pattern_test(study: Study, fit: Fit, scheme: Scheme, sets: np.ndarray) -> PatternTest:
+    """Compute the patterns and their tests. With a cluster, this runs on a worker."""
+    targets = study.output_names
+    patterns = standardised_patterns(study.method, fit, study.placed)
+    predictor_tests, set_tests = permute_correlations(study, scheme, pd.factorize(sets)[0])
     by_set = None
-    if of_sets[0].size:
-        names = "correlation", "p_value", "corrected_p_value"
-        tested = {name: values.ravel() for name, values in zip(names, of_sets, strict=True)}
-        by_set = mean_patterns(patterns, targets, sets).assign(**tested)
-    return PatternTest(targets, patterns, *of_predictors, by_set, scheme.count)
+    if set_tests.correlations.size > 0:
+        by_set = mean_patterns(patterns, targets, sets).assign(
+            correlation=set_tests.correlations.ravel(),
+            p_value=set_tests.p_values.ravel(),
+            corrected_p_value=set_tests.corrected_p_values.ravel(),
+        )
+    return PatternTest(targets, patterns, *predictor_tests, by_set, scheme.count)

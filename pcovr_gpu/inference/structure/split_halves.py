@@ -20,7 +20,9 @@ from pcovr_gpu.inference.structure.patterns import standardised_patterns
 from pcovr_gpu.lockstep import in_lockstep
 from pcovr_gpu.solver.model import nearest_orthogonal
 
-_HELD = 5  # arrays of the loadings' size: of the model of all rows, and of the first half
+# While a half is fitted, this many arrays of the loadings' size are held, for the model of all rows
+# and for the first half.
+_LOADINGS_COPIES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +61,11 @@ class Reliability:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row for each pattern and component: the mean over splits, and their least and most."""
-        values, count = np.hstack([self.patterns, self.components]), self.components.shape[1]
-        kinds = ["pattern"] * len(self.targets) + ["component"] * count
-        names = [*self.targets, *map(str, range(1, count + 1))]
+        """A table of each pattern's and component's reliability: its mean and range over splits."""
+        values = np.hstack([self.patterns, self.components])
+        n_components = self.components.shape[1]
+        kinds = ["pattern"] * len(self.targets) + ["component"] * n_components
+        names = [*self.targets, *map(str, range(1, n_components + 1))]
         table = pd.DataFrame({"kind": kinds, "name": names, "reliability": values.mean(axis=0)})
         return table.assign(least=values.min(axis=0), most=values.max(axis=0))
 
@@ -131,51 +134,69 @@ def split_half(
     True
     """
     parameters.integer("n_splits", n_splits)
-    design = groups, confounds, deconfound, random_state, Runner(client, progress)
-    return halve_study(
-        make_study(model, X, y, *design, needs="a joint model"), n_splits, checkpoint
+    runner = Runner(client, progress)
+    study = make_study(
+        model, X, y, groups, confounds, deconfound, random_state, runner, needs="a joint model"
     )
+    return halve_study(study, n_splits, checkpoint)
 
 
 def halve_study(study: Study, n_splits: int, checkpoint: StrPath | None) -> Reliability:
+    """Do the work of `split_half`, for a study that is already checked."""
     job = _SplitHalfJob(study, n_splits)
-    study.require_room(2 * _HELD * job.loadings.nbytes, "halves")  # matching them takes as much
+    # Matching the components takes as much memory again as holding them.
+    study.warn_if_over_budget(2 * _LOADINGS_COPIES * job.loadings.nbytes, "halves")
     state = study.runner.run(job, checkpoint)
-    distinct = {min(half.train.tobytes(), half.test.tobytes()) for half in job.halves}
+    # Two splits are the same if they have the same halves, in either order.
+    distinct = {min(split.train.tobytes(), split.test.tobytes()) for split in job.splits}
     return Reliability(study.output_names, state["patterns"], state["components"], len(distinct))
 
 
 class _SplitHalfJob(StudyJob):
+    """Fits both halves of a split and measures their agreement, with one task for each split.
+
+    A split is stored as a fold, whose `train` and `test` rows are the two halves.
+    """
+
     title = "Split halves"
 
     def __init__(self, study: Study, n_splits: int) -> None:
-        self.halves = [folds[0] for folds in outer_splits(study.data, 2, n_splits)]
-        rows = [rows for fold in self.halves for rows in (fold.train, fold.test)]
-        if constant := constant_outcomes(study.data.y, rows):
+        self.splits = [folds[0] for folds in outer_splits(study.data, 2, n_splits)]
+        halves = [rows for split in self.splits for rows in (split.train, split.test)]
+        if constant := constant_outcomes(study.data.y, halves):
             raise ValueError(f"y is {constant} in one half of the rows.")
-        [part], rotation = study.fit().parts, study.options.rotation
-        self.study, self.n_tasks, self.loadings = study, n_splits, _unit_loadings(part)
-        self.method = study.method.fixed_at(part, rotates=isinstance(rotation, str))
-        self.target = None if isinstance(rotation, str) else rotation
+        [part] = study.fit().parts
+        self.study = study
+        self.n_tasks = n_splits
+        self.loadings = _unit_loadings(part)  # (P, R), of the model of all rows
+        # Each half's fit makes a named rotation, such as varimax, itself. A rotation toward a
+        # target matrix is made afterwards, since a half may keep another number of components.
+        rotation = study.options.rotation
+        is_named_rotation = isinstance(rotation, str)
+        self.method = study.method.fixed_at(part, rotates=is_named_rotation)
+        self.rotation_target = None if is_named_rotation else rotation
         if study.runner.client is None:
             self.n_fits = min(2 * n_splits, study.fits_per_pass(self.method))
             self.n_together = max(1, self.n_fits // 2)
 
     def identity(self) -> tuple[Any, ...]:
-        return tuple(fold.test for fold in self.halves)
+        return tuple(split.test for split in self.splits)
 
-    def is_as_in_format_1(self) -> bool:
-        return True  # no run of that format was one of these, so its digest differs
+    def can_resume_format_1(self) -> bool:
+        # Format 1 had no split halves. Such a file is another job's, and its digest refuses it.
+        return True
 
     def start(self) -> State:
         widths = {"patterns": self.study.Y.shape[1], "components": self.loadings.shape[1]}
         return {name: np.zeros((self.n_tasks, width)) for name, width in widths.items()}
 
     def run(self, index: int) -> State:
-        fits = [
-            partial(self._fit, rows) for rows in (self.halves[index].train, self.halves[index].test)
-        ]
-        first, second = in_lockstep(fits) if self.n_fits > 1 else (fit() for fit in fits)
+        split = self.splits[index]
+        if self.n_fits > 1:  # The two fits can share their passes over X.
+            fits = [partial(self._fit_half, rows) for rows in (split.train, split.test)]
+            first, second = in_lockstep(fits)
+        else:
+            first, second = self._fit_half(split.train), self._fit_half(split.test)
         return {name: np.sum(first[name] * second[name], axis=0) for name in first}
 
     def merge(self, state: State, index: int, result: State) -> State:
@@ -183,25 +204,30 @@ class _SplitHalfJob(StudyJob):
             state[name][index] = values
         return state
 
-    def _fit(self, rows: np.ndarray) -> State:
-        """Unit columns, whose products with the other half's are the two measures."""
+    def _fit_half(self, rows: np.ndarray) -> State:
+        """Fit one half, and return its centred patterns (P, Q) and its loadings (P, R).
+
+        All columns have length 1, so their products with those of the other half are Pearson's r
+        and Tucker's congruence. The loadings have the order and signs of the model of all rows.
+        """
         data = self.study.placed.within(rows)
-        fit = self.method.bind(data, Workspace.beside(_HELD * self.loadings.nbytes)).fit(
-            self.study.Y
-        )
+        held_bytes = _LOADINGS_COPIES * self.loadings.nbytes
+        fit = self.method.bind(data, Workspace.beside(held_bytes)).fit(self.study.Y)
         patterns = standardised_patterns(self.method, fit, data).T
-        own = _unit_loadings(fit.parts[0], self.target)
-        congruence, paired = own.T @ self.loadings, np.zeros(self.loadings.shape)
-        ours, theirs = linear_sum_assignment(np.abs(congruence), maximize=True)
-        paired[:, theirs] = own[:, ours] * np.sign(congruence[ours, theirs])
-        return {"patterns": unit_columns(patterns - patterns.mean(axis=0)), "components": paired}
+        loadings = _unit_loadings(fit.parts[0], self.rotation_target)
+        congruence = loadings.T @ self.loadings
+        in_half, in_whole = linear_sum_assignment(np.abs(congruence), maximize=True)
+        matched = np.zeros(self.loadings.shape)
+        matched[:, in_whole] = loadings[:, in_half] * np.sign(congruence[in_half, in_whole])
+        return {"patterns": unit_columns(patterns - patterns.mean(axis=0)), "components": matched}
 
 
 def _unit_loadings(part: Part, target: Any = None) -> np.ndarray:
-    """A half may keep another number of components than the rotation's `target` has."""
-    loadings = to_numpy(
-        part.structure.x_loadings if part.structure else np.zeros((part.n_features_in, 0))
-    )
-    if target is not None and loadings.size:
+    """Return a model's loadings (P, R) with columns of length 1, rotated toward any `target`."""
+    if part.structure is None:
+        loadings = np.zeros((part.n_features_in, 0))
+    else:
+        loadings = to_numpy(part.structure.x_loadings)
+    if target is not None and loadings.size > 0:
         loadings = loadings @ nearest_orthogonal(loadings.T @ target)
     return unit_columns(loadings.astype(np.float64))

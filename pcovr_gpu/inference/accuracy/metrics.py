@@ -1,0 +1,141 @@
+"""Measures of held-out accuracy, for regressors and for classifiers.
+
+For regressors, a row in which an outcome is NaN does not count for that outcome.
+
+For classifiers, the measures must not be biased by folds with different shares of the classes. A
+fold that holds out many rows of one class trains on few of them, so its predictions all shift the
+other way. Rows are therefore compared only within their fold, and each fold has the same weight
+for all classes. `indicators` (N, C) mark the classes by 0 and 1: two classes have one column, and
+K > 2 classes have K.
+"""
+
+import numpy as np
+import scipy.stats
+
+METRICS = ("r2", "r", "rmse", "mae", "spearman")
+
+
+def ratio_or_nan(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Divide, with NaN and no warning wherever `bottom` is not positive."""
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)
+
+
+def accuracy(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
+    """Compute all of `METRICS`, as `measure` does each."""
+    return {name: measure(name, observed, predicted) for name in METRICS}
+
+
+def measure(name: str, observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Compute one of `METRICS` (..., Q) over the rows of (..., n, Q). It is NaN if undefined."""
+    is_observed = ~np.isnan(observed)
+    if name == "spearman":
+        observed, predicted = _ranks(observed, is_observed), _ranks(predicted, is_observed)
+    errors = np.where(is_observed, observed - predicted, 0)
+    if name == "rmse":
+        return np.sqrt(ratio_or_nan(np.sum(errors**2, axis=-2), is_observed.sum(axis=-2)))
+    if name == "mae":
+        return ratio_or_nan(np.sum(np.abs(errors), axis=-2), is_observed.sum(axis=-2))
+    centred_observed = deviations(observed, is_observed)
+    observed_squares = np.sum(centred_observed * centred_observed, axis=-2)
+    if name == "r2":
+        return 1 - ratio_or_nan(np.sum(errors**2, axis=-2), observed_squares)
+    # What remains is Pearson's correlation, of the values or of their ranks.
+    centred_predicted = deviations(predicted, is_observed)
+    predicted_squares = np.sum(centred_predicted * centred_predicted, axis=-2)
+    products = np.sum(centred_observed * centred_predicted, axis=-2)
+    return ratio_or_nan(products, np.sqrt(observed_squares * predicted_squares))
+
+
+def deviations(values: np.ndarray, is_observed: np.ndarray) -> np.ndarray:
+    """Centre each column of (..., n, Q) on the mean of its observed rows, with 0 in the others."""
+    # The first observed value is subtracted first, so that a constant column gives exact zeros.
+    first = np.take_along_axis(values, np.argmax(is_observed, axis=-2, keepdims=True), axis=-2)
+    shifted = np.where(is_observed, values - first, 0)
+    n_observed = np.maximum(is_observed.sum(axis=-2, keepdims=True), 1)
+    mean = shifted.sum(axis=-2, keepdims=True) / n_observed
+    return np.where(is_observed, shifted - mean, 0)
+
+
+def _ranks(values: np.ndarray, is_observed: np.ndarray) -> np.ndarray:
+    """Rank the observed rows in each column of (..., n, Q). The others get NaN."""
+    ranks = scipy.stats.rankdata(np.where(is_observed, values, np.inf), axis=-2)
+    return np.where(is_observed, ranks, np.nan)
+
+
+def weighted_auc(indicators: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return one fold's AUC times its weight, and that weight, for each column of (..., m, C).
+
+    The weight is n₁n₀ / m, for n₁ rows of the class and n₀ other rows.
+    """
+    n_rows = indicators.shape[-2]
+    n_ones = indicators.sum(axis=-2)
+    ranks = scipy.stats.rankdata(values, axis=-2)
+    # This is Mann and Whitney's U: the number of pairs in which the row of the class ranks higher.
+    wins = np.sum(ranks * indicators, axis=-2) - n_ones * (n_ones + 1) / 2
+    return wins / n_rows, n_ones * (n_rows - n_ones) / n_rows
+
+
+def auc_by_class(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Return each class's AUC (C,), as a weighted mean over the `folds` (N,) of the rows.
+
+    It is NaN if no fold holds both that class and another.
+    """
+    sums = sum(
+        np.array(weighted_auc(indicators[folds == k], values[folds == k])) for k in np.unique(folds)
+    )
+    return ratio_or_nan(*np.asarray(sums))
+
+
+def rates_by_class(
+    codes: np.ndarray, predicted: np.ndarray, folds: np.ndarray, n_classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each class's sensitivity and specificity (K,), as weighted means over the folds.
+
+    `codes` and `predicted` (N,) number the true and the predicted classes. A rate is NaN if the
+    rows that it needs are absent.
+    """
+    confusion = np.zeros((folds.max() + 1, n_classes, n_classes))  # (fold, true, predicted)
+    np.add.at(confusion, (folds, codes, predicted), 1)
+    confusion = confusion[np.unique(folds)]
+    if not confusion.sum(axis=2).all():
+        # A fold lacks a class, so no weights can serve all classes, and the folds are pooled.
+        confusion = confusion.sum(axis=0, keepdims=True)
+    class_sizes = confusion.sum(axis=2)
+    hits = np.diagonal(confusion, axis1=1, axis2=2)
+    n_others = class_sizes.sum(axis=1, keepdims=True) - class_sizes
+    false_positive_rates = ratio_or_nan(confusion.sum(axis=1) - hits, n_others)
+    # For two classes this is n₁n₀ / m, the weight of the AUC.
+    fold_weights = 1 / np.sum(1 / np.maximum(class_sizes, 1), axis=1)
+    sensitivity = np.average(ratio_or_nan(hits, class_sizes), axis=0, weights=fold_weights)
+    specificity = 1 - np.average(false_positive_rates, axis=0, weights=fold_weights)
+    return sensitivity, specificity
+
+
+def brier_score(indicators: np.ndarray, probabilities: np.ndarray) -> float:
+    """Return the mean squared error of `probabilities` (..., n, K), summed over the indicators."""
+    errors = indicators - probabilities[..., -indicators.shape[1] :]
+    return float(np.mean(np.sum(errors**2, axis=-1)))
+
+
+def auc_influence(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Return each row's influence (N,) on the AUC, averaged over the classes.
+
+    It comes from DeLong's placement values: the share of the opposite side that a row outranks.
+    """
+    overall_auc = auc_by_class(indicators, values, folds)
+    influence = np.zeros(indicators.shape)
+    total_weights = np.zeros(indicators.shape[1])
+    for fold in np.unique(folds):
+        rows = np.flatnonzero(folds == fold)
+        wins, weights = weighted_auc(indicators[rows], values[rows])
+        total_weights += weights
+        for c in np.flatnonzero(weights):
+            in_class = indicators[rows, c] == 1
+            fold_auc = wins[c] / weights[c]
+            between_folds = (fold_auc - overall_auc[c]) / len(rows)
+            ranks = scipy.stats.rankdata(values[rows, c])
+            for side, sign in ((in_class, 1), (~in_class, -1)):
+                placements = (ranks[side] - scipy.stats.rankdata(ranks[side])) / np.sum(~side)
+                within_fold = sign * (placements - placements.mean()) / side.sum()
+                influence[rows[side], c] = weights[c] * (within_fold + between_folds)
+    return np.asarray(np.mean(influence / total_weights, axis=1))

@@ -1,0 +1,191 @@
+"""The jobs that refit a model to permuted outcomes in every outer fold, for a permutation test."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.estimators import is_plain
+from pcovr_gpu.estimators.engine import Bound
+from pcovr_gpu.estimators.methods import EachOutcome
+from pcovr_gpu.inference.accuracy.metrics import ratio_or_nan, weighted_auc
+from pcovr_gpu.inference.design import (
+    OuterFolds,
+    Scheme,
+    Study,
+    StudyJob,
+)
+from pcovr_gpu.inference.running import State
+from pcovr_gpu.solver import slices
+
+# Checkpoints count tasks, so these sizes are part of their format.
+_PERMUTATIONS_PER_TASK = 64  # for our own models, which reuse one factorisation
+_PERMUTATIONS_PER_SLOW_TASK = 8  # for other code, which is refitted for each permutation
+_CHANCE_AUC = 0.5
+
+
+class _PermutationJob(StudyJob):
+    """Computes a regressor's held-out R² in the data as they are and in each of B permutations.
+
+    There is a task for each outer fold and batch of permutations. Permutation 0 is the unpermuted
+    data. The state holds three sums over the held-out rows, each (repeats, 1 + B, columns):
+    "errors" of the squared errors, "totals" of the centred outcomes, and "squares" of those
+    outcomes squared.
+
+    The columns are the Q outcomes in the user's model. With `adds_separate_fits`, Q more follow,
+    each from a model that is fitted to that outcome alone.
+    """
+
+    title = "Permutations"
+
+    def __init__(
+        self, study: Study, folds: OuterFolds, scheme: Scheme, *, adds_separate_fits: bool
+    ) -> None:
+        self.study = study
+        self.outer_folds = folds
+        self.folds = folds.numbered
+        self.n_repeats = len(folds.repeats)
+        self.scheme = scheme
+        self.adds_separate_fits = adds_separate_fits
+        self.n_models = 2 if adds_separate_fits else 1
+        self.is_slow = study.method.traits.runs_other_code
+        batch_size = _PERMUTATIONS_PER_SLOW_TASK if self.is_slow else _PERMUTATIONS_PER_TASK
+        self.batches = list(slices(scheme.count + 1, batch_size))
+        self.n_tasks = len(self.folds) * len(self.batches)
+        self.n_alike = 1 if self.is_slow else len(self.batches)
+        self.confound_effect = study.data.effect(study.Y)
+        # The latest fold's position in `folds`, and its models with their factorisations.
+        self._cached_fold: tuple[int, list[Bound]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cached_fold": None}  # Each worker factorises for itself.
+
+    def identity(self) -> tuple[Any, ...]:
+        scheme = self.scheme
+        folds = self.outer_folds.identity
+        values: list[Any] = [
+            folds,
+            scheme.count,
+            scheme.exchange,
+            scheme.tables,
+            scheme.user_orders,
+        ]
+        # The rest is added only if present, so that simpler schemes keep their earlier digests.
+        if scheme.strata is not None:
+            values.append(scheme.strata)
+        if scheme.outer_scheme is not None:
+            values.append(scheme.outer_scheme.tables)
+        values += [outcome_scheme.tables for _, outcome_scheme in scheme.outcome_schemes]
+        return tuple(values)
+
+    def can_resume_format_1(self) -> bool:
+        is_classifier = self.study.classes is not None
+        if is_classifier or self.adds_separate_fits or self.scheme.strata is not None:
+            return False
+        return self.tunes_as_in_format_1(fold.train for _, _, fold in self.folds)
+
+    def can_resume_without_code_digest(self) -> bool:
+        study, scheme = self.study, self.scheme
+        # The releases that wrote such checkpoints took groups apart if there were also blocks, and
+        # used one permutation for outcomes that are missing in different rows.
+        if scheme.has_two_levels or scheme.outcome_schemes or self.calibrates_many_classes:
+            return False
+        # They stored a second set of sums for individual models that follow an embedding.
+        if study.steps and study.method.traits.fits_apart and len(study.targets) > 1:
+            return False
+        # They gave subclasses of our estimators the small tasks of other code.
+        if not self.is_slow and not is_plain(study.model):
+            return False
+        return super().can_resume_without_code_digest()
+
+    def start(self) -> State:
+        shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1] * self.n_models
+        return {name: np.zeros(shape) for name in ("errors", "totals", "squares")}
+
+    def run(self, index: int) -> State:
+        models, test, batch = self._prepare_task(index)
+        n_outcomes = self.study.Y.shape[1]
+        joint_scheme = [(np.arange(n_outcomes), self.scheme)]
+        sums = self._sums(models[0], self._permuted_outcomes(joint_scheme, batch), test)
+        if not self.adds_separate_fits:
+            return sums
+        outcome_schemes = self.scheme.by_outcomes(n_outcomes)
+        separate_sums = self._sums(models[1], self._permuted_outcomes(outcome_schemes, batch), test)
+        return {name: np.hstack([sums[name], separate_sums[name]]) for name in sums}
+
+    def _prepare_task(self, index: int) -> tuple[list[Bound], np.ndarray, slice]:
+        """Return a task's models, its held-out rows, and the numbers of its permutations."""
+        fold_index, batch_index = divmod(index, len(self.batches))
+        _, _, fold = self.folds[fold_index]
+        cached = self._cached_fold
+        if cached is None or cached[0] != fold_index:
+            cached = self._cached_fold = None  # Free the last fold's factorisations first.
+            cached = self._cached_fold = fold_index, self._bind_models(fold.train)
+        return cached[1], fold.test, self.batches[batch_index]
+
+    def _bind_models(self, train: np.ndarray) -> list[Bound]:
+        """Prepare the user's model for these rows, and any separate models on its factorisation."""
+        joint = self.study.bind(train, for_many=True)
+        if not self.adds_separate_fits:
+            return [joint]
+        separate = joint.method if joint.method.traits.fits_apart else EachOutcome(joint.method)
+        return [joint, separate.bind(joint.data, joint.work)]
+
+    def _permuted_outcomes(
+        self, schemes: Iterable[tuple[np.ndarray, Scheme]], batch: slice
+    ) -> np.ndarray:
+        """Return outcomes (batch, N, Q) in which each set of columns is permuted by its scheme.
+
+        Only the residuals from the confounds are permuted, as Freedman and Lane proposed.
+        """
+        residuals = self.study.Y - self.confound_effect
+        permuted = np.empty((batch.stop - batch.start, *residuals.shape))
+        for columns, scheme in schemes:
+            permuted[..., columns] = residuals[:, columns][scheme.orders(batch, len(residuals))]
+        return np.asarray(self.confound_effect + permuted)
+
+    def _sums(self, model: Bound, Y: np.ndarray, test: np.ndarray) -> State:
+        """Fit to each of `Y` (batch, N, Q), and return the sums (batch, Q) over the test rows."""
+        observed = model.data.without_confounds(Y)[:, test]
+        centred = np.nan_to_num(observed - np.nanmean(self.study.Y, axis=0))
+        errors = np.where(np.isnan(observed), 0, observed - model.predict(Y, test))
+        terms = {"errors": errors**2, "totals": centred, "squares": centred**2}
+        return {name: values.sum(axis=1) for name, values in terms.items()}
+
+    def merge(self, state: State, index: int, result: State) -> State:
+        fold_index, batch_index = divmod(index, len(self.batches))
+        repeat, _, _ = self.folds[fold_index]
+        # Adding to a copy keeps an interrupted task from being counted twice.
+        merged = {name: sums.copy() for name, sums in state.items()}
+        for name, sums in merged.items():
+            sums[repeat, self.batches[batch_index]] += result[name]
+        return merged
+
+    def statistics(self, sums: State) -> np.ndarray:
+        """Return the pooled R² (1 + B, columns) from the final state, averaged over the repeats."""
+        n_observed = np.tile(np.sum(~np.isnan(self.study.Y), axis=0), self.n_models)
+        total_squares = sums["squares"] - sums["totals"] ** 2 / n_observed
+        return np.asarray(np.mean(1 - sums["errors"] / total_squares, axis=0))
+
+
+class _AucPermutationJob(_PermutationJob):
+    """Computes a classifier's held-out AUC in the data as they are and in each permutation.
+
+    The state holds two sums over the folds: "wins" of the weighted AUCs, and their "weights".
+    """
+
+    def start(self) -> State:
+        shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1]
+        return {name: np.zeros(shape) for name in ("wins", "weights")}
+
+    def run(self, index: int) -> State:
+        [model], test, batch = self._prepare_task(index)
+        permuted = self.study.Y[self.scheme.orders(batch, len(self.study.Y))]
+        wins, weights = weighted_auc(permuted[:, test], model.predict(permuted, test))
+        return {"wins": wins, "weights": weights}
+
+    def statistics(self, sums: State) -> np.ndarray:
+        """Return the AUC (1 + B, 1). A permutation in which no fold mixes classes is at chance."""
+        has_pairs = sums["weights"] > 0
+        auc = np.where(has_pairs, ratio_or_nan(sums["wins"], sums["weights"]), _CHANCE_AUC)
+        return np.asarray(auc.mean(axis=(0, 2))[:, None])
