@@ -1,4 +1,16 @@
-"""From standardised folds to their factorisations, within a memory budget."""
+"""Factorise the standardised X of each fold, within a memory budget.
+
+`Factoriser` is the entry point. It tries the fastest route first, and falls back on a slower one
+where accuracy demands it:
+
+- "direct" (`direct.py`): one eigendecomposition, for X of full rank and a single setting.
+- "gram" (`basis.py`): X = U S V' from the eigendecomposition of XX' or X'X, for any settings.
+- "svd" (`basis.py`): the same factors from the SVD of X itself, if X is ill-conditioned.
+
+X has N rows and P columns, and is "wide" if N <= P and "tall" otherwise. Y has Q columns. A fold
+trains on n rows and holds out m. Folds of equal size are stacked on leading batch axes, which
+shapes show as "...". Under sample weights, each row is multiplied by the root of its weight.
+"""
 
 from pcovr_gpu.solver.factorise.basis import Basis
 from pcovr_gpu.solver.factorise.interface import (

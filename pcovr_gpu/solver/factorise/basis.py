@@ -1,4 +1,9 @@
-"""The general route: X = U S V' once, after which any Y, alpha or ridge changes only M."""
+"""The Gram and SVD routes, which factorise X = U S V' once for any outcomes, alpha and ridge.
+
+With C = U'Y, the components are the eigenvectors E of M = w1² CC' + w2² S², where w1² and w2²
+weigh Y against X. A ridge γ multiplies the rows of C and S by h = s / √(s² + γ). In shapes, r is
+the rank of X, Q counts the outcomes, and a fold trains on n rows and holds out m.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -22,42 +27,56 @@ from pcovr_gpu.solver.factorise.interface import (
 from pcovr_gpu.solver.primitives import constant, eps_of, keep_where, positions, reciprocal_or_zero
 from pcovr_gpu.solver.steps import Spectrum, gram_factors, joint_svd, roots_above_noise
 
+# Squaring singular values that are at least this share of the largest costs at most four digits.
+_MIN_SHARE_TO_SQUARE = 1e-2
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A stack of folds in the coordinates of V. Beyond a fold's rank, `s` and `C` are 0."""
+    """A `Factorisation` that holds a stack of folds in the coordinates of their V.
+
+    Beyond a fold's rank, `s` and `C` are 0.
+    """
 
     route: str
-    dual: bool
-    truncates: bool
-    s: Array  # (..., r)
+    dual: bool  # whether `expand` gives combinations of training rows, since V is not held
+    truncates: bool  # whether only the wanted components are computed, where that is cheaper
+    s: Array  # (..., r) the singular values of X, largest first
     C: Array  # (..., r, Q) U'Y
     held_out: Array  # (..., m, r) X_test V
-    u: Array | None  # (..., n, r), which the tall Gram route forms only on request
-    v: Array | None  # (..., P, r), which the wide Gram route never forms
+    u: Array | None  # (..., n, r) U, which the tall Gram route forms only on request
+    v: Array | None  # (..., P, r) V, which the wide Gram route never forms
     summary: FoldSummary
-    iterates: bool = True  # whether a truncation may take many steps
+    iterates: bool = True  # whether truncating may fall back on Krylov iteration
 
     def components(self, setting: Setting, wanted: Wanted) -> Components:
-        metric, h = self._ridge_factors(setting)
-        C = self._shrunk_outcomes(setting, metric, h)
+        """Compute the components at `setting`: the `wanted` ones, and possibly more."""
+        inverse_root, h = self._ridge_factors(setting)
+        C = self._shrunk_outcomes(setting, inverse_root, h)
         spectrum = self._spectrum(setting, wanted, C, h)
-        E, cross = spectrum.vectors, None
+        E, y_cross = spectrum.vectors, None
         if setting.outcome_ridges is not None:
-            cross = E.mT @ (self.C[..., setting.outcomes] * h[..., None])
+            y_cross = E.mT @ (self.C[..., setting.outcomes] * h[..., None])
         return Components(
-            spectrum.sigma, metric[..., None] * E, (self.s * h)[..., None] * E, E.mT @ C, cross
+            sigma=spectrum.sigma,
+            weights=inverse_root[..., None] * E,
+            x_loadings=(self.s * h)[..., None] * E,
+            y_loadings=E.mT @ C,
+            y_cross=y_cross,
         )
 
     def project(self, setting: Setting, wanted: Wanted) -> Projection:
+        """Compute the scores of the held-out rows at `setting`."""
         xp = namespace(self.s)
-        metric, h = self._ridge_factors(setting)
-        C = self._shrunk_outcomes(setting, metric, h)
+        inverse_root, h = self._ridge_factors(setting)
+        C = self._shrunk_outcomes(setting, inverse_root, h)
         if self.route == "svd" or self.truncates or not secular_pays(C):
             spectrum = self._spectrum(setting, wanted, C, h)
-            scores = self.held_out @ (metric[..., None] * spectrum.vectors)
+            scores = self.held_out @ (inverse_root[..., None] * spectrum.vectors)
             return Projection(spectrum.sigma, scores, spectrum.vectors.mT @ C)
-        rows = self.held_out * metric[..., None, :]
+        # The secular equation gives any rows times E without forming E. Here those rows are the
+        # held-out ones, which become their scores, and C', which becomes the Y loadings.
+        rows = self.held_out * inverse_root[..., None, :]
         m = rows.shape[-2]
         carried = xp.concat(
             [xp.broadcast_to(rows, (*C.shape[:-2], *rows.shape[-2:])), C.mT], axis=-2
@@ -66,111 +85,146 @@ class Basis:
         return Projection(roots_above_noise(values), carried[..., :m, :], carried[..., m:, :].mT)
 
     def largest_sigma(self, setting: Setting) -> Array:
-        """(..., 1), without decomposing all of M where that can be helped."""
-        quick = replace(self, truncates=True, iterates=self.truncates and self.iterates)
-        metric, h = self._ridge_factors(setting)
-        C = self._shrunk_outcomes(setting, metric, h)
-        return quick._spectrum(setting, Wanted(count=1), C, h).sigma[..., :1]
+        """Compute the first component's sigma (..., 1), if possible without all the others."""
+        truncating = replace(self, truncates=True, iterates=self.truncates and self.iterates)
+        inverse_root, h = self._ridge_factors(setting)
+        C = self._shrunk_outcomes(setting, inverse_root, h)
+        return truncating._spectrum(setting, Wanted(count=1), C, h).sigma[..., :1]
 
     def expand(self, coordinates: Array) -> Array:
+        """Return V times `coordinates` (..., r, k), or U S⁻¹ times them if `dual`.
+
+        Multiplying the second by X' gives the first.
+        """
         if self.dual:
             return self.u @ (coordinates * reciprocal_or_zero(self.s)[..., None])
         return self.v @ coordinates
 
     def loading_products(self, components: Components, count: int | None = None) -> Array:
+        """Return the inner products of the X loadings of the first `count` components, or all."""
         loadings = components.x_loadings[..., :count]
         return loadings.mT @ loadings
 
     def with_outcomes(self, y_train: Array, held_out: HeldOutOutcomes) -> "Basis":
-        """The same X with other outcomes (..., n, Q), which may have more batch axes."""
+        """Return the same factors for other outcomes (..., n, Q), which may add batch axes."""
         assert self.u is not None
         C = keep_where(self.s[..., None] > 0, self.u.mT @ y_train)
         return replace(self, C=C, summary=replace(self.summary, outcomes=held_out))
 
     def _ridge_factors(self, setting: Setting) -> tuple[Array, Array]:
-        """1 / √(s² + γ) and h = s / √(s² + γ), both 0 beyond the rank."""
+        """Return 1 / √(s² + γ) and h = s / √(s² + γ). Both are (..., r), and 0 beyond the rank."""
         gamma = ridge_strength(self.summary, setting.ridge)[..., None]
-        lengths = namespace(self.s).sqrt(self.s**2 + gamma)
-        metric = reciprocal_or_zero(keep_where(self.s > 0, lengths))
-        return metric, self.s * metric
+        root = namespace(self.s).sqrt(self.s**2 + gamma)
+        inverse_root = reciprocal_or_zero(keep_where(self.s > 0, root))
+        return inverse_root, self.s * inverse_root
 
-    def _shrunk_outcomes(self, setting: Setting, metric: Array, h: Array) -> Array:
-        """C times h; and for an outcome with a larger ridge of its own, times its h² over h²."""
+    def _shrunk_outcomes(self, setting: Setting, inverse_root: Array, h: Array) -> Array:
+        """Return C (..., r, Q) as the ridge shrinks it, with each row multiplied by its h.
+
+        An outcome q with a larger ridge of its own is also multiplied by h_q² / h², where h_q is
+        the h of that ridge.
+        """
         C = self.C[..., setting.outcomes] * h[..., None]
         if setting.outcome_ridges is None:
             return C
-        further = constant(setting.outcome_ridges - setting.ridge[..., None], C)
-        further = further * ridge_strength(self.summary, 1.0)[..., None]
-        return C / (1 + metric[..., None] ** 2 * further[..., None, :])
+        extra_ridge = constant(setting.outcome_ridges - setting.ridge[..., None], C)
+        extra_gamma = extra_ridge * ridge_strength(self.summary, 1.0)[..., None]
+        return C / (1 + inverse_root[..., None] ** 2 * extra_gamma[..., None, :])
 
     def _diagonal_and_update(self, setting: Setting, C: Array, h: Array) -> tuple[Array, Array]:
+        """Return M as a diagonal (..., r) and an update A (..., r, Q): M = diag(diagonal) + AA'."""
         y_weight, x_weight = joint_weights(self.summary, setting)
         update = C * namespace(C).sqrt(y_weight)[..., None, None]
         return x_weight[..., None] * (self.s * h) ** 2, update
 
     def _spectrum(self, setting: Setting, wanted: Wanted, C: Array, h: Array) -> Spectrum:
+        """Compute sigma and the eigenvectors E of M, given the `C` that the ridge has shrunk."""
         if self.truncates:
-            diagonal, update = self._diagonal_and_update(setting, C, h)
-            found = leading_of_update(diagonal, update, wanted.count) if wanted.count else None
-            if found is not None and self.route == "svd" and not _are_alike_in_size(found.sigma):
-                found = None
-            if found is None and self.iterates:
-                found = leading_eigenpairs(
-                    lambda block: diagonal[..., None] * block + update @ (update.mT @ block),
-                    C,
-                    wanted,
-                )
-            if found is not None:
-                return found
+            spectrum = self._leading_spectrum(setting, wanted, C, h)
+            if spectrum is not None:
+                return spectrum
         y_weight, x_weight = joint_weights(self.summary, setting)
         careful = self.route == "svd"
         return joint_svd(self.s * h, C, y_weight=y_weight, x_weight=x_weight, careful=careful)
 
+    def _leading_spectrum(
+        self, setting: Setting, wanted: Wanted, C: Array, h: Array
+    ) -> Spectrum | None:
+        """Compute only the `wanted` eigenpairs of M, or return None if that does not succeed."""
+        diagonal, update = self._diagonal_and_update(setting, C, h)
+        if wanted.count:
+            spectrum = leading_of_update(diagonal, update, wanted.count)
+            # That works on squared singular values, which the SVD route is there to avoid.
+            if spectrum is not None and (self.route != "svd" or _can_be_squared(spectrum.sigma)):
+                return spectrum
+        if not self.iterates:
+            return None
 
-def _are_alike_in_size(sigma: Array) -> bool:
-    """Whether squaring them, which the SVD route is there to avoid, costs at most four digits."""
-    return bool(namespace(sigma).all(sigma[..., -1] >= 1e-2 * sigma[..., 0]))
+        def multiply_by_m(vectors: Array) -> Array:
+            return diagonal[..., None] * vectors + update @ (update.mT @ vectors)
+
+        return leading_eigenpairs(multiply_by_m, C, wanted)
+
+
+def _can_be_squared(sigma: Array) -> bool:
+    """Whether the descending `sigma` (..., R) are so alike that their squares lose few digits."""
+    return bool(namespace(sigma).all(sigma[..., -1] >= _MIN_SHARE_TO_SQUARE * sigma[..., 0]))
 
 
 def basis_from_gram(gram: Gram, product_eps: float, *, truncates: bool) -> tuple[Basis, Array]:
-    """The basis, and all eigenvectors (..., d, d) of the Gram matrix for checking what was cut."""
+    """Factorise a stack of folds from their Gram matrices, which are rounded to `product_eps`.
+
+    Also return all eigenvectors (..., d, d) of the Gram matrices, so that the caller can check the
+    ones that were cut as rounding noise.
+    """
     xp = namespace(gram.matrix)
     s, all_vectors = gram_factors(gram.matrix, product_eps)
     s = keep_where(positions(s.shape[-1], s) < gram.highest_rank[..., None], s)
-    rank = max(1, int(xp.count_nonzero(xp.max(s, axis=0))))
+    rank = max(1, int(xp.count_nonzero(xp.max(s, axis=0))))  # the highest in the stack
     s, vectors = s[..., :rank], all_vectors[..., :rank]
-    inverse = reciprocal_or_zero(s)
+    inverse_s = reciprocal_or_zero(s)
     C, held_out = vectors.mT @ gram.cross, gram.held_out @ vectors
     if gram.dual:
-        C, held_out = keep_where(s[..., None] > 0, C), held_out * inverse[..., None, :]
+        u, v = vectors, None
+        C = keep_where(s[..., None] > 0, C)
+        held_out = held_out * inverse_s[..., None, :]  # X_test V = X_test X' U S⁻¹
     else:
-        C = C * inverse[..., None]
-    u, v = (vectors, None) if gram.dual else (None, vectors)
+        u, v = None, vectors
+        C = C * inverse_s[..., None]  # U'Y = S⁻¹ V' X'Y
     return Basis("gram", gram.dual, truncates, s, C, held_out, u, v, gram.summary), all_vectors
 
 
 def basis_from_svd(problem: Problem, scaled: ScaledFold) -> Basis:
-    """One fold from the SVD of its training rows, which does not square their condition number."""
+    """Factorise one fold by the SVD of its training rows, which avoids squaring their condition.
+
+    The result has no batch axis.
+    """
     problem = replace(problem, X=problem.X.widened())
     backend, fold = problem.backend, scaled.fold
     xp = backend.xp
     train = problem.standardised(scaled.scaling, fold.train).dense()
     train *= problem.root_weights(fold.train)
-    # What rounding left of a large mean, or of the confounds, would pass for a direction of X.
+    # What rounding left of a large mean, or of the confounds, would pass for a direction of X. So
+    # they are removed a second time, and the held-out rows lose the same leftover mean.
     removed = backend.asarray(problem.removed_directions(scaled))
     leftover = removed.mT @ train
     train -= removed @ leftover
-    offset = leftover[0, :] / float(problem.weights[fold.train].sum()) ** 0.5
+    leftover_mean = leftover[0, :] / float(problem.weights[fold.train].sum()) ** 0.5
     u, s, vt = svd(train)
     s = keep_where(s > svd_cutoff(s, max(train.shape)) * s[0], s)
-    test = problem.standardised(scaled.scaling, fold.test).dense() - offset
+    test = problem.standardised(scaled.scaling, fold.test).dense() - leftover_mean
     test *= problem.root_weights(fold.test)
     C = keep_where(s[:, None] > 0, u.mT @ backend.asarray(scaled.y_train))
     v = keep_where(scaled.scaling.multiplier[:, None] > 0, vt.mT)
     summary = summarise(problem, scaled, xp.sum(test * test))
-    return Basis("svd", False, False, s, C, test @ v, u, v, summary)
+    return Basis(
+        "svd", dual=False, truncates=False, s=s, C=C, held_out=test @ v, u=u, v=v, summary=summary
+    )
 
 
 def svd_cutoff(like: Array, long_side: int) -> float:
-    """Singular values below this share of the largest are rounding, the data's own included."""
+    """Return the share of the largest singular value below which one counts as rounding noise.
+
+    It allows for rounding in the data themselves, as well as in an SVD at the precision of `like`.
+    """
     return max(eps_of(like) ** 0.75, long_side**0.5 * eps_of(like))

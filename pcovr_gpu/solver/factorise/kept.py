@@ -1,4 +1,4 @@
-"""Factorise rows of X once, and serve any number of outcomes from the result."""
+"""Factorise rows of X once, and reuse the factors for other outcomes, such as permuted ones."""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -24,11 +24,15 @@ from pcovr_gpu.solver.primitives import reciprocal_or_zero, stack
 
 T = TypeVar("T")
 
+# A fold, and the regression on the confounds in its training rows if there are any confounds.
+_FoldWithRemoval = tuple[Fold, Removal | None]
+
 
 class KeptFactoriser(Factoriser):
-    """Its outcomes may be a batch (B, N, Q), which gives every factorisation a leading axis B.
+    """A `Factoriser` that caches its factorisations of X, and only swaps the outcomes in them.
 
-    It must be asked for the same folds and the same least ridge each time.
+    Its outcomes may be a batch (B, N, Q), which gives every factorisation a leading axis B. It
+    must be asked for the same folds and the same least ridge each time.
     """
 
     reusable = True
@@ -36,56 +40,80 @@ class KeptFactoriser(Factoriser):
     def __init__(self, problem: Problem, plan: MemoryPlan, solver: str) -> None:
         super().__init__(problem, plan, solver)
         self.Y = problem.Y
-        self._kept: dict[str | bytes, Any] = {}  # the copies for other outcomes share this
+        # The keys are "whole", "folds", and the row numbers given to `coordinates` as bytes. The
+        # copies that `with_outcomes` makes all share this one dictionary.
+        self._cache: dict[str | bytes, Any] = {}
 
     def with_outcomes(self, Y: np.ndarray) -> Self:
+        """Return a factoriser for the outcomes `Y` that shares this one's cache."""
         other = copy.copy(self)
         other.Y = Y
         return other
 
     def forget(self) -> None:
+        """Empty the cache too, before the same rows are factorised for a weaker ridge."""
         super().forget()
-        self._kept.clear()
+        self._cache.clear()
 
     def whole(self, intent: Intent) -> Basis:
-        if "whole" not in self._kept:
-            self._kept["whole"] = super().whole(replace(intent, only_alpha=None, truncate=False))
-        return self._for_outcomes(self._kept["whole"], [(self.problem.whole, self.problem.removal)])
+        """Return the factorisation of all rows, which only the first call computes."""
+        if "whole" not in self._cache:
+            self._cache["whole"] = super().whole(replace(intent, only_alpha=None, truncate=False))
+        all_rows = self.problem.whole, self.problem.removal
+        return self._with_current_outcomes(self._cache["whole"], [all_rows])
 
     def apply(
         self, use: Callable[[Factorisation], T], folds: Sequence[Fold], intent: Intent
     ) -> Iterator[tuple[list[int], T]]:
-        if "folds" not in self._kept:
-            exact = Intent(least_ridge=intent.least_ridge)
-            views = [(fold, self.problem.removal_on(fold.train)) for fold in folds]
-            stacks = super().apply(lambda stacked: stacked, folds, exact)
-            self._kept["folds"] = [(ks, basis, [views[k] for k in ks]) for ks, basis in stacks]
+        """Call `use` on each stack of `folds`, which only the first call factorises."""
+        if "folds" not in self._cache:
+            for_any_setting = Intent(least_ridge=intent.least_ridge)
+            with_removals = [(fold, self.problem.removal_on(fold.train)) for fold in folds]
+            stacks = super().apply(lambda stacked: stacked, folds, for_any_setting)
+            self._cache["folds"] = [
+                (positions, basis, [with_removals[k] for k in positions])
+                for positions, basis in stacks
+            ]
 
-        def use_stack(kept: tuple[Any, ...]) -> tuple[list[int], T]:
-            return kept[0], use(self._for_outcomes(*kept[1:]))
+        def use_stack(
+            cached: tuple[list[int], Basis, list[_FoldWithRemoval]],
+        ) -> tuple[list[int], T]:
+            positions, basis, stacked_folds = cached
+            return positions, use(self._with_current_outcomes(basis, stacked_folds))
 
-        return iter(map_in_threads(use_stack, self._kept["folds"], self.plan.n_threads))
+        return iter(map_in_threads(use_stack, self._cache["folds"], self.plan.n_threads))
 
     def coordinates(self, new: Standardised) -> Array:
-        """(1, m, r): other rows of X times the V of all training rows."""
-        key = np.asarray(new.matrix.rows).tobytes()
-        problem, basis = self.problem, self._kept["whole"]
-        if key not in self._kept and basis.dual:
-            kernel = new.times_transpose(problem.standardised(problem.scaling))
-            roots = problem.root_weights(problem.whole.train)
-            self._kept[key] = kernel @ (roots * basis.u) * reciprocal_or_zero(basis.s)
-        elif key not in self._kept:
-            self._kept[key] = stack(
-                [replace(new, matrix=new.matrix.widened()).times(basis.v[0, ...])]
-            )
-        return self._kept[key]
+        """Return m `new` rows of X times the V of X = U S V', with shape (1, m, rank).
 
-    def _for_outcomes(self, basis: Basis, folds: list[tuple[Fold, Removal | None]]) -> Basis:
+        `whole` must have been called first. The result is cached by the numbers of the rows.
+        """
+        key = np.asarray(new.matrix.rows).tobytes()
+        problem, basis = self.problem, self._cache["whole"]
+        if key in self._cache:
+            return self._cache[key]
+        if basis.dual:
+            # V is not held, but it equals X' U S⁻¹.
+            row_products = new.times_transpose(problem.standardised(problem.scaling))
+            root_weights = problem.root_weights(problem.whole.train)
+            coordinates = row_products @ (root_weights * basis.u) * reciprocal_or_zero(basis.s)
+        else:
+            widened = replace(new, matrix=new.matrix.widened())
+            coordinates = stack([widened.times(basis.v[0, ...])])
+        self._cache[key] = coordinates
+        return coordinates
+
+    def _with_current_outcomes(self, basis: Basis, folds: list[_FoldWithRemoval]) -> Basis:
+        """Put `self.Y` into the cached `basis` of a stack of `folds`, standardised in each fold."""
         problem, Y = self.problem, self.Y
-        units = problem.outcome_moments(Y)[1], problem.y_rounding
-        parts = [
-            split_outcomes(without_confounds(Y, removal), problem.weights, fold, *units)
+        _, deviation = problem.outcome_moments(Y)
+        splits = [
+            split_outcomes(
+                without_confounds(Y, removal), problem.weights, fold, deviation, problem.y_rounding
+            )
             for fold, removal in folds
         ]
-        y_train, held_out = (stack(each, axis=Y.ndim - 2) for each in zip(*parts, strict=True))
+        fold_axis = Y.ndim - 2  # It follows the batch axis of Y, if there is one.
+        y_train = stack([train for train, _ in splits], axis=fold_axis)
+        held_out = stack([test for _, test in splits], axis=fold_axis)
         return basis.with_outcomes(problem.backend.asarray(y_train), held_out.on(problem.backend))

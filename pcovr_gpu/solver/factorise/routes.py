@@ -1,4 +1,8 @@
-"""Factorise folds by the fastest route that is accurate for them."""
+"""Factorise folds by the fastest route that is accurate for them: direct, Gram or SVD.
+
+The folds of one "pass" get their Gram matrices from a single reading of X. Within a pass, folds
+of equal size form "stacks", which are factorised as one batch of arrays.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +11,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, map_in_threads, to_numpy
+from pcovr_gpu.backend import map_in_threads
 from pcovr_gpu.exceptions import AccuracyWarning, warn_user
 from pcovr_gpu.solver.data import Fold, Problem, ScaledFold, scale_folds, scale_whole
-from pcovr_gpu.solver.factorise.basis import Basis, basis_from_gram, basis_from_svd, svd_cutoff
+from pcovr_gpu.solver.factorise.accuracy import condition_limit, weakest_accurate_ridge
+from pcovr_gpu.solver.factorise.basis import Basis, basis_from_gram, basis_from_svd
 from pcovr_gpu.solver.factorise.direct import try_direct
-from pcovr_gpu.solver.factorise.gram import Gram, TallGrams, WideGrams
-from pcovr_gpu.solver.factorise.interface import Factorisation, ridge_strength
+from pcovr_gpu.solver.factorise.gram import Gram, WideGrams
+from pcovr_gpu.solver.factorise.interface import Factorisation
 from pcovr_gpu.solver.factorise.memory import MemoryPlan
+from pcovr_gpu.solver.factorise.tall_gram import TallGrams
 from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices, stack
 
 T = TypeVar("T")
@@ -24,186 +30,193 @@ T = TypeVar("T")
 class Intent:
     """How a factorisation will be used, which decides the routes that can serve."""
 
-    only_alpha: float | None = None  # set if there is a single setting
-    least_ridge: float = 0.0
-    truncate: bool = False
-    only_shrinks: bool = False  # so that directions of X far below the ridge play no part
+    only_alpha: float | None = None  # the alpha, if only one setting will be fitted
+    least_ridge: float = 0.0  # the weakest ridge that will be fitted
+    truncate: bool = False  # whether to compute only the leading components, if that is cheaper
+    # Whether the model shrinks like ridge regression, so that directions in which X varies far
+    # less than the ridge play no part.
+    only_shrinks: bool = False
 
     @property
     def direct_alpha(self) -> float | None:
-        """The alpha to try the direct route with, if that can serve."""
+        """The alpha to try the direct route with. It is None with a ridge or several settings."""
         return None if self.least_ridge else self.only_alpha
 
 
 class Factoriser:
-    """Factorises folds of one problem for its own outcomes, and keeps none of them."""
+    """Factorises folds of one problem for that problem's outcomes, and caches none of them.
+
+    `solver` "svd" forces the SVD route. "gram" forbids it, and warns where it was needed.
+    """
 
     reusable = False  # whether its factorisations must accept other outcomes
 
     def __init__(self, problem: Problem, plan: MemoryPlan, solver: str) -> None:
         self.problem, self.plan, self.solver = problem, plan, solver
-        self.routes: set[str] = set()
-        self.accurate_from = 0.0  # the weakest ridge that all of its Gram matrices so far serve
-        self._direct_may_serve, self._is_inaccurate = not self.reusable, False
-        wide = problem.X.is_wide
-        self._grams = WideGrams(problem) if wide else TallGrams(problem, compress=not self.reusable)
-        # Rounding in a Gram matrix grows by its condition number: allow 1e-9, or 1e-2 in float32.
-        eps = problem.backend.eps
-        self._worst_condition = (1e-9 if eps < 1e-10 else 1e-2) / eps
+        self.routes: set[str] = set()  # the names of the routes taken so far
+        self.accurate_from = 0.0  # the weakest ridge at which all Gram matrices so far are accurate
+        self._should_try_direct = not self.reusable
+        self._owes_accuracy_warning = False
+        self._grams: WideGrams | TallGrams
+        if problem.X.is_wide:
+            self._grams = WideGrams(problem)
+        else:
+            self._grams = TallGrams(problem, compress=not self.reusable)
+        self._condition_limit = condition_limit(problem.backend.eps)
 
     def with_outcomes(self, Y: np.ndarray) -> "Factoriser":
-        """The same rows of X with the outcomes `Y` (N, Q)."""
+        """Return a factoriser of the same rows of X, with the outcomes `Y` (N, Q)."""
         return Factoriser(replace(self.problem, Y=Y), self.plan, self.solver)
 
     def forget(self) -> None:
-        """Before the same rows are factorised for a weaker ridge."""
+        """Reset the record of routes and accuracy, before factorising again for a weaker ridge."""
         self.routes.clear()
         self.accurate_from = 0.0
 
     def whole(self, intent: Intent) -> Factorisation:
-        """All rows, as a stack of one."""
-        return next(self._batch([scale_whole(self.problem)], intent, lambda stacked: stacked))[1]
+        """Factorise all rows, as a stack of one fold that holds nothing out."""
+        stacks = self._factorise_pass([scale_whole(self.problem)], intent, lambda stacked: stacked)
+        _, factorisation = next(stacks)
+        return factorisation
 
     def apply(
         self, use: Callable[[Factorisation], T], folds: Sequence[Fold], intent: Intent
     ) -> Iterator[tuple[list[int], T]]:
-        """What `use` makes of each stack of equally sized folds, with their places in `folds`.
+        """Factorise `folds` in stacks of equally sized ones, and call `use` on each stack.
 
-        `use` may run in a thread.
+        Yields the positions of a stack's folds in `folds`, and what `use` returned for it. `use`
+        may run in a worker thread.
         """
-        order = sorted(range(len(folds)), key=lambda k: _size(folds[k]))
-        for part in slices(len(order), self.plan.folds_per_pass):
-            numbers = order[part]
-            scaled = scale_folds(self.problem, [folds[k] for k in numbers])
-            for members, result in self._batch(scaled, intent, use):
-                yield [numbers[i] for i in members], result
+        by_size = sorted(range(len(folds)), key=lambda k: _row_counts(folds[k]))
+        for part in slices(len(by_size), self.plan.folds_per_pass):
+            fold_numbers = by_size[part]
+            scaled = scale_folds(self.problem, [folds[k] for k in fold_numbers])
+            for positions, result in self._factorise_pass(scaled, intent, use):
+                yield [fold_numbers[i] for i in positions], result
 
-    def _batch(
+    def _factorise_pass(
         self, folds: list[ScaledFold], intent: Intent, use: Callable[[Factorisation], T]
     ) -> Iterator[tuple[list[int], T]]:
+        """Do the work of `apply` for the standardised `folds` of one pass over X."""
         if self.solver == "svd":
             yield from self._by_svd(folds, range(len(folds)), use)
             return
-        stacks, grams = list(self._stacks(folds)), self._grams.of(folds)
+        stacks, grams = list(self._stack_positions(folds)), self._grams.of(folds)
         n_threads = self.plan.n_threads
-        # Before threads start, make the products, which BLAS shares out well by itself.
-        ready = dict(enumerate(grams)) if n_threads > 1 else {}
+        # The Gram matrices are computed before any threads start, since BLAS shares out such large
+        # products well by itself. Without threads, each is taken only when it is needed.
+        precomputed = dict(enumerate(grams)) if n_threads > 1 else {}
 
-        def attempt(members: list[int]) -> tuple[str, T] | None:
-            gram = stack([ready.pop(i) if i in ready else next(grams) for i in members])
-            found = self._from_gram(gram, [folds[i] for i in members], intent)
-            return None if found is None else (found.route, use(found))
+        def try_gram_routes(positions: list[int]) -> tuple[str, T] | None:
+            """Return one stack's route and the result of `use`, or None if it needs the SVD."""
+            gram = stack(
+                [precomputed.pop(i) if i in precomputed else next(grams) for i in positions]
+            )
+            factorisation = self._from_gram(gram, [folds[i] for i in positions], intent)
+            if factorisation is None:
+                return None
+            return factorisation.route, use(factorisation)
 
-        for members, done in zip(stacks, map_in_threads(attempt, stacks, n_threads), strict=True):
-            if self._is_inaccurate:  # a worker thread has no line of the user's to warn at
-                self._is_inaccurate = False
-                warn_user(
-                    "X is too ill-conditioned for solver='gram', which squares its condition "
-                    "number: results may be inaccurate. Use solver='auto' or solver='svd', or add "
-                    "a ridge term.",
-                    AccuracyWarning,
-                )
-            if intent.direct_alpha and (done is None or done[0] != "direct"):
-                self._direct_may_serve = False  # the other folds would most likely fail as well
-            if done is None:
-                yield from self._by_svd(folds, members, use)
+        attempts = map_in_threads(try_gram_routes, stacks, n_threads)
+        for positions, attempt in zip(stacks, attempts, strict=True):
+            self._warn_if_inaccurate()
+            took_direct_route = attempt is not None and attempt[0] == "direct"
+            if intent.direct_alpha and not took_direct_route:
+                self._should_try_direct = False  # The other folds would most likely fail as well.
+            if attempt is None:
+                yield from self._by_svd(folds, positions, use)
             else:
-                self.routes.add(done[0])
-                yield members, done[1]
+                route, result = attempt
+                self.routes.add(route)
+                yield positions, result
+
+    def _warn_if_inaccurate(self) -> None:
+        """Give the warning that `_from_gram` has asked for, if any.
+
+        `_from_gram` may run in a worker thread, where a warning could not name the user's line.
+        """
+        if self._owes_accuracy_warning:
+            self._owes_accuracy_warning = False
+            warn_user(
+                "X is too ill-conditioned for solver='gram', which squares its condition "
+                "number: results may be inaccurate. Use solver='auto' or solver='svd', or add "
+                "a ridge term.",
+                AccuracyWarning,
+            )
 
     def _by_svd(
-        self, folds: list[ScaledFold], members: Iterable[int], use: Callable[[Factorisation], T]
+        self, folds: list[ScaledFold], positions: Iterable[int], use: Callable[[Factorisation], T]
     ) -> Iterator[tuple[list[int], T]]:
+        """Factorise the folds at `positions` by the SVD, one at a time, and call `use` on each."""
         self.plan.require_room_for_svd()
         self.routes.add("svd")
-        for i in members:
+        for i in positions:
             yield [i], use(stack([basis_from_svd(self.problem, folds[i])]))
 
-    def _stacks(self, folds: list[ScaledFold]) -> Iterator[list[int]]:
-        for _, group in groupby(range(len(folds)), key=lambda i: _size(folds[i].fold)):
-            members = list(group)
-            yield from (members[part] for part in slices(len(members), self.plan.folds_per_stack))
+    def _stack_positions(self, folds: list[ScaledFold]) -> Iterator[list[int]]:
+        """Yield the positions in `folds` of each stack: neighbours of one size, as many as fit."""
+        for _, group in groupby(range(len(folds)), key=lambda i: _row_counts(folds[i].fold)):
+            positions = list(group)
+            for part in slices(len(positions), self.plan.folds_per_stack):
+                yield positions[part]
 
     def _from_gram(
         self, gram: Gram, folds: list[ScaledFold], intent: Intent
     ) -> Factorisation | None:
-        if intent.direct_alpha and self._direct_may_serve:
+        """Factorise one stack from its Gram matrices, or return None if it needs the SVD."""
+        if intent.direct_alpha and self._should_try_direct:
             direct = try_direct(
-                gram, intent.direct_alpha, self._worst_condition, truncates=intent.truncate
+                gram, intent.direct_alpha, self._condition_limit, truncates=intent.truncate
             )
             if direct is not None:
                 return direct
-        basis, vectors = basis_from_gram(gram, self.problem.backend.eps, truncates=intent.truncate)
-        least, hides_axes = self._least_ridge(basis, vectors, gram, folds, intent)
         backend = self.problem.backend
+        basis, eigenvectors = basis_from_gram(gram, backend.eps, truncates=intent.truncate)
+        weakest_ridge, hides_axes = weakest_accurate_ridge(
+            self.problem,
+            folds,
+            gram,
+            basis,
+            eigenvectors,
+            intended_ridge=intent.least_ridge,
+            only_shrinks=intent.only_shrinks,
+        )
         if hides_axes and intent.only_shrinks and backend.dtype != backend.wide:
-            del basis, vectors
-            return self._from_wider_gram(folds, intent)
-        if least <= intent.least_ridge:
-            self.accurate_from = max(self.accurate_from, least)
+            del basis, eigenvectors  # Free their memory for the second attempt.
+            return self._from_float64_gram(folds, intent)
+        if weakest_ridge <= intent.least_ridge:
+            self.accurate_from = max(self.accurate_from, weakest_ridge)
         elif self.solver != "gram":
             return None
         else:
-            self._is_inaccurate = True
-        return self._with_u(basis, folds) if self.reusable and basis.u is None else basis
+            self._owes_accuracy_warning = True
+        if self.reusable and basis.u is None:
+            return self._with_left_vectors(basis, folds)
+        return basis
 
-    def _from_wider_gram(self, folds: list[ScaledFold], intent: Intent) -> Factorisation | None:
-        """An axis that float32 lost has a share in the coefficients, at any ridge."""
+    def _from_float64_gram(self, folds: list[ScaledFold], intent: Intent) -> Factorisation | None:
+        """Factorise one stack again, from Gram matrices that are computed in float64.
+
+        An axis of X that float32 lost in rounding has a share in the coefficients at any ridge.
+        """
         problem = replace(self.problem, X=self.problem.X.widened())
         wider = type(self)(problem, self.plan, self.solver)
-        found = wider._from_gram(stack(list(wider._grams.of(folds))), folds, intent)
+        factorisation = wider._from_gram(stack(list(wider._grams.of(folds))), folds, intent)
         self.accurate_from = max(self.accurate_from, wider.accurate_from)
-        self._is_inaccurate |= wider._is_inaccurate
-        return found
+        self._owes_accuracy_warning |= wider._owes_accuracy_warning
+        return factorisation
 
-    def _least_ridge(
-        self, basis: Basis, vectors: Array, gram: Gram, folds: list[ScaledFold], intent: Intent
-    ) -> tuple[float, bool]:
-        """At which what was kept is well conditioned; and whether what was cut is present in X."""
-        units, ranks = to_numpy(ridge_strength(basis.summary, 1.0)), to_numpy(gram.highest_rank)
-        eps, worst, least = self.problem.backend.eps, self._worst_condition, 0.0
-        hides_axes = False
-        for i, s in enumerate(to_numpy(basis.s).astype(np.float64)):
-            kept = s[s > 0]
-            if len(kept) == 0:
-                continue
-            least = max(least, (kept[0] ** 2 - worst * kept[-1] ** 2) / (worst - 1) / units[i])
-            if least <= intent.least_ridge and len(kept) < ranks[i]:
-                blur = 4 * eps * kept[0] / kept[-1]  # of computed null vectors
-                allowed = kept[0] * max(blur, svd_cutoff(vectors, max(self.problem.X.shape)))
-                if (lost := self._longest_image(folds[i], vectors[i, :, len(kept) :])) > allowed:
-                    hidden, hides_axes = lost**2 / (worst * eps) / units[i], True
-                    least = max(least, hidden if intent.only_shrinks else np.inf)
-        return float(least), hides_axes
-
-    def _longest_image(self, scaled: ScaledFold, directions: Array) -> float:
-        """The most that X stretches one of `directions`, measured on X itself."""
+    def _with_left_vectors(self, basis: Basis, folds: list[ScaledFold]) -> Basis:
+        """Add U = X V S⁻¹ to the `basis` of tall folds, which needs it to accept other outcomes."""
         problem = replace(self.problem, X=self.problem.X.widened())
-        xp, train = problem.backend.xp, scaled.fold.train
-        X, roots = problem.standardised(scaled.scaling, train), problem.root_weights(train)
-        squares = problem.backend.zeros((directions.shape[1],))
-        if problem.X.is_wide:
-            # Project out the mean and confounds, so that their rounding does not count as X.
-            unit = problem.backend.asarray(problem.removed_directions(scaled))
-            weighted = roots * (directions - unit @ (unit.mT @ directions))
-            for columns, block in X.matrix.column_blocks():
-                squares += xp.sum((X.standardise(block, columns).mT @ weighted) ** 2, axis=0)
-        else:
-            for rows, block in X.matrix.row_blocks():
-                image = X.standardise(block, slice(None), rows) @ directions
-                squares += xp.sum((roots[rows, :] * image) ** 2, axis=0)
-        return float(xp.sqrt(xp.max(squares)))
-
-    def _with_u(self, basis: Basis, folds: list[ScaledFold]) -> Basis:
-        problem = replace(self.problem, X=self.problem.X.widened())
-        weights = basis.v * reciprocal_or_zero(basis.s)[..., None, :]
+        v_over_s = basis.v * reciprocal_or_zero(basis.s)[..., None, :]
         u = [
-            problem.standardised(scaled.scaling, scaled.fold.train).times(weights[i, ...])
+            problem.standardised(scaled.scaling, scaled.fold.train).times(v_over_s[i, ...])
             * problem.root_weights(scaled.fold.train)
             for i, scaled in enumerate(folds)
         ]
         return replace(basis, u=stack(u))
 
 
-def _size(fold: Fold) -> tuple[int, int]:
+def _row_counts(fold: Fold) -> tuple[int, int]:
     return len(fold.train), len(fold.test)
