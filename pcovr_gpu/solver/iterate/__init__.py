@@ -1,4 +1,8 @@
-"""The iterative route: products with X in place of a Gram matrix and its factorisation."""
+"""The iterative route, which multiplies vectors by X and never forms or factorises XX'.
+
+`lanczos.py` grows a Krylov space for each fold. `passes.py` gathers the vectors of all folds into
+one pass over X, and `products.py` does the arithmetic of that pass.
+"""
 
 from pcovr_gpu.solver.iterate.lanczos import (
     KrylovSpace,
