@@ -1,4 +1,8 @@
-"""Held-out errors of ridge regression for every ridge at once, and outcomes filled in by it."""
+"""Compute ridge regression's held-out errors for many ridges at once, and fill in missing outcomes.
+
+`RidgeGrid` gets the errors exactly from one factorisation of X, by the formulas of `hat.py`.
+`FoldGrid` gets the same errors on the iterative route, from a Krylov space in each fold.
+"""
 
 from pcovr_gpu.solver.ridge.fold_grid import (
     Check,
