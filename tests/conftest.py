@@ -1,5 +1,6 @@
 """The `put` fixture runs a test on every library and device here, GPUs included."""
 
+import gc
 import os
 
 import array_api_strict
@@ -26,6 +27,11 @@ def pytest_configure(config):
 def pytest_sessionstart(session):
     if session.config.getoption("--require-gpu") and not GPUS:
         raise pytest.UsageError(f"--require-gpu was given, but there is none: {list_backends()[1]}")
+
+
+def pytest_collection_finish(session):
+    # Otherwise every full collection of garbage goes through all that torch and the tests import.
+    gc.freeze()
 
 
 # The strict library's second device refuses all that its first does, and any use by NumPy too.

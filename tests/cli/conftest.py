@@ -36,3 +36,13 @@ def pcovr(tmp_path, monkeypatch, undrawn_pictures):
         return result
 
     return run
+
+
+@pytest.fixture
+def brief_report(monkeypatch):
+    """The report is one line, for tests that do not read it. Its plots take most of a small run."""
+
+    def write_report(analysis, path):
+        path.write_text("Made by pcovr_gpu 0.")
+
+    monkeypatch.setattr("pcovr_gpu.cli.commands.results.write_report", write_report)

@@ -17,7 +17,10 @@ from pcovr_gpu.io import load_dataset
 from pcovr_gpu.io.writing import Outputs, open_destination
 from tests.cli.conftest import TABLE
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="It needs fork and signals.")
+pytestmark = [
+    pytest.mark.skipif(os.name != "posix", reason="It needs fork and signals."),
+    pytest.mark.usefixtures("brief_report"),
+]
 
 ROOT = Path(__file__).parents[2]
 ENVIRONMENT = os.environ | {

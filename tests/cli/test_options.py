@@ -13,6 +13,8 @@ from typer.testing import CliRunner
 from pcovr_gpu.cli import app
 from tests.cli.conftest import COMMAND, ITEMS, TABLE
 
+pytestmark = pytest.mark.usefixtures("brief_report")
+
 COMMANDS = COMMAND.commands
 OPTIONS = [
     pytest.param(name, option, id=f"{name} {option.opts[0]}")

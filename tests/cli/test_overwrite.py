@@ -13,6 +13,8 @@ from pcovr_gpu.io.pack import PACK_FILES
 from pcovr_gpu.io.writing import locked_folder
 from tests.cli.conftest import ITEMS, TABLE
 
+pytestmark = pytest.mark.usefixtures("brief_report")
+
 FIT = "fit --x x.csv --y y.csv --targets age --lam 0.2 --outer-cv 0 --quiet"
 RECORD = ".pcovr-written.json"
 # Folders as the releases wrote them, less the pictures and all but two rows of each table.

@@ -167,8 +167,9 @@ def load(source, options):
 
 
 @pytest.mark.filterwarnings("ignore::pcovr_gpu.DataWarning")
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "seed"), [(kind, k + step) for k, kind in enumerate(KINDS) for step in (0, 1)]
+)
 def test_a_pack_gives_the_data_of_its_files(tmp_path, monkeypatch, kind, seed):
     monkeypatch.chdir(tmp_path)
     source, reading, later = getattr(Study(seed), kind)()

@@ -10,8 +10,11 @@ import pytest
 import pcovr_gpu as pc
 from pcovr_gpu.io import load, load_dataset
 from pcovr_gpu.io.tables import Columns
+from pcovr_gpu.report import write_report
 from tests.cli.conftest import ITEMS, TABLE, X, Y
 from tests.support import assert_close
+
+pytestmark = pytest.mark.usefixtures("brief_report")
 
 MODEL = "--targets age --lam 0.05 --outer-cv 0 --quiet"
 FIT = f"fit --y y.csv {MODEL} --out out"
@@ -234,7 +237,7 @@ def write_counts():
 
 
 @pytest.mark.filterwarnings("ignore:X does not have valid feature names")
-def test_log1p_is_suggested_applied_stored_and_packed(pcovr):
+def test_log1p_is_suggested_applied_stored_and_packed(pcovr, monkeypatch):
     write_counts()
     assert "--embedding log1p" in pcovr(f"{FIT} --x m").stderr
     for options in ("--x x.csv", "--x m --embedding none", "--x m --embedding log1p"):
@@ -242,6 +245,9 @@ def test_log1p_is_suggested_applied_stored_and_packed(pcovr):
     expected = predicted_from(np.log1p(COUNTS))
     assert_close(load("out/model.npz").predict(COUNTS)[:, 0], expected)
     assert json.loads(Path("out/summary.json").read_text())["embedding"] == "log1p"
+    with monkeypatch.context() as patch:
+        patch.setattr("pcovr_gpu.cli.commands.results.write_report", write_report)
+        pcovr(f"{FIT} --x m --embedding log1p --overwrite")
     assert "log(1 + count)" in Path("out/report.html").read_text("utf-8")
     pcovr("pack --x m --embedding log1p --workers 1 --out p")
     for fitted in ("m --embedding log1p", "p"):

@@ -218,7 +218,7 @@ def test_rows_stay_within_a_categorical_confound(options, confounds):
 def test_strata_that_are_too_fine_are_crossed_with_a_warning():
     confounds = pd.DataFrame({"site": SITE, "batch": (np.arange(48) % 12).astype(str)})
     with pytest.warns(DataWarning, match=r"\['site'\].*blocks"):
-        assert scheme_for(np.sin(np.arange(48)), confounds=confounds).within == ("batch",)
+        assert scheme_for(np.sin(np.arange(48)), confounds=confounds).strata_names == ("batch",)
 
 
 def test_compact_permutations_need_no_large_eigh(put, monkeypatch):
