@@ -26,16 +26,25 @@ _MIN_ROWS_TO_HALVE = 256  # splitting a smaller product costs more than its symm
 def eigh_descending(matrices: Array) -> tuple[Array, Array]:
     """Return eigenvalues (..., n), largest first, and eigenvectors (..., n, n) in columns."""
     library = library_of(matrices)
+    negated = -matrices  # Negating orders the result without the copy that a flip costs.
+    is_within_limit = matrices.shape[-1] <= library.eigh_limit(device_of(matrices))
+    stacked = stacks_eigh(negated)
+    if is_within_limit and stacked and math.prod(matrices.shape[:-2]) <= _most_per_call(matrices):
+        try:
+            values, vectors = library.xp.linalg.eigh(negated)
+            return -values, vectors
+        except Exception as error:
+            if not library.is_solver_failure(error):
+                raise
+            stacked = False  # Taking them one at a time finds out which matrices failed.
 
     def on_device(matrix: Array) -> Any:
-        if matrix.shape[-1] > library.eigh_limit(device_of(matrix)):
+        if not is_within_limit:
             raise np.linalg.LinAlgError("the matrix is past the size limit of eigh")
         return library.xp.linalg.eigh(matrix)
 
-    # Negating orders the result without the copy that a flip costs.
-    negated = -matrices
     on_host = partial(scipy.linalg.eigh, driver="evr")
-    values, vectors = _factorise(negated, on_device, on_host, stacked=stacks_eigh(negated))
+    values, vectors = _factorise(negated, on_device, on_host, stacked=stacked)
     return -values, vectors
 
 
@@ -150,12 +159,16 @@ def _factorise(
     return _one_at_a_time(matrices, factorise_one)
 
 
+def _most_per_call(matrices: Array) -> int:
+    """Return how many matrices of this size a device's batched routine can take at once."""
+    values_per_matrix = max(1, math.prod(matrices.shape[-2:]))
+    return max(1, min(_MAX_MATRICES_PER_CALL, _MAX_VALUES_PER_CALL // values_per_matrix))
+
+
 def _in_pieces(matrices: Array, function: Callable[[Array], Any]) -> tuple[Array, ...]:
     """Apply `function` to a stack, in pieces that a device's batched routines can take."""
     xp, batch, shape = namespace(matrices), matrices.shape[:-2], matrices.shape[-2:]
-    count = math.prod(batch)
-    values_per_matrix = max(1, math.prod(shape))
-    per_call = max(1, min(_MAX_MATRICES_PER_CALL, _MAX_VALUES_PER_CALL // values_per_matrix))
+    count, per_call = math.prod(batch), _most_per_call(matrices)
     if count <= per_call:
         return tuple(function(matrices))
     flat = xp.reshape(matrices, (count, *shape))
