@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.io.tables import Table, is_blank_label, is_number, name_key
+from pcovr_gpu.io.tables import Table, is_number, name_key
 from pcovr_gpu.solver.data import listed
 
 
@@ -48,7 +48,7 @@ def ranks_of(table: Table, j: int, levels: Sequence[str]) -> np.ndarray:
         )
     values = np.full(len(table), np.nan)
     for i, label in enumerate(table.labels(j)):
-        if label is None or is_blank_label(label):
+        if label is None:
             continue
         rank = ranks_as_spelt.get(label) or ranks.get(name_key(label))
         if rank is None:
