@@ -19,11 +19,15 @@ StrPath = str | os.PathLike[str]
 def write_archive(
     path: StrPath, kind: str, version: int, header: dict[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
-    """Write to a temporary file and rename it, so that `path` is never half written."""
+    """Write a JSON `header` and named `arrays` to an archive at `path`.
+
+    `kind` is "model" or "checkpoint", and `version` is that of its format. A temporary file is
+    written and then renamed, so that `path` is never half written.
+    """
     path = Path(path)
-    stamp = {"format": f"pcovr_gpu {kind}", "version": version, "written_by": __version__}
-    text = json.dumps(stamp | header).encode()
-    contents: dict[str, Any] = {"header": np.frombuffer(text, dtype=np.uint8), **arrays}
+    format_fields = {"format": f"pcovr_gpu {kind}", "version": version, "written_by": __version__}
+    header_bytes = json.dumps(format_fields | header).encode()
+    contents: dict[str, Any] = {"header": np.frombuffer(header_bytes, dtype=np.uint8), **arrays}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
@@ -39,40 +43,48 @@ def write_archive(
 
 def clear_unfinished_archives(folder: Path) -> None:
     """Remove the temporary files of killed writers. Nobody may be writing to `folder` now."""
-    for path in folder.glob(f".*.npz.{'[0-9a-f]' * 32}.tmp"):
+    any_uuid = "[0-9a-f]" * 32
+    for path in folder.glob(f".*.npz.{any_uuid}.tmp"):
         path.unlink(missing_ok=True)
 
 
 def read_archive(
-    path: StrPath, kind: str, newest: int
+    path: StrPath, kind: str, newest_version: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. The zip format's checksums catch damage."""
+    """Read the header and the arrays of an archive.
+
+    One of another `kind`, or of a format after `newest_version`, is refused. The zip format's
+    checksums catch damage.
+    """
     with Path(path).open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as contents:
-                _check_size(contents.zip, path)
+                _refuse_if_too_large(contents.zip, path)
                 header = json.loads(contents["header"].tobytes())
-                stamp, version = header["format"], int(header["version"])
-                readable = stamp == f"pcovr_gpu {kind}" and version <= newest
-                arrays = {n: contents[n] for n in contents.files if readable and n != "header"}
+                stored_format, version = header["format"], int(header["version"])
+                is_readable = stored_format == f"pcovr_gpu {kind}" and version <= newest_version
+                arrays = {}
+                if is_readable:  # Otherwise an error follows below, which does not speak of damage.
+                    arrays = {name: contents[name] for name in contents.files if name != "header"}
         except MemoryError:
             raise
-        except Exception as error:  # zipfile, zlib and NumPy each have their own for bad bytes
+        except Exception as error:  # zipfile, zlib and NumPy each raise other errors on bad bytes.
             raise ValueError(
                 f"{path} is damaged, or is not a pcovr_gpu {kind} ({error}). Restore it from a "
                 "copy, or make it again."
             ) from error
-    if stamp != f"pcovr_gpu {kind}":
-        raise ValueError(f"{path} is a {stamp}, not a pcovr_gpu {kind}.")
-    if version > newest:
+    if stored_format != f"pcovr_gpu {kind}":
+        raise ValueError(f"{path} is a {stored_format}, not a pcovr_gpu {kind}.")
+    if version > newest_version:
         raise ValueError(
             f"{path} has format version {version}, from pcovr_gpu {header.get('written_by')}. This "
-            f"release reads up to version {newest}: upgrade pcovr_gpu to open it."
+            f"release reads up to version {newest_version}: upgrade pcovr_gpu to open it."
         )
     return header, arrays
 
 
-def _check_size(contents: zipfile.ZipFile | None, path: StrPath) -> None:
-    size = sum(entry.file_size for entry in contents.infolist()) if contents else 0
+def _refuse_if_too_large(zip_file: zipfile.ZipFile | None, path: StrPath) -> None:
+    """Raise MemoryError if the archive's unpacked arrays would not fit in the free memory."""
+    size = sum(entry.file_size for entry in zip_file.infolist()) if zip_file else 0
     if size > free_host_memory():
         raise MemoryError(f"{path} unpacks to {format_bytes(size)}, more than the free memory.")

@@ -20,6 +20,8 @@ _MODE_ROUGHNESS = 0.5  # The SD of a mode among the edges that join the same two
 # These give the edges about the size of Fisher z values.
 _MEAN_WITHIN_NETWORK, _MEAN_BETWEEN_NETWORKS = 0.5, 0.1
 _EDGE_NOISE_SD = 0.12
+# The modes explain these shares of the variance of the first outcome and of the last.
+_FIRST_OUTCOME_R2, _LAST_OUTCOME_R2 = 0.5, 0.05
 _NETWORKS = ("Visual", "Motor", "Attention", "Salience", "Limbic", "Control", "Default")
 
 
@@ -197,15 +199,17 @@ def structured_noise_study(
 
     # The singular values of a random matrix set the components' relative sizes. They are scaled
     # so that the signal and the structured noise each have the norm that the design asks for.
-    u, s, _ = np.linalg.svd(rng.standard_normal((n_samples, n_features)), full_matrices=False)
+    random_matrix = rng.standard_normal((n_samples, n_features))
+    left_vectors, singular_values, _ = np.linalg.svd(random_matrix, full_matrices=False)
+    signal_sizes, noise_sizes = singular_values[:rank], singular_values[rank:total_rank]
     signal_norm = _SCORE_SD * np.sqrt(n_samples * rank)
     noise_norm = signal_norm * np.sqrt(_STRUCTURED_SHARE * noise_to_signal)
-    signal_lengths = s[:rank] * signal_norm / np.linalg.norm(s[:rank])
-    noise_lengths = s[rank:total_rank] * noise_norm / np.linalg.norm(s[rank:total_rank])
+    signal_lengths = signal_sizes * signal_norm / np.linalg.norm(signal_sizes)
+    noise_lengths = noise_sizes * noise_norm / np.linalg.norm(noise_sizes)
 
     # A singular vector's entries have a mean square of 1 / N, so the test scores get the same.
     test_scores = rng.standard_normal((n_test, total_rank)) / n_samples**0.5
-    unit_scores = np.vstack([u[:, :total_rank], test_scores])
+    unit_scores = np.vstack([left_vectors[:, :total_rank], test_scores])
     scores = unit_scores * np.concatenate([signal_lengths, noise_lengths])
     signal_scores, noise_scores = np.hsplit(scores, [rank])
 
@@ -259,8 +263,9 @@ def connectome_study(
     first_node, second_node = np.triu_indices(n_nodes, 1)
     first_network, second_network = network_of_node[first_node], network_of_node[second_node]
 
-    by_network_pair = rng.standard_normal((_N_MODES, len(_NETWORKS), len(_NETWORKS)))
-    modes = by_network_pair[:, first_network, second_network]  # (modes, edges)
+    # Each mode has one mean for all the edges that join the same two networks.
+    mode_means = rng.standard_normal((_N_MODES, len(_NETWORKS), len(_NETWORKS)))
+    modes = mode_means[:, first_network, second_network]  # (modes, edges)
     modes += _MODE_ROUGHNESS * rng.standard_normal(modes.shape)
     mode_sds = _FIRST_MODE_SD / np.arange(1, _N_MODES + 1) ** _MODE_DECAY
     scores = rng.standard_normal((n_samples, _N_MODES))
@@ -272,8 +277,8 @@ def connectome_study(
     # Directions of unit length give each outcome's signal a variance of 1.
     directions = rng.standard_normal((_N_PREDICTIVE_MODES, n_targets))
     signal = scores[:, :_N_PREDICTIVE_MODES] @ (directions / np.linalg.norm(directions, axis=0))
-    explained = np.linspace(0.5, 0.05, n_targets)
-    Y = signal * np.sqrt(explained) + rng.standard_normal(signal.shape) * np.sqrt(1 - explained)
+    r2 = np.linspace(_FIRST_OUTCOME_R2, _LAST_OUTCOME_R2, n_targets)
+    Y = signal * np.sqrt(r2) + rng.standard_normal(signal.shape) * np.sqrt(1 - r2)
 
     networks = [_NETWORKS[k] for k in network_of_node]
     nodes = [f"{network}_{i + 1}" for i, network in enumerate(networks)]

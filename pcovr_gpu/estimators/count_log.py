@@ -31,27 +31,34 @@ class CountLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Array:
-        """X (N, P) with its counts replaced, where X lives. A missing count stays NaN."""
+        """Return X (N, P) with log(1 + count) for each count, in X's library and on its device.
+
+        A missing count stays NaN.
+        """
         return in_kind(self._embed(check_predictors(self, X, reset=False)), X)
 
     def _embed(
-        self, X: Array, ids: Sequence[str] | None = None, *, most_in_memory: float = np.inf
+        self, X: Array, ids: Sequence[str] | None = None, *, max_bytes_in_memory: float = np.inf
     ) -> Array:
-        """Of a checked X. A NumPy result of more than `most_in_memory` bytes is on disk."""
-        home, columns = resolve_backend(X), self.columns or slice(None)
-        xp = home.xp
-        dtype = xp.float32 if X.dtype == xp.float32 else home.wide
-        with home.scope():
-            if home.name == "numpy":
-                result = allocate(X.shape, dtype, most_in_memory)
+        """Take log(1 + count) of an X that is already checked, a batch of rows at a time.
+
+        A NumPy result larger than `max_bytes_in_memory` is kept in a temporary file. Errors name a
+        row by its `ids`, if there are any.
+        """
+        backend, columns = resolve_backend(X), self.columns or slice(None)
+        xp = backend.xp
+        dtype = xp.float32 if X.dtype == xp.float32 else backend.wide
+        with backend.scope():
+            if backend.name == "numpy":
+                result = allocate(X.shape, dtype, max_bytes_in_memory)
             else:
-                result = home.zeros(X.shape, dtype)
+                result = backend.zeros(X.shape, dtype)
             for rows in slices(X.shape[0], _CELLS_AT_ONCE // X.shape[1]):
-                result[rows, :] = home.asarray(X[rows, :], dtype)
+                result[rows, :] = backend.asarray(X[rows, :], dtype)
                 counts = result[rows, columns]
-                is_negative = to_numpy(xp.any(counts < 0, axis=1))
-                if is_negative.any():
-                    _refuse_negative(rows.start + int(np.argmax(is_negative)), ids)
+                has_negative = to_numpy(xp.any(counts < 0, axis=1))
+                if has_negative.any():
+                    _refuse_negative(rows.start + int(np.argmax(has_negative)), ids)
                 result[rows, columns] = xp.log1p(counts)
         return result
 
@@ -62,8 +69,9 @@ class CountLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
 
 def _refuse_negative(row: int, ids: Sequence[str] | None) -> None:
-    who = f"Row {row} (counted from 0)" if ids is None else f"The subject {ids[row]}"
+    """Raise the error for a negative count in this `row`, which is named by its ID if possible."""
+    subject = f"Row {row} (counted from 0)" if ids is None else f"The subject {ids[row]}"
     raise ValueError(
-        f"{who} has a negative predictor, but log1p is for counts. If that value means missing, "
-        "declare it (--missing). For correlations there is --embedding log."
+        f"{subject} has a negative predictor, but log1p is for counts. If that value means "
+        "missing, declare it (--missing). For correlations there is --embedding log."
     )

@@ -36,6 +36,7 @@ from pcovr_gpu.estimators.checks import (
     why_not_connectivity,
 )
 from pcovr_gpu.estimators.embedding_input import (
+    ROWS_TO_FIND_DIAGONAL,
     are_matrices,
     raise_on_failure,
     sample_of_rows,
@@ -51,8 +52,11 @@ from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import matrix_logarithms, slices
 from pcovr_gpu.solver.data import storage_bytes
 
-_COPIES = 8  # of a batch of matrices that are held at once
-_HOST_BATCH = 1_000_000  # values; more only miss a CPU's cache
+_BYTES_PER_EDGE = 16  # In a full matrix of float64, each edge stands twice.
+_BATCH_COPIES = 8  # Taking the logarithms holds this many copies of a batch of matrices at once.
+_MAX_CPU_BATCH_VALUES = 1_000_000  # A larger batch would only miss a CPU's cache.
+_BYTES_PER_SAMPLED_VALUE = 64  # This leaves room for eight float64 copies of a sample of rows.
+_SYMMETRY_TOLERANCE = 1e-3  # The two halves of a matrix may differ by rounding, as in text files.
 
 
 @with_defaults_on_class
@@ -93,8 +97,9 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     n_features_in_: int
     feature_names_in_: NDArray[np.object_]
-    columns_: NDArray[np.intp]
-    edge_nodes_: NDArray[np.intp]  # (2, edges) if the columns are not in `edge_order`
+    columns_: NDArray[np.intp]  # The positions of the edges in X. Set only if `columns` is given.
+    # The two nodes (2, edges) of each edge. Set only if the edges are not in `edge_order`.
+    edge_nodes_: NDArray[np.intp]
 
     def __init__(
         self,
@@ -130,10 +135,11 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self
             This transformer, which then refuses other edges.
         """
-        X = without_mask(X)[: self._rows_to_judge(X)].compute() if is_dask_array(X) else X
-        few = sample_of_rows(X, self._rows_to_judge(X)) if are_matrices(X) else X
-        edges = self._note_columns(self._as_edges(few))
-        return self._fit(edges, self._named_pairs(X), some_diagonals(X))
+        if is_dask_array(X):
+            X = without_mask(X)[: self._n_rows_to_sample(X)].compute()
+        sample = sample_of_rows(X, self._n_rows_to_sample(X)) if are_matrices(X) else X
+        edges = self._record_columns(self._as_edges(sample))
+        return self._fit(edges, self._pairs_from_names(X), some_diagonals(X))
 
     def transform(self, X: Any) -> Array:
         """Take the logarithm of each subject's matrix.
@@ -151,24 +157,31 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         return self._transform(X)
 
-    def _transform(self, X: Any, most_in_memory: float = np.inf) -> Array:
-        """Check X and embed it. A NumPy result of more than `most_in_memory` bytes is on disk."""
+    def _transform(self, X: Any, max_bytes_in_memory: float = np.inf) -> Array:
+        """Check X and take its matrix logarithms.
+
+        A NumPy result larger than `max_bytes_in_memory` is kept in a temporary file.
+        """
         fitted = self
-        if not hasattr(self, "n_features_in_"):  # it learns nothing, so a fit is only a check
+        if not hasattr(self, "n_features_in_"):  # It learns nothing, so a fit is only a check.
             fitted = MatrixLog.fit(copy.copy(self), X)
-        elif not hasattr(self, "feature_names_in_") and (pairs := self._named_pairs(X)) is not None:
-            fitted = copy.copy(self)
-            fitted.edge_nodes_ = pairs
+        elif not hasattr(self, "feature_names_in_"):
+            # The fit saw no names, but those of these columns may tell the order of the edges.
+            pairs = self._pairs_from_names(X)
+            if pairs is not None:
+                fitted = copy.copy(self)
+                fitted.edge_nodes_ = pairs
         if is_dask_array(X):
             return fitted._embed_chunks(without_mask(X))
         if not are_matrices(X):
-            given = check_predictors(fitted, X, reset=False)
-            return in_kind(fitted._embed(given, most_in_memory=most_in_memory), X)
-        few = self._as_edges(sample_of_rows(X, self._rows_to_judge(X)))
-        if reason := self._doubt(check_predictors(fitted, few, reset=False), some_diagonals(X)):
+            edges = check_predictors(fitted, X, reset=False)
+            return in_kind(fitted._embed(edges, max_bytes_in_memory=max_bytes_in_memory), X)
+        sample = self._as_edges(sample_of_rows(X, self._n_rows_to_sample(X)))
+        sample = check_predictors(fitted, sample, reset=False)
+        if reason := self._why_values_look_wrong(sample, some_diagonals(X)):
             warn_user(reason)
-        given = to_numpy(X) if is_read_through_host(X) else library_of(X).detach(X)
-        return in_kind(fitted._embed(given, most_in_memory=most_in_memory), X)
+        matrices = to_numpy(X) if is_read_through_host(X) else library_of(X).detach(X)
+        return in_kind(fitted._embed(matrices, max_bytes_in_memory=max_bytes_in_memory), X)
 
     def _embed_chunks(self, X: Any) -> Any:
         """Embed a Dask array lazily. Chunks that split a subject's edges are cut anew first."""
@@ -176,11 +189,16 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if math.prod(X.numblocks[1:]) > 1:
             n_rows = max(1, math.prod(X.chunksize) // math.prod(X.shape[1:]))
             X = X.rechunk((n_rows, *X.shape[1:]))
-        meta = np.zeros((0, 0), np.float32 if np.can_cast(X.dtype, np.float32) else np.float64)
-        chunks, axes = (X.chunks[0], (self.n_features_in_,)), [2] if X.ndim == 3 else None
-        return X.map_blocks(_embed_chunk, copy.copy(self), chunks=chunks, drop_axis=axes, meta=meta)
+        dtype = np.float32 if np.can_cast(X.dtype, np.float32) else np.float64
+        return X.map_blocks(
+            _embed_chunk,
+            copy.copy(self),
+            chunks=(X.chunks[0], (self.n_features_in_,)),
+            drop_axis=[2] if X.ndim == 3 else None,  # A matrix becomes a row of edges.
+            meta=np.zeros((0, 0), dtype),
+        )
 
-    def _note_columns(self, X: Any) -> Array:
+    def _record_columns(self, X: Any) -> Array:
         """Check X, record its columns' names and which are edges, and return the checked X."""
         checked = check_predictors(self, X, reset=True)
         self.__dict__.pop("columns_", None)
@@ -196,12 +214,14 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return take(X, self.columns_, axis=1) if hasattr(self, "columns_") else X
 
     def _with_edges(self, X: Array, edges: Array) -> Array:
-        """`X` with `edges` in place of its own."""
+        """Return X with its edge columns replaced by `edges`, and its other columns unchanged."""
         if not hasattr(self, "columns_"):
             return edges
-        xp, places = namespace(edges), np.arange(X.shape[1])
-        places[self.columns_] = X.shape[1] + np.arange(len(self.columns_))
-        return take(xp.concat([xp.astype(X, edges.dtype), edges], axis=1), places, axis=1)
+        # Not every library can assign to a list of columns, so append the edges and then pick.
+        xp, picked_columns = namespace(edges), np.arange(X.shape[1])
+        picked_columns[self.columns_] = X.shape[1] + np.arange(len(self.columns_))
+        side_by_side = xp.concat([xp.astype(X, edges.dtype), edges], axis=1)
+        return take(side_by_side, picked_columns, axis=1)
 
     def _fit(self, X: Array, pairs: np.ndarray | None, diagonals: np.ndarray | None) -> Self:
         """Check that X holds connectivity, and record any unusual order of its edges.
@@ -210,39 +230,42 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         are those of a few matrices, if X came as matrices.
         """
         self.__dict__.pop("edge_nodes_", None)
-        edges = self._edges_in(sample_of_rows(X, 5))
-        usual = self._pairs(edges.shape[1])
+        edges = self._edges_in(sample_of_rows(X, ROWS_TO_FIND_DIAGONAL))
+        default_pairs = self._node_pairs(edges.shape[1])
         if pairs is None and diagonals is None and orders_with_diagonal(edges):
             raise ValueError(
-                f"X holds the diagonal of {usual.max()} nodes among its edges, as nilearn's "
-                "vectors do by default. Leave it out (discard_diagonal=True), or pass the matrices."
+                f"X holds the diagonal of {default_pairs.max()} nodes among its edges, as "
+                "nilearn's vectors do by default. Leave it out (discard_diagonal=True), or pass "
+                "the matrices."
             )
         if pairs is None and diagonals is None and self.edge_order == "nilearn":
             warn_of_variances(edges)
-        if reason := self._doubt(X, diagonals):
+        if reason := self._why_values_look_wrong(X, diagonals):
             raise ValueError(reason)
-        if pairs is not None and not np.array_equal(pairs, usual):
+        if pairs is not None and not np.array_equal(pairs, default_pairs):
             self.edge_nodes_ = pairs
         return self
 
-    def _rows_to_judge(self, X: Array) -> int:
+    def _n_rows_to_sample(self, X: Array) -> int:
         """How many rows to sample when judging whether X holds correlations."""
-        size = min(_HOST_BATCH, budget_of(self.max_memory, resolve_backend(np.empty(0))) // 64)
-        return max(1, size // max(1, math.prod(X.shape[1:])))
+        budget = budget_of(self.max_memory, resolve_backend(np.empty(0)))
+        n_values = min(_MAX_CPU_BATCH_VALUES, budget // _BYTES_PER_SAMPLED_VALUE)
+        return max(1, n_values // max(1, math.prod(X.shape[1:])))
 
-    def _doubt(self, X: Array, diagonals: np.ndarray | None) -> str | None:
+    def _why_values_look_wrong(self, X: Array, diagonals: np.ndarray | None) -> str | None:
         """Why the values of X do not look as `fisher_z` says, or None if they do."""
-        sample = self._edges_in(sample_of_rows(X, self._rows_to_judge(X)))
+        sample = self._edges_in(sample_of_rows(X, self._n_rows_to_sample(X)))
         return why_not_connectivity(sample, diagonals, fisher_z=self.fisher_z)
 
-    def _named_pairs(self, X: Any) -> np.ndarray | None:
-        """The two nodes (2, edges) of each column by its name, or None if they are no edges."""
+    def _pairs_from_names(self, X: Any) -> np.ndarray | None:
+        """Read the two nodes (2, edges) of each edge from X's column names, or return None."""
         names = list(map(str, column_names(X) or ()))
         if names and hasattr(self, "columns_") and len(names) == self.n_features_in_:
-            source = "".join(names[self.columns_[0]].partition(": ")[:2])
+            # Among several sources of predictors, names start with the source's, as in "rest: ".
+            prefix = "".join(names[self.columns_[0]].partition(": ")[:2])
             names = [names[j] for j in self.columns_]
-            if source.endswith(": ") and all(name.startswith(source) for name in names):
-                names = [name.removeprefix(source) for name in names]
+            if prefix.endswith(": ") and all(name.startswith(prefix) for name in names):
+                names = [name.removeprefix(prefix) for name in names]
         edges = edges_in_names(names)
         if edges is not None and not edges.is_triangle:
             raise ValueError(
@@ -256,71 +279,85 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         X: Array,
         ids: Sequence[str] | None = None,
         *,
-        most_in_memory: float = np.inf,
+        max_bytes_in_memory: float = np.inf,
         first_row: int = 0,
     ) -> Array:
         """Take the logarithms of checked edges or matrices, a batch of rows at a time.
 
-        A NumPy result of more than `most_in_memory` bytes is on disk. Errors name a row by its
-        `ids`, or by its number counted from `first_row`.
+        A NumPy result larger than `max_bytes_in_memory` is kept in a temporary file. Errors name a
+        row by its `ids`, or by its number counted from `first_row`.
         """
-        shape = X.shape[0], math.comb(X.shape[1], 2) if are_matrices(X) else X.shape[1]
-        first, second = self._pairs(len(getattr(self, "columns_", range(shape[1]))))
-        home, backend = resolve_backend(X), resolve_backend(X, self.backend, self.device)
-        dtype = home.xp.float32 if storage_bytes(X) == 4 else home.wide
-        with home.scope():
-            is_mapped = home.name == "numpy" and most_in_memory < np.inf
-            out = allocate(shape, dtype, most_in_memory) if is_mapped else home.zeros(shape, dtype)
-        size = budget_of(self.max_memory, backend) // (16 * _COPIES)
-        size = min(size, _HOST_BATCH) if backend.is_host else size
-        for rows in slices(shape[0], size // shape[1]):
-            numbers = range(first_row + rows.start, first_row + rows.stop)
-            with home.scope():
-                block = self._as_edges(X[rows, ...], numbers)
-                edges = self._edges_in(block)
-            with backend.scope():
-                values = backend.asarray(edges)
-                values = backend.xp.tanh(values) if self.fisher_z else values
-                found = matrix_logarithms(values, first, second, self.shrinkage)
-                raise_on_failure(found, self.shrinkage, numbers, ids)
-                out[rows, :] = self._with_edges(block, home.asarray(found.edges, out.dtype))
-        return out
+        n_rows = X.shape[0]
+        n_columns = math.comb(X.shape[1], 2) if are_matrices(X) else X.shape[1]
+        n_edges = len(self.columns_) if hasattr(self, "columns_") else n_columns
+        first_nodes, second_nodes = self._node_pairs(n_edges)
+        # X and the result stay on `x_backend`. Only a batch at a time goes to `compute_backend`.
+        x_backend = resolve_backend(X)
+        compute_backend = resolve_backend(X, self.backend, self.device)
+        is_float32 = storage_bytes(X) == np.dtype(np.float32).itemsize
+        dtype = x_backend.xp.float32 if is_float32 else x_backend.wide
+        with x_backend.scope():
+            if x_backend.name == "numpy" and max_bytes_in_memory < np.inf:
+                result = allocate((n_rows, n_columns), dtype, max_bytes_in_memory)
+            else:
+                result = x_backend.zeros((n_rows, n_columns), dtype)
+        budget = budget_of(self.max_memory, compute_backend)
+        values_per_batch = budget // (_BYTES_PER_EDGE * _BATCH_COPIES)
+        if compute_backend.is_host:
+            values_per_batch = min(values_per_batch, _MAX_CPU_BATCH_VALUES)
+        for rows in slices(n_rows, values_per_batch // n_columns):
+            row_numbers = range(first_row + rows.start, first_row + rows.stop)
+            with x_backend.scope():
+                batch = self._as_edges(X[rows, ...], row_numbers)
+                edges = self._edges_in(batch)
+            with compute_backend.scope():
+                correlations = compute_backend.asarray(edges)
+                if self.fisher_z:
+                    correlations = compute_backend.xp.tanh(correlations)
+                logarithms = matrix_logarithms(
+                    correlations, first_nodes, second_nodes, self.shrinkage
+                )
+                raise_on_failure(logarithms, self.shrinkage, row_numbers, ids)
+                log_edges = x_backend.asarray(logarithms.edges, result.dtype)
+                result[rows, :] = self._with_edges(batch, log_edges)
+        return result
 
-    def _pairs(self, n_edges: int) -> np.ndarray:
-        """The two nodes (2, edges) of each edge. This also checks the parameters."""
+    def _node_pairs(self, n_edges: int) -> np.ndarray:
+        """Return the two nodes (2, edges) of each edge. This also checks the parameters."""
         if parameters.number("shrinkage", self.shrinkage, "a number in [0, 1)", most=1) == 1:
             parameters.refuse("shrinkage", "a number in [0, 1)", self.shrinkage)
         parameters.flag("fisher_z", self.fisher_z)
-        if (n := nodes_of_edges(n_edges)) is None:
+        if (n_nodes := nodes_of_edges(n_edges)) is None:
             raise ValueError(
                 f"X has {n_edges} columns, which are not all the edges between some number of "
                 "nodes. The logarithm needs whole matrices: embed before any edge is dropped, and "
                 "name the edges among other predictors with columns=."
             )
-        usual = edge_pairs(n, self.edge_order)
-        own = getattr(self, "edge_nodes_", usual)
-        return own if own.shape == usual.shape else usual
+        default_pairs = edge_pairs(n_nodes, self.edge_order)
+        fitted_pairs = getattr(self, "edge_nodes_", default_pairs)
+        return fitted_pairs if fitted_pairs.shape == default_pairs.shape else default_pairs
 
-    def _as_edges(self, X: Any, rows: range | None = None) -> Any:
-        """X as edges (N, edges), if it holds matrices.
+    def _as_edges(self, X: Any, row_numbers: range | None = None) -> Any:
+        """Turn matrices (N, nodes, nodes) into edges (N, edges). Any other X is returned as it is.
 
-        Their symmetry is checked only if their numbers, `rows`, are given for the message.
+        Symmetry is checked only if the matrices' `row_numbers` are given, for the error message.
         """
         if not are_matrices(X):
             return X
-        xp, n = namespace(X), X.shape[1]
+        xp, n_nodes = namespace(X), X.shape[1]
         if self.columns is not None:
             raise ValueError("columns picks edges from a table, but X holds matrices.")
-        if X.shape[2] != n:
+        if X.shape[2] != n_nodes:
             raise ValueError(f"X has shape {tuple(X.shape)}, not (subjects, nodes, nodes).")
-        first, second = self._pairs(math.comb(n, 2))
-        flat = xp.reshape(X, (X.shape[0], n * n))
-        upper, lower = (take(flat, at, axis=1) for at in (first * n + second, second * n + first))
-        uneven = to_numpy(xp.any(xp.abs(upper - lower) > 1e-3, axis=1))
-        if rows is not None and uneven.any():
+        first_nodes, second_nodes = self._node_pairs(math.comb(n_nodes, 2))
+        flat = xp.reshape(X, (X.shape[0], n_nodes * n_nodes))
+        upper = take(flat, first_nodes * n_nodes + second_nodes, axis=1)
+        lower = take(flat, second_nodes * n_nodes + first_nodes, axis=1)
+        is_asymmetric = to_numpy(xp.any(xp.abs(upper - lower) > _SYMMETRY_TOLERANCE, axis=1))
+        if row_numbers is not None and is_asymmetric.any():
             raise ValueError(
-                f"The matrix of row {rows[np.argmax(uneven)]} (counted from 0) is not symmetric, "
-                "so it is no correlation matrix."
+                f"The matrix of row {row_numbers[np.argmax(is_asymmetric)]} (counted from 0) is "
+                "not symmetric, so it is no correlation matrix."
             )
         return upper
 

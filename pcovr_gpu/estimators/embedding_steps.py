@@ -15,33 +15,46 @@ from pcovr_gpu.exceptions import warn_user
 # A step that transforms each subject's edges, and learns nothing.
 Embedding = MatrixLog | CountLog
 
+# The embedded rows may take a tenth of the memory budget, since the fit needs the rest.
+_BUDGET_PER_RESULT_BYTE = 10
+
 
 def fit_to_edges(
     embedding: MatrixLog, X: Array, pairs: np.ndarray, diagonals: np.ndarray | None
 ) -> MatrixLog:
-    """Fit to edges that were read from files, which told their nodes (2, edges) and diagonals."""
-    return embedding._fit(embedding._note_columns(X), pairs, diagonals)
+    """Fit `embedding` to edges that were read from files, with what those files told about them.
+
+    `pairs` (2, edges) has the two nodes of each edge. `diagonals` has those of a few matrices, if
+    the files held matrices.
+    """
+    return embedding._fit(embedding._record_columns(X), pairs, diagonals)
 
 
 def warn_of_other_values(embedding: MatrixLog, X: Array, diagonals: np.ndarray | None) -> None:
-    """For new subjects, whose values a stored model must go on taking as it did."""
-    if reason := embedding._doubt(X, diagonals):
+    """Warn if new subjects' values are not of the kind that `embedding` takes, Fisher z or r.
+
+    It is no error, since a stored model must go on treating values as it did in the fit.
+    """
+    if reason := embedding._why_values_look_wrong(X, diagonals):
         warn_user(reason)
 
 
 def embed_rows(embedding: Embedding, X: Array, ids: Sequence[str] | None = None) -> Array:
     """Embed checked edges. Errors name the rows by their `ids`, and a large result is on disk."""
-    return embedding._embed(X, ids, most_in_memory=_in_memory(embedding.max_memory))
+    return embedding._embed(X, ids, max_bytes_in_memory=_max_result_bytes(embedding.max_memory))
 
 
 def embedded_within(embedding: Embedding, X: Any, max_memory: Any) -> Any:
-    """`fit_transform` as a step of a study, whose budget the result must not use up."""
+    """Fit `embedding` to X and transform X, within a study's memory budget `max_memory`.
+
+    A large matrix logarithm of a NumPy array goes to a temporary file.
+    """
     if type(embedding) is not MatrixLog or not isinstance(X, np.ndarray):
         return embedding.fit_transform(X)
-    own = copy.copy(embedding).set_params(max_memory=embedding.max_memory or max_memory)
-    return own.fit(X)._transform(X, _in_memory(max_memory or own.max_memory))
+    budgeted = copy.copy(embedding).set_params(max_memory=embedding.max_memory or max_memory)
+    return budgeted.fit(X)._transform(X, _max_result_bytes(max_memory or budgeted.max_memory))
 
 
-def _in_memory(max_memory: Any) -> float:
-    """The most bytes of a result to hold in memory. The fit needs the rest of the budget."""
-    return budget_of(max_memory, resolve_backend(np.empty(0))) / 10
+def _max_result_bytes(max_memory: Any) -> float:
+    """Return the size in bytes above which embedded rows go to a temporary file."""
+    return budget_of(max_memory, resolve_backend(np.empty(0))) / _BUDGET_PER_RESULT_BYTE

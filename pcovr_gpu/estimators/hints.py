@@ -21,14 +21,14 @@ class Splitter(Protocol):
 
 
 class LibraryObject(Protocol):
-    """A device or a dtype as an array library has it, such as ``torch.float32``.
+    """An array library's own object for a device or a dtype, such as ``torch.float32``.
 
-    Those share no attribute, so any object will do.
+    Such objects have no attribute in common, so this protocol accepts any object.
     """
 
 
-# A fitted array. It is typed as NumPy's, which it is unless another backend computed it. Then it
-# stays in that library and on its device, and code that is type-checked must cast it.
+# An array that `fit` stores on an estimator. It is typed as NumPy's. If another backend computed
+# it, it stays in that library and on its device, and code that is type-checked must cast it.
 FittedArray: TypeAlias = NDArray[np.floating[Any]]
 
 Numbers: TypeAlias = Sequence[float] | SupportsShape
@@ -40,14 +40,18 @@ Seed: TypeAlias = int | np.random.RandomState | None
 ColumnChoice: TypeAlias = slice | Sequence[int] | Sequence[str] | SupportsShape
 # A label for each column of X, or the columns of each block under its name.
 BlockChoice: TypeAlias = Sequence[Hashable] | Mapping[Any, ColumnChoice] | SupportsShape
+# A weight for each block of predictors, in the blocks' order or by their names.
 BlockWeights: TypeAlias = Numbers | Mapping[Any, float]
 
+# The name of a criterion, or a target matrix to rotate the loadings toward.
 Rotation: TypeAlias = (
     Literal["varimax", "quartimin", "promax"] | Sequence[Sequence[float]] | SupportsShape
 )
+# How much of a fitted model to store.
 Keep: TypeAlias = Literal["auto", "path", "components", "coefficients"]
 Solver: TypeAlias = Literal["auto", "gram", "svd", "truncated", "iterative"]
 BackendName: TypeAlias = Literal["auto", "numpy", "cupy", "torch", "dpnp"]
 Device: TypeAlias = str | int | LibraryObject
 Precision: TypeAlias = Literal["float64", "float32"] | LibraryObject
+# Whether confounds are removed from the predictors, from the outcomes, or from both.
 Deconfound: TypeAlias = Literal["both", "x", "y"]

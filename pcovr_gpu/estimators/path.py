@@ -63,18 +63,19 @@ class FittedPath:
         array (L, N, Q)
             In y's own units.
         """
-        flat = namespace(self.coef).reshape(self.coef, (-1, self.coef.shape[-1]))
-        part, new = check_new_rows(self.model, X, confounds)
-        offset = np.tile(to_numpy(outcome_offset(part, new)), len(self.lams))
-        predicted = centred_product(part, new, flat.mT, scaled=False, offset=offset)
+        # One product serves all penalties, as if there were L * Q outcomes.
+        stacked_coef = namespace(self.coef).reshape(self.coef, (-1, self.coef.shape[-1]))
+        part, new_rows = check_new_rows(self.model, X, confounds)
+        offset = np.tile(to_numpy(outcome_offset(part, new_rows)), len(self.lams))
+        predicted = centred_product(part, new_rows, stacked_coef.mT, scaled=False, offset=offset)
         xp = namespace(predicted)
         return xp.moveaxis(xp.reshape(predicted, (-1, *self.coef.shape[:-1])), 0, 1)
 
 
 def fitted_path(model: Any, lams: Any) -> FittedPath:
-    """The fitted penalised `model` at each of `lams`, rebuilt from its stored components."""
+    """Rebuild the fitted penalised `model` at each of `lams`, from its stored components."""
     part = Part.of(model)
-    structure_of(part)
+    structure_of(part)  # This raises an error if the model kept no components.
     stored, lams = part.path, parameters.numbers("lams", lams, "one or more numbers >= 0")
     assert stored is not None
     if lams.min() < stored.path_floor:
@@ -84,14 +85,16 @@ def fitted_path(model: Any, lams: Any) -> FittedPath:
         )
     backend = resolve_backend(part.coef)
     with backend.scope():
+        # Undo the scaling of the weights (P, components) and the loadings (Q, components).
         weights = backend.asarray(stored.path_weights) / backend.asarray(part.x_scale)[:, None]
         loadings = backend.asarray(stored.path_y_loadings) * backend.asarray(part.y_scale)[:, None]
-        sigma = backend.asarray(part.singular_values)[: weights.shape[1]]
-        factors = PenaltyPath(lams, part.setting("adaptive")).factors(sigma)
+        singular_values = backend.asarray(part.singular_values)[: weights.shape[1]]
+        # How much of each component is left at each penalty (components, L). Zero drops it.
+        factors = PenaltyPath(lams, part.setting("adaptive")).factors(singular_values)
         coef = (factors.mT[:, None, :] * loadings) @ weights.mT
         intercept = backend.asarray(part.y_mean) - coef @ backend.asarray(part.x_mean)
         if part.coef.ndim == 1:
             coef, intercept = coef[:, 0, :], intercept[:, 0]
-        counts = to_numpy(backend.xp.count_nonzero(factors, axis=0))
-    snapshot = copy.copy(model)._adopt(Fit((part,)))  # a later refit must not change this path
-    return FittedPath(lams, counts, coef, intercept, snapshot)
+        n_components = to_numpy(backend.xp.count_nonzero(factors, axis=0))
+    snapshot = copy.copy(model)._adopt(Fit((part,)))  # A later refit must not change this path.
+    return FittedPath(lams, n_components, coef, intercept, snapshot)

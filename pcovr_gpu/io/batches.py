@@ -58,7 +58,10 @@ class PackPlan:
 def plan_pack(
     source: Source, options: ReadOptions, workers: Parallel, *, needs_edges: bool
 ) -> PackPlan:
-    """The source is opened just as an analysis opens it, so that the two cannot differ."""
+    """Open a source, and plan the batches of subjects in which it will be written to a pack.
+
+    The source is opened just as an analysis opens it, so that the two cannot differ.
+    """
     opened, path = open_source(source, options, Wishes()), single_file(source)
     table = opened.side.table
     require_coded_columns(options, [] if table is None else [table])

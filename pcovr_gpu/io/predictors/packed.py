@@ -48,7 +48,7 @@ def open_packed(folder: Path, options: ReadOptions, wishes: Wishes) -> OpenSourc
 def _open_rows(
     folder: Path, pack: Pack, contents: PackContents, options: ReadOptions, wishes: Wishes
 ) -> OpenSource:
-    """A pack of the subjects' files, or of one array."""
+    """Open a pack that was made from the subjects' files or from one array, not from a table."""
     if contents.layout is None:
         array = pack.open()
         plain = interpret_array_or_keep_plain(SubjectFile(str(folder), array), options, wishes)[0]
