@@ -27,7 +27,7 @@ ORDERS = {
         "pictures section relevance",
         "sections",
     ],
-    "cli": ["options terminal", "translate", "commands"],
+    "cli": ["terminal", "options", "translate", "commands"],
     "io": [
         "options edges writing",
         "files",

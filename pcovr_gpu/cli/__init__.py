@@ -11,7 +11,7 @@ from pcovr_gpu.cli import signatures
 from pcovr_gpu.cli.checked_command import CheckedCommand
 from pcovr_gpu.cli.terminal import as_command
 
-_VERSION = f"pcovr_gpu {__version__}"
+_VERSION_LINE = f"pcovr_gpu {__version__}"
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -20,18 +20,20 @@ app = typer.Typer(
     context_settings={"max_content_width": 100},
 )
 
-for _name in ("demo", "fit", "evaluate", "predict", "pack", "doctor"):
-    app.command(_name, cls=CheckedCommand)(as_command(getattr(signatures, _name)))
+for _command_name in ("demo", "fit", "evaluate", "predict", "pack", "doctor"):
+    app.command(_command_name, cls=CheckedCommand)(as_command(getattr(signatures, _command_name)))
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        typer.echo(_VERSION)
+def _print_version(is_requested: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
+    if is_requested:
+        typer.echo(_VERSION_LINE)
         raise typer.Exit
 
 
+# Typer takes the options and the help text of `pcovr` itself from this function.
 @app.callback()
-def _about(
+def _options_before_command(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
@@ -43,10 +45,12 @@ def _about(
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):  # a Windows code page lacks most letters of a name
+    """Run the command line in `sys.argv`. This is the entry point of `pcovr`."""
+    # A Windows console cannot encode every letter of a name. Escape those, and do not crash.
+    for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    if sys.argv[1:] == ["--version"]:  # Typer's parser would triple the time of this
-        typer.echo(_VERSION)
+    if sys.argv[1:] == ["--version"]:  # Building Typer's parser would triple the time of this.
+        typer.echo(_VERSION_LINE)
     else:
         app(prog_name="pcovr")

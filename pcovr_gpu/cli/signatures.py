@@ -1,4 +1,7 @@
-"""Each command's options and help. Its module is imported only when it runs."""
+"""The options of each command. The functions' docstrings are the commands' help texts.
+
+Each function imports the module that does the work only when it runs, so `--help` stays quick.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -116,7 +119,7 @@ def predict(
         ),
     ] = None,
     overwrite: Overwrite = False,
-    quiet: Quiet = False,  # it has no bar, but a script may pass this to every command
+    quiet: Quiet = False,  # Unused, but a script may pass --quiet to every command.
 ) -> None:
     """Apply a stored model to new subjects.
 

@@ -1,4 +1,4 @@
-"""`pcovr pack`."""
+"""`pcovr pack`: read connectomes once, into a folder that later runs open quickly."""
 
 from functools import partial
 from typing import Any
@@ -23,6 +23,7 @@ from pcovr_gpu.io.predictors import Predictors
 def run(
     files: FileOptions, output: OutputOptions, options: EmbeddingOptions, workers: int | None
 ) -> None:
+    """Read the one source of `--x`, embed it if that is asked for, and write it as a pack."""
     check_embedding(options, files)
     if len(entries := entries_of(files)) != 1:
         raise ValueError("Give one source of connectomes (--x). Each needs a pack of its own.")
@@ -41,7 +42,7 @@ def run(
             needs_edges=options.embedding in ("log", "log1p"),
             check_options=partial(check_reading, vars(files)),
             inputs=partial(input_files, files),
-            n_processes=workers or -1,
+            n_processes=workers or -1,  # -1 means one for each core.
             overwrite=output.overwrite,
             progress=not output.quiet,
         )
@@ -49,15 +50,17 @@ def run(
 
 
 def _choose_embedding(
-    options: EmbeddingOptions, reading: dict[str, Any], first: Predictors
+    options: EmbeddingOptions, reading: dict[str, Any], first_batch: Predictors
 ) -> Embedding | None:
-    """Say how the `first` subjects were read, and fit the embedding to them."""
-    for note in first.notes:
+    """Print the notes on the first batch of subjects, and return the embedding fitted to it."""
+    for note in first_batch.notes:
         tell(note)
     if options.embedding == "log1p":
-        return CountLog().fit(first.values)
+        return CountLog().fit(first_batch.values)
     if options.embedding != "log":
         return None
-    assert first.layout is not None
-    edges = Connectomes(first.values, first.layout, None, diagonals=first.diagonals)
-    return embedding_for(edges, options, reading)
+    assert first_batch.layout is not None
+    connectomes = Connectomes(
+        first_batch.values, first_batch.layout, None, diagonals=first_batch.diagonals
+    )
+    return embedding_for(connectomes, options, reading)

@@ -1,4 +1,4 @@
-"""Write the results of `fit`, `evaluate` and `demo`, and print their gist."""
+"""Write the results of `fit`, `evaluate` and `demo`, and print a short summary."""
 
 import copy
 import json
@@ -17,7 +17,7 @@ from sklearn.pipeline import make_pipeline
 from pcovr_gpu.cli.commands.earlier_results import recognise_results
 from pcovr_gpu.cli.options import OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
-from pcovr_gpu.cli.translate import entries_of, remembered
+from pcovr_gpu.cli.translate import entries_of, reading_metadata
 from pcovr_gpu.estimators import outcome_models
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.io import save
@@ -26,20 +26,20 @@ from pcovr_gpu.report import TABLES, Analysis, result_tables, summary, write_rep
 from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
 
 RESULT_NAMES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
-# The run's options go to the first of these names that no file of the user's has.
+# The run's options are saved under the first of these names that is not taken by a user's file.
 _STUDY_NAMES = (
     "study.toml",
     "study-as-run.toml",
     *(f"study-as-run-{k}.toml" for k in range(2, 30)),
 )
-_RESULTS = Outputs("results", RESULT_NAMES, recognise_results, _STUDY_NAMES)
+_RESULT_FILES = Outputs("results", RESULT_NAMES, recognise_results, _STUDY_NAMES)
 
 
 def open_results(
     output: OutputOptions, inputs: Callable[[], Iterable[Path]] = tuple
 ) -> AbstractContextManager[Destination]:
-    """Lock the folder of `--out`. `inputs` lists the files that the run reads."""
-    return open_destination(output.out, _RESULTS, overwrite=output.overwrite, inputs=inputs)
+    """Lock the folder of `--out`. `inputs` lists the files that the run reads, to protect them."""
+    return open_destination(output.out, _RESULT_FILES, overwrite=output.overwrite, inputs=inputs)
 
 
 def save_results(analysis: Analysis, destination: Destination, files: StudyOptions | None) -> None:
@@ -51,13 +51,16 @@ def save_results(analysis: Analysis, destination: Destination, files: StudyOptio
 
 
 def _study_text(files: StudyOptions, folder: Path) -> bytes:
-    """The study file that repeats this run, if it lies in `folder`."""
+    """Return the content of a study file that repeats this run, if it is saved in `folder`."""
     assert files.config is not None
     return files.config.as_text(entries_of(files), folder).encode(errors="backslashreplace")
 
 
 def _add_study_file(text: bytes, destination: Destination) -> None:
-    """A study file that the user wrote or edited, or that this run read, stays as it is."""
+    """Add this run's study file to the results, under the first name that is free.
+
+    A study file that the user wrote or edited, or that this run read, stays as it is.
+    """
     replaceable = destination.replaceable()
     for name in _STUDY_NAMES:
         path = destination.folder / name
@@ -77,11 +80,11 @@ def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) 
         write_csv(table, folder / f"{name}.csv")
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
-    metadata = remembered(analysis.data, files)
+    metadata = reading_metadata(analysis.data, files)
     if analysis.evaluation is not None and not analysis.is_classifier:
-        # Sorted, so that the file does not tell whose they are.
+        # They are sorted, so that the model file does not tell which subject each belongs to.
         metadata["residuals"] = np.sort(analysis.evaluation.residuals, axis=1)
-    save(_to_store(analysis), folder / "model.npz", metadata=metadata)
+    save(_model_to_store(analysis), folder / "model.npz", metadata=metadata)
     write_report(analysis, folder / "report.html")
 
 
@@ -99,6 +102,7 @@ def keeping_finished(
 
 
 def _save_unfinished(analysis: Analysis, destination: Destination, files: StudyOptions) -> None:
+    """Write the results of the steps that succeeded to a new folder, and say where that is."""
     folder = _unfinished_folder(destination.folder.resolve())
     try:
         with destination.saving_elsewhere(folder) as scratch:
@@ -111,7 +115,11 @@ def _save_unfinished(analysis: Analysis, destination: Destination, files: StudyO
 
 
 def _unfinished_folder(out: Path) -> Path:
-    """A new name inside `out`, or beside it, so that earlier results stay exactly as they are."""
+    """Choose a new folder for unfinished results.
+
+    It is inside `out`. If that holds earlier results, it is beside `out` where possible, so that
+    those stay exactly as they are.
+    """
     name = f"unfinished-{secrets.token_hex(4)}"
     can_move_beside = os.access(out.parent, os.W_OK) and not os.path.ismount(out)
     if (out / "summary.json").exists() and can_move_beside:
@@ -123,55 +131,62 @@ def print_gist(analysis: Analysis, out: Path) -> None:
     """Print the few lines that sum up an analysis."""
     part, data = analysis.fit.parts[0], analysis.data
     penalties = [name for name in ("lam", "ridge") if part.leaves[0].setting(name) is not None]
-    names = "n_components", "alpha", *penalties[:1]
+    settings = "n_components", "alpha", *penalties[:1]
+    subjects = "simulated subjects" if analysis.simulated else "subjects"
     typer.echo(
-        f"{len(data.ids):,} {'simulated ' * analysis.simulated}subjects, {len(data.features):,} "
-        f"predictors, on {part.backend} ({part.device})"
+        f"{len(data.ids):,} {subjects}, {len(data.features):,} predictors, "
+        f"on {part.backend} ({part.device})"
     )
-    typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in names))
+    typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in settings))
     if analysis.evaluation is not None:
         metric = "auc" if analysis.is_classifier else "r2"
         for q, value in enumerate(analysis.evaluation.summary[metric]):
-            found = f"{metric.upper()} = {value:.3f}{_tested(analysis, q)}"
-            typer.echo(f"  {analysis.outcomes[q]}: held-out {found}")
-            _print_blocks(analysis, analysis.outcomes[q])
+            accuracy = f"{metric.upper()} = {value:.3f}{_permutation_words(analysis, q)}"
+            typer.echo(f"  {analysis.outcomes[q]}: held-out {accuracy}")
+            _print_accuracy_by_block(analysis, analysis.outcomes[q])
         if analysis.permutation is not None and len(analysis.outcomes) > 1:
             typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
-    if "lam" in names and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
+    if "lam" in settings and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
         tell("That is many components to interpret. --method compact keeps a handful.")
     typer.echo(f"Report: {out / 'report.html'}")
 
 
-def _print_blocks(analysis: Analysis, outcome: str) -> None:
+def _print_accuracy_by_block(analysis: Analysis, outcome: str) -> None:
     """Print how well each source of a stack predicts `outcome` alone, and what it adds."""
     if (table := analysis.accuracy_by_block) is not None:
         for row in table[table["outcome"] == outcome].itertuples():
             typer.echo(f"    {row.block}: alone {row.alone:.3f}, adds {row.added:.3f}")
 
 
-def _tested(analysis: Analysis, q: int) -> str:
-    """The words on the permutation test of outcome `q`, if there was one."""
+def _permutation_words(analysis: Analysis, q: int) -> str:
+    """Word the p-value of outcome number `q`, to follow its accuracy, if it was tested."""
     if (test := analysis.permutation) is None:
         return ""
-    alone = f"; fitted alone, R2 = {test.observed[q]:.3f}" * analysis.is_tested_apart
-    return f"{alone}, p = {test.p_values[q]:.3g}"
+    words = f", p = {test.p_values[q]:.3g}"
+    if analysis.is_tested_apart:
+        return f"; fitted alone, R2 = {test.observed[q]:.3f}{words}"
+    return words
 
 
-def _to_store(analysis: Analysis) -> Any:
-    """The model to save: a copy with its embeddings, which knows the names of its predictors.
+def _model_to_store(analysis: Analysis) -> Any:
+    """Copy the model for saving, with its embeddings in front and the names of its predictors.
 
     X was passed as a bare array, which may be a memory map, so the fit did not see those names.
     """
-    steps = [_copied(step) for step in (*analysis.embeddings, analysis.model)]
-    for first in outcome_models(steps[0]) if analysis.data.features_are_named else ():
-        first.feature_names_in_ = np.array(analysis.data.features, dtype=object)
+    steps = [_copy_sharing_arrays(step) for step in (*analysis.embeddings, analysis.model)]
+    if analysis.data.features_are_named:
+        for estimator in outcome_models(steps[0]):
+            estimator.feature_names_in_ = np.array(analysis.data.features, dtype=object)
     return make_pipeline(*steps) if len(steps) > 1 else steps[0]
 
 
-def _copied(value: Any) -> Any:
-    """A copy of an estimator and of the estimators inside it, which shares their arrays."""
+def _copy_sharing_arrays(value: Any) -> Any:
+    """Copy an estimator and the estimators inside it, but not their arrays."""
     if isinstance(value, BaseEstimator):
-        found = copy.copy(value)
-        vars(found).update({name: _copied(each) for name, each in vars(value).items()})
-        return found
-    return list(map(_copied, value)) if isinstance(value, list) else value
+        duplicate = copy.copy(value)
+        for name, attribute in vars(value).items():
+            vars(duplicate)[name] = _copy_sharing_arrays(attribute)
+        return duplicate
+    if isinstance(value, list):
+        return [_copy_sharing_arrays(item) for item in value]
+    return value

@@ -1,18 +1,20 @@
-"""The options that say who does the work."""
+"""The options that spread the work over several processes or machines."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
 from pcovr_gpu.cli.options.declare import MOST_WORKERS, Section
 
-_option = Section("Several devices")
+_cluster_option = Section("Several devices")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterOptions:
+    """Which Dask cluster to start or to join, if any."""
+
     workers: Annotated[
         int | None,
-        _option(
+        _cluster_option(
             "Start this many Dask workers: one for each GPU, or else on the CPU.",
             "N",
             min=1,
@@ -20,5 +22,6 @@ class ClusterOptions:
         ),
     ] = None
     scheduler: Annotated[
-        str | None, _option("Run on this Dask scheduler, such as tcp://node:8786.", "ADDRESS")
+        str | None,
+        _cluster_option("Run on this Dask scheduler, such as tcp://node:8786.", "ADDRESS"),
     ] = None

@@ -12,23 +12,26 @@ from pcovr_gpu.cli.options.declare import (
     Section,
 )
 
-_option = Section("Inference")
+_inference_option = Section("Inference")
 
 
 @dataclass(frozen=True, kw_only=True)
 class InferenceOptions:
+    """Which measures of accuracy and uncertainty to compute, and with how many resamples."""
+
     outer_cv: Annotated[
         int,
-        _option(
+        _inference_option(
             "The number of folds that measure accuracy. Default: 10.", "N", min=2, max=MOST_ROWS
         ),
     ] = 10
     repeats: Annotated[
-        int, _option("Repeats of the outer folds. Default: 1.", "N", min=1, max=MOST_REPEATS)
+        int,
+        _inference_option("Repeats of the outer folds. Default: 1.", "N", min=1, max=MOST_REPEATS),
     ] = 1
     n_permutations: Annotated[
         int,
-        _option(
+        _inference_option(
             "Run this many permutations, for p-values of accuracy and patterns.",
             "N",
             "--permutations",
@@ -38,15 +41,16 @@ class InferenceOptions:
         ),
     ] = 0
     exchange_blocks: Annotated[
-        str | None, _option("Blocks that restrict permutations. Default: the groups.", "COLUMN")
+        str | None,
+        _inference_option("Blocks that restrict permutations. Default: the groups.", "COLUMN"),
     ] = None
     exchange: Annotated[
         Literal["within", "whole", "both"] | None,
-        _option("Permute subjects within blocks, permute whole blocks, or do both."),
+        _inference_option("Permute subjects within blocks, permute whole blocks, or do both."),
     ] = None
     n_resamples: Annotated[
         int,
-        _option(
+        _inference_option(
             "Resamples for coefficient intervals.",
             "N",
             "--bootstrap",
@@ -57,14 +61,19 @@ class InferenceOptions:
     ] = 0
     resampling: Annotated[
         Literal["auto", "subsample", "bootstrap"],
-        _option("Resample by leaving out a tenth, or with replacement. Default: auto, by shape."),
+        _inference_option(
+            "Resample by leaving out a tenth, or with replacement. Default: auto, by shape."
+        ),
     ] = "auto"
     confidence: Annotated[
-        float, _option("The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999)
+        float,
+        _inference_option(
+            "The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999
+        ),
     ] = 0.95
     split_half: Annotated[
         int,
-        _option(
+        _inference_option(
             "Measure reliability over this many random splits into halves.",
             "N",
             min=0,
@@ -73,13 +82,13 @@ class InferenceOptions:
     ] = 0
     baseline: Annotated[
         bool,
-        _option(
+        _inference_option(
             "Compare accuracy with ridge or logistic regression.", None, "--baseline/--no-baseline"
         ),
     ] = False
     calibration: Annotated[
         float | None,
-        _option(
+        _inference_option(
             "Also calibrate on this share of subjects, and validate on the rest.",
             "SHARE",
             min=0.01,
@@ -87,5 +96,5 @@ class InferenceOptions:
         ),
     ] = None
     checkpoint: Annotated[
-        Path | None, _option("Save progress in this folder, and resume from it.", "DIR")
+        Path | None, _inference_option("Save progress in this folder, and resume from it.", "DIR")
     ] = None

@@ -9,26 +9,28 @@ import typer
 from pcovr_gpu.cli.options.declare import MOST_NODES, MOST_ROWS, Section
 from pcovr_gpu.cli.options.study_file import StudyFile, open_study_file
 
-_data, _format = Section("Data"), Section("File formats")
+# Each of these declares an option under its heading of the help.
+_data_option = Section("Data")
+_format_option = Section("File formats")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
-    """Enough to read connectomes."""
+    """The options that name the predictors' files and their format. `pcovr pack` takes these."""
 
     x: Annotated[
         list[str] | None,
-        _data(
+        _data_option(
             "Predictors: a folder or pattern of subjects' files, a pack, a stack or a table. "
             "Repeat it for further sources. NAME=FILES names one, and joins tables of one name.",
             "[NAME=]FILES",
         ),
     ] = None
-    # A shell expands an unquoted pattern into loose arguments.
+    # A shell expands an unquoted pattern after --x. All its files but the first arrive here.
     more_files: Annotated[list[str] | None, typer.Argument(hidden=True)] = None
     average_runs: Annotated[
         bool | None,
-        _data(
+        _data_option(
             "Average the files or rows of one subject in --x.",
             None,
             "--average-runs/--no-average-runs",
@@ -36,42 +38,50 @@ class FileOptions:
     ] = None
     timeseries: Annotated[
         bool | None,
-        _format("Whether --x holds time series or matrices.", None, "--timeseries/--matrices"),
+        _format_option(
+            "Whether --x holds time series or matrices.", None, "--timeseries/--matrices"
+        ),
     ] = None
     connectivity: Annotated[
         Literal["correlation", "partial", "shrunk-partial"] | None,
-        _format("How time series become edges, always as Fisher z. Default: correlation."),
+        _format_option("How time series become edges, always as Fisher z. Default: correlation."),
     ] = None
     nodes: Annotated[
-        int | None, _format("The number of nodes, if it is unclear.", "N", max=MOST_NODES)
+        int | None, _format_option("The number of nodes, if it is unclear.", "N", max=MOST_NODES)
     ] = None
     node_labels: Annotated[
         Path | None,
-        _format("An atlas's names, networks and coordinates: a table, .node or LUT.", "FILE"),
+        _format_option(
+            "An atlas's names, networks and coordinates: a table, .node or LUT.", "FILE"
+        ),
     ] = None
     network_column: Annotated[
         str | None,
-        _format("The column of networks in --node-labels, by title or number.", "COLUMN"),
+        _format_option("The column of networks in --node-labels, by title or number.", "COLUMN"),
     ] = None
     match_nodes: Annotated[
         Literal["name", "position"] | None,
-        _format("Join --node-labels and edge columns by their names, or not. Default: name."),
+        _format_option(
+            "Join --node-labels and edge columns by their names, or not. Default: name."
+        ),
     ] = None
     asymmetric: Annotated[
         Literal["error", "average", "upper", "lower"] | None,
-        _format("What to use of a matrix that is not symmetric. Default: error."),
+        _format_option("What to use of a matrix that is not symmetric. Default: error."),
     ] = None
     edge_order: Annotated[
         Literal["triu", "nilearn"] | None,
-        _format(
+        _format_option(
             "The order of unnamed edges: triu (NumPy's; the default), or nilearn, which is also "
             "that of R's upper.tri and MATLAB's triu."
         ),
     ] = None
-    variable: Annotated[str | None, _format("The array to read from each file.", "NAME")] = None
+    variable: Annotated[str | None, _format_option("The array to read from each file.", "NAME")] = (
+        None
+    )
     missing: Annotated[
         list[str] | None,
-        _format(
+        _format_option(
             "Codes for missing values, in all columns (--missing=-9999,999) or in some "
             "(--missing 'q_*=8,9'). It can be repeated.",
             "[COLUMNS=]CODES",
@@ -79,15 +89,21 @@ class FileOptions:
     ] = None
     header: Annotated[
         bool | None,
-        _format("Whether the first row of --x holds names.", None, "--header/--no-header"),
+        _format_option("Whether the first row of --x holds names.", None, "--header/--no-header"),
     ] = None
-    decimal: Annotated[Literal[".", ","] | None, _format("The decimal mark in text files.")] = None
-    encoding: Annotated[str | None, _format("The text encoding, such as cp1250.", "NAME")] = None
-    sheet: Annotated[str | None, _format("The worksheet to read.", "NAME")] = None
+    decimal: Annotated[
+        Literal[".", ","] | None, _format_option("The decimal mark in text files.")
+    ] = None
+    encoding: Annotated[
+        str | None, _format_option("The text encoding, such as cp1250.", "NAME")
+    ] = None
+    sheet: Annotated[str | None, _format_option("The worksheet to read.", "NAME")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class PredictorOptions(FileOptions):
+    """Adds a study file, and how to identify and pick subjects. `pcovr predict` takes these."""
+
     config: Annotated[
         StudyFile | None,
         typer.Option(
@@ -98,30 +114,37 @@ class PredictorOptions(FileOptions):
             is_eager=True,
         ),
     ] = None
-    id_column: Annotated[str | None, _data("The column of subject IDs.", "COLUMN", "--id")] = None
+    id_column: Annotated[
+        str | None, _data_option("The column of subject IDs.", "COLUMN", "--id")
+    ] = None
     x_id_column: Annotated[
-        str | None, _data("The ID column of --x, if its name differs there.", "COLUMN", "--x-id")
+        str | None,
+        _data_option("The ID column of --x, if its name differs there.", "COLUMN", "--x-id"),
     ] = None
     where: Annotated[
         list[str] | None,
-        _data(
+        _data_option(
             "Keep only the rows with this value, such as visit=baseline. COLUMN= picks empty "
             "cells.",
             "COLUMN=VALUE",
         ),
     ] = None
-    x_ids: Annotated[Path | None, _data("A list of the IDs in --x, in order.", "FILE")] = None
+    x_ids: Annotated[Path | None, _data_option("A list of the IDs in --x, in order.", "FILE")] = (
+        None
+    )
     skip_rows: Annotated[
         int | None,
-        _format("Skip this many rows under the header of --y.", "N", min=0, max=MOST_ROWS),
+        _format_option("Skip this many rows under the header of --y.", "N", min=0, max=MOST_ROWS),
     ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class StudyOptions(PredictorOptions):
+    """Adds the table of subjects and the roles of its columns. `fit` and `evaluate` take these."""
+
     y: Annotated[
         list[Path],
-        _data(
+        _data_option(
             "The table of subjects: text, xlsx, SPSS, Stata, SAS, R or Parquet. Repeat it to "
             "join tables by ID.",
             "TABLE",
@@ -129,7 +152,7 @@ class StudyOptions(PredictorOptions):
     ]
     targets: Annotated[
         list[str] | None,
-        _data(
+        _data_option(
             "Outcomes to predict. Like any COLUMNS: names (a,b), patterns (q_*), ranges (q1:q9) "
             "and exclusions (!q7). Default: all numeric columns.",
             "COLUMNS",
@@ -137,22 +160,24 @@ class StudyOptions(PredictorOptions):
     ] = None
     predictors: Annotated[
         list[str] | None,
-        _data("Predictors among the columns of --x, or of --y if there is no --x.", "COLUMNS"),
+        _data_option(
+            "Predictors among the columns of --x, or of --y if there is no --x.", "COLUMNS"
+        ),
     ] = None
     exclude: Annotated[
         list[str] | None,
-        _data("Columns or edges that are not predictors, in any source.", "COLUMNS"),
+        _data_option("Columns or edges that are not predictors, in any source.", "COLUMNS"),
     ] = None
     groups: Annotated[
-        str | None, _data("The column of families or sites that no fold splits.", "COLUMN")
+        str | None, _data_option("The column of families or sites that no fold splits.", "COLUMN")
     ] = None
     by: Annotated[
         str | None,
-        _data("Also give accuracy by this label. Default: the groups, if few.", "COLUMN"),
+        _data_option("Also give accuracy by this label. Default: the groups, if few.", "COLUMN"),
     ] = None
     classify: Annotated[
         bool,
-        _data(
+        _data_option(
             "Treat the outcome's numbers as classes, as text always is.",
             None,
             "--classify/--no-classify",
@@ -160,32 +185,41 @@ class StudyOptions(PredictorOptions):
     ] = False
     positive: Annotated[
         str | None,
-        _data("The class that sensitivity and signs refer to. Default: the last by name.", "LABEL"),
+        _data_option(
+            "The class that sensitivity and signs refer to. Default: the last by name.", "LABEL"
+        ),
     ] = None
-    confounds: Annotated[list[str] | None, _data("Confounds to regress out.", "COLUMNS")] = None
+    confounds: Annotated[list[str] | None, _data_option("Confounds to regress out.", "COLUMNS")] = (
+        None
+    )
     curved: Annotated[
         list[str] | None,
-        _data("Confounds to remove along a spline, not a straight line.", "COLUMNS"),
+        _data_option("Confounds to remove along a spline, not a straight line.", "COLUMNS"),
     ] = None
     categorical: Annotated[
-        list[str] | None, _data("Confounds whose numbers are categories.", "COLUMNS")
+        list[str] | None, _data_option("Confounds whose numbers are categories.", "COLUMNS")
     ] = None
     deconfound: Annotated[
-        Literal["both", "x", "y"], _data("Where to remove the confounds. Default: both.")
+        Literal["both", "x", "y"], _data_option("Where to remove the confounds. Default: both.")
     ] = "both"
     missing_predictors: Annotated[
         Literal["error", "drop-subjects", "drop-predictors", "impute"],
-        _data("What to do about missing edges or items. Default: error."),
+        _data_option("What to do about missing edges or items. Default: error."),
     ] = "error"
     missing_outcomes: Annotated[
         Literal["drop", "keep"] | None,
-        _data("Drop or keep subjects who lack some outcomes. Default: drop; keep if --individual."),
+        _data_option(
+            "Drop or keep subjects who lack some outcomes. Default: drop; keep if --individual."
+        ),
     ] = None
 
 
-SampleWeight = Annotated[str | None, _data("The column that weights each subject.", "COLUMN")]
+SampleWeight = Annotated[
+    str | None, _data_option("The column that weights each subject.", "COLUMN")
+]
 
 
 ConfoundTable = Annotated[
-    list[Path] | None, _data("The new subjects' table, if the model has confounds.", "TABLE", "--y")
+    list[Path] | None,
+    _data_option("The new subjects' table, if the model has confounds.", "TABLE", "--y"),
 ]

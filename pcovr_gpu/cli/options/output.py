@@ -20,6 +20,8 @@ Quiet = Annotated[bool, typer.Option("--quiet/--no-quiet", help="Show no progres
 
 @dataclass(frozen=True, kw_only=True)
 class OutputOptions:
+    """Where the results go, whether they may replace earlier ones, and whether to show progress."""
+
     out: Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
     overwrite: Overwrite = False
     quiet: Quiet = False

@@ -5,40 +5,49 @@ import os
 import re
 from pathlib import Path
 
-_NAMED = re.compile(r"([^=/\\*?]+)=(.+)", re.DOTALL)
+# NAME=PATH, where the name has no slash or wildcard.
+_NAME_AND_PATH = re.compile(r"([^=/\\*?]+)=(.+)", re.DOTALL)
 
 
 def split_name(text: str, folder: Path = Path()) -> tuple[str | None, str]:
-    """(name, path) from NAME=PATH. What exists in `folder` as it is typed is a path."""
-    found = _NAMED.fullmatch(text)
-    if found is None or os.path.lexists(folder / text) or glob.glob(text, root_dir=folder):
+    """Split NAME=PATH into the name and the path. The name is None if there is none.
+
+    A file's name may hold `=` too, so text that matches something in `folder` is not split.
+    """
+    match = _NAME_AND_PATH.fullmatch(text)
+    if match is None or os.path.lexists(folder / text) or glob.glob(text, root_dir=folder):
         return None, text
-    return found[1].strip(), os.path.expanduser(found[2])
+    return match[1].strip(), os.path.expanduser(match[2])
 
 
 def from_folder(path: str, folder: Path) -> str:
-    """A path or a pattern that is relative to `folder`, as seen from the working directory."""
+    """Convert a path or pattern relative to `folder` into one relative to the working directory."""
     path = os.path.expanduser(path)
     if os.path.isabs(path):
         return path
-    base = os.path.realpath(folder)
-    if not os.path.lexists(os.path.join(base, path)) and glob.escape(path) != path:
-        return os.path.join(glob.escape(_relative(base, os.getcwd())), path)
-    return _relative(os.path.join(base, path), os.getcwd())
+    real_folder = os.path.realpath(folder)
+    has_wildcards = glob.escape(path) != path
+    if has_wildcards and not os.path.lexists(os.path.join(real_folder, path)):
+        # This is a pattern, in which the folder's own name must not count as wildcards.
+        return os.path.join(glob.escape(_relative_to(real_folder, os.getcwd())), path)
+    return _relative_to(os.path.join(real_folder, path), os.getcwd())
 
 
 def to_folder(path: str | Path, folder: Path) -> str:
-    """The reverse of `from_folder`."""
+    """Convert a path relative to the working directory into one relative to `folder`."""
     if os.path.isabs(path):
         return str(path)
-    return Path(_relative(os.path.expanduser(path), os.path.realpath(folder))).as_posix()
+    return Path(_relative_to(os.path.expanduser(path), os.path.realpath(folder))).as_posix()
 
 
-def _relative(path: str, start: str) -> str:
-    """A link keeps its own name, which may be a subject's ID."""
+def _relative_to(path: str, start: str) -> str:
+    """Spell `path` relative to `start`, with the links among its parent folders resolved.
+
+    If its last part is a link, that keeps its own name, which may be a subject's ID.
+    """
     parent, name = os.path.split(path.rstrip(os.sep) or path)
-    whole = os.path.join(os.path.realpath(parent), name)
+    absolute = os.path.join(os.path.realpath(parent), name)
     try:
-        return os.path.relpath(whole, start)
-    except ValueError:  # another drive
-        return whole
+        return os.path.relpath(absolute, start)
+    except ValueError:  # On Windows, no relative path leads to another drive.
+        return absolute

@@ -7,14 +7,19 @@ from typer.core import TyperCommand
 
 
 class SectionedCommand(TyperCommand):
+    """A command whose help lists its options as plain text, under the heading of each."""
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        return ["[OPTIONS]"]  # the only arguments are hidden ones
+        """Keep positional arguments out of the usage line, since all of them are hidden."""
+        return ["[OPTIONS]"]
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections = defaultdict(list)
+        """Write the options' help, grouped by the heading that each was declared with."""
+        entries_by_heading = defaultdict(list)
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                sections[getattr(parameter, "rich_help_panel", None) or "Options"].append(record)
-        for title, records in sections.items():
-            with formatter.section(title):
-                formatter.write_dl(records)
+            if help_entry := parameter.get_help_record(ctx):  # A hidden parameter has none.
+                heading = getattr(parameter, "rich_help_panel", None) or "Options"
+                entries_by_heading[heading].append(help_entry)
+        for heading, help_entries in entries_by_heading.items():
+            with formatter.section(heading):
+                formatter.write_dl(help_entries)

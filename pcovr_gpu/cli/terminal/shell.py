@@ -16,9 +16,21 @@ import typer
 
 from pcovr_gpu.exceptions import BackendUnavailableError, DataWarning
 
+_EXIT_MACHINE_FAILED = 1
+_EXIT_USER_MISTAKE = 2
+_EXIT_SIGNAL_BASE = 128  # By convention, a signal ends a process with 128 plus its number.
+# These errors point to a mistake in the options or the files, and not to a fault of the machine.
+_USER_MISTAKES = (
+    ValueError,
+    FileNotFoundError,
+    FileExistsError,
+    IsADirectoryError,
+    NotADirectoryError,
+)
+
 
 def tell(message: str) -> None:
-    """Progress and notes go to standard error, so that standard output holds only results."""
+    """Print a note on standard error, so that standard output holds only results."""
     typer.echo(message, err=True)
 
 
@@ -27,55 +39,58 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
     Each field of a parameter that is a dataclass becomes an option of its own.
     """
-    own = inspect.signature(function).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
-    }
-    members = {name: inspect.signature(group).parameters.values() for name, group in groups.items()}
-    listed = (each for name, parameter in own.items() for each in members.get(name, [parameter]))
-    flat = [each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in listed]
+    option_groups: dict[str, Any] = {}  # The dataclass of each parameter that has one.
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            option_groups[name] = parameter.annotation
+            parameters += inspect.signature(option_groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+    # Only among keywords may a required parameter follow one that has a default.
+    parameters = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in parameters]
 
     @functools.wraps(function)
     def command(**values: Any) -> None:
         with _plain_errors(), _stopping_cleanly():
-            for name, group in groups.items():
-                values[name] = group(
-                    **{f.name: values.pop(f.name) for f in dataclasses.fields(group)}
-                )
+            for name, group in option_groups.items():
+                group_values = {f.name: values.pop(f.name) for f in dataclasses.fields(group)}
+                values[name] = group(**group_values)
             function(**values)
 
-    command.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    # Typer makes the options from these two attributes.
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
 
 
 class _StopSignal(KeyboardInterrupt):
     """A request to end, as from a cluster's scheduler. The command cleans up as after Ctrl-C."""
 
-    def __init__(self, number: int) -> None:
+    def __init__(self, signal_number: int) -> None:
         super().__init__()
-        self.number = number
+        self.signal_number = signal_number
 
 
 @contextmanager
 def _stopping_cleanly() -> Iterator[None]:
     """Turn the signals that would end the process at once into an exception."""
 
-    def stop(number: int, frame: Any) -> None:
-        signal.signal(number, signal.SIG_DFL)  # Whoever asks a second time will not wait.
+    def raise_stop_signal(number: int, frame: Any) -> None:
+        signal.signal(number, signal.SIG_DFL)  # A second signal then ends the process at once.
         raise _StopSignal(number)
 
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    signals = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     # A signal that is ignored, as under nohup, or that a calling program handles, stays so.
-    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    signals = [number for number in signals if signal.getsignal(number) == signal.SIG_DFL]
     if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    for number in numbers:
-        signal.signal(number, stop)
+        signals = []  # Python lets only the main thread set handlers.
+    for number in signals:
+        signal.signal(number, raise_stop_signal)
     try:
         yield
     finally:
-        for number in numbers:
+        for number in signals:
             signal.signal(number, signal.SIG_DFL)
 
 
@@ -86,19 +101,18 @@ def _plain_errors() -> Iterator[None]:
         yield
     except KeyboardInterrupt as interruption:
         tell(" ".join(["Interrupted.", *getattr(interruption, "__notes__", ())]))
-        # By convention, a shell reports 128 plus the number of the signal.
-        raise typer.Exit(128 + getattr(interruption, "number", signal.SIGINT)) from None
+        signal_number = getattr(interruption, "signal_number", signal.SIGINT)
+        raise typer.Exit(_EXIT_SIGNAL_BASE + signal_number) from None
     except (ValueError, OSError, MemoryError, ImportError, BackendUnavailableError) as error:
         if os.environ.get("PCOVR_TRACEBACK"):
             raise
-        unexplained = "Out of memory." if isinstance(error, MemoryError) else type(error).__name__
-        tell(f"Error: {str(error) or unexplained}")
-        wrong_paths = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
-        if isinstance(error, (ValueError, *wrong_paths)):
-            raise typer.Exit(2) from error
+        fallback = "Out of memory." if isinstance(error, MemoryError) else type(error).__name__
+        tell(f"Error: {str(error) or fallback}")
+        if isinstance(error, _USER_MISTAKES):
+            raise typer.Exit(_EXIT_USER_MISTAKE) from error
         for note in getattr(error, "__notes__", ()):  # These say what was saved.
             tell(note)
-        raise typer.Exit(1) from error
+        raise typer.Exit(_EXIT_MACHINE_FAILED) from error
 
 
 @dataclass
@@ -106,21 +120,22 @@ class Warnings:
     """The warnings that a run has printed. Once `data` is set, outliers are named by their IDs."""
 
     messages: list[str] = field(default_factory=list)
-    data: Any = None
-    kinds: set[type] = field(default_factory=set)
+    data: Any = None  # The run's `Dataset`, once it is read.
+    categories_shown: set[type] = field(default_factory=set)
 
-    def show(self, warning: Any, category: type, *where: Any) -> None:
+    def show(self, warning: Any, category: type, *location: Any) -> None:
         """Print a warning unless it repeats one. This stands in for `warnings.showwarning`."""
         text = str(warning)
         if hasattr(warning, "describe") and self.data is not None:
             text = warning.describe(self.data.ids, self.data.features)
-        # Each fold repeats the warnings of a fit, with slightly different figures.
+        # Each fold repeats the warnings of a fit with slightly different figures, so one of each
+        # category is enough. Only a `DataWarning` stands for many unrelated problems.
         is_repeat = text in self.messages or (
-            category in self.kinds and category is not DataWarning
+            category in self.categories_shown and category is not DataWarning
         )
         if not is_repeat and not issubclass(category, DeprecationWarning):
             self.messages.append(text)
-            self.kinds.add(category)
+            self.categories_shown.add(category)
             tell(f"Warning: {text}")
 
 

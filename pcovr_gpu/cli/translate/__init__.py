@@ -1,4 +1,4 @@
-"""From the options to a data set, an estimator and a design."""
+"""Turn the command's options into a data set, an estimator and a design of folds."""
 
 from pcovr_gpu.cli.translate.baseline import ridge_baseline
 from pcovr_gpu.cli.translate.cluster import KEEP_FREED_MEMORY, client_of
@@ -24,4 +24,4 @@ from pcovr_gpu.cli.translate.idle import (
 )
 from pcovr_gpu.cli.translate.inputs import input_files
 from pcovr_gpu.cli.translate.new_subjects import read_new_subjects
-from pcovr_gpu.cli.translate.remembered import remembered
+from pcovr_gpu.cli.translate.remembered import reading_metadata

@@ -17,26 +17,37 @@ from pcovr_gpu.estimators.checks import make_folds
 from pcovr_gpu.estimators.engine import Options
 from pcovr_gpu.io import Dataset
 
-_USUAL_FOLDS = 5  # that a search gets when it has groups to keep whole
+# The folds that a search gets when it has groups to keep whole. With fewer groups, it needs fewer.
+_USUAL_FOLDS = 5
+_CLASSIFIER_FOLDS = 3  # Logistic regression is refitted for each fold and penalty, so it has few.
+_CLASSIFIER_PENALTIES = slice(4, 14)  # For the same reason, it tries only the middle of the grid.
+# The logistic loss curves a quarter as much as the squared error, so its penalty is divided by 4.
+_LOGISTIC_PENALTY_DIVISOR = 4
 
 
 def ridge_baseline(
     data: Dataset, options: Options, n_groups: int | None = None, *, lacks_classes: bool = False
 ) -> tuple[str, Any]:
-    """The baseline model for these data, and the name of its checkpoint, with the name first.
+    """Return a name for the baseline's checkpoint, and the baseline model for these data.
 
     Its grid scales with X, so that the best penalty lies inside it. It tunes itself in no more
     folds than `n_groups`, the fewest groups that an outer fold trains on. With `lacks_classes`, an
     inner fold may hold out only some of the classes. `options` say where to compute.
+
+    Each variant has a name of its own, so that it never resumes from a checkpoint that an earlier
+    release computed with the plain baseline.
     """
     penalties = max(data.X.shape) * np.geomspace(1e-5, 1e3, 17)
-    n_folds = None if n_groups is None or n_groups >= _USUAL_FOLDS else max(2, n_groups)
+    n_folds = None  # This leaves the number to the search.
+    if n_groups is not None and n_groups < _USUAL_FOLDS:
+        n_folds = max(2, n_groups)
     if data.has_classes:
-        grid, cv = {"C": 4 / penalties[4:14]}, min(3, n_folds or 3)
+        grid = {"C": _LOGISTIC_PENALTY_DIVISOR / penalties[_CLASSIFIER_PENALTIES]}
+        cv = _CLASSIFIER_FOLDS if n_folds is None else min(_CLASSIFIER_FOLDS, n_folds)
         search = GridSearchCV(
             LogisticRegression(max_iter=1000), grid, scoring="neg_log_loss", cv=cv
         )
-        if lacks_classes:  # checkpoints of the other name hold runs in which that left it untuned
+        if lacks_classes:  # The usual scorer fails on such a fold, which leaves the model untuned.
             labels = sorted(set(data.Y.iloc[:, 0]))
             loss = make_scorer(
                 log_loss, response_method="predict_proba", greater_is_better=False, labels=labels
@@ -44,7 +55,8 @@ def ridge_baseline(
             search.set_params(scoring=loss, error_score="raise")
         name = "baseline-all-classes" if lacks_classes else "baseline"
         return name, make_pipeline(SimpleImputer(), StandardScaler(), search)
-    if data.confounds is not None and 2 * data.X.shape[1] >= data.Y.count().min():
+    nearly_interpolates = 2 * data.X.shape[1] >= data.Y.count().min()
+    if data.confounds is not None and nearly_interpolates:
         return "baseline-confounds", _with_confounds_in_every_fold(data, options)
     ridge = make_pipeline(SimpleImputer(), StandardScaler(), RidgeCV(penalties, cv=n_folds))
     if data.Y.isna().any(axis=None):
@@ -52,7 +64,6 @@ def ridge_baseline(
     if data.Y.shape[1] == 1:
         return "baseline", ridge
     # One penalty serves all outcomes, so the outcome with the largest units must not choose it.
-    # Checkpoints of the other name hold runs in which it did.
     standardised = TransformedTargetRegressor(
         ridge, transformer=StandardScaler(), check_inverse=False
     )
@@ -60,23 +71,31 @@ def ridge_baseline(
 
 
 def _with_confounds_in_every_fold(data: Dataset, options: Options) -> CompactPCovR:
-    """Ridge regression, which is this model at alpha = 0 with a component for each outcome.
+    """Make a ridge regression that removes the confounds anew in each of its tuning folds.
 
-    Residuals of confounds fix each other's values. Where X nearly interpolates, RidgeCV would
-    recover a held-out one from the others, choose almost no penalty, and be too easy to beat.
+    `CompactPCovR` is ridge regression at alpha = 0, with a component for each outcome. RidgeCV
+    would see rows from which the confounds were removed together, and such residuals determine each
+    other. Where X nearly interpolates, it would recover a held-out row from the others, choose
+    almost no penalty, and be too easy to beat.
     """
-    has_gaps = bool(data.Y.isna().any(axis=None))
+    lacks_outcomes = bool(data.Y.isna().any(axis=None))
     return CompactPCovR(
-        data.Y.shape[1], alpha=0, impute=True,
-        partial_outcomes=has_gaps, ridge_per_outcome=has_gaps, backend=options.backend,
-        device=options.device, dtype=options.dtype, max_memory=options.max_memory,
-    )  # fmt: skip
+        data.Y.shape[1],
+        alpha=0,
+        impute=True,
+        partial_outcomes=lacks_outcomes,
+        ridge_per_outcome=lacks_outcomes,
+        backend=options.backend,
+        device=options.device,
+        dtype=options.dtype,
+        max_memory=options.max_memory,
+    )
 
 
 class _OnObservedRows(RegressorMixin, BaseEstimator):
-    """Fits the pipeline `ridge` to each outcome, in the rows that have that outcome."""
+    """A regressor that fits the pipeline `ridge` to each outcome, in the rows that have it."""
 
-    partial_outcomes = True
+    partial_outcomes = True  # This tells the evaluation that Y may hold NaN.
 
     def __init__(self, ridge: Any) -> None:
         self.ridge = ridge
@@ -85,9 +104,10 @@ class _OnObservedRows(RegressorMixin, BaseEstimator):
         self.models_ = []
         for y in Y.T:
             model, rows = clone(self.ridge), np.flatnonzero(~np.isnan(y))
-            if model[-1].cv is not None:
-                folds = make_folds(model[-1].cv, Y, None, rows, None)
-                model[-1].cv = [(fold.train, fold.test) for fold in folds]
+            ridge_step = model[-1]
+            if ridge_step.cv is not None:
+                folds = make_folds(ridge_step.cv, Y, None, rows, None)
+                ridge_step.cv = [(fold.train, fold.test) for fold in folds]
             self.models_.append(model.fit(X[rows], y[rows]))
         return self
 

@@ -1,4 +1,4 @@
-"""`--workers` and `--scheduler`."""
+"""Start the Dask cluster of `--workers`, or join that of `--scheduler`."""
 
 import logging
 import os
@@ -10,8 +10,11 @@ from pcovr_gpu.backend import free_host_memory, visible_cards
 from pcovr_gpu.cli.options import ClusterOptions, ModelOptions
 from pcovr_gpu.cli.terminal import tell
 
-_THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-# By default Dask has glibc return freed memory at once, so each new array faults its pages in.
+# These environment variables limit the threads of the libraries for linear algebra.
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# Dask settings that let a worker reuse freed memory. By default Dask has glibc hand it back to the
+# system at once, so each new array waits for fresh pages. Here glibc keeps up to 64 MiB, and takes
+# arrays of up to 32 MiB from it.
 KEEP_FREED_MEMORY = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": str(2**26),
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": str(2**25),
@@ -19,12 +22,12 @@ KEEP_FREED_MEMORY = {
 
 
 @contextmanager
-def client_of(wanted: ClusterOptions, options: ModelOptions) -> Iterator[Any]:
-    """A Dask client, or None if the work is to be done in this process."""
-    if wanted.workers is None and wanted.scheduler is None:
+def client_of(cluster_options: ClusterOptions, options: ModelOptions) -> Iterator[Any]:
+    """Open a Dask client for the block, or give None if this process is to do the work itself."""
+    if cluster_options.workers is None and cluster_options.scheduler is None:
         yield None
         return
-    if wanted.workers is not None and wanted.scheduler is not None:
+    if cluster_options.workers is not None and cluster_options.scheduler is not None:
         raise ValueError("--workers starts a cluster, and --scheduler joins one. Give one of them.")
     try:
         import distributed
@@ -32,53 +35,67 @@ def client_of(wanted: ClusterOptions, options: ModelOptions) -> Iterator[Any]:
         raise ImportError(
             "--workers and --scheduler need Dask. Install pcovr-gpu with the extra 'dask'."
         ) from error
-    if wanted.workers is None:
-        with distributed.Client(wanted.scheduler, set_as_default=False) as client:
+    if cluster_options.workers is None:
+        with distributed.Client(cluster_options.scheduler, set_as_default=False) as client:
             yield client
         return
+    environments = worker_environments(cluster_options.workers, options)
     with (
-        _local_cluster(distributed, worker_environments(wanted.workers, options)) as cluster,
+        _local_cluster(distributed, environments) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
 
 def worker_environments(n_workers: int, options: ModelOptions) -> list[dict[str, str]]:
-    """Each worker sees one card, and has its share of the cores."""
-    wants_cards = options.backend not in ("numpy", "dpnp") and options.device != "cpu"
-    cards = visible_cards() if wants_cards else []
-    if cards and options.device not in (None, "cuda"):
+    """Return the environment variables that give each worker one GPU and its share of the cores.
+
+    Where GPUs are used, there are no more workers than GPUs.
+    """
+    may_use_cuda = options.backend not in ("numpy", "dpnp") and options.device != "cpu"
+    gpus = visible_cards() if may_use_cuda else []
+    if gpus and options.device not in (None, "cuda"):
         raise ValueError(
             "--workers gives each worker a GPU of its own. Leave out --device, and choose the "
             "cards by CUDA_VISIBLE_DEVICES."
         )
-    n_workers = min(n_workers, len(cards) or n_workers)
-    tell(f"{n_workers} worker{'s' * (n_workers > 1)}, {'a GPU each' if cards else 'on the CPU'}.")
+    if gpus:
+        n_workers = min(n_workers, len(gpus))
+    noun = "workers" if n_workers > 1 else "worker"
+    tell(f"{n_workers} {noun}, {'a GPU each' if gpus else 'on the CPU'}.")
     from dask.system import CPU_COUNT
 
-    given = os.environ.get(_THREADS[0], "")
-    n_threads = max(1, (int(given) if given.isdecimal() else CPU_COUNT) // n_workers)
-    threads = dict.fromkeys(_THREADS, str(n_threads))
-    seen = [{"CUDA_VISIBLE_DEVICES": card} for card in cards] or [{}] * n_workers
-    return [threads | own for own in seen[:n_workers]]
+    users_limit = os.environ.get("OMP_NUM_THREADS", "")
+    n_cores = int(users_limit) if users_limit.isdecimal() else CPU_COUNT
+    thread_limits = dict.fromkeys(_THREAD_VARIABLES, str(max(1, n_cores // n_workers)))
+    if gpus:
+        return [thread_limits | {"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus[:n_workers]]
+    return [dict(thread_limits) for _ in range(n_workers)]
 
 
 def _local_cluster(distributed: Any, environments: list[dict[str, str]]) -> Any:
-    """It listens on the loopback interface only."""
+    """Start a cluster on this machine, with one worker process for each of the `environments`.
+
+    It listens on the loopback interface only. `distributed` is Dask's module of that name.
+    """
     import dask
 
-    local, limit = {"host": "127.0.0.1"}, free_host_memory() // len(environments)
-    options = local | {"nthreads": 1, "memory_limit": limit, "silence_logs": logging.ERROR}
+    loopback = {"host": "127.0.0.1"}
+    worker_options = loopback | {
+        "nthreads": 1,
+        "memory_limit": free_host_memory() // len(environments),
+        "silence_logs": logging.ERROR,
+    }
     workers = {
-        k: {"cls": distributed.Nanny, "options": options | {"env": own}}
-        for k, own in enumerate(environments)
+        k: {"cls": distributed.Nanny, "options": worker_options | {"env": environment}}
+        for k, environment in enumerate(environments)
     }
-    quiet = local | {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler_options = loopback | {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": distributed.Scheduler, "options": scheduler_options}
     # BLAS reads its number of threads as the process starts, before `env` is applied.
-    early = {
-        f"distributed.nanny.pre-spawn-environ.{name}": environments[0][name] for name in _THREADS
+    thread_settings = {
+        f"distributed.nanny.pre-spawn-environ.{name}": environments[0][name]
+        for name in _THREAD_VARIABLES
     }
-    with dask.config.set(early | KEEP_FREED_MEMORY):
-        return distributed.SpecCluster(
-            workers, {"cls": distributed.Scheduler, "options": quiet}, silence_logs=logging.ERROR
-        )
+    with dask.config.set(thread_settings | KEEP_FREED_MEMORY):
+        return distributed.SpecCluster(workers, scheduler, silence_logs=logging.ERROR)

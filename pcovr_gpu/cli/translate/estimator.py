@@ -9,6 +9,7 @@ import numpy as np
 
 from pcovr_gpu.backend import resolve_backend
 from pcovr_gpu.cli.options import MOST_PENALTIES, MOST_ROWS, EmbeddingOptions, ModelOptions
+from pcovr_gpu.cli.translate.idle import flag_of
 from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import (
     CompactPCovR,
@@ -24,10 +25,12 @@ from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io import Dataset, read_table
 from pcovr_gpu.io.tables import Columns
 
-_NUMBERS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
+# These arrive as text, which holds a number, a list of numbers, or a word such as "cv".
+_NUMERIC_OPTIONS = ("lam", "lams", "alpha", "ridge", "adaptive", "n_components")
 _TUNING_SWITCHES = ("lam_per_outcome", "ridge_per_outcome")
-_NOT_PARAMETERS = {"method", "individual", "stack", "block", "block_weights", "random_state"}
-_NOT_PARAMETERS |= {field.name for field in fields(EmbeddingOptions)}
+# Every other option is passed to the estimator as the parameter of the same name.
+_HANDLED_SEPARATELY = {"method", "individual", "stack", "block", "block_weights", "random_state"}
+_HANDLED_SEPARATELY |= {field.name for field in fields(EmbeddingOptions)}
 
 
 def check_options(options: ModelOptions) -> None:
@@ -40,16 +43,16 @@ def check_options(options: ModelOptions) -> None:
     if options.stack and options.block_weights:
         raise ValueError("--stack chooses the weights itself. Leave out --block-weights.")
     try:
-        _make_estimator(options, has_classes=False)
+        _bare_estimator(options, has_classes=False)
     except ValueError as error:
         try:
-            _make_estimator(options, has_classes=True)
+            _bare_estimator(options, has_classes=True)
         except ValueError:
             raise error from None
 
 
-def _kind(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
-    """The estimator's class, and the words for the option that led to it."""
+def _estimator_class(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
+    """Choose the estimator's class. Return it with the words for what led to it, for messages."""
     if has_classes:
         if options.individual or options.method not in (None, "compact"):
             raise ValueError(
@@ -59,35 +62,46 @@ def _kind(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
     method = options.method or ("compact" if options.stack else "pcovrnnp")
     if method == "pcovrnnp" and options.lam:
         return PcovRnnp, "a fixed --lam"
-    kinds = {"pcovrnnp": PcovRnnpCV, "compact": CompactPCovR, "pcovr": PCovR}
-    return kinds[method], f"--method {method}"
+    class_of_method = {"pcovrnnp": PcovRnnpCV, "compact": CompactPCovR, "pcovr": PCovR}
+    return class_of_method[method], f"--method {method}"
 
 
-def _make_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
-    """The estimator with the parameters that need no data. An option that it lacks is refused."""
-    kind, context = _kind(options, has_classes=has_classes)
-    accepted = inspect.signature(kind).parameters
-    given = {
-        f.name: getattr(options, f.name) for f in fields(options) if f.name not in _NOT_PARAMETERS
+def _bare_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
+    """Make the estimator, with the parameters that need no data. Refuse an option that it lacks."""
+    estimator_class, chosen_by = _estimator_class(options, has_classes=has_classes)
+    accepted = inspect.signature(estimator_class).parameters
+    keywords = {
+        name: value
+        for name, value in vars(options).items()
+        if name not in _HANDLED_SEPARATELY and value is not None
     }
-    given = {name: value for name, value in given.items() if value is not None}
     for name in _TUNING_SWITCHES:  # One that is turned off goes with any model.
-        if given.get(name) is False:
-            del given[name]
-    for name in given.keys() - accepted.keys():
-        context = "a numeric outcome, without --classify" if name == "class_weight" else context
-        raise ValueError(f"--{name.replace('_', '-')} does not go with {context}.")
-    given |= {name: _numbers(name, given[name]) for name in _NUMBERS if name in given}
-    for name, most in (("lams", MOST_PENALTIES), ("n_components", MOST_ROWS)):
-        counts = given[name] if isinstance(given.get(name), list) else [given.get(name)]
-        is_count = name != "lams" or len(counts) == 1  # Several lams are the penalties themselves.
-        if is_count and any(isinstance(count, int) and count > most for count in counts):
-            raise ValueError(f"--{name.replace('_', '-')} can be at most {most:,}.")
-    if isinstance(given.get("lams"), float):
-        given["lams"] = [given["lams"]]
+        if keywords.get(name) is False:
+            del keywords[name]
+    for name in keywords.keys() - accepted.keys():
+        if name == "class_weight":
+            chosen_by = "a numeric outcome, without --classify"
+        raise ValueError(f"{flag_of(name)} does not go with {chosen_by}.")
+    for name in _NUMERIC_OPTIONS:
+        if name in keywords:
+            keywords[name] = _parse_numbers(name, keywords[name])
+    # One whole number of lams is how many to try. Anything else gives the penalties themselves.
+    if isinstance(keywords.get("lams"), int):
+        _refuse_count_above(MOST_PENALTIES, "lams", keywords["lams"])
+    elif isinstance(keywords.get("lams"), float):
+        keywords["lams"] = [keywords["lams"]]
+    _refuse_count_above(MOST_ROWS, "n_components", keywords.get("n_components"))
     if "random_state" in accepted:
-        given["random_state"] = parameters.integer("--random-state", options.random_state, least=0)
-    return kind(**given)
+        seed = parameters.integer("--random-state", options.random_state, least=0)
+        keywords["random_state"] = seed
+    return estimator_class(**keywords)
+
+
+def _refuse_count_above(limit: int, option: str, value: Any) -> None:
+    """Raise an error if the `value` of an option is, or lists, a whole number above `limit`."""
+    counts = value if isinstance(value, list) else [value]
+    if any(isinstance(count, int) and count > limit for count in counts):
+        raise ValueError(f"{flag_of(option)} can be at most {limit:,}.")
 
 
 def check_device(options: ModelOptions) -> None:
@@ -97,64 +111,73 @@ def check_device(options: ModelOptions) -> None:
 
 
 def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any:
-    """The whole model for these data, with its blocks, rotation and any wrapper."""
-    estimator = _make_estimator(options, has_classes=data.has_classes)
-    if (blocks := _blocks(options, data)) is None and options.stack:
+    """Make the whole model for these data, with its blocks, its rotation and any wrapper."""
+    estimator = _bare_estimator(options, has_classes=data.has_classes)
+    blocks = _predictor_blocks(options, data)
+    if blocks is None and options.stack:
         raise ValueError("--stack needs several sources (--x), or blocks of predictors (--block).")
     model = estimator.set_params(impute=impute, blocks=None if options.stack else blocks)
     if options.block_weights:
-        model.set_params(
-            block_weights=[_number("block_weights", w) for w in split_list(options.block_weights)]
-        )
+        weights = [_parse_number("block_weights", w) for w in split_list(options.block_weights)]
+        model.set_params(block_weights=weights)
     if options.rotation and Path(options.rotation).is_file():
-        model.set_params(rotation=_target(Path(options.rotation), data.features))
-    is_partial = bool(data.Y.isna().any(axis=None))
+        model.set_params(rotation=_read_rotation_target(Path(options.rotation), data.features))
+    lacks_outcomes = bool(data.Y.isna().any(axis=None))
     if options.individual:
-        return IndividualModels(model, partial_outcomes=is_partial)
-    if is_partial and not isinstance(model, CompactPCovR):
+        return IndividualModels(model, partial_outcomes=lacks_outcomes)
+    if lacks_outcomes and not isinstance(model, CompactPCovR):
         raise ValueError("--missing-outcomes keep needs --method compact or --individual.")
-    model = model.set_params(partial_outcomes=True) if is_partial else model
+    if lacks_outcomes:
+        model.set_params(partial_outcomes=True)
     return StackedBlocks(model, blocks) if options.stack else model
 
 
-def _blocks(options: ModelOptions, data: Dataset) -> Any:
-    """The `blocks` parameter: from `--block`, or else one block for each source, or None."""
+def _predictor_blocks(options: ModelOptions, data: Dataset) -> Any:
+    """Make the estimator's `blocks` parameter, which sorts the predictors into groups.
+
+    It follows `--block`. Without that, each of several sources is a block, and one source gives
+    None.
+    """
     if not options.block:
-        names = data.source_names
-        return None if data.source_of is None else [names[k] for k in data.source_of]
+        if data.source_of is None:
+            return None
+        return [data.source_names[k] for k in data.source_of]
     blocks, columns = {}, Columns(data.features, "The list of predictors")
-    for item in options.block:
-        name, _, listed = item.partition("=")
+    for block_text in options.block:
+        name, _, pattern_list = block_text.partition("=")
         # A block may list a predictor that was dropped. One that is in no block is an error later.
-        items = columns.rejoined(split_list(listed))
-        for unknown in [each for each in items if not columns.knows(each)]:
-            items.remove(unknown)
-            if items:
+        patterns = columns.rejoined(split_list(pattern_list))
+        for unknown in [pattern for pattern in patterns if not columns.knows(pattern)]:
+            patterns.remove(unknown)
+            if patterns:  # With none left, the block is refused below.
                 warn_user(f"--block {name}: {unknown!r} matches no predictor, and was ignored.")
         if name in blocks:
             warn_user(f"--block names {name!r} twice, and only the last is used.")
-        blocks[name] = sorted(columns.select(items, starts_with_all=True))
+        blocks[name] = sorted(columns.select(patterns, starts_with_all=True))
         if not blocks[name]:
-            raise ValueError(f"--block {item!r} matches no predictor. Write it as NAME=PATTERN.")
+            raise ValueError(
+                f"--block {block_text!r} matches no predictor. Write it as NAME=PATTERN."
+            )
     return blocks
 
 
-def _numbers(name: str, text: str) -> Any:
-    """The value of an option that takes a word, a number or a list of numbers."""
+def _parse_numbers(name: str, text: str) -> Any:
+    """Parse the text of the option `name`, which is a word, a number or a list of numbers."""
     if text in ("ml", "cv", "auto"):
         return text
-    values = [_number(name, item) for item in split_list(text)]
+    values = [_parse_number(name, item) for item in split_list(text)]
     return values[0] if len(values) == 1 else values
 
 
-def _number(name: str, text: str) -> float:
+def _parse_number(name: str, text: str) -> float:
+    """Parse one number of the option `name`. Plain digits give an int, which may be a count."""
     try:
         return int(text) if text.isdigit() else float(text)
     except ValueError:
-        raise ValueError(f"--{name.replace('_', '-')}: {text!r} is not a number.") from None
+        raise ValueError(f"{flag_of(name)}: {text!r} is not a number.") from None
 
 
-def _target(path: Path, features: list[str]) -> Any:
+def _read_rotation_target(path: Path, features: list[str]) -> Any:
     """Read the target of a rotation, with a row for each predictor.
 
     The rows are matched by name if the first column is text, and otherwise taken in order.

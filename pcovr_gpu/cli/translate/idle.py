@@ -1,4 +1,4 @@
-"""Warn of options that were given, but can have no effect on this run.
+"""Warn of idle options: those that were given, but can have no effect on this run.
 
 They are no errors, since a script may pass the same options to many analyses. An option that
 contradicts another, or that would change the result if it were obeyed, is refused where it is used.
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pcovr_gpu.cli.options import FileOptions, InferenceOptions, ModelOptions, StudyOptions
-from pcovr_gpu.cli.translate.dataset import own_options
+from pcovr_gpu.cli.translate.dataset import options_of_source
 from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import method_of
 from pcovr_gpu.exceptions import warn_user
@@ -23,10 +23,11 @@ _READING_OPTIONS = (
     "x_id_column",
     "x_ids",
 )
-_FLAGS = {"id_column": "id", "x_id_column": "x-id"}  # The others are spelt like their fields.
-_CONNECTOMES = "it is for connectomes, and none were read"
-# What each reading option is for, where that may not be the case.
-_PURPOSES = {
+# Every other flag is spelt like the name of its option, with hyphens.
+_IRREGULAR_FLAGS = {"id_column": "id", "x_id_column": "x-id"}
+_NO_CONNECTOMES = "it is for connectomes, and none were read"
+# The reason that the warning gives when a reading option applies to none of the files.
+_WHY_IDLE = {
     "encoding": "it is for text files, and those of statistical packages",
     "decimal": "it is for text files and workbooks",
     "header": "it is for predictors in text files and workbooks",
@@ -35,9 +36,9 @@ _PURPOSES = {
     "skip_rows": "it is for a table of subjects that has a header",
     "timeseries": "it is for the subjects' own files",
     "connectivity": "it is for time series (--timeseries)",
-    "nodes": _CONNECTOMES,
-    "node_labels": _CONNECTOMES,
-    "network_column": _CONNECTOMES,
+    "nodes": _NO_CONNECTOMES,
+    "node_labels": _NO_CONNECTOMES,
+    "network_column": _NO_CONNECTOMES,
     "match_nodes": "it is for a node table (--node-labels), or columns that are named as edges",
     "asymmetric": "it is for matrices",
     "edge_order": "it is for matrices, and for edges without names",
@@ -50,15 +51,19 @@ _PURPOSES = {
 
 
 def flag_of(option: str) -> str:
-    """The flag of the field with this name."""
-    return "--" + _FLAGS.get(option, option.replace("_", "-"))
+    """Spell the name of an option as its flag, so that "skip_rows" becomes "--skip-rows"."""
+    return "--" + _IRREGULAR_FLAGS.get(option, option.replace("_", "-"))
 
 
 def warn_of_idle(option: str, reason: str, source: str | None = None) -> None:
-    """`option` is the name of a field. With `source`, it stands in that table of the study file."""
+    """Warn that an option was ignored, and give the `reason`.
+
+    `option` is its name in Python, such as "skip_rows". `source` names the study file's table
+    [source.NAME] that holds it, if one does.
+    """
     flag = flag_of(option)
-    where = flag if source is None else f"{flag[2:]} in [source.{source}]"
-    warn_user(f"{where} does not apply, and was ignored: {reason}.")
+    as_given = flag if source is None else f"{flag.removeprefix('--')} in [source.{source}]"
+    warn_user(f"{as_given} does not apply, and was ignored: {reason}.")
 
 
 def check_reading(
@@ -67,65 +72,74 @@ def check_reading(
     """Warn of each reading option among those `given` that is not `usable`."""
     for option in _READING_OPTIONS:
         value = given.get(option)
+        # A switch that is off asks for nothing, except for --no-header.
         is_given = value is not None and (value is not False or option == "header")
         if is_given and option not in usable:
-            warn_of_idle(option, _PURPOSES.get(option, "each source has its own"), source)
+            warn_of_idle(option, _WHY_IDLE.get(option, "each source has its own"), source)
 
 
 def check_sources(
     files: FileOptions, records: Sequence[SourceRecord], usable_elsewhere: Collection[str]
 ) -> None:
-    """Check the options of each source, and those of the whole run.
+    """Warn of idle reading options, of each source and of the whole run.
 
-    The latter may serve any source that has no value of its own, or the table of subjects, which
-    takes those that are `usable_elsewhere`.
+    An option of the whole run is in use if it serves a source that has no value of its own, or if
+    it is among those `usable_elsewhere`, which the table of subjects takes.
     """
     usable = set(usable_elsewhere)
-    tables = [own_options(files, record.name) for record in records]
-    for record, own in zip(records, tables, strict=True):
-        check_reading(own, record.usable_options, record.name)
-        usable |= record.usable_options - (own.keys() - {"where"})
+    options_by_source = [options_of_source(files, record.name) for record in records]
+    for record, source_options in zip(records, options_by_source, strict=True):
+        check_reading(source_options, record.usable_options, record.name)
+        # A source's own value overrides the run's, except that conditions (--where) add up.
+        overridden = source_options.keys() - {"where"}
+        usable |= record.usable_options - overridden
     check_reading(vars(files), usable)
     for option in ("predictors", "exclude"):
-        if getattr(files, option, None) and all(option in own for own in tables):
+        is_overridden = all(option in source_options for source_options in options_by_source)
+        if getattr(files, option, None) and is_overridden:
             warn_of_idle(option, "each source has its own")
 
 
 def options_for_subjects(tables: Sequence[Path]) -> set[str]:
-    """The reading options that apply to these tables of subjects."""
+    """Name the reading options that apply to these tables of subjects (`--y`)."""
     usable = {"where", "id_column"} if tables else set()
-    return usable.union(*map(options_for_table, tables)) - {"header"}
+    for table in tables:
+        usable.update(options_for_table(table))
+    return usable - {"header"}  # --header is for --x alone.
 
 
-def check_design(files: StudyOptions, wanted: InferenceOptions, *, is_evaluated: bool) -> None:
-    """Check the options that can be judged before any file is read."""
-    if files.deconfound != "both" and not split_list(
-        (files.confounds or []) + (files.curved or [])
-    ):
+def check_design(files: StudyOptions, inference: InferenceOptions, *, is_evaluated: bool) -> None:
+    """Warn of idle options for confounds, permutations and resamples. This needs no file.
+
+    `is_evaluated` says whether the run measures held-out accuracy.
+    """
+    confounds = (files.confounds or []) + (files.curved or [])
+    if files.deconfound != "both" and not split_list(confounds):
         warn_of_idle("deconfound", "there are no --confounds")
     if files.by and not is_evaluated:
         warn_of_idle("by", "no held-out accuracy is measured")
-    if not wanted.n_permutations:
+    if not inference.n_permutations:
         for option in ("exchange", "exchange_blocks"):
-            if getattr(wanted, option):
+            if getattr(inference, option):
                 warn_of_idle(option, "there are no --permutations")
-    elif wanted.exchange and not (wanted.exchange_blocks or files.groups):
+    elif inference.exchange and not (inference.exchange_blocks or files.groups):
         warn_of_idle("exchange", "there are no --exchange-blocks or --groups")
-    if wanted.resampling != "auto" and not wanted.n_resamples:
+    if inference.resampling != "auto" and not inference.n_resamples:
         warn_of_idle("resampling", "there is no --bootstrap")
 
 
 def check_model(
     files: StudyOptions, options: ModelOptions, data: Dataset, model: Any, *, is_evaluated: bool
 ) -> None:
-    """Check the options whose effect depends on the outcomes, or on what is left to tune."""
-    for option, reason in _idle_in_model(files, options, data, model, is_evaluated):
+    """Warn of model options that are idle with these outcomes, or with nothing left to tune."""
+    for option, reason in _idle_model_options(files, options, data, model, is_evaluated):
         warn_of_idle(option, reason)
 
 
-def _idle_in_model(
+def _idle_model_options(
     files: StudyOptions, options: ModelOptions, data: Dataset, model: Any, is_evaluated: bool
 ) -> Iterator[tuple[str, str]]:
+    """Yield the name of each model option that has no effect, with the reason."""
     if data.Y.shape[1] == 1:
         for option in ("individual", "lam_per_outcome", "ridge_per_outcome"):
             if getattr(options, option):
@@ -136,13 +150,18 @@ def _idle_in_model(
         options.ridge_per_outcome and options.ridge != "cv" and len(split_list(options.ridge)) == 1
     ):
         yield "ridge_per_outcome", "--ridge is fixed"
-    counts = [int(text) for text in split_list(options.n_components) if text.isdecimal()]
-    if counts and options.max_components and min(counts) > options.max_components:
+    component_counts = [int(text) for text in split_list(options.n_components) if text.isdecimal()]
+    if (
+        component_counts
+        and options.max_components
+        and min(component_counts) > options.max_components
+    ):
         yield "n_components", "--max-components is smaller"
     if options.se and options.rule == "min":
         yield "se", "--rule min uses no standard error"
     core = method_of(model).core
-    if options.stack or data.has_classes or core is None or core.holds_out:
+    may_be_tuned = options.stack or data.has_classes or core is None or core.holds_out
+    if may_be_tuned:
         return
     for option in ("cv", "rule", "loss", "se"):
         if getattr(options, option) is not None:

@@ -1,4 +1,8 @@
-"""Read the new subjects of `pcovr predict` as the fit read its own, and say how that was."""
+"""Read the new subjects of `pcovr predict` as the fit read its own, and say how that was.
+
+The model's metadata has "preferred" options, such as the fit's worksheet. They describe the fit's
+own files, and are given up if the new files cannot be read with them.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -10,14 +14,14 @@ import pandas as pd
 
 from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import tell
-from pcovr_gpu.cli.translate.dataset import own_options, parse_conditions, reading_options
+from pcovr_gpu.cli.translate.dataset import options_of_source, parse_conditions, reading_options
 from pcovr_gpu.cli.translate.idle import (
     check_sources,
     flag_of,
     options_for_subjects,
     warn_of_idle,
 )
-from pcovr_gpu.cli.translate.remembered import CAN_BE_GIVEN_UP, NewReading, as_for_the_fit
+from pcovr_gpu.cli.translate.remembered import CAN_BE_GIVEN_UP, NewReading, plan_new_reading
 from pcovr_gpu.exceptions import deferred_warnings, warn_user
 from pcovr_gpu.io import NewSubjects, ReadOptions, load_confounds, load_predictors
 from pcovr_gpu.io.tables import Table, unknown_items
@@ -25,12 +29,12 @@ from pcovr_gpu.io.tables import Table, unknown_items
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    """The new subjects, read in one way."""
+    """The result of one successful attempt to read the new subjects, with the options it used."""
 
     reading: NewReading
     new: NewSubjects
     confounds: pd.DataFrame | None
-    tables: list[Table]  # All that were read.
+    tables: list[Table]  # Every table that was read, of predictors or of confounds.
 
 
 def read_new_subjects(
@@ -40,16 +44,18 @@ def read_new_subjects(
     features: Sequence[str] | None,
     is_categorical: Mapping[str, bool],
 ) -> tuple[NewSubjects, pd.DataFrame | None]:
-    """The model's `features`, and its confounds from the `tables` of `--y`.
+    """Read new subjects' predictors, and their confounds from the `tables` of `--y`.
 
-    `is_categorical` has the name of each confound, and is empty if the model has none.
+    `features` names the model's predictors. `is_categorical` has the name of each confound, and is
+    empty if the model has none.
     """
     if tables and not is_categorical:
         warn_of_idle("y", "the model has no confounds")
         tables = ()
 
     def attempt(given_up: Sequence[str]) -> _Attempt:
-        reading = as_for_the_fit(metadata, files, has_table=bool(tables), given_up=given_up)
+        """Read all the files once, without the fit's options that are `given_up`."""
+        reading = plan_new_reading(metadata, files, has_table=bool(tables), given_up=given_up)
         levels = metadata.get("levels", {})
         new = load_predictors(
             reading.sources, features, x_ids=files.x_ids, levels=levels, **reading.options
@@ -62,25 +68,27 @@ def read_new_subjects(
         return _Attempt(reading, new, confounds, [*new.tables, table])
 
     try:
-        result = _first_that_works(attempt, _preferred_names(metadata))
+        result = _first_that_works(attempt, _options_to_give_up(metadata))
     except ValueError as error:
-        if "--timeseries" not in str(error) or files.timeseries is not None:
-            raise
-        if not metadata.get("reading", {}).get("timeseries"):
+        fit_had_timeseries = metadata.get("reading", {}).get("timeseries")
+        is_inherited = fit_had_timeseries and files.timeseries is None
+        if not is_inherited or "--timeseries" not in str(error):
             raise
         raise ValueError(
             f"{error} The fit had --timeseries, which --matrices turns off."
         ) from error
     for note in result.new.notes:
+        # Where the nodes' names came from is no news, unless a node table is given now.
         if files.node_labels or not note.startswith("Nodes from"):
             tell(note)
     _tell_of_the_fits_options(result, metadata, files)
     check_sources(files, result.new.records, {"missing", *options_for_subjects(tables)})
-    _check_columns_named(files, result)
+    _warn_of_unknown_columns(files, result)
     return result.new, result.confounds
 
 
-def _preferred_names(metadata: dict[str, Any]) -> list[str]:
+def _options_to_give_up(metadata: dict[str, Any]) -> list[str]:
+    """Name the fit's preferred options that could be given up, in the order to try that."""
     preferred = metadata.get("preferred", {"table": {}, "sources": []})
     stored = {name for options in (preferred["table"], *preferred["sources"]) for name in options}
     return [name for name in CAN_BE_GIVEN_UP if name in stored]
@@ -126,25 +134,41 @@ def _tell_of_the_fits_options(
         tell(
             f"As in the fit, {in_use['skip_rows']} rows below the header are skipped (--skip-rows)."
         )
-    given, preferred = reading_options(files), metadata.get("preferred", {})
-    readings = [metadata.get("reading", {}), *(s["reading"] for s in metadata.get("sources", ()))]
-    readings += [preferred.get("table", {}), *preferred.get("sources", ())]
-    if "missing" in given:
-        codes = [code for reading in readings for code in reading.get("missing", ())]
-        if lost := list(dict.fromkeys(str(code) for code in codes if code not in given["missing"])):
-            tell(f"--missing replaces the fit's codes, so these count no more: {', '.join(lost)}")
-    if "where" in given:
-        conditions = {pair for reading in readings for pair in reading.get("where", {}).items()}
-        conditions -= {*given["where"].items(), *in_use.get("where", {}).items()}
-        for column, value in sorted(conditions):
+    flags, stored_readings = reading_options(files), _stored_readings(metadata)
+    if "missing" in flags:
+        codes = [code for reading in stored_readings for code in reading.get("missing", ())]
+        lost_codes = dict.fromkeys(str(code) for code in codes if code not in flags["missing"])
+        if lost_codes:
+            listing = ", ".join(lost_codes)
+            tell(f"--missing replaces the fit's codes, so these count no more: {listing}")
+    if "where" in flags:
+        stored_conditions = {
+            pair for reading in stored_readings for pair in reading.get("where", {}).items()
+        }
+        still_applied = {*flags["where"].items(), *in_use.get("where", {}).items()}
+        for column, value in sorted(stored_conditions - still_applied):
             tell(f"--where replaces the fit's condition {column}={value}.")
 
 
-def _check_columns_named(files: PredictorOptions, result: _Attempt) -> None:
-    """The fit's options may name columns that the new files lack. Those given now should not."""
+def _stored_readings(metadata: dict[str, Any]) -> list[dict[str, Any]]:
+    """List every dict of reading options in a model's metadata, shared or of one source."""
+    preferred = metadata.get("preferred", {})
+    return [
+        metadata.get("reading", {}),
+        *(source["reading"] for source in metadata.get("sources", ())),
+        preferred.get("table", {}),
+        *preferred.get("sources", ()),
+    ]
+
+
+def _warn_of_unknown_columns(files: PredictorOptions, result: _Attempt) -> None:
+    """Warn if a `--where` or `--missing` that is given now names a column that no table has.
+
+    The fit's own options are not checked, since the new files need not have all of its columns.
+    """
     headers = [table.header for table in result.tables]
     for source in (None, *(record.name for record in result.new.records)):
-        given = vars(files) if source is None else own_options(files, source)
+        given = vars(files) if source is None else options_of_source(files, source)
         for column in parse_conditions(given.get("where") or ()):
             if headers and not any(header.has(column) for header in headers):
                 warn_of_idle("where", f"no table has the column {column!r}", source)
