@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import pcovr_gpu as pc
+from pcovr_gpu.cli.translate import new_subjects
 from pcovr_gpu.io import load, load_dataset
 from pcovr_gpu.io.tables import Columns
 from pcovr_gpu.report import write_report
@@ -195,6 +197,28 @@ def test_the_fits_options_yield_to_files_that_they_do_not_fit(pcovr):
     for flag, count in (("", 30), ("--where part=test", 30), ("--where part=*", 60)):
         found, message = predictions(pcovr, f"--x x.csv {flag}")
         assert (len(found), "--where" in message) == (count, True)
+
+
+def fit_with_four_options_to_give_up(pcovr):
+    write_workbook("x.xlsx", {"new": ITEMS.rename(columns={"id": "who"}).assign(visit=2)})
+    pcovr(f"{FIT} --x x.xlsx --predictors q* --sheet new --where visit=2 --x-id who --header")
+
+
+def test_several_of_the_fits_options_are_given_up_together(pcovr):
+    fit_with_four_options_to_give_up(pcovr)
+    write_workbook("later.xlsx", {"wave 3": ITEMS.assign(visit=3)})
+    found, message = predictions(pcovr, "--x later.xlsx")
+    assert "without the fit's --where and --sheet and --x-id." in message
+    assert_close(found, predicted_from(X))
+
+
+def test_a_file_that_no_option_can_mend_is_not_read_for_every_combination(pcovr, monkeypatch):
+    fit_with_four_options_to_give_up(pcovr)
+    ITEMS.drop(columns="q3").rename(columns={"id": "who"}).to_csv("later.csv", index=False)
+    reader = Mock(wraps=new_subjects.load_predictors)
+    monkeypatch.setattr(new_subjects, "load_predictors", reader)
+    assert "q3" in pcovr("predict --model out --x later.csv --out new.csv", code=2).stderr
+    assert reader.call_count == 1 + 4
 
 
 @pytest.mark.filterwarnings("ignore::pcovr_gpu.UnstableFitWarning")

@@ -97,16 +97,26 @@ def _options_to_give_up(metadata: dict[str, Any]) -> list[str]:
 def _first_that_works(
     attempt: Callable[[Sequence[str]], _Attempt], preferred: Sequence[str]
 ) -> _Attempt:
-    """Read with all the fit's `preferred` options, or else without as few of them as possible."""
-    errors: list[ValueError] = []
+    """Read with all the fit's `preferred` options, or else without as few of them as possible.
+
+    Each attempt reads the files again, so not every combination is tried. A further option is given
+    up only after an attempt that led to a new error, which shows that it got past an earlier one.
+    If no option is to blame, the files are thus read once, and once more for each option.
+    """
+    errors: list[ValueError] = []  # Each distinct error, starting with that of all the options.
+    led_to_new_error: list[set[str]] = []  # The options that were given up in those attempts.
     for count in range(len(preferred) + 1):
         for given_up in itertools.combinations(preferred, count):
-            warnings: list[Warning] = []
+            if given_up and not any(set(given_up) - {n} in led_to_new_error for n in given_up):
+                continue
+            warnings: list[Warning] = []  # Only those of the successful attempt are shown.
             try:
                 with deferred_warnings(warnings):
                     result = attempt(given_up)
             except ValueError as error:
-                errors.append(error)
+                if str(error) not in map(str, errors):
+                    errors.append(error)
+                    led_to_new_error.append(set(given_up))
                 continue
             if given_up:
                 flags = " and ".join(map(flag_of, given_up))
