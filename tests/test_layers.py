@@ -17,7 +17,7 @@ ORDERS = {
         "factorise",
         "iterate",
         "ridge",
-        "tune model",
+        "tune solution",
     ],
     "estimators": ["checks hints", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure"],

@@ -37,7 +37,7 @@ from pcovr_gpu.estimators.hints import (
     Solver,
 )
 from pcovr_gpu.estimators.methods import Calibrated
-from pcovr_gpu.solver.model import with_first_class
+from pcovr_gpu.solver.solution import with_first_class
 
 
 @with_defaults_on_class

@@ -41,7 +41,7 @@ from pcovr_gpu.estimators.hints import (
     Solver,
 )
 from pcovr_gpu.estimators.regressor import Regressor
-from pcovr_gpu.solver.model import Structure
+from pcovr_gpu.solver.solution import Structure
 
 
 class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from pcovr_gpu import PcovRnnpCV, permutation_test
 from pcovr_gpu.backend.threads import blas_threads, map_in_threads
-from pcovr_gpu.solver.factorise import memory, routes
+from pcovr_gpu.solver.factorise import Factoriser, memory
 from tests.support import SHAPES, assert_close, make_data, shaped
 
 
@@ -24,13 +24,13 @@ def two_blas_threads():
 @pytest.fixture
 def workers(monkeypatch):
     """The threads that factorise folds. Small folds are treated as large ones are."""
-    seen, factorise = set(), routes.Factoriser._from_gram
+    seen, factorise = set(), Factoriser._from_gram
 
     def watched(*arguments):
         seen.add(threading.current_thread())
         return factorise(*arguments)
 
-    monkeypatch.setattr(routes.Factoriser, "_from_gram", watched)
+    monkeypatch.setattr(Factoriser, "_from_gram", watched)
     monkeypatch.setattr(memory, "_THREADED_SIDES", range(2000))
     monkeypatch.setattr(memory, "_HOST_STACK", 1)
     return seen

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pcovr_gpu.solver.solution.calibration import calibrate
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import brier_score_loss
 from sklearn.utils import estimator_checks
@@ -10,7 +11,6 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import method_of
 from pcovr_gpu.estimators.checks import check_classified_data
 from pcovr_gpu.estimators.engine import Workspace
-from pcovr_gpu.solver.model.calibration import calibrate
 from tests.support import assert_close, make_data
 
 

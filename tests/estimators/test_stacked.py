@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.utils import estimator_checks
 
 import pcovr_gpu as pc
-from pcovr_gpu.solver.factorise import routes
+from pcovr_gpu.solver.factorise import Factoriser
 from tests.support import assert_close, folds_of
 
 N, ROWS, RNG = 60, np.arange(60), np.random.default_rng(0)
@@ -160,9 +160,9 @@ def test_a_checkpoint_keeps_the_blocks(tmp_path):
 def test_permutations_weigh_anew_from_one_factorisation_of_each_block(y, monkeypatch):
     model, folds = stack(kind=pc.CompactPCovR if y is Y else pc.PCovRClassifier), folds_of(N, 2)
     orders = np.array([np.random.default_rng(k).permutation(N) for k in range(70)])
-    made, basis_of = [], routes.Factoriser.whole
+    made, basis_of = [], Factoriser.whole
     with monkeypatch.context() as patch:
-        patch.setattr(routes.Factoriser, "whole", lambda *a: made.append(1) or basis_of(*a))
+        patch.setattr(Factoriser, "whole", lambda *a: made.append(1) or basis_of(*a))
         test = pc.permutation_test(model, X, y, cv=folds, permutations=orders)
     assert len(made) == 2 * 3
     for b in (0, 69):

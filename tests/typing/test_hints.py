@@ -10,7 +10,7 @@ import pytest
 import pcovr_gpu as pc
 from pcovr_gpu.estimators import hints
 from pcovr_gpu.estimators.engine.options import KEEPS, SOLVERS
-from pcovr_gpu.solver.model import ROTATIONS
+from pcovr_gpu.solver.solution import ROTATIONS
 from tests.stored import samples
 from tests.typing import user_script
 

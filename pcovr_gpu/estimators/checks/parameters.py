@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
-from pcovr_gpu.solver.model import ROTATIONS
+from pcovr_gpu.solver.solution import ROTATIONS
 from pcovr_gpu.solver.tune import Alphas
 
 # An error message shows at most this many characters of the value that it refuses.

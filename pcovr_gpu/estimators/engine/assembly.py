@@ -23,7 +23,7 @@ from pcovr_gpu.exceptions import MemoryBudgetWarning, warn_user
 from pcovr_gpu.solver import reciprocal_or_zero
 from pcovr_gpu.solver.data import Problem, removed_rank
 from pcovr_gpu.solver.factorise import Job
-from pcovr_gpu.solver.model import Structure, coefficients_only, full_solution
+from pcovr_gpu.solver.solution import Structure, coefficients_only, full_solution
 from pcovr_gpu.solver.tune import FoldWeights, PenaltyPath, Tuned
 
 _NO_SHARE = 1e-12  # A smaller shrinkage factor means that sigma equals lam, but for rounding.

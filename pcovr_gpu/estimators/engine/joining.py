@@ -12,7 +12,7 @@ from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.estimators.engine.assembly import at_home
 from pcovr_gpu.estimators.engine.results import Choice, Part, RemovedConfounds, Stacking
 from pcovr_gpu.solver.data import observed_patterns, without_confounds
-from pcovr_gpu.solver.model import Structure
+from pcovr_gpu.solver.solution import Structure
 
 
 def joined(stacking: Stacking, data: TrainingData) -> Part:

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.estimators.checks import Coding, confounds_of_new_rows
 from pcovr_gpu.solver.data import Confounds
-from pcovr_gpu.solver.model import Structure
+from pcovr_gpu.solver.solution import Structure
 from pcovr_gpu.solver.tune import FoldWeights
 
 T = TypeVar("T")

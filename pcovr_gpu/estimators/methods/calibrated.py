@@ -26,7 +26,7 @@ from pcovr_gpu.estimators.engine import (
 from pcovr_gpu.estimators.methods.compact import Compact
 from pcovr_gpu.estimators.methods.crossed import NEAR_RIDGE, Crossed, CrossedBound, warn_of_refits
 from pcovr_gpu.estimators.methods.stacked import Stacked
-from pcovr_gpu.solver.model import calibrate, mix_classes, with_first_class
+from pcovr_gpu.solver.solution import calibrate, mix_classes, with_first_class
 
 _NESTED_ADVICE = (
     "So held-out accuracy needs it in at least 3. If the groups are sites, remove those as a "

@@ -33,7 +33,7 @@ from pcovr_gpu.estimators.engine import (
 from pcovr_gpu.estimators.methods.compact import Compact
 from pcovr_gpu.estimators.methods.crossed import Crossed, CrossedBound, CrossedCompact
 from pcovr_gpu.solver.data import observed_patterns
-from pcovr_gpu.solver.model import stacking_weights
+from pcovr_gpu.solver.solution import stacking_weights
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.engine import Part
-from pcovr_gpu.solver.model import nearest_orthogonal
+from pcovr_gpu.solver.solution import nearest_orthogonal
 
 # A ratio between neighbouring singular values that is a clear gap. Noise leaves smaller ones.
 _CLEAR_GAP_RATIO = 1.25

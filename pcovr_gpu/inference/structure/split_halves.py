@@ -18,7 +18,7 @@ from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.correlations import unit_columns
 from pcovr_gpu.inference.structure.patterns import standardised_patterns
 from pcovr_gpu.lockstep import in_lockstep
-from pcovr_gpu.solver.model import nearest_orthogonal
+from pcovr_gpu.solver.solution import nearest_orthogonal
 
 # While a half is fitted, this many arrays of the loadings' size are held, for the model of all rows
 # and for the first half.

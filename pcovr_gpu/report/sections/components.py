@@ -36,7 +36,7 @@ from pcovr_gpu.report.plots import (
 from pcovr_gpu.report.relevance import orientation, related_outcomes
 from pcovr_gpu.report.section import Section, labelled
 from pcovr_gpu.solver.data import invert_deviation
-from pcovr_gpu.solver.model import Structure
+from pcovr_gpu.solver.solution import Structure
 
 # The page has room for this many components of a set. The CSV files hold all of them.
 _MAX_SHOWN_COMPONENTS = 12

@@ -13,6 +13,7 @@ shapes show as "...". Under sample weights, each row is multiplied by the root o
 """
 
 from pcovr_gpu.solver.factorise.basis import Basis
+from pcovr_gpu.solver.factorise.factoriser import Factoriser, Intent
 from pcovr_gpu.solver.factorise.interface import (
     Components,
     Factorisation,
@@ -31,5 +32,4 @@ from pcovr_gpu.solver.factorise.memory import (
     retry_when_out_of_memory,
     usable_memory,
 )
-from pcovr_gpu.solver.factorise.routes import Factoriser, Intent
 from pcovr_gpu.solver.factorise.span import Span, fixed_directions, in_x

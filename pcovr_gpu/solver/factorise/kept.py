@@ -17,9 +17,9 @@ from pcovr_gpu.solver.data import (
     without_confounds,
 )
 from pcovr_gpu.solver.factorise.basis import Basis
+from pcovr_gpu.solver.factorise.factoriser import Factoriser, Intent
 from pcovr_gpu.solver.factorise.interface import Factorisation
 from pcovr_gpu.solver.factorise.memory import MemoryPlan
-from pcovr_gpu.solver.factorise.routes import Factoriser, Intent
 from pcovr_gpu.solver.primitives import reciprocal_or_zero, stack
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ import pytest
 
 from pcovr_gpu import MemoryBudgetError, MemoryBudgetWarning, PcovRnnp, PcovRnnpCV
 from pcovr_gpu.solver.data import blockwise
-from pcovr_gpu.solver.factorise import routes
+from pcovr_gpu.solver.factorise import factoriser
 from tests.support import assert_close, make_data, shaped
 
 
@@ -69,7 +69,7 @@ def test_components_that_do_not_fit_are_left_out_with_a_warning():
 @pytest.mark.parametrize("kind", ["wide", "tall"])
 def test_a_failed_allocation_retries_with_smaller_batches(put, monkeypatch, kind):
     X, Y = shaped(kind)
-    expected, stack, sizes = PcovRnnpCV().fit(X, Y), routes.stack, []
+    expected, stack, sizes = PcovRnnpCV().fit(X, Y), factoriser.stack, []
 
     def cramped(items):
         sizes.append(len(items))
@@ -77,7 +77,7 @@ def test_a_failed_allocation_retries_with_smaller_batches(put, monkeypatch, kind
             raise MemoryError
         return stack(items)
 
-    monkeypatch.setattr(routes, "stack", cramped)
+    monkeypatch.setattr(factoriser, "stack", cramped)
     room = 1
     assert_close(PcovRnnpCV().fit(put(X), Y).cv_losses_, expected.cv_losses_)
     assert max(sizes) > 1

@@ -9,11 +9,11 @@ over the predictors or, if it is `dual`, over the training rows.
 from dataclasses import dataclass
 
 import numpy as np
+from pcovr_gpu.solver.solution.rotation import find_rotation
 
 from pcovr_gpu.backend import Array, device_of, namespace
 from pcovr_gpu.solver.data import Problem, block_membership
 from pcovr_gpu.solver.factorise import Components, Factorisation, weights_from
-from pcovr_gpu.solver.model.rotation import find_rotation
 from pcovr_gpu.solver.primitives import column_slices, keep_where, reciprocal_or_zero
 
 _TIE_TOLERANCE = 1e-7  # scores whose magnitudes differ by less than this share count as tied

@@ -1,0 +1,10 @@
+"""Turn the chosen components into a model: weights, loadings, rotations and coefficients.
+
+The calibration of classifiers and the weights of stacked models are here too.
+"""
+
+from pcovr_gpu.solver.solution.calibration import calibrate, with_first_class
+from pcovr_gpu.solver.solution.mixing import mix_classes
+from pcovr_gpu.solver.solution.rotation import ROTATIONS, nearest_orthogonal
+from pcovr_gpu.solver.solution.stacking import stacking_weights
+from pcovr_gpu.solver.solution.structure import Structure, coefficients_only, full_solution
