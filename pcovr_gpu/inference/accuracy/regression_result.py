@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import as_dense, check_labels, loaded_frame, warn_if_misaligned
-from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks, block_table
+from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
 from pcovr_gpu.inference.accuracy.metrics import (
     accuracy,
@@ -20,6 +20,7 @@ from pcovr_gpu.inference.accuracy.metrics import (
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.solver.data import few_of
 
+_BLOCK_FIGURES = ("alone", "alone_lower", "alone_upper", "added", "added_lower", "added_upper")
 _MAX_INFLUENTIAL_ROWS = 5  # that the table `influence` names for one outcome
 # The rows' influences give no standard error for a model that nearly predicts the mean, although
 # the folds' training means still vary. So a second-order error of this factor over N is added.
@@ -222,7 +223,7 @@ class Evaluation:
                 "Only the evaluation of a StackedBlocks has figures for each block, and not that "
                 "of a subclass with its own fit or predict."
             )
-        return block_table(self, self.blocks, confidence)
+        return _block_table(self, self.blocks, confidence)
 
     def _with_predictions(self, values: np.ndarray) -> Self:
         """Return a copy with other predictions (repeats, N, Q), complete enough for intervals."""
@@ -239,6 +240,43 @@ class Evaluation:
         log_influence = r2_influence(self.observed[:, rows, q], self.predictions[:, rows, q])
         second_order_error = unexplained * _SECOND_ORDER_FACTOR_OF_DIFFERENCE / len(log_influence)
         return self.r2[q], -unexplained * log_influence, second_order_error
+
+
+def _block_table(stack: Evaluation, blocks: HeldOutBlocks, confidence: float) -> pd.DataFrame:
+    """Build the table of `Evaluation.by_block`, with a row for each outcome and block."""
+    weights = blocks.weights.mean(axis=0)
+    if len(weights) != len(stack.targets):  # A classifier has weights for each class.
+        weights = weights.mean(axis=0, keepdims=True)
+    rows = []
+    for k, name in enumerate(blocks.names):
+        # The first column of the intervals is the outcome's name.
+        alone = stack._with_predictions(blocks.alone[k]).interval(confidence).to_numpy()[:, 1:]
+        without = stack._with_predictions(blocks.without[k])
+        for q, outcome in enumerate(stack.targets):
+            added = _accuracy_difference(stack, without, q, confidence)
+            rows.append((q, outcome, name, weights[q, k], *alone[q], *added))
+    table = pd.DataFrame(rows, columns=["q", "outcome", "block", "weight", *_BLOCK_FIGURES])
+    return table.sort_values("q", kind="stable", ignore_index=True).drop(columns="q")
+
+
+def _accuracy_difference(
+    first: Evaluation, second: Evaluation, q: int, confidence: float
+) -> tuple[float, float, float]:
+    """Return the first R² or AUC of outcome `q` minus the second, with lower and upper limits.
+
+    Both were measured on the same rows, so much of their sampling error cancels.
+    """
+    first_accuracy, first_influence, second_order_error = first._linearised_accuracy(q)
+    second_accuracy, second_influence, _ = second._linearised_accuracy(q)
+    is_observed = ~pd.isna(first.observed[0, :, q])
+    groups = None if first.groups is None else first.groups[is_observed]
+    n_folds = first.fold_of.max() + 1
+    error, quantile = error_and_quantile(
+        first_influence - second_influence, groups, n_folds, confidence
+    )
+    difference = first_accuracy - second_accuracy
+    half_width = quantile * np.hypot(error, second_order_error)
+    return difference, difference - half_width, difference + half_width
 
 
 def _mean_over_repeats(observed: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
