@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from pcovr_gpu.solver.solution.rotation import nearest_orthogonal
 from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -18,6 +17,7 @@ from sklearn.linear_model import enet_path
 from sklearn.model_selection import KFold
 
 from pcovr_gpu.solver import gram_sqrt, ols
+from pcovr_gpu.solver.solution.rotation import nearest_orthogonal
 from pcovr_gpu.solver.tune.rules import minimum_and_one_se
 
 Path = tuple[np.ndarray, np.ndarray]

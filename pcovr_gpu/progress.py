@@ -2,22 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-
-_ARE_BARS_HIDDEN = ContextVar("are_bars_hidden", default=False)
-
-
-@contextmanager
-def no_further_bars() -> Iterator[None]:
-    """Hide every progress bar that is opened inside this context.
-
-    Fits that run side by side use this, because one bar already covers all of them.
-    """
-    token = _ARE_BARS_HIDDEN.set(True)
-    try:
-        yield
-    finally:
-        _ARE_BARS_HIDDEN.reset(token)
 
 
 @contextmanager
@@ -29,7 +13,7 @@ def progress_bar(
     `total` is the number of steps, or None if that is unknown. `done` is the number of steps that
     were completed before the bar opened. If the bar is not shown, the function does nothing.
     """
-    if not show or _ARE_BARS_HIDDEN.get():
+    if not show:
         yield lambda steps: None
         return
     from rich import progress

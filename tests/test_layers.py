@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -17,7 +18,9 @@ ORDERS = {
         "factorise",
         "iterate",
         "ridge",
-        "tune solution",
+        "routes solution",
+        "tune",
+        "models",
     ],
     "estimators": ["checks hints", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure"],
@@ -64,6 +67,27 @@ def test_imports_point_one_way(package):
         if not package:
             used &= levels.keys()  # the modules beside the packages serve them all
         assert all(levels.get(other, len(levels)) < level for other in used - {part}), part
+
+
+def test_no_modules_import_each_other_in_a_circle_not_even_for_types():
+    files = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    files = {name.removesuffix(".__init__"): path for name, path in files.items()}
+
+    def module_of(name):
+        return ".".join(name if ".".join(name) in files else name[:-1])
+
+    graph = {name: set(map(module_of, imports_of(path))) - {name} for name, path in files.items()}
+    assert "pcovr_gpu.solver.routes" in graph["pcovr_gpu.solver.models.published"]
+    graphlib.TopologicalSorter(graph).prepare()  # It raises an error that lists the circle.
+
+
+def test_a_model_never_asks_which_route_it_is_on():
+    for folder in ("solver/models", "solver/tune", "estimators"):
+        used = {name[-1] for name in imports_of(PACKAGE / folder)}
+        assert not used & {"Factorised", "Iterative", "KrylovSpace"}
 
 
 @pytest.mark.parametrize("layer", " ".join(ORDERS[""]).split())

@@ -26,8 +26,8 @@ from pcovr_gpu.estimators.engine import (
     Fit,
     Method,
     Part,
+    TrainingSet,
     Traits,
-    Workspace,
 )
 
 T = TypeVar("T")
@@ -86,11 +86,16 @@ class Estimator(BaseEstimator):
         self.__dict__.update(fit.parts[0].attributes())
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, *confounds: Any) -> Self:
+    def _prepare_fit(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, confounds: Any, deconfound: str
+    ) -> tuple[Method, TrainingSet]:
+        """Check the parameters and the arguments of `fit`. Return how to fit, and what."""
         method = self._method()
-        groups = groups if method.core is None or method.core.holds_out else None
-        data = check_data(method.traits, method.as_chunks(X), y, sample_weight, groups, *confounds)
-        return self._adopt(method.bind(data, Workspace()).fit(data.y.values), data.y)
+        if method.core is not None and not method.core.holds_out:
+            groups = None  # A model that tunes nothing has no use for them.
+        X = method.as_chunks(X)
+        data = check_data(method.traits, X, y, sample_weight, groups, confounds, deconfound)
+        return method, TrainingSet.of(data)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle arrays as NumPy's, so that the model opens where torch or CuPy is absent."""

@@ -36,7 +36,7 @@ from pcovr_gpu.estimators.hints import (
     Seed,
     Solver,
 )
-from pcovr_gpu.estimators.methods import Calibrated
+from pcovr_gpu.estimators.methods import Calibrated, CrossedCompact
 from pcovr_gpu.solver.solution import with_first_class
 
 
@@ -221,7 +221,9 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         """
         if column_names(y) is None:  # scikit-learn warns of a column where it expects a vector
             check_class_labels(y, warn=True)
-        return self._fit(X, y, sample_weight, groups, confounds, "x")
+        method, training_set = self._prepare_fit(X, y, sample_weight, groups, confounds, "x")
+        [fit] = method.fit([training_set])
+        return self._adopt(fit, training_set.data.y)
 
     def decision_function(self, X: Any, *, confounds: Any = None) -> Array:
         """Compute the log-odds.
@@ -305,7 +307,7 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         return float(accuracy_score(labels, predicted, sample_weight=weights))
 
     def _method(self) -> Method:
-        return Calibrated(self._compact(), self.class_weight)
+        return Calibrated(CrossedCompact(self._compact()), self.class_weight)
 
     def _logits(self, X: Any, confounds: Any) -> Array:
         part, new = check_new_rows(self, X, confounds)

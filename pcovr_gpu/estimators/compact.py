@@ -22,7 +22,7 @@ from pcovr_gpu.estimators.hints import (
     Solver,
 )
 from pcovr_gpu.estimators.methods import Compact
-from pcovr_gpu.solver.tune import COMPACT_RIDGES, CompactSearch
+from pcovr_gpu.solver.models import COMPACT_RIDGES, CompactSearch
 
 
 class CompactBase(ComponentModel):
@@ -53,7 +53,7 @@ class CompactBase(ComponentModel):
             parameters.number("alpha", self.alpha, "a number in [0, 1]", most=1),
             ridges,
             parameters.flag("ridge_per_outcome", self.ridge_per_outcome),
-            is_frugal=parameters.is_word(self.n_components, "auto"),
+            prefers_fewer=parameters.is_word(self.n_components, "auto"),
         )
         return Compact(
             Options.of(self),

@@ -10,7 +10,7 @@ from pcovr_gpu.backend import Array, namespace, resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.component_model import structure_of
 from pcovr_gpu.estimators.engine import Fit, Part, centred_product, check_new_rows, outcome_offset
-from pcovr_gpu.solver.tune import PenaltyPath
+from pcovr_gpu.solver.models import PenaltyPath
 
 
 @dataclass(frozen=True, eq=False)

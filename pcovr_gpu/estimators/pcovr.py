@@ -21,8 +21,8 @@ from pcovr_gpu.estimators.hints import (
     Seed,
     Solver,
 )
-from pcovr_gpu.estimators.methods import Counted
-from pcovr_gpu.solver.tune import CountSearch
+from pcovr_gpu.estimators.methods import Classical
+from pcovr_gpu.solver.models import CountSearch
 
 
 @with_defaults_on_class
@@ -152,4 +152,4 @@ class PCovR(BasePCovR):
         if not (self.n_components is None or parameters.is_word(counts, "cv")):
             counts = parameters.counts(counts, "None, 'cv'")
         alphas = parameters.searched_alphas(self.alpha)
-        return Counted(Options.of(self), CountSearch(counts, alphas, self._most_components))  # type: ignore[arg-type]
+        return Classical(Options.of(self), CountSearch(counts, alphas, self._most_components))  # type: ignore[arg-type]

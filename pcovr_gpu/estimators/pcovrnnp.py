@@ -18,9 +18,10 @@ from pcovr_gpu.estimators.hints import (
     Rotation,
     Solver,
 )
-from pcovr_gpu.estimators.methods import Penalised
+from pcovr_gpu.estimators.methods import Published
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
-from pcovr_gpu.solver.tune import Alphas, PenaltySearch
+from pcovr_gpu.solver.models import PenaltySearch
+from pcovr_gpu.solver.tune import Alphas
 
 
 @with_defaults_on_class
@@ -170,4 +171,4 @@ class PcovRnnp(BasePCovR):
             lam_per_outcome=len(lams) > 1,
         )
         names = tuple(given.index) if hasattr(given, "iloc") and len(lams) > 1 else None
-        return Penalised(Options.of(self), search, lam_names=names)
+        return Published(Options.of(self), search, lam_names=names)

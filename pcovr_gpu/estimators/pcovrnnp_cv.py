@@ -22,9 +22,9 @@ from pcovr_gpu.estimators.hints import (
     Seed,
     Solver,
 )
-from pcovr_gpu.estimators.methods import Penalised
+from pcovr_gpu.estimators.methods import Published
 from pcovr_gpu.estimators.path import FittedPath, fitted_path
-from pcovr_gpu.solver.tune import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch
+from pcovr_gpu.solver.models import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch
 
 
 @with_defaults_on_class
@@ -228,7 +228,7 @@ class PcovRnnpCV(BasePCovR):
             lam_per_outcome=parameters.flag("lam_per_outcome", self.lam_per_outcome),
         )
         is_built_in = parameters.is_word(self.ridge, "cv")
-        return Penalised(Options.of(self), search, has_built_in_ridges=is_built_in)
+        return Published(Options.of(self), search, has_built_in_ridges=is_built_in)
 
     def _checked_lams(self) -> int | np.ndarray:
         if np.isscalar(self.lams):

@@ -65,7 +65,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         self
             The fitted model. If it has confounds, it needs them for new rows too.
         """
-        return self._fit(X, y, sample_weight, groups, confounds, deconfound)
+        method, training_set = self._prepare_fit(X, y, sample_weight, groups, confounds, deconfound)
+        [fit] = method.fit([training_set])
+        return self._adopt(fit, training_set.data.y)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, confounds: Any = None) -> float:
         """Measure the R² of `predict`.

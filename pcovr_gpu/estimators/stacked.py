@@ -137,7 +137,9 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
             if column_names(y) is None:  # scikit-learn warns of a column where it expects a vector
                 check_class_labels(y, warn=True)
             deconfound = "x"
-        return self._fit(X, y, sample_weight, groups, confounds, deconfound)
+        method, training_set = self._prepare_fit(X, y, sample_weight, groups, confounds, deconfound)
+        [fit] = method.fit([training_set])
+        return self._adopt(fit, training_set.data.y)
 
     def predict(self, X: Any, *, confounds: Any = None) -> Array:
         """Predict the outcomes, or the most probable class.

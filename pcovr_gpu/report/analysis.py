@@ -25,7 +25,7 @@ from pcovr_gpu.estimators.checks import (
     check_positive,
     indicator_names,
 )
-from pcovr_gpu.estimators.engine import ComponentMethod, Fit, Method, Workspace, coefficients_of
+from pcovr_gpu.estimators.engine import Core, Fit, Method, Workspace, coefficients_of
 from pcovr_gpu.inference import (
     Bootstrap,
     ClassifierEvaluation,
@@ -159,7 +159,7 @@ class Analysis:
         return method_of(self.model)
 
     @property
-    def core(self) -> ComponentMethod[Any]:
+    def core(self) -> Core:
         """The method that finds the components, inside any classifier, stack or other wrapper."""
         assert self.method.core is not None
         return self.method.core

@@ -9,11 +9,11 @@ import pytest
 
 from pcovr_gpu import CompactPCovR, PCovRClassifier, report
 from pcovr_gpu.estimators.checks import screening
-from pcovr_gpu.estimators.engine import ComponentBound
-from pcovr_gpu.estimators.engine.routes import Planner
+from pcovr_gpu.estimators.engine import ComponentMethod
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.solver.factorise import Factoriser
 from pcovr_gpu.solver.iterate import passes
+from pcovr_gpu.solver.routes import Planner
 from tests.cli.conftest import TABLE, X, Y
 from tests.support import assert_close, ignore_odd_data, make_data
 
@@ -39,7 +39,7 @@ def test_x_is_screened_once_and_each_fold_is_factorised_once(pcovr, monkeypatch)
 
 
 def test_all_analyses_share_one_fit_of_all_rows(pcovr, monkeypatch):
-    sizes = noting(monkeypatch, ComponentBound, "fit", lambda bound, Y: len(bound.data.rows))
+    sizes = noting(monkeypatch, ComponentMethod, "fit", lambda _, sets: len(sets[0].data.rows))
     pcovr(f"{EVALUATE} --targets age --lams 5 --cv 2 --permutations 2 --bootstrap 2 --split-half 1")
     assert sizes.count(60) == 1
 
@@ -49,7 +49,7 @@ def test_the_report_fits_nothing(model, monkeypatch, tmp_path):
     outcome = pd.DataFrame({"a": Y[:, 0] > 10 if hasattr(model, "class_weight") else Y[:, 0]})
     data = Dataset(X, outcome, list(TABLE["id"]), [f"q{j}" for j in range(15)])
     analysis = report.Analysis(data, model.fit(X, outcome["a"]))
-    monkeypatch.delattr(ComponentBound, "_solve")
+    monkeypatch.delattr(ComponentMethod, "_planned")
     report.write_report(analysis, tmp_path / "page")
     assert "patterns" in dict(report.result_tables(analysis))
 
@@ -116,3 +116,19 @@ def test_the_command_says_when_the_iterative_route_is_taken_or_would_pay(pcovr, 
     assert "--solver iterative" not in pcovr(line).output
     monkeypatch.setattr(Planner, "work_to_factorise", 1e13)
     assert "--solver iterative should make this about 6 times" in pcovr(line).output
+
+
+def test_the_fit_of_all_rows_survives_the_failure_of_the_folds_beside_it(pcovr, monkeypatch):
+    one_pass = passes._one_pass
+
+    def failing_if_shared(requests):
+        if len(requests) > 1:
+            raise ValueError("A fold has failed.")
+        return one_pass(requests)
+
+    monkeypatch.setattr(passes, "_one_pass", failing_if_shared)
+    np.save("x.npy", x := make_data(60, 100)[0])
+    line = "--x x.npy --y y.csv --targets age --method compact --solver iterative --outer-cv 3"
+    assert "A fold has failed" in pcovr(f"fit {line} --out out").output
+    coefficients = pd.read_csv("out/coefficients.csv").select_dtypes("number").iloc[:, -1]
+    assert_close(coefficients, CompactPCovR(cv=5).fit(x, TABLE["age"]).coef_, 1e-6)

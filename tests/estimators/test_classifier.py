@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pcovr_gpu.solver.solution.calibration import calibrate
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import brier_score_loss
 from sklearn.utils import estimator_checks
@@ -10,7 +9,8 @@ from pcovr_gpu import CompactPCovR, PCovRClassifier, load, save
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import method_of
 from pcovr_gpu.estimators.checks import check_classified_data
-from pcovr_gpu.estimators.engine import Workspace
+from pcovr_gpu.estimators.engine import TrainingSet
+from pcovr_gpu.solver.solution.calibration import calibrate
 from tests.support import assert_close, make_data
 
 
@@ -57,7 +57,8 @@ def test_calibration_is_logistic_regression_when_classes_are_large():
 def test_held_out_values_are_free_of_the_shift(groups):
     X, y = classes()
     model, data = PCovRClassifier(scale=False), check_classified_data(X, y, groups=groups)
-    found = method_of(model).core.crossed(data, Workspace()).fit_crossed(data.y.values)[1].added
+    [(_, crossed)] = method_of(model).inner.fit_crossed([TrainingSet.of(data)])
+    found = crossed.added
     model.fit(X, y, groups=groups)
     gamma = model.ridge_ * X.var(axis=0, ddof=1).sum()
     units = np.arange(90) if groups is None else groups

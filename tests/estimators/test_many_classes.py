@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pcovr_gpu.solver.solution.mixing import _Regression
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, recall_score
 
 from pcovr_gpu import PCovRClassifier, load, permutation_test, save
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.kinds import fit_of
+from pcovr_gpu.solver.solution.mixing import _Regression
 from tests.inference.test_real_designs import stages
 from tests.support import assert_close
 

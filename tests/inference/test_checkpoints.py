@@ -37,8 +37,8 @@ CORRECTED = {
 @pytest.mark.parametrize("name", sorted(RUNS.keys() - CORRECTED))
 def test_a_stored_checkpoint_resumes(tmp_path, name, monkeypatch):
     path = shutil.copy(STORED / f"{name}.npz", tmp_path)
-    expected, ran, run = RUNS[name](), [], runner.run_task
-    monkeypatch.setattr(runner, "run_task", lambda job, i: ran.append((job, i)) or run(job, i))
+    expected, ran, run = RUNS[name](), [], runner.run_tasks
+    monkeypatch.setattr(runner, "run_tasks", lambda job, k: ran.append((job, k[0])) or run(job, k))
     assert_close(RUNS[name](checkpoint=path), expected)
     assert min(i for job, i in ran if hasattr(job, "title")) == 1
 

@@ -24,7 +24,7 @@ from pcovr_gpu import (
     compare,
     evaluate,
 )
-from pcovr_gpu.estimators.engine import ComponentBound
+from pcovr_gpu.estimators.engine import ComponentMethod
 from pcovr_gpu.inference.design import make_study
 from tests.support import assert_close, folds_of, ignore_odd_data, make_data, shaped
 
@@ -161,7 +161,7 @@ def test_blocks_by_column_name_and_imputation_reach_the_folds():
     ],
 )
 def test_impossible_designs_fail_before_any_fit(monkeypatch, options, message):
-    monkeypatch.setattr(ComponentBound, "fit", None)
+    monkeypatch.setattr(ComponentMethod, "fit", None)
     with pytest.raises(ValueError, match=message):
         evaluate(PcovRnnpCV(), X, Y, **options)
 

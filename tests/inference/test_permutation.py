@@ -14,10 +14,10 @@ from pcovr_gpu import (
     evaluate,
     permutation_test,
 )
-from pcovr_gpu.estimators.engine import ComponentBound
+from pcovr_gpu.estimators.engine.planned import PlannedFit
+from pcovr_gpu.estimators.methods import Published
 from pcovr_gpu.inference.design import make_scheme, make_study
 from pcovr_gpu.solver.factorise import basis
-from pcovr_gpu.solver.tune import PathTuner
 from tests.support import SHAPES, assert_close, ignore_instability, make_data, shaped
 
 
@@ -112,17 +112,17 @@ def test_results_do_not_depend_on_batches_or_on_reuse(monkeypatch):
 
     many = run(70)
     assert_close(run(5), many[:5], 1e-10)
-    tune = PathTuner.tune
+    solve = Published.solve_permuted
 
-    def cramped(self, Y, *arguments):
-        if len(Y) > 1:
+    def cramped(route, training_set):
+        if len(training_set.Y) > 1:
             raise MemoryError
-        return tune(self, Y, *arguments)
+        return solve(route, training_set)
 
     with monkeypatch.context() as patch:
-        patch.setattr(PathTuner, "tune", cramped)
+        patch.setattr(Published, "solve_permuted", staticmethod(cramped))
         assert_close(run(5), many[:5], 1e-10)
-    monkeypatch.setattr(ComponentBound, "_bytes_to_keep", np.inf)
+    monkeypatch.setattr(PlannedFit, "_bytes_to_keep", lambda self: np.inf)
     with pytest.warns(SlowRouteWarning, match="fitted anew"):
         assert_close(run(5), many[:5], 1e-9)
 

@@ -9,10 +9,8 @@ from sklearn.base import clone
 
 import pcovr_gpu as pc
 from pcovr_gpu.backend import library, to_numpy
-from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.lockstep import in_lockstep, shared_pass
 from pcovr_gpu.solver.data import blockwise, problem
-from pcovr_gpu.solver.iterate import lanczos, passes, products
+from pcovr_gpu.solver.iterate import Growth, passes, products
 from tests.solver.factorise.test_memory import peak_of
 from tests.support import assert_close, ignore_instability, real_set
 
@@ -154,7 +152,7 @@ def test_the_published_method_scores_its_folds_and_ends_exactly(options, x, desi
 
 
 def test_what_does_not_converge_is_factorised_or_refused(monkeypatch):
-    monkeypatch.setattr(lanczos.Stepper.advance, "__defaults__", (6,))
+    monkeypatch.setattr(Growth, "max_passes", 6)
     found = pc.CompactPCovR(solver="iterative").fit(X, Y)
     assert "iterative" not in found.routes_
     assert_close(found.coef_, pc.CompactPCovR(cv=5).fit(X, Y).coef_)
@@ -297,21 +295,6 @@ def test_tiles_and_threads_change_nothing(monkeypatch, dtype, shift, n_columns):
     monkeypatch.undo()
     assert_close(published.cv_losses_, pc.PcovRnnpCV(5, cv=3).fit(x, Y, **design).cv_losses_, 1e-3)
     assert_close(found.coef_, pc.CompactPCovR(2, cv=5).fit(x, Y, **design).coef_, 1e-6)
-
-
-def test_an_error_in_one_fit_ends_those_beside_it_and_warnings_reach_the_caller():
-    ended = []
-
-    def waits():
-        try:
-            warn_user("Look.")
-            return shared_pass(list, [1])
-        finally:
-            ended.append(True)
-
-    with pytest.warns(pc.DataWarning) as seen, pytest.raises(ZeroDivisionError):
-        in_lockstep([waits, lambda: 1 / 0])
-    assert (ended, seen[0].filename) == ([True], __file__)
 
 
 @pytest.mark.filterwarnings("ignore::pcovr_gpu.TuningWarning")

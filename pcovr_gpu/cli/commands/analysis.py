@@ -40,7 +40,6 @@ from pcovr_gpu.inference import Evaluation
 from pcovr_gpu.inference.design import Study
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset
-from pcovr_gpu.lockstep import in_lockstep, showing_passes
 from pcovr_gpu.report import Analysis
 
 
@@ -94,21 +93,19 @@ def fitted(study: Study, data: Dataset, design: Design) -> Analysis:
 
 
 def fitted_beside_folds(
-    study: Study, data: Dataset, design: Design, evaluate: Callable[[], Evaluation]
+    study: Study, data: Dataset, design: Design, evaluate: Callable[..., Evaluation]
 ) -> tuple[Analysis, Callable[[], Evaluation]]:
-    """`fitted`, and what then gives the evaluation. On the iterative route they share passes."""
-    fit = partial(fitted, study, data, design)
-    n_fits = 1 + design.wanted.outer_cv * design.wanted.repeats
-    if study.runner.client is not None or study.fits_per_pass() < n_fits:
-        return fit(), evaluate
+    """Return the model of all subjects, and a function that gives the evaluation or raises.
+
+    On the iterative route, that model shares the passes over X of the outer folds, if the memory
+    holds them all. `evaluate` is then called now, with ``fits_all_rows=True``.
+    """
+    n_sets = 1 + design.wanted.outer_cv * design.wanted.repeats
+    if study.runner.client is not None or study.sets_per_pass() < n_sets:
+        return fitted(study, data, design), evaluate
     evaluation: Future[Evaluation] = Future()
-
-    def evaluate_now() -> None:
-        try:
-            evaluation.set_result(evaluate())
-        except Exception as error:  # the fit is kept even so
-            evaluation.set_exception(error)
-
-    tasks: list[Callable[[], Any]] = [fit, evaluate_now]
-    with showing_passes(show=study.runner.progress):
-        return in_lockstep(tasks, n_fits)[0], evaluation.result
+    try:
+        evaluation.set_result(evaluate(fits_all_rows=True))
+    except Exception as error:  # The model of all subjects is then fitted alone, and is kept.
+        evaluation.set_exception(error)
+    return fitted(study, data, design), evaluation.result

@@ -56,7 +56,7 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
     if wanted.n_permutations:
         blocks = data.labels.get(wanted.exchange_blocks)
         scheme = make_scheme(study, wanted.n_permutations, blocks, wanted.exchange)
-    evaluate: Callable[[], Evaluation] = partial(
+    evaluate: Callable[..., Evaluation] = partial(
         evaluate_study, study, folds, checkpoint("evaluation"), design.pos_label(study)
     )
     if scheme:  # the folds are factorised, for the permutations to share

@@ -47,9 +47,10 @@ def analyse(data: Dataset, model: Any, design: Design, runner: Runner) -> Iterat
         yield design.described(fitted(study, data, design))
         return
 
-    def evaluate() -> Evaluation:
+    def evaluate(*, fits_all_rows: bool = False) -> Evaluation:
         folds = study.outer_folds(design.wanted.outer_cv, 1)
-        return evaluate_study(study, folds, pos_label=design.pos_label(study))
+        pos_label = design.pos_label(study)
+        return evaluate_study(study, folds, pos_label=pos_label, fits_all_rows=fits_all_rows)
 
     analysis, evaluated = fitted_beside_folds(study, data, design, evaluate)
     yield design.described(analysis)

@@ -19,11 +19,10 @@ from pcovr_gpu.cli.options import OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.cli.translate import entries_of, reading_metadata
 from pcovr_gpu.estimators import outcome_models
-from pcovr_gpu.estimators.methods import shown
+from pcovr_gpu.estimators.methods import USUAL_MOST_COMPONENTS, shown
 from pcovr_gpu.io import save
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
 from pcovr_gpu.report import TABLES, Analysis, result_tables, summary, write_report
-from pcovr_gpu.solver.tune import USUAL_MOST_COMPONENTS
 
 RESULT_NAMES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
 # The run's options are saved under the first of these names that is not taken by a user's file.

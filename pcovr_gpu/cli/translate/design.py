@@ -10,12 +10,13 @@ from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import method_of
 from pcovr_gpu.estimators.checks import check_positive, looks_like_controls
-from pcovr_gpu.estimators.engine import ITERATES_INSTEAD, can_factorise
+from pcovr_gpu.estimators.engine import can_factorise
 from pcovr_gpu.inference.design import Study, make_study
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset, Pack
 from pcovr_gpu.io.tables import Columns
 from pcovr_gpu.report import Analysis
+from pcovr_gpu.solver.routes import ITERATES_INSTEAD
 
 _LEAST_PER_LABEL = 10  # A group needs this many subjects, on average, for an accuracy of its own.
 _LONG_JOB = 1.5e12  # This many multiplications take about a minute on two cores.
@@ -90,11 +91,11 @@ class Design:
 
     def _tell_of_route(self, study: Study) -> None:
         """Say if the fit must iterate for lack of memory, or would be much faster if it did."""
-        if (bound := study.planned()) is None or bound.options.solver != "auto":
+        if (preview := study.preview()) is None or study.options.solver != "auto":
             return
-        planner = bound.planner
+        planner, plan = preview
         work = planner.work_to_factorise * (1 + self.wanted.outer_cv / 2)
-        if bound.route.replaces_refused:
+        if plan.cannot_factorise:
             tell(ITERATES_INSTEAD)
         elif (
             work > _LONG_JOB and planner.speed_up >= _SEVERALFOLD and not self.wanted.n_permutations

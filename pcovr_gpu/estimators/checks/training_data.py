@@ -75,6 +75,8 @@ class TrainingData:
     given: Any = None  # X before any check, to pass to other libraries' estimators
     train: np.ndarray | None = None  # the rows of an outer fold or a resample, in its own order
     seed: int | None = None  # of a study, for models that have none
+    # Pairs of training and test rows that replace a model's `cv`, so that several tune alike.
+    tuning_folds: list[tuple[np.ndarray, np.ndarray]] | None = None
     block: str = ""  # the name of this block of predictors, if X was cut from a wider one
     cuts: dict[Any, Any] = field(default_factory=dict)  # `of_block`'s cache, shared by all folds
 

@@ -1,4 +1,10 @@
-"""Bind a method to rows of X, fit it, and apply the result."""
+"""What stands between an estimator and the solver: training sets, plans and results.
+
+A fit goes through these files in order. `contract.py` defines a `Method`, which fits a list of
+`TrainingSet`s. For a component model, `components.py` plans each set (`planned.py`), `solving.py`
+runs the model on the planned route, and `assembly.py` converts the result to the user's units.
+`applying.py` then predicts new rows.
+"""
 
 from pcovr_gpu.estimators.engine.applying import (
     NewRows,
@@ -7,16 +13,15 @@ from pcovr_gpu.estimators.engine.applying import (
     centred_product,
     check_new_rows,
     coefficients_of,
+    held_out_values,
     outcome_offset,
     predict_parts,
 )
-from pcovr_gpu.estimators.engine.bound import ComponentBound
 from pcovr_gpu.estimators.engine.components import ComponentMethod
-from pcovr_gpu.estimators.engine.contract import Bound, Method, Traits, Wrapper
+from pcovr_gpu.estimators.engine.contract import Core, Method, OutcomeModels, Traits, Wrapper
 from pcovr_gpu.estimators.engine.joining import joined
 from pcovr_gpu.estimators.engine.options import Options, folds_within
 from pcovr_gpu.estimators.engine.placement import (
-    Workspace,
     budget_of,
     bytes_of,
     can_factorise,
@@ -25,6 +30,7 @@ from pcovr_gpu.estimators.engine.placement import (
     standardised_rows,
     uploaded_once,
 )
+from pcovr_gpu.estimators.engine.planned import job_of, needs_of_paths
 from pcovr_gpu.estimators.engine.results import (
     ByBlock,
     Calibration,
@@ -35,4 +41,4 @@ from pcovr_gpu.estimators.engine.results import (
     Stacking,
     scored_values,
 )
-from pcovr_gpu.estimators.engine.routes import ITERATES_INSTEAD
+from pcovr_gpu.estimators.engine.training_set import TrainingSet, Workspace

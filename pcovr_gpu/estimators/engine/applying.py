@@ -15,6 +15,7 @@ from pcovr_gpu.estimators.checks import (
 )
 from pcovr_gpu.estimators.engine.placement import budget_of
 from pcovr_gpu.estimators.engine.results import Part, RemovedConfounds
+from pcovr_gpu.estimators.engine.training_set import TrainingSet
 from pcovr_gpu.solver.data import Confounds, Matrix, Standardised, raise_if_not_finite
 from pcovr_gpu.solver.factorise import block_size
 
@@ -107,6 +108,25 @@ def predict_parts(parts: Sequence[Part], new: NewRows, *, with_confounds: bool =
     return centred_product(
         parts[0], new, coefficients_of(parts).mT, scaled=False, offset=offsets[0]
     )
+
+
+def held_out_values(training_set: TrainingSet, parts: Sequence[Part]) -> np.ndarray:
+    """Predict the rows (m, Q) that `training_set` holds out, less the confounds' effect on y."""
+    data, rows = training_set.data, training_set.rows_to_predict
+    new = NewRows.of(data, rows, parts[0])
+    if not fills_adjusted_outcomes(data):
+        return to_numpy(predict_parts(parts, new, with_confounds=False)).astype(np.float64)
+    # The model knows the effect on the filled outcomes, but accuracy allows for that on the
+    # observed ones.
+    values = to_numpy(predict_parts(parts, new))
+    return np.asarray(values - data.effect(training_set.Y)[rows])
+
+
+def fills_adjusted_outcomes(data: TrainingData) -> bool:
+    """Say whether a fit of `data` fills in missing outcomes from which confounds are removed."""
+    if data.confounds is None or not data.confounds.in_y:
+        return False
+    return bool(np.isnan(data.y.values[data.rows]).any())
 
 
 def coefficients_of(parts: Sequence[Part]) -> Array:

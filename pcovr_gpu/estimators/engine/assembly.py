@@ -1,4 +1,4 @@
-"""From a tuned search to a `Part`, in the user's units and where the user's X lives."""
+"""Convert the solver's estimate to a `Part`, in the user's units and where their X lives."""
 
 from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
@@ -10,107 +10,66 @@ from pcovr_gpu.backend import (
     Backend,
     Chunks,
     dtype_name,
-    format_bytes,
     is_foreign_array,
     resolve_backend,
-    to_numpy,
 )
-from pcovr_gpu.estimators.checks import Blocks, TrainingData
+from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.estimators.engine.options import Options
 from pcovr_gpu.estimators.engine.placement import standardised_rows
 from pcovr_gpu.estimators.engine.results import Choice, Part, RemovedConfounds, StoredPath
-from pcovr_gpu.exceptions import MemoryBudgetWarning, warn_user
 from pcovr_gpu.solver import reciprocal_or_zero
-from pcovr_gpu.solver.data import Problem, removed_rank
-from pcovr_gpu.solver.factorise import Job
-from pcovr_gpu.solver.solution import Structure, coefficients_only, full_solution
-from pcovr_gpu.solver.tune import FoldWeights, PenaltyPath, Tuned
-
-_NO_SHARE = 1e-12  # A smaller shrinkage factor means that sigma equals lam, but for rounding.
-_SMALL_PATH = 2_000_000  # With keep="auto", a path of up to this many weights (16 MB) is stored.
+from pcovr_gpu.solver.data import Problem
+from pcovr_gpu.solver.routes import PreparedX
+from pcovr_gpu.solver.solution import Structure
+from pcovr_gpu.solver.tune import Estimate, FittedOutcomes, FoldWeights
 
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """Builds the fitted model of one training set from the result of its search."""
+    """Builds the fitted models of one training set from the solver's estimates."""
 
     options: Options
     data: TrainingData
-    blocks: Blocks
-    problem: Problem
-    job: Job
+    X: PreparedX
 
-    def part(self, tuned: Tuned, columns: slice, choice: Choice, spare: int) -> Part:
-        """The fitted model of these `columns` of Y.
+    @property
+    def problem(self) -> Problem:
+        return self.X.problem
 
-        It keeps its weights and loadings only if `spare` bytes can hold them.
-        """
-        backend, whole, [pick] = self.problem.backend, tuned.whole.factorisation, tuned.picks
-        setting, path = tuned.chosen(pick)
-        has_path = isinstance(path, PenaltyPath)
-        wanted = replace(path.wanted, floor=0.0) if self.options.keep == "path" else path.wanted
-        components = tuned.whole.components(setting, wanted)
-        sigma = components.sigma[0, : int(backend.xp.count_nonzero(components.sigma))]
-        factors = tuned.factors(pick, components.sigma)[0, ...]
-        count = int(np.sum(to_numpy(factors).max(axis=1) > _NO_SHARE))
-        n_on_path = min(sigma.shape[0], wanted.count or sigma.shape[0]) if has_path else count
-        arguments = self.problem, whole, components, factors[:count, :]
-        is_truncated, stored = components.sigma.shape[1] < whole.held_out.shape[-1], None
-        if whole.route == "iterative":  # later singular values hold only once all have been found
-            is_truncated, n_found = False, sigma.shape[0]
-            rank = min(self.job.n_rows - 1 - removed_rank(self.problem.removal), self.job.n_columns)
-            sigma = sigma if n_found >= rank else sigma[: min(count, n_found)]
-        if (n_stored := self._weights_to_store(count, n_on_path, spare)) is None:
-            solution = coefficients_only(*arguments)
-        else:
-            solution = full_solution(*arguments, n_stored, self.options.rotation)
-        if has_path and n_stored is not None:
-            floor = wanted.floor if is_truncated and n_stored != wanted.count else 0.0
-            stored = StoredPath(
-                float(sigma[n_stored]) if n_stored < n_on_path else floor,
-                backend.asarray(solution.path_weights, backend.dtype),
-                solution.path_y_loadings,
-            )
+    def part(self, estimate: Estimate[Any], columns: slice, choice: Choice) -> Part:
+        """Build the fitted model of these `columns` of Y."""
+        solution, routes = estimate.solution, set(self.X.factoriser.routes)
+        if estimate.is_truncated:
+            routes.add("truncated")
+        block_names = None
+        if solution.structure is not None:
+            block_names = list(self.options.blocks_of(self.data).names) or None
         part = Part(
-            n_components=count,
-            alpha=setting.alpha.item(),
-            singular_values=sigma,
-            routes=sorted(tuned.routes | ({"truncated"} if is_truncated else set())),
-            n_passes=tuned.n_passes,
-            choice=self._with_folds_and_all_rows(choice, tuned.folds),
+            n_components=estimate.n_components,
+            alpha=estimate.alpha,
+            singular_values=estimate.sigma,
+            routes=sorted(routes),
+            n_passes=self.X.n_passes or None,
+            choice=self._with_folds_and_all_rows(choice, estimate.folds),
             structure=self._structure(solution.structure),
-            block_names=(list(self.blocks.names) or None) if solution.structure else None,
-            path=stored,
-            confounds=self._confounds(tuned.Y),
-            **self._in_original_units(solution.coefficients, tuned, columns),
+            block_names=block_names,
+            path=self._stored_path(estimate),
+            confounds=self._confounds(estimate.outcomes.values),
+            **self._in_original_units(solution.coefficients, estimate.outcomes, columns),
             **self._sizes_and_placement(),
         )
         return at_home(part, resolve_backend(self.data.X))
 
-    def _weights_to_store(self, n_components: int, n_on_path: int, spare: int) -> int | None:
-        """How many columns of W to form, or None for a model that only predicts."""
-        job, keep = self.job, self.options.keep
-        if keep != "auto":
-            counts = {"path": n_on_path, "components": n_components, "coefficients": None}
-            return counts[keep]
-        if job.n_columns * n_on_path <= _SMALL_PATH and job.components(n_on_path) <= spare:
-            return n_on_path
-        needed = job.components(n_components, rotated=self.options.rotation is not None)
-        if needed <= spare:
-            return n_components
-        warn_user(
-            f"The weights and loadings of {n_components} components would take "
-            f"{format_bytes(needed)}, more than the memory budget leaves, so this model only "
-            "predicts. Raise max_memory or set max_components to keep them; keep='coefficients' "
-            "silences this.",
-            MemoryBudgetWarning,
-        )
-        return None
+    def _stored_path(self, estimate: Estimate[Any]) -> StoredPath | None:
+        """Return the components from which other penalties follow, if the model has kept any."""
+        if estimate.least_lam is None:
+            return None
+        backend, solution = self.problem.backend, estimate.solution
+        weights = backend.asarray(solution.path_weights, backend.dtype)
+        return StoredPath(estimate.least_lam, weights, solution.path_y_loadings)
 
     def _with_folds_and_all_rows(self, choice: Choice, folds: FoldWeights) -> Choice:
-        """`choice` with the folds' weights, and with a row of held-out residuals for every row of
-        y.
-        """
+        """Add the folds' weights to `choice`, and extend its held-out residuals to all rows."""
         if len(folds.shares):
             choice = replace(choice, cv_fold_weights=folds.shares, cv_repeats=folds.repeats)
         if choice.cv_residuals is None:
@@ -137,13 +96,15 @@ class Assembly:
             "max_memory": self.options.max_memory,
         }
 
-    def _in_original_units(self, weights: Array, tuned: Tuned, columns: slice) -> dict[str, Any]:
+    def _in_original_units(
+        self, weights: Array, outcomes: FittedOutcomes, columns: slice
+    ) -> dict[str, Any]:
         """The coefficients, intercepts, means and scales of a `Part`.
 
         `weights` (P, Q) are the coefficients of the standardised data.
         """
         backend, scaling, y = self.problem.backend, self.problem.scaling, self.data.y
-        y_mean, y_scale = backend.asarray(tuned.y_mean), backend.asarray(tuned.y_deviation)
+        y_mean, y_scale = backend.asarray(outcomes.mean), backend.asarray(outcomes.deviation)
         coef = backend.asarray(weights).mT * scaling.multiplier * y_scale[:, None]
         coef = backend.asarray(coef, backend.dtype)
         intercept = y_mean - backend.asarray(coef) @ scaling.mean

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, Backend, resolve_backend
-from pcovr_gpu.estimators.checks import TrainingData, make_folds, parameters
+from pcovr_gpu.estimators.checks import Blocks, TrainingData, check_blocks, make_folds, parameters
 from pcovr_gpu.estimators.hints import BackendName
 from pcovr_gpu.solver.data import Fold
 
@@ -57,9 +57,15 @@ class Options:
         """The library, device and precision with which to fit `X`."""
         return resolve_backend(X, self.backend, self.device, self.dtype)
 
+    def blocks_of(self, data: TrainingData) -> Blocks:
+        """Check the blocks of predictors and their weights against the columns of `data`."""
+        return check_blocks(self.blocks, self.block_weights, data.X.shape[1], data.feature_names)
+
     def folds(self, data: TrainingData, cv: Any = None) -> list[Fold]:
         """The folds of `cv`, by default the model's own, as positions in ``data.rows``."""
-        cv, seed = self.cv if cv is None else cv, self.random_state
+        if cv is None:
+            cv = self.cv if data.tuning_folds is None else data.tuning_folds
+        seed = self.random_state
         if data.train is not None:  # every outer fold starts from the same state of a generator
             cv, seed = copy.deepcopy((cv, data.seed if seed is None else seed))
             if hasattr(cv, "split"):

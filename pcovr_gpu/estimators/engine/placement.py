@@ -1,8 +1,7 @@
-"""Where X is read, in what blocks, and what may stay in memory between fits."""
+"""Where X is read, in what blocks, and within how much memory."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,51 +17,6 @@ from pcovr_gpu.solver.data import (
     storage_bytes,
 )
 from pcovr_gpu.solver.factorise import Job, block_size, usable_memory
-from pcovr_gpu.solver.tune import Tuner
-
-_SHARE_FOR_LATER = 1 / 3  # of the spare memory, for factorisations that wait for a later step
-
-
-@dataclass(eq=False)
-class Workspace:
-    """A cache of factorisations for one training set, with an account of their memory.
-
-    `use` says how often the same rows are solved: "once", "again", or for "many" outcomes.
-    """
-
-    use: Literal["once", "again", "many"] = "once"
-    only_predicts: bool = False  # so that no weights or loadings need be formed
-    progress: bool = False
-    others: Collection["Workspace"] = ()  # that hold part of the same budget
-    tuners: dict[bytes, Tuner[Any]] = field(default_factory=dict)  # by rows and weights
-    held: int = 0  # bytes of `tuners`
-    spare: int = 0  # bytes that the last plan left
-    residuals: dict[bytes, Any] = field(default_factory=dict)  # of X, for code that is not ours
-
-    @classmethod
-    def beside(cls, n_bytes: int) -> "Workspace":
-        """A workspace for one fit, while other arrays take `n_bytes` of the budget."""
-        return cls(others=[cls(held=n_bytes)])
-
-    @property
-    def elsewhere(self) -> int:
-        """The bytes that other workspaces hold of the same budget."""
-        return sum(other.held for other in self.others)
-
-    @property
-    def may_wait(self) -> bool:
-        """Whether this cache is small enough to stay in memory while other folds are fitted."""
-        return 0 < self.held <= _SHARE_FOR_LATER * (self.spare + self.elsewhere) - self.elsewhere
-
-    def for_one_fit(self, *, only_predicts: bool = False) -> "Workspace":
-        """A workspace that caches nothing, for a resample that is fitted only once."""
-        only_predicts = only_predicts or self.only_predicts
-        return Workspace(only_predicts=only_predicts, others=[*self.others, self])
-
-    def make_room(self) -> None:
-        """Drop the factorisations that the other workspaces have cached."""
-        for other in self.others:
-            other.tuners, other.held = {}, 0
 
 
 def budget_of(max_memory: int | str | None, backend: Backend, taken: int = 0) -> int:

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.estimators.checks import Coding, confounds_of_new_rows
 from pcovr_gpu.solver.data import Confounds
+from pcovr_gpu.solver.routes import Splits
 from pcovr_gpu.solver.solution import Structure
 from pcovr_gpu.solver.tune import FoldWeights
 
@@ -213,14 +214,6 @@ def _read(kind: type[T], attributes: dict[str, Any]) -> T | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """The result of a fit: one `Part`, or one for each outcome. A foreign model has none."""
-
-    parts: tuple[Part, ...]
-    estimators: tuple[Any, ...] = ()  # if their own `fit` made them
-
-
-@dataclass(frozen=True, eq=False)
 class ByBlock:
     """What a stack of K blocks predicts for m rows from each block alone, and without each."""
 
@@ -231,18 +224,28 @@ class ByBlock:
 
 @dataclass(frozen=True, eq=False)
 class Predicted:
-    """A fit, with its predictions for m rows that it has not seen."""
+    """What a fit predicts for m rows that it has not seen."""
 
-    fit: Fit
     values: np.ndarray  # (m, Q): outcomes less the confounds' effect, or decision values
     probabilities: np.ndarray | None = None  # (m, K) of classes; NaN if the model gives none
     codes: np.ndarray | None = None  # (m,) of the predicted classes
     by_block: ByBlock | None = None
 
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The result of fitting one training set."""
+
+    parts: tuple[Part, ...]  # one, or one for each outcome. Another library's model has none.
+    estimators: tuple[Any, ...] = ()  # the fitted estimators, if their own `fit` was called
+    predicted: Predicted | None = None  # if the training set holds rows out
+    splits: Splits | None = None  # what a component model held out to tune itself
+
     @property
-    def scored(self) -> np.ndarray:
-        """The predictions (m, Q) by which accuracy is measured."""
-        return scored_values(self.values, self.probabilities)
+    def scored_predictions(self) -> np.ndarray:
+        """The predictions (m, Q) for the held-out rows by which accuracy is measured."""
+        assert self.predicted is not None
+        return scored_values(self.predicted.values, self.predicted.probabilities)
 
 
 def scored_values(values: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:

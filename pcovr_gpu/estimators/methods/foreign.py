@@ -27,12 +27,11 @@ from pcovr_gpu.estimators.checks import (
     require_movable_folds,
 )
 from pcovr_gpu.estimators.engine import (
-    Bound,
     Fit,
     Method,
     Predicted,
+    TrainingSet,
     Traits,
-    Workspace,
     folds_within,
     one_pass_problem,
     standardised_rows,
@@ -42,10 +41,14 @@ from pcovr_gpu.solver.data import Fold
 
 @dataclass(frozen=True, eq=False)
 class Foreign(Method):
-    """It takes no groups, so it gets explicit folds. Confounds are removed outside those folds."""
+    """Fits any scikit-learn model, through its own `fit` and `predict`.
+
+    The model takes no groups, so each search inside it gets folds that keep the groups whole. It
+    takes no confounds, so they are removed from its training rows beforehand.
+    """
 
     model: Any
-    searches: Mapping[str, tuple[Any, Any]]  # each `cv` parameter's folds, and their seed
+    searches: Mapping[str, tuple[Any, Any]]  # the value of each `cv` parameter, and its seed
     own_traits: Traits
 
     @property
@@ -56,11 +59,15 @@ class Foreign(Method):
     def traits(self) -> Traits:
         return self.own_traits
 
-    def bind(self, data: TrainingData, work: Workspace) -> Bound:
-        return OtherCode(self, data, work, self.configured(data))
+    def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
+        return [ModelCaller(self, each, self.configured(each.data)).fit(each.Y) for each in sets]
+
+    def predict_permuted(self, training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
+        caller = ModelCaller(self, training_set, self.configured(training_set.data))
+        return caller.predict_permuted(Y)
 
     def configured(self, data: TrainingData) -> Any:
-        """A copy of the model whose own folds keep the groups whole."""
+        """Return a copy of the model whose own folds keep the groups of `data` whole."""
         pairs = {name: [(f.train, f.test) for f in folds] for name, folds in self._folds(data)}
         return clone(self.model).set_params(**pairs)
 
@@ -71,9 +78,10 @@ class Foreign(Method):
         ]
 
     def _folds(self, data: TrainingData) -> Iterator[tuple[str, list[Fold]]]:
+        """Yield the name of each `cv` parameter that needs explicit folds, with those folds."""
         for name, (cv, seed) in self.searches.items():
             require_movable_folds(cv, name)
-            if data.groups is None:  # nothing to protect, so the model splits as it always does
+            if data.groups is None:  # With no groups to keep whole, it splits as it always does.
                 continue
             if any(name != other and name.startswith(other[:-2]) for other in self.searches):
                 raise ValueError(
@@ -83,74 +91,91 @@ class Foreign(Method):
             yield name, folds_within(cv, data, listed_rows(data, self), seed)
 
 
-@dataclass(eq=False)
-class OtherCode(Bound):
-    """Calls `fit` and `predict` as scikit-learn defines them."""
+@dataclass(frozen=True, eq=False)
+class ModelCaller:
+    """Calls the `fit` and `predict` of a scikit-learn `model` on the rows of one training set."""
 
+    method: Method
+    training_set: TrainingSet
     model: Any
 
     # With several classes, only probabilities are sure to rank the rows of one class.
     ranks_by_probability: ClassVar[bool] = True
 
+    @property
+    def data(self) -> TrainingData:
+        return self.training_set.data
+
     def fit(self, Y: np.ndarray) -> Fit:
-        rows, left = listed_rows(self.data, self.method), self.data.without_confounds(Y)
-        y = as_given(self.data, left[rows], is_vector=not _needs_columns(self.model))
+        """Fit a copy of the model to the outcomes `Y` (N, Q), and predict any held-out rows."""
+        fit = self._fit_copy(Y)
+        if self.training_set.held_out is None:
+            return fit
+        return replace(fit, predicted=self._predict(fit.estimators[0], Y))
+
+    def predict_permuted(self, Y: np.ndarray) -> np.ndarray:
+        """Fit the model to each of `Y` (B, N, Q), and return its held-out scores (B, m, Q)."""
+        values = np.zeros((len(Y), len(self.training_set.rows_to_predict), Y.shape[-1]))
+        for b, y in enumerate(Y):
+            # A permutation may leave a small class out of the training rows. It is then at chance.
+            if self.data.y.classes is None or np.ptp(y[self.data.rows], axis=0).all():
+                values[b] = self.fit(y).scored_predictions
+        return values
+
+    def _fit_copy(self, Y: np.ndarray) -> Fit:
+        """Fit a copy of the model to the training rows, from which any confounds are removed."""
+        rows, adjusted = listed_rows(self.data, self.method), self.data.without_confounds(Y)
+        y = as_given(self.data, adjusted[rows], is_vector=not _needs_2d_y(self.model))
         return Fit((), (clone(self.model).fit(self._predictors(rows), y),))
 
-    def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
-        fit, classes = self.fit(Y), self.data.y.classes
-        ask = partial(self._ask, fit.estimators[0], rows)
+    def _predict(self, fitted: Any, Y: np.ndarray) -> Predicted:
+        """Predict the held-out rows. For classes, use the best scores that the model can give."""
+        rows, classes = self.training_set.rows_to_predict, self.data.y.classes
+        call = partial(self._call, fitted, rows)
         if classes is None:
-            return Predicted(fit, ask("predict").astype(np.float64))
-        codes, probabilities = np.searchsorted(classes, ask("predict")[:, 0]), ask("predict_proba")
-        values = ask("decision_function")
-        if probabilities is not None and (
-            values is None or (len(classes) > 2 and self.ranks_by_probability)
-        ):
+            return Predicted(call("predict").astype(np.float64))
+        codes = np.searchsorted(classes, call("predict")[:, 0])
+        probabilities, values = call("predict_proba"), call("decision_function")
+        if probabilities is None:
+            probabilities = np.full((len(rows), len(classes)), np.nan)
+        elif values is None or (len(classes) > 2 and self.ranks_by_probability):
             values = probabilities
         if values is None:
             values = np.eye(len(classes))[codes]
-        if probabilities is None:
-            probabilities = np.full((len(rows), len(classes)), np.nan)
-        return Predicted(fit, values[:, -Y.shape[1] :].astype(np.float64), probabilities, codes)
+        # Of two classes, only the second has a column in Y.
+        return Predicted(values[:, -Y.shape[1] :].astype(np.float64), probabilities, codes)
 
-    def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        values, train = np.zeros((len(Y), len(rows), Y.shape[-1])), self.data.rows
-        for b, y in enumerate(Y):
-            # A permutation may leave a small class out of the training rows. It is then at chance.
-            if self.data.y.classes is None or np.ptp(y[train], axis=0).all():
-                values[b] = self.hold_out(y, rows).scored
-        return values
-
-    def _ask(self, model: Any, rows: np.ndarray, name: str) -> Any:
-        """(m, k) from the model's method of that `name`, or None if it has none."""
-        if not hasattr(model, name):
+    def _call(self, fitted: Any, rows: np.ndarray, name: str) -> Any:
+        """Apply the model's method of this `name` to `rows`, or return None if it has none."""
+        if not hasattr(fitted, name):
             return None
-        found = getattr(model, name)(self._predictors(rows), **self._design(rows))
-        return to_numpy(found).reshape(len(rows), -1)
+        result = getattr(fitted, name)(self._predictors(rows), **self._keywords(rows))
+        return to_numpy(result).reshape(len(rows), -1)
 
-    def _design(self, rows: np.ndarray) -> dict[str, Any]:
+    def _keywords(self, rows: np.ndarray) -> dict[str, Any]:
+        """Return what the model's methods get beside X for these `rows`, which here is nothing."""
         return {}
 
     def _predictors(self, rows: np.ndarray) -> Any:
-        data, kept = self.data, self.work.residuals
+        """Copy these `rows` of X, less the effects that any confounds have in the training rows."""
+        data, cache = self.data, self.training_set.workspace.deconfounded
         if data.confounds is None or not data.confounds.in_x:
             return take_rows(data.given, rows)
         train = listed_rows(data, self.method)
-        if train.tobytes() not in kept:
-            kept[train.tobytes()] = _without_confounds(data, train)
-        return take_rows(kept[train.tobytes()], rows)
+        if train.tobytes() not in cache:
+            cache[train.tobytes()] = _without_confounds(data, train)
+        return take_rows(cache[train.tobytes()], rows)
 
 
 def listed_rows(data: TrainingData, method: Method) -> np.ndarray:
-    """The rows to hand to other code, in their fold's own order."""
+    """Return the training rows to hand to other code, in their fold's own order."""
     if data.train is None:
         return data.rows
     return data.train if method.traits.takes_gaps else data.train[np.isin(data.train, data.rows)]
 
 
 def take_rows(X: Any, rows: np.ndarray) -> Any:
-    """A copy of these rows, on the host."""
+    """Copy these rows of any kind of `X`, to the host."""
     if is_foreign_array(X):
         with library_of(X).scope(device_of(X)):
             return to_numpy(take(library_of(X).detach(X), rows, axis=0))
@@ -158,30 +183,33 @@ def take_rows(X: Any, rows: np.ndarray) -> Any:
 
 
 def as_given(data: TrainingData, Y: np.ndarray, *, is_vector: bool) -> np.ndarray:
-    """Rows of `Y` as a user would pass them: labels for classes, and one outcome as a vector."""
+    """Return `Y` as a user would pass it: labels for classes, and one outcome as a vector."""
     if data.y.classes is not None:
         return np.asarray(data.y.classes[class_codes(Y)])
     return Y[:, 0] if is_vector and Y.shape[1] == 1 else Y
 
 
 def _without_confounds(data: TrainingData, train: np.ndarray) -> Any:
-    """All rows of X, less their mean and the confounds' effect in `train`. Gaps stay gaps."""
+    """Return all rows of X, less their mean and the confounds' effect in `train`. NaN stays NaN."""
     X, confounds, counts = to_numpy(data.X), data.confounds, np.bincount(train)
     assert confounds is not None
     data = replace(data, X=X, rows=np.unique(train), weights=counts[counts > 0].astype(float))
     problem = one_pass_problem(data, resolve_backend(X), impute=True, scale=False)
-    left = standardised_rows(data, problem, np.arange(len(X))).dense()
-    gaps = np.isnan(X)
+    residuals = standardised_rows(data, problem, np.arange(len(X))).dense()
+    is_missing = np.isnan(X)
     # Filled cells would hide part of the effect, so each such column uses the rows that it has.
-    if (some := gaps[train].any(axis=0) & ~gaps[train].all(axis=0)).any():
-        own = X[:, some].astype(np.float64)
-        left[:, some] = own - confounds.effect(own, train) - np.nanmean(own[train], axis=0)
-    left[gaps] = np.nan
+    is_partial = is_missing[train].any(axis=0) & ~is_missing[train].all(axis=0)
+    if is_partial.any():
+        columns = X[:, is_partial].astype(np.float64)
+        effect, mean = confounds.effect(columns, train), np.nanmean(columns[train], axis=0)
+        residuals[:, is_partial] = columns - effect - mean
+    residuals[is_missing] = np.nan
     names = column_names(data.given)
-    return left if names is None else pd.DataFrame(left, columns=names)
+    return residuals if names is None else pd.DataFrame(residuals, columns=names)
 
 
-def _needs_columns(model: Any) -> bool:
+def _needs_2d_y(model: Any) -> bool:
+    """Say whether the model refuses a single outcome as a vector, as multi-task models do."""
     last = model[-1] if isinstance(model, Pipeline) else model
     return (
         hasattr(last, "__sklearn_tags__") and not last.__sklearn_tags__().target_tags.single_output

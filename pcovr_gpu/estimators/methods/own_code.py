@@ -1,30 +1,33 @@
 """A subclass of one of our estimators that fits or predicts in its own way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from pcovr_gpu.estimators.checks import TrainingData, row_labels
-from pcovr_gpu.estimators.engine import Bound, Fit, Method, Predicted, Traits, Workspace, Wrapper
-from pcovr_gpu.estimators.methods.foreign import OtherCode, as_given, listed_rows, take_rows
+from pcovr_gpu.estimators.checks import row_labels
+from pcovr_gpu.estimators.engine import Fit, Method, Predicted, TrainingSet, Traits, Wrapper
+from pcovr_gpu.estimators.methods.foreign import ModelCaller, as_given, listed_rows, take_rows
 
-_ROUNDING = 1e-12
-_ROWS_TO_COMPARE = 100
+_ROUNDING = 1e-12  # Predictions that vary by less than this share of their size are a constant.
+_ROWS_TO_COMPARE = 100  # enough to see whether a subclass predicts as its parent would
 
 
 @dataclass(frozen=True, eq=False)
 class OwnCode(Wrapper):
-    """Its own methods are called, and get the groups and the confounds as ours would."""
+    """Calls the subclass's own methods, and passes them the groups and confounds as ours get them.
+
+    `inner` is the method of the parent class, which the subclass's `fit` usually calls in turn.
+    """
 
     model: Any
     parent: Any  # our class that it derives from
     own_traits: Traits
-    changes: tuple[Callable[[Method], Method], ...] = ()  # to what our `fit` inside it does
+    # What has been done to `inner`, such as fixing its settings. The parent's `fit` must do it too.
+    changes: tuple[Callable[[Method], Method], ...] = ()
 
     @property
     def traits(self) -> Traits:
@@ -33,63 +36,81 @@ class OwnCode(Wrapper):
     def changed(self, change: Callable[[Method], Method]) -> Method:
         return replace(self, inner=change(self.inner), changes=(*self.changes, change))
 
-    def bind(self, data: TrainingData, work: Workspace) -> Bound:
-        return _OwnBound(self, data, work, self.model)
+    def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
+        return [_SubclassCaller(self, each, self.model).fit(each.Y) for each in sets]
+
+    def predict_permuted(self, training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
+        return _SubclassCaller(self, training_set, self.model).predict_permuted(Y)
 
 
-@dataclass(eq=False)
-class _OwnBound(OtherCode):
+@dataclass(frozen=True, eq=False)
+class _SubclassCaller(ModelCaller):
+    """Calls the methods of a user's subclass on one training set. It removes confounds itself."""
+
     method: OwnCode
 
     ranks_by_probability = False
 
-    def fit(self, Y: np.ndarray) -> Fit:
+    def _fit_copy(self, Y: np.ndarray) -> Fit:
         data, rows, model = self.data, listed_rows(self.data, self.method), clone(self.model)
-        design = self._design(rows)
-        if data.groups is not None:
-            design["groups"] = data.groups[rows]
-        if data.confounds and data.confounds.side != "both" and data.y.classes is None:
-            design["deconfound"] = data.confounds.side
-        if data.train is None and np.any(data.weights != 1):
-            design["sample_weight"] = data.weights
-        if refused := sorted(self.method.traits.cannot_take & design.keys()):
-            raise ValueError(
-                f"{type(model).__name__} has its own fit, which takes no {refused[0]}."
-            )
+        keywords = self._fit_keywords(rows)
         # Our `fit`, when the subclass calls it, must heed the study's seed and any fixed settings.
         seeded = getattr(model, "estimator", model)
         if getattr(seeded, "random_state", 0) is None:
             seeded.random_state = data.seed
-        parsed = model._method
-        model._method = lambda: reduce(lambda m, change: change(m), self.method.changes, parsed())
-        model.fit(X := self._predictors(rows), self._outcomes(Y[rows], X), **design)
+        parse_method = model._method
+
+        def changed_method() -> Method:
+            method: Method = parse_method()
+            for change in self.method.changes:
+                method = change(method)
+            return method
+
+        X = self._predictors(rows)
+        model._method = changed_method
+        model.fit(X, self._outcomes(Y[rows], X), **keywords)
         del model._method
-        if data.train is not None and not self.work.only_predicts:
+        if data.train is not None and not self.training_set.workspace.only_predicts:
             self._require_linear(model, rows[:_ROWS_TO_COMPARE])
         return Fit(model._parts(), (model,))
 
+    def _fit_keywords(self, rows: np.ndarray) -> dict[str, Any]:
+        """Return what `fit` gets beside X and y, or raise if the subclass cannot take all of it."""
+        data, keywords = self.data, self._keywords(rows)
+        if data.groups is not None:
+            keywords["groups"] = data.groups[rows]
+        if data.confounds and data.confounds.side != "both" and data.y.classes is None:
+            keywords["deconfound"] = data.confounds.side
+        if data.train is None and np.any(data.weights != 1):
+            keywords["sample_weight"] = data.weights
+        if refused := sorted(self.method.traits.cannot_take & keywords.keys()):
+            raise ValueError(
+                f"{type(self.model).__name__} has its own fit, which takes no {refused[0]}."
+            )
+        return keywords
+
     def _outcomes(self, Y: np.ndarray, X: Any) -> Any:
-        """In pandas, if the user gave them so."""
+        """Return `Y` in the form that the user gave it. In pandas, it has the labels of `X`."""
         given, index = self.data.y, row_labels(X)
         y = as_given(self.data, Y, is_vector=given.is_vector)
         if not given.is_pandas:
             return y
         names = given.names if given.classes is None else None
-        return (
-            pd.Series(y, index, name=names if names is None else names[0])
-            if y.ndim == 1
-            else pd.DataFrame(y, index, names)
-        )
+        if y.ndim == 1:
+            return pd.Series(y, index, name=None if names is None else names[0])
+        return pd.DataFrame(y, index, names)
 
     def _require_linear(self, model: Any, rows: np.ndarray) -> None:
-        """An analysis of the coefficients must not describe another model than the user's."""
+        """Refuse a fitted `model` whose predictions for `rows` are not those of its coefficients.
+
+        An analysis of those coefficients would describe another model than the user's.
+        """
         name = "predict" if self.data.y.classes is None else "decision_function"
+        predict_as_parent = getattr(self.method.parent, name)
         try:
-            linear = getattr(self.method.parent, name)(
-                model, self._predictors(rows), **self._design(rows)
-            )
-            is_same = np.allclose(self._ask(model, rows, name).ravel(), np.ravel(linear), atol=0)
-        except ValueError:  # it was fitted to other columns
+            linear = predict_as_parent(model, self._predictors(rows), **self._keywords(rows))
+            is_same = np.allclose(self._call(model, rows, name).ravel(), np.ravel(linear), atol=0)
+        except ValueError:  # The subclass has fitted its parent to other columns.
             is_same = False
         if not is_same:
             raise ValueError(
@@ -97,16 +118,18 @@ class _OwnBound(OtherCode):
                 "analysis describes. Transform X and y first, and use the parent class."
             )
 
-    def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
-        found, confounds = super().hold_out(Y, rows), self.data.confounds
+    def _predict(self, fitted: Any, Y: np.ndarray) -> Predicted:
+        """Predict the held-out rows, less the confounds' effect that the model has added."""
+        predicted, confounds = super()._predict(fitted, Y), self.data.confounds
         if confounds is None or not confounds.in_y:
-            return found
-        left = found.values - self.data.effect(Y)[rows]
+            return predicted
+        adjusted = predicted.values - self.data.effect(Y)[self.training_set.rows_to_predict]
         # A model without components predicts a constant, which rounding must not turn into ranks.
-        is_flat = np.ptp(left, axis=0) <= _ROUNDING * np.abs(found.values).max(axis=0)
-        return replace(found, values=np.where(is_flat, left[:1], left))
+        is_flat = np.ptp(adjusted, axis=0) <= _ROUNDING * np.abs(predicted.values).max(axis=0)
+        return replace(predicted, values=np.where(is_flat, adjusted[:1], adjusted))
 
-    def _design(self, rows: np.ndarray) -> dict[str, Any]:
+    def _keywords(self, rows: np.ndarray) -> dict[str, Any]:
+        """Return the table of any confounds of these `rows`, with the row labels that X has."""
         table = None if self.data.coding is None else self.data.coding.table
         if table is None:
             return {}

@@ -1,10 +1,13 @@
-"""A compact model of each block of X, weighted by what it adds to held-out rows."""
+"""A compact model of each block of X, weighted by what it adds to held-out rows.
 
-from collections.abc import Callable, Iterator, Sequence
+A "block" is a named set of columns of X, such as one imaging modality. In shapes, K counts the
+blocks, Q the outcomes, n the training rows and m the rows that a training set holds out.
+"""
+
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,51 +26,85 @@ from pcovr_gpu.estimators.engine import (
     Part,
     Predicted,
     Stacking,
-    Traits,
+    TrainingSet,
     Workspace,
-    Wrapper,
     budget_of,
+    held_out_values,
     joined,
     screen_in_place,
 )
 from pcovr_gpu.estimators.methods.compact import Compact
-from pcovr_gpu.estimators.methods.crossed import Crossed, CrossedBound, CrossedCompact
+from pcovr_gpu.estimators.methods.crossed import Crossed, CrossedCompact, CrossedMethod
 from pcovr_gpu.solver.data import observed_patterns
 from pcovr_gpu.solver.solution import stacking_weights
 
-T = TypeVar("T")
-
-_SHARE_FOR_COPIES = 0.05  # of the budget, for blocks whose columns are not neighbours
+# Blocks whose columns are not neighbours must be copied. Beyond this share of the budget, the
+# copies go to disk.
+_SHARE_FOR_COPIES = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Stacked(Wrapper):
-    inner: Compact
-    blocks: Any
+class Stacked(CrossedMethod):
+    """Fits `inner` to each of the `blocks`, and weighs those by cross-validated predictions."""
+
+    blocks: Any  # as the user gave them
     fixed: tuple[Compact, ...] = ()  # in resamples: each block's method, at its own settings
 
-    @property
-    def traits(self) -> Traits:
-        return self.inner.traits
+    def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
+        return [
+            Fit((part,), predicted=_predicted(training_set, part, crossed))
+            for training_set, (part, crossed) in zip(sets, self.fit_crossed(sets), strict=True)
+        ]
 
-    @property
-    def is_near_ridge(self) -> bool:
-        return self.inner.is_near_ridge
+    def fit_crossed(self, sets: Sequence[TrainingSet]) -> list[tuple[Part, Crossed]]:
+        blocks = self._checked_blocks(sets[0].data)
+        methods = self._methods(blocks)
+        block_sets = [self._sets_of_blocks(training_set, blocks) for training_set in sets]
+        if not is_screened():
+            for training_set, of_blocks in zip(sets, block_sets, strict=True):
+                self._screen(training_set.data, methods, of_blocks)
+        # Each block is fitted to all training sets at once, so that those share their passes.
+        fits_by_block = []
+        for method, of_block in zip(methods, zip(*block_sets, strict=True), strict=True):
+            with already_screened(), _naming_the_block(of_block[0].data.block):
+                fits_by_block.append(method.fit_crossed(of_block))
+        fits_by_set = zip(*fits_by_block, strict=True)
+        return [
+            _stack(training_set, blocks, of_blocks, fits)
+            for training_set, of_blocks, fits in zip(sets, block_sets, fits_by_set, strict=True)
+        ]
 
-    def bind(self, data: TrainingData, work: Workspace) -> "_Stack":
-        blocks = check_blocks(self.blocks, None, data.X.shape[1], data.feature_names)
-        return _Stack(self, data, work, blocks)
+    def predict_permuted(self, training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
+        values, _ = self.predict_crossed(training_set, Y)
+        return values
 
-    crossed = bind
+    def predict_crossed(
+        self, training_set: TrainingSet, Y: np.ndarray
+    ) -> tuple[np.ndarray, Crossed]:
+        results = []
+        for method, block_set in self._members(training_set):
+            with _naming_the_block(block_set.data.block):
+                results.append(method.predict_crossed(block_set, Y))
+        values, crossed_by_block = zip(*results, strict=True)
+        weights, crossed = _weigh(training_set.data, crossed_by_block)
+        without_x = _prediction_without_x(training_set, Y)
+        added = np.stack(values, axis=-1) - without_x[..., None]
+        return without_x + _weighted_sum(added, weights), crossed
+
+    def solves_batches(self, training_set: TrainingSet) -> bool:
+        return all(method.solves_batches(each) for method, each in self._members(training_set))
 
     def fixed_at(self, part: Part, *, rotates: bool = False) -> "Stacked":
-        """The weights are parameters, as the coefficients are, so each resample has its own."""
+        """Fix each block's settings. The weights are estimates, so each resample has its own."""
         fixed = (self.inner.fixed_at(leaf, rotates=rotates) for leaf in part.leaves)
         return replace(self, fixed=tuple(fixed))
 
-    def component_curves(self, data: TrainingData, work: Workspace) -> list[pd.DataFrame]:
-        members = self.bind(data, work).members
-        return [curve for m in members for curve in m.method.component_curves(m.data, work)]
+    def component_curves(self, data: TrainingData, workspace: Workspace) -> list[pd.DataFrame]:
+        return [
+            curve
+            for method, block_set in self._members(TrainingSet.of(data, workspace))
+            for curve in method.component_curves(block_set.data, workspace)
+        ]
 
     def describe(self, parts: Sequence[Part], *, has_groups: bool) -> Iterator[str]:
         assert parts[0].stacking is not None
@@ -78,126 +115,135 @@ class Stacked(Wrapper):
         )
         yield from self.inner.describe(parts[0].leaves, has_groups=has_groups)
 
+    def _checked_blocks(self, data: TrainingData) -> Blocks:
+        return check_blocks(self.blocks, None, data.X.shape[1], data.feature_names)
 
-@dataclass(eq=False)
-class _Stack(CrossedBound):
-    method: Stacked
-    blocks: Blocks
+    def _methods(self, blocks: Blocks) -> list[CrossedCompact]:
+        """Return the method of each block."""
+        return list(map(CrossedCompact, self.fixed or [self.inner] * len(blocks.names)))
 
-    def fit(self, Y: np.ndarray) -> Fit:
-        return Fit((self.fit_crossed(Y)[0],))
+    def _members(self, training_set: TrainingSet) -> list[tuple[CrossedCompact, TrainingSet]]:
+        """Return the method of each block, with that block's part of one training set."""
+        blocks = self._checked_blocks(training_set.data)
+        sets = self._sets_of_blocks(training_set, blocks)
+        return list(zip(self._methods(blocks), sets, strict=True))
 
-    def hold_out(self, Y: np.ndarray, rows: np.ndarray) -> Predicted:
-        (part, crossed), mean = self.fit_crossed(Y), self._without_x(Y, rows)
-        assert part.stacking is not None
-        added, weights = self._added(part, Y, rows), to_numpy(part.stacking.weights)
-        fewer = mean + _summed(added, self._weights_of_fewer(crossed))
-        by_block = ByBlock(part.stacking.names, weights, fewer)
-        return Predicted(Fit((part,)), mean + _summed(added, weights), by_block=by_block)
+    def _sets_of_blocks(self, training_set: TrainingSet, blocks: Blocks) -> list[TrainingSet]:
+        """Cut a training set into one for each block, all with the same folds for tuning."""
+        data, options = training_set.data, self.inner.options
+        if self.fixed:
+            # A resample holds out all copies of a row together. If it has a single group, that is
+            # held out row by row.
+            has_groups = data.groups is not None and np.ptp(data.groups[data.rows]) > 0
+            data = replace(data, train=data.rows, groups=data.groups if has_groups else None)
+        if options.cv is not None:  # It may be random, or a generator, so it is asked only once.
+            pairs = [(data.rows[fold.train], data.rows[fold.test]) for fold in options.folds(data)]
+            data = replace(data, tuning_folds=pairs)
+        host_budget = budget_of(options.max_memory, resolve_backend(np.empty(0)))
+        most_in_memory = _SHARE_FOR_COPIES * host_budget / len(blocks.names)
+        return [
+            replace(training_set, data=data.of_block(name, columns, most_in_memory))
+            for name, columns in zip(blocks.names, blocks.columns, strict=True)
+        ]
 
-    def predict(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self.predict_crossed(Y, rows)[0]
-
-    def fit_crossed(self, Y: np.ndarray) -> tuple[Part, Crossed]:
-        data, options = self.data, self.method.inner.options
+    def _screen(
+        self, data: TrainingData, methods: list[CrossedCompact], block_sets: list[TrainingSet]
+    ) -> None:
+        """Look once for outliers and the like in all of X, in place of once for each block."""
         # A budget that is too small for the widest block is refused before X is read.
-        if not is_screened() and max(self.members, key=lambda m: m.data.X.shape[1]).plain.route:
-            backend = options.backend_for(data.X)
-            screen_in_place(data, backend, impute=options.impute, max_memory=options.max_memory)
-        with already_screened():
-            parts, each = zip(*self._of_each(lambda member: member.fit_crossed(Y)), strict=True)
-        weights, crossed = self._weighed(each)
-        assert self.blocks.of_column is not None
-        stacking = Stacking(list(self.blocks.names), self.blocks.of_column, weights, parts)
-        return joined(stacking, data.with_outcomes(Y)), crossed
-
-    def predict_crossed(self, Y: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Crossed]:
-        values, each = zip(*self._of_each(lambda m: m.predict_crossed(Y, rows)), strict=True)
-        (weights, crossed), mean = self._weighed(each), self._without_x(Y, rows)
-        return mean + _summed(np.stack(values, axis=-1) - mean[..., None], weights), crossed
-
-    def with_fewer_blocks(
-        self, part: Part, crossed: Crossed, Y: np.ndarray, rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        weights = self._weights_of_fewer(crossed)
-        return _summed(self._added(part, Y, rows), weights), _summed(crossed.of_blocks, weights)
-
-    @property
-    def solves_batches(self) -> bool:
-        return all(member.solves_batches for member in self.members)
-
-    @cached_property
-    def members(self) -> list[CrossedCompact]:
-        data, methods = self._as_held_out(), self.method.fixed
-        methods = methods or (self.method.inner,) * len(self.blocks.names)
-        if (options := self.method.inner.options).cv is not None:  # it may be random, or run out
-            pairs = [(data.rows[f.train], data.rows[f.test]) for f in options.folds(data)]
-            methods = tuple(replace(m, options=replace(m.options, cv=pairs)) for m in methods)
-        budget = budget_of(options.max_memory, resolve_backend(np.empty(0)))
-        most = _SHARE_FOR_COPIES * budget / len(methods)
-        each = zip(methods, self.blocks.names, self.blocks.columns, strict=True)
-        return [m.crossed(data.of_block(name, own, most), self.work) for m, name, own in each]
-
-    def _as_held_out(self) -> TrainingData:
-        """A resample holds out all copies of a row together, and a lone group row by row."""
-        data = self.data
-        if not self.method.fixed:
-            return data
-        is_alone = data.groups is None or np.ptp(data.groups[data.rows]) == 0
-        return replace(data, train=data.rows, groups=None if is_alone else data.groups)
-
-    def _of_each(self, task: Callable[[CrossedCompact], T]) -> Iterator[T]:
-        for member in self.members:
-            with _naming(member.data.block):
-                found = task(member)
-            yield found
-
-    def _weighed(self, each: Sequence[Crossed]) -> tuple[np.ndarray, Crossed]:
-        """The weights (..., Q, K), and what the whole stack then adds."""
-        of_blocks = np.stack([own.added for own in each], axis=-1)
-        left = np.mean([own.left for own in each], axis=0)  # they differ if the routes' folds do
-        weights = stacking_weights(of_blocks, left, self.data.weights)
-        return weights, Crossed(_summed(of_blocks, weights), left, of_blocks)
-
-    def _weights_of_fewer(self, crossed: Crossed) -> np.ndarray:
-        """(2, K, Q, K). A block alone is its own model, and the others are weighed anew."""
-        assert crossed.of_blocks is not None
-        alone = np.eye(len(self.members))[:, None, :]
-        left = np.broadcast_to(crossed.left, (len(alone), *crossed.left.shape))
-        others = stacking_weights(crossed.of_blocks * (1 - alone[:, None]), left, self.data.weights)
-        return np.stack(np.broadcast_arrays(alone, others))
-
-    def _added(self, part: Part, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(m, Q, K): what each block's model adds to the mean in other `rows`."""
-        pairs = zip(self.members, part.leaves, strict=True)
-        values = [member.plain.values_of(Fit((leaf,)), Y, rows) for member, leaf in pairs]
-        return np.stack(values, axis=-1) - self._without_x(Y, rows)[..., None]
-
-    def _without_x(self, Y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """(..., m, Q): what a model without X predicts of `rows`, less the confounds' effect."""
-        data, confounds = self.data, self.data.confounds
-        own, weights = Y[..., data.rows, :], data.weights[None]
-        found = np.repeat(weights @ np.nan_to_num(own) / (weights @ ~np.isnan(own)), len(rows), -2)
-        if confounds is None or not confounds.in_y or not np.isnan(own).any():
-            return found
-        # To the model, an unseen level is the average one of all rows. To an outcome's effect, it
-        # is that of the rows that have the outcome.
-        whole = confounds.removal(data.rows, data.row_weights)
-        levels = confounds.centred(whole.mean) + whole.mean
-        for columns, known in observed_patterns(own.reshape(-1, *own.shape[-2:])[0]):
-            part = confounds.removal(data.rows[known], data.row_weights)
-            moved = (levels - part.mean - confounds.centred(part.mean))[rows]
-            found[..., columns] += moved @ part.mixing @ part.coefficients(Y[..., columns])
-        return found
+        widest = int(np.argmax([block_set.data.X.shape[1] for block_set in block_sets]))
+        methods[widest].inner.preview(block_sets[widest])
+        options = self.inner.options
+        backend = options.backend_for(data.X)
+        screen_in_place(data, backend, impute=options.impute, max_memory=options.max_memory)
 
 
-def _summed(added: Any, weights: np.ndarray) -> np.ndarray:
-    """(..., n, Q) from `added` (..., n, Q, K) and `weights` (..., Q, K)."""
+def _stack(
+    training_set: TrainingSet,
+    blocks: Blocks,
+    block_sets: Sequence[TrainingSet],
+    fits: Sequence[tuple[Part, Crossed]],
+) -> tuple[Part, Crossed]:
+    """Weigh the `fits` of the blocks of one training set, and join them into one linear model."""
+    data, Y = training_set.data, training_set.Y
+    parts, crossed_by_block = zip(*fits, strict=True)
+    weights, crossed = _weigh(data, crossed_by_block)
+    if training_set.held_out is not None:
+        values = [held_out_values(each, [p]) for each, p in zip(block_sets, parts, strict=True)]
+        added = np.stack(values, axis=-1) - _prediction_without_x(training_set, Y)[..., None]
+        crossed = replace(crossed, held_out_of_blocks=added)
+    assert blocks.of_column is not None
+    stacking = Stacking(list(blocks.names), blocks.of_column, weights, parts)
+    return joined(stacking, data.with_outcomes(Y)), crossed
+
+
+def _weigh(data: TrainingData, by_block: Sequence[Crossed]) -> tuple[np.ndarray, Crossed]:
+    """Return the blocks' weights (..., Q, K), and the stack's own cross-validated predictions."""
+    of_blocks = np.stack([crossed.added for crossed in by_block], axis=-1)
+    # These differ between blocks only if one was tuned in folds, and another by leaving one out.
+    left = np.mean([crossed.left for crossed in by_block], axis=0)
+    weights = stacking_weights(of_blocks, left, data.weights)
+    return weights, Crossed(_weighted_sum(of_blocks, weights), left, of_blocks)
+
+
+def _predicted(training_set: TrainingSet, part: Part, crossed: Crossed) -> Predicted | None:
+    """Predict any held-out rows by the stack, by each block alone, and by all blocks but each."""
+    if training_set.held_out is None:
+        return None
+    assert part.stacking is not None
+    without_x = _prediction_without_x(training_set, training_set.Y)
+    weights = to_numpy(part.stacking.weights)
+    by_fewer_blocks, _ = added_by_fewer_blocks(training_set.data, crossed)
+    return Predicted(
+        without_x + _weighted_sum(crossed.held_out_of_blocks, weights),
+        by_block=ByBlock(part.stacking.names, weights, without_x + by_fewer_blocks),
+    )
+
+
+def added_by_fewer_blocks(data: TrainingData, crossed: Crossed) -> tuple[np.ndarray, np.ndarray]:
+    """Return what each block of a stack adds alone, and what all blocks but each add.
+
+    That is (2, K, m, Q) for the held-out rows, and (2, K, n, Q) for the training rows. A block
+    alone is its own model, with a weight of 1. Without it, the other blocks are weighed anew.
+    """
+    assert crossed.of_blocks is not None
+    n_blocks = crossed.of_blocks.shape[-1]
+    alone = np.eye(n_blocks)[:, None, :]
+    left = np.broadcast_to(crossed.left, (n_blocks, *crossed.left.shape))
+    without_each = stacking_weights(crossed.of_blocks * (1 - alone[:, None]), left, data.weights)
+    weights = np.stack(np.broadcast_arrays(alone, without_each))  # (2, K, Q, K)
+    in_held_out = _weighted_sum(crossed.held_out_of_blocks, weights)
+    return in_held_out, _weighted_sum(crossed.of_blocks, weights)
+
+
+def _prediction_without_x(training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
+    """Predict the held-out rows (..., m, Q) of `Y` without X, and less the confounds' effect."""
+    data, rows = training_set.data, training_set.rows_to_predict
+    y_train, weights, confounds = Y[..., data.rows, :], data.weights[None], data.confounds
+    means = weights @ np.nan_to_num(y_train) / (weights @ ~np.isnan(y_train))
+    prediction = np.repeat(means, len(rows), axis=-2)
+    if confounds is None or not confounds.in_y or not np.isnan(y_train).any():
+        return prediction
+    # To the model, an unseen level of a confound is the average one of all rows. To an outcome's
+    # effect, it is the average of the rows that have the outcome. The difference is added here.
+    of_all = confounds.removal(data.rows, data.row_weights)
+    levels = confounds.centred(of_all.mean) + of_all.mean
+    for columns, is_observed in observed_patterns(y_train.reshape(-1, *y_train.shape[-2:])[0]):
+        of_observed = confounds.removal(data.rows[is_observed], data.row_weights)
+        shift = (levels - of_observed.mean - confounds.centred(of_observed.mean))[rows]
+        effect = shift @ of_observed.mixing @ of_observed.coefficients(Y[..., columns])
+        prediction[..., columns] += effect
+    return prediction
+
+
+def _weighted_sum(added: Any, weights: np.ndarray) -> np.ndarray:
+    """Sum `added` (..., n, Q, K) over the blocks, under `weights` (..., Q, K)."""
     return np.asarray(np.einsum("...nqk,...qk->...nq", added, weights))
 
 
 @contextmanager
-def _naming(block: str) -> Iterator[None]:
+def _naming_the_block(block: str) -> Iterator[None]:
+    """Add the name of the `block` to any error about X, which would seem to mean all of it."""
     try:
         yield
     except ValueError as error:

@@ -15,7 +15,7 @@ from pcovr_gpu.estimators.checks import (
     loaded_frame,
     row_labels,
 )
-from pcovr_gpu.estimators.engine import Predicted
+from pcovr_gpu.estimators.engine import Fit, Predicted
 from pcovr_gpu.inference.accuracy.auc_checks import auc_within_confounds, warn_if_few_are_compared
 from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
@@ -112,11 +112,19 @@ def evaluate(
 
 
 def evaluate_study(
-    study: Study, folds: OuterFolds, checkpoint: StrPath | None = None, pos_label: Any = None
+    study: Study,
+    folds: OuterFolds,
+    checkpoint: StrPath | None = None,
+    pos_label: Any = None,
+    *,
+    fits_all_rows: bool = False,
 ) -> Evaluation:
-    """Do the work of `evaluate`, for a study and folds that are already checked."""
+    """Do the work of `evaluate`, for a study and folds that are already checked.
+
+    With `fits_all_rows`, the study's fit of all rows is made in the same passes as the folds.
+    """
     job_class = HeldOutJob if study.classes is None else _ClassifierJob
-    job = job_class(study, folds)
+    job = job_class(study, folds, fits_all_rows=fits_all_rows)
     result = job.result(study.runner.run(job, checkpoint))
     if not isinstance(result, ClassifierEvaluation):
         return result
@@ -133,13 +141,14 @@ class HeldOutJob(StudyJob):
 
     title = "Outer folds"
 
-    def __init__(self, study: Study, folds: OuterFolds) -> None:
+    def __init__(self, study: Study, folds: OuterFolds, *, fits_all_rows: bool = False) -> None:
         self.study = study
+        self.fits_all_rows = fits_all_rows
         self.outer_folds = folds
         self.folds = folds.numbered
         self.n_repeats = len(folds.repeats)
         self.n_tasks = len(self.folds)
-        self.n_together = study.fits_per_pass() if study.runner.client is None else 1
+        self.n_together = study.sets_per_pass() if study.runner.client is None else 1
 
     def can_resume_format_1(self) -> bool:
         training_sets = (fold.train for _, _, fold in self.folds)
@@ -154,14 +163,30 @@ class HeldOutJob(StudyJob):
         return state | {"settings": np.full((self.n_tasks, shape[-1], len(_SETTINGS)), np.nan)}
 
     def run(self, index: int) -> State:
+        return self.run_together(range(index, index + 1))[0]
+
+    def run_together(self, indices: range) -> list[State]:
+        """Fit these outer folds as one list of training sets.
+
+        On the iterative route, they and all their inner folds then share each pass over X.
+        """
         study = self.study
-        _, _, fold = self.folds[index]
-        bound = study.bind(fold.train)
-        predicted = bound.hold_out(study.Y, fold.test)
-        study.keep(fold.train, bound)
-        settings = chosen_settings(predicted.fit, _SETTINGS, len(study.targets))
-        row_results = self._row_results(predicted, bound.data, fold)
-        return row_results | {"settings": settings} | _block_results(predicted)
+        folds = [self.folds[index][2] for index in indices]
+        sets = [study.training_set(fold) for fold in folds]
+        sets[0].workspace.progress = study.runner.progress and self.ends_at_once
+        fits = study.fit_beside_all_rows(sets) if self.fits_all_rows else study.method.fit(sets)
+        results = []
+        for fold, training_set, fit in zip(folds, sets, fits, strict=True):
+            study.keep(fold, training_set)
+            results.append(self._fold_results(fit, training_set.data, fold))
+        return results
+
+    def _fold_results(self, fit: Fit, data: TrainingData, fold: Fold) -> State:
+        """Return all that the state records of one fold."""
+        assert fit.predicted is not None
+        settings = chosen_settings(fit, _SETTINGS, len(self.study.targets))
+        row_results = self._row_results(fit.predicted, data, fold)
+        return row_results | {"settings": settings} | _block_results(fit.predicted)
 
     def _row_results(self, predicted: Predicted, data: TrainingData, fold: Fold) -> State:
         """Return what the state records for each of a fold's held-out rows."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import loaded_frame, warn_if_misaligned
-from pcovr_gpu.estimators.engine import Workspace
+from pcovr_gpu.estimators.engine import TrainingSet, Workspace
 from pcovr_gpu.estimators.methods import EachOutcome
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy.permutation_jobs import _AucPermutationJob, _PermutationJob
@@ -275,8 +275,8 @@ def _error_from_separate_fits(study: Study, fold: Fold) -> str | None:
     """
     try:
         data = study.data.within(fold.train)
-        separate_models = EachOutcome(study.method).bind(data, Workspace(only_predicts=True))
-        separate_models.predict(study.Y[None], fold.test)
+        training_set = TrainingSet.of(data, Workspace(only_predicts=True), held_out=fold.test)
+        EachOutcome(study.method).predict_permuted(training_set, study.Y[None])
     except (ValueError, TypeError, IndexError) as error:
         return str(error)
     return None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.estimators import is_plain
-from pcovr_gpu.estimators.engine import Bound
+from pcovr_gpu.estimators.engine import Method, TrainingSet
 from pcovr_gpu.estimators.methods import EachOutcome
 from pcovr_gpu.inference.accuracy.metrics import ratio_or_nan, weighted_auc
 from pcovr_gpu.inference.design import (
@@ -54,8 +54,8 @@ class _PermutationJob(StudyJob):
         self.n_tasks = len(self.folds) * len(self.batches)
         self.n_alike = 1 if self.is_slow else len(self.batches)
         self.confound_effect = study.data.effect(study.Y)
-        # The latest fold's position in `folds`, and its models with their factorisations.
-        self._cached_fold: tuple[int, list[Bound]] | None = None
+        # The latest fold's position in `folds`, and its training set with its factorisations.
+        self._cached_fold: tuple[int, TrainingSet] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cached_fold": None}  # Each worker factorises for itself.
@@ -103,33 +103,25 @@ class _PermutationJob(StudyJob):
         return {name: np.zeros(shape) for name in ("errors", "totals", "squares")}
 
     def run(self, index: int) -> State:
-        models, test, batch = self._prepare_task(index)
-        n_outcomes = self.study.Y.shape[1]
-        joint_scheme = [(np.arange(n_outcomes), self.scheme)]
-        sums = self._sums(models[0], self._permuted_outcomes(joint_scheme, batch), test)
+        training_set, batch = self._prepare_task(index)
+        method, n_outcomes = self.study.method, self.study.Y.shape[1]
+        Y = self._permuted_outcomes([(np.arange(n_outcomes), self.scheme)], batch)
+        sums = self._sums(method, training_set, Y)
         if not self.adds_separate_fits:
             return sums
-        outcome_schemes = self.scheme.by_outcomes(n_outcomes)
-        separate_sums = self._sums(models[1], self._permuted_outcomes(outcome_schemes, batch), test)
+        # The separate models get the same training set, and so reuse its factorisation.
+        separate = method if method.traits.fits_apart else EachOutcome(method)
+        Y = self._permuted_outcomes(self.scheme.by_outcomes(n_outcomes), batch)
+        separate_sums = self._sums(separate, training_set, Y)
         return {name: np.hstack([sums[name], separate_sums[name]]) for name in sums}
 
-    def _prepare_task(self, index: int) -> tuple[list[Bound], np.ndarray, slice]:
-        """Return a task's models, its held-out rows, and the numbers of its permutations."""
+    def _prepare_task(self, index: int) -> tuple[TrainingSet, slice]:
+        """Return the training set of a task's fold, and the numbers of its permutations."""
         fold_index, batch_index = divmod(index, len(self.batches))
         _, _, fold = self.folds[fold_index]
-        cached = self._cached_fold
-        if cached is None or cached[0] != fold_index:
-            cached = self._cached_fold = None  # Free the last fold's factorisations first.
-            cached = self._cached_fold = fold_index, self._bind_models(fold.train)
-        return cached[1], fold.test, self.batches[batch_index]
-
-    def _bind_models(self, train: np.ndarray) -> list[Bound]:
-        """Prepare the user's model for these rows, and any separate models on its factorisation."""
-        joint = self.study.bind(train, for_many=True)
-        if not self.adds_separate_fits:
-            return [joint]
-        separate = joint.method if joint.method.traits.fits_apart else EachOutcome(joint.method)
-        return [joint, separate.bind(joint.data, joint.work)]
+        if self._cached_fold is None or self._cached_fold[0] != fold_index:
+            self._cached_fold = fold_index, self.study.training_set(fold, for_many=True)
+        return self._cached_fold[1], self.batches[batch_index]
 
     def _permuted_outcomes(
         self, schemes: Iterable[tuple[np.ndarray, Scheme]], batch: slice
@@ -144,11 +136,12 @@ class _PermutationJob(StudyJob):
             permuted[..., columns] = residuals[:, columns][scheme.orders(batch, len(residuals))]
         return np.asarray(self.confound_effect + permuted)
 
-    def _sums(self, model: Bound, Y: np.ndarray, test: np.ndarray) -> State:
+    def _sums(self, method: Method, training_set: TrainingSet, Y: np.ndarray) -> State:
         """Fit to each of `Y` (batch, N, Q), and return the sums (batch, Q) over the test rows."""
-        observed = model.data.without_confounds(Y)[:, test]
+        observed = training_set.data.without_confounds(Y)[:, training_set.rows_to_predict]
+        predicted = method.predict_permuted(training_set, Y)
         centred = np.nan_to_num(observed - np.nanmean(self.study.Y, axis=0))
-        errors = np.where(np.isnan(observed), 0, observed - model.predict(Y, test))
+        errors = np.where(np.isnan(observed), 0, observed - predicted)
         terms = {"errors": errors**2, "totals": centred, "squares": centred**2}
         return {name: values.sum(axis=1) for name, values in terms.items()}
 
@@ -179,9 +172,10 @@ class _AucPermutationJob(_PermutationJob):
         return {name: np.zeros(shape) for name in ("wins", "weights")}
 
     def run(self, index: int) -> State:
-        [model], test, batch = self._prepare_task(index)
+        training_set, batch = self._prepare_task(index)
         permuted = self.study.Y[self.scheme.orders(batch, len(self.study.Y))]
-        wins, weights = weighted_auc(permuted[:, test], model.predict(permuted, test))
+        scores = self.study.method.predict_permuted(training_set, permuted)
+        wins, weights = weighted_auc(permuted[:, training_set.rows_to_predict], scores)
         return {"wins": wins, "weights": weights}
 
     def statistics(self, sums: State) -> np.ndarray:

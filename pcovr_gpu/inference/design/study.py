@@ -13,17 +13,18 @@ from pcovr_gpu.backend import format_bytes, is_foreign_array, parse_bytes, to_nu
 from pcovr_gpu.estimators import as_estimator, method_of
 from pcovr_gpu.estimators.checks import TrainingData, warn_of_constant_folds
 from pcovr_gpu.estimators.engine import (
-    Bound,
-    ComponentBound,
     Fit,
     Method,
     Options,
+    TrainingSet,
     Workspace,
     uploaded_once,
 )
 from pcovr_gpu.exceptions import MemoryBudgetError, MemoryBudgetWarning, warn_user
 from pcovr_gpu.inference.design.splits import OuterFolds, checked_folds, outer_splits
 from pcovr_gpu.inference.running import Runner
+from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.solver.routes import Plan, Planner
 
 
 @dataclass(eq=False)
@@ -63,6 +64,8 @@ class Study:
     open_x: Callable[[], np.ndarray] | None = None
     _keeps_folds: bool = field(default=False, init=False)  # True inside `keeping_folds`
     _fit: Fit | None = field(default=None, init=False)  # of all rows, once it has been made
+    # The fit of all rows with its training set, if `fit_beside_all_rows` has made it ahead of time.
+    _early_fit: tuple[TrainingSet, Fit] | None = field(default=None, init=False)
     # The factorisations that `keep` has stored, by the bytes of each fold's training row numbers.
     _fold_workspaces: dict[bytes, Workspace] = field(default_factory=dict, init=False)
 
@@ -114,27 +117,30 @@ class Study:
             self._keeps_folds = False
             self._fold_workspaces = {}
 
-    def bind(self, train: np.ndarray, *, for_many: bool = False) -> Bound:
-        """Prepare the method for an outer fold's training rows, reusing any kept factorisation.
+    def training_set(self, fold: Fold, *, for_many: bool = False) -> TrainingSet:
+        """Return the training set of an outer fold, with any factorisation that was kept of it.
 
         `for_many` says that these rows will be fitted to many outcomes, such as permutations.
         """
-        use: Any = "many" if for_many or self._keeps_folds else "once"
-        workspace = self._fold_workspaces.pop(train.tobytes(), Workspace(use, only_predicts=True))
+        workspace = self._fold_workspaces.pop(fold.train.tobytes(), None)
+        if workspace is None:
+            workspace = Workspace("many" if for_many or self._keeps_folds else "once")
+            workspace.only_predicts = True
         workspace.others = self._fold_workspaces.values()  # They share the memory budget.
-        return self.method.bind(self.placed.within(train), workspace)
+        workspace.plans = {}  # Earlier plans did not allow for the folds that were kept since.
+        return TrainingSet.of(self.placed.within(fold.train), workspace, held_out=fold.test)
 
-    def keep(self, train: np.ndarray, bound: Bound) -> None:
-        """Store a fold's factorisation for `bind`, if folds are being kept and there is room."""
-        if self._keeps_folds and bound.work.may_wait:
-            self._fold_workspaces[train.tobytes()] = bound.work
+    def keep(self, fold: Fold, training_set: TrainingSet) -> None:
+        """Store a fold's factorisation for later, if folds are being kept and there is room."""
+        if self._keeps_folds and training_set.workspace.may_wait:
+            self._fold_workspaces[fold.train.tobytes()] = training_set.workspace
 
-    def fits_per_pass(self, method: Method | None = None) -> int:
-        """Count how many fits of `method`, by default the study's, can share a pass over X."""
-        bound = self.planned(method)
-        return 1 if bound is None else bound.fits_per_pass
+    def sets_per_pass(self, method: Method | None = None) -> int:
+        """Count how many training sets can share a pass over X, under `method` or the study's."""
+        preview = self.preview(method)
+        return 1 if preview is None else preview[1].sets_per_pass
 
-    def planned(self, method: Method | None = None) -> ComponentBound | None:
+    def preview(self, method: Method | None = None) -> tuple[Planner, Plan] | None:
         """Plan a fit of all rows without running it, so that callers can ask how it would run.
 
         Return None if the model runs other code than ours, or exceeds the memory budget.
@@ -142,12 +148,19 @@ class Study:
         method = method or self.method
         if method.core is None or method.traits.runs_other_code:
             return None
+        data = self.placed.within(np.arange(len(self.Y)))
         workspace = Workspace("many" if self._keeps_folds else "once")
-        bound = method.core.bind(self.placed.within(np.arange(len(self.Y))), workspace)
         try:
-            return bound if bound.route else None  # Reading `route` makes the plan.
+            return method.core.preview(TrainingSet.of(data, workspace))
         except MemoryBudgetError:  # A fold has fewer rows, and may still fit the budget.
             return None
+
+    def fit_beside_all_rows(self, sets: list[TrainingSet]) -> list[Fit]:
+        """Fit `sets`, and in the same passes over X make the fit that `fit_with_curves` needs."""
+        all_rows = _set_of_all_rows(self, with_curves=True)
+        fit, *fits = self.method.fit([all_rows, *sets])
+        self._early_fit = all_rows, fit
+        return fits
 
     def warn_if_over_budget(self, n_bytes: int, what: str) -> None:
         """Warn if the loadings that an analysis holds beside its fits exceed `max_memory`."""
@@ -172,7 +185,8 @@ class Study:
         """
         searches = self.method.inner_folds(self.data.within(np.arange(len(self.Y))))
         warn_of_constant_folds(self.data.y, [fold.train for folds in searches for fold in folds])
-        self._fit, curves, failure = self.runner.call(_fit_all_rows, self, wanted)
+        early_fit, self._early_fit = self._early_fit, None
+        self._fit, curves, failure = self.runner.call(_fit_all_rows, self, wanted, early_fit)
         if failure:
             warn_user(f"The curve of component counts is left out. {failure}")
         return self._fit, curves
@@ -204,17 +218,28 @@ class Study:
             self.data = replace(self.data, X=X, given=X)
 
 
-def _fit_all_rows(study: Study, with_curves: bool) -> tuple[Fit, list[pd.DataFrame], str]:
-    """Return the fit of all rows, its component curves, and the error if the curves failed."""
+def _set_of_all_rows(study: Study, *, with_curves: bool) -> TrainingSet:
+    """Return the training set of all rows. For the curves, it will keep its work on X."""
     y = replace(study.data.y, names=np.array(study.output_names, dtype=object))
     data = replace(study.placed, y=y).within(np.arange(len(study.Y)))
     workspace = Workspace("again" if with_curves else "once", progress=study.runner.progress)
-    fit = study.method.bind(data, workspace).fit(study.Y)
-    workspace.progress = False
+    return TrainingSet.of(data, workspace)
+
+
+def _fit_all_rows(
+    study: Study, with_curves: bool, early_fit: tuple[TrainingSet, Fit] | None
+) -> tuple[Fit, list[pd.DataFrame], str]:
+    """Return the fit of all rows, its component curves, and the error if the curves failed."""
+    if early_fit is None:
+        all_rows = _set_of_all_rows(study, with_curves=with_curves)
+        [fit] = study.method.fit([all_rows])
+    else:
+        all_rows, fit = early_fit
+    all_rows.workspace.progress = False
     if not with_curves:
         return fit, [], ""
     try:
-        return fit, study.method.component_curves(data, workspace), ""
+        return fit, study.method.component_curves(all_rows.data, all_rows.workspace), ""
     except (ValueError, MemoryError) as error:
         # The curves are an extra with folds of their own, so their failure must not lose the fit.
         return fit, [], str(error)

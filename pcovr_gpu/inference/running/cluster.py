@@ -98,11 +98,11 @@ def _task_batches(job: Any, start: int, n_threads: int) -> Iterator[range]:
 def _run_batch(job: Any, indices: range) -> list[TaskOutput]:
     # What a job caches between tasks is freed with this copy, and no other thread shares it.
     job_copy = copy.copy(job)
-    return [run_task(job_copy, index) for index in indices]
+    return [output for k in indices for output in run_tasks(job_copy, range(k, k + 1))]
 
 
-def run_task(job: Any, index: int) -> TaskOutput:
-    """Run one task without checking its data again, and collect its warnings for the caller."""
+def run_tasks(job: Any, indices: range) -> list[TaskOutput]:
+    """Run some tasks together without checking their data again, and collect their warnings."""
     warnings: list[Warning] = []
     with already_screened(), deferred_warnings(warnings):
-        return job.run(index), warnings
+        return [(result, warnings) for result in job.run_together(indices)]

@@ -11,14 +11,13 @@ State = dict[str, np.ndarray]  # named arrays, so that a checkpoint can store th
 class Job(ABC):
     """An analysis that is cut into the tasks 0 to `n_tasks` - 1, such as one for each fold.
 
-    A `Runner` gets an empty state from `start`, calls `run` for each task, here or on a cluster,
+    A `Runner` gets an empty state from `start`, has each task run, here or on a cluster,
     and passes the results to `merge` in task order.
     """
 
     title: ClassVar[str]  # labels the progress bar, and is part of a checkpoint's digest
     n_tasks: int
-    n_together: int = 1  # how many tasks run side by side, to share their passes over X
-    n_fits: int = 1  # how many fits those tasks run at once, if a task runs several
+    n_together: int = 1  # how many tasks `run_together` takes, to share their passes over X
     n_alike: int = 1  # how many consecutive tasks share a factorisation, and so prefer one worker
 
     @abstractmethod
@@ -39,6 +38,18 @@ class Job(ABC):
     @abstractmethod
     def run(self, index: int) -> State:
         """Compute the result of one task."""
+
+    def run_together(self, indices: range) -> list[State]:
+        """Compute the results of up to `n_together` tasks."""
+        return [self.run(index) for index in indices]
+
+    @property
+    def ends_at_once(self) -> bool:
+        """Whether all tasks share their passes over X, so that a count of tasks shows no progress.
+
+        The job's fits then show a bar of their passes instead.
+        """
+        return 1 < self.n_tasks <= self.n_together
 
     @abstractmethod
     def merge(self, state: State, index: int, result: State) -> State:

@@ -6,16 +6,14 @@ Results are merged in task order, so they do not depend on who computed them or 
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.running.checkpoint import Checkpoint
-from pcovr_gpu.inference.running.cluster import run_on_cluster, run_task
+from pcovr_gpu.inference.running.cluster import run_on_cluster, run_tasks
 from pcovr_gpu.inference.running.job import Job, State
-from pcovr_gpu.lockstep import in_lockstep, showing_passes
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.solver import slices
 
@@ -40,12 +38,9 @@ class Runner:
             store = Checkpoint(Path(checkpoint), job)
             state_and_count = store.resume()
         first_task = state_and_count[1]
-        # If all tasks share their passes over X they end together, so the bar counts passes.
-        shows_passes = self.progress and self.client is None and 1 < job.n_tasks <= job.n_together
-        shows_tasks = self.progress and not shows_passes
+        shows_tasks = self.progress and not job.ends_at_once
         try:
             with (
-                showing_passes(show=shows_passes),
                 progress_bar(job.title, job.n_tasks, show=shows_tasks, done=first_task) as advance,
                 closing(self._results(job, first_task)) as results,
             ):
@@ -79,22 +74,19 @@ class Runner:
         """Return a generator of (result, warnings) for the tasks from number `start` on."""
         if self.client is not None:
             return run_on_cluster(self.client, job, start)
-        tasks = [partial(run_task, job, index) for index in range(start, job.n_tasks)]
-        return (
-            output
-            for batch in slices(len(tasks), job.n_together)
-            for output in in_lockstep(tasks[batch], job.n_fits)
-        )
+        indices = range(start, job.n_tasks)
+        batches = slices(len(indices), job.n_together)
+        return (output for batch in batches for output in run_tasks(job, indices[batch]))
 
 
 class _SingleCall:
     """A function call in the form of a job with one task."""
 
-    n_tasks = n_together = n_fits = n_alike = 1
+    n_tasks = n_together = n_alike = 1
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.function = function
         self.arguments = arguments
 
-    def run(self, index: int) -> Any:
-        return self.function(*self.arguments)
+    def run_together(self, indices: range) -> list[Any]:
+        return [self.function(*self.arguments)]

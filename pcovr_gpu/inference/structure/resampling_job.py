@@ -1,8 +1,7 @@
 """The job that refits a model to resamples of the rows, for `bootstrap`."""
 
 import math
-from functools import partial
-from itertools import chain
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import TrainingData, constant_outcomes
-from pcovr_gpu.estimators.engine import Part, Workspace
+from pcovr_gpu.estimators.engine import Fit, Part, TrainingSet, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, generator_for
 from pcovr_gpu.inference.running import State
 from pcovr_gpu.inference.structure.alignment import Alignment
 from pcovr_gpu.inference.structure.draws import Draws
 from pcovr_gpu.inference.structure.patterns import haufe_patterns
-from pcovr_gpu.lockstep import in_lockstep
 from pcovr_gpu.solver import slices
 
 _RESAMPLES_PER_TASK = 10  # Checkpoints count tasks, so this is part of their format.
@@ -76,14 +74,7 @@ class _BootstrapJob(StudyJob):
 
     def run(self, index: int) -> State:
         sums = self.start()
-        batch = self.batches[index]
-        fits = [partial(self._fit_resample, number) for number in range(batch.start, batch.stop)]
-        # As many fits as can share their passes over X run side by side.
-        results = (
-            in_lockstep(fits[together])
-            for together in slices(len(fits), self.study.fits_per_pass(self.method))
-        )
-        for quantities in chain.from_iterable(results):
+        for quantities in self._fit_resamples(range(self.n_resamples)[self.batches[index]]):
             for name, value in quantities.items():
                 estimate = self.estimates[name]
                 offset = value - estimate
@@ -97,12 +88,24 @@ class _BootstrapJob(StudyJob):
         # Adding into `result` needs no new arrays, and leaves `state` intact if interrupted.
         return {name: np.add(state[name], result[name], out=result[name]) for name in state}
 
-    def _fit_resample(self, number: int) -> dict[str, np.ndarray]:
-        """Fit one resample, and return its counterparts of `estimates`."""
-        Y = self.study.Y
-        data = self.study.placed.within(np.repeat(np.arange(len(Y)), self._draw_counts(number)))
-        [part] = self.method.bind(data, Workspace.beside(self.n_bytes)).fit(Y).parts
-        quantities = self._quantities(part, data)
+    def _fit_resamples(self, numbers: range) -> Iterator[dict[str, np.ndarray]]:
+        """Fit these resamples, and yield each one's counterparts of `estimates`.
+
+        As many as can share their passes over X are fitted together, and only those are in memory.
+        """
+        for together in slices(len(numbers), self.study.sets_per_pass(self.method)):
+            sets = [self._resample(number) for number in numbers[together]]
+            yield from map(self._aligned_quantities, sets, self.method.fit(sets))
+
+    def _resample(self, number: int) -> TrainingSet:
+        """Draw the training set of one resample."""
+        rows = np.repeat(np.arange(len(self.study.Y)), self._draw_counts(number))
+        return TrainingSet.of(self.study.placed.within(rows), Workspace.beside(self.n_bytes))
+
+    def _aligned_quantities(self, resample: TrainingSet, fit: Fit) -> dict[str, np.ndarray]:
+        """Return the counterparts of `estimates` in the `fit` of one resample."""
+        [part] = fit.parts
+        quantities = self._quantities(part, resample.data)
         if self.alignments:
             quantities |= self._aligned_loadings(quantities, part)
         return quantities

@@ -1,7 +1,6 @@
 """Split-half reliability: whether two separate samples find the same patterns and components."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from scipy.optimize import linear_sum_assignment
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import constant_outcomes, parameters
-from pcovr_gpu.estimators.engine import Part, Workspace
+from pcovr_gpu.estimators.engine import Fit, Part, TrainingSet, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, make_study, outer_splits
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.correlations import unit_columns
 from pcovr_gpu.inference.structure.patterns import standardised_patterns
-from pcovr_gpu.lockstep import in_lockstep
+from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.solution import nearest_orthogonal
 
 # While a half is fitted, this many arrays of the loadings' size are held, for the model of all rows
@@ -175,9 +174,8 @@ class _SplitHalfJob(StudyJob):
         is_named_rotation = isinstance(rotation, str)
         self.method = study.method.fixed_at(part, rotates=is_named_rotation)
         self.rotation_target = None if is_named_rotation else rotation
-        if study.runner.client is None:
-            self.n_fits = min(2 * n_splits, study.fits_per_pass(self.method))
-            self.n_together = max(1, self.n_fits // 2)
+        self.sets_per_pass = study.sets_per_pass(self.method) if study.runner.client is None else 1
+        self.n_together = max(1, self.sets_per_pass // 2)
 
     def identity(self) -> tuple[Any, ...]:
         return tuple(split.test for split in self.splits)
@@ -191,29 +189,37 @@ class _SplitHalfJob(StudyJob):
         return {name: np.zeros((self.n_tasks, width)) for name, width in widths.items()}
 
     def run(self, index: int) -> State:
-        split = self.splits[index]
-        if self.n_fits > 1:  # The two fits can share their passes over X.
-            fits = [partial(self._fit_half, rows) for rows in (split.train, split.test)]
-            first, second = in_lockstep(fits)
-        else:
-            first, second = self._fit_half(split.train), self._fit_half(split.test)
-        return {name: np.sum(first[name] * second[name], axis=0) for name in first}
+        return self.run_together(range(index, index + 1))[0]
+
+    def run_together(self, indices: range) -> list[State]:
+        splits = [self.splits[index] for index in indices]
+        halves = [self._half(rows) for split in splits for rows in (split.train, split.test)]
+        vectors: list[State] = []
+        for together in slices(len(halves), self.sets_per_pass):
+            vectors += map(self._unit_vectors, halves[together], self.method.fit(halves[together]))
+        return [
+            {name: np.sum(first[name] * second[name], axis=0) for name in first}
+            for first, second in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+
+    def _half(self, rows: np.ndarray) -> TrainingSet:
+        """Return the training set of one half."""
+        shows_passes = self.study.runner.progress and self.ends_at_once
+        workspace = Workspace.beside(_LOADINGS_COPIES * self.loadings.nbytes, progress=shows_passes)
+        return TrainingSet.of(self.study.placed.within(rows), workspace)
 
     def merge(self, state: State, index: int, result: State) -> State:
         for name, values in result.items():
             state[name][index] = values
         return state
 
-    def _fit_half(self, rows: np.ndarray) -> State:
-        """Fit one half, and return its centred patterns (P, Q) and its loadings (P, R).
+    def _unit_vectors(self, half: TrainingSet, fit: Fit) -> State:
+        """From the `fit` of one half, return its centred patterns (P, Q) and its loadings (P, R).
 
         All columns have length 1, so their products with those of the other half are Pearson's r
         and Tucker's congruence. The loadings have the order and signs of the model of all rows.
         """
-        data = self.study.placed.within(rows)
-        held_bytes = _LOADINGS_COPIES * self.loadings.nbytes
-        fit = self.method.bind(data, Workspace.beside(held_bytes)).fit(self.study.Y)
-        patterns = standardised_patterns(self.method, fit, data).T
+        patterns = standardised_patterns(self.method, fit, half.data).T
         loadings = _unit_loadings(fit.parts[0], self.rotation_target)
         congruence = loadings.T @ self.loadings
         in_half, in_whole = linear_sum_assignment(np.abs(congruence), maximize=True)

@@ -25,9 +25,9 @@ _CLEARANCE = 0.05  # a value is surely below the floor if its residual is this s
 
 @dataclass(frozen=True)
 class Wanted:
-    """Which components a fit will use: those with a singular value above `floor`, up to `count`."""
+    """Which components a fit will use: those whose sigma is above `min_sigma`, up to `count`."""
 
-    floor: float = 0.0
+    min_sigma: float = 0.0
     count: int | None = None
 
 
@@ -38,14 +38,14 @@ def leading_eigenpairs(
 
     `multiply` applies the matrices (..., n, n) to vectors (..., n, k). `like` (..., n, any) gives
     the batch shape, device and type. The number of pairs doubles until the last has a square root
-    below ``wanted.floor`` in every matrix.
+    below ``wanted.min_sigma`` in every matrix.
 
     Returns None, never a rough answer, if the residuals do not vanish before a full decomposition
     would have been cheaper.
     """
     xp, size = namespace(like), like.shape[-2]
     max_count = min(wanted.count or size, size)
-    count = min(max_count, _INITIAL_COUNT) if wanted.floor > 0 else max_count
+    count = min(max_count, _INITIAL_COUNT) if wanted.min_sigma > 0 else max_count
     vectors = like[..., :0]
     n_products = 0  # of a matrix with one vector
     while (width := count + _EXTRA_VECTORS) * _KRYLOV_DEPTH <= size:
@@ -57,10 +57,12 @@ def leading_eigenpairs(
         values, vectors, residuals = _ritz_pairs(multiply, xp.concat([vectors, random], axis=-1))
         n_products += width * _KRYLOV_DEPTH
         host_values, host_residuals = to_numpy(xp.stack([values, residuals]))[..., :count]
-        if count < max_count and np.any(host_values[..., -1] > wanted.floor**2):
+        if count < max_count and np.any(host_values[..., -1] > wanted.min_sigma**2):
             count = min(max_count, 2 * count)
             continue
-        n_converged = _count_if_settled(host_values, host_residuals, wanted.floor**2, eps_of(like))
+        n_converged = _count_if_settled(
+            host_values, host_residuals, wanted.min_sigma**2, eps_of(like)
+        )
         if n_converged is not None and _is_orthonormal(vectors):
             is_converged = positions(count, like) < constant(n_converged, like)
             values = keep_where(is_converged, values[..., :count])

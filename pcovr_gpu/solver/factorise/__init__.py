@@ -29,7 +29,6 @@ from pcovr_gpu.solver.factorise.memory import (
     MemoryPlan,
     block_size,
     plan_memory,
-    retry_when_out_of_memory,
     usable_memory,
 )
 from pcovr_gpu.solver.factorise.span import Span, fixed_directions, in_x

@@ -4,7 +4,7 @@ The folds of one "pass" get their Gram matrices from a single reading of X. With
 of equal size form "stacks", which are factorised as one batch of arrays.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TypeVar
@@ -25,6 +25,11 @@ from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices, stack
 
 T = TypeVar("T")
 
+# Computing only the leading components pays if X is at least this large on its short side, and if
+# at most this share of all components is wanted.
+_LEAST_SIZE_TO_TRUNCATE = 1000
+_MOST_SHARE_TO_TRUNCATE = 0.025
+
 
 @dataclass(frozen=True)
 class Intent:
@@ -32,7 +37,8 @@ class Intent:
 
     only_alpha: float | None = None  # the alpha, if only one setting will be fitted
     least_ridge: float = 0.0  # the weakest ridge that will be fitted
-    truncate: bool = False  # whether to compute only the leading components, if that is cheaper
+    # At most this many leading components will be used. With None, all are to be computed.
+    most_components: float | None = None
     # Whether the model shrinks like ridge regression, so that directions in which X varies far
     # less than the ridge play no part.
     only_shrinks: bool = False
@@ -65,8 +71,9 @@ class Factoriser:
         self._condition_limit = condition_limit(problem.backend.eps)
 
     def with_outcomes(self, Y: np.ndarray) -> "Factoriser":
-        """Return a factoriser of the same rows of X, with the outcomes `Y` (N, Q)."""
-        return Factoriser(replace(self.problem, Y=Y), self.plan, self.solver)
+        """Return this factoriser, which serves only the outcomes `Y` (N, Q) of its own problem."""
+        assert np.array_equal(Y, self.problem.Y), "Other outcomes need a KeptFactoriser."
+        return self
 
     def forget(self) -> None:
         """Reset the record of routes and accuracy, before factorising again for a weaker ridge."""
@@ -75,9 +82,11 @@ class Factoriser:
 
     def whole(self, intent: Intent) -> Factorisation:
         """Factorise all rows, as a stack of one fold that holds nothing out."""
-        stacks = self._factorise_pass([scale_whole(self.problem)], intent, lambda stacked: stacked)
-        _, factorisation = next(stacks)
-        return factorisation
+        folds, factorisation = [scale_whole(self.problem)], None
+        if self.solver != "svd":
+            factorisation = self._from_gram(stack(list(self._grams.of(folds))), folds, intent)
+            self._record_attempt(None if factorisation is None else factorisation.route, intent)
+        return factorisation or self._by_svd(folds[0])
 
     def apply(
         self, use: Callable[[Factorisation], T], folds: Sequence[Fold], intent: Intent
@@ -99,7 +108,8 @@ class Factoriser:
     ) -> Iterator[tuple[list[int], T]]:
         """Do the work of `apply` for the standardised `folds` of one pass over X."""
         if self.solver == "svd":
-            yield from self._by_svd(folds, range(len(folds)), use)
+            for i, fold in enumerate(folds):
+                yield [i], use(self._by_svd(fold))
             return
         stacks, grams = list(self._stack_positions(folds)), self._grams.of(folds)
         n_threads = self.plan.n_threads
@@ -119,22 +129,22 @@ class Factoriser:
 
         attempts = map_in_threads(try_gram_routes, stacks, n_threads)
         for positions, attempt in zip(stacks, attempts, strict=True):
-            self._warn_if_inaccurate()
-            took_direct_route = attempt is not None and attempt[0] == "direct"
-            if intent.direct_alpha and not took_direct_route:
-                self._should_try_direct = False  # The other folds would most likely fail as well.
+            self._record_attempt(None if attempt is None else attempt[0], intent)
             if attempt is None:
-                yield from self._by_svd(folds, positions, use)
+                for i in positions:
+                    yield [i], use(self._by_svd(folds[i]))
             else:
-                route, result = attempt
-                self.routes.add(route)
-                yield positions, result
+                yield positions, attempt[1]
 
-    def _warn_if_inaccurate(self) -> None:
-        """Give the warning that `_from_gram` has asked for, if any.
+    def _record_attempt(self, route: str | None, intent: Intent) -> None:
+        """Note which `route` a call of `_from_gram` took, or None if it failed, and warn for it.
 
         `_from_gram` may run in a worker thread, where a warning could not name the user's line.
         """
+        if route is not None:
+            self.routes.add(route)
+        if intent.direct_alpha and route != "direct":
+            self._should_try_direct = False  # The other folds would most likely fail as well.
         if self._owes_accuracy_warning:
             self._owes_accuracy_warning = False
             warn_user(
@@ -144,14 +154,23 @@ class Factoriser:
                 AccuracyWarning,
             )
 
-    def _by_svd(
-        self, folds: list[ScaledFold], positions: Iterable[int], use: Callable[[Factorisation], T]
-    ) -> Iterator[tuple[list[int], T]]:
-        """Factorise the folds at `positions` by the SVD, one at a time, and call `use` on each."""
+    def _by_svd(self, fold: ScaledFold) -> Basis:
+        """Factorise one fold by the SVD, as a stack of one."""
         self.plan.require_room_for_svd()
         self.routes.add("svd")
-        for i in positions:
-            yield [i], use(stack([basis_from_svd(self.problem, folds[i])]))
+        return stack([basis_from_svd(self.problem, fold)])
+
+    def _should_truncate(self, intent: Intent) -> bool:
+        """Say whether to compute only the leading components, which is faster if they are few."""
+        if intent.most_components is None:
+            return False
+        if self.solver != "auto":
+            return self.solver == "truncated"
+        backend, size = self.problem.backend, min(self.problem.X.shape)
+        if size > backend.library.eigh_limit(backend.device):
+            return True
+        are_few = intent.most_components <= _MOST_SHARE_TO_TRUNCATE * size
+        return are_few and size >= _LEAST_SIZE_TO_TRUNCATE
 
     def _stack_positions(self, folds: list[ScaledFold]) -> Iterator[list[int]]:
         """Yield the positions in `folds` of each stack: neighbours of one size, as many as fit."""
@@ -164,14 +183,15 @@ class Factoriser:
         self, gram: Gram, folds: list[ScaledFold], intent: Intent
     ) -> Factorisation | None:
         """Factorise one stack from its Gram matrices, or return None if it needs the SVD."""
+        truncates = self._should_truncate(intent)
         if intent.direct_alpha and self._should_try_direct:
             direct = try_direct(
-                gram, intent.direct_alpha, self._condition_limit, truncates=intent.truncate
+                gram, intent.direct_alpha, self._condition_limit, truncates=truncates
             )
             if direct is not None:
                 return direct
         backend = self.problem.backend
-        basis, eigenvectors = basis_from_gram(gram, backend.eps, truncates=intent.truncate)
+        basis, eigenvectors = basis_from_gram(gram, backend.eps, truncates=truncates)
         weakest_ridge, hides_axes = weakest_accurate_ridge(
             self.problem,
             folds,

@@ -46,6 +46,10 @@ class Components:
     # If W follows from the loadings, these are the `y_term` and the `scales` of `weights_from`.
     weight_terms: tuple[Array, Array] | None = None
 
+    def positive_sigma(self) -> Array:
+        """Return the singular values above 0, as a vector, if the stack holds a single fold."""
+        return self.sigma[0, : int(namespace(self.sigma).count_nonzero(self.sigma))]
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:

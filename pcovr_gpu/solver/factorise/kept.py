@@ -58,7 +58,8 @@ class KeptFactoriser(Factoriser):
     def whole(self, intent: Intent) -> Basis:
         """Return the factorisation of all rows, which only the first call computes."""
         if "whole" not in self._cache:
-            self._cache["whole"] = super().whole(replace(intent, only_alpha=None, truncate=False))
+            for_any_setting = replace(intent, only_alpha=None, most_components=None)
+            self._cache["whole"] = super().whole(for_any_setting)
         all_rows = self.problem.whole, self.problem.removal
         return self._with_current_outcomes(self._cache["whole"], [all_rows])
 

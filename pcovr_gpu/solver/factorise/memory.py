@@ -4,18 +4,11 @@ A "block" is the piece of X that is read at one time, and its size is a number o
 folds of a "pass" share one reading of X, and those of a "stack" are factorised as one batch.
 """
 
-import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 from pcovr_gpu.backend import Backend, format_bytes
 from pcovr_gpu.exceptions import MemoryBudgetError
 from pcovr_gpu.solver.factorise.tall_gram import COMPRESS_ABOVE
-
-logger = logging.getLogger("pcovr_gpu")
-
-T = TypeVar("T")
 
 _BYTES_PER_VALUE = 8  # Estimates assume float64.
 _USABLE_SHARE = 0.8  # The rest of free memory is for the allocator, and for others on the card.
@@ -137,11 +130,6 @@ class MemoryPlan:
     room_for_inverses: int = 0  # bytes of `spare` for solves that all sets of outcomes share
 
     @property
-    def iterates(self) -> bool:
-        """Whether the plan is for the iterative route."""
-        return self.room_for_bases > 0
-
-    @property
     def spare(self) -> int:
         """Bytes left for results once the folds are done."""
         uploaded = self.job.upload_bytes if self.upload else 0
@@ -249,27 +237,3 @@ def _count_threads(
     per_thread = 3 * job.gram_bytes + block
     affordable = 1 + (spare - folds_per_pass * job.per_stacked_fold) // per_thread
     return max(1, min(backend.library.fold_threads(), folds_per_pass, affordable))
-
-
-def retry_when_out_of_memory(
-    attempt: Callable[[MemoryPlan], T], plan: MemoryPlan, backend: Backend
-) -> T:
-    """Call `attempt` with `plan`, and again with leaner plans as long as an allocation fails."""
-    while True:
-        try:
-            return attempt(plan)
-        except Exception as error:
-            if isinstance(error, MemoryBudgetError) or not backend.library.is_out_of_memory(error):
-                raise
-            leaner = plan.smaller()
-            if leaner is None:
-                raise MemoryBudgetError(
-                    f"{backend.device_name} ran out of memory even with the smallest batches, "
-                    f"which need about {format_bytes(plan.job.least)}. Free some memory, pass "
-                    "keep='coefficients', or use another device."
-                ) from error
-        # Memory is released outside the `except` clause, because the traceback holds on to the
-        # failed attempt's arrays until that clause ends.
-        logger.info("An allocation failed; trying again with smaller batches")
-        backend.library.release_memory(backend.device)
-        plan = leaner

@@ -5,7 +5,6 @@ at once. Each pass over X adds one "block" of k vectors to the orthonormal basis
 In shapes, N counts all rows, d the vectors of Q, J the right-hand sides and G the ridges.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,14 +12,12 @@ import numpy as np
 from pcovr_gpu.backend import (
     Array,
     eigh_descending,
-    format_bytes,
-    map_in_threads,
     namespace,
     take,
     to_numpy,
 )
 from pcovr_gpu.solver.factorise import Span, fixed_directions, in_x
-from pcovr_gpu.solver.iterate.passes import Kernel, multiply
+from pcovr_gpu.solver.iterate.passes import Kernel
 from pcovr_gpu.solver.primitives import keep_where, positive_part, reciprocal_or_zero
 from pcovr_gpu.solver.steps import gram_factors
 
@@ -33,13 +30,6 @@ _MIN_SURVIVING_SQUARE = 0.25
 # The largest acceptable error of a solution: its condition number times the rounding unit.
 _MAX_FLOAT32_ERROR, _MAX_FLOAT64_ERROR = 1e-2, 1e-6
 _NOISE_IN_EPS = 8  # Eigenvalues of K below this many rounding units of the largest are noise.
-_PASSES_PER_CHECK = 3  # passes over X between two checks of convergence
-_MAX_PASSES = 600
-_BYTES_PER_VALUE = 8
-
-
-class NotConvergedError(RuntimeError):
-    """The iterative route gave up. The message is a clause that gives the reason."""
 
 
 class KrylovSpace:
@@ -267,56 +257,3 @@ class KrylovSpan(Span):
         """Return the coordinates of `W` (N, J) on the columns that `rows` gives."""
         on_ritz = self.space.ritz()[1].mT @ (self.space.columns.mT @ W)
         return self.backend.xp.concat([self.backend.asarray(self.fixed).mT @ W, on_ritz])
-
-
-@dataclass(eq=False)
-class Stepper:
-    """Extends Krylov spaces in passes over X that they share, and counts those passes."""
-
-    room: int  # the bytes that all spaces together may take
-    # The threads that extend the spaces side by side. They replace those of BLAS, which would spin
-    # idly afterwards and slow a short pass.
-    n_threads: int = 1
-    n_passes: int = 0
-
-    def advance(
-        self,
-        active: Sequence[KrylovSpace],
-        held: Sequence[KrylovSpace],
-        max_passes: int = _MAX_PASSES,
-    ) -> None:
-        """Extend the `active` spaces by a few passes, up to the next check of their convergence.
-
-        `held` are all spaces in memory, the active ones included. Raises `NotConvergedError` if
-        they outgrow `room`, or if an active one would need more than `max_passes` in all.
-        """
-        for _ in range(_PASSES_PER_CHECK):
-            self._require_room(held)
-            for space in active:
-                _require_passes_left(space, max_passes)
-            products = multiply(
-                [space.kernel for space in active], [space.next_block for space in active]
-            )
-            pairs = list(zip(active, products, strict=True))
-            list(map_in_threads(lambda pair: pair[0].extend(pair[1]), pairs, self.n_threads))
-            self.n_passes += 1
-
-    def _require_room(self, spaces: Sequence[KrylovSpace]) -> None:
-        """Raise `NotConvergedError` unless all `spaces` would fit with one more block each."""
-        sizes = [space.size + space.width for space in spaces]
-        n_rows = spaces[0].columns.shape[0]
-        basis_values = n_rows * (sum(sizes) + max(sizes))  # One basis is copied as it grows.
-        ritz_values = 3 * sum(size * size for size in sizes)  # for Q'KQ and its eigenvectors
-        if _BYTES_PER_VALUE * (basis_values + ritz_values) > self.room:
-            raise NotConvergedError(
-                f"its bases outgrew the {format_bytes(self.room)} left for them"
-            )
-
-
-def _require_passes_left(space: KrylovSpace, max_passes: int) -> None:
-    """Raise `NotConvergedError` if `space` has used up its passes, or more of them cannot help."""
-    if space.size >= max_passes * space.width:
-        raise NotConvergedError(f"{max_passes} passes over X were not enough")
-    # In exact arithmetic, a space is complete once it has as many vectors as members.
-    if space.size > len(space.members) + 2 * _PASSES_PER_CHECK * space.width:
-        raise NotConvergedError("X is too ill-conditioned")

@@ -1,7 +1,7 @@
 """One pass over X, which multiplies the vectors of many folds, each by its own XX'.
 
-Reading X takes most of a product's time. So the vectors of all folds, and of all fits that run side
-by side on the same array, are stacked and share one reading. X has N rows and P columns.
+Reading X takes most of a product's time. So the vectors of all folds, of all training sets that lie
+in the same array, are stacked and share one reading. X has N rows and P columns.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, take, to_numpy
-from pcovr_gpu.lockstep import shared_pass
 from pcovr_gpu.solver.data import Matrix, Problem, Scaling, storage_bytes
 from pcovr_gpu.solver.iterate.products import Stack, stacked_products
 from pcovr_gpu.solver.primitives import column_slices
@@ -123,7 +122,7 @@ def multiply(kernels: Sequence[Kernel], vectors: Sequence[Array]) -> list[Array]
         Request(kernel, xp.concat([vectors[i] for i in positions], axis=1))
         for kernel, positions in positions_of.items()
     ]
-    answers = shared_pass(_answer_requests, requests)
+    answers = _answer_requests(requests)
     products: dict[int, Array] = {}
     for positions, answer in zip(positions_of.values(), answers, strict=True):
         parts = column_slices(vectors[i] for i in positions)
@@ -144,8 +143,7 @@ def _answer_requests(requests: list[Request]) -> list[Array]:
             groups.append([i])
     answers: dict[int, Array] = {}
     for group in groups:
-        with requests[group[0]].kernel.problem.backend.scope():
-            answers.update(zip(group, _one_pass([requests[i] for i in group]), strict=True))
+        answers.update(zip(group, _one_pass([requests[i] for i in group]), strict=True))
     return [answers[i] for i in range(len(requests))]
 
 

@@ -2,8 +2,10 @@
 
 `RidgeGrid` gets the errors exactly from one factorisation of X, by the formulas of `hat.py`.
 `FoldGrid` gets the same errors on the iterative route, from a Krylov space in each fold.
+`RidgeErrors` joins the grids of either kind for a batch of outcomes.
 """
 
+from pcovr_gpu.solver.ridge.batch import OutcomeBatch, Pattern, RidgeErrors, Standard
 from pcovr_gpu.solver.ridge.fold_grid import (
     Check,
     FoldGrid,
@@ -13,7 +15,6 @@ from pcovr_gpu.solver.ridge.fold_grid import (
 )
 from pcovr_gpu.solver.ridge.grid import (
     RidgeGrid,
-    Standard,
     as_batches,
     as_columns,
     filled,

@@ -17,10 +17,7 @@ from pcovr_gpu.backend import Array, namespace, resolve_backend, take, to_numpy
 from pcovr_gpu.solver.data import (
     Confounds,
     Fold,
-    invert_deviation,
     observed_patterns,
-    outcome_moments,
-    without_confounds,
 )
 from pcovr_gpu.solver.factorise import Span, fixed_directions
 from pcovr_gpu.solver.primitives import slices
@@ -69,27 +66,6 @@ def held_out_sets(
         )
         for pairs in usable
     ]
-
-
-@dataclass(frozen=True, eq=False)
-class Standard:
-    """Outcomes that are standardised on the rows that have them, and then weighted."""
-
-    values: np.ndarray  # (B, N, Q), 0 in the rows that lack the outcomes
-    deviation: np.ndarray  # (B, Q) the SDs that they were divided by
-
-    @classmethod
-    def of(cls, Y: np.ndarray, span: Span, rows: np.ndarray, rounding: float) -> "Standard":
-        """Standardise the `rows` of `Y` (B, N, Q), after removing any confounds in those rows.
-
-        An outcome whose SD is at most `rounding` times its mean counts as constant, and becomes 0.
-        """
-        removal = span.confounds.removal(rows, span.weights) if span.confounds else None
-        adjusted, weights = without_confounds(Y, removal)[:, rows], span.weights[rows]
-        mean, deviation = outcome_moments(adjusted, weights, rounding)
-        values = np.zeros(Y.shape)
-        values[:, rows] = (adjusted - mean[:, None]) * invert_deviation(deviation)[:, None]
-        return cls(values * np.sqrt(span.weights)[:, None], deviation)
 
 
 def as_columns(Y: np.ndarray) -> np.ndarray:

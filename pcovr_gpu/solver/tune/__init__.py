@@ -1,20 +1,22 @@
-"""Score the candidate models on factorised folds, and choose among them."""
+"""What the models share in tuning: training sets, candidates, held-out losses and rules."""
 
-from pcovr_gpu.solver.tune.candidates import (
-    ADAPTIVE_GRID,
-    RIDGE_GRID,
-    Alphas,
-    CountSearch,
-    PenaltySearch,
+from pcovr_gpu.solver.tune.alpha import scree_count, scree_limit
+from pcovr_gpu.solver.tune.count_losses import losses_by_count
+from pcovr_gpu.solver.tune.crossvalidation import cross_validate, intent_of, predict_from_paths
+from pcovr_gpu.solver.tune.losses import Candidate
+from pcovr_gpu.solver.tune.paths import CountPath
+from pcovr_gpu.solver.tune.prepared_set import (
+    BatchPredictions,
+    Estimate,
+    FittedOutcomes,
+    PreparedSet,
 )
-from pcovr_gpu.solver.tune.compact import CompactTuner
-from pcovr_gpu.solver.tune.compact_choice import (
-    COMPACT_RIDGES,
-    EXTRA_COMPONENTS,
-    USUAL_MOST_COMPONENTS,
-    CompactSearch,
+from pcovr_gpu.solver.tune.rules import (
+    FoldWeights,
+    first_minima,
+    first_minimum,
+    first_within_paired_error,
+    minimum_and_one_se,
 )
-from pcovr_gpu.solver.tune.crossvalidation import PathTuner
-from pcovr_gpu.solver.tune.paths import PenaltyPath
-from pcovr_gpu.solver.tune.rules import FoldWeights
-from pcovr_gpu.solver.tune.tuned import Splits, Tuned, Tuner
+from pcovr_gpu.solver.tune.searches import Alphas, GridInputs, has_choices
+from pcovr_gpu.solver.tune.tuned import Pick, Tuned

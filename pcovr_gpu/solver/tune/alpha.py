@@ -10,6 +10,11 @@ def alpha_from_ratio(ratio: np.ndarray | float, n_predictors: int, n_outcomes: i
     return np.asarray(n_predictors / (n_predictors + ratio * n_outcomes), dtype=np.float64)
 
 
+def is_saturated(n_rows: float, n_predictors: int) -> bool:
+    """Whether least squares fits any outcome exactly, so that the data cannot tell alpha."""
+    return n_predictors >= n_rows - 1
+
+
 def scree_count(squares: np.ndarray, max_count: int) -> np.ndarray:
     """The number of components R that the scree rule chooses, from 1 to `max_count`.
 

@@ -1,126 +1,75 @@
-"""Cross-validate on the device and choose: one factorisation a fold serves every candidate."""
+"""Cross-validate paths of models: one factorisation of each fold serves every candidate.
 
-import logging
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+This is Algorithm 2 of the paper, for the published method and for classical PCovR. The route
+factorises the folds, `losses.py` scores them, and each model's own search makes the choice.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from pcovr_gpu.backend import namespace, to_numpy
-from pcovr_gpu.solver.data import Fold, Standardised
-from pcovr_gpu.solver.factorise import Factorisation, Factoriser, Intent, MemoryPlan
-from pcovr_gpu.solver.iterate import NotConvergedError, Stepper
-from pcovr_gpu.solver.tune.alpha import alpha_from_ratio
-from pcovr_gpu.solver.tune.candidates import Sample, Search, has_many_settings, is_saturated
-from pcovr_gpu.solver.tune.iterative_paths import Tables, iterated_losses
+from pcovr_gpu.solver.factorise import Factorisation, Intent
+from pcovr_gpu.solver.routes import FoldsRequest, Losses, Route
+from pcovr_gpu.solver.tune.alpha import alpha_from_ratio, is_saturated
 from pcovr_gpu.solver.tune.losses import Candidate, squared_losses
+from pcovr_gpu.solver.tune.prepared_set import BatchPredictions, FittedOutcomes, PreparedSet
 from pcovr_gpu.solver.tune.rules import FoldWeights
-from pcovr_gpu.solver.tune.tuned import Splits, Tuned, Tuner, WholeSample
+from pcovr_gpu.solver.tune.searches import GridInputs, PathSearch, has_choices
+from pcovr_gpu.solver.tune.tuned import CachedFactorisation, Tuned
 
-logger = logging.getLogger("pcovr_gpu")
-
-_LEAST_SIZE_TO_TRUNCATE = 1000
-_MOST_SHARE_TO_TRUNCATE = 0.025
+SearchT = TypeVar("SearchT", bound=PathSearch)
 
 
-class PathTuner(Tuner[Search]):
-    """For the penalised and the classical model, whose every fold has a factorisation."""
+@dataclass(frozen=True, eq=False)
+class _Grids:
+    """The candidates of each search of one training set, as laid out on all its rows."""
 
-    def tune(
-        self,
-        Y: np.ndarray,
-        searches: Sequence[tuple[slice, Search]],
-        splits: Splits,
-        new: Standardised | None,
-        advance: Callable[[int], None],
-    ) -> list[Tuned]:
-        factoriser, problem, first = self.factoriser.with_outcomes(Y), self.problem, searches[0][1]
-        only_alpha = _alpha_known_in_advance(factoriser, first) if len(searches) == 1 else None
-        intent = Intent(only_alpha, min(first.ridges), _should_truncate(factoriser, first))
-        has_choice = has_many_settings(first) or len(searches) > 1
-        whole = WholeSample(self._holding_out(factoriser.whole(intent), new), has_choice=has_choice)
-        sizes = problem.n_varying, problem.free_rows
-        grids = [
-            search.candidates(Sample(whole.factorisation, columns, *sizes, whole.leading_sigma))
-            for columns, search in searches
-        ]
-        advance(1)
-        if new is None and len(grids) == len(grids[0]) == 1:
-            intent = replace(intent, only_alpha=grids[0][0].setting.alpha.item())
-        stepper = Stepper(factoriser.plan.room_for_bases, problem.X.n_threads)
-        tables = _fold_losses(factoriser, grids, first.loss, splits.folds, intent, advance, stepper)
-        weights, found = FoldWeights.of(splits.folds, problem.weights), []
-        for (columns, search), grid, table in zip(searches, grids, tables, strict=True):
-            picks = [
-                search.choose(None if table is None else table[b], weights)
-                for b in np.ndindex(Y.shape[:-2])
-            ]
-            outcomes = Y[..., columns], *problem.outcome_moments(Y[..., columns])
-            tuned = Tuned(whole, factoriser.routes, *outcomes, grid, picks, weights, table)
-            found.append(replace(tuned, n_passes=stepper.n_passes or None))
-        return found
-
-    @staticmethod
-    def bytes_per_set(plan: MemoryPlan) -> int:
-        return plan.job.per_stacked_fold * plan.folds_per_stack * plan.n_threads
+    all_rows: CachedFactorisation
+    by_search: list[list[Candidate]]
 
 
-def _fold_losses(
-    factoriser: Factoriser,
-    grids: list[list[Candidate]],
-    loss: str,
-    folds: Sequence[Fold],
-    intent: Intent,
-    advance: Callable[[int], None],
-    stepper: Stepper,
-) -> Sequence[np.ndarray | None]:
-    """For each grid, squared losses (..., folds, candidates, paths, L, Q)."""
-    if not folds:
-        return [None] * len(grids)
+def cross_validate(
+    route: Route, sets: Sequence[PreparedSet[SearchT]], factorisations: Sequence[Factorisation]
+) -> list[list[Tuned]]:
+    """Run each search of each training set, given the `factorisations` of all the sets' rows.
 
-    def score(stacked: Factorisation) -> list[np.ndarray]:
-        xp = namespace(stacked.held_out)
-        # One read from the device serves all candidates of a grid.
-        tables = [
-            to_numpy(xp.stack([squared_losses(stacked, each, loss) for each in grid], axis=-4))
-            for grid in grids
-        ]
-        advance(tables[0].shape[-5])
-        return tables
-
-    scored = (
-        _iterated(factoriser, folds, score, intent, stepper) if factoriser.plan.iterates else []
-    )
-    numbers, by_stack = zip(*(scored or factoriser.apply(score, folds, intent)), strict=True)
-    order = np.argsort(np.concatenate(numbers))
-    return [
-        np.concatenate(parts, axis=-5, dtype=np.float64).take(order, axis=-5)
-        for parts in zip(*by_stack, strict=True)
-    ]
+    The folds of all sets reach the route as one list. If the sets have no folds, their settings are
+    fixed, and those are chosen.
+    """
+    grids = list(map(_lay_out_grids, sets, factorisations))
+    if not sets[0].splits.folds:
+        return [_choose(each, grid, None) for each, grid in zip(sets, grids, strict=True)]
+    losses = route.score_folds(list(map(_folds_request, sets, grids)))
+    return list(map(_choose, sets, grids, losses))
 
 
-def _iterated(
-    factoriser: Factoriser,
-    folds: Sequence[Fold],
-    score: Callable[[Factorisation], Tables],
-    intent: Intent,
-    stepper: Stepper,
-) -> list[tuple[list[int], Tables]]:
-    """Empty if the folds must be factorised after all."""
-    try:
-        tables = iterated_losses(factoriser.problem, folds, score, intent.least_ridge, stepper)
-    except NotConvergedError as error:
-        if not factoriser.plan.job.n_folds:  # the plan has no room for that
-            raise
-        logger.info("The iterative route did not converge, as %s; factorising the folds", error)
-        return []
-    factoriser.routes.add("iterative")
-    return [([k], each) for k, each in enumerate(tables)]
+def predict_from_paths(route: Route, training_set: PreparedSet[SearchT]) -> BatchPredictions:
+    """Tune a model for each of a set's permuted outcomes, and predict the set's new rows.
+
+    That takes only the scores of those rows, and no coefficients.
+    """
+    X = training_set.X
+    whole = route.factorise(X, training_set.Y, intent_of(training_set))
+    whole = X.holding_out(whole, training_set.new_rows)
+    [searches] = cross_validate(route, [training_set], [whole])
+    values = np.concatenate([tuned.predictions() for tuned in searches], axis=-1)
+    return BatchPredictions(values, searches[0].outcomes.values)
 
 
-def _alpha_known_in_advance(factoriser: Factoriser, search: Search) -> float | None:
-    problem = factoriser.problem
-    if len(search.ridges) > 1:
+def intent_of(training_set: PreparedSet[SearchT]) -> Intent:
+    """Say how the factorisations of a set will be used, so that they can take shortcuts."""
+    search = training_set.search
+    return Intent(_only_alpha(training_set), min(search.ridges), search.most_components)
+
+
+def _only_alpha(training_set: PreparedSet[SearchT]) -> float | None:
+    """Return alpha if only one setting will be fitted and is known in advance, and else None."""
+    problem, search = training_set.X.problem, training_set.search
+    if len(training_set.searches) > 1 or len(search.ridges) > 1:
         return None
     if search.alphas == "ml" and is_saturated(problem.free_rows, problem.n_varying):
         return float(alpha_from_ratio(1.0, problem.n_varying, problem.Y.shape[1]))
@@ -129,11 +78,50 @@ def _alpha_known_in_advance(factoriser: Factoriser, search: Search) -> float | N
     return None
 
 
-def _should_truncate(factoriser: Factoriser, search: Search) -> bool:
-    if factoriser.solver != "auto":
-        return factoriser.solver == "truncated"
-    backend, size = factoriser.problem.backend, min(factoriser.problem.X.shape)
-    few = search.most_components <= _MOST_SHARE_TO_TRUNCATE * size
-    return (few and size >= _LEAST_SIZE_TO_TRUNCATE) or size > backend.library.eigh_limit(
-        backend.device
-    )
+def _lay_out_grids(training_set: PreparedSet[SearchT], factorisation: Factorisation) -> _Grids:
+    """List each search's candidates. They come from all rows, so that all folds try the same."""
+    problem, searches, first = training_set.X.problem, training_set.searches, training_set.search
+    has_choice = has_choices(first.alphas) or len(first.ridges) > 1 or len(searches) > 1
+    all_rows = CachedFactorisation(factorisation, has_choice=has_choice)
+    by_search = [
+        search.candidates(GridInputs(all_rows, columns, problem.n_varying, problem.free_rows))
+        for columns, search in searches
+    ]
+    return _Grids(all_rows, by_search)
+
+
+def _folds_request(training_set: PreparedSet[SearchT], grids: _Grids) -> FoldsRequest:
+    """Ask the route for the held-out losses of all candidates, in each fold of a training set."""
+    intent, candidates = intent_of(training_set), grids.by_search[0]
+    if not training_set.is_permuted and len(grids.by_search) == len(candidates) == 1:
+        # An alpha that was estimated from all rows is known by now.
+        intent = replace(intent, only_alpha=candidates[0].setting.alpha.item())
+    score = partial(_score, grids.by_search, training_set.search.loss)
+    return FoldsRequest(training_set.X, training_set.Y, training_set.splits.folds, intent, score)
+
+
+def _score(by_search: list[list[Candidate]], loss: str, folds: Factorisation) -> Losses:
+    """Compute each search's squared losses (..., folds, candidates, paths, L, Q) in `folds`."""
+    xp = namespace(folds.held_out)
+    # The losses are stacked on the device, so that one read serves all candidates of a search.
+    return [
+        to_numpy(xp.stack([squared_losses(folds, each, loss) for each in candidates], axis=-4))
+        for candidates in by_search
+    ]
+
+
+def _choose(
+    training_set: PreparedSet[SearchT], grids: _Grids, losses: Losses | None
+) -> list[Tuned]:
+    """Let each search of a training set choose from its `losses`, for each Y of any batch."""
+    problem, tunings = training_set.X.problem, []
+    folds = FoldWeights.of(training_set.splits.folds, problem.weights)
+    for k, (columns, search) in enumerate(training_set.searches):
+        Y, squared = training_set.Y[..., columns], None if losses is None else losses[k]
+        picks = [
+            search.choose(None if squared is None else squared[b], folds)
+            for b in np.ndindex(Y.shape[:-2])
+        ]
+        outcomes = FittedOutcomes(Y, *problem.outcome_moments(Y))
+        tunings.append(Tuned(grids.all_rows, outcomes, grids.by_search[k], picks, folds, squared))
+    return tunings

@@ -1,52 +1,48 @@
-"""Paths of models on the same components: each model shrinks every component by a factor."""
+"""Paths of models on the same R components: each of L models shrinks every one by a factor."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace
 from pcovr_gpu.solver.eigen import Wanted
-from pcovr_gpu.solver.primitives import constant, keep_where, positions
-from pcovr_gpu.solver.steps import soft_threshold
+from pcovr_gpu.solver.primitives import constant, positions
 
 
-@dataclass(frozen=True, eq=False)
-class PenaltyPath:
-    """The models of PcovRnnp at each penalty lam in `values` (..., L)."""
+class Path(Protocol):
+    """L models on the same components: a `CountPath`, or the published method's `PenaltyPath`."""
 
-    values: np.ndarray
-    adaptive: float = 0.0
-    max_components: int | None = None
+    @property
+    def values(self) -> np.ndarray:
+        """The lam, or the number of components, of each model (..., L)."""
 
     @property
     def wanted(self) -> Wanted:
         """The components that some model on this path keeps."""
-        return Wanted(float(self.values.min()), self.max_components)
 
     def factors(self, sigma: Array) -> Array:
-        """The soft threshold's factors (..., R, L) for the singular values `sigma` (..., R)."""
-        if self.max_components is not None:
-            sigma = keep_where(positions(sigma.shape[-1], sigma) < self.max_components, sigma)
-        return soft_threshold(sigma, self.values, self.adaptive)
+        """Return each model's factors (..., R, L), for the singular values `sigma` (..., R)."""
+
+    def at(self, values: np.ndarray) -> "Path":
+        """Return the same kind of path, at other `values`."""
 
 
 @dataclass(frozen=True, eq=False)
 class CountPath:
-    """The models of classical PCovR with each number of components in `values` (..., L)."""
+    """The models that keep each number of leading components in `values` (..., L), unshrunk."""
 
     values: np.ndarray
 
     @property
     def wanted(self) -> Wanted:
-        """The components that some model on this path keeps."""
         return Wanted(count=int(self.values.max()))
 
     def factors(self, sigma: Array) -> Array:
-        """The factors (..., R, L): 1 for each component that a model keeps, and otherwise 0."""
-        leading = (
-            positions(sigma.shape[-1], sigma)[:, None] < constant(self.values, sigma)[..., None, :]
-        )
-        return namespace(sigma).astype(leading & (sigma[..., None] > 0), sigma.dtype)
+        """Return the factors (..., R, L): 1 for each component that a model keeps, and else 0."""
+        counts = constant(self.values, sigma)[..., None, :]
+        is_leading = positions(sigma.shape[-1], sigma)[:, None] < counts
+        return namespace(sigma).astype(is_leading & (sigma[..., None] > 0), sigma.dtype)
 
-
-Path = PenaltyPath | CountPath
+    def at(self, values: np.ndarray) -> "CountPath":
+        return CountPath(values)

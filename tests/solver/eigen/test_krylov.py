@@ -17,7 +17,9 @@ def operator(values, seed=0):
 def test_the_rank_grows_until_every_matrix_is_past_the_floor(put):
     spectra = [np.r_[np.linspace(1, 0.5, k), np.linspace(0.01, 0, 300 - k)] for k in (3, 40)]
     matrices = put(np.stack([operator(values) for values in spectra]))
-    found = krylov.leading_eigenpairs(lambda block: matrices @ block, matrices, Wanted(floor=0.3))
+    found = krylov.leading_eigenpairs(
+        lambda block: matrices @ block, matrices, Wanted(min_sigma=0.3)
+    )
     for sigma, values in zip(to_numpy(found.sigma), spectra, strict=True):
         assert_close(sigma[sigma > 0.3] ** 2, values[values > 0.09], 1e-12)
 

@@ -9,13 +9,14 @@ over the predictors or, if it is `dual`, over the training rows.
 from dataclasses import dataclass
 
 import numpy as np
-from pcovr_gpu.solver.solution.rotation import find_rotation
 
-from pcovr_gpu.backend import Array, device_of, namespace
+from pcovr_gpu.backend import Array, device_of, namespace, to_numpy
 from pcovr_gpu.solver.data import Problem, block_membership
 from pcovr_gpu.solver.factorise import Components, Factorisation, weights_from
 from pcovr_gpu.solver.primitives import column_slices, keep_where, reciprocal_or_zero
+from pcovr_gpu.solver.solution.rotation import find_rotation
 
+_NO_SHARE = 1e-12  # A smaller shrinkage factor means that sigma equals lam, but for rounding.
 _TIE_TOLERANCE = 1e-7  # scores whose magnitudes differ by less than this share count as tied
 
 
@@ -47,21 +48,41 @@ class Solution:
     path_y_loadings: Array | None  # (Q, n_stored) Py before any shrinkage
 
 
-def coefficients_only(
+def count_components(factors: Array) -> int:
+    """Count the components that a model uses: those with any of their `factors` (R, k) above 0."""
+    return int(np.sum(to_numpy(factors).max(axis=1) > _NO_SHARE))
+
+
+def solution_of(
+    problem: Problem,
+    whole: Factorisation,
+    components: Components,
+    factors: Array,
+    n_stored: int | None,
+    rotation: str | np.ndarray | None,
+) -> Solution:
+    """Compute a model's coefficients and, unless `n_stored` is None, its W, T, Px and Py.
+
+    `factors` are the shrinkage factors of the R components that the model uses: (R, 1), or (R, Q)
+    if each outcome has its own penalty. The weights and outcome loadings of the first `n_stored`
+    >= R components are also returned unrotated, for the path over penalties.
+    """
+    if n_stored is None:
+        return _coefficients_only(problem, whole, components, factors)
+    return _full_solution(problem, whole, components, factors, n_stored, rotation)
+
+
+def _coefficients_only(
     problem: Problem, whole: Factorisation, components: Components, factors: Array
 ) -> Solution:
-    """Compute only the coefficients, which takes no P x R matrix.
-
-    `factors` are the components' shrinkage factors: (R, 1), or (R, Q) if each outcome has its own
-    penalty.
-    """
+    """Compute only the coefficients, W diag(factors) Py', without forming any P x R matrix."""
     R = factors.shape[0]
     coordinates = components.weights[..., :R] @ (factors * components.y_loadings[..., :R, :])
     coefficients = _map_to_predictors(problem, whole, whole.expand(coordinates)[0, ...])
     return Solution(coefficients, structure=None, path_weights=None, path_y_loadings=None)
 
 
-def full_solution(
+def _full_solution(
     problem: Problem,
     whole: Factorisation,
     components: Components,
@@ -69,11 +90,7 @@ def full_solution(
     n_stored: int,
     rotation: str | np.ndarray | None,
 ) -> Solution:
-    """Compute the coefficients and the R components, with any `rotation`.
-
-    `factors` is as for `coefficients_only`. The weights and outcome loadings of the first
-    `n_stored` >= R components are also returned unrotated, for the path over penalties.
-    """
+    """Compute the coefficients and the R components, with any `rotation`, as `solution_of` says."""
     xp, R = namespace(factors), factors.shape[0]
     weights = whole.expand(components.weights[..., :n_stored])[0, ...]
     loadings = whole.expand(components.x_loadings[..., :R])[0, ...]

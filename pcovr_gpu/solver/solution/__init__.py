@@ -7,4 +7,5 @@ from pcovr_gpu.solver.solution.calibration import calibrate, with_first_class
 from pcovr_gpu.solver.solution.mixing import mix_classes
 from pcovr_gpu.solver.solution.rotation import ROTATIONS, nearest_orthogonal
 from pcovr_gpu.solver.solution.stacking import stacking_weights
-from pcovr_gpu.solver.solution.structure import Structure, coefficients_only, full_solution
+from pcovr_gpu.solver.solution.storage import Storage
+from pcovr_gpu.solver.solution.structure import Solution, Structure, count_components, solution_of

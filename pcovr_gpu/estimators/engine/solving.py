@@ -1,0 +1,160 @@
+"""Run a component model on a list of planned fits, and start over on another plan if one fails."""
+
+import logging
+import traceback
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pcovr_gpu.estimators.checks import is_screened, rounding_of, screen
+from pcovr_gpu.estimators.engine.placement import problem_of
+from pcovr_gpu.estimators.engine.planned import PlannedFit
+from pcovr_gpu.exceptions import UnstableFitWarning, warn_user
+from pcovr_gpu.progress import progress_bar
+from pcovr_gpu.solver import slices
+from pcovr_gpu.solver.data import Matrix, Problem, ScalingRule, removed_rank
+from pcovr_gpu.solver.factorise import Factoriser, KeptFactoriser
+from pcovr_gpu.solver.routes import ITERATES_INSTEAD, PreparedX, Route
+from pcovr_gpu.solver.solution import Storage
+from pcovr_gpu.solver.tune import PreparedSet
+
+logger = logging.getLogger("pcovr_gpu")
+
+Solved = TypeVar("Solved")
+Result = TypeVar("Result")
+Batch = dict[int, PlannedFit]  # fits that reach a route together, by their place in the whole list
+
+# Between these ratios of predictors to rows, least squares has more error from its weakest
+# directions than from the noise itself.
+_UNSTABLE_RATIOS = (0.5, 2.0)
+
+
+def solve_on_routes(
+    fits: Sequence[PlannedFit],
+    solve: Callable[[Route, list[PreparedSet[Any]]], Sequence[Solved]],
+    finish: Callable[[PlannedFit, PreparedX, Solved], Result],
+    *,
+    show_progress: bool = False,
+) -> list[Result]:
+    """Call a model's `solve` on `fits`, in batches that the memory allows, and `finish` each.
+
+    If a route runs out of memory or does not converge, every fit of that batch starts over alone,
+    with its next plan. The results come in the order of `fits`.
+    """
+    results: dict[int, Result] = {}
+    waiting = deque(_batches(fits))
+    while waiting:
+        batch = waiting.popleft()
+        attempt = _Attempt(batch)
+        try:
+            with attempt.started(show_progress=show_progress) as route:
+                results |= attempt.finished(solve(route, attempt.sets), finish)
+        except Exception as error:
+            if not attempt.first.is_route_failure(error):
+                raise
+            attempt.free_memory(error)
+            waiting.extendleft({k: batch[k].after_failure(error)} for k in reversed(batch))
+    return [results[k] for k in range(len(fits))]
+
+
+def _batches(fits: Sequence[PlannedFit]) -> Iterator[Batch]:
+    """Group the fits whose route lets them share passes over X. All others run alone."""
+    sharing = [k for k, fit in enumerate(fits) if fit.plan.sets_per_pass > 1]
+    batch_size = min((fits[k].plan.sets_per_pass for k in sharing), default=1)
+    for part in slices(len(sharing), batch_size):
+        places = sharing[part]
+        yield {k: fits[k].sharing_with(len(places)) for k in places}
+    yield from ({k: fit} for k, fit in enumerate(fits) if k not in sharing)
+
+
+class _Attempt:
+    """One try at a batch of fits. It holds their arrays on the device while it lasts."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.first = next(iter(batch.values()))  # All fits of a batch have its route and backend.
+        self.sets: list[PreparedSet[Any]] = []
+
+    @contextmanager
+    def started(self, *, show_progress: bool) -> Iterator[Route]:
+        """Enter the backend's scope, prepare the training sets, and yield the route."""
+        route_class = self.first.plan.route
+        if route_class.counts_passes:
+            bar = progress_bar("Passes over X", None, show=show_progress)
+        else:
+            bar = progress_bar("Fitting", 1 + len(self.first.splits.folds), show=show_progress)
+        with self.first.planner.backend.scope():
+            self.sets = [_prepared_set(fit) for fit in self.batch.values()]
+            with bar as report_progress:
+                yield route_class(report_progress)
+
+    def finished(
+        self, solved: Sequence[Solved], finish: Callable[[PlannedFit, PreparedX, Solved], Result]
+    ) -> dict[int, Result]:
+        """Finish each fit, and keep any work on X that will be used again."""
+        fits, prepared = self.batch.values(), [each.X for each in self.sets]
+        results = dict(zip(self.batch, map(finish, fits, prepared, solved), strict=True))
+        # That work is kept only now, since work that ran out of memory needs a leaner plan.
+        for fit, X in zip(fits, prepared, strict=True):
+            if n_bytes := fit.bytes_to_add():
+                workspace = fit.training_set.workspace
+                workspace.prepared[fit.cache_key] = X
+                workspace.held += n_bytes
+                workspace.spare = fit.plan.memory.spare
+        return results
+
+    def free_memory(self, error: Exception) -> None:
+        """Let go of this attempt's arrays, including those in the traceback of its `error`."""
+        self.sets = []
+        traceback.clear_frames(error.__traceback__)
+        backend = self.first.planner.backend
+        backend.library.release_memory(backend.device)
+
+
+def _prepared_set(fit: PlannedFit) -> PreparedSet[Any]:
+    """Gather what a model needs for one fit, with any work on X that the workspace has kept."""
+    training_set, options, memory = fit.training_set, fit.options, fit.plan.memory
+    return PreparedSet(
+        X=training_set.workspace.prepared.get(fit.cache_key) or _prepared_x(fit),
+        Y=training_set.Y[training_set.data.rows],
+        searches=fit.searches,
+        splits=fit.splits,
+        storage=Storage(options.keep, options.rotation, memory.job, fit.bytes_for_results()),
+        batch_size=memory.batch_size,
+    )
+
+
+def _prepared_x(fit: PlannedFit) -> PreparedX:
+    """Bring X within reach of the device as the plan says, standardise it, and screen the data."""
+    data, options, memory = fit.training_set.data, fit.options, fit.plan.memory
+    blocks, (_, search) = options.blocks_of(data), fit.searches[0]
+    if fit.plan.cannot_factorise and fit.planner.can_factorise:
+        # In a study, every fold would repeat the warning.
+        logger.log(logging.INFO if is_screened() else logging.WARNING, ITERATES_INSTEAD)
+    X = Matrix(data.source, fit.planner.backend, memory.block_size).take(data.rows)
+    rule = ScalingRule(
+        options.scale, options.impute, rounding_of(data.X), blocks.of_column, blocks.weights
+    )
+    with_outcomes = data.with_outcomes(fit.training_set.Y)
+    problem = problem_of(with_outcomes, X.uploaded() if memory.upload else X, rule)
+    screen(data, problem, fit.splits.folds or fit.splits.count_folds, holds_out=search.needs_folds)
+    if min(search.ridges) == 0:
+        _warn_if_unstable(problem)
+    factoriser_class = KeptFactoriser if fit.solves_batches else Factoriser
+    # Whatever the iterative route still has to factorise, it factorises in the best way.
+    solver = "auto" if options.solver == "iterative" else options.solver
+    return PreparedX(factoriser_class(problem, memory, solver))
+
+
+def _warn_if_unstable(problem: Problem) -> None:
+    """Warn if the rows are about as many as the predictors, for a fit without a ridge."""
+    n_rows, n_columns = len(problem.Y), problem.n_varying
+    low, high = _UNSTABLE_RATIOS
+    if low < n_columns / max(1, n_rows - 1 - removed_rank(problem.removal)) < high:
+        warn_user(
+            f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge term can "
+            "predict new data far worse than its cross-validation suggests. Use "
+            'PcovRnnpCV(ridge="cv").',
+            UnstableFitWarning,
+        )

@@ -1,0 +1,18 @@
+"""The two routes that do a model's work on X, and the plan that chooses between them.
+
+`protocol.py` says what a model can ask of a route. `Factorised` answers exactly, from
+eigendecompositions or SVDs. `Iterative` answers from Krylov spaces, and serves all training sets
+of a list by the same passes over X. `planning.py` fits either into the memory budget.
+"""
+
+from pcovr_gpu.solver.routes.planning import ITERATES_INSTEAD, Needs, Plan, Planner
+from pcovr_gpu.solver.routes.protocol import (
+    BasesRequest,
+    FoldsRequest,
+    Losses,
+    PreparedX,
+    RidgeRequest,
+    Route,
+    Splits,
+)
+from pcovr_gpu.solver.routes.rows_basis import RowsBasis

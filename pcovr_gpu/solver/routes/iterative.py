@@ -1,0 +1,105 @@
+"""The iterative route, which answers from Krylov spaces and so needs only products with X.
+
+Every method has the same three parts. It makes a `Growth` for each training set, which knows that
+set's spaces and when they are large enough. It grows all of them together, in passes over X that
+they share. It then reads each set's answer from its spaces.
+
+So if a nested evaluation hands over its 10 outer training sets, each with 5 inner folds and all its
+rows, one pass over X extends all 60 spaces.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from pcovr_gpu.solver.factorise import Factorisation, Intent
+from pcovr_gpu.solver.iterate import Growth, grow_together
+from pcovr_gpu.solver.ridge import RidgeErrors
+from pcovr_gpu.solver.routes.factorised import factorised_losses
+from pcovr_gpu.solver.routes.krylov_bases import ComponentGrowth, GapGrowth
+from pcovr_gpu.solver.routes.krylov_folds import FoldGrowth
+from pcovr_gpu.solver.routes.krylov_ridges import RidgeGrowth
+from pcovr_gpu.solver.routes.krylov_spaces import KrylovSpaces
+from pcovr_gpu.solver.routes.protocol import (
+    BasesRequest,
+    FoldsRequest,
+    Losses,
+    PreparedX,
+    RidgeRequest,
+)
+from pcovr_gpu.solver.routes.rows_basis import RowsBasis
+
+logger = logging.getLogger("pcovr_gpu")
+
+
+class Iterative:
+    """The `Route` of block Lanczos. It reports one step of progress for each pass over X."""
+
+    can_leave_one_out: ClassVar[bool] = False  # Each set of rows needs a space of its own.
+    serves_other_outcomes: ClassVar[bool] = False  # A space grows from the outcomes.
+    counts_passes: ClassVar[bool] = True
+
+    def __init__(self, report_progress: Callable[[int], None]) -> None:
+        self._report_progress = report_progress
+
+    def factorise(self, X: PreparedX, Y: np.ndarray, intent: Intent) -> Factorisation:
+        """Factorise all rows after all, since a Krylov space would miss the later components."""
+        return X.factoriser.with_outcomes(Y).whole(intent)
+
+    def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
+        """Iterate until the losses settle. A set for which they do not has its folds factorised."""
+        growths = [FoldGrowth(request) for request in requests]
+        self._grow(requests, growths)
+        losses = []
+        for request, growth in zip(requests, growths, strict=True):
+            if growth.failure is None:
+                request.X.factoriser.routes.add("iterative")
+                losses.append(growth.losses())
+            else:
+                logger.info(
+                    "The iterative route did not converge, as %s; factorising the folds",
+                    growth.failure,
+                )
+                losses.append(factorised_losses(request, lambda n_folds: None))
+        return losses
+
+    def prepare_ridges(self, X: PreparedX, least_ridge: float) -> None:
+        """Make an empty collection of Krylov spaces, unless an earlier search has left one."""
+        if X.for_ridges is None:
+            X.for_ridges = KrylovSpaces(X.problem, X.factoriser.plan.room_for_bases)
+            X.factoriser.routes.add("iterative")
+
+    def ridge_errors(self, requests: Sequence[RidgeRequest]) -> Iterator[RidgeErrors]:
+        _start_spaces(requests)
+        growths = [RidgeGrowth(request) for request in requests]
+        self._grow(requests, growths)
+        return (growth.errors() for growth in growths)
+
+    def bases(self, requests: Sequence[BasesRequest]) -> list[Iterator[RowsBasis]]:
+        """Fill in any missing outcomes, and grow spaces from the result to hold its components."""
+        _start_spaces(requests)
+        fillings = [GapGrowth(request) for request in requests]
+        self._grow(requests, fillings)
+        growths = [ComponentGrowth(each.request, each.filled_outcomes()) for each in fillings]
+        self._grow(requests, growths)
+        return [growth.bases() for growth in growths]
+
+    def _grow(
+        self,
+        requests: Sequence[FoldsRequest | RidgeRequest | BasesRequest],
+        growths: Sequence[Growth],
+    ) -> None:
+        """Grow the spaces of all training sets in shared passes, and count those for each set."""
+        grow_together(growths, self._report_progress)
+        for request, growth in zip(requests, growths, strict=True):
+            request.X.n_passes += growth.n_passes
+
+
+def _start_spaces(requests: Sequence[RidgeRequest | BasesRequest]) -> None:
+    """Tell each set's spaces which outcomes they are to grow from."""
+    for request in requests:
+        spaces: KrylovSpaces = request.X.for_ridges
+        is_resample = len(requests) > 1 and request.X.problem.X.rows is not None
+        spaces.use_outcomes(request.outcomes.Y, is_resample=is_resample)

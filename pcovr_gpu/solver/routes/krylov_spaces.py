@@ -1,0 +1,108 @@
+"""The Krylov spaces of one training set, in which ridge regression and components are solved.
+
+Each subset of the rows, such as a fold's, gets a space of its own, which grows from its outcomes.
+All of them use one K = XX', in the scaling of all the set's rows. In shapes, B counts the versions
+of Y, N the rows and Q the outcomes.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from pcovr_gpu.solver.data import Problem, scale_whole, summarise
+from pcovr_gpu.solver.factorise import Basis, Span, fixed_directions
+from pcovr_gpu.solver.iterate import Growth, Kernel, KrylovSpace, NotConvergedError
+from pcovr_gpu.solver.primitives import stack
+from pcovr_gpu.solver.ridge import as_columns
+from pcovr_gpu.solver.routes.rows_basis import AllRows
+
+# Ridge regression has converged at these relative residuals, with products in each precision.
+_FLOAT32_RIDGE_TOLERANCE, _FLOAT64_RIDGE_TOLERANCE = 1e-4, 1e-8
+# Lanczos squares the eigenvalues of K, so their mean must lie between this and its reciprocal.
+_MAX_MEAN_EIGENVALUE = 1e100
+# The space of all rows also starts from this many random vectors, since Y need not have a part
+# along every principal axis of X.
+_N_PROBES = 1
+
+
+class KrylovSpaces:
+    """The Krylov spaces of one training set, which are made on demand and may take `room` bytes."""
+
+    def __init__(self, problem: Problem, room: int) -> None:
+        backend, empty = problem.backend, problem.backend.zeros((1, 0))
+        span = Span.without_axes(problem)
+        summary = stack([summarise(problem, scale_whole(problem), backend.zeros(()))])
+        basis = Basis("iterative", True, True, empty, empty, empty, None, None, summary)
+        self.all_rows = AllRows(problem, span, basis)  # It has the norms of X, but no axes.
+        if not 1 / _MAX_MEAN_EIGENVALUE < self.all_rows.gamma_per_ridge < _MAX_MEAN_EIGENVALUE:
+            raise NotConvergedError("the fourth powers of X's units overflow or underflow")
+        self.kernel = Kernel(problem, problem.scaling, backend.asarray(span.fixed))
+        self.room = room
+        self._spaces: dict[bytes, KrylovSpace] = {}  # by the digests of their rows and outcomes
+        self._outcomes_digest = b""
+        self._is_resample = False
+
+    @property
+    def ridge_tolerance(self) -> float:
+        """The relative residual at which a solution of ridge regression has converged."""
+        return _FLOAT64_RIDGE_TOLERANCE if self.kernel.is_float64 else _FLOAT32_RIDGE_TOLERANCE
+
+    def in_memory(self) -> list[KrylovSpace]:
+        """Return all spaces that have been made for the current outcomes."""
+        return list(self._spaces.values())
+
+    def use_outcomes(self, Y: np.ndarray, *, is_resample: bool) -> None:
+        """Drop any spaces of other outcomes than `Y` (B, N, Q). A second search keeps its spaces.
+
+        A resample needs no random vectors: only an artificial y can miss an axis of X, and it no
+        longer does so in a subset of the rows.
+        """
+        if _digest(Y) != self._outcomes_digest:
+            self._spaces, self._outcomes_digest = {}, _digest(Y)
+        self._is_resample = is_resample
+        if not np.isnan(Y).any():
+            # If the space of all rows exists already, it can grow in the passes of the folds.
+            self.space_of(self.all_rows.span.members, Y)
+
+    def space_of(self, rows: np.ndarray, Y: np.ndarray) -> KrylovSpace:
+        """Return the space that grows from what the confounds leave of `Y` (B, N, Q) in `rows`."""
+        rows = np.sort(rows)
+        key = _digest(rows) + _digest(Y[:, rows])
+        if key not in self._spaces:
+            self._spaces[key] = KrylovSpace(self.kernel, rows, self._start_vectors(rows, Y))
+        return self._spaces[key]
+
+    def _start_vectors(self, rows: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Return the weighted vectors (N, k) from which the space of these `rows` starts."""
+        span = self.all_rows.span
+        start = np.zeros((Y.shape[1], len(Y) * Y.shape[2]))
+        # Subtracting one of the rows keeps a large mean from costing digits.
+        start[rows] = as_columns(Y[:, rows] - Y[:, rows[:1]])
+        start *= np.sqrt(span.weights)[:, None]
+        fixed = fixed_directions(span.confounds, rows, span.weights)[rows]
+        start[rows] -= fixed @ (fixed.T @ start[rows])
+        if len(rows) < len(span.weights) or self._is_resample:
+            return start
+        return np.hstack([start, np.random.default_rng(0).standard_normal((len(rows), _N_PROBES))])
+
+
+class SpacesGrowth(Growth):
+    """A `Growth` of some of the `spaces` of a training set, all of which count toward its room."""
+
+    def __init__(self, spaces: KrylovSpaces) -> None:
+        super().__init__(spaces.room)
+        self.spaces = spaces
+
+    def all_spaces(self) -> Sequence[KrylovSpace]:
+        return self.spaces.in_memory()
+
+
+def each_once(spaces: Sequence[KrylovSpace]) -> list[KrylovSpace]:
+    """Drop repeats from `spaces`. Two folds with the same rows share a space, which grows once."""
+    return list(dict.fromkeys(spaces))
+
+
+def _digest(array: np.ndarray) -> bytes:
+    """Return a short hash of the values of `array`, to serve as a key."""
+    return hashlib.blake2b(np.ascontiguousarray(array).data, digest_size=16).digest()

@@ -1,0 +1,145 @@
+"""What a model can ask of a route, which does all work on X and knows no model.
+
+Most requests come as a list, with one for each training set, and are answered in the same order.
+That is how the folds of a nested evaluation share their passes over X on the iterative route. In
+shapes, N counts a training set's rows, Q the outcomes, B the versions of Y and G the ridges.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Protocol, TypeVar
+
+import numpy as np
+
+from pcovr_gpu.solver.data import Fold, Problem, Standardised
+from pcovr_gpu.solver.factorise import (
+    Basis,
+    Factorisation,
+    Factoriser,
+    Intent,
+    KeptFactoriser,
+    Setting,
+)
+from pcovr_gpu.solver.ridge import OutcomeBatch, RidgeErrors
+from pcovr_gpu.solver.routes.rows_basis import RowsBasis
+
+F = TypeVar("F", bound=Factorisation)
+
+# Held-out losses (..., folds, candidates, paths, L, Q), with one array for each search of a model.
+Losses = list[np.ndarray]
+FOLD_AXIS = -5
+
+
+def joined_over_folds(parts: Sequence[Losses]) -> Losses:
+    """Join the losses of several folds, or of several stacks of folds, in float64."""
+    by_search = zip(*parts, strict=True)
+    return [np.concatenate(losses, axis=FOLD_AXIS, dtype=np.float64) for losses in by_search]
+
+
+@dataclass(eq=False)
+class PreparedX:
+    """The predictors of one training set, with all that a route has worked out about them.
+
+    A fit that returns to the same rows, as permutations do, brings this object along and so
+    repeats none of that work.
+    """
+
+    factoriser: Factoriser  # It holds the standardised data and the memory plan.
+    # What `Route.prepare_ridges` made: a factorisation or Krylov spaces. Only that route reads it.
+    for_ridges: Any = None
+    n_passes: int = 0  # over X, that the iterative route has made for this set
+
+    @property
+    def problem(self) -> Problem:
+        return self.factoriser.problem
+
+    @property
+    def smallest_reliable_ridge(self) -> float:
+        """The weakest ridge at which the factorisations so far are accurate. It is mostly 0."""
+        return self.factoriser.accurate_from
+
+    def holding_out(self, whole: F, new_rows: Standardised | None) -> F:
+        """Return the factorisation of all rows, with any `new_rows` as its held-out rows."""
+        if new_rows is None:
+            return whole
+        assert isinstance(self.factoriser, KeptFactoriser)
+        assert isinstance(whole, Basis)
+        return replace(whole, held_out=self.factoriser.coordinates(new_rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """What a search holds out: `folds`, or without them each of `groups`, or else single rows."""
+
+    folds: Sequence[Fold] = ()
+    groups: np.ndarray | None = None  # (N,)
+    count_folds: Sequence[Fold] = ()  # the folds for a second search, of the number of components
+
+
+@dataclass(frozen=True, eq=False)
+class FoldsRequest:
+    """Asks to factorise `folds`, each standardised on its own rows, and to `score` them."""
+
+    X: PreparedX
+    Y: np.ndarray  # (N, Q) or (B, N, Q)
+    folds: Sequence[Fold]
+    intent: Intent
+    score: Callable[[Factorisation], Losses]  # It gets a stack of folds, and may run in a thread.
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeRequest:
+    """Asks for the held-out errors of ridge regression at each of `ridges`, which descend."""
+
+    X: PreparedX
+    outcomes: OutcomeBatch
+    ridges: tuple[float, ...]
+    splits: Splits
+    # From losses (B, G, Q) to the positions of the ridges that would be chosen. A route may leave
+    # out ridges that are far weaker than all of those.
+    best: Callable[[np.ndarray], np.ndarray]
+    caches_for_next_batch: bool  # whether to keep work on X, since more permutations will follow
+
+
+@dataclass(frozen=True, eq=False)
+class BasesRequest:
+    """Asks for a basis of each of some `subsets` of the rows, and then for one of all rows.
+
+    Each must give the first `n_components` components at `setting` accurately.
+    """
+
+    X: PreparedX
+    outcomes: OutcomeBatch
+    subsets: list[np.ndarray]  # row numbers
+    ridges: np.ndarray  # (B, Q) at which ridge regression fills in missing outcomes
+    setting: Setting
+    n_components: int
+    caches_for_next_batch: bool  # as in `RidgeRequest`
+
+
+class Route(Protocol):
+    """A way to do the work on X for several training sets: by factorising it, or by iterating."""
+
+    # Whether `ridge_errors` can hold out single rows or groups, and not only folds.
+    can_leave_one_out: ClassVar[bool]
+    # Whether its work on X also serves other outcomes, such as permuted ones.
+    serves_other_outcomes: ClassVar[bool]
+    # Whether it reports its progress in passes over X, and not in folds.
+    counts_passes: ClassVar[bool]
+
+    def __init__(self, report_progress: Callable[[int], None]) -> None: ...
+
+    def factorise(self, X: PreparedX, Y: np.ndarray, intent: Intent) -> Factorisation:
+        """Factorise all rows of X exactly, and fit the outcomes `Y` by least squares."""
+
+    def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
+        """Return the losses of each request's folds, in the order of those folds."""
+
+    def prepare_ridges(self, X: PreparedX, least_ridge: float) -> None:
+        """Prepare for the two methods below, so that they are accurate down to `least_ridge`."""
+
+    def ridge_errors(self, requests: Sequence[RidgeRequest]) -> Iterator[RidgeErrors]:
+        """Yield the held-out errors of ridge regression for each request."""
+
+    def bases(self, requests: Sequence[BasesRequest]) -> list[Iterator[RowsBasis]]:
+        """Return each request's bases. They come one at a time, since each may be large."""
