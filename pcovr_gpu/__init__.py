@@ -71,7 +71,7 @@ __all__ = [
 ]
 
 
-_PARTS = ("estimators", "inference", "io", "solver", "backend")
+_PARTS = ("estimators", "inference", "io", "solver", "backend", "extend")
 
 
 def __getattr__(name: str) -> Any:

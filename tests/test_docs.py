@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 import pcovr_gpu
-from pcovr_gpu import estimators, io, report, solver
+from pcovr_gpu import estimators, extend, io, report, solver
 from pcovr_gpu.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -49,9 +49,16 @@ def test_links(name):
 
 
 def test_the_reference_has_every_public_name():
-    names = {name for module in (pcovr_gpu, io, report, solver) for name in module.__all__}
+    names = {name for module in (pcovr_gpu, extend, io, report, solver) for name in module.__all__}
     for kind in filter(inspect.isclass, (getattr(estimators, name) for name in estimators.__all__)):
         if not hasattr(kind, "fit"):
             continue
         names |= set(inspect.signature(kind).parameters)
     assert names - set(re.findall(r"`(\w+)", TEXTS["reference.md"])) == {"__version__"}
+
+
+def test_the_walks_through_the_code_name_files_and_functions_that_exist():
+    steps = re.findall(r"(?m)^\| \d \| `([\w/.]+)` \| `(\w+)` \|", TEXTS["contributing.md"])
+    assert len(steps) > 10
+    for file, function in steps:
+        assert f"def {function}(" in (ROOT / "pcovr_gpu" / file).read_text(encoding="utf-8")

@@ -6,7 +6,7 @@ import re
 import pytest
 from numpydoc.validate import validate
 
-from pcovr_gpu import estimators, inference, io, report, simulate, solver
+from pcovr_gpu import estimators, extend, inference, io, report, simulate, solver
 
 # The rest of numpydoc's checks are of style, or ask for sections that we do not want everywhere.
 CHECKS = {
@@ -16,7 +16,7 @@ CHECKS = {
 STUDIES = ["gaussian_study", "structured_noise_study", "connectome_study"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (estimators, inference, io, report, solver, simulate)
+    for module in (estimators, extend, inference, io, report, solver, simulate)
     for name in getattr(module, "__all__", STUDIES)
 }
 METHODS = {

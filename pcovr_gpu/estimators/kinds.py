@@ -87,7 +87,9 @@ def stored_class(model: Any) -> type | None:
     """The class of ours under which `model` can be stored, or None if none predicts as it does."""
     if not isinstance(model, Estimator | Embedding) or _overrides(model, *_PREDICTING, "transform"):
         return None
-    return next(filter(is_ours, type(model).__mro__))
+    kind = next(filter(is_ours, type(model).__mro__))
+    # A class that is only a base for users' own estimators cannot be loaded without their code.
+    return kind if kind.__module__.startswith("pcovr_gpu.estimators.") else None
 
 
 def chosen_settings(fit: Fit, names: Sequence[str], n_outcomes: int) -> np.ndarray:

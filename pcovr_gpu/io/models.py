@@ -51,6 +51,8 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
     parts = estimator, getattr(estimator, "estimator", estimator)
     if any(stored_class(part) in (None, MatrixLog, CountLog) for part in parts):
         allowed = "one of this library's estimators, or a Pipeline of MatrixLog and one"
+        if hasattr(estimator, "fit_sets"):
+            allowed += ", such as this one's estimator_"
         parameters.refuse("model", allowed, model)
     fit_of(estimator)
     arrays: dict[str, np.ndarray] = {}

@@ -1,0 +1,313 @@
+"""Write an estimator in your own package that builds on one of this library's regressors.
+
+Subclass `Regressor`, and say in `fit_sets` how the inner model is to be fitted: to other outcomes,
+under other weights, or several times. The new estimator takes weights, groups and confounds, runs
+on every backend, and is served by `evaluate`, `permutation_test`, `bootstrap` and `split_half`.
+
+In shapes, n counts the rows of a training set and Q the outcomes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import MetaEstimatorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.estimators import as_estimator, engine, method_of, regressor
+from pcovr_gpu.estimators.base import Estimator
+from pcovr_gpu.estimators.checks import Outcomes, TrainingData, parameters
+from pcovr_gpu.estimators.hints import FittedArray
+
+__all__ = ["Fit", "Regressor", "TrainingSet"]
+
+
+class TrainingSet:
+    """The rows that one model is fitted to: all rows, those of an outer fold, or a resample.
+
+    The library makes these, and passes them to `Regressor.fit_sets`. A set shows nothing of the
+    rows that are held out, so what is computed from it cannot leak into their predictions.
+
+    Attributes
+    ----------
+    rows : array (n,)
+        The numbers of the rows in the user's X.
+    outcomes : array (n, Q)
+        Their outcomes, in the user's units and with the confounds still in them. In a permutation
+        test they are permuted.
+    weights : array (n,)
+        Their positive weights. A row of weight 2 counts as two rows, as in a resample.
+
+    Examples
+    --------
+    >>> def fit_sets(self, sets, fit_inner):  # Later rows count twice.
+    ...     return fit_inner([s.with_weights(s.weights * (1 + (s.rows > 99))) for s in sets])
+    """
+
+    _inner: engine.TrainingSet
+    _origin: engine.TrainingSet  # the set that the library passed, from which this one derives
+
+    @classmethod
+    def _of(cls, inner: engine.TrainingSet, origin: engine.TrainingSet) -> "TrainingSet":
+        training_set = cls()
+        training_set._inner, training_set._origin = inner, origin
+        return training_set
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self._inner.data.rows.copy()
+
+    @property
+    def outcomes(self) -> np.ndarray:
+        return np.asarray(self._inner.Y[self._inner.data.rows])
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self._inner.data.weights.copy()
+
+    def with_outcomes(self, outcomes: Any) -> "TrainingSet":
+        """Return the same rows with other outcomes. A permutation test still factorises X once.
+
+        Parameters
+        ----------
+        outcomes : array (n, Q)
+            They must stay in the units of y, with which the predictions will be compared.
+
+        Returns
+        -------
+        TrainingSet
+            A new set. This one is unchanged.
+        """
+        current = self.outcomes
+        outcomes = _checked_like(current, outcomes, "outcomes")
+        if not np.array_equal(np.isfinite(outcomes), np.isfinite(current)):
+            raise ValueError("outcomes must be finite, and missing only where they were before.")
+        Y = self._inner.Y.copy()
+        Y[self.rows] = np.where(np.isfinite(current), outcomes, np.nan)
+        return TrainingSet._of(self._inner.with_outcomes(Y), self._origin)
+
+    def with_weights(self, weights: Any) -> "TrainingSet":
+        """Return the same rows under other weights. X must then be factorised anew.
+
+        Parameters
+        ----------
+        weights : array (n,)
+            They replace the set's `weights`, so multiply by those to keep them. They are
+            frequencies, which should sum to about the number of rows. A row of weight 0 is dropped.
+
+        Returns
+        -------
+        TrainingSet
+            A new set. This one is unchanged.
+        """
+        weights = _checked_like(self.weights, weights, "weights")
+        if not np.all(np.isfinite(weights) & (weights >= 0)):
+            raise ValueError("weights must be finite, and not negative.")
+        if np.count_nonzero(weights) < 2 or weights.sum() <= 1:
+            raise ValueError("weights count rows: at least two must be left, with a sum above 1.")
+        data = self._inner.data.weighted(np.bincount(self.rows, weights, len(self._inner.Y)))
+        return TrainingSet._of(replace(self._inner, data=data).for_one_fit(), self._origin)
+
+
+class Fit:
+    """The inner model as it was fitted to one `TrainingSet`.
+
+    Attributes
+    ----------
+    residuals : array (n, Q)
+        The outcomes of that set less the model's predictions for the same rows. Reading this takes
+        a pass over X.
+
+    Examples
+    --------
+    >>> def fit_sets(self, sets, fit_inner):  # Rows that the first fit misses by far are dropped.
+    ...     is_near = [np.abs(fit.residuals).max(axis=1) < 10 for fit in fit_inner(sets)]
+    ...     return fit_inner([s.with_weights(s.weights * near) for s, near in zip(sets, is_near)])
+    """
+
+    _inner: engine.Fit
+    _training_set: TrainingSet
+
+    @classmethod
+    def _of(cls, inner: engine.Fit, training_set: TrainingSet) -> "Fit":
+        fit = cls()
+        fit._inner, fit._training_set = inner, training_set
+        return fit
+
+    @property
+    def residuals(self) -> np.ndarray:
+        data, parts = self._training_set._inner.data, self._inner.parts
+        predicted = engine.predict_parts(parts, engine.NewRows.of(data, data.rows, parts[0]))
+        return np.asarray(self._training_set.outcomes - to_numpy(predicted))
+
+
+# A function that tunes and fits the inner model to each of some training sets.
+FitInner = Callable[[Sequence[TrainingSet]], list[Fit]]
+
+
+class Regressor(MetaEstimatorMixin, regressor.Regressor):
+    """The base class of an estimator that decides how one of this library's regressors is fitted.
+
+    A subclass has a scikit-learn `__init__` that stores that regressor as `estimator`, and defines
+    `fit_sets`. It inherits `fit`, `predict` and `score`.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted copy of `estimator`, with its coefficients and components. `save` can store it.
+    coef_ : array (Q, P)
+        Its coefficients, or (P,) for a 1-D y.
+    intercept_ : array (Q,)
+        Its intercepts, or one number for a 1-D y.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pcovr_gpu as pc
+    >>> class Clipped(Regressor):
+    ...     def __init__(self, estimator, limit=2.0):
+    ...         self.estimator = estimator
+    ...         self.limit = limit
+    ...
+    ...     def fit_sets(self, sets, fit_inner):
+    ...         clipped = [np.clip(each.outcomes, -self.limit, self.limit) for each in sets]
+    ...         return fit_inner([each.with_outcomes(Y) for each, Y in zip(sets, clipped)])
+    >>> X = np.random.default_rng(0).normal(size=(60, 5))
+    >>> Clipped(pc.CompactPCovR()).fit(X, X[:, 0] + X[:, 1]).coef_.shape
+    (5,)
+    """
+
+    estimator: Any  # a parameter, which the subclass's `__init__` sets
+    estimator_: Any
+
+    def fit_sets(self, sets: Sequence[TrainingSet], fit_inner: FitInner) -> Sequence[Fit]:
+        """Fit the inner model to each training set. A subclass must define this.
+
+        It is called on the unfitted estimator, perhaps many times, and should set no attributes.
+
+        Parameters
+        ----------
+        sets : list of TrainingSet
+            One set for a plain fit. An analysis may pass several, such as its outer folds.
+        fit_inner : function
+            It tunes and fits `estimator` to a list of sets, and returns a list of `Fit`. Sets that
+            it gets in one call can share their passes over X.
+
+        Returns
+        -------
+        list of Fit
+            One result of `fit_inner` for each of `sets`, in the same order.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define fit_sets(sets, fit_inner).")
+
+    def predict(self, X: Any, *, confounds: Any = None) -> Array:
+        """Predict the outcomes by the fitted inner model.
+
+        Parameters
+        ----------
+        X : array or data frame (N, P)
+            The predictors of the new rows.
+        confounds : array or data frame (N, C), optional
+            Their confounds, if the model was fitted with any.
+
+        Returns
+        -------
+        array (N, Q) or (N,)
+            The predictions, in the library and on the device of X.
+        """
+        check_is_fitted(self)
+        return self.estimator_.predict(X, confounds=confounds)
+
+    @property
+    def coef_(self) -> FittedArray:
+        return self.estimator_.coef_
+
+    @property
+    def intercept_(self) -> float | FittedArray:
+        return self.estimator_.intercept_
+
+    @property
+    def n_features_in_(self) -> int:
+        return int(self.estimator_.n_features_in_)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return np.asarray(self.estimator_.feature_names_in_)
+
+    def _method(self) -> engine.Method:
+        estimator = getattr(self, "estimator", None)
+        inner = method_of(estimator) if isinstance(estimator, Estimator) else None
+        if inner is None or inner.traits.classifies or inner.traits.fits_apart:
+            allowed = "one of this library's regressors, other than IndividualModels"
+            parameters.refuse("estimator", allowed, estimator)
+        if inner.traits.runs_other_code:
+            raise ValueError(
+                f"{type(self).__name__} cannot call the own fit or predict of {estimator!r}. Pass "
+                "one of this library's regressors, and do the rest in fit_sets."
+            )
+        return _UsersMethod(inner, self)
+
+    def _adopt(self, fit: engine.Fit, y: Outcomes | None = None) -> Self:
+        assert y is not None
+        self.estimator_ = as_estimator(self.estimator, fit, y)
+        return self
+
+    def _parts(self) -> tuple[engine.Part, ...]:
+        check_is_fitted(self)
+        return tuple(self.estimator_._parts())
+
+    def _outcome_models(self) -> list[Any]:
+        check_is_fitted(self)
+        return list(self.estimator_._outcome_models())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if isinstance(estimator := getattr(self, "estimator", None), Estimator):
+            tags.input_tags.allow_nan = estimator.__sklearn_tags__().input_tags.allow_nan
+        return tags
+
+
+@dataclass(frozen=True, eq=False)
+class _UsersMethod(engine.Wrapper):
+    """The `Method` of a user's `Regressor`, which hands each list of sets to its `fit_sets`."""
+
+    model: Regressor
+
+    def fit(self, sets: Sequence[engine.TrainingSet]) -> list[engine.Fit]:
+        fits = self.model.fit_sets([TrainingSet._of(s, s) for s in sets], self._fit_inner)
+        # A fit of other rows would be scored on held-out rows that it has seen.
+        is_list_of_fits = isinstance(fits, Sequence) and all(isinstance(f, Fit) for f in fits)
+        if not is_list_of_fits or [fit._training_set._origin for fit in fits] != list(sets):
+            raise ValueError(
+                f"{type(self.model).__name__}.fit_sets must return a list with one result of "
+                "fit_inner for each training set, in the order of those sets."
+            )
+        return [fit._inner for fit in fits]
+
+    def component_curves(
+        self, data: TrainingData, workspace: engine.Workspace
+    ) -> list[pd.DataFrame]:
+        return []  # Those of the inner method would describe a fit that `fit_sets` never made.
+
+    def describe(self, parts: Sequence[engine.Part], *, has_groups: bool) -> Iterator[str]:
+        yield f"The model was fitted through {type(self.model).__name__}, the authors' own code."
+        yield from super().describe(parts, has_groups=has_groups)
+
+    def _fit_inner(self, sets: Sequence[TrainingSet]) -> list[Fit]:
+        """Fit the inner method to some of the user's sets. `fit_sets` gets this as `fit_inner`."""
+        if not isinstance(sets, Sequence) or not all(isinstance(s, TrainingSet) for s in sets):
+            raise ValueError("fit_inner takes a list of training sets, such as [training_set].")
+        if not sets:
+            return []
+        return list(map(Fit._of, self.inner.fit([each._inner for each in sets]), sets))
+
+
+def _checked_like(current: np.ndarray, values: Any, name: str) -> np.ndarray:
+    """Convert `values` to NumPy's float64, and refuse them unless they have `current`'s shape."""
+    checked = to_numpy(values).astype(np.float64)
+    if checked.shape != current.shape:
+        raise ValueError(f"{name} must have the shape {current.shape}; got {checked.shape}.")
+    return checked
