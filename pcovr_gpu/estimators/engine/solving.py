@@ -144,7 +144,7 @@ def _prepared_x(fit: PlannedFit) -> PreparedX:
     factoriser_class = KeptFactoriser if fit.solves_batches else Factoriser
     # Whatever the iterative route still has to factorise, it factorises in the best way.
     solver = "auto" if options.solver == "iterative" else options.solver
-    return PreparedX(factoriser_class(problem, memory, solver))
+    return PreparedX(factoriser_class(problem, memory, solver), fit.bytes_to_add() > 0)
 
 
 def _warn_if_unstable(problem: Problem) -> None:

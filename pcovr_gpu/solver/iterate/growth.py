@@ -39,6 +39,10 @@ class Growth(ABC):
     def unsettled(self) -> Sequence[KrylovSpace]:
         """Check the goal, and return the spaces that must grow further, or none if it is met."""
 
+    def has_ample_room(self) -> bool:
+        """Say whether the spaces take under half their room, so that some can grow in advance."""
+        return _bytes_after_next_pass(self.all_spaces()) < self.room / 2
+
     def give_up(self, error: NotConvergedError) -> None:
         """Hear that the goal is out of reach. Unless this raises, the other sets grow on."""
         raise error

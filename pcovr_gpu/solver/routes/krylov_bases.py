@@ -94,7 +94,11 @@ class ComponentGrowth(SpacesGrowth):
 
     def unsettled(self) -> Sequence[KrylovSpace]:
         self._pending = [pair for pair in self._pending if not self._has_components(*pair)]
-        return each_once([space for space, _ in self._pending])
+        active = [space for space, _ in self._pending]
+        if active and self._request.X.will_be_reused and self.has_ample_room():
+            # The next search will need the folds' spaces larger, and they grow here at little cost.
+            active += self.unfinished_besides([space for space, _ in self._spaces_and_outcomes])
+        return each_once(active)
 
     def bases(self) -> Iterator[RowsBasis]:
         """Yield the basis of each subset of the rows, and last that of all rows."""

@@ -54,8 +54,7 @@ class RidgeGrowth(SpacesGrowth):
         if not active:
             return []
         # The space of all rows will be needed next, and grows in these passes at little cost.
-        others = [space for space in self.all_spaces() if space not in self._of_folds]
-        return each_once([*active, *(space for space in others if space.size < len(space.members))])
+        return each_once([*active, *self.unfinished_besides(self._of_folds)])
 
     def errors(self) -> RidgeErrors:
         """Return the held-out errors at the ridges that have converged."""

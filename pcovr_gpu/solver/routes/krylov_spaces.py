@@ -97,6 +97,11 @@ class SpacesGrowth(Growth):
     def all_spaces(self) -> Sequence[KrylovSpace]:
         return self.spaces.in_memory()
 
+    def unfinished_besides(self, needed: Sequence[KrylovSpace]) -> list[KrylovSpace]:
+        """Return the set's spaces, other than those `needed`, that do not yet span their rows."""
+        others = (space for space in self.all_spaces() if space not in needed)
+        return [space for space in others if space.size < len(space.members)]
+
 
 def each_once(spaces: Sequence[KrylovSpace]) -> list[KrylovSpace]:
     """Drop repeats from `spaces`. Two folds with the same rows share a space, which grows once."""

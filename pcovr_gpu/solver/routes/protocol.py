@@ -45,6 +45,7 @@ class PreparedX:
     """
 
     factoriser: Factoriser  # It holds the standardised data and the memory plan.
+    will_be_reused: bool = False  # whether another fit of these rows will follow
     # What `Route.prepare_ridges` made: a factorisation or Krylov spaces. Only that route reads it.
     for_ridges: Any = None
     n_passes: int = 0  # over X, that the iterative route has made for this set
