@@ -1,4 +1,4 @@
-"""The base of every estimator: it checks the data, has its method fit them, and shows the fit."""
+"""The base of every estimator: it checks the data for a `Method`, and sets fitted attributes."""
 
 import inspect
 from collections.abc import Iterator, MappingView
@@ -69,18 +69,19 @@ class Estimator(BaseEstimator):
     """An estimator of this library. Its arrays may live on any device."""
 
     def _method(self) -> Method:
-        """Check the parameters, and say how to fit."""
+        """Check the parameters, and convert them to the `Method` that does the fitting."""
         raise NotImplementedError
 
     def _parts(self) -> tuple[Part, ...]:
+        """Read the fitted linear models back from the attributes: one, or one for each outcome."""
         return tuple(map(Part.of, self._outcome_models()))
 
     def _outcome_models(self) -> list[Any]:
-        """The fitted estimators of all columns of X that show its `_parts`."""
+        """Return the fitted estimators that hold those linear models, which may be this one."""
         return [self]
 
     def _adopt(self, fit: Fit, y: Outcomes | None = None) -> Self:
-        """Show `fit` of the outcomes `y` as attributes, in place of any earlier one."""
+        """Set the fitted attributes from a `fit` of the outcomes `y`, and drop any earlier ones."""
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
         self.__dict__.update(fit.parts[0].attributes())

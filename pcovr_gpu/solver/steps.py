@@ -1,5 +1,8 @@
 """The four steps of the method, for arrays of any library and any leading batch axes.
 
+The estimators call `joint_svd` and `soft_threshold`. `gram_sqrt` and `ols` need all of X in memory,
+so in their place the estimators use `factorise/`, which reads X in blocks and serves many folds.
+
 With X and Y centred, and Z = [w1 Y, w2 X], they minimise ½‖Z - XB‖² + lam ‖(X'X)^½ B‖_*:
 
 >>> import numpy as np
@@ -92,7 +95,7 @@ class Spectrum:
 
 
 def gram_sqrt(X: Array) -> GramRoot:
-    """Step 1: factor X = U diag(s) V' through the smaller of XX' and X'X.
+    """Factor X = U diag(s) V' through the smaller of XX' and X'X.
 
     Parameters
     ----------
@@ -125,7 +128,7 @@ def gram_sqrt(X: Array) -> GramRoot:
 
 
 def ols(root: GramRoot, Y: Array) -> Array:
-    """Step 2: compute C = U'Y, the least-squares fit of Y in the basis U of the predictors.
+    """Compute C = U'Y, the least-squares fit of Y in the basis U of the predictors.
 
     Parameters
     ----------
@@ -155,7 +158,7 @@ def ols(root: GramRoot, Y: Array) -> Array:
 def joint_svd(
     s: Array, C: Array, *, y_weight: Any, x_weight: Any, careful: bool = False
 ) -> Spectrum:
-    """Step 3: take the SVD of [w1 C, w2 diag(s)], through M = w1² CC' + w2² diag(s²).
+    """Take the SVD of [w1 C, w2 diag(s)], through M = w1² CC' + w2² diag(s²).
 
     Parameters
     ----------
@@ -199,7 +202,7 @@ def joint_svd(
 
 
 def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
-    """Step 4: compute the shrinkage factors f = max(0, 1 - (lam / sigma)^(1 + adaptive)).
+    """Compute the shrinkage factors f = max(0, 1 - (lam / sigma)^(1 + adaptive)).
 
     Parameters
     ----------

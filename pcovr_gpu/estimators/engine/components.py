@@ -60,7 +60,7 @@ class ComponentMethod(Method, Generic[SearchT]):
     @staticmethod
     @abstractmethod
     def solve_permuted(route: Route, training_set: PreparedSet[SearchT]) -> BatchPredictions:
-        """Tune for each of a set's permuted outcomes, and predict the set's new rows."""
+        """Tune a model for each of a batch of permuted Y, and predict the held-out rows by each."""
 
     @abstractmethod
     def needs(self, data: TrainingData, options: Options, search: SearchT, splits: Splits) -> Needs:

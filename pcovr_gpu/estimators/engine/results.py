@@ -1,4 +1,8 @@
-"""The typed result of a fit. An estimator's attributes are its fields, with an underscore."""
+"""The typed result of a fit.
+
+The fields of a `Part`, and of the records inside it, become an estimator's fitted attributes, with
+an underscore: `Part.coef` becomes `coef_`, and `Part.choice.lam` becomes `lam_`.
+"""
 
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeVar

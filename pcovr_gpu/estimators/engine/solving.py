@@ -86,7 +86,7 @@ class _Attempt:
             bar = progress_bar("Fitting", 1 + len(self.first.splits.folds), show=show_progress)
         with self.first.planner.backend.scope():
             self.sets = [_prepared_set(fit) for fit in self.batch.values()]
-            with bar as report_progress:
+            with bar as report_progress:  # The route calls this with each number of steps done.
                 yield route_class(report_progress)
 
     def finished(

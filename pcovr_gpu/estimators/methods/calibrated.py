@@ -169,8 +169,9 @@ def _scores_to_rank(
 ) -> np.ndarray:
     """Return scores (..., m, Q) that rank the held-out rows as their probabilities would.
 
-    X has `added` (..., m, Q) to the predictions of those rows, and `crossed` (..., n, Q) to the
-    cross-validated predictions of the training rows. Each leading index is calibrated by itself.
+    `added` (..., m, Q) are the predictions for those rows, less the training mean. `crossed`
+    (..., n, Q) are the same for the training rows, cross-validated, and calibrate them. Each
+    leading index gets a calibration of its own.
     """
     if Y.shape[-1] == 1:
         return added

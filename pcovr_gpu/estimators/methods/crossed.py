@@ -42,9 +42,9 @@ class Crossed:
 
     added: np.ndarray  # (..., n, Q) what X adds to the prediction of a model without X
     left: np.ndarray  # (..., n, Q) the held-out residuals of that model without X
-    of_blocks: np.ndarray | None = None  # (..., n, Q, K) what each block of a stack would add
-    # (m, Q, K) what each block of the fitted stack adds in the rows that the set holds out.
-    held_out_of_blocks: np.ndarray | None = None
+    # Only a stack has these two. They are what each block's own model adds, before it is weighted.
+    of_blocks: np.ndarray | None = None  # (..., n, Q, K) cross-validated, in the training rows
+    held_out_of_blocks: np.ndarray | None = None  # (m, Q, K) in any rows that the set holds out
 
 
 @dataclass(frozen=True, eq=False)

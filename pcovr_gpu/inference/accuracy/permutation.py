@@ -257,7 +257,7 @@ def _choose_statistic(study: Study, fold: Fold) -> str:
     traits = study.method.traits
     if traits.fits_apart or not traits.runs_other_code:
         return _SEPARATE_MODELS_R2
-    error = study.runner.call(_error_from_separate_fits, study, fold)
+    error = study.runner.call(_refusal_of_separate_fits, study, fold)
     if not error:
         return _SEPARATE_MODELS_R2
     warn_user(
@@ -268,7 +268,7 @@ def _choose_statistic(study: Study, fold: Fold) -> str:
     return _JOINT_MODEL_R2
 
 
-def _error_from_separate_fits(study: Study, fold: Fold) -> str | None:
+def _refusal_of_separate_fits(study: Study, fold: Fold) -> str | None:
     """Try the model on one outcome at a time, and return the message if it refuses.
 
     Some multi-task models do.

@@ -204,7 +204,8 @@ def bootstrap_study(
         )
     job = _BootstrapJob(study, n_resamples, draws)
     if job.alignments:
-        # Only half of the job's memory counts, since the other half becomes the result.
+        # Half of the job's arrays, the model and the final sums, become the result that the user
+        # has asked for. Only the others are working memory, of which the warning speaks.
         study.warn_if_over_budget(job.n_bytes // 2, "resamples")
     sums = study.runner.run(job, checkpoint)
     stabilities = {name: _stability(job, name, sums, confidence) for name in job.estimates}

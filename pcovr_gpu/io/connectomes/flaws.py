@@ -25,8 +25,9 @@ _CHUNK_VALUES = 2_000_000  # So many edges are scanned at a time, which takes a 
 # A message lists at most so many regions and subjects.
 _SHOWN_REGIONS = 5
 _SHOWN_SUBJECTS = 10
-# A region with few streamlines can have none by chance. Zeros are pointed out only in a region
-# for which that is this rare, and only if a study would show so many of them this rarely.
+# In a sparse network, a region with few streamlines can have none by chance. Its zeros are pointed
+# out only if two probabilities are below this: that of one subject having none, and that of a study
+# having as many such subjects as this one has.
 _RARE_PROBABILITY = 0.01
 _DENSE_SHARE = 0.95  # Correlations are hardly ever exactly 0, and streamline counts often are.
 _MIN_DENSE_NODES = 5  # Among fewer nodes, counts too may all be above 0 by chance.

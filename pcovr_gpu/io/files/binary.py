@@ -61,7 +61,10 @@ def read_columns(path: Path) -> dict[str, np.ndarray] | None:
 
 
 def read_lists(path: Path) -> dict[str, np.ndarray]:
-    """All vectors and matrices in a small file, of numbers or of text."""
+    """Read a file's vectors and matrices, of numbers or of text, such as the columns of an atlas.
+
+    Single values are left out, and so are variables that are too large to be such a list.
+    """
     with reading(path, f"a {path.suffix.lower()} file"):
         if path.suffix.lower() == ".npy":
             return {path.stem: np.atleast_1d(read_npy(path))}

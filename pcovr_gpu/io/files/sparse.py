@@ -12,7 +12,8 @@ from pcovr_gpu.io.files.limits import require_room
 # The arrays that say where the values lie, for compressed rows or columns, for coordinates (in
 # two spellings), and for diagonals.
 _INDEX_ARRAYS = ({"indices", "indptr"}, {"row", "col"}, {"coords"}, {"offsets"})
-_DESCRIBING_ARRAYS = {"data", "shape", "format", "_is_array", "fill_value", "compressed_axes"}
+# The other arrays that the `save_npz` of SciPy, or of the package `sparse`, writes with a matrix.
+_OTHER_ARRAYS = {"data", "shape", "format", "_is_array", "fill_value", "compressed_axes"}
 _COMPRESSED_TYPES: dict[str, Any] = {
     "csr": scipy.sparse.csr_array,
     "csc": scipy.sparse.csc_array,
@@ -25,7 +26,7 @@ def sparse_part_names(names: Collection[str]) -> set[str]:
     present = set(names)
     for index_arrays in _INDEX_ARRAYS:
         if {"data", "shape"} | index_arrays <= present:
-            return present & (index_arrays | _DESCRIBING_ARRAYS)
+            return present & (index_arrays | _OTHER_ARRAYS)
     return set()
 
 

@@ -238,7 +238,7 @@ def _require_stored_here(path: Path, dataset: Any) -> None:
 
 def _read_sparse_part(path: Path, part: Any) -> Any:
     """Read one of the arrays that make up a sparse matrix in an HDF5 file."""
-    if not hasattr(part, "attrs"):  # It came from an attribute, and has been read already.
+    if not hasattr(part, "attrs"):  # It was an HDF5 attribute, whose value is already read.
         return part
     _require_stored_here(path, part)
     require_room(path, part.shape, part.dtype.itemsize)

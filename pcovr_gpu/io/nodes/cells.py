@@ -239,7 +239,7 @@ def _cells_of_rows(source: str, rows: Rows, n_nodes: int) -> Cells:
         raise ValueError(f"{source} is empty.")
     if len(rows) == 1:
         rows = [[cell] for cell in rows[0] if cell]
-    rows = _without_title(rows)
+    rows = _without_caption(rows)
     width = max(map(len, rows))
     if len(rows[0]) == width - 1 and _is_header([["", *rows[0]], *rows[1:]], n_nodes):
         rows[0] = ["", *rows[0]]  # R writes no title above its row names.
@@ -250,13 +250,15 @@ def _cells_of_rows(source: str, rows: Rows, n_nodes: int) -> Cells:
     return _tidy_cells(source, titles, [list(column) for column in zip(*rows, strict=True)])
 
 
-def _without_title(rows: Rows) -> Rows:
+def _without_caption(rows: Rows) -> Rows:
     """Drop any lines of caption above the table."""
     filled = [sum(map(bool, row)) for row in rows]
     if np.median(filled) > 1:
         return rows[next(i for i, count in enumerate(filled) if count > 1) :]
+    # A table of one column looks like its caption, so it starts at the last known column heading.
     top = rows[: min(_MAX_TITLE_LINES, len(rows) // 2)]
-    return rows[max((i for i, row in enumerate(top) if has_title(row)), default=0) :]
+    header_row = max((i for i, row in enumerate(top) if has_title(row)), default=0)
+    return rows[header_row:]
 
 
 def _is_header(rows: Rows, n_nodes: int) -> bool:

@@ -19,6 +19,8 @@ ROWS = "pack-rows.json"  # All else that can tell who a row is. Format 1 lacks t
 PACK_FILES = (ABOUT, EDGES, IDS, NODES, ROWS)
 UNFINISHED = "pack.unfinished"  # The folder in which the array grows, batch by batch.
 
+# Only the start of a description is searched for its mark, since a file of that name that is not a
+# pack's could be of any size.
 _BYTES_TO_RECOGNISE = 2**22
 
 

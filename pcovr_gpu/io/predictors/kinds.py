@@ -117,7 +117,8 @@ class Wishes:
     stated: frozenset[str] = frozenset()  # The names of the reading options that were given.
     tables: list[Table] = field(default_factory=list)  # Those that share `patterns`, once opened.
     exclude: Sequence[str] = ()  # Columns to leave out. Some may be another source's.
-    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # Of a model's factors.
+    # The levels of a stored model's categorical predictors, so that new rows are coded alike.
+    levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     skips_rows: bool = False  # Whether `skip_rows` is meant for this source's table too.
 
 

@@ -27,9 +27,10 @@ _NODE_NOTE = "Nodes from"  # This starts the note on where the nodes' names came
 
 
 def open_packed(folder: Path, options: ReadOptions, wishes: Wishes) -> OpenSource:
+    """Open a pack as a source of predictors, unless the options ask for it to be read otherwise."""
     pack, contents = open_pack(folder)
     _refuse_other_reading(pack, contents, options, wishes)
-    # To repeat an option that the pack was made with is no mistake.
+    # An option that repeats what the pack was made with is not reported as having no effect.
     repeated = {name for name, value in contents.options.items() if getattr(options, name) == value}
     if contents.layout is None:  # What these two decide is still open.
         open_choices = {"edge_order", "match_nodes"} & contents.options.keys() - wishes.stated

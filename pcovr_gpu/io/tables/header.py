@@ -17,7 +17,8 @@ from pcovr_gpu.solver.data import listed
 # A last row that starts with one of these words summarises the others, and is no subject.
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _MAX_DESCRIPTION_ROWS = 3  # At most this many rows below the header can describe the columns.
-_MIN_ORDERED_NAMES = 8  # So many evenly spaced numbers are names, such as wavelengths.
+# A first row of at least this many evenly spaced numbers is a header, such as of wavelengths.
+_MIN_ORDERED_NAMES = 8
 
 
 def table_from_grid(path: Path, grid: Grid, options: ReadOptions) -> Table:

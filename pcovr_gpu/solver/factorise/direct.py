@@ -204,7 +204,8 @@ def _solve_from_spectrum(
     values, vectors = eigh_descending(y_weight * (Y.mT @ m_inverse_y))
     solved = x_weight * (m_inverse_y @ vectors / (1 - values[..., None, :])) @ vectors.mT
     # The last values of sigma belong to the directions that standardising removed, and do not
-    # count. Their number is a sum of squares, so the comparison allows 0.5 for its rounding.
+    # count. Each has a column of length 1 in `known_null`, so the squares of that count them. The
+    # count is a float, and the comparison allows 0.5 for its rounding.
     rank = sigma.shape[-1] - xp.sum(gram.known_null**2, axis=(-2, -1))
     in_rank = positions(sigma.shape[-1], sigma) < rank[..., None] - 0.5
     least_sigma = xp.min(xp.where(in_rank, sigma, sigma[..., :1]), axis=-1)

@@ -44,7 +44,10 @@ class Growth(ABC):
         return _bytes_after_next_pass(self.all_spaces()) < self.room / 2
 
     def give_up(self, error: NotConvergedError) -> None:
-        """Hear that the goal is out of reach. Unless this raises, the other sets grow on."""
+        """Handle a goal that is out of reach, by default by raising, which stops all sets.
+
+        A subclass that has another way for its own set returns instead, and the others grow on.
+        """
         raise error
 
 

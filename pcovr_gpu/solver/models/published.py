@@ -24,7 +24,13 @@ of that factorisation, where each matrix is small. Our U, V, M and E are not the
     Px and Py                        X'T diag(factors) and Y'T diag(factors)
 
 Where X'X is singular, S holds only the values above 0, which gives the least-squares solution of
-least norm. `solver/steps.py` has the same steps as four plain functions of arrays.
+least norm.
+
+This file calls the steps in order. Their arithmetic is in `solver/factorise/`, in one of two forms:
+
+- In general (`basis.py`): `basis_from_gram` finds s and C, and `Basis.components` decomposes M.
+- For one known alpha and no ridge, as with wide X by default (`direct.py`): a single `eigh`, of
+  w1² YY' + w2² XX', takes steps 2 and 3 at once. It runs in step 2, and step 3 reads its result.
 """
 
 from collections.abc import Sequence
@@ -72,11 +78,11 @@ def fit_published(
     """
     # Step 1, the weights w1 and w2 and the joint response Z. Z is never built: its part w2 X is
     # known once X is factorised. The weights only scale the two terms of M, so they can wait until
-    # step 3, and one factorisation then serves every alpha.
+    # step 3, where `joint_weights` gives them. One factorisation then serves every alpha.
 
     # Step 2, the Gram square root (X'X)^½ and least squares. One `eigh` of XX' or X'X gives s, and
-    # U or V. Least squares is then the product C = U'Y. (If a single alpha and no ridge will be
-    # fitted, the route may merge this `eigh` with that of step 3.)
+    # U or V. Least squares is then the product C = U'Y. The `intent` says whether the shortcut of
+    # `direct.py` can be taken.
     factorisations = []
     for training_set in sets:
         intent = intent_of(training_set)
@@ -84,6 +90,7 @@ def fit_published(
 
     # Algorithm 2. Each of a set's folds takes steps 1 to 3 once, and step 4 at every lam of the
     # path. `PenaltySearch`, below, lays out that path and chooses lam from the held-out errors.
+    # With a fixed lam there are no folds, and this only estimates alpha, if that was asked for.
     tunings = cross_validate(route, sets, factorisations)
 
     return [
@@ -99,7 +106,8 @@ def _fit_at_chosen_lam(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned)
     lam, storage = tuned.chosen_values(pick), training_set.storage
 
     # Step 3, the truncated SVD of (X'X)^½ B_ols, as the leading eigenpairs of M. A component whose
-    # sigma is below every lam of the path is never used, so it need not be computed.
+    # sigma is below every lam of the path is never used. Leaving those out pays for a large X; for
+    # a smaller one all are computed.
     wanted = replace(path.wanted, min_sigma=0.0) if storage.keep == "path" else path.wanted
     components = tuned.all_rows.components(setting, wanted)
 

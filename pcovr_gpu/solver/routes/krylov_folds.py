@@ -81,7 +81,7 @@ class _KrylovFold:
         self._summary = summarise(problem, scaled, backend.zeros(()))
 
     def has_settled(self, request: FoldsRequest) -> bool:
-        """Score the fold in its space as that is now, and say whether the losses are final."""
+        """Score the fold in the space that has grown so far, and say if its losses are final."""
         space, xp = self.space, self.space.kernel.problem.backend.xp
         y_in_space = space.columns.mT @ self._y_train
         gamma = xp.reshape(ridge_strength(self._summary, request.intent.least_ridge), (1, 1))
@@ -118,8 +118,14 @@ class _KrylovFold:
             raise NotConvergedError("X is too ill-conditioned for the precision of its products")
 
     def _as_basis(self, y_in_space: Array) -> Basis:
-        """Return the space as a factorisation, in which its Ritz vectors stand for U."""
+        """Return the space as a factorisation X = U S V', so that a model can score it as usual.
+
+        The Ritz vectors, which approximate the eigenvectors of XX', stand for U.
+        """
         s, vectors = self.space.ritz()
         held_out = take(self.space.columns, self._test, axis=0) @ vectors * reciprocal_or_zero(s)
         C = vectors.mT @ y_in_space
-        return Basis("iterative", True, False, s, C, held_out, None, None, self._summary)
+        return Basis(
+            "iterative", dual=True, truncates=False, s=s, C=C, held_out=held_out, u=None, v=None,
+            summary=self._summary,
+        )  # fmt: skip

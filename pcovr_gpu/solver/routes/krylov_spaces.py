@@ -33,7 +33,10 @@ class KrylovSpaces:
         backend, empty = problem.backend, problem.backend.zeros((1, 0))
         span = Span.without_axes(problem)
         summary = stack([summarise(problem, scale_whole(problem), backend.zeros(()))])
-        basis = Basis("iterative", True, True, empty, empty, empty, None, None, summary)
+        basis = Basis(
+            "iterative", dual=True, truncates=True, s=empty, C=empty, held_out=empty, u=None,
+            v=None, summary=summary,
+        )  # fmt: skip
         self.all_rows = AllRows(problem, span, basis)  # It has the norms of X, but no axes.
         if not 1 / _MAX_MEAN_EIGENVALUE < self.all_rows.gamma_per_ridge < _MAX_MEAN_EIGENVALUE:
             raise NotConvergedError("the fourth powers of X's units overflow or underflow")
@@ -55,8 +58,9 @@ class KrylovSpaces:
     def use_outcomes(self, Y: np.ndarray, *, is_resample: bool) -> None:
         """Drop any spaces of other outcomes than `Y` (B, N, Q). A second search keeps its spaces.
 
-        A resample needs no random vectors: only an artificial y can miss an axis of X, and it no
-        longer does so in a subset of the rows.
+        `is_resample` says that the set is one of many subsets of a study's rows, such as an outer
+        fold. It gets no random start vectors, which would widen every pass. Those guard against a
+        y that is exactly orthogonal to an axis of X, and a subset rarely stays exactly so.
         """
         if _digest(Y) != self._outcomes_digest:
             self._spaces, self._outcomes_digest = {}, _digest(Y)

@@ -8,7 +8,9 @@ from pcovr_gpu.backend import format_bytes
 from pcovr_gpu.exceptions import MemoryBudgetWarning, warn_user
 from pcovr_gpu.solver.factorise import Job
 
-_SMALL_PATH = 2_000_000  # With keep="auto", a path of up to this many weights (16 MB) is stored.
+# The "path" is all components that the model would use at its smallest penalty. With keep="auto",
+# they are stored if their weights are at most this many numbers (16 MB).
+_SMALL_PATH = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
