@@ -23,8 +23,9 @@ from pcovr_gpu.estimators.engine import Fit, Method, Traits
 from pcovr_gpu.estimators.methods import AfterSteps, Foreign, OwnCode
 from pcovr_gpu.exceptions import warn_user
 
-_PREDICTING = ("predict", "predict_proba", "decision_function")
-_DESIGN = frozenset({"groups", "confounds", "deconfound", "sample_weight"})
+_PREDICT_METHODS = ("predict", "predict_proba", "decision_function")
+# The arguments of our `fit` beside X and y, which a subclass's own `fit` may or may not take.
+_FIT_ARGUMENTS = frozenset({"groups", "confounds", "deconfound", "sample_weight"})
 _SKLEARN_FOLDS = 5  # what scikit-learn's searches take for cv=None
 
 
@@ -85,7 +86,9 @@ def as_estimator(model: Any, fit: Fit, y: Outcomes) -> Any:
 
 def stored_class(model: Any) -> type | None:
     """The class of ours under which `model` can be stored, or None if none predicts as it does."""
-    if not isinstance(model, Estimator | Embedding) or _overrides(model, *_PREDICTING, "transform"):
+    if not isinstance(model, Estimator | Embedding) or _overrides(
+        model, *_PREDICT_METHODS, "transform"
+    ):
         return None
     kind = next(filter(is_ours, type(model).__mro__))
     # A class that is only a base for users' own estimators cannot be loaded without their code.
@@ -114,10 +117,10 @@ def chosen_settings(fit: Fit, names: Sequence[str], n_outcomes: int) -> np.ndarr
 def split_embeddings(model: Any) -> tuple[list[Embedding], Any]:
     """The embeddings that start a pipeline, if any do, and the rest of the model."""
     steps = [step for _, step in model.steps[:-1]] if _is_pipeline(model) else []
-    found = list(takewhile(_is_embedding, steps))
-    if not found:
+    embeddings = list(takewhile(_is_embedding, steps))
+    if not embeddings:
         return [], model
-    return found, model[-1] if len(found) == len(steps) else model[len(found) :]
+    return embeddings, model[-1] if len(embeddings) == len(steps) else model[len(embeddings) :]
 
 
 def _is_embedding(step: Any) -> bool:
@@ -147,8 +150,9 @@ def _is_pipeline(model: Any) -> bool:
 
     Some subclasses, such as those that resample, do not.
     """
-    own = takewhile(lambda kind: kind is not Pipeline, type(model).__mro__)
-    return isinstance(model, Pipeline) and not any({"fit", "predict"} & set(vars(k)) for k in own)
+    subclasses = takewhile(lambda kind: kind is not Pipeline, type(model).__mro__)
+    is_changed = any({"fit", "predict"} & set(vars(kind)) for kind in subclasses)
+    return isinstance(model, Pipeline) and not is_changed
 
 
 def _learns(step: Any) -> bool:
@@ -166,14 +170,14 @@ def _overrides(model: Any, *names: str) -> list[str]:
 
 def _with_subclass_code(model: Estimator) -> Method:
     """The method of `model`, wrapped so as to call any `fit` or `predict` of a user's subclass."""
-    method, own = model._method(), _overrides(model, "fit", *_PREDICTING)
-    if not own:
+    method, overridden = model._method(), _overrides(model, "fit", *_PREDICT_METHODS)
+    if not overridden:
         return method
     refused = set(method.traits.cannot_take)
-    for name in own:
+    for name in overridden:
         taken = inspect.signature(getattr(model, name)).parameters
         if not any(each.kind is each.VAR_KEYWORD for each in taken.values()):
-            refused |= (_DESIGN if name == "fit" else {"confounds"}) - taken.keys()
+            refused |= (_FIT_ARGUMENTS if name == "fit" else {"confounds"}) - taken.keys()
     traits = replace(method.traits, runs_other_code=True, cannot_take=frozenset(refused))
     return OwnCode(method, model, next(filter(is_ours, type(model).__mro__)), traits)
 

@@ -52,9 +52,10 @@ def loaded(
     wanted: InferenceOptions,
     **roles: Any,
 ) -> Iterator[tuple[Dataset, Any, Runner, Callable[[Analysis], None]]]:
-    """Give the data, the estimator, its runner, and a function to call after each step.
+    """Read the study, and yield its data, its estimator, a runner, and the function `finish`.
 
-    The last analysis is written and summed up. If a step fails, those before it are kept.
+    The caller passes its analysis to `finish` after each stage. The last one that it passed is
+    written to `--out`, also if a later stage fails. `roles` name columns for `load_study`.
     """
     check_options(options)
     check_embedding(options, files)
@@ -73,23 +74,23 @@ def loaded(
         embedding = embeddings[0] if len(embeddings) == 1 else embeddings or None
         model = make_estimator(options, data, impute=files.missing_predictors == "impute")
         check_model(files, options, data, model, is_evaluated=is_evaluated)
-        done: list[Analysis] = []
+        latest: list[Analysis] = []  # It holds the last analysis that was finished.
 
         def finish(analysis: Analysis) -> None:
-            done[:] = [replace(analysis, warnings=warned.messages, embedding=embedding)]
+            latest[:] = [replace(analysis, warnings=warned.messages, embedding=embedding)]
 
-        with keeping_finished(done, destination, files):
+        with keeping_finished(latest, destination, files):
             yield data, model, Runner(client, not output.quiet), finish
-            save_results(done[0], destination, files)
-    print_gist(done[0], output.out)
+            save_results(latest[0], destination, files)
+    print_gist(latest[0], output.out)
 
 
 def fitted(study: Study, data: Dataset, design: Design) -> Analysis:
-    """The model of all subjects, with the curves that the report draws of it."""
+    """Fit the model to all subjects, and compute the curves that the report draws of it."""
     curves = study.fit_with_curves()[1]
     model, labels = study.fitted_model(), design.labels(data)
-    found = Analysis(data, model, groups=study.data.groups, curves=curves, labels=labels)
-    return replace(found, pos_label=design.pos_label(study))
+    analysis = Analysis(data, model, groups=study.data.groups, curves=curves, labels=labels)
+    return replace(analysis, pos_label=design.pos_label(study))
 
 
 def fitted_beside_folds(

@@ -1,10 +1,12 @@
-"""`pcovr evaluate`."""
+"""`pcovr evaluate`: fit a model, measure its held-out accuracy, and run the tests asked for."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+
+import pandas as pd
 
 from pcovr_gpu.archive import clear_unfinished_archives
 from pcovr_gpu.cli.commands.analysis import fitted, fitted_beside_folds, loaded
@@ -32,6 +34,7 @@ def run(
     options: ModelOptions,
     cluster: ClusterOptions,
 ) -> None:
+    """Read the study, run each analysis in turn, and write the results."""
     for option, count in (("bootstrap", wanted.n_resamples), ("split-half", wanted.split_half)):
         if count and options.individual:
             raise ValueError(
@@ -50,51 +53,70 @@ def run(
 
 
 def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
-    """The analysis so far, after each step. What can fail early comes first."""
-    wanted, checkpoint, scheme = design.wanted, partial(_checkpoint, design.wanted.checkpoint), None
-    folds = study.outer_folds(wanted.outer_cv, wanted.repeats)
+    """Yield the analysis so far after each stage, so that a failure loses no finished stage."""
+    wanted, checkpoint = design.wanted, partial(_checkpoint, design.wanted.checkpoint)
+    # The folds and the scheme of permutations can be refused, so they come before any fit.
+    folds, scheme = study.outer_folds(wanted.outer_cv, wanted.repeats), None
     if wanted.n_permutations:
         blocks = data.labels.get(wanted.exchange_blocks)
         scheme = make_scheme(study, wanted.n_permutations, blocks, wanted.exchange)
     evaluate: Callable[..., Evaluation] = partial(
         evaluate_study, study, folds, checkpoint("evaluation"), design.pos_label(study)
     )
-    if scheme:  # the folds are factorised, for the permutations to share
-        found, evaluated = fitted(study, data, design), evaluate
+    if scheme:  # The folds will be factorised, for the permutations to share, and take no passes.
+        analysis = fitted(study, data, design)
     else:
-        found, evaluated = fitted_beside_folds(study, data, design, evaluate)
+        analysis, evaluate = fitted_beside_folds(study, data, design, evaluate)
     with study.keeping_folds() if scheme else nullcontext():
-        evaluation = evaluated()
-        yield (found := replace(found, confidence=wanted.confidence, evaluation=evaluation))
+        evaluation = evaluate()
+        analysis = replace(analysis, confidence=wanted.confidence, evaluation=evaluation)
+        yield analysis
         if scheme:
             test = permute_study(study, folds, scheme, checkpoint("permutation"))
-            yield (found := replace(found, permutation=test))
+            analysis = replace(analysis, permutation=test)
+            yield analysis
     if scheme:
         patterns = patterns_of_study(study, scheme, data.network_pairs)
-        yield (found := replace(found, pattern_test=patterns))
+        analysis = replace(analysis, pattern_test=patterns)
+        yield analysis
     if wanted.n_resamples:
-        asked = wanted.n_resamples, wanted.confidence, wanted.resampling, checkpoint("bootstrap")
-        yield (found := replace(found, bootstrap=bootstrap_study(study, *asked)))
+        resamples = bootstrap_study(
+            study, wanted.n_resamples, wanted.confidence, wanted.resampling, checkpoint("bootstrap")
+        )
+        analysis = replace(analysis, bootstrap=resamples)
+        yield analysis
     if wanted.split_half:
         halves = halve_study(study, wanted.split_half, checkpoint("split-half"))
-        yield (found := replace(found, reliability=halves))
+        analysis = replace(analysis, reliability=halves)
+        yield analysis
     if wanted.baseline:
-        name, model = ridge_baseline(
-            data, study.options, _fewest_groups(study, folds), lacks_classes=_lacks_classes(study)
-        )
-        try:
-            ridge = evaluate_study(study.with_model(model), folds, checkpoint(name))
-        except ValueError as error:
-            raise ValueError(
-                f"--baseline, which tunes itself in folds inside each outer fold, failed: {error}"
-            ) from error
-        table, metric = compare(evaluation, ridge), "auc" if data.has_classes else "r2"
-        table.insert(1, f"baseline_{metric}", getattr(ridge, metric))
-        yield (found := replace(found, comparison=table))
+        table = _compared_with_ridge(study, data, folds, evaluation, wanted.checkpoint)
+        analysis = replace(analysis, comparison=table)
+        yield analysis
     if wanted.calibration:
-        yield replace(
-            found, replication=replicate_study(study, wanted.calibration, wanted.outer_cv)
-        )
+        replication = replicate_study(study, wanted.calibration, wanted.outer_cv)
+        yield replace(analysis, replication=replication)
+
+
+def _compared_with_ridge(
+    study: Study, data: Dataset, folds: OuterFolds, evaluation: Evaluation, folder: Path | None
+) -> pd.DataFrame:
+    """Evaluate the model of `--baseline` in the same folds, and tabulate the difference.
+
+    `folder` is that of `--checkpoint`.
+    """
+    name, model = ridge_baseline(
+        data, study.options, _fewest_groups(study, folds), lacks_classes=_lacks_classes(study)
+    )
+    try:
+        ridge = evaluate_study(study.with_model(model), folds, _checkpoint(folder, name))
+    except ValueError as error:
+        raise ValueError(
+            f"--baseline, which tunes itself in folds inside each outer fold, failed: {error}"
+        ) from error
+    table, metric = compare(evaluation, ridge), "auc" if data.has_classes else "r2"
+    table.insert(1, f"baseline_{metric}", getattr(ridge, metric))
+    return table
 
 
 def _lacks_classes(study: Study) -> bool:
@@ -106,6 +128,7 @@ def _lacks_classes(study: Study) -> bool:
 
 
 def _fewest_groups(study: Study, folds: OuterFolds) -> int | None:
+    """Return the fewest groups that any outer fold trains on, or None if there are no groups."""
     groups = study.data.groups
     return None if groups is None else min(len(set(groups[f.train])) for *_, f in folds.numbered)
 
@@ -123,4 +146,5 @@ def _checkpoint_folder(folder: Path | None) -> Iterator[None]:
 
 
 def _checkpoint(folder: Path | None, stage: str) -> Path | None:
+    """Return the checkpoint file of one stage of the analysis, or None without `--checkpoint`."""
     return None if folder is None else folder / f"{stage}.npz"

@@ -1,4 +1,4 @@
-"""`pcovr fit`."""
+"""`pcovr fit`: fit a model to all subjects, and measure its held-out accuracy."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,6 +30,7 @@ def run(
     outer_cv: int,
     sample_weight: str | None,
 ) -> None:
+    """Read the study, fit and evaluate the model, and write the results."""
     wanted = InferenceOptions(outer_cv=outer_cv)
     design = Design.of(wanted, options.random_state, files)
     opened = loaded(files, options, output, cluster, wanted, weights=sample_weight)
@@ -39,7 +40,7 @@ def run(
 
 
 def analyse(data: Dataset, model: Any, design: Design, runner: Runner) -> Iterator[Analysis]:
-    """`model` fitted to all subjects; then with its held-out accuracy, where that is possible."""
+    """Yield the model of all subjects, and then the same with its held-out accuracy, if it can."""
     study = design.study(model, data, runner)
     if design.wanted.outer_cv and data.weights is not None:
         tell("Held-out accuracy is not measured with --sample-weight.")
@@ -56,7 +57,7 @@ def analyse(data: Dataset, model: Any, design: Design, runner: Runner) -> Iterat
     yield design.described(analysis)
     try:
         evaluation = evaluated()
-    except ValueError as error:  # the fit stands, even if there are too few rows to nest folds
+    except ValueError as error:  # The fit is kept, even if there are too few rows to nest folds.
         warn_user(f"No held-out accuracy could be measured. {error}")
     else:
         yield design.described(replace(analysis, evaluation=evaluation))

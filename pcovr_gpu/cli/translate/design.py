@@ -21,8 +21,8 @@ from pcovr_gpu.solver.routes import ITERATES_INSTEAD
 _LEAST_PER_LABEL = 10  # A group needs this many subjects, on average, for an accuracy of its own.
 _LONG_JOB = 1.5e12  # This many multiplications take about a minute on two cores.
 _SEVERALFOLD = 2.5  # A smaller gain in speed is not worth a suggestion.
-_SPREAD = "Each worker reads and holds its own part of X, for the iterative route."
-_WHOLE = (
+_NOTE_IF_X_IS_SPREAD = "Each worker reads and holds its own part of X, for the iterative route."
+_NOTE_IF_X_IS_WHOLE = (
     "The workers share the folds and the resamples, and each holds all of X. One fit is spread "
     "over them with a pack as --x, --method compact and --solver iterative."
 )
@@ -64,14 +64,14 @@ class Design:
         )
         study.open_x = pack.open if pack and not is_spread else None
         if runner.client is not None:
-            tell(_SPREAD if is_spread else _WHOLE)
+            tell(_NOTE_IF_X_IS_SPREAD if is_spread else _NOTE_IF_X_IS_WHOLE)
         classes = study.classes
         if self.pos_label(study) is None and classes is not None and looks_like_controls(classes):
             tell(
                 f"Sensitivity, the ROC curve and all signs refer to {classes[1]}, which looks like "
                 f"a control group. For {classes[0]}, add --positive {quote(str(classes[0]))}."
             )
-        if runner.client is None:  # or the devices and their memory are the workers'
+        if runner.client is None:  # On a cluster, only the workers know their memory.
             self._tell_of_route(study)
         return study
 
@@ -94,12 +94,12 @@ class Design:
         if (preview := study.preview()) is None or study.options.solver != "auto":
             return
         planner, plan = preview
-        work = planner.work_to_factorise * (1 + self.wanted.outer_cv / 2)
+        # An outer fold has fewer rows, and costs about half as much as the fit of all rows.
+        multiplications = planner.work_to_factorise * (1 + self.wanted.outer_cv / 2)
+        is_worth_iterating = multiplications > _LONG_JOB and planner.speed_up >= _SEVERALFOLD
         if plan.cannot_factorise:
             tell(ITERATES_INSTEAD)
-        elif (
-            work > _LONG_JOB and planner.speed_up >= _SEVERALFOLD and not self.wanted.n_permutations
-        ):
+        elif is_worth_iterating and not self.wanted.n_permutations:
             tell(f"--solver iterative should make this about {planner.speed_up:.0f} times faster.")
 
     def _curved_among(self, data: Dataset) -> list[str]:
@@ -112,7 +112,7 @@ class Design:
         return check_positive(self.positive, study.classes, "--positive")
 
     def described(self, analysis: Analysis) -> Analysis:
-        """`analysis` with the sentences on its design, for the methods paragraph."""
+        """Add to `analysis` the sentences on its design, for the methods paragraph."""
         return replace(analysis, design=list(self._sentences(analysis)))
 
     def _sentences(self, analysis: Analysis) -> Iterator[str]:
@@ -151,6 +151,6 @@ class Design:
 
 
 def _readable_pack(data: Dataset) -> Pack | None:
-    """The pack from which a worker would read just `data.X`, if there is one."""
+    """Return the pack that holds exactly `data.X`, so that workers can read it, or else None."""
     pack = data.packs.get(0) if data.source_of is None else None
     return None if pack is None or pack.rows is None else pack

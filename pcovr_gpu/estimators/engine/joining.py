@@ -73,7 +73,7 @@ def _weighted_sum(
     Each block adds its weighted difference from the estimate `without_x`. That difference is 0
     unless the blocks' models filled gaps in y.
     """
-    return without_x + sum(weights[:, [k]] * (own - without_x) for k, own in enumerate(values))
+    return without_x + sum(weights[:, [k]] * (value - without_x) for k, value in enumerate(values))
 
 
 def _fit_without_x(data: TrainingData) -> np.ndarray:
@@ -98,14 +98,14 @@ def _confounds(stacking: Stacking, first: RemovedConfounds, alone: np.ndarray) -
     `first` are those of the first block, and `alone` (Q, C) their effects on y in a model without
     X.
     """
-    each = [member.confounds for member in stacking.members if member.confounds]
+    of_blocks = [member.confounds for member in stacking.members if member.confounds]
     if first.x_confound_coef is not None:
-        of_x = _in_order_of_x(stacking, [to_numpy(own.x_confound_coef) for own in each])
+        of_x = _in_order_of_x(stacking, [to_numpy(block.x_confound_coef) for block in of_blocks])
         first = replace(first, x_confound_coef=of_x)
     if first.y_confound_coef is None:
         return first
     of_y = _weighted_sum(
-        stacking.weights, [_float64_matrix(own.y_confound_coef) for own in each], alone
+        stacking.weights, [_float64_matrix(block.y_confound_coef) for block in of_blocks], alone
     )
     return replace(first, y_confound_coef=of_y)
 
@@ -120,7 +120,7 @@ def _structure(stacking: Stacking, data: TrainingData) -> Structure | None:
         return None
 
     def of_each_block(name: str) -> list[np.ndarray]:
-        return [to_numpy(getattr(own, name)) for own in kept]
+        return [to_numpy(getattr(structure, name)) for structure in kept]
 
     scores = np.hstack(of_each_block("x_scores"))
     y_loadings = np.hstack(

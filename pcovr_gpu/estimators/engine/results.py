@@ -159,8 +159,8 @@ class Part:
     @classmethod
     def of(cls, model: Any) -> "Part":
         """Read a `Part` from the attributes of a fitted estimator, whichever release fitted it."""
-        found = vars(model) | {f"{name}_": getattr(model, name) for name in _PARAMETERS}
-        if (part := _read(cls, found)) is None:
+        attributes = vars(model) | {f"{name}_": getattr(model, name) for name in _PARAMETERS}
+        if (part := _read(cls, attributes)) is None:
             check_is_fitted(model)
             raise ValueError("This model is damaged: some of its fitted attributes are missing.")
         return part

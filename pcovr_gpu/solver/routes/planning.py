@@ -128,11 +128,11 @@ class Planner:
             return 0.0
         size = self._space_size(_USUAL_PASSES)
         n_passes, n_vectors = size / job.n_outcomes, n_spaces * job.n_outcomes
-        work = n_passes * 2 * job.n_rows * job.n_columns * (n_vectors + _READ_COST_IN_VECTORS)
-        work += n_spaces * 4 * job.n_rows * size**2  # to keep the spaces orthogonal
+        cost = n_passes * 2 * job.n_rows * job.n_columns * (n_vectors + _READ_COST_IN_VECTORS)
+        cost += n_spaces * 4 * job.n_rows * size**2  # to keep the spaces orthogonal
         if self.needs.factorises_all_rows:
-            work += self._work_of_one_factorisation
-        return self.work_to_factorise / work
+            cost += self._work_of_one_factorisation
+        return self.work_to_factorise / cost
 
     @property
     def work_to_factorise(self) -> float:
