@@ -166,9 +166,10 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         dtype: Precision | None = None,
         max_memory: int | str | None = None,
     ) -> None:
+        # This comes first, since the order is part of the digest in a subclass's checkpoints.
+        self.class_weight = class_weight
         self.n_components = n_components
         self.alpha = alpha
-        self.class_weight = class_weight
         self.ridge = ridge
         self.ridge_per_outcome = ridge_per_outcome
         self.cv = cv

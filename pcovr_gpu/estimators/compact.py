@@ -176,9 +176,10 @@ class CompactPCovR(CompactBase, BasePCovR):
         dtype: Precision | None = None,
         max_memory: int | str | None = None,
     ) -> None:
+        # This comes first, since the order is part of the digest in a subclass's checkpoints.
+        self.partial_outcomes = partial_outcomes
         self.n_components = n_components
         self.alpha = alpha
-        self.partial_outcomes = partial_outcomes
         self.ridge = ridge
         self.ridge_per_outcome = ridge_per_outcome
         self.cv = cv

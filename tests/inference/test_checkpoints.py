@@ -26,6 +26,7 @@ STORED = Path(__file__).parents[1] / "stored"
 RUNS = {f"checkpoint-{k}-v{v}": run for k, run in runs.RUNS.items() for v in (1, 2)}
 for release in ("84fbc11", "6370434"):
     RUNS |= {f"{release}/checkpoint-{kind}": run for kind, run in samples.RUNS.items()}
+RUNS |= {f"6370434/checkpoint-{kind}": run for kind, run in samples.SUBCLASS_RUNS.items()}
 # The last one cannot tell which function it was made with.
 CORRECTED = {
     "checkpoint-permutation-v1",

@@ -107,3 +107,21 @@ RUNS = {
     ),
     "function": lambda **options: pc.evaluate(SQUARED, X, Y, cv=3, **options).predictions,
 }
+
+
+def subclass_of(kind):
+    """A user's subclass. Unlike our own classes, its digest covers the order of its attributes."""
+    return type(f"Own{kind.__name__}", (kind,), {"__module__": __name__})
+
+
+def every_subclass(**options):
+    inner = [subclass_of(kind)() for kind in (pc.PcovRnnp, pc.PcovRnnpCV, pc.PCovR, pc.MatrixLog)]
+    compact = subclass_of(pc.CompactPCovR)(2)
+    inner += [subclass_of(pc.IndividualModels)(compact), subclass_of(pc.StackedBlocks)(compact, {})]
+    model = subclass_of(pc.PCovRClassifier)(2)
+    type(model).others = inner  # The digest covers whatever a user's class holds.
+    return pc.evaluate(model, X, LABELS, cv=3, **options).probabilities
+
+
+# Checkpoints that only 6370434 can have written, stopped in the same way.
+SUBCLASS_RUNS = {"subclasses": every_subclass}
