@@ -9,7 +9,7 @@ In shapes, n counts the rows of a training set and Q the outcomes.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,10 @@ from sklearn.utils.validation import check_is_fitted
 from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.estimators import as_estimator, engine, method_of, regressor
 from pcovr_gpu.estimators.base import Estimator
-from pcovr_gpu.estimators.checks import Outcomes, TrainingData, parameters
+from pcovr_gpu.estimators.checks import Outcomes, TrainingData, check_weights, parameters
 from pcovr_gpu.estimators.hints import FittedArray
 
-__all__ = ["Fit", "Regressor", "TrainingSet"]
+__all__ = ["Fit", "FitInner", "Regressor", "TrainingSet"]
 
 
 class TrainingSet:
@@ -33,18 +33,16 @@ class TrainingSet:
 
     Attributes
     ----------
-    rows : array (n,)
-        The numbers of the rows in the user's X.
     outcomes : array (n, Q)
-        Their outcomes, in the user's units and with the confounds still in them. In a permutation
-        test they are permuted.
+        The outcomes of its rows, in the user's units and with the confounds still in them. A
+        permutation test passes permuted ones, and also each outcome by itself, with Q = 1.
     weights : array (n,)
         Their positive weights. A row of weight 2 counts as two rows, as in a resample.
 
     Examples
     --------
-    >>> def fit_sets(self, sets, fit_inner):  # Later rows count twice.
-    ...     return fit_inner([s.with_weights(s.weights * (1 + (s.rows > 99))) for s in sets])
+    >>> def fit_sets(self, sets, fit_inner):  # Negative outcomes count as 0.
+    ...     return fit_inner([each.with_outcomes(each.outcomes.clip(min=0)) for each in sets])
     """
 
     _inner: engine.TrainingSet
@@ -57,16 +55,12 @@ class TrainingSet:
         return training_set
 
     @property
-    def rows(self) -> np.ndarray:
-        return self._inner.data.rows.copy()
-
-    @property
     def outcomes(self) -> np.ndarray:
-        return np.asarray(self._inner.Y[self._inner.data.rows])
+        return _read_only_copy(self._inner.Y[self._inner.data.rows])
 
     @property
     def weights(self) -> np.ndarray:
-        return self._inner.data.weights.copy()
+        return _read_only_copy(self._inner.data.weights)
 
     def with_outcomes(self, outcomes: Any) -> "TrainingSet":
         """Return the same rows with other outcomes. A permutation test still factorises X once.
@@ -86,7 +80,7 @@ class TrainingSet:
         if not np.array_equal(np.isfinite(outcomes), np.isfinite(current)):
             raise ValueError("outcomes must be finite, and missing only where they were before.")
         Y = self._inner.Y.copy()
-        Y[self.rows] = np.where(np.isfinite(current), outcomes, np.nan)
+        Y[self._inner.data.rows] = np.where(np.isfinite(current), outcomes, np.nan)
         return TrainingSet._of(self._inner.with_outcomes(Y), self._origin)
 
     def with_weights(self, weights: Any) -> "TrainingSet":
@@ -95,8 +89,9 @@ class TrainingSet:
         Parameters
         ----------
         weights : array (n,)
-            They replace the set's `weights`, so multiply by those to keep them. They are
-            frequencies, which should sum to about the number of rows. A row of weight 0 is dropped.
+            They replace the set's `weights`, so multiply by those to keep them. As with
+            `sample_weight`, a row of weight 0 is dropped, and weights that average less than 1 are
+            scaled up to average 1.
 
         Returns
         -------
@@ -106,9 +101,10 @@ class TrainingSet:
         weights = _checked_like(self.weights, weights, "weights")
         if not np.all(np.isfinite(weights) & (weights >= 0)):
             raise ValueError("weights must be finite, and not negative.")
-        if np.count_nonzero(weights) < 2 or weights.sum() <= 1:
-            raise ValueError("weights count rows: at least two must be left, with a sum above 1.")
-        data = self._inner.data.weighted(np.bincount(self.rows, weights, len(self._inner.Y)))
+        if np.count_nonzero(weights) < 2:
+            raise ValueError("weights must be above 0 in at least two rows.")
+        data, (kept, weights) = self._inner.data, check_weights(weights, len(weights))
+        data = replace(data, rows=data.rows[kept], weights=weights)
         return TrainingSet._of(replace(self._inner, data=data).for_one_fit(), self._origin)
 
 
@@ -146,13 +142,15 @@ class Fit:
 
 # A function that tunes and fits the inner model to each of some training sets.
 FitInner = Callable[[Sequence[TrainingSet]], list[Fit]]
+InnerT = TypeVar("InnerT")
 
 
-class Regressor(MetaEstimatorMixin, regressor.Regressor):
+class Regressor(MetaEstimatorMixin, regressor.Regressor, Generic[InnerT]):
     """The base class of an estimator that decides how one of this library's regressors is fitted.
 
     A subclass has a scikit-learn `__init__` that stores that regressor as `estimator`, and defines
-    `fit_sets`. It inherits `fit`, `predict` and `score`.
+    `fit_sets`. It inherits `fit`, `predict` and `score`. With `Regressor[CompactPCovR]` as its
+    base, a type checker knows the attributes of `estimator_`.
 
     Attributes
     ----------
@@ -180,10 +178,10 @@ class Regressor(MetaEstimatorMixin, regressor.Regressor):
     (5,)
     """
 
-    estimator: Any  # a parameter, which the subclass's `__init__` sets
-    estimator_: Any
+    estimator: InnerT  # a parameter, which the subclass's `__init__` sets
+    estimator_: InnerT
 
-    def fit_sets(self, sets: Sequence[TrainingSet], fit_inner: FitInner) -> Sequence[Fit]:
+    def fit_sets(self, sets: list[TrainingSet], fit_inner: FitInner) -> Sequence[Fit]:
         """Fit the inner model to each training set. A subclass must define this.
 
         It is called on the unfitted estimator, perhaps many times, and should set no attributes.
@@ -218,24 +216,29 @@ class Regressor(MetaEstimatorMixin, regressor.Regressor):
         array (N, Q) or (N,)
             The predictions, in the library and on the device of X.
         """
-        check_is_fitted(self)
-        return self.estimator_.predict(X, confounds=confounds)
+        return self._fitted.predict(X, confounds=confounds)
 
     @property
     def coef_(self) -> FittedArray:
-        return self.estimator_.coef_
+        return self._fitted.coef_
 
     @property
     def intercept_(self) -> float | FittedArray:
-        return self.estimator_.intercept_
+        return self._fitted.intercept_
 
     @property
     def n_features_in_(self) -> int:
-        return int(self.estimator_.n_features_in_)
+        return int(self._fitted.n_features_in_)
 
     @property
     def feature_names_in_(self) -> np.ndarray:
-        return np.asarray(self.estimator_.feature_names_in_)
+        return np.asarray(self._fitted.feature_names_in_)
+
+    @property
+    def _fitted(self) -> Any:
+        """The fitted inner model, or scikit-learn's error if there is none yet."""
+        check_is_fitted(self)
+        return self.estimator_
 
     def _method(self) -> engine.Method:
         estimator = getattr(self, "estimator", None)
@@ -256,12 +259,10 @@ class Regressor(MetaEstimatorMixin, regressor.Regressor):
         return self
 
     def _parts(self) -> tuple[engine.Part, ...]:
-        check_is_fitted(self)
-        return tuple(self.estimator_._parts())
+        return tuple(self._fitted._parts())
 
     def _outcome_models(self) -> list[Any]:
-        check_is_fitted(self)
-        return list(self.estimator_._outcome_models())
+        return list(self._fitted._outcome_models())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -285,7 +286,7 @@ class _UsersMethod(engine.Wrapper):
                 f"{type(self.model).__name__}.fit_sets must return a list with one result of "
                 "fit_inner for each training set, in the order of those sets."
             )
-        return [fit._inner for fit in fits]
+        return list(map(_scored_on_original_set, fits))
 
     def component_curves(
         self, data: TrainingData, workspace: engine.Workspace
@@ -303,6 +304,34 @@ class _UsersMethod(engine.Wrapper):
         if not sets:
             return []
         return list(map(Fit._of, self.inner.fit([each._inner for each in sets]), sets))
+
+
+def _scored_on_original_set(fit: Fit) -> engine.Fit:
+    """Return the library's form of `fit`, with held-out predictions that can be scored fairly.
+
+    Accuracy is measured on y less the confounds' effect, as the original training set estimates
+    that. Under other outcomes or weights, the model has another estimate. The difference between
+    the two is an error of the model, which its predictions must show.
+    """
+    inner, used, original = fit._inner, fit._training_set._inner, fit._training_set._origin
+    confounds, predicted = original.data.confounds, inner.predicted
+    if predicted is None or used is original or confounds is None or not confounds.in_y:
+        return inner
+    rows = original.rows_to_predict
+    new_rows = engine.NewRows.of(original.data, rows, inner.parts[0])
+    in_full = to_numpy(engine.predict_parts(inner.parts, new_rows))
+    values = in_full - original.data.effect(original.Y)[rows]
+    by_block = predicted.by_block
+    if by_block is not None:
+        by_block = replace(by_block, values=by_block.values + (values - predicted.values))
+    return replace(inner, predicted=replace(predicted, values=values, by_block=by_block))
+
+
+def _read_only_copy(array: np.ndarray) -> np.ndarray:
+    """Copy `array`, so that an attempt to change a set in place is an error, and not ignored."""
+    copy = array.copy()
+    copy.flags.writeable = False
+    return copy
 
 
 def _checked_like(current: np.ndarray, values: Any, name: str) -> np.ndarray:

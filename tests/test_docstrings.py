@@ -18,6 +18,7 @@ PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (estimators, extend, inference, io, report, solver, simulate)
     for name in getattr(module, "__all__", STUDIES)
+    if name != "FitInner"  # It is an alias of a type, which can have no docstring.
 }
 METHODS = {
     f"{owner}.{name}": method

@@ -13,7 +13,8 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 
 import pcovr_gpu as pc
-from pcovr_gpu import extend
+from pcovr_gpu import extend, report
+from pcovr_gpu.io import Dataset
 from pcovr_gpu.solver.factorise import Factoriser
 from tests.support import assert_close, make_data
 
@@ -114,7 +115,9 @@ class Scripted(extend.Regressor):
 
 def reweighted(sets, fit_inner):
     is_near = [np.abs(f.residuals[:, 0]) < 1.5 * f.residuals[:, 0].std() for f in fit_inner(sets)]
-    return fit_inner([s.with_weights(s.weights * w) for s, w in zip(sets, is_near, strict=True)])
+    return fit_inner(
+        [s.with_weights(s.weights * w / 10) for s, w in zip(sets, is_near, strict=True)]
+    )
 
 
 def test_residuals_and_weights_are_those_of_two_plain_fits():
@@ -123,10 +126,41 @@ def test_residuals_and_weights_are_those_of_two_plain_fits():
     residuals = (Y - first.predict(X, confounds=AGE))[:, 0]
     is_near = np.abs(residuals) < 1.5 * residuals.std()
     assert not is_near.all()
-    expected = clone(inner).fit(X, Y, weights * is_near, confounds=AGE)
+    expected = clone(inner).fit(X, Y, weights * is_near / 10, confounds=AGE)
     assert_close(
         Scripted(inner, reweighted).fit(X, Y, weights, confounds=AGE).coef_, expected.coef_
     )
+
+
+@pytest.mark.parametrize("inner", INNER, ids=["compact", "published", "stack"])
+@pytest.mark.parametrize("deconfound", ["both", "x", "y"])
+def test_its_held_out_errors_with_confounds_are_those_of_predict(package, inner, deconfound):
+    for model in (package.Winsorised(inner, share=0.2), Scripted(inner, reweighted)):
+        result = pc.evaluate(model, X, Y, cv=FOLDS, confounds=AGE, deconfound=deconfound)
+        for train, test in FOLDS:
+            fit = clone(model).fit(
+                X[train], Y[train], confounds=AGE.iloc[train], deconfound=deconfound
+            )
+            errors = Y[test] - fit.predict(X[test], confounds=AGE.iloc[test])
+            assert_close((result.observed - result.predictions)[0, test], errors)
+
+
+def test_predictions_of_the_wrong_shape_are_refused(package):
+    class Transposed(package.LeadingAxis):
+        def predict(self, X):
+            return super().predict(X).T
+
+    with pytest.raises(ValueError, match="a row for each of the 20 rows"):
+        pc.evaluate(Transposed(), X, Y, cv=FOLDS)
+
+
+def test_its_report_is_that_of_the_fitted_inner_model(package, tmp_path):
+    data = Dataset(
+        X, pd.DataFrame(Y).add_prefix("y"), list(map(str, ROWS)), [f"x{j}" for j in range(150)]
+    )
+    model = package.Winsorised(pc.CompactPCovR(2)).fit(X, data.Y)
+    report.write_report(report.Analysis(data, model), tmp_path / "report.html")
+    assert "fitted through Winsorised" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_subclass_that_changes_nothing_gets_the_inner_models_resamples():
@@ -145,7 +179,8 @@ def test_a_subclass_that_changes_nothing_gets_the_inner_models_resamples():
         (lambda sets, fit: sets[0].with_outcomes(Y), r"shape \(40, 2\)"),
         (lambda sets, fit: sets[0].with_outcomes(sets[0].outcomes * np.nan), "must be finite"),
         (lambda sets, fit: sets[0].with_weights(-sets[0].weights), "not negative"),
-        (lambda sets, fit: sets[0].with_weights(sets[0].weights / 100), "count rows"),
+        (lambda sets, fit: sets[0].with_weights(np.eye(40)[0]), "at least two rows"),
+        (lambda sets, fit: sets[0].outcomes.fill(0), "read-only"),
     ],
 )
 def test_a_mistake_in_fit_sets_is_named(script, message):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.estimators.engine import Part
+from pcovr_gpu.extend import Regressor
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ def component_sets_of(
 
     `is_per_outcome` says that this model is one of several, which each predict a single outcome.
     """
+    while isinstance(model, Regressor):  # The components are those of a user's inner model.
+        model = model.estimator_
     stacking = part.stacking
     if stacking is None:
         outcome = targets[0] if is_per_outcome else None

@@ -12,8 +12,19 @@ from numpy.typing import NDArray
 from sklearn.model_selection import KFold
 
 import pcovr_gpu as pc
+from pcovr_gpu import extend
 
 Floats = NDArray[np.floating[Any]]
+
+
+class Positive(extend.Regressor[pc.CompactPCovR]):
+    def __init__(self, estimator: pc.CompactPCovR) -> None:
+        self.estimator = estimator
+
+    def fit_sets(
+        self, sets: list[extend.TrainingSet], fit_inner: extend.FitInner
+    ) -> list[extend.Fit]:
+        return fit_inner([each.with_outcomes(each.outcomes.clip(min=0)) for each in sets])
 
 
 def fit_every_estimator(X: Floats, Y: Floats) -> None:
@@ -46,6 +57,8 @@ def fit_every_estimator(X: Floats, Y: Floats) -> None:
     stack = pc.StackedBlocks(pc.CompactPCovR(2), {"a": slice(3), "b": [3, 4, 5]}).fit(X, Y)
     assert_type(stack.combined_, pc.CompactPCovR)
     assert_type(stack.weights_, Floats)
+
+    assert_type(Positive(pc.CompactPCovR(2)).fit(X, Y).estimator_.x_loadings_, Floats)
 
     embedding = pc.MatrixLog(fisher_z=False, edge_order="triu").fit(X / 20)
     assert_type(embedding.n_features_in_, int)

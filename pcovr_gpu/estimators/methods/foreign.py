@@ -149,8 +149,13 @@ class ModelCaller:
         """Apply the model's method of this `name` to `rows`, or return None if it has none."""
         if not hasattr(fitted, name):
             return None
-        result = getattr(fitted, name)(self._predictors(rows), **self._keywords(rows))
-        return to_numpy(result).reshape(len(rows), -1)
+        result = to_numpy(getattr(fitted, name)(self._predictors(rows), **self._keywords(rows)))
+        if result.ndim == 2 and result.shape[0] != len(rows) and min(result.shape) > 1:
+            raise ValueError(
+                f"The model's {name} must return a row for each of the {len(rows)} rows of X; got "
+                f"the shape {result.shape}."
+            )
+        return result.reshape(len(rows), -1)
 
     def _keywords(self, rows: np.ndarray) -> dict[str, Any]:
         """Return what the model's methods get beside X for these `rows`, which here is nothing."""
