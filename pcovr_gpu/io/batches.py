@@ -1,4 +1,4 @@
-"""Divide a source into the batches of a pack, and gather what tells who its rows are."""
+"""Divide a source into the batches of a pack, and gather the IDs of its rows."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from pcovr_gpu.io.pack import StoredRows, StoredTable
 from pcovr_gpu.io.predictors import (
     OpenSource,
     Predictors,
-    Wishes,
+    SourceRequest,
     columns_of,
     from_connectomes,
     open_source,
@@ -33,7 +33,8 @@ from pcovr_gpu.io.subjects import Side, own_subjects, side_of_array
 from pcovr_gpu.io.tables import Table, require_coded_columns
 from pcovr_gpu.solver import slices
 
-_SUBJECTS_IN_A_BATCH = 32
+_SUBJECTS_IN_A_BATCH = 32  # A batch is small, so that it fits in memory and is quick to redo.
+_FILES_SURVEYED_AT_ONCE = 4 * _SUBJECTS_IN_A_BATCH  # This bounds the memory of the first pass.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ class PackPlan:
 
     batches: list[Batch]
     rows: StoredRows
-    usual_ids: Sequence[str | None]  # The likeliest ID of each row, or none at all.
-    usable_options: frozenset[str]
+    likely_ids: Sequence[str | None]  # This has each row's likeliest ID, or it is empty.
+    usable_options: frozenset[str]  # These reading options can have an effect on the source.
 
 
 def plan_pack(
@@ -62,30 +63,36 @@ def plan_pack(
 
     The source is opened just as an analysis opens it, so that the two cannot differ.
     """
-    opened, path = open_source(source, options, Wishes()), single_file(source)
+    opened, path = open_source(source, options, SourceRequest()), single_file(source)
     table = opened.side.table
     require_coded_columns(options, [] if table is None else [table])
     if path is None:
         return _plan_of_files(opened, options, workers)
-    whole, rows = _read_one_file(opened, options)
-    if needs_edges and whole.layout is None:
-        options = replace(options, nodes=_count_nodes(whole, path))
-        with deferred_warnings([]):  # They were given at the first reading.
-            whole, rows = _read_one_file(open_source(source, options, Wishes()), options)
+    predictors, rows = _read_one_file(opened, options)
+    if needs_edges and predictors.layout is None:
+        options = replace(options, nodes=_count_nodes(predictors, path))
+        with deferred_warnings([]):  # The first reading has already shown the warnings.
+            predictors, rows = _read_one_file(
+                open_source(source, options, SourceRequest()), options
+            )
     if table is not None and not (needs_edges or options.expects_edges):
-        whole = replace(whole, layout=None, notes=())  # Each analysis chooses its columns anew.
-    if whole.layout is not None:
-        rows = replace(rows, flaws=whole.flaws)
-    batches = [
-        Batch(part, partial(replace, replace(whole, values=whole.values[part], flaws=None)), [path])
-        for part in slices(len(whole.values), _SUBJECTS_IN_A_BATCH)
-    ]
-    usual = opened.side.usual
-    usable = opened.usable_options - {"where", "x_id_column", "id_column"}
-    return PackPlan(batches, rows, usual.labels if usual else (), usable)
+        predictors = replace(
+            predictors, layout=None, notes=()
+        )  # Each analysis chooses its columns anew.
+    if predictors.layout is not None:
+        rows = replace(rows, flaws=predictors.flaws)
+    batches = []
+    for part in slices(len(predictors.values), _SUBJECTS_IN_A_BATCH):
+        # The values are in memory already, so a batch's `read` only returns a shallow copy.
+        batch_predictors = replace(predictors, values=predictors.values[part], flaws=None)
+        batches.append(Batch(part, partial(replace, batch_predictors), [path]))
+    id_place = opened.side.usual
+    usable_options = opened.usable_options - {"where", "x_id_column", "id_column"}
+    return PackPlan(batches, rows, id_place.labels if id_place else (), usable_options)
 
 
 def _count_nodes(plain: Predictors, path: Path) -> int:
+    """Return the number of nodes that have as many edges as `plain` has columns, or raise."""
     n_nodes = nodes_of_edges(plain.values.shape[1])
     if not n_nodes:
         raise ValueError(
@@ -97,34 +104,38 @@ def _count_nodes(plain: Predictors, path: Path) -> int:
 
 
 def _read_one_file(opened: OpenSource, options: ReadOptions) -> tuple[Predictors, StoredRows]:
+    """Read all rows of a source that is a single file, and whatever could identify them."""
     side = opened.side
     if side.table is not None:
         return _read_table(side, side.table, options)
-    whole = opened.read([[i] for i in range(side.n_rows)], set())
+    predictors = opened.read([[i] for i in range(side.n_rows)], set())
     if side.files:  # The file is one subject's, and its name is the ID.
-        return whole, StoredRows(ids=list(map(str, side.places[0].labels)))
+        return predictors, StoredRows(ids=list(map(str, side.places[0].labels)))
     could_be_ids = {
         name: as_texts(vector)
         for name, vector in side.vectors.items()
         if side_of_array(side.title, side.n_rows, {name: vector}, None).places
     }
-    return whole, StoredRows(vectors=could_be_ids)
+    return predictors, StoredRows(vectors=could_be_ids)
 
 
 def _read_table(side: Side, table: Table, options: ReadOptions) -> tuple[Predictors, StoredRows]:
-    columns = predictor_columns(table, options, Wishes(), columns_of(side.usual))
-    columns = [j for j in columns if table.ranked_levels(j) is None]  # Those stay as text.
+    """Read a table's numeric columns for the array, and store the rest of the table."""
+    columns = predictor_columns(table, options, SourceRequest(), columns_of(side.usual))
+    # Ordered factors are stored as text, so that each analysis ranks them itself.
+    columns = [j for j in columns if table.ranked_levels(j) is None]
     if not columns:
         raise ValueError(f"{table.path} has no column of numbers, so a pack would save nothing.")
     may_hold_ids = {j for place in side.places for j in columns_of(place)}
     stored = StoredTable.of(table, columns, may_hold_ids)
     if not options.expects_edges:
-        # Even a table without a header keeps its columns, which may still hold IDs.
-        return read_columns(
-            replace(table, has_header=True), columns, options, Wishes()
-        ), StoredRows(table=stored)
+        # Claiming a header keeps the columns from being taken for edges, since some may hold IDs.
+        with_header = replace(table, has_header=True)
+        return read_columns(with_header, columns, options, SourceRequest()), StoredRows(
+            table=stored
+        )
     try:
-        return read_columns(table, columns, options, Wishes()), StoredRows(table=stored)
+        return read_columns(table, columns, options, SourceRequest()), StoredRows(table=stored)
     except ValueError as error:
         raise ValueError(
             f"{error} A pack takes all columns of numbers. If some are no edges, pack the table "
@@ -133,47 +144,65 @@ def _read_table(side: Side, table: Table, options: ReadOptions) -> tuple[Predict
 
 
 def _plan_of_files(opened: OpenSource, options: ReadOptions, workers: Parallel) -> PackPlan:
+    """Plan a pack of many files, after a first pass that finds the nodes of the whole study."""
     side, files = opened.side, list(opened.side.files)
-    members = own_subjects(side, side.usual, average_runs=options.average_runs)
+    rows_by_subject = own_subjects(side, side.usual, average_runs=options.average_runs)
     warn_of_mixed_files(files)
-    n_nodes, listed_nodes = survey(_subjects(files, options, workers), options)
+    n_nodes, listed_nodes = survey(_read_subjects(files, options, workers), options)
     read = partial(_read_files, files[0], replace(options, nodes=n_nodes), listed_nodes)
     batches = []
-    for part in slices(len(members), _SUBJECTS_IN_A_BATCH):
-        runs = [[files[i] for i in rows] for rows in members[part]]
-        batches.append(Batch(part, partial(read, runs), [file for own in runs for file in own]))
-    ids = [str(side.places[0].labels[rows[0]]) for rows in members]
-    n_runs = list(map(len, members)) if options.average_runs else None
+    for part in slices(len(rows_by_subject), _SUBJECTS_IN_A_BATCH):
+        runs = [[files[i] for i in rows] for rows in rows_by_subject[part]]
+        batches.append(
+            Batch(
+                part,
+                partial(read, runs),
+                [file for subject_files in runs for file in subject_files],
+            )
+        )
+    ids = [str(side.places[0].labels[rows[0]]) for rows in rows_by_subject]
+    n_runs = list(map(len, rows_by_subject)) if options.average_runs else None
     return PackPlan(batches, StoredRows(ids, n_runs), ids, opened.usable_options)
 
 
-def _subjects(files: list[Path], options: ReadOptions, workers: Parallel) -> Iterator[SubjectFile]:
-    """Each file's content. The first is often all that is asked for, and few are held at once."""
+def _read_subjects(
+    files: list[Path], options: ReadOptions, workers: Parallel
+) -> Iterator[SubjectFile]:
+    """Yield each file's content, with only a limited number in memory at once.
+
+    The first file is read by itself, since the caller often needs no other.
+    """
     yield read_subject(files[0], options)
-    for part in slices(len(files) - 1, 4 * _SUBJECTS_IN_A_BATCH):
+    for part in slices(len(files) - 1, _FILES_SURVEYED_AT_ONCE):
         yield from list(workers(delayed(_read_quietly)(file, options) for file in files[1:][part]))
 
 
 def _read_quietly(file: Path, options: ReadOptions) -> SubjectFile:
-    with deferred_warnings([]):  # They come again with the file's batch.
+    """Read one subject's file without showing its warnings."""
+    with deferred_warnings([]):  # The warnings are shown later, when the file's batch is read.
         return read_subject(file, options)
 
 
 def _read_files(
-    first: Path, options: ReadOptions, listed_nodes: list[str] | None, runs: list[list[Path]]
+    first_file: Path, options: ReadOptions, listed_nodes: list[str] | None, runs: list[list[Path]]
 ) -> Predictors:
-    """A row for each subject's `runs`. The study's `first` file sets the order of the nodes."""
-    files = [first, *(file for own in runs for file in own)]
-    found = stack_edges(
+    """Read one batch, with a row for each subject that averages the subject's `runs`.
+
+    The study's first file is read too, so that every batch has the nodes in the same order. Its row
+    is then dropped.
+    """
+    files = [first_file, *(file for subject_files in runs for file in subject_files)]
+    connectomes = stack_edges(
         lambda: (read_subject(file, options) for file in files),
         len(files),
-        None,
-        options,
-        None,
-        listed_nodes,
+        ids=None,
+        options=options,
+        listed=listed_nodes,
     )
-    found = replace(found, edges=found.edges[1:])
-    if isinstance(found, SeriesConnectomes):
-        found = replace(found, volumes=found.volumes[1:])
-    positions = iter(range(len(found.edges)))
-    return from_connectomes("", found).of([[next(positions) for _ in own] for own in runs])
+    connectomes = replace(connectomes, edges=connectomes.edges[1:])
+    if isinstance(connectomes, SeriesConnectomes):
+        connectomes = replace(connectomes, volumes=connectomes.volumes[1:])
+    positions = iter(range(len(connectomes.edges)))
+    return from_connectomes("", connectomes).of_subjects(
+        [[next(positions) for _ in subject_files] for subject_files in runs]
+    )

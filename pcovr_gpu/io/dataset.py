@@ -48,13 +48,13 @@ class Dataset:
     n_dropped_predictors : int, default 0
         How many predictors were left out for missing values.
     diagonals : ndarray of shape (up to 5, nodes), optional
-        Those of the first source's first matrices, which tell correlations from other values.
+        The diagonals of the first source's first matrices, which show if they hold correlations.
     table_columns : list of str, default ()
         The names of all columns in the table of subjects, in its order.
     packs : dict, optional
         For each source that is a pack, under its number: where it lies, and how it was embedded.
     sources : list, default ()
-        What `source_names` and `source_titles` are made of. By default the sources are numbered.
+        A record of each source, which gives its name and title. By default they are numbered.
 
     Examples
     --------
@@ -86,13 +86,13 @@ class Dataset:
     @property
     def source_names(self) -> list[str]:
         """Each source's own name, or else x1, x2 and so on."""
-        count = 1 if self.source_of is None else self.source_of.max() + 1
-        return [each.name for each in self.sources] or [f"x{k + 1}" for k in range(count)]
+        n_sources = 1 if self.source_of is None else self.source_of.max() + 1
+        return [record.name for record in self.sources] or [f"x{k + 1}" for k in range(n_sources)]
 
     @property
     def source_titles(self) -> list[str]:
         """`source_names`, with the file's name beside those that are only numbers."""
-        return [each.title for each in self.sources] or self.source_names
+        return [record.title for record in self.sources] or self.source_names
 
     @property
     def has_classes(self) -> bool:
@@ -125,9 +125,11 @@ class Dataset:
         ndarray of bool, of shape (P,)
             A mask of the columns of `X`. With only one source, the mask is always all True.
         """
-        sources = np.full(len(self.features), source) if self.source_of is None else self.source_of
-        return np.asarray(sources == source)
+        if self.source_of is None:
+            return np.ones(len(self.features), dtype=bool)
+        return np.asarray(self.source_of == source)
 
 
 def dropped_table(rows: list[tuple[str, str]]) -> pd.DataFrame:
+    """Make the table of the subjects who were left out, from pairs of an ID and a reason."""
     return pd.DataFrame(rows, columns=["id", "reason"], dtype=object)

@@ -14,8 +14,8 @@ from pcovr_gpu.io.predictors import (
 )
 from pcovr_gpu.io.reading import choose_in_sources, records_of
 from pcovr_gpu.io.sources import (
-    Listed,
-    by_name,
+    SourceEntry,
+    group_by_name,
     side_by_side,
 )
 from pcovr_gpu.io.subjects import (
@@ -28,64 +28,69 @@ from pcovr_gpu.io.subjects import (
     without_predictors,
 )
 
+_MAX_NAMED_REASONS = 3  # If no subject is left, the error counts only the commonest reasons.
+
 
 def join_sources(
-    listed: list[Listed],
+    entries: list[SourceEntry],
     opened: list[OpenSource],
     pairings: list[Pairing],
     side: Side,
-    people: Phenotypes,
+    phenotypes: Phenotypes,
     reasons: dict[int, str],
 ) -> Dataset:
     """The data set of the subjects who are in every source and have no reason to be dropped.
 
-    Each source has an item in `listed`, `opened` and `pairings`. `side` holds the rows of the table
-    of subjects, and `reasons` says why some of those are dropped.
+    Each source has an item in `entries`, `opened` and `pairings`. `side` holds the rows of the
+    table of subjects, and `reasons` says why some of those are dropped.
     """
-    ids, titles = _subject_names(pairings[0], side), [each.record.title for each in listed]
+    ids, titles = _subject_names(pairings[0], side), [entry.record.title for entry in entries]
     reasons |= without_predictors(titles, pairings)
     dropped = not_in_table(titles, [source.side for source in opened], pairings)
     dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
-    kept = [i for i in range(side.n_rows) if i not in reasons]
-    if not kept:
+    kept_rows = [i for i in range(side.n_rows) if i not in reasons]
+    if not kept_rows:
         _refuse_sources_of_other_subjects(opened, pairings)
-        counts = dropped_table(dropped)["reason"].value_counts().head(3).to_dict()
+        counts = dropped_table(dropped)["reason"].value_counts().head(_MAX_NAMED_REASONS).to_dict()
         raise ValueError(
             f"No subject is left: {counts}. Choose fewer outcomes (--targets), or check the IDs."
         )
     sources = []
     for source, pairing in zip(opened, pairings, strict=True):
-        taken = columns_of(pairing.ours) | _columns_with_roles(source, side, people)
-        sources.append(source.read([pairing.members[i] for i in kept], taken))
-        _refuse_outcomes_as_predictors(sources[-1], people)
-    sources = choose_in_sources(listed, opened, sources)
+        taken_columns = columns_of(pairing.ours) | _columns_with_roles(source, side, phenotypes)
+        sources.append(source.read([pairing.members[i] for i in kept_rows], taken_columns))
+        _refuse_outcomes_as_predictors(sources[-1], phenotypes)
+    sources = choose_in_sources(entries, opened, sources)
     sources = [
-        found.with_flaws_reported([ids[i] for i in kept], title if len(opened) > 1 else "")
-        for found, title in zip(sources, titles, strict=True)
+        predictors.with_flaws_reported(
+            [ids[i] for i in kept_rows], title if len(opened) > 1 else ""
+        )
+        for predictors, title in zip(sources, titles, strict=True)
     ]
-    notes, is_one_unnamed = [], len(listed) == 1 and bool(listed[0].record.file)
-    for each, found, pairing in zip(listed, sources, pairings, strict=True):
-        heading = "Predictors" if is_one_unnamed else f"Predictors of {each.record.name}"
-        notes += [f"{heading}: {found.description}. {pairing.note}".strip(), *found.notes]
-    named = by_name(listed, sources)
+    notes = []
+    is_one_unnamed = len(entries) == 1 and bool(entries[0].record.file)
+    for entry, predictors, pairing in zip(entries, sources, pairings, strict=True):
+        heading = "Predictors" if is_one_unnamed else f"Predictors of {entry.record.name}"
+        notes += [f"{heading}: {predictors.description}. {pairing.note}".strip(), *predictors.notes]
+    predictors_by_name = group_by_name(entries, sources)
     return replace(
-        _dataset(named, people, kept, [ids[i] for i in kept]),
+        _dataset(predictors_by_name, phenotypes, kept_rows, [ids[i] for i in kept_rows]),
         dropped=dropped_table(dropped),
         notes=notes,
         diagonals=sources[0].diagonals,
-        sources=records_of(listed, opened, sources),
+        sources=records_of(entries, opened, sources),
     )
 
 
-def _columns_with_roles(source: OpenSource, subjects: Side, people: Phenotypes) -> set[int]:
+def _columns_with_roles(source: OpenSource, subjects: Side, phenotypes: Phenotypes) -> set[int]:
     """The columns of `source` that are outcomes, confounds, labels or IDs of the subjects."""
     table = source.side.table
     if source.is_subjects_table:
-        return people.columns
+        return phenotypes.columns
     if table is None or subjects.table is None or table.path != subjects.table.path:
         return set()
     # The source is the same file, read with options of its own.
-    return named_columns(table, [subjects.table.names[j] for j in people.columns])
+    return named_columns(table, [subjects.table.names[j] for j in phenotypes.columns])
 
 
 def _refuse_sources_of_other_subjects(opened: list[OpenSource], pairings: list[Pairing]) -> None:
@@ -100,13 +105,17 @@ def _refuse_sources_of_other_subjects(opened: list[OpenSource], pairings: list[P
 
 
 def _dataset(
-    named: dict[str, Predictors], people: Phenotypes, kept: list[int], ids: list[str]
+    predictors_by_name: dict[str, Predictors],
+    phenotypes: Phenotypes,
+    kept_rows: list[int],
+    ids: list[str],
 ) -> Dataset:
-    """The sources side by side, with the outcomes and covariates of the table's rows `kept`."""
-    (X, features, source_of), sources = side_by_side(named), list(named.values())
+    """The sources side by side, with the outcomes and covariates of the table's `kept_rows`."""
+    X, features, source_of = side_by_side(predictors_by_name)
+    sources = list(predictors_by_name.values())
     outcomes, labels, confounds = (
-        frame.iloc[kept].reset_index(drop=True)
-        for frame in (people.outcomes, people.labels, people.confounds)
+        frame.iloc[kept_rows].reset_index(drop=True)
+        for frame in (phenotypes.outcomes, phenotypes.labels, phenotypes.confounds)
     )
     for frame in (outcomes.select_dtypes("number"), confounds.select_dtypes("number")):
         warn_of_codes(frame.to_numpy(dtype=np.float64), list(frame.columns))
@@ -116,12 +125,14 @@ def _dataset(
         outcomes,
         ids,
         features,
-        all(source.names for source in sources),
-        labels,
-        confounds if confounds.shape[1] else None,
-        people.weights.to_numpy()[kept, 0] if people.weights.shape[1] else None,
-        source_of if len(sources) > 1 else None,
-        {k: source.layout for k, source in enumerate(sources) if source.layout is not None},
+        features_are_named=all(source.names for source in sources),
+        labels=labels,
+        confounds=confounds if confounds.shape[1] else None,
+        weights=phenotypes.weights.to_numpy()[kept_rows, 0]
+        if phenotypes.weights.shape[1]
+        else None,
+        source_of=source_of if len(sources) > 1 else None,
+        layouts={k: source.layout for k, source in enumerate(sources) if source.layout is not None},
         packs={k: source.pack for k, source in enumerate(sources) if source.pack is not None},
     )
 
@@ -134,8 +145,9 @@ def _subject_names(pairing: Pairing, table: Side) -> list[str]:
     return [name or f"row {i + 1}" for i, name in enumerate(names)]
 
 
-def _refuse_outcomes_as_predictors(source: Predictors, people: Phenotypes) -> None:
-    shared = sorted(set(source.names or ()) & set(people.outcomes.columns))
+def _refuse_outcomes_as_predictors(source: Predictors, phenotypes: Phenotypes) -> None:
+    """Raise if a predictor has the name of an outcome, which would then predict itself."""
+    shared = sorted(set(source.names or ()) & set(phenotypes.outcomes.columns))
     if shared:
         raise ValueError(
             f"The outcome {shared[0]!r} is also a predictor. Choose the predictors (--predictors)."

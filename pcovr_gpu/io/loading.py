@@ -1,4 +1,4 @@
-"""From a study's files to its data set."""
+"""Load a study's files into a data set: open them, match the subjects, and drop the incomplete."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from pcovr_gpu.io.missing import MISSING_POLICIES, resolve_missing
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import (
     OpenSource,
-    Wishes,
+    SourceRequest,
     columns_of,
 )
 from pcovr_gpu.io.reading import is_among, open_sources
@@ -195,63 +195,80 @@ def load_dataset(
     parameters.one_of("missing_predictors", missing_predictors, MISSING_POLICIES)
     parameters.one_of("missing_outcomes", missing_outcomes, ("drop", "keep"))
     settings, paths = ReadOptions(**options), as_paths(y)
-    sources, x = [x, *more_x], x.files if isinstance(x, NamedSource) else x
-    in_table = x is None or is_among(x, paths)
-    if in_table and targets is None:
+    sources = [x, *more_x]
+    x_files = x.files if isinstance(x, NamedSource) else x
+    is_x_in_y = x_files is None or is_among(x_files, paths)
+    if is_x_in_y and targets is None:
         raise ValueError(f"Name the outcomes among the columns of {paths[0]} (--targets).")
-    # `header` is about the predictors' file, unless that is this one.
-    table_settings = settings if in_table else replace(settings, header=None)
-    measures = [
+    # `header` describes the predictors' file, so it applies to `y` only if `y` holds them.
+    table_settings = settings if is_x_in_y else replace(settings, header=None)
+    measure_names = [
         name for role in (targets, confounds, predictors) for name in parameters.names(role) or ()
     ]
-    table, notes = open_tables(paths, table_settings, id_column, measures)
-    wishes = Wishes(
+    table, notes = open_tables(paths, table_settings, id_column, measure_names)
+    request = SourceRequest(
         parameters.names(predictors),
         id_column,
         x_id_column,
         table.names,
-        stated=frozenset(options),
+        stated_options=frozenset(options),
         exclude=parameters.names(exclude) or (),
     )
-    listed = list_sources(sources, settings, wishes)
-    table, opened = open_sources(listed, table, paths, settings, x_ids)
-    tables = [each.side.table for each in opened if each.side.table and not each.is_subjects_table]
-    others = [name for each in tables for name in each.names]
-    side = side_of_table(table, id_column, named_columns(table, targets, confounds), others)
-    pairings = [_pairing(o, side, e.settings) for o, e in zip(opened, listed, strict=True)]
-    if all(each.is_subjects_table for each in opened):
+    entries = list_sources(sources, settings, request)
+    table, opened = open_sources(entries, table, paths, settings, x_ids)
+    names_in_other_tables = [
+        name
+        for source in opened
+        if source.side.table and not source.is_subjects_table
+        for name in source.side.table.names
+    ]
+    measure_columns = named_columns(table, targets, confounds)
+    side = side_of_table(table, id_column, measure_columns, names_in_other_tables)
+    pairings = [
+        _pairing(source, side, entry.settings)
+        for source, entry in zip(opened, entries, strict=True)
+    ]
+    if all(source.is_subjects_table for source in opened):
         _check_repeats(side, labels, settings)
     # A column that joins tables or picks rows is neither an outcome nor a predictor.
-    keys = {j for pairing in pairings for j in columns_of(pairing.theirs)} | table.key_columns
-    keys |= named_columns(table, list(settings.where or ()))
-    people = read_phenotypes(
-        table, targets, keys, labels, confounds, categorical, weights, classify
+    key_columns = {
+        j for pairing in pairings for j in columns_of(pairing.theirs)
+    } | table.key_columns
+    key_columns |= named_columns(table, list(settings.where or ()))
+    phenotypes = read_phenotypes(
+        table, targets, key_columns, labels, confounds, categorical, weights, classify
     )
-    warn_of_erased_values(table, sorted(people.columns))
-    reasons = people.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
+    warn_of_erased_values(table, sorted(phenotypes.columns))
+    reasons = phenotypes.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
     data = join_sources(
-        listed, opened, pairings, side, replace(people, columns=people.columns | keys), reasons
+        entries,
+        opened,
+        pairings,
+        side,
+        replace(phenotypes, columns=phenotypes.columns | key_columns),
+        reasons,
     )
     data = replace(data, notes=[*notes, *data.notes], table_columns=table.names)
     return resolve_missing(data, missing_predictors)
 
 
-def _pairing(source: OpenSource, table: Side, settings: ReadOptions) -> Pairing:
-    """Which rows of `source` belong to each row of the `table` of subjects."""
+def _pairing(source: OpenSource, subjects: Side, settings: ReadOptions) -> Pairing:
+    """Find the rows of `source` that belong to each row of the table of `subjects`."""
     if not source.is_subjects_table:
         average_runs = settings.average_runs or source.averages_runs
-        return pair_rows(source.side, table, average_runs=average_runs)
+        return pair_rows(source.side, subjects, average_runs=average_runs)
     # A row that fails the source's own conditions has no predictors there.
-    assert table.table is not None
-    has_predictors = table.table.rows_where_known(settings.where)
-    members = [[i] if has_predictors[i] else [] for i in range(table.n_rows)]
-    return Pairing(members, table.usual, table.usual, "")
+    assert subjects.table is not None
+    has_predictors = subjects.table.rows_where_known(settings.where)
+    members = [[i] if has_predictors[i] else [] for i in range(subjects.n_rows)]
+    return Pairing(members, subjects.usual, subjects.usual, "")
 
 
 def _check_repeats(side: Side, labels: Sequence[str], settings: ReadOptions) -> None:
     """Point out IDs that repeat in a study of one table, unless they are given as its groups."""
-    carried = list(map(name_key, parameters.names(labels) or ()))
-    if settings.average_runs:  # its rows hold the outcomes too, which are never averaged
+    label_keys = list(map(name_key, parameters.names(labels) or ()))
+    # The rows hold the outcomes too, which are never averaged, so this call refuses repeats.
+    if settings.average_runs:
         own_subjects(side, side.usual, average_runs=False)
-    elif side.usual and name_key(side.usual.name) not in carried:
+    elif side.usual and name_key(side.usual.name) not in label_keys:
         warn_of_repeats(side, side.usual)

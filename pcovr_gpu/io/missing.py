@@ -13,48 +13,58 @@ from pcovr_gpu.solver import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
 
-_BLOCK = 4_000_000
+_VALUES_PER_CHUNK = 4_000_000  # X may be larger than memory, so it is searched in chunks of rows.
+_MAX_NAMED_SUBJECTS = 8  # An error names only this many subjects, to stay short.
 
 
 def find_missing(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How many values are NaN in each row (N,) and in each column (P,)."""
-    in_rows, in_columns = np.zeros(X.shape[0], dtype=int), np.zeros(X.shape[1], dtype=int)
-    for rows in slices(len(X), _BLOCK // X.shape[1]):
-        absent = np.isnan(X[rows])
-        if absent.any():
-            in_rows[rows] = absent.sum(axis=1)
-            in_columns += absent.sum(axis=0)
-    return in_rows, in_columns
+    n_missing_by_row, n_missing_by_column = (
+        np.zeros(X.shape[0], dtype=int),
+        np.zeros(X.shape[1], dtype=int),
+    )
+    for rows in slices(len(X), _VALUES_PER_CHUNK // X.shape[1]):
+        is_missing = np.isnan(X[rows])
+        if is_missing.any():
+            n_missing_by_row[rows] = is_missing.sum(axis=1)
+            n_missing_by_column += is_missing.sum(axis=0)
+    return n_missing_by_row, n_missing_by_column
 
 
-def _missing_error(ids: Sequence[str], in_rows: np.ndarray, in_columns: np.ndarray) -> ValueError:
+def _missing_error(
+    ids: Sequence[str], n_missing_by_row: np.ndarray, n_missing_by_column: np.ndarray
+) -> ValueError:
     """The error that names the subjects with missing predictors, and the ways to go on."""
-    affected = np.flatnonzero(in_rows)
-    shown = ", ".join(f"{ids[i]} ({in_rows[i]})" for i in affected[:8])
+    affected = np.flatnonzero(n_missing_by_row)
+    shown = ", ".join(f"{ids[i]} ({n_missing_by_row[i]})" for i in affected[:_MAX_NAMED_SUBJECTS])
+    if len(affected) > _MAX_NAMED_SUBJECTS:
+        shown += ", ..."
     return ValueError(
-        f"{len(affected)} of {len(ids)} subjects have missing predictors or edges: {shown}"
-        f"{', ...' * (len(affected) > 8)}. Choose with --missing-predictors: 'drop-subjects', "
-        f"'drop-predictors' ({np.count_nonzero(in_columns)} of {len(in_columns)}), or 'impute' "
-        "with the mean inside each training fold."
+        f"{len(affected)} of {len(ids)} subjects have missing predictors or edges: {shown}. "
+        "Choose with --missing-predictors: 'drop-subjects', "
+        f"'drop-predictors' ({np.count_nonzero(n_missing_by_column)} of "
+        f"{len(n_missing_by_column)}), or 'impute' with the mean inside each training fold."
     )
 
 
 def resolve_missing(data: Dataset, policy: str) -> Dataset:
     """Apply the `policy` of `--missing-predictors` to any NaN in the predictors."""
-    in_rows, in_columns = find_missing(data.X)
-    if not in_rows.any():
+    n_missing_by_row, n_missing_by_column = find_missing(data.X)
+    if not n_missing_by_row.any():
         return data
     if policy == "impute":
         note = (
-            f"{in_rows.sum()} missing values in {np.count_nonzero(in_rows)} subjects are "
-            "imputed by the means of each training fold."
+            f"{n_missing_by_row.sum()} missing values in {np.count_nonzero(n_missing_by_row)} "
+            "subjects are imputed by the means of each training fold."
         )
         return replace(data, X=with_quiet_nan(data.X), notes=[*data.notes, note])
-    kept = (in_rows if policy == "drop-subjects" else in_columns) == 0
+    drops_subjects = policy == "drop-subjects"
+    kept = n_missing_by_row == 0 if drops_subjects else n_missing_by_column == 0
     if policy == "error" or not kept.any():
-        regions = [note for note in data.notes if note.startswith(MISSING_REGIONS_NOTE)]
-        raise ValueError(" ".join([str(_missing_error(data.ids, in_rows, in_columns)), *regions]))
-    return _with_subjects(data, kept) if policy == "drop-subjects" else _with_predictors(data, kept)
+        error = _missing_error(data.ids, n_missing_by_row, n_missing_by_column)
+        region_notes = [note for note in data.notes if note.startswith(MISSING_REGIONS_NOTE)]
+        raise ValueError(" ".join([str(error), *region_notes]))
+    return _with_subjects(data, kept) if drops_subjects else _with_predictors(data, kept)
 
 
 def _with_subjects(data: Dataset, kept: np.ndarray) -> Dataset:

@@ -15,12 +15,13 @@ from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators import CountLog, MatrixLog, fit_of, split_embeddings, stored_class
 from pcovr_gpu.estimators.checks import parameters
 
-# Each version adds what a reader of the one before would misread in silence: 2 confounds, and 3
-# curves in confounds and the calibration matrix of classes.
+# The version rises whenever an older release would misread a file without noticing. Version 2 added
+# confounds, and version 3 added splines of confounds and the calibration matrix of classes.
 MODEL_VERSION = 4
 # Version 4 only adds `CountLog`. A model without it keeps the number that older releases open.
 _VERSION_WITHOUT_COUNT_LOG = 3
 
+# A file can name only these classes, so that loading it cannot run any other code.
 _MODELS = {name: getattr(estimators, name) for name in [*estimators.__all__, "CountLog"]}
 
 
@@ -48,13 +49,14 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
     ...     save(model, f"{folder}/model.npz")
     """
     embeddings, estimator = split_embeddings(model)
+    # A wrapper can be stored only if the estimator inside it can be too.
     parts = estimator, getattr(estimator, "estimator", estimator)
     if any(stored_class(part) in (None, MatrixLog, CountLog) for part in parts):
         allowed = "one of this library's estimators, or a Pipeline of MatrixLog and one"
         if hasattr(estimator, "fit_sets"):
             allowed += ", such as this one's estimator_"
         parameters.refuse("model", allowed, model)
-    fit_of(estimator)
+    fit_of(estimator)  # This raises if the model is not fitted.
     arrays: dict[str, np.ndarray] = {}
     header = {"model": _encode(model, arrays), "metadata": _encode(dict(metadata or {}), arrays)}
     has_count_log = any(isinstance(step, CountLog) for step in embeddings)
@@ -119,6 +121,7 @@ def load_metadata(path: StrPath) -> dict[str, Any]:
 
 
 def _read_part(path: StrPath, part: str) -> Any:
+    """Read and decode one `part` of a model's file: "model" or "metadata"."""
     header, arrays = read_archive(path, "model", MODEL_VERSION)
     try:
         return _decode(header[part], arrays)
@@ -129,7 +132,10 @@ def _read_part(path: StrPath, part: str) -> Any:
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """JSON for `value`: a plain value, or a dict whose single key says what it holds."""
+    """Convert `value` to JSON: a plain value, a list, or a dict whose one key says what it holds.
+
+    A numeric array is added to `arrays`, and the JSON holds only its name there.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -155,24 +161,29 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _encode_object(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Convert an estimator or a scikit-learn splitter to JSON, and any other object to text."""
     name = type(value).__name__
-    if (kind := stored_class(value)) is not None:
-        settings = {key: getattr(value, key) for key in inspect.signature(kind).parameters}
+    if (model_class := stored_class(value)) is not None:
+        settings = {key: getattr(value, key) for key in inspect.signature(model_class).parameters}
         fitted = {key: item for key, item in vars(value).items() if key.endswith("_")}
-        return {"model": _encode([kind.__name__, settings, fitted], arrays)}
+        return {"model": _encode([model_class.__name__, settings, fitted], arrays)}
     if _splitter_class(name) is type(value):
+        # Repeated splitters keep some of their parameters in `cvargs`.
         state = getattr(value, "cvargs", {}) | vars(value)
         names = inspect.signature(type(value)).parameters
         return {"splitter": _encode([name, {key: state[key] for key in names}], arrays)}
-    return getattr(value, "__name__", None) or str(value)  # a dtype, a device, or someone's code
+    # What remains, such as a dtype, a device or the user's own code, is stored as its name or text.
+    return getattr(value, "__name__", None) or str(value)
 
 
 def _splitter_class(name: str) -> Any:
-    kind = vars(sklearn.model_selection).get(name)
-    return kind if hasattr(kind, "split") else None
+    """Return scikit-learn's cross-validation splitter of this name, or None if there is none."""
+    candidate = vars(sklearn.model_selection).get(name)
+    return candidate if hasattr(candidate, "split") else None
 
 
 def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Rebuild the value that `_encode` converted, with its arrays taken from `arrays`."""
     if isinstance(value, list):
         return [_decode(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -182,8 +193,9 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[content]
     content = _decode(content, arrays)
     if kind == "model":
-        model = _MODELS[content[0]](**content[1])
-        for name, item in content[2].items():
+        class_name, settings, fitted = content[0], content[1], content[2]
+        model = _MODELS[class_name](**settings)
+        for name, item in fitted.items():
             if name.endswith("_") and not name.startswith("_"):
                 setattr(model, name, item)
         return model

@@ -1,4 +1,4 @@
-"""How to read files, where they do not say it themselves."""
+"""The options that say how to read files, where the files themselves leave it open."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,10 @@ ASYMMETRIES = ("error", "average", "upper", "lower")
 
 
 class Preferred(str):
-    """A decimal mark or an encoding that a model remembers. It yields to what a file shows."""
+    """A decimal mark or an encoding that a stored model remembers from its training files.
+
+    Unlike one that the user gives, it is used only if a new file does not show its own.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,17 +149,19 @@ class ReadOptions:
     @property
     def column_codes(self) -> list[tuple[list[str], tuple[str, ...]]]:
         """The codes in `missing` that are for some columns alone, as pairs of columns and codes."""
-        tables = [item for item in self.missing_items if isinstance(item, Mapping)]
+        mappings = [item for item in self.missing_items if isinstance(item, Mapping)]
         return [
             (split_list(columns), _as_codes(codes))
-            for table in tables
-            for columns, codes in table.items()
+            for codes_by_columns in mappings
+            for columns, codes in codes_by_columns.items()
         ]
 
 
 def _as_list(given: Any) -> list[Any]:
+    """Turn a list, tuple or set into a list, and wrap any other value in one."""
     return list(given) if isinstance(given, list | tuple | set) else [given]
 
 
 def _as_codes(given: Any) -> tuple[str, ...]:
+    """Turn one missing-value code, or several, into texts without surrounding spaces."""
     return tuple(str(code).strip() for code in _as_list(given))

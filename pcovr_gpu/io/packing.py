@@ -35,7 +35,7 @@ from pcovr_gpu.io.resuming import UnfinishedArray, digest_of, digest_of_files
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, worker_processes
 from pcovr_gpu.progress import progress_bar
 
-_PACK = Outputs("a pack", PACK_FILES, recognise_pack, is_recorded=False)
+_PACK_OUTPUTS = Outputs("a pack", PACK_FILES, recognise_pack, is_recorded=False)
 _MATRIX_LOG_SETTINGS = ("shrinkage", "fisher_z", "edge_order")
 
 
@@ -58,40 +58,48 @@ def write_pack(
     reading options that apply to them. With `needs_edges`, the columns of a table or an array are
     taken for edges, however few they are. `inputs` lists files that must not be replaced.
     """
-    _check_place(source, folder)
+    _check_source_and_folder(source, folder)
     with (
-        open_destination(folder, _PACK, overwrite=overwrite, inputs=inputs) as destination,
+        open_destination(folder, _PACK_OUTPUTS, overwrite=overwrite, inputs=inputs) as destination,
         worker_processes(n_processes) as workers,
     ):
         options = ReadOptions(**reading)
         plan = plan_pack(source, options, workers, needs_edges=needs_edges)
-        first = plan.batches[0].read()
-        check_options(plan.usable_options | options_for_result(first, options))
-        embedding = choose_embedding(first)
-        shape = plan.batches[-1].rows.stop, first.values.shape[1]
+        first_batch = plan.batches[0].read()
+        check_options(plan.usable_options | options_for_result(first_batch, options))
+        embedding = choose_embedding(first_batch)
+        shape = plan.batches[-1].rows.stop, first_batch.values.shape[1]
         about_array = {
             "shape": shape,
-            "dtype": np.dtype(float_type(first.values)).str,
+            "dtype": np.dtype(float_type(first_batch.values)).str,
             "reading": {name: reading[name] for name in DECISIVE if name in reading},
             "embedding": _settings_of(embedding),
         }
         # If any of these has changed, an interrupted run's batches are of no use.
-        settings = [about_array, reading, first.names, digest_of_files(plan.batches[0].files[:1])]
+        settings = [
+            about_array,
+            reading,
+            first_batch.names,
+            digest_of_files(plan.batches[0].files[:1]),
+        ]
         array = UnfinishedArray(folder / UNFINISHED, digest_of(settings), about_array)
-        _fill(array, plan, first, embedding, workers, progress=progress)
+        _write_remaining_batches(array, plan, first_batch, embedding, workers, progress=progress)
         flaws = cast("Flaws | None", plan.rows.flaws)
-        if first.flaws is not None:  # Each batch has found those of its own files.
+        # Each batch found the flaws of its own files, so they are joined.
+        if first_batch.flaws is not None:
             flaws = join_flaws([array.flaws_of(batch) for batch in plan.batches])
-        ids = [name or f"row {k + 1}" for k, name in enumerate(plan.usual_ids)]
-        replace(first, flaws=flaws).with_flaws_reported(ids, "")
-        contents = _contents(replace(plan.rows, flaws=flaws), first, reading)
+        ids = [name or f"row {k + 1}" for k, name in enumerate(plan.likely_ids)]
+        # Only the warnings are wanted here, so the result is not kept.
+        replace(first_batch, flaws=flaws).with_flaws_reported(ids, "")
+        contents = _pack_contents(replace(plan.rows, flaws=flaws), first_batch, reading)
         checksums = [(batch.rows.stop, array.checksum_of(batch)) for batch in plan.batches]
-        describe_pack(destination.scratch, contents, about_array, checksums, plan.usual_ids)
+        describe_pack(destination.scratch, contents, about_array, checksums, plan.likely_ids)
         _commit(array, destination)
     return shape
 
 
-def _check_place(source: Source, folder: Path) -> None:
+def _check_source_and_folder(source: Source, folder: Path) -> None:
+    """Raise if the source is a pack already, or if the new pack would lie inside it."""
     if is_pack(source):
         raise ValueError(f"{source} is a pack already. Give the subjects' own files.")
     if isinstance(source, str | Path) and folder.resolve().is_relative_to(Path(source).resolve()):
@@ -99,6 +107,7 @@ def _check_place(source: Source, folder: Path) -> None:
 
 
 def _settings_of(embedding: Embedding | None) -> dict[str, Any] | None:
+    """Describe an embedding in the form that the pack stores."""
     if embedding is None:
         return None
     if isinstance(embedding, CountLog):
@@ -106,40 +115,43 @@ def _settings_of(embedding: Embedding | None) -> dict[str, Any] | None:
     return {name: getattr(embedding, name) for name in _MATRIX_LOG_SETTINGS}
 
 
-def _contents(rows: StoredRows, first: Predictors, reading: Mapping[str, Any]) -> PackContents:
-    has_own_names = first.layout is not None and first.names != first.layout.names
+def _pack_contents(
+    rows: StoredRows, first_batch: Predictors, reading: Mapping[str, Any]
+) -> PackContents:
+    """Gather what the pack stores besides its array. The first batch describes the columns."""
+    has_own_names = first_batch.layout is not None and first_batch.names != first_batch.layout.names
     return PackContents(
         rows,
-        first.layout,
-        first.names if has_own_names else None,
-        first.notes,
-        first.diagonals,
-        first.has_node_order,
-        # The node table's content is in the layout, and its path is nobody else's concern.
+        first_batch.layout,
+        first_batch.names if has_own_names else None,
+        first_batch.notes,
+        first_batch.diagonals,
+        first_batch.has_node_order,
+        # The node table is stored in the layout. Its path is left out, since a pack may be shared.
         {name: value for name, value in reading.items() if name != "node_labels"},
     )
 
 
-def _fill(
+def _write_remaining_batches(
     array: UnfinishedArray,
     plan: PackPlan,
-    first: Predictors,
+    first_batch: Predictors,
     embedding: Embedding | None,
     workers: Parallel,
     *,
     progress: bool,
 ) -> None:
     """Have the workers write every batch that the array still lacks."""
-    left = [batch for batch in plan.batches if not array.has(batch)]
-    # The files are looked at before they are read, so that a change meanwhile shows next time.
-    digests = [digest_of_files(batch.files) for batch in left]
-    nodes = None if first.layout is None else first.layout.nodes
+    remaining = [batch for batch in plan.batches if not array.has(batch)]
+    # The digests are taken before the reading, so that a resumed run sees any change during it.
+    digests = [digest_of_files(batch.files) for batch in remaining]
+    nodes = None if first_batch.layout is None else first_batch.layout.nodes
     write = delayed(partial(_write_batch, array.path.resolve(), nodes, embedding))
-    tasks = (write(batch, plan.usual_ids[batch.rows]) for batch in left)
+    tasks = (write(batch, plan.likely_ids[batch.rows]) for batch in remaining)
     n_rows = plan.batches[-1].rows.stop
-    n_done = n_rows - sum(batch.rows.stop - batch.rows.start for batch in left)
+    n_done = n_rows - sum(batch.rows.stop - batch.rows.start for batch in remaining)
     with progress_bar("Packing", n_rows, show=progress, done=n_done) as advance:
-        for written, batch, digest in zip(workers(tasks), left, digests, strict=True):
+        for written, batch, digest in zip(workers(tasks), remaining, digests, strict=True):
             checksum, flaws, warnings = written
             for warning in warnings:
                 warn_user(warning)
@@ -160,25 +172,26 @@ def _write_batch(
     """
     warnings: list[Warning] = []
     with deferred_warnings(warnings):
-        found = batch.read()
-        if found.layout is not None and found.layout.nodes != nodes:
+        predictors = batch.read()
+        if predictors.layout is not None and predictors.layout.nodes != nodes:
             raise ValueError(
                 f"One of the files from {batch.files[0]} to {batch.files[-1]} names its nodes, but "
                 "the first files do not. Pack files of one kind."
             )
-        values = with_quiet_nan(found.values)
+        values = with_quiet_nan(predictors.values)
         if embedding is not None:
-            numbers = range(batch.rows.start + 1, batch.rows.stop + 1)
-            pairs = itertools.zip_longest(ids, numbers)
+            row_numbers = range(batch.rows.start + 1, batch.rows.stop + 1)
+            pairs = itertools.zip_longest(ids, row_numbers)
             values = embed_rows(embedding, values, [name or f"row {k}" for name, k in pairs])
     mapped = np.load(path, mmap_mode="r")
     values = np.ascontiguousarray(values, mapped.dtype)
-    with path.open("r+b") as file:  # Through the map, a full disk would end the process.
+    # A plain write raises an error on a full disk, whereas the memory map would crash the process.
+    with path.open("r+b") as file:
         file.seek(mapped.offset + batch.rows.start * mapped.strides[0])
         file.write(values.data)
         file.flush()
         os.fsync(file.fileno())
-    return checksum_of_rows(values), found.flaws, warnings
+    return checksum_of_rows(values), predictors.flaws, warnings
 
 
 def _commit(array: UnfinishedArray, destination: Destination) -> None:
@@ -187,7 +200,8 @@ def _commit(array: UnfinishedArray, destination: Destination) -> None:
     try:
         destination.commit()
     except BaseException:
-        if not destination.is_committed:  # The next run need not read the files again.
+        # The array is moved back, so that the next run need not read the files again.
+        if not destination.is_committed:
             (destination.scratch / EDGES).replace(array.path)
         raise
     shutil.rmtree(array.folder)

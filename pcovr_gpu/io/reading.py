@@ -17,33 +17,36 @@ from pcovr_gpu.io.predictors import (
     open_columns,
     options_for_result,
 )
-from pcovr_gpu.io.sources import Listed, SourceRecord, with_listed_ids
+from pcovr_gpu.io.sources import SourceEntry, SourceRecord, with_listed_ids
 from pcovr_gpu.io.tables import Columns, Table, require_coded_columns, unknown_items
 
 # With one of these options of its own, a source reads the table of subjects anew.
-_OPTIONS_OF_A_NEW_READING = ("sheet", "variable", "header", "encoding", "decimal")
+_OPTIONS_THAT_REREAD_TABLE = ("sheet", "variable", "header", "encoding", "decimal")
 
 
 def open_sources(
-    listed: Sequence[Listed],
+    entries: Sequence[SourceEntry],
     table: Table,
     paths: list[Path],
     settings: ReadOptions,
     x_ids: StrPath | None,
 ) -> tuple[Table, list[OpenSource]]:
-    """The rows that the study picks from the `table` of subjects, and each source.
+    """Open every source. Return the rows of `table` that `where` picks, and the opened sources.
 
-    `paths` are the files of that table, and `settings` are those of the whole study.
+    `paths` are the files of the `table` of subjects, and `settings` are those of the whole study.
     """
-    for each in listed if len(paths) > 1 else ():
-        if each.files is not None and is_among(each.files, paths) and not each.wishes.patterns:
-            raise ValueError(
-                f"{each.files} is also a table of subjects. Name its predictors (--predictors)."
-            )
-    # None stands for a source whose columns are in the table of subjects.
-    apart = [None if _shares_table(each, paths, settings) else each.open(paths) for each in listed]
-    apart = with_listed_ids(apart, x_ids, settings)
-    other_tables = [each.side.table for each in apart if each and each.side.table is not None]
+    if len(paths) > 1:
+        _require_named_predictors(entries, paths)
+    # None stands for a source whose columns are in the table of subjects. It is opened below.
+    separate = [
+        None if _shares_table(entry, paths, settings) else entry.open(paths) for entry in entries
+    ]
+    separate = with_listed_ids(separate, x_ids, settings)
+    other_tables = [
+        source.side.table
+        for source in separate
+        if source is not None and source.side.table is not None
+    ]
     require_coded_columns(settings, [table, *other_tables])
     # A condition on a column that only a table of predictors has is for that table alone.
     conditions = {
@@ -53,50 +56,74 @@ def open_sources(
     }
     table = table.where(conditions)
     opened = [
-        source or _open_within(table, each) for source, each in zip(apart, listed, strict=True)
+        source or _open_in_subjects_table(table, entry)
+        for source, entry in zip(separate, entries, strict=True)
     ]
-    for each in listed:
-        if each.has_own("missing"):
-            require_coded_columns(each.settings, _tables_named(each.record.name, listed, opened))
+    for entry in entries:
+        if entry.has_own("missing"):
+            require_coded_columns(entry.settings, _tables_named(entry.record.name, entries, opened))
     return table, opened
 
 
+def _require_named_predictors(entries: Sequence[SourceEntry], paths: list[Path]) -> None:
+    """Raise if a source is one of the tables of subjects, but its predictors were not named."""
+    for entry in entries:
+        if entry.files is not None and is_among(entry.files, paths) and not entry.request.patterns:
+            raise ValueError(
+                f"{entry.files} is also a table of subjects. Name its predictors (--predictors)."
+            )
+
+
 def is_among(source: Source, paths: list[Path]) -> bool:
+    """Whether `source` is a single file that is also one of `paths`."""
     file = single_file(source)
     return file is not None and any(path.exists() and file.samefile(path) for path in paths)
 
 
-def _shares_table(source: Listed, paths: list[Path], study: ReadOptions) -> bool:
+def _shares_table(source: SourceEntry, paths: list[Path], study_settings: ReadOptions) -> bool:
     """Whether the source is columns of the table of subjects, as the study reads that table."""
     if source.files is None:
         return True
     if not is_among(source.files, paths):
         return False
-    own = source.settings
-    reads_otherwise = any(getattr(own, n) != getattr(study, n) for n in _OPTIONS_OF_A_NEW_READING)
-    # Such as predictors from the first visit, and outcomes from the second.
-    picks_other_rows = any((own.where or {})[k] != v for k, v in (study.where or {}).items())
+    settings = source.settings
+    reads_otherwise = any(
+        getattr(settings, name) != getattr(study_settings, name)
+        for name in _OPTIONS_THAT_REREAD_TABLE
+    )
+    # For example, the predictors may come from the first visit, and the outcomes from the second.
+    conditions = settings.where or {}
+    picks_other_rows = any(
+        conditions[name] != value for name, value in (study_settings.where or {}).items()
+    )
     return not (reads_otherwise or picks_other_rows)
 
 
-def _open_within(table: Table, source: Listed) -> OpenSource:
+def _open_in_subjects_table(table: Table, source: SourceEntry) -> OpenSource:
+    """Open a source whose predictors are columns of the `table` of subjects."""
     conditions = source.settings.where or {}
-    table.where({name: conditions[name] for name in source.own_conditions})  # It checks them.
+    # The result is not needed: the call only raises if the source's own conditions are invalid.
+    table.where({name: conditions[name] for name in source.own_conditions})
     if source.has_own("missing"):
         table = table.with_codes(source.settings)
-    opened = open_columns(table, source.settings, replace(source.wishes, x_id_column=None))
+    opened = open_columns(table, source.settings, replace(source.request, x_id_column=None))
     usable = opened.usable_options - {"x_id_column", "average_runs"}
     return replace(opened, usable_options=usable, is_subjects_table=True)
 
 
-def _tables_named(name: str, listed: Sequence[Listed], opened: Sequence[OpenSource]) -> list[Table]:
-    pairs = zip(listed, opened, strict=True)
-    tables = [source.side.table for each, source in pairs if each.record.name == name]
+def _tables_named(
+    name: str, entries: Sequence[SourceEntry], opened: Sequence[OpenSource]
+) -> list[Table]:
+    """List the tables of the sources that have this `name`."""
+    pairs = zip(entries, opened, strict=True)
+    tables = [source.side.table for entry, source in pairs if entry.record.name == name]
     return [table for table in tables if table is not None]
 
 
 def choose_in_sources(
-    listed: Sequence[Listed], opened: Sequence[OpenSource], read: Sequence[Predictors]
+    entries: Sequence[SourceEntry],
+    opened: Sequence[OpenSource],
+    predictors_of_entries: Sequence[Predictors],
 ) -> list[Predictors]:
     """Apply `predictors` to the sources that are no tables, and `exclude` to all.
 
@@ -104,56 +131,68 @@ def choose_in_sources(
     the whole study are meant for them.
     """
     tables = [source.side.table for source in opened if source.side.table is not None]
-    headers = [*(table.header for table in tables), *map(header_of, read)]
-    shared_patterns = [each.wishes.patterns for each in listed if not each.has_own("predictors")]
+    headers = [*(table.header for table in tables), *map(header_of, predictors_of_entries)]
+    shared_patterns = [
+        entry.request.patterns for entry in entries if not entry.has_own("predictors")
+    ]
     if not tables and shared_patterns:
         _require_predictors(shared_patterns[0] or (), headers)
-    _require_excluded(listed, opened, read)
+    _require_excluded(entries, opened, predictors_of_entries)
     chosen = []
-    for each, source, found in zip(listed, opened, read, strict=True):
-        patterns, table = each.wishes.patterns, source.side.table
+    for entry, source, predictors in zip(entries, opened, predictors_of_entries, strict=True):
+        patterns, table = entry.request.patterns, source.side.table
         if table is not None:
             patterns = None
-        elif each.has_own("predictors"):
-            _require_predictors(patterns or (), [header_of(found)])
+        elif entry.has_own("predictors"):
+            _require_predictors(patterns or (), [header_of(predictors)])
         elif patterns and tables:
-            patterns, found = None, _with_note_of_whole_use(found, each.record)
-        found = choose_predictors(found, patterns, each.wishes.exclude)
-        is_embedded = found.pack is not None and found.pack.embedding is not None
-        if table is None and not is_embedded and not each.settings.timeseries:
-            warn_of_erased_edges(found.values, found.column_names, each.settings.codes)
-        chosen.append(found)
+            patterns, predictors = None, _with_note_of_whole_use(predictors, entry.record)
+        predictors = choose_predictors(predictors, patterns, entry.request.exclude)
+        is_embedded = predictors.pack is not None and predictors.pack.embedding is not None
+        if table is None and not is_embedded and not entry.settings.timeseries:
+            warn_of_erased_edges(predictors.values, predictors.column_names, entry.settings.codes)
+        chosen.append(predictors)
     return chosen
 
 
 def _require_excluded(
-    listed: Sequence[Listed], opened: Sequence[OpenSource], read: Sequence[Predictors]
+    entries: Sequence[SourceEntry],
+    opened: Sequence[OpenSource],
+    predictors_of_entries: Sequence[Predictors],
 ) -> None:
     """Raise if an item of `exclude` is in none of the sources that it was given for."""
-    # Each source has the items in the same order, less its own name where one starts with that.
-    is_matched: dict[str, list[bool]] = {}  # By a source's name, or by "" for the whole study.
+    # Both dicts are keyed by the name of a source with its own `exclude`, or by "" for the study's.
+    # Sources that share a list have its items in the same order, so they are compared by position.
+    is_matched: dict[str, list[bool]] = {}
     items_of: dict[str, Sequence[str]] = {}
-    for each, source, found in zip(listed, opened, read, strict=True):
-        items, table = each.wishes.exclude, source.side.table
+    for entry, source, predictors in zip(entries, opened, predictors_of_entries, strict=True):
+        items, table = entry.request.exclude, source.side.table
         if not items:
             continue
-        unknown = unknown_items(
-            items, [header_of(found), *([] if table is None else [table.header])]
-        )
-        here = [item not in unknown or bool(edges_of_nodes(found, [item])) for item in items]
-        key = each.record.name if each.has_own("exclude") else ""
-        is_matched[key] = [a or b for a, b in zip(here, is_matched.get(key, here), strict=True)]
+        headers = [header_of(predictors)]
+        if table is not None:
+            headers.append(table.header)
+        unknown = unknown_items(items, headers)
+        matches = [
+            item not in unknown or bool(edges_of_nodes(predictors, [item])) for item in items
+        ]
+        key = entry.record.name if entry.has_own("exclude") else ""
+        if key in is_matched:
+            matches = [now or before for now, before in zip(matches, is_matched[key], strict=True)]
+        is_matched[key] = matches
         items_of[key] = items
     for key, matches in is_matched.items():
         if not all(matches):
+            example = predictors_of_entries[0].column_names[0]
             raise ValueError(
                 f"--exclude {items_of[key][matches.index(False)]!r} matches no predictor and no "
-                f"node. The predictors have names such as {read[0].column_names[0]!r}, and * "
-                "stands for any part of a name."
+                f"node. The predictors have names such as {example!r}, and * stands for any part "
+                "of a name."
             )
 
 
 def _require_predictors(items: Sequence[str], headers: Sequence[Columns]) -> None:
+    """Raise if an item of `predictors` matches a name in none of the `headers`."""
     if unknown := unknown_items(items, headers):
         raise ValueError(
             f"--predictors {unknown[0]!r} matches nothing in --x, whose predictors have names such "
@@ -162,33 +201,37 @@ def _require_predictors(items: Sequence[str], headers: Sequence[Columns]) -> Non
         )
 
 
-def _with_note_of_whole_use(found: Predictors, record: SourceRecord) -> Predictors:
+def _with_note_of_whole_use(predictors: Predictors, record: SourceRecord) -> Predictors:
+    """Add a note that the study's `predictors` did not apply, so the whole source is used."""
     note = (
         f"--predictors chooses among the columns of tables, so it does not apply to "
         f"{record.title}. To leave out some of its predictors, use --exclude."
     )
-    return replace(found, notes=[*found.notes, note])
+    return replace(predictors, notes=[*predictors.notes, note])
 
 
 def records_of(
-    listed: Sequence[Listed], opened: Sequence[OpenSource], read: Sequence[Predictors]
+    entries: Sequence[SourceEntry],
+    opened: Sequence[OpenSource],
+    predictors_of_entries: Sequence[Predictors],
 ) -> list[SourceRecord]:
-    """What to remember of each source. Several tables of one name have one record."""
+    """Make the record that a data set keeps of each source. Tables of one name share a record."""
     records: dict[str, SourceRecord] = {}
-    for each, source, found in zip(listed, opened, read, strict=True):
-        record = records.get(each.record.name, replace(each.record, diagonals=found.diagonals))
+    for entry, source, predictors in zip(entries, opened, predictors_of_entries, strict=True):
+        record = records.get(
+            entry.record.name, replace(entry.record, diagonals=predictors.diagonals)
+        )
         table = source.side.table
-        usable = source.usable_options | options_for_result(found, each.settings)
-        if (
-            each.wishes.x_id_column is None
-        ):  # The option of the whole study serves the first source.
+        usable = source.usable_options | options_for_result(predictors, entry.settings)
+        # The study's `x_id_column` applies only to the first source.
+        if entry.request.x_id_column is None:
             usable -= {"x_id_column"}
-        if not (source.is_subjects_table or each.wishes.skips_rows):
+        if not (source.is_subjects_table or entry.request.skips_rows):
             usable -= {"skip_rows"}
-        records[each.record.name] = replace(
+        records[entry.record.name] = replace(
             record,
             usable_options=record.usable_options | usable,
-            levels={**(record.levels or {}), **found.levels} or None,
+            levels={**(record.levels or {}), **predictors.levels} or None,
             is_subjects_table=source.is_subjects_table,
             table_columns=[*record.table_columns, *([] if table is None else [table.names])],
         )

@@ -23,21 +23,22 @@ class UnfinishedArray:
 
     def __init__(self, folder: Path, settings: str, about_array: Mapping[str, Any]) -> None:
         self.folder, self.path = folder, folder / EDGES
+        # `self.progress` holds the settings, and an entry for each written batch by its first row.
         shape, dtype = about_array["shape"], about_array["dtype"]
         try:
-            self.done = dict(json.loads((folder / _PROGRESS).read_text(encoding="utf-8")))
-            can_go_on = self.done["settings"] == settings and self._mapped().shape == shape
-        except Exception:  # Whatever a kill or a full disk has left, it is right to start anew.
+            self.progress = dict(json.loads((folder / _PROGRESS).read_text(encoding="utf-8")))
+            can_go_on = self.progress["settings"] == settings and self._mapped().shape == shape
+        except Exception:  # A kill or a full disk can leave any kind of damage, so start anew.
             can_go_on = False
         if not can_go_on:
             folder.mkdir(exist_ok=True)
-            self.done = {"settings": settings}
+            self.progress = {"settings": settings}
             self._save_progress()
             np.lib.format.open_memmap(self.path, "w+", dtype, shape).flush()
 
     def has(self, batch: Batch) -> bool:
         """Whether the batch is there whole, and its files have not changed since."""
-        entry = self.done.get(str(batch.rows.start))
+        entry = self.progress.get(str(batch.rows.start))
         if not isinstance(entry, dict) or entry.get("files") != digest_of_files(batch.files):
             return False
         try:
@@ -49,25 +50,31 @@ class UnfinishedArray:
     def add(self, batch: Batch, files_digest: str, checksum: str, flaws: Flaws | None) -> None:
         """Record that a worker has written this batch."""
         self._path_of_flaws(batch).write_text(json.dumps(flaws), encoding="utf-8")
-        self.done[str(batch.rows.start)] = {"files": files_digest, "checksum": checksum}
+        self.progress[str(batch.rows.start)] = {"files": files_digest, "checksum": checksum}
         self._save_progress()
 
     def checksum_of(self, batch: Batch) -> str:
-        return str(self.done[str(batch.rows.start)]["checksum"])
+        """Look up the checksum that was recorded when this batch was written."""
+        return str(self.progress[str(batch.rows.start)]["checksum"])
 
     def flaws_of(self, batch: Batch) -> Flaws:
+        """Read the flaws, such as regions of zeros, that were found in this batch's files."""
         flaws: Flaws = json.loads(self._path_of_flaws(batch).read_text(encoding="utf-8"))
         return flaws
 
     def _path_of_flaws(self, batch: Batch) -> Path:
-        """Each batch has a file, since the record of progress is written anew every time."""
+        """Name the file that holds a batch's flaws.
+
+        They are kept out of the record of progress, since that is rewritten after every batch.
+        """
         return self.folder / f"flaws-{batch.rows.start}.json"
 
     def _mapped(self) -> np.ndarray:
         return np.asarray(np.load(self.path, mmap_mode="r"))
 
     def _save_progress(self) -> None:
-        (self.folder / "next").write_text(json.dumps(self.done), encoding="utf-8")
+        """Replace the record of progress in one step, so that a kill cannot leave half of it."""
+        (self.folder / "next").write_text(json.dumps(self.progress), encoding="utf-8")
         (self.folder / "next").replace(self.folder / _PROGRESS)
 
 
@@ -78,4 +85,5 @@ def digest_of_files(files: Sequence[Path]) -> str:
 
 
 def digest_of(values: Sequence[Any]) -> str:
+    """Hash these values into a short text that changes when any of them does."""
     return hashlib.blake2b(json.dumps(values, default=str).encode(), digest_size=12).hexdigest()

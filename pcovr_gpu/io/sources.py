@@ -15,11 +15,12 @@ from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.files import Source, collect, float_type
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.predictors import OpenSource, Predictors, Wishes, open_source
+from pcovr_gpu.io.predictors import OpenSource, Predictors, SourceRequest, open_source
 from pcovr_gpu.io.subjects import share_subjects, with_id_file
 from pcovr_gpu.io.tables import name_key
 
-_NAME = re.compile(r"\w([\w .+-]*\w)?")
+# A source's name is words, with any spaces, dots, plus signs or hyphens between them.
+_VALID_SOURCE_NAME = re.compile(r"\w([\w .+-]*\w)?")
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class NamedSource:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.name, str) and _NAME.fullmatch(self.name)):
+        if not (isinstance(self.name, str) and _VALID_SOURCE_NAME.fullmatch(self.name)):
             allowed = "letters and digits, with any spaces, dots or hyphens between them"
             parameters.refuse("A source's name", allowed, self.name)
 
@@ -58,41 +59,45 @@ class SourceRecord:
     """What a data set remembers of one source."""
 
     name: str
-    file: str = ""  # if it has no name but its number
+    file: str = ""  # Messages name this file if the user gave the source no name.
     diagonals: np.ndarray | None = None
-    usable_options: frozenset[str] = frozenset()  # The reading options that apply to it.
-    levels: Mapping[str, Sequence[str]] | None = None  # Of its ordered factors, if it has any.
+    usable_options: frozenset[str] = frozenset()  # These reading options apply to it.
+    # This maps each of its ordered factors to the levels, or is None if it has no such factor.
+    levels: Mapping[str, Sequence[str]] | None = None
     is_subjects_table: bool = False
-    table_columns: Sequence[Sequence[str]] = ()  # All names in each of its tables.
+    # This lists the column names of each of its tables.
+    table_columns: Sequence[Sequence[str]] = ()
 
     @property
     def title(self) -> str:
+        """What messages call the source: its name, with its file if the name is only a number."""
         return f"{self.name} ({self.file})" if self.file else self.name
 
 
 @dataclass(frozen=True, eq=False)
-class Listed:
+class SourceEntry:
     """One source before it is opened, with all the options that apply to it."""
 
     record: SourceRecord
-    files: Source | None
+    files: Source | None  # It is None if the predictors are in the table of subjects.
     settings: ReadOptions
-    wishes: Wishes
-    x_ids: StrPath | None
-    own_conditions: Sequence[str]  # The columns by which this source alone picks rows.
-    own_options: frozenset[str] = frozenset()  # The names of all that were given for it alone.
+    request: SourceRequest
+    x_ids: StrPath | None  # This file lists the IDs of its rows.
+    own_conditions: Sequence[str]  # The `where` of this source alone names these columns.
+    own_options: frozenset[str] = frozenset()  # These options were given for this source alone.
 
     def has_own(self, option: str) -> bool:
+        """Whether this option was given for this source alone, and not for the whole study."""
         return option in self.own_options
 
     def open(self, other_files: Sequence[Path] = ()) -> OpenSource:
-        """Find out who its rows are. The `other_files` in its folder are no subjects' files."""
+        """Open the source, skipping any `other_files` that lie among the subjects' files."""
         assert self.files is not None
-        found = open_source(self.files, self.settings, self.wishes, other_files)
+        opened = open_source(self.files, self.settings, self.request, other_files)
         for name in self.own_conditions:
-            if found.side.table is None or not found.side.table.has(name):
-                raise ValueError(f"{found.side.title} has no column {name!r} to pick rows by.")
-        return found if self.x_ids is None else _with_ids(found, self.x_ids, self.settings)
+            if opened.side.table is None or not opened.side.table.has(name):
+                raise ValueError(f"{opened.side.title} has no column {name!r} to pick rows by.")
+        return opened if self.x_ids is None else _with_ids(opened, self.x_ids, self.settings)
 
 
 def _with_ids(source: OpenSource, x_ids: StrPath, settings: ReadOptions) -> OpenSource:
@@ -102,68 +107,84 @@ def _with_ids(source: OpenSource, x_ids: StrPath, settings: ReadOptions) -> Open
 
 
 def with_listed_ids(opened: list[Any], x_ids: StrPath | None, settings: ReadOptions) -> list[Any]:
-    """The `opened` sources, one of which gets the IDs that the file `x_ids` lists.
+    """Give the IDs that the file `x_ids` lists to one of the `opened` sources, and return them all.
 
     That is the first source, unless it has these IDs already and just one other has none.
     """
     if x_ids is None:
         return opened
-    bare, k = [k for k, each in enumerate(opened) if each and not each.side.places], 0
-    if len(bare) == 1 and opened[0] and opened[0].side.places:
-        with suppress(ValueError):  # the list has another length
-            listed = _with_ids(opened[bare[0]], x_ids, settings).side
-            k = bare[0] if share_subjects(listed, opened[0].side) else 0
-    return [_with_ids(s, x_ids, settings) if j == k and s else s for j, s in enumerate(opened)]
+    first, target = opened[0], 0
+    without_ids = [
+        k for k, source in enumerate(opened) if source is not None and not source.side.places
+    ]
+    if len(without_ids) == 1 and first is not None and first.side.places:
+        with suppress(ValueError):  # This is raised if the number of IDs does not fit that source.
+            candidate = _with_ids(opened[without_ids[0]], x_ids, settings)
+            if share_subjects(candidate.side, first.side):
+                target = without_ids[0]
+    sources = list(opened)
+    if sources[target] is not None:
+        sources[target] = _with_ids(sources[target], x_ids, settings)
+    return sources
 
 
 def list_sources(
     sources: Sequence[Source | NamedSource | None],
     settings: ReadOptions,
-    wishes: Wishes,
-) -> list[Listed]:
+    request: SourceRequest,
+) -> list[SourceEntry]:
     """Give each source its name, and its own options on top of the study's.
 
-    The `x_id_column` of `wishes` is that of the first source.
+    The `x_id_column` of `request` is that of the first source.
     """
-    tables: dict[str, list[Any]] = defaultdict(list)
-    records, found = _records(sources), []
+    # Sources that use the study's `predictors` share the list under "". Others have their own.
+    tables_by_owner: dict[str, list[Any]] = defaultdict(list)
+    records, entries = _records(sources), []
     are_several = len({record.name for record in records}) > 1
     for k, (source, record) in enumerate(zip(sources, records, strict=True)):
-        own = dict(source.options) if isinstance(source, NamedSource) else {}
-        own_options = frozenset(own)
-        wanted = replace(
-            wishes,
-            tables=tables[record.name if "predictors" in own else ""],
-            stated=wishes.stated | own.keys(),
-            patterns=parameters.names(own.pop("predictors", wishes.patterns)),
+        # Whatever is not popped from `overrides` below is a field of `ReadOptions`.
+        overrides = dict(source.options) if isinstance(source, NamedSource) else {}
+        own_options = frozenset(overrides)
+        has_connectome_options = bool(own_options & {"nodes", "node_labels", "timeseries"})
+        source_request = replace(
+            request,
+            tables_sharing_patterns=tables_by_owner[
+                record.name if "predictors" in own_options else ""
+            ],
+            stated_options=request.stated_options | own_options,
+            patterns=parameters.names(overrides.pop("predictors", request.patterns)),
             exclude=[
                 without_prefix(item, record.name) if are_several else item
-                for item in parameters.names(own.pop("exclude", wishes.exclude)) or ()
+                for item in parameters.names(overrides.pop("exclude", request.exclude)) or ()
             ],
-            x_id_column=own.pop("x_id_column", None if k else wishes.x_id_column),
-            may_be_plain=are_several and not {"nodes", "node_labels", "timeseries"} & own.keys(),
+            x_id_column=overrides.pop("x_id_column", request.x_id_column if k == 0 else None),
+            may_be_plain=are_several and not has_connectome_options,
         )
-        ids = own.pop("x_ids", None)
+        x_ids = overrides.pop("x_ids", None)
         files = source.files if isinstance(source, NamedSource) else source
-        conditions = list(own.get("where") or ())
-        own["where"] = {**(settings.where or {}), **(own.get("where") or {})} or None
-        if own.get("timeseries") is False:
-            own.setdefault("connectivity", "correlation")
-        found.append(
-            Listed(record, files, replace(settings, **own), wanted, ids, conditions, own_options)
+        own_where = overrides.get("where") or {}
+        overrides["where"] = {**(settings.where or {}), **own_where} or None
+        if overrides.get("timeseries") is False:
+            # The study's `connectivity` would be refused for a source that has no time series.
+            overrides.setdefault("connectivity", "correlation")
+        source_settings = replace(settings, **overrides)
+        entries.append(
+            SourceEntry(
+                record, files, source_settings, source_request, x_ids, list(own_where), own_options
+            )
         )
-    return found
+    return entries
 
 
 def _records(sources: Sequence[Source | NamedSource | None]) -> list[SourceRecord]:
     """A record for each source. One without a name is called x1, x2 and so on."""
-    given = {source.name for source in sources if isinstance(source, NamedSource)}
+    given_names = {source.name for source in sources if isinstance(source, NamedSource)}
     records: list[SourceRecord] = []
     for source in sources:
         if isinstance(source, NamedSource):
             records.append(SourceRecord(source.name))
             continue
-        if (name := f"x{len({record.name for record in records}) + 1}") in given:
+        if (name := f"x{len({record.name for record in records}) + 1}") in given_names:
             raise ValueError(f"A source without a name is called {name}, so no other can be.")
         records.append(SourceRecord(name, _file_name(source)))
     return records
@@ -178,15 +199,20 @@ def _file_name(source: Source | None) -> str:
     return f"{len(source)} files"
 
 
-def by_name(listed: Sequence[Listed], read: Sequence[Predictors]) -> dict[str, Predictors]:
-    """Each source's predictors, for the same subjects in the same order."""
-    parts: dict[str, list[Predictors]] = {}
-    for each, found in zip(listed, read, strict=True):
-        parts.setdefault(each.record.name, []).append(found)
-    return {name: own[0] if len(own) == 1 else _as_one(name, own) for name, own in parts.items()}
+def group_by_name(
+    entries: Sequence[SourceEntry], predictors_of_entries: Sequence[Predictors]
+) -> dict[str, Predictors]:
+    """Map each source's name to its predictors. Tables that share a name are joined."""
+    parts_by_name: dict[str, list[Predictors]] = {}
+    for entry, predictors in zip(entries, predictors_of_entries, strict=True):
+        parts_by_name.setdefault(entry.record.name, []).append(predictors)
+    return {
+        name: parts[0] if len(parts) == 1 else _join_tables(name, parts)
+        for name, parts in parts_by_name.items()
+    }
 
 
-def _as_one(source: str, tables: list[Predictors]) -> Predictors:
+def _join_tables(source: str, tables: list[Predictors]) -> Predictors:
     """Join the tables of one source side by side.
 
     A column that they repeat, as FreeSurfer's do with the brain's volume, stays once.
@@ -199,13 +225,14 @@ def _as_one(source: str, tables: list[Predictors]) -> Predictors:
                 f"{table.description} is none. Give it a name of its own."
             )
         for name, values in zip(table.names, table.values.T, strict=True):
-            first, known = columns.get(name_key(name), (name, values))
-            if np.any(np.abs(known - values) > 0):
+            first_spelling, earlier_values = columns.get(name_key(name), (name, values))
+            if np.any(np.abs(earlier_values - values) > 0):
                 raise ValueError(
                     f"Two tables of {source!r} have a column {name!r}, with other values in "
                     f"{table.description}. Rename the columns, or give each table its own name."
                 )
-            columns[name_key(name)] = first, np.fmax(known, values)
+            # The two columns agree where both have a value, so `fmax` only fills in the gaps.
+            columns[name_key(name)] = first_spelling, np.fmax(earlier_values, values)
     names, arrays = zip(*columns.values(), strict=True)
     description = " and ".join(table.description for table in tables)
     return Predictors(description, np.column_stack(arrays), list(names))
@@ -217,7 +244,7 @@ def prefix_of(name: str, n_sources: int) -> str:
 
 
 def without_prefix(item: str, source: str) -> str:
-    """A name or a pattern as its `source` knows it. Results put the source's name before it."""
+    """Remove the prefix "source:", which results put before its names, from a name or pattern."""
     start, colon, rest = item.partition(":")
     return rest.strip() if colon and name_key(start) == name_key(source) else item
 
@@ -230,8 +257,8 @@ def side_by_side(sources: Mapping[str, Predictors]) -> tuple[np.ndarray, list[st
         for column in source.column_names
     ]
     arrays = [source.values for source in sources.values()]
-    numbers = np.repeat(np.arange(len(arrays)), [array.shape[1] for array in arrays])
+    source_of = np.repeat(np.arange(len(arrays)), [array.shape[1] for array in arrays])
     if len(arrays) == 1:
-        return arrays[0], names, numbers
-    joined = map(np.concatenate, zip(*arrays, strict=True))
-    return collect(joined, (len(arrays[0]), len(names)), float_type(*arrays)), names, numbers
+        return arrays[0], names, source_of
+    joined_rows = map(np.concatenate, zip(*arrays, strict=True))
+    return collect(joined_rows, (len(arrays[0]), len(names)), float_type(*arrays)), names, source_of

@@ -1,6 +1,7 @@
 """Warn where a missing-value code for all columns looks like a real value in one of them."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,27 @@ from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.tables import Table, is_number, numeric_codes, to_number
 from pcovr_gpu.solver.data import listed
 
-_MOST_DECIMALS = 2  # A value with more of them never equals a code by chance.
-_MOST_SCALE_POINTS = 11  # As from 0 to 10. A code often stands right beside such a scale.
+_MAX_DECIMALS = 2  # A value with more of them never equals a code by chance.
+# A rating scale has at most the points 0 to 10. A true code often stands right beside one.
+_MAX_SCALE_POINTS = 11
 _STEPS_OF_A_NEIGHBOUR = 3  # A value this many usual steps from a code, or fewer, is next to it.
-_MOST_EDGES_TO_JUDGE = 2000
+_MAX_EDGES_TO_CHECK = 2000  # Reading a column of a large array is slow, so only these are checked.
+_ROUNDING_TOLERANCE = 1e-7  # This relative error allows for decimals that were stored in float32.
+_MAX_OTHER_CODES = 2  # So few distinct values beyond a code may be codes that were not declared.
+
+
+class _ErasedValues(NamedTuple):
+    """The cells of one column that became missing, although their code looks like a real value."""
+
+    column_name: str
+    code: float
+    n_cells: int
+    other_values: np.ndarray
 
 
 def warn_of_erased_values(table: Table, columns: Iterable[int]) -> None:
-    """Name the columns in which a code for all columns lies among the other values."""
-    hits = []
+    """Warn if a code that was given for all columns lies among the real values of some."""
+    erasures = []
     for j in columns:
         codes = numeric_codes(table.shared_codes(j))
         if not codes or table.is_text(j):
@@ -26,14 +39,19 @@ def warn_of_erased_values(table: Table, columns: Iterable[int]) -> None:
         others = written[np.isfinite(written) & ~np.isin(written, numeric_codes(table.codes_of(j)))]
         for code in set(codes) - set(numeric_codes(table.own_codes(j))):
             if (count := int(np.sum(written == code))) and _looks_real(code, others):
-                hits.append((table.names[j], code, count, others))
-    if not hits:
+                erasures.append(_ErasedValues(table.names[j], code, count, others))
+    if not erasures:
         return
-    name, code, count, others = hits[0]
-    further = list(dict.fromkeys(repr(hit[0]) for hit in hits if hit[0] != name))
-    also = f" The same holds for the {listed('column', further)}." if further else ""
+    name, code, count, others = erasures[0]
+    more_columns = list(
+        dict.fromkeys(repr(erased.column_name) for erased in erasures if erased.column_name != name)
+    )
+    noun = "values" if count > 1 else "value"
+    also = ""
+    if more_columns:
+        also = f" The same holds for the {listed('column', more_columns)}."
     warn_user(
-        f"{table.path}: {count} value{'s' * (count > 1)} of {code:g} in {name!r} became missing, "
+        f"{table.path}: {count} {noun} of {code:g} in {name!r} became missing, "
         f"but {code:g} looks like a real value there, where the others run from {others.min():g} "
         f"to {others.max():g}.{also} If it is real, give the code only for the columns that use it "
         f"(--missing 'COLUMNS={code:g}'). If not, --missing '{quoted_item(name)}={code:g}' says so."
@@ -41,14 +59,17 @@ def warn_of_erased_values(table: Table, columns: Iterable[int]) -> None:
 
 
 def warn_of_erased_edges(values: np.ndarray, names: Sequence[str], codes: Sequence[str]) -> None:
-    """The same for an array (N, P), in which the codes are already NaN."""
+    """Warn if a missing-value code lies among the real values of a column of `values` (N, P).
+
+    The codes are already NaN there, so any column with gaps may have held one.
+    """
     numbers = numeric_codes(codes)
     if not numbers:
         return
     has_gap = np.zeros(values.shape[1], dtype=bool)
     for row in values:
         has_gap |= np.isnan(row)
-    for j in np.flatnonzero(has_gap)[:_MOST_EDGES_TO_JUDGE].tolist():
+    for j in np.flatnonzero(has_gap)[:_MAX_EDGES_TO_CHECK].tolist():
         column = np.asarray(values[:, j], dtype=np.float64)
         others = column[np.isfinite(column)]
         for code in numbers:
@@ -71,17 +92,17 @@ def _written_numbers(table: Table, j: int) -> np.ndarray:
 
 
 def _looks_real(code: float, others: np.ndarray) -> bool:
-    """Whether the `others` of a column surround `code`, or run right up to it."""
+    """Whether a column's other values surround `code`, or run right up to it."""
     distinct = np.unique(others)
-    if len(distinct) < 2 or not np.allclose(distinct, distinct.round(_MOST_DECIMALS), 1e-7, 0):
+    rounded = distinct.round(_MAX_DECIMALS)
+    if len(distinct) < 2 or not np.allclose(distinct, rounded, rtol=_ROUNDING_TOLERANCE, atol=0):
         return False
     below, above = distinct[distinct < code], distinct[distinct > code]
     usual_step = np.median(np.diff(distinct))
     has_neighbour = np.abs(distinct - code).min() <= _STEPS_OF_A_NEIGHBOUR * usual_step
     if len(below) and len(above):
-        # A lone value beyond the code may be just another code, which was not declared.
-        return bool(has_neighbour or min(len(below), len(above)) > 2)
-    if code < 0 <= distinct[0]:  # The column's values cannot be negative.
+        return bool(has_neighbour or min(len(below), len(above)) > _MAX_OTHER_CODES)
+    if code < 0 <= distinct[0]:  # A negative number is a true code if no other value is negative.
         return False
-    is_short_scale = len(distinct) <= _MOST_SCALE_POINTS and distinct[0] <= _MOST_SCALE_POINTS
+    is_short_scale = len(distinct) <= _MAX_SCALE_POINTS and distinct[0] <= _MAX_SCALE_POINTS
     return bool(has_neighbour and not is_short_scale)

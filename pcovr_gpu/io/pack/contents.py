@@ -20,23 +20,25 @@ class StoredTable:
     """
 
     names: list[str]
-    lines: list[int]  # Where each row was in the file.
+    lines: list[int]  # Each row was on this line of the file.
     decimal: str | None
     has_header: bool
-    packed: list[int]  # The columns that went into the array.
-    # These are lists of pairs, with a column's number first, since JSON has no numbers as keys.
-    cells: list[tuple[int, list[Any]]]  # Of the other columns, and of any that could hold IDs.
-    levels: list[tuple[int, Sequence[str]]]
+    packed: list[int]  # These columns went into the array.
+    # The last two fields pair a column's number with its content, since JSON has no numbers as
+    # keys. `cells` covers the columns that are not in the array, and any that could hold IDs.
+    cells: list[tuple[int, list[Any]]]
+    levels: list[tuple[int, Sequence[str]]]  # These are the levels of the ordered factors.
 
     @classmethod
     def of(cls, table: Table, packed: list[int], may_hold_ids: set[int]) -> "StoredTable":
+        """Store `table` without the cells of its `packed` columns, unless they may hold IDs."""
         kept = sorted((set(range(len(table.names))) - set(packed)) | may_hold_ids)
         cells = [(j, np.asarray(table.cells(j), dtype=object).tolist()) for j in kept]
         lines, levels = list(map(int, table.lines)), list(table.levels.items())
         return cls(table.names, lines, table.decimal, table.has_header, packed, cells, levels)
 
     def as_table(self, title: Path, array: np.ndarray | None) -> Table:
-        """The table again. Without the `array` of its packed columns, those are blank."""
+        """Rebuild the table. Without the pack's `array`, the packed columns are blank."""
         columns = [np.full(len(self.lines), np.nan)] * len(self.names)
         if array is not None:
             for k, j in enumerate(self.packed):
@@ -57,13 +59,19 @@ class StoredTable:
 
 @dataclass(frozen=True, eq=False)
 class StoredRows:
-    """What a pack knows of each row. Which of the first parts are filled depends on its source."""
+    """What a pack knows of its rows.
 
-    ids: list[str] | None = None  # From the names of the subjects' files.
-    n_runs: list[int] | None = None  # How many files were averaged for each row.
-    vectors: Mapping[str, list[str]] = field(default_factory=dict)  # Stored beside an array.
+    A pack of many files has `ids`, a pack of one array has `vectors`, and a pack of one table has
+    `table`.
+    """
+
+    ids: list[str] | None = None  # These come from the names of the subjects' files.
+    n_runs: list[int] | None = None  # This many files were averaged for each row.
+    # These vectors were in the same file as the array, and could hold IDs.
+    vectors: Mapping[str, list[str]] = field(default_factory=dict)
     table: StoredTable | None = None
-    flaws: Mapping[str, Any] | None = None  # What was found in the edges before any embedding.
+    # This records regions of zeros and censored volumes, as found before any embedding.
+    flaws: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +84,10 @@ class PackContents:
 
     rows: StoredRows
     layout: EdgeLayout | None
-    names: list[str] | None = None  # The columns' own names, if they are not the layout's.
+    names: list[str] | None = None  # The columns have these names if they differ from the layout's.
     notes: Sequence[str] = ()
-    diagonals: np.ndarray | None = None  # (up to 5, nodes), of the first subjects' matrices.
+    # These are the diagonals of the first subjects' matrices, of shape (up to 5, nodes).
+    diagonals: np.ndarray | None = None
     has_node_order: bool = True
-    options: Mapping[str, Any] = field(default_factory=dict)  # All that were given for reading.
+    # The files were read with these options.
+    options: Mapping[str, Any] = field(default_factory=dict)

@@ -11,13 +11,13 @@ import xxhash
 
 FORMAT_NAME, PACK_VERSION = "pcovr_gpu pack", 2
 
-ABOUT = "pack.json"  # How the files were read, and the checksums of all other files.
-EDGES = "edges.npy"  # The array, of shape (subjects, edges).
-IDS = "ids.txt"  # A line for each subject, if the subjects have IDs.
-NODES = "nodes.json"  # What the array's columns are.
-ROWS = "pack-rows.json"  # All else that can tell who a row is. Format 1 lacks this file.
+ABOUT = "pack.json"  # It says how the files were read, and holds the other files' checksums.
+EDGES = "edges.npy"  # It holds the array, of shape (subjects, edges).
+IDS = "ids.txt"  # It has a line for each subject, if the subjects have IDs.
+NODES = "nodes.json"  # It says what the array's columns are.
+ROWS = "pack-rows.json"  # It holds all else that can identify a row. Format 1 lacks this file.
 PACK_FILES = (ABOUT, EDGES, IDS, NODES, ROWS)
-UNFINISHED = "pack.unfinished"  # The folder in which the array grows, batch by batch.
+UNFINISHED = "pack.unfinished"  # The array grows in this folder, batch by batch.
 
 # Only the start of a description is searched for its mark, since a file of that name that is not a
 # pack's could be of any size.
@@ -31,8 +31,11 @@ def is_pack(source: Any) -> bool:
     """
     if not (isinstance(source, str | Path) and Path(source).is_dir()):
         return False
-    has = {name: Path(source, name).exists() for name in (*PACK_FILES, UNFINISHED)}
-    return has[ABOUT] or has[UNFINISHED] or has[ROWS] or has[EDGES] + has[IDS] + has[NODES] > 1
+    present = {name for name in (*PACK_FILES, UNFINISHED) if Path(source, name).exists()}
+    if present & {ABOUT, UNFINISHED, ROWS}:
+        return True
+    # A user's folder may well hold one file with such a common name, but hardly two.
+    return len(present & {EDGES, IDS, NODES}) > 1
 
 
 def recognise_pack(folder: Path) -> tuple[str, ...]:
@@ -46,11 +49,15 @@ def recognise_pack(folder: Path) -> tuple[str, ...]:
 
 
 def checksum_of_rows(rows: np.ndarray) -> str:
+    """Compute the checksum of the bytes of some rows of the array."""
     return xxhash.xxh3_64_hexdigest(np.ascontiguousarray(rows).data)
 
 
 def checksum_of_text(path: Path) -> str:
-    """It does not depend on line endings or a byte order mark, which a transfer may change."""
+    """Checksum a text file, ignoring line endings and a byte order mark.
+
+    A transfer between systems may change those without damaging the file.
+    """
     content = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     return xxhash.xxh3_64_hexdigest(content.replace(b"\r\n", b"\n"))
 

@@ -32,14 +32,14 @@ class _NewerFormatError(ValueError):
 
 
 def open_pack(folder: Path) -> tuple[Pack, PackContents]:
-    """All rows and columns of a pack, and what it knows of them."""
+    """Open and verify a pack. Return a handle on its whole array, and its other contents."""
     if not (folder / ABOUT).is_file():
         raise ValueError(
             f"{folder} is an unfinished pack. Run the same `pcovr pack` again, which goes on where "
             "it stopped. If it was copied, copy it again."
         )
     try:
-        return _open(folder)
+        return _read_and_verify(folder)
     except (_NewerFormatError, MemoryError, PermissionError):
         raise
     except Exception as error:  # NumPy and json each have many errors of their own for bad bytes.
@@ -49,7 +49,8 @@ def open_pack(folder: Path) -> tuple[Pack, PackContents]:
         ) from error
 
 
-def _open(folder: Path) -> tuple[Pack, PackContents]:
+def _read_and_verify(folder: Path) -> tuple[Pack, PackContents]:
+    """Read a pack's files and check them. `open_pack` reports most errors as damage."""
     about = _read_json(folder / ABOUT)
     if about["format"] != FORMAT_NAME:
         raise ValueError(f"{ABOUT} is not a pack's")
@@ -91,6 +92,7 @@ def _open(folder: Path) -> tuple[Pack, PackContents]:
 
 
 def _check_descriptions(folder: Path, about: Mapping[str, Any]) -> None:
+    """Raise if one of the pack's text files does not match its checksum."""
     if about.get("checksum") != checksum_of_description(about):
         raise ValueError(f"{ABOUT} was altered")
     for name in (IDS, NODES, ROWS):
@@ -99,6 +101,7 @@ def _check_descriptions(folder: Path, about: Mapping[str, Any]) -> None:
 
 
 def _check_array(array: np.ndarray, about: Mapping[str, Any]) -> None:
+    """Raise if the array's type, or any batch of its rows, differs from what was written."""
     if array.dtype.str != about["dtype"] or not array.flags.c_contiguous:
         raise ValueError(f"the header of {EDGES} was altered")
     start = 0
@@ -109,7 +112,10 @@ def _check_array(array: np.ndarray, about: Mapping[str, Any]) -> None:
 
 
 def _check_format_1(about: Mapping[str, Any]) -> None:
-    """That format has no checksums, so only a key that it cannot have shows damage."""
+    """Raise if a pack of format 1 has an unknown setting.
+
+    That format has no checksums, so such a setting is the only sign of damage.
+    """
     embedding = about["embedding"]
     has_known_embedding = embedding is None or embedding.keys() == _MATRIX_LOG_SETTINGS
     if not has_known_embedding or not about["reading"].keys() <= set(DECISIVE):
@@ -119,6 +125,7 @@ def _check_format_1(about: Mapping[str, Any]) -> None:
 def _check_shapes(
     array: np.ndarray, about: Mapping[str, Any], rows: StoredRows, layout: EdgeLayout | None
 ) -> None:
+    """Raise if the array, the description, the IDs and the layout disagree on the shape."""
     n_rows, n_columns = about["shape"]
     described = (
         n_rows if rows.ids is None else len(rows.ids),
@@ -143,6 +150,7 @@ def _read_ids_of_format_1(folder: Path, about: Mapping[str, Any]) -> StoredRows:
 
 
 def _layout_of(columns: Mapping[str, Any], reading: Mapping[str, Any]) -> EdgeLayout | None:
+    """Rebuild the layout of the edges from `nodes.json`. Return None for plain columns."""
     if columns["names"] is None:
         return None
     order = reading.get("edge_order", "triu")

@@ -11,26 +11,30 @@ from pcovr_gpu.backend import allocate
 from pcovr_gpu.io.pack.folder import EDGES
 from pcovr_gpu.solver import slices
 
-# The options that decide what the values of the edges are.
+# These reading options decide the values of the edges, so they are stored with the values.
 DECISIVE = ("timeseries", "connectivity", "asymmetric", "edge_order", "missing", "average_runs")
-# What a pack holds, by the name of its embedding.
+# Messages describe a pack's values in these words, by the name of its embedding.
 PACKED_VALUES = {"none": "edges", "log": "matrix logarithms", "log1p": "logarithms of counts"}
 
 # A chunk for Dask is small enough to send, and there are enough to share among the workers.
-_CHUNK_BYTES, _LEAST_CHUNKS = 128_000_000, 16
+_CHUNK_BYTES, _MIN_CHUNKS = 128_000_000, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Pack:
-    """Some rows and columns of a pack. It is small, so that a worker can read them for itself."""
+    """A handle on some rows and columns of a pack's array.
+
+    It holds no values, so it is cheap to send to a worker, which then reads the file itself.
+    """
 
     folder: Path
-    reading: Mapping[str, Any]  # those of the `DECISIVE` options that were given
-    embedding: Mapping[str, Any] | None  # the settings of `MatrixLog`, or {"name": "log1p"}
-    stamp: tuple[int, int]  # the size and the time of the array's file
-    rows: np.ndarray | None  # None once the values were averaged or otherwise changed
-    columns: np.ndarray | None = None
-    file_options: Mapping[str, Any] | None = None  # all that its files were read with
+    reading: Mapping[str, Any]  # This holds those of the `DECISIVE` options that were given.
+    # This holds the settings of `MatrixLog`, or {"name": "log1p"}, or None without an embedding.
+    embedding: Mapping[str, Any] | None
+    stamp: tuple[int, int]  # The array's file had this size and time of change when opened.
+    rows: np.ndarray | None  # It is None once the values were averaged or otherwise changed.
+    columns: np.ndarray | None = None  # None stands for all columns.
+    file_options: Mapping[str, Any] | None = None  # The files were read with these options.
 
     @property
     def embedding_name(self) -> str:
@@ -38,38 +42,45 @@ class Pack:
         return "none" if self.embedding is None else str(self.embedding.get("name", "log"))
 
     def take_columns(self, columns: np.ndarray) -> "Pack":
+        """Select these of its columns, without reading them."""
         return replace(self, columns=columns if self.columns is None else self.columns[columns])
 
     def take(self, rows: np.ndarray | None) -> "Pack":
-        """These of its rows. None says that the values in use are no longer the pack's own."""
-        return replace(self, rows=None if rows is None or self.rows is None else self.rows[rows])
+        """Select these of its rows. None records that the values in use differ from the pack's."""
+        if rows is None or self.rows is None:
+            return replace(self, rows=None)
+        return replace(self, rows=self.rows[rows])
 
     def open(self, part: slice = slice(None)) -> np.ndarray:
-        """That `part` of its rows: a memory map if they lie side by side, and else a copy."""
+        """Read `part` of its rows: as a memory map if they are adjacent, and else as a copy."""
         assert self.rows is not None
         edges, rows = self.mapped(), self.rows[part]
         if self.columns is None and np.all(np.diff(rows) == 1):
             return edges[rows[0] : rows[-1] + 1]
         columns = slice(None) if self.columns is None else self.columns
         copy = allocate((len(rows), len(edges[0, columns])), edges.dtype)
-        for target, row in zip(copy, rows, strict=True):  # several at once would be copied twice
+        # The rows are copied singly, since indexing several at once would make a second copy.
+        for target, row in zip(copy, rows, strict=True):
             target[:] = edges[row, columns]
         return copy
 
     def as_dask_array(self) -> Any:
+        """Return its values as a Dask array, whose chunks of rows the workers read themselves."""
         import dask
         import dask.array
 
         assert self.rows is not None
-        n_rows, first = len(self.rows), self.open(slice(1))
+        n_rows, first_row = len(self.rows), self.open(slice(1))
+        rows_per_chunk = min(_CHUNK_BYTES // first_row.nbytes, n_rows // _MIN_CHUNKS)
         chunks = []
-        for part in slices(n_rows, min(_CHUNK_BYTES // first.nbytes, n_rows // _LEAST_CHUNKS)):
-            own = replace(self, rows=self.rows[part])
-            shape, read = (part.stop - part.start, first.shape[1]), dask.delayed(own.read)
-            chunks.append(dask.array.from_delayed(read(), shape, first.dtype))
+        for part in slices(n_rows, rows_per_chunk):
+            read_chunk = dask.delayed(replace(self, rows=self.rows[part]).read)
+            shape = part.stop - part.start, first_row.shape[1]
+            chunks.append(dask.array.from_delayed(read_chunk(), shape, first_row.dtype))
         return dask.array.concatenate(chunks)
 
     def read(self) -> np.ndarray:
+        """Copy its values into memory."""
         return np.array(self.open())
 
     def mapped(self) -> np.ndarray:

@@ -28,15 +28,15 @@ def describe_pack(
     contents: PackContents,
     about_array: Mapping[str, Any],
     batch_checksums: Sequence[tuple[int, str]],
-    usual_ids: Sequence[str | None],
+    likely_ids: Sequence[str | None],
 ) -> None:
     """Write every file of a pack but the array.
 
     `about_array` has the array's shape and dtype, and how it was read and embedded. Each of the
-    `batch_checksums` comes with the row at which its batch stops. The `usual_ids` are for a person
-    to read.
+    `batch_checksums` comes with the row at which its batch stops. The `likely_ids` go into
+    `ids.txt`, which is only for a person to read.
     """
-    lines = "".join(f"{name or ''}\n" for name in usual_ids)
+    lines = "".join(f"{name or ''}\n" for name in likely_ids)
     (folder / IDS).write_text(lines, encoding="utf-8", errors="backslashreplace")
     _write_json(folder / NODES, _about_columns(contents))
     _write_json(folder / ROWS, asdict(contents.rows), indent=None)
@@ -51,11 +51,13 @@ def describe_pack(
         "checksums": {name: checksum_of_text(folder / name) for name in (IDS, NODES, ROWS)},
         "batch_checksums": batch_checksums,
     }
+    # A reader computes the checksum from parsed JSON, so the writer must do the same.
     as_read_back = json.loads(json.dumps(about, default=_as_plain_value))
     _write_json(folder / ABOUT, as_read_back | {"checksum": checksum_of_description(as_read_back)})
 
 
 def _about_columns(contents: PackContents) -> dict[str, Any]:
+    """Build the content of `nodes.json`. It lists the edges only if their order is unusual."""
     layout = contents.layout
     if layout is None:
         return {"labels_in_files": None, "columns": contents.names, "names": None}
@@ -74,9 +76,10 @@ def _about_columns(contents: PackContents) -> dict[str, Any]:
 
 def _write_json(path: Path, content: Any, indent: int | None = 1) -> None:
     text = json.dumps(content, indent=indent, ensure_ascii=False, default=_as_plain_value)
-    # A file's name may hold bytes that are no text. JSON reads these escapes back.
+    # A file's name may hold bytes that are not valid UTF-8. They become escapes that JSON can read.
     path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def _as_plain_value(value: Any) -> Any:
+    """Convert a value that JSON cannot write: NumPy's to lists or numbers, and others to text."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

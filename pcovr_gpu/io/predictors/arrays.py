@@ -8,32 +8,34 @@ import numpy as np
 from pcovr_gpu.io.connectomes import Connectomes, SubjectFile, find_flaws, from_array, without_codes
 from pcovr_gpu.io.files import collect, float_type
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.predictors.kinds import Predictors, Wishes
+from pcovr_gpu.io.predictors.kinds import Predictors, SourceRequest
 from pcovr_gpu.io.subjects import Side, side_of_array
 from pcovr_gpu.io.tables import name_key
 
-_LEAST_UNNAMED_EDGES = 190  # That is 20 nodes. Fewer columns may well be a questionnaire's items.
+# Twenty nodes have 190 edges. Fewer unnamed columns may well be a questionnaire's items.
+_MIN_UNNAMED_EDGES = 190
 
 
-def from_connectomes(description: str, found: Connectomes) -> Predictors:
+def from_connectomes(description: str, connectomes: Connectomes) -> Predictors:
+    """Turn connectomes into predictors, with a column for each edge."""
     return Predictors(
-        f"{description}; {len(found.layout.nodes)} nodes",
-        found.edges,
-        found.layout.names,
-        found.layout,
-        found.notes,
-        found.diagonals,
-        has_node_order=found.has_node_order,
-        flaws=find_flaws(found),
+        f"{description}; {len(connectomes.layout.nodes)} nodes",
+        connectomes.edges,
+        connectomes.layout.names,
+        connectomes.layout,
+        connectomes.notes,
+        connectomes.diagonals,
+        has_node_order=connectomes.has_node_order,
+        flaws=find_flaws(connectomes),
     )
 
 
 def interpret_array(file: SubjectFile, options: ReadOptions) -> tuple[Predictors, bool]:
     """The predictors in an array, and whether the whole file is one subject's."""
-    is_wide = file.values.ndim > 1 and file.values.shape[-1] >= _LEAST_UNNAMED_EDGES
-    found = from_array(file, options, assume_edges=options.expects_edges or is_wide)
+    is_wide = file.values.ndim > 1 and file.values.shape[-1] >= _MIN_UNNAMED_EDGES
+    connectomes = from_array(file, options, assume_edges=options.expects_edges or is_wide)
     name = Path(file.name).name
-    if found is None and options.expects_edges:
+    if connectomes is None and options.expects_edges:
         message = f"{file.name} has shape {file.values.shape}, which fits no number of nodes."
         if names := file.column_labels:
             message += (
@@ -41,25 +43,29 @@ def interpret_array(file: SubjectFile, options: ReadOptions) -> tuple[Predictors
                 "choose (--predictors)."
             )
         raise ValueError(message)
-    if found is None:
+    if connectomes is None:
         values = array_without_codes(file.values.reshape(len(file.values), -1), options)
         return Predictors(name, values, None), False
-    if found.edges is file.values:
+    # An array that already had a column for each edge comes back as it is, with its codes.
+    if connectomes.edges is file.values:
         name += f", whose columns were taken as edges in {options.edge_order} order"
-        found = replace(found, edges=array_without_codes(found.edges, options))
-    return from_connectomes(name, found), bool(found.ids)
+        connectomes = replace(connectomes, edges=array_without_codes(connectomes.edges, options))
+    return from_connectomes(name, connectomes), bool(connectomes.ids)
 
 
 def interpret_array_or_keep_plain(
-    file: SubjectFile, options: ReadOptions, wishes: Wishes
+    file: SubjectFile, options: ReadOptions, request: SourceRequest
 ) -> tuple[Predictors, bool]:
-    """Like `interpret_array`, but options that do not fit may be meant for another source."""
+    """Try `interpret_array`, and fall back on plain columns if the options do not fit.
+
+    The fallback applies only where the options for connectomes may be meant for another source.
+    """
     try:
         return interpret_array(file, options)
     except ValueError as error:
         values = file.values
         is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
-        if not wishes.may_be_plain or values.ndim != 2 or is_square:
+        if not request.may_be_plain or values.ndim != 2 or is_square:
             raise
         name = Path(file.name).name
         notes = [note_of_plain(name, error)]
@@ -67,18 +73,20 @@ def interpret_array_or_keep_plain(
 
 
 def note_of_plain(name: str, error: ValueError) -> str:
+    """Write the note that says why a file was read as plain columns and not as connectomes."""
     return f"{name} was taken as plain predictors, since it holds no such connectomes: {error}"
 
 
 def side_of_vectors(
-    title: str, n_rows: int, vectors: dict[str, np.ndarray], wishes: Wishes
+    title: str, n_rows: int, vectors: dict[str, np.ndarray], request: SourceRequest
 ) -> Side:
-    """Who the rows of an array are, by the vectors that are stored beside it."""
-    name = wishes.x_id_column
-    known = {name_key(key.rpartition(".")[2]) for key in vectors}
-    if name is None and wishes.id_column and name_key(wishes.id_column) in known:
-        name = wishes.id_column
-    return side_of_array(title, n_rows, vectors, name)
+    """Describe an array's rows, with IDs from the vectors that are stored in the same file."""
+    id_vector = request.x_id_column
+    # A field of a structure, such as "study.id", is known by the last part of its name.
+    vector_keys = {name_key(key.rpartition(".")[2]) for key in vectors}
+    if id_vector is None and request.id_column and name_key(request.id_column) in vector_keys:
+        id_vector = request.id_column
+    return side_of_array(title, n_rows, vectors, id_vector)
 
 
 def array_without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:

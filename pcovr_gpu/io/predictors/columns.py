@@ -12,73 +12,88 @@ from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors.arrays import interpret_array, note_of_plain
 from pcovr_gpu.io.predictors.factors import levels_among, note_of_ranks, ranks_of
-from pcovr_gpu.io.predictors.kinds import Members, OpenSource, Predictors, Wishes
+from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject, SourceRequest
 from pcovr_gpu.io.predictors.usable import options_for_table
 from pcovr_gpu.io.subjects import choose_measures, named_columns, side_of_table
 from pcovr_gpu.io.tables import Table, name_key
 from pcovr_gpu.solver.data import listed
 
-_LEAST_NAMED_EDGES = 6  # That is 4 nodes. Three names could look like edges by chance.
+_MIN_NAMED_EDGES = 6  # Four nodes have 6 edges. Fewer names could look like edges by chance.
 
 
 def open_columns(
     table: Table,
     options: ReadOptions,
-    wishes: Wishes,
+    request: SourceRequest,
     read: Callable[[list[int]], Predictors] | None = None,
 ) -> OpenSource:
-    """A table as a source. `read` gives the predictors of chosen columns, if a pack holds them."""
-    patterns = _patterns(table, options, wishes)
-    id_column = wishes.x_id_column
-    if id_column is None and wishes.id_column and table.has(wishes.id_column):
-        id_column = wishes.id_column
-    side = side_of_table(table, id_column, named_columns(table, patterns), wishes.other_names)
+    """Open a table as a source of predictors.
 
-    def read_subjects(members: Members, taken: set[int]) -> Predictors:
-        columns = predictor_columns(table, options, wishes, taken)
-        found = read(columns) if read else read_columns(table, columns, options, wishes)
-        return found.of(members)
+    If a pack holds the table's numbers, `read` returns the predictors for a list of columns.
+    """
+    patterns = _patterns_to_choose(table, options, request)
+    id_column = request.x_id_column
+    if id_column is None and request.id_column and table.has(request.id_column):
+        id_column = request.id_column
+    side = side_of_table(
+        table, id_column, named_columns(table, patterns), request.subjects_table_columns
+    )
 
-    wishes.tables.append(table)
-    usable = options_for_table(table.path) | {"where", "x_id_column", "average_runs"}
+    def read_subjects(rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
+        columns = predictor_columns(table, options, request, taken_columns)
+        if read is not None:
+            return read(columns).of_subjects(rows_by_subject)
+        return read_columns(table, columns, options, request).of_subjects(rows_by_subject)
+
+    request.tables_sharing_patterns.append(table)
+    usable_options = options_for_table(table.path) | {"where", "x_id_column", "average_runs"}
     if id_column is not None:
-        usable |= {"id_column"}
-    return OpenSource(side, read_subjects, usable)
+        usable_options |= {"id_column"}
+    return OpenSource(side, read_subjects, usable_options)
 
 
 def predictor_columns(
-    table: Table, options: ReadOptions, wishes: Wishes, taken: set[int]
+    table: Table, options: ReadOptions, request: SourceRequest, taken_columns: set[int]
 ) -> list[int]:
-    """The columns that are predictors. Those `taken` have another role."""
-    patterns = _patterns(table, options, wishes)
+    """Choose the columns that are predictors. The `taken_columns` have another role."""
+    patterns = _patterns_to_choose(table, options, request)
     if patterns:
-        patterns = _meant_for(table, patterns, wishes.tables)
-    taken = taken | named_columns(table, list(options.where or ()))
-    excluded = table.header.select_known(wishes.exclude) if wishes.exclude else ()
-    ranked = levels_among(table, range(len(table.names)), wishes.levels)
+        patterns = _patterns_meant_for(table, patterns, request.tables_sharing_patterns)
+    taken_columns = taken_columns | named_columns(table, list(options.where or ()))
+    excluded = table.header.select_known(request.exclude) if request.exclude else ()
+    ranked = levels_among(table, range(len(table.names)), request.levels)
     return choose_measures(
-        table, patterns, taken, "predictors", excluded=set(excluded), ranked=ranked
+        table, patterns, taken_columns, "predictors", excluded=set(excluded), ranked=ranked
     )
 
 
 def read_columns(
-    table: Table, columns: list[int], options: ReadOptions, wishes: Wishes
+    table: Table, columns: list[int], options: ReadOptions, request: SourceRequest
 ) -> Predictors:
-    """These columns of every row, as numbers."""
-    levels = levels_among(table, columns, wishes.levels)
+    """Read these columns of every row as numbers, with ranks for ordered factors."""
+    levels = levels_among(table, columns, request.levels)
     values = np.empty((len(table), len(columns)))
     for k, j in enumerate(columns):
-        values[:, k] = ranks_of(table, j, levels[j]) if j in levels else _numbers(table, j)
+        if j in levels:
+            values[:, k] = ranks_of(table, j, levels[j])
+        else:
+            values[:, k] = _predictor_numbers(table, j)
     warn_of_erased_values(table, [j for j in columns if j not in levels])
-    found = interpret_columns(table, columns, values, options, wishes)
+    predictors = interpret_columns(table, columns, values, options, request)
     if not levels:
-        return found
-    by_name = {table.names[j]: levels[j] for j in levels}
-    return replace(found, notes=[*found.notes, note_of_ranks(by_name)], levels=by_name)
+        return predictors
+    levels_by_name = {table.names[j]: levels[j] for j in levels}
+    return replace(
+        predictors, notes=[*predictors.notes, note_of_ranks(levels_by_name)], levels=levels_by_name
+    )
 
 
 def interpret_columns(
-    table: Table, columns: list[int], values: np.ndarray, options: ReadOptions, wishes: Wishes
+    table: Table,
+    columns: list[int],
+    values: np.ndarray,
+    options: ReadOptions,
+    request: SourceRequest,
 ) -> Predictors:
     """The `values` (N, P) of these columns, as edges if their names or the options say so."""
     if not table.has_header:
@@ -88,14 +103,16 @@ def interpret_columns(
         try:
             return interpret_array(SubjectFile(str(table.path), values, names), options)[0]
         except ValueError as error:
-            if not wishes.may_be_plain or edges_in_names(names) is not None:
+            if not request.may_be_plain or edges_in_names(names) is not None:
                 raise
-            if nodes_of_edges(len(names)):  # Otherwise nobody would take them for edges.
+            # The note is needed only if the number of columns is that of some connectome's edges.
+            if nodes_of_edges(len(names)):
                 notes.append(note_of_plain(table.path.name, error))
-    return replace(_with_own_names(table.path.name, values, names, options), notes=notes)
+    return replace(_from_named_columns(table.path.name, values, names, options), notes=notes)
 
 
-def _numbers(table: Table, j: int) -> np.ndarray:
+def _predictor_numbers(table: Table, j: int) -> np.ndarray:
+    """Return column `j` as numbers, or raise with advice if it holds only text."""
     if table.is_only_text(j):
         examples = listed("value", list(dict.fromkeys(filter(None, table.labels(j)))))
         raise ValueError(
@@ -107,38 +124,49 @@ def _numbers(table: Table, j: int) -> np.ndarray:
     return table.numbers(j)
 
 
-def _patterns(table: Table, options: ReadOptions, wishes: Wishes) -> Sequence[str] | None:
+def _patterns_to_choose(
+    table: Table, options: ReadOptions, request: SourceRequest
+) -> Sequence[str] | None:
     """The user's list of predictors, or the columns that a stored model wants. None is all."""
-    if not (wishes.wanted and table.has_header):
-        return wishes.patterns
-    found = [name for name in table.names if name_key(name) in wishes.wanted]
-    wants_edges = options.expects_edges or edges_in_names(sorted(wishes.wanted)) is not None
-    if wants_edges and len(found) < len(wishes.wanted):
+    if not (request.model_name_keys and table.has_header):
+        return request.patterns
+    present = [name for name in table.names if name_key(name) in request.model_name_keys]
+    wants_edges = (
+        options.expects_edges or edges_in_names(sorted(request.model_name_keys)) is not None
+    )
+    if wants_edges and len(present) < len(request.model_name_keys):
         return None  # Edges may be there under other names, and all columns are needed to tell.
-    return found or None
+    return present or None
 
 
-def _meant_for(table: Table, patterns: Sequence[str], tables: list[Table]) -> Sequence[str]:
-    """Without the items that only other `tables` have, unless that leaves nothing to choose."""
+def _patterns_meant_for(
+    table: Table, patterns: Sequence[str], tables: list[Table]
+) -> Sequence[str]:
+    """Drop the patterns that match only other `tables`, unless that leaves nothing to choose."""
     if len(tables) < 2:
         return patterns
-    for each in tables:
-        patterns = each.header.rejoined(patterns)
+    for other in tables:
+        patterns = other.header.rejoined(patterns)  # A name with a comma was split into pieces.
     kept = [
         item
         for item in patterns
-        if table.header.knows(item) or not any(each.header.knows(item) for each in tables)
+        if table.header.knows(item) or not any(other.header.knows(item) for other in tables)
     ]
     if not all(map(table.header.is_exclusion, kept)):
         return kept
-    return ["*", *kept] if all(item.startswith("!") for item in patterns) else patterns
+    if all(item.startswith("!") for item in patterns):
+        return ["*", *kept]  # The user gave only exclusions, so all other columns are chosen.
+    return patterns
 
 
-def _with_own_names(
+def _from_named_columns(
     title: str, values: np.ndarray, names: list[str], options: ReadOptions
 ) -> Predictors:
-    """The columns keep their names and their order, also where they turn out to be edges."""
-    may_be_edges = len(names) >= _LEAST_NAMED_EDGES and options.match_nodes == "name"
+    """Make predictors of named columns, with a layout if the names are those of all edges.
+
+    The columns keep their names and their order in either case.
+    """
+    may_be_edges = len(names) >= _MIN_NAMED_EDGES and options.match_nodes == "name"
     edges = edges_in_names(names) if may_be_edges and nodes_of_edges(len(names)) else None
     if edges is None or not edges.is_triangle:
         return Predictors(title, values, names)

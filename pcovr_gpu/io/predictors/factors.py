@@ -10,27 +10,31 @@ from pcovr_gpu.solver.data import listed
 
 
 def levels_among(
-    table: Table, columns: Iterable[int], of_model: Mapping[str, Sequence[str]]
+    table: Table, columns: Iterable[int], model_levels: Mapping[str, Sequence[str]]
 ) -> dict[int, Sequence[str]]:
     """The levels, lowest first, of each of these columns that is to be ranked.
 
-    The levels `of_model` come first, since new subjects' files may lack some, or hold plain text.
+    A stored model's levels take precedence, since new subjects' files may lack some levels, or
+    hold plain text.
     """
-    stored = {name_key(name): levels for name, levels in of_model.items()}
-    found: dict[int, Sequence[str]] = {}
+    model_levels_by_key = {name_key(name): levels for name, levels in model_levels.items()}
+    levels_by_column: dict[int, Sequence[str]] = {}
     for j in columns:
-        levels = stored.get(name_key(table.names[j])) if stored else None
+        levels = model_levels_by_key.get(name_key(table.names[j])) if model_levels_by_key else None
         if levels is None:
             levels = table.ranked_levels(j)
         elif _holds_ranks_already(table, j, levels):
             continue
         if levels is not None:
-            found[j] = levels
-    return found
+            levels_by_column[j] = levels
+    return levels_by_column
 
 
 def _holds_ranks_already(table: Table, j: int, levels: Sequence[str]) -> bool:
-    """Numbers are ranks, unless some levels are numbers too, as in 0 < 1 < 2 or more."""
+    """Whether column `j` holds the ranks of the `levels` in place of their names.
+
+    A column of numbers does, unless some levels are numbers too, as in "0" < "1" < "2 or more".
+    """
     if any(map(is_number, levels)):
         return False
     return all(is_number(label) for label in table.labels(j) if label is not None)
@@ -38,10 +42,11 @@ def _holds_ranks_already(table: Table, j: int, levels: Sequence[str]) -> bool:
 
 def ranks_of(table: Table, j: int, levels: Sequence[str]) -> np.ndarray:
     """The rank of each cell among the `levels`, from 1 on, with NaN for a missing value."""
-    ranks = {name_key(level): k + 1 for k, level in enumerate(levels)}
-    ranks_as_spelt = {level: k + 1 for k, level in enumerate(levels)}
-    are_ranks = set(map(str, ranks.values())) - set(table.ids(j))
-    if codes := [code for code in table.own_codes(j) if code in are_ranks]:
+    rank_by_key = {name_key(level): k + 1 for k, level in enumerate(levels)}
+    rank_by_spelling = {level: k + 1 for k, level in enumerate(levels)}
+    # A user may give a level's rank as a missing-value code, though the cells hold its name.
+    ranks_in_no_cell = set(map(str, rank_by_key.values())) - set(table.ids(j))
+    if codes := [code for code in table.own_codes(j) if code in ranks_in_no_cell]:
         warn_user(
             f"{table.names[j]!r} is an ordered factor, so the code {codes[0]} (--missing) matches "
             f"none of its cells. Give the name of the level, {levels[int(codes[0]) - 1]!r}."
@@ -50,7 +55,7 @@ def ranks_of(table: Table, j: int, levels: Sequence[str]) -> np.ndarray:
     for i, label in enumerate(table.labels(j)):
         if label is None:
             continue
-        rank = ranks_as_spelt.get(label) or ranks.get(name_key(label))
+        rank = rank_by_spelling.get(label) or rank_by_key.get(name_key(label))
         if rank is None:
             raise ValueError(
                 f"{table.cell_place(i, j)}: {label!r} is none of the model's levels, "
@@ -61,6 +66,7 @@ def ranks_of(table: Table, j: int, levels: Sequence[str]) -> np.ndarray:
 
 
 def note_of_ranks(levels: Mapping[str, Sequence[str]]) -> str:
+    """Write the note that names the ordered factors, with the first one's ranks as an example."""
     name, answers = next(iter(levels.items()))
     ranks = ", ".join(f"{answer} = {k + 1}" for k, answer in enumerate(answers))
     factors = listed("ordered factor", list(levels))

@@ -1,4 +1,4 @@
-"""A source of predictors in its two stages, and what the user wants of it."""
+"""A source of predictors before and after its values are read, and what is asked of it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,7 +18,8 @@ from pcovr_gpu.io.pack import Pack
 from pcovr_gpu.io.subjects import Place, Side
 from pcovr_gpu.io.tables import Table
 
-Members = Sequence[list[int]]  # For each subject, its rows in the source. Several are averaged.
+# This lists each subject's rows in a source. Several rows of one subject are averaged.
+RowsBySubject = Sequence[list[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,48 +31,52 @@ class Predictors:
     names: list[str] | None
     layout: EdgeLayout | None = None  # None unless the columns are edges.
     notes: Sequence[str] = ()
-    diagonals: np.ndarray | None = None  # (up to 5, nodes), of the first subjects' matrices.
-    pack: Pack | None = None
-    has_node_order: bool = True
-    # The levels of each ordered factor, whose ranks are among the values.
+    # These are the diagonals of the first subjects' matrices, of shape (up to 5, nodes).
+    diagonals: np.ndarray | None = None
+    pack: Pack | None = None  # It is None unless the source is a pack.
+    has_node_order: bool = True  # It is False for lists of edges, which give the nodes no order.
+    # This maps each ordered factor to its levels. `values` holds the ranks of those levels.
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    flaws: Flaws | None = None  # Of connectomes: regions of zeros, and censored volumes.
+    # For connectomes, this records regions of zeros and censored volumes.
+    flaws: Flaws | None = None
 
     @property
     def column_names(self) -> list[str]:
+        """The name of each column, or "column 1" and so on if the source has no names."""
         return self.names or [f"column {j + 1}" for j in range(self.values.shape[1])]
 
-    def of(self, members: Members) -> "Predictors":
-        """A row for each list of rows."""
-        are_runs = any(len(rows) > 1 for rows in members)
-        pack = self.pack and self.pack.take(None if are_runs else np.concatenate(members))
-        if are_runs and pack and pack.embedding:
+    def of_subjects(self, rows_by_subject: RowsBySubject) -> "Predictors":
+        """Return a row for each subject, which is the average of the subject's rows."""
+        has_several_runs = any(len(rows) > 1 for rows in rows_by_subject)
+        pack = self.pack
+        if pack is not None:
+            pack = pack.take(None if has_several_runs else np.concatenate(rows_by_subject))
+        if has_several_runs and pack is not None and pack.embedding:
             raise ValueError(
                 f"Runs are averaged before the logarithm, but {pack.folder} holds a logarithm for "
                 "each. Pack the files again without --embedding, and give that option here."
             )
         if pack is None or pack.rows is None:
-            values = averaged(self.values, members)
+            values = averaged(self.values, rows_by_subject)
         else:
             values = pack.open()
         description = self.description
-        if are_runs:
+        if has_several_runs:
             description += "; each subject's runs averaged"
-        flaws = self.flaws and flaws_of_subjects(self.flaws, members)
+        flaws = flaws_of_subjects(self.flaws, rows_by_subject) if self.flaws else None
         return replace(self, description=description, values=values, pack=pack, flaws=flaws)
 
     def with_flaws_reported(self, ids: Sequence[str] | None, source: str) -> "Predictors":
         """Warn of regions of zeros and of few volumes, and add the notes on lesser flaws."""
         if self.flaws is None or self.layout is None:
             return self
-        flaws = flaws_of_nodes(
-            self.flaws, {*self.layout.first.tolist(), *self.layout.second.tolist()}
-        )
+        nodes_in_use = {*self.layout.first.tolist(), *self.layout.second.tolist()}
+        flaws = flaws_of_nodes(self.flaws, nodes_in_use)
         notes = report_flaws(flaws, ids, self.layout.nodes, source)
         return replace(self, notes=[*self.notes, *notes])
 
     def with_columns(self, columns: Sequence[int]) -> "Predictors":
-        """Only these columns, which keep their names."""
+        """Return the predictors with only these columns, which keep their names."""
         if list(columns) == list(range(self.values.shape[1])):
             return self
         if self.pack is not None and self.pack.embedding_name == "log":
@@ -88,7 +93,7 @@ class Predictors:
             values=collect((row[kept] for row in self.values), shape, self.values.dtype),
             names=[names[j] for j in columns],
             layout=None if self.layout is None else self.layout.select(kept),
-            pack=self.pack and self.pack.take_columns(kept),
+            pack=None if self.pack is None else self.pack.take_columns(kept),
         )
 
 
@@ -96,30 +101,35 @@ class Predictors:
 class OpenSource:
     """A source whose rows are known, and whose values are not read until subjects are chosen."""
 
-    side: Side
-    # It takes each subject's rows, and the table's columns that have another role.
-    read: Callable[[Members, set[int]], Predictors]
-    usable_options: frozenset[str] = frozenset()  # Those that its kind of file can take.
-    averages_runs: bool = False  # Whether it was packed with `average_runs`.
-    is_subjects_table: bool = False  # Whether its columns stand beside the outcomes.
+    side: Side  # This describes the rows, and where their IDs may be.
+    # `read(rows_by_subject, taken_columns)` reads the values. The `taken_columns` of a table have
+    # another role, such as IDs or outcomes, and so they are no predictors.
+    read: Callable[[RowsBySubject, set[int]], Predictors]
+    usable_options: frozenset[str] = frozenset()  # These reading options apply to its kind of file.
+    averages_runs: bool = False  # It is True for a pack that was made with `average_runs`.
+    is_subjects_table: bool = False  # It is True if the outcomes are in the same table.
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What the user, or a stored model, says about a source."""
+class SourceRequest:
+    """What the user, or a stored model, asks of one source of predictors."""
 
-    patterns: Sequence[str] | None = None  # The predictors to choose.
-    id_column: str | None = None  # It is used if the source has it.
-    x_id_column: str | None = None  # The source must have this one.
-    other_names: Sequence[str] = ()  # The columns of the subjects' table.
-    wanted: set[str] | None = None  # The keys of the only names that matter.
-    may_be_plain: bool = False  # Whether options for connectomes may be meant for another source.
-    stated: frozenset[str] = frozenset()  # The names of the reading options that were given.
-    tables: list[Table] = field(default_factory=list)  # Those that share `patterns`, once opened.
-    exclude: Sequence[str] = ()  # Columns to leave out. Some may be another source's.
-    # The levels of a stored model's categorical predictors, so that new rows are coded alike.
+    patterns: Sequence[str] | None = None  # These names or patterns choose the predictors.
+    id_column: str | None = None  # The IDs are in this column, if the source has it.
+    x_id_column: str | None = None  # The IDs are in this column, which the source must have.
+    subjects_table_columns: Sequence[str] = ()
+    # These are the names of a stored model's predictors, each normalised by `name_key`.
+    model_name_keys: set[str] | None = None
+    # If True, the options for connectomes may be meant for another source, so a source that does
+    # not fit them is read as plain columns.
+    may_be_plain: bool = False
+    stated_options: frozenset[str] = frozenset()  # The user gave these reading options.
+    # All sources with the same `patterns` share this list, and add their table when it is opened.
+    tables_sharing_patterns: list[Table] = field(default_factory=list)
+    exclude: Sequence[str] = ()  # These columns are left out. Some may be another source's.
+    # These are the levels of a stored model's ordered factors, so that new rows are ranked alike.
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    skips_rows: bool = False  # Whether `skip_rows` is meant for this source's table too.
+    skips_rows: bool = False  # It is True if `skip_rows` applies to this source's table too.
 
 
 def columns_of(place: Place | None) -> set[int]:

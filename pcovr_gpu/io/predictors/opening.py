@@ -25,89 +25,110 @@ from pcovr_gpu.io.predictors.arrays import (
     side_of_vectors,
 )
 from pcovr_gpu.io.predictors.columns import open_columns
-from pcovr_gpu.io.predictors.kinds import Members, OpenSource, Predictors, Wishes
+from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject, SourceRequest
 from pcovr_gpu.io.predictors.packed import open_packed
 from pcovr_gpu.io.predictors.usable import options_for_array
 from pcovr_gpu.io.subjects import side_of_files
 from pcovr_gpu.io.tables import Table, open_table
 
-_MOST_COLUMNS_OF_EDGE_LIST = 4  # Two nodes, a weight, and perhaps a column of row numbers.
+_MAX_COLUMNS_OF_EDGE_LIST = 4  # It has two nodes, a weight, and perhaps a column of row numbers.
+_MIN_NODES_OF_MATRIX = 3  # A smaller square table is read as subjects by predictors.
 
 
 def open_source(
-    source: Source, options: ReadOptions, wishes: Wishes, other_files: Sequence[Path] = ()
+    source: Source, options: ReadOptions, request: SourceRequest, other_files: Sequence[Path] = ()
 ) -> OpenSource:
-    """The `other_files`, such as the table of subjects, may lie among the subjects' files."""
+    """Open a pack, many files, an array or a table as a source of predictors.
+
+    The `other_files`, such as the table of subjects, are skipped if they lie among the subjects'
+    files.
+    """
     if is_pack(source):
-        return open_packed(Path(source), options, wishes)  # type: ignore[arg-type]
+        return open_packed(Path(source), options, request)  # type: ignore[arg-type]
     path = single_file(source)
     if path is None:
         return _open_files(list_files(source, other_files), options)
     is_array = path.suffix.lower() in ARRAY_SUFFIXES or is_one_subjects_layout(path)
-    if wishes.may_be_plain and not is_array:
+    if request.may_be_plain and not is_array:
+        # The options for time series are meant for another source, so this table ignores them.
         options = replace(options, timeseries=False, connectivity="correlation")
     if is_array:
-        return _open_array(path, options, wishes)
+        return _open_array(path, options, request)
     if options.timeseries:
         try:
-            return _open_array(path, options, wishes)
+            return _open_array(path, options, request)
         except ValueError as error:
             raise ValueError(
                 f"{path} is no time series of one subject, as --timeseries says it is: {error}"
             ) from error
-    table = open_table(path, options if wishes.skips_rows else replace(options, skip_rows=None))
-    if wishes.patterns is None and (matrix := _as_one_matrix(table, options)) is not None:
-        found = from_connectomes(path.name, matrix)
-        return OpenSource(side_of_files([path]), lambda *_: found, options_for_array(path))
-    return open_columns(table.where_known(options.where), options, wishes)
+    table_options = options if request.skips_rows else replace(options, skip_rows=None)
+    table = open_table(path, table_options)
+    if request.patterns is None and (matrix := _as_one_connectome(table, options)) is not None:
+        predictors = from_connectomes(path.name, matrix)
+        return OpenSource(side_of_files([path]), lambda *_: predictors, options_for_array(path))
+    return open_columns(table.where_known(options.where), options, request)
 
 
 def _open_files(files: list[Path], options: ReadOptions) -> OpenSource:
-    def read(members: Members, taken: set[int]) -> Predictors:
-        """Only the files of these subjects are opened, so a stray one may hold anything."""
-        used = [files[i] for rows in members for i in rows]
+    """Open a list of files, each of which holds one subject's connectome or time series."""
+
+    def read(rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
+        """Read only the files of these subjects, so that a stray file cannot cause an error."""
+        used_files = [files[i] for rows in rows_by_subject for i in rows]
         kind = "matrices"
         if options.timeseries:
             kind = f"time series, as Fisher-z {options.connectivity}"
-        found = from_connectomes(f"{len(used)} files of {kind}", from_files(used, options))
-        positions = iter(range(len(used)))
-        return found.of([[next(positions) for _ in rows] for rows in members])
+        predictors = from_connectomes(
+            f"{len(used_files)} files of {kind}", from_files(used_files, options)
+        )
+        # The rows that were read follow the order of `used`, so they are numbered anew.
+        positions = iter(range(len(used_files)))
+        return predictors.of_subjects([[next(positions) for _ in rows] for rows in rows_by_subject])
 
     one_of_each_format = {file.suffix.lower(): file for file in files}.values()
     usable = frozenset({"average_runs"}).union(*map(options_for_array, one_of_each_format))
     return OpenSource(side_of_files(files), read, usable)
 
 
-def _open_array(path: Path, options: ReadOptions, wishes: Wishes) -> OpenSource:
+def _open_array(path: Path, options: ReadOptions, request: SourceRequest) -> OpenSource:
+    """Open one file that holds an array: either one subject's, or that of all subjects."""
     file, vectors = read_whole_file(path, options)
-    found, is_one_subject = interpret_array_or_keep_plain(file, options, wishes)
-    usable = options_for_array(path)
+    predictors, is_one_subject = interpret_array_or_keep_plain(file, options, request)
+    usable_options = options_for_array(path)
     if is_one_subject:
         side = side_of_files([path])
     else:
-        side = side_of_vectors(str(path), len(found.values), vectors, wishes)
-        usable |= {"average_runs", "x_id_column"}
+        side = side_of_vectors(str(path), len(predictors.values), vectors, request)
+        usable_options |= {"average_runs", "x_id_column"}
     if side.is_named:
-        usable |= {"id_column"}
-    return OpenSource(side, lambda members, _: found.of(members), usable)
+        usable_options |= {"id_column"}
+    return OpenSource(
+        side, lambda rows_by_subject, _: predictors.of_subjects(rows_by_subject), usable_options
+    )
 
 
-def _as_one_matrix(table: Table, options: ReadOptions) -> Connectomes | None:
+def _as_one_connectome(table: Table, options: ReadOptions) -> Connectomes | None:
     """The one subject's connectome that the table holds, or None if its rows are subjects."""
     width = len(table.names)
-    may_be_list = options.expects_edges and width <= _MOST_COLUMNS_OF_EDGE_LIST
-    if may_be_list and (found := _as_one_list(table, options)):
-        return found
+    may_be_list = options.expects_edges and width <= _MAX_COLUMNS_OF_EDGE_LIST
+    if may_be_list and (connectomes := _as_one_edge_list(table, options)):
+        return connectomes
+    # A matrix is square, apart from a first column that may hold the nodes' names.
     if len(table) not in (width, width - 1) or any(map(table.is_text, range(1, width))):
         return None
     file = from_table(table, options)
-    if not file.values.shape[0] == file.values.shape[1] > 2:
+    n_rows, n_columns = file.values.shape[:2]
+    if n_rows != n_columns or n_rows < _MIN_NODES_OF_MATRIX:
         return None
-    found = from_array(file, options, assume_edges=False)
-    return found if found is not None and len(found.edges) == 1 else None
+    connectomes = from_array(file, options, assume_edges=False)
+    if connectomes is None or len(connectomes.edges) != 1:
+        return None
+    return connectomes
 
 
-def _as_one_list(table: Table, options: ReadOptions) -> Connectomes | None:
+def _as_one_edge_list(table: Table, options: ReadOptions) -> Connectomes | None:
+    """Read the table as one subject's list of edges, or return None if it is no such list."""
+    # With 3 nodes, a table of three columns is a matrix, or has a column for each edge.
     if options.nodes == 3 or (edges := list_in_table(table, options)) is None:
         return None
     file = SubjectFile(str(table.path), np.zeros(0), edge_list=edges)

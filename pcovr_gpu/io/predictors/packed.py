@@ -1,4 +1,4 @@
-"""A pack as a source of predictors. It goes through the same steps as the files it was made of."""
+"""Open a pack as a source of predictors, which then behaves like the files it was made of."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -18,85 +18,110 @@ from pcovr_gpu.io.predictors.arrays import (
     side_of_vectors,
 )
 from pcovr_gpu.io.predictors.columns import interpret_columns, open_columns, read_columns
-from pcovr_gpu.io.predictors.kinds import Members, OpenSource, Predictors, Wishes
+from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject, SourceRequest
 from pcovr_gpu.io.subjects import Place, Side
 from pcovr_gpu.io.tables import Table, numeric_codes
 
-_LARGEST_CORRELATION_EDGE = 4  # As Fisher z. A larger code would have stopped the embedding.
+# No real correlation has a larger Fisher z. A larger missing-value code would have made the matrix
+# logarithm fail when the files were packed, so such a code needs no warning.
+_LARGEST_CORRELATION_EDGE = 4
 _NODE_NOTE = "Nodes from"  # This starts the note on where the nodes' names came from.
 
 
-def open_packed(folder: Path, options: ReadOptions, wishes: Wishes) -> OpenSource:
+def open_packed(folder: Path, options: ReadOptions, request: SourceRequest) -> OpenSource:
     """Open a pack as a source of predictors, unless the options ask for it to be read otherwise."""
     pack, contents = open_pack(folder)
-    _refuse_other_reading(pack, contents, options, wishes)
+    _refuse_other_reading(pack, contents, options, request)
     # An option that repeats what the pack was made with is not reported as having no effect.
-    repeated = {name for name, value in contents.options.items() if getattr(options, name) == value}
-    if contents.layout is None:  # What these two decide is still open.
-        open_choices = {"edge_order", "match_nodes"} & contents.options.keys() - wishes.stated
-        options = replace(options, **{name: contents.options[name] for name in open_choices})
+    same_as_packed = {
+        name for name, value in contents.options.items() if getattr(options, name) == value
+    }
+    if contents.layout is None:
+        # The columns may yet become edges. The pack's options say how, unless the user gave others.
+        inherited = {
+            name: contents.options[name]
+            for name in ("edge_order", "match_nodes")
+            if name in contents.options and name not in request.stated_options
+        }
+        options = replace(options, **inherited)
     if contents.rows.table is None:
-        source = _open_rows(folder, pack, contents, options, wishes)
+        source = _open_rows(folder, pack, contents, options, request)
     else:
-        source = _open_table(folder, pack, contents, options, wishes)
+        source = _open_table(folder, pack, contents, options, request)
     return replace(
         source,
-        usable_options=source.usable_options | repeated | {"missing", "average_runs", "timeseries"},
+        usable_options=source.usable_options
+        | same_as_packed
+        | {"missing", "average_runs", "timeseries"},
         averages_runs=bool(pack.reading.get("average_runs")),
     )
 
 
 def _open_rows(
-    folder: Path, pack: Pack, contents: PackContents, options: ReadOptions, wishes: Wishes
+    folder: Path, pack: Pack, contents: PackContents, options: ReadOptions, request: SourceRequest
 ) -> OpenSource:
     """Open a pack that was made from the subjects' files or from one array, not from a table."""
     if contents.layout is None:
         array = pack.open()
-        plain = interpret_array_or_keep_plain(SubjectFile(str(folder), array), options, wishes)[0]
-        found = replace(
-            plain, pack=pack if np.may_share_memory(plain.values, array) else pack.take(None)
+        interpreted = interpret_array_or_keep_plain(
+            SubjectFile(str(folder), array), options, request
+        )[0]
+        is_unchanged = np.may_share_memory(interpreted.values, array)
+        predictors = replace(interpreted, pack=pack if is_unchanged else pack.take(None))
+    else:
+        predictors = _stored_edges(pack, contents, options)
+    stored_rows, usable_options = contents.rows, set()
+    if stored_rows.ids is not None:
+        side = Side(
+            str(folder), len(stored_rows.ids), [Place("the pack's IDs", stored_rows.ids, True)]
         )
+    elif not stored_rows.vectors:
+        side = Side(str(folder), len(predictors.values), [])
     else:
-        found = _stored_edges(pack, contents, options)
-    rows, usable = contents.rows, set()
-    if rows.ids is not None:
-        side = Side(str(folder), len(rows.ids), [Place("the pack's IDs", rows.ids, True)])
-    elif not rows.vectors:
-        side = Side(str(folder), len(found.values), [])
-    else:
-        vectors = {name: np.array(texts, dtype=object) for name, texts in rows.vectors.items()}
-        side = side_of_vectors(str(folder), len(found.values), vectors, wishes)
-        usable = {"x_id_column", "id_column"} if side.is_named else set()
+        vectors = {
+            name: np.array(texts, dtype=object) for name, texts in stored_rows.vectors.items()
+        }
+        side = side_of_vectors(str(folder), len(predictors.values), vectors, request)
+        usable_options = {"x_id_column", "id_column"} if side.is_named else set()
 
-    def read(members: Members, taken: set[int]) -> Predictors:
-        return found.of([_weighted_by_runs(own, rows.n_runs) for own in members])
+    def read(rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
+        return predictors.of_subjects(
+            [
+                _weighted_by_runs(subject_rows, stored_rows.n_runs)
+                for subject_rows in rows_by_subject
+            ]
+        )
 
-    return OpenSource(side, read, frozenset(usable))
+    return OpenSource(side, read, frozenset(usable_options))
 
 
 def _weighted_by_runs(rows: list[int], n_runs: list[int] | None) -> list[int]:
-    """In a subject's average, a row that is itself an average counts once for each of its runs."""
+    """Repeat each of a subject's rows once for each run that was averaged into it.
+
+    The mean of the repeated rows then weighs all runs equally.
+    """
     if n_runs is None or len(rows) == 1:
         return rows
     return [row for row in rows for _ in range(n_runs[row])]
 
 
 def _open_table(
-    folder: Path, pack: Pack, contents: PackContents, options: ReadOptions, wishes: Wishes
+    folder: Path, pack: Pack, contents: PackContents, options: ReadOptions, request: SourceRequest
 ) -> OpenSource:
-    """A pack of one table, whose other columns say who the rows are."""
+    """Open a pack that was made from one table, whose other columns hold the IDs."""
     stored = contents.rows.table
     assert stored is not None
     array = pack.open() if contents.layout is None else None
     all_codes = ReadOptions(missing=[*pack.reading.get("missing", ()), *options.missing_items])
     table = stored.as_table(folder, array).with_codes(all_codes).where_known(options.where)
+    # The line numbers tell which of the pack's rows meet the conditions of `where`.
     rows = np.searchsorted(stored.lines, table.lines)
     if contents.layout is None:
-        read = partial(_read_columns, table, stored, pack.take(rows), options, wishes)
+        read = partial(_read_columns, table, stored, pack.take(rows), options, request)
     else:
-        edges = _stored_edges(pack, contents, options).of([[row] for row in rows.tolist()])
+        edges = _stored_edges(pack, contents, options).of_subjects([[row] for row in rows.tolist()])
         read = partial(_require_same_columns, edges, table, stored, options)
-    source = open_columns(table, options, wishes, read)
+    source = open_columns(table, options, request, read)
     usable = source.usable_options & {"where", "x_id_column", "id_column"}
     return replace(source, usable_options=usable)
 
@@ -106,29 +131,37 @@ def _read_columns(
     stored: StoredTable,
     pack: Pack,
     options: ReadOptions,
-    wishes: Wishes,
+    request: SourceRequest,
     columns: list[int],
 ) -> Predictors:
-    position = {j: k for k, j in enumerate(stored.packed)}
-    if options.missing_items or not set(columns) <= position.keys():
-        return replace(read_columns(table, columns, options, wishes), pack=pack.take(None))
+    """Read these columns of a packed table, straight from the pack's array if possible.
+
+    Further missing-value codes, or columns that are not in the array, go through the table instead.
+    `pack.take(None)` then records that the values are no longer the array's.
+    """
+    position_in_array = {j: k for k, j in enumerate(stored.packed)}
+    if options.missing_items or not set(columns) <= position_in_array.keys():
+        return replace(read_columns(table, columns, options, request), pack=pack.take(None))
     if columns != stored.packed:
-        pack = pack.take_columns(np.array([position[j] for j in columns]))
+        pack = pack.take_columns(np.array([position_in_array[j] for j in columns]))
     values = pack.open()
-    found = interpret_columns(table, columns, values, options, wishes)
-    return replace(found, pack=pack if found.values is values else pack.take(None))
+    predictors = interpret_columns(table, columns, values, options, request)
+    return replace(predictors, pack=pack if predictors.values is values else pack.take(None))
 
 
 def _require_same_columns(
     edges: Predictors, table: Table, stored: StoredTable, options: ReadOptions, columns: list[int]
 ) -> Predictors:
-    """Once a table's columns have been made into connectomes, they cannot be told apart."""
+    """Return the packed `edges`, or raise if only some columns were chosen or given codes.
+
+    Once a table's columns have been made into connectomes, they cannot be told apart.
+    """
     assert edges.pack is not None
-    declared = ReadOptions(missing=edges.pack.reading.get("missing", ())).column_codes
+    packed_codes = ReadOptions(missing=edges.pack.reading.get("missing", ())).column_codes
     newly_coded = {
         j
         for names, codes in options.column_codes
-        if (names, codes) not in declared
+        if (names, codes) not in packed_codes
         for j in table.header.select_known(names)
     }
     if sorted(columns) != stored.packed or newly_coded.intersection(columns):
@@ -141,12 +174,13 @@ def _require_same_columns(
 
 
 def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> Predictors:
+    """Read a pack of connectomes, with any node table or missing-value codes given only now."""
     if options.node_labels is not None:
         contents = _with_other_node_table(contents, options)
     layout = contents.layout
     assert layout is not None
     kind = PACKED_VALUES[pack.embedding_name]
-    found = Predictors(
+    predictors = Predictors(
         f"the pack {pack.folder.name}, of {kind}; {len(layout.nodes)} nodes",
         pack.open(),
         contents.names or layout.names,
@@ -156,24 +190,27 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
         pack,
         flaws=cast("Flaws | None", contents.rows.flaws),
     )
-    declared = ReadOptions(missing=pack.reading.get("missing", ())).codes
-    further_codes = [code for code in options.codes if code not in declared]
+    packed_codes = ReadOptions(missing=pack.reading.get("missing", ())).codes
+    further_codes = [code for code in options.codes if code not in packed_codes]
     if pack.embedding_name == "log":
         _warn_of_embedded_codes(pack, further_codes)
-        return found
-    if pack.embedding_name == "log1p":  # A code has become its own logarithm.
-        counts = np.array([c for c in numeric_codes(further_codes) if c >= 0], found.values.dtype)
+        return predictors
+    if pack.embedding_name == "log1p":  # The pack holds log(1 + code) in place of each code.
+        counts = np.array(
+            [code_value for code_value in numeric_codes(further_codes) if code_value >= 0],
+            predictors.values.dtype,
+        )
         further_codes = list(map(repr, np.log1p(counts).tolist()))
-    values = array_without_codes(found.values, ReadOptions(missing=further_codes))
-    if values is not found.values:
-        found = replace(found, values=values, pack=pack.take(None), flaws=None)
-    if found.flaws is None:  # Format 1 did not store them, or further codes have changed them.
-        found = replace(found, flaws=find_flaws(Connectomes(values, layout, None)))
-    return found
+    values = array_without_codes(predictors.values, ReadOptions(missing=further_codes))
+    if values is not predictors.values:
+        predictors = replace(predictors, values=values, pack=pack.take(None), flaws=None)
+    if predictors.flaws is None:  # Format 1 did not store them, or further codes have changed them.
+        predictors = replace(predictors, flaws=find_flaws(Connectomes(values, layout, None)))
+    return predictors
 
 
 def _warn_of_embedded_codes(pack: Pack, codes: list[str]) -> None:
-    """A code that is given only now may have gone into the matrix logarithms as a number."""
+    """Warn that a code which is given only now may have gone into the matrix logarithms."""
     for code in numeric_codes(codes):
         if abs(code) < _LARGEST_CORRELATION_EDGE:
             warn_user(
@@ -184,29 +221,36 @@ def _warn_of_embedded_codes(pack: Pack, codes: list[str]) -> None:
 
 
 def _with_other_node_table(contents: PackContents, options: ReadOptions) -> PackContents:
-    """Named after another node table, which is joined as it would be to the subjects' files."""
-    packed = contents.layout
-    assert packed is not None
-    is_counted = packed.nodes == [str(k + 1) for k in range(len(packed.nodes))]
-    has_table = any(note.startswith(_NODE_NOTE) for note in contents.notes)
-    labels = packed.file_labels if has_table or is_counted else packed.nodes
-    nodes = nodes_of(len(packed.nodes), labels, options, has_order=contents.has_node_order)
-    layout = replace(nodes.layout, first=packed.first, second=packed.second)
+    """Name the pack's nodes after a new node table, as if it were joined to the original files."""
+    packed_layout = contents.layout
+    assert packed_layout is not None
+    are_only_numbered = packed_layout.nodes == [str(k + 1) for k in range(len(packed_layout.nodes))]
+    had_node_table = any(note.startswith(_NODE_NOTE) for note in contents.notes)
+    # The new table is matched to the labels in the subjects' files, not to an earlier table's names
+    # or to plain node numbers.
+    labels = (
+        packed_layout.file_labels if had_node_table or are_only_numbered else packed_layout.nodes
+    )
+    nodes = nodes_of(len(packed_layout.nodes), labels, options, has_order=contents.has_node_order)
+    layout = replace(nodes.layout, first=packed_layout.first, second=packed_layout.second)
     notes = [note for note in contents.notes if not note.startswith(_NODE_NOTE)]
     return replace(contents, layout=layout, names=None, notes=[*notes, *nodes.notes])
 
 
 def _refuse_other_reading(
-    pack: Pack, contents: PackContents, options: ReadOptions, wishes: Wishes
+    pack: Pack, contents: PackContents, options: ReadOptions, request: SourceRequest
 ) -> None:
-    """The options that were stated must agree with the pack, even at their default."""
-    fixed: Collection[str] = ("timeseries", "connectivity", "asymmetric", "edge_order")
+    """Raise if an option asks for the files to be read otherwise than when they were packed.
+
+    An option that the user stated must agree with the pack, even if it has its default value.
+    """
+    fixed_options: Collection[str] = ("timeseries", "connectivity", "asymmetric", "edge_order")
     if contents.layout is None:
-        fixed = () if wishes.may_be_plain else ("timeseries",)
-    usual = ReadOptions()
-    for name in fixed:
-        given, packed = getattr(options, name), pack.reading.get(name, getattr(usual, name))
-        if given != packed and (name in wishes.stated or given != getattr(usual, name)):
+        fixed_options = () if request.may_be_plain else ("timeseries",)
+    defaults = ReadOptions()
+    for name in fixed_options:
+        given, packed = getattr(options, name), pack.reading.get(name, getattr(defaults, name))
+        if given != packed and (name in request.stated_options or given != getattr(defaults, name)):
             raise ValueError(
                 f"The pack {pack.folder} was read with {name}={packed!r}, not {given!r}. Pack the "
                 "files again with that option."

@@ -8,10 +8,12 @@ from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors.kinds import Predictors
 from pcovr_gpu.io.tables import PACKAGE_SUFFIXES, WORKBOOK_SUFFIXES
 
-_WITH_SEVERAL_FRAMES = (".rdata", ".rda")
-_WITH_FIXED_ENCODING = (".parquet", ".pq")
-_OF_AFNI = (".netcc", ".grid")  # These hold several matrices.
-_WITH_ONE_ARRAY = (".npy", ".nii", ".mtx")
+# These hold several data frames, of which the option `variable` picks one.
+_R_WORKSPACE_SUFFIXES = (".rdata", ".rda")
+# Parquet's text is always UTF-8, so the option `encoding` does not apply.
+_PARQUET_SUFFIXES = (".parquet", ".pq")
+_AFNI_SUFFIXES = (".netcc", ".grid")  # These formats of AFNI hold several matrices in one file.
+_SINGLE_ARRAY_SUFFIXES = (".npy", ".nii", ".mtx")
 
 
 def options_for_table(path: Path) -> frozenset[str]:
@@ -19,9 +21,9 @@ def options_for_table(path: Path) -> frozenset[str]:
     suffix = path.suffix.lower()
     if suffix in WORKBOOK_SUFFIXES:
         names = ["sheet", "header", "decimal", "skip_rows"]
-    elif suffix in _WITH_FIXED_ENCODING:
+    elif suffix in _PARQUET_SUFFIXES:
         names = ["skip_rows"]
-    elif suffix in _WITH_SEVERAL_FRAMES:
+    elif suffix in _R_WORKSPACE_SUFFIXES:
         names = ["variable", "encoding", "skip_rows"]
     elif suffix in PACKAGE_SUFFIXES:
         names = ["encoding", "skip_rows"]
@@ -37,34 +39,37 @@ def options_for_table(path: Path) -> frozenset[str]:
 def options_for_array(path: Path) -> frozenset[str]:
     """The options that say how to read this matrix, time series, list of edges or stack."""
     suffix = path.suffix.lower()
-    if suffix in _WITH_ONE_ARRAY:
+    if suffix in _SINGLE_ARRAY_SUFFIXES:
         return frozenset({"missing", "timeseries"})
-    if suffix in (*ARRAY_SUFFIXES, *_OF_AFNI):
+    if suffix in (*ARRAY_SUFFIXES, *_AFNI_SUFFIXES):
         return frozenset({"missing", "timeseries", "variable"})
     return options_for_table(path) | {"timeseries"}
 
 
-def options_for_result(found: Predictors, options: ReadOptions) -> frozenset[str]:
+def options_for_result(predictors: Predictors, options: ReadOptions) -> frozenset[str]:
     """The options that apply because of what the source turned out to hold."""
     names = set()
-    if options.timeseries or (found.pack is not None and found.pack.reading.get("timeseries")):
+    if options.timeseries or (
+        predictors.pack is not None and predictors.pack.reading.get("timeseries")
+    ):
         names.add("connectivity")
-    if found.layout is not None:
+    if predictors.layout is not None:
         names |= {"nodes", "node_labels", "network_column"}
-        if found.names == found.layout.names:  # Otherwise the columns' own names set the order.
+        # Columns with names of their own take their order from those names.
+        if predictors.names == predictors.layout.names:
             names.add("edge_order")
-        if found.diagonals is not None and not options.timeseries:
+        if predictors.diagonals is not None and not options.timeseries:
             names.add("asymmetric")
-        if not found.has_node_order or options.node_labels is not None:
+        if not predictors.has_node_order or options.node_labels is not None:
             names.add("match_nodes")
         if isinstance(options.node_labels, str | Path):
             names |= options_for_table(Path(options.node_labels)) & {"sheet", "encoding"}
-        if not found.has_node_order and found.layout.file_labels:
+        if not predictors.has_node_order and predictors.layout.file_labels:
             names.add("variable")  # In lists of edges, it picks the column of weights.
-    if options.match_nodes == "position" and _are_named_as_edges(found):
-        names.add("match_nodes")  # It is the reason why they were not taken for edges.
+    if options.match_nodes == "position" and _are_named_as_edges(predictors):
+        names.add("match_nodes")  # This option is why the columns were not taken for edges.
     return frozenset(names)
 
 
-def _are_named_as_edges(found: Predictors) -> bool:
-    return found.names is not None and edges_in_names(found.names) is not None
+def _are_named_as_edges(predictors: Predictors) -> bool:
+    return predictors.names is not None and edges_in_names(predictors.names) is not None

@@ -1,4 +1,4 @@
-"""The one way in which a command writes to `--out`: under a lock, aside, and then all at once."""
+"""Write a command's files to `--out`: lock it, fill a hidden folder, and swap the files in."""
 
 import os
 import re
@@ -20,8 +20,10 @@ from pcovr_gpu.io.writing.ownership import (
 )
 from pcovr_gpu.io.writing.swap import NEW, settle, shows_new_files, swap_in
 
-_WORK_PREFIX = ".pcovr-work"
-_LOCK_OR_WORK = re.compile(rf"(?:{LOCK_PREFIX}|{_WORK_PREFIX})(-[0-9a-f]{{16}})?")
+# A run prepares its files in a hidden staging folder, whose name starts like this.
+_STAGING_PREFIX = ".pcovr-work"
+# This matches a lock or a staging folder. Runs that share a folder add a suffix, which is group 1.
+_LOCK_OR_STAGING = re.compile(rf"(?:{LOCK_PREFIX}|{_STAGING_PREFIX})(-[0-9a-f]{{16}})?")
 _SCRATCH_OF_EARLIER_RELEASES = re.compile(r"\.pcovr-[a-z0-9_]{8}")
 
 
@@ -30,15 +32,16 @@ class Destination:
     """A folder that this run has locked. Write the files into `scratch`, and then `commit`."""
 
     folder: Path
-    work: Path  # The hidden folder that holds `scratch`.
+    staging: Path  # This hidden folder holds `scratch`, and the earlier files during the swap.
     outputs: Outputs
-    inputs: Callable[[], Iterable[Path]]
+    inputs: Callable[[], Iterable[Path]]  # It lists the run's inputs, which must not be replaced.
     overwrite: bool
     has_saved_elsewhere: bool = False
 
     @property
     def scratch(self) -> Path:
-        return self.work / NEW
+        """The hidden folder into which the run writes its new files."""
+        return self.staging / NEW
 
     def replaceable(self) -> list[str]:
         """The names of the earlier run's files. Raise if another file is in the way."""
@@ -52,13 +55,15 @@ class Destination:
                 raise FileExistsError(f"{self.folder / path.name} appeared during the run.")
         if self.outputs.is_recorded:
             record = read_record(self.folder)
-            write_record(self.scratch, {n: c for n, c in record.items() if n not in replaced})
+            kept = {name: checksum for name, checksum in record.items() if name not in replaced}
+            write_record(self.scratch, kept)
             replaced.append(RECORD)
-        swap_in(self.work, replaced)
+        swap_in(self.staging, replaced)
 
     @property
     def is_committed(self) -> bool:
-        return shows_new_files(self.work)
+        """Whether the new files have taken the place of the earlier ones."""
+        return shows_new_files(self.staging)
 
     @contextmanager
     def saving_elsewhere(self, new_folder: Path) -> Iterator[Path]:
@@ -67,7 +72,7 @@ class Destination:
         `new_folder` must be on the same file system.
         """
         shutil.rmtree(self.scratch, ignore_errors=True)  # The disk may be short of room.
-        hidden = self.work / "elsewhere"
+        hidden = self.staging / "elsewhere"
         hidden.mkdir()
         yield hidden
         write_record(hidden, {})
@@ -90,14 +95,15 @@ def open_destination(
     write files of other names there. If the run is interrupted or cannot write, the exception gets
     a note that says what was saved.
     """
-    part = ""
+    lock_suffix = ""
     if shares_folder:
-        part = "-" + xxhash.xxh3_64_hexdigest(os.fsencode(outputs.names[0].casefold()))
-    with locked_folder(folder, "--out", part):
-        work = folder / f"{_WORK_PREFIX}{part}"
-        settle(work)
-        _clear_other_leftovers(folder, part)
-        destination = Destination(folder, work, outputs, inputs, overwrite)
+        # The lock is named after the main output, so only runs that write the same file clash.
+        lock_suffix = "-" + xxhash.xxh3_64_hexdigest(os.fsencode(outputs.names[0].casefold()))
+    with locked_folder(folder, "--out", lock_suffix):
+        staging = folder / f"{_STAGING_PREFIX}{lock_suffix}"
+        settle(staging)
+        _clear_other_leftovers(folder, lock_suffix)
+        destination = Destination(folder, staging, outputs, inputs, overwrite)
         had_earlier = bool(destination.replaceable())
         try:
             destination.scratch.mkdir(parents=True)
@@ -106,10 +112,10 @@ def open_destination(
             if isinstance(error, OSError | KeyboardInterrupt):
                 _note_what_was_saved(error, destination, had_earlier=had_earlier)
             with suppress(OSError):  # The first failure is the one to report.
-                settle(work)
+                settle(staging)
             raise
         try:
-            settle(work)
+            settle(staging)
         except (OSError, KeyboardInterrupt) as error:
             error.add_note(f"The new files in {folder} are whole. The next run there tidies up.")
             raise
@@ -118,6 +124,7 @@ def open_destination(
 def _note_what_was_saved(
     error: BaseException, destination: Destination, *, had_earlier: bool
 ) -> None:
+    """Add a note to `error` that tells the user what state the folder is left in."""
     if destination.is_committed:
         error.add_note(f"The new files in {destination.folder} are whole.")
     elif had_earlier:
@@ -128,22 +135,25 @@ def _note_what_was_saved(
         error.add_note(f"The run did not finish writing to {destination.folder}.")
 
 
-def _clear_other_leftovers(folder: Path, own_part: str) -> None:
+def _clear_other_leftovers(folder: Path, own_suffix: str) -> None:
     """Remove the hidden files of killed runs that held another lock, or no lock at all."""
-    parts = set()
+    suffixes = set()
     for path in folder.glob(".pcovr-*"):
-        if match := _LOCK_OR_WORK.fullmatch(path.name):
-            parts.add(match[1] or "")
+        if match := _LOCK_OR_STAGING.fullmatch(path.name):
+            suffixes.add(match[1] or "")
         elif _SCRATCH_OF_EARLIER_RELEASES.fullmatch(path.name):
             _clear_old_scratch(path)
-    for part in parts - {own_part}:
-        # A lock that cannot be had belongs to a living run, or to another user.
-        with suppress(OSError), locked_folder(folder, "--out", part, patience=0):
-            settle(folder / f"{_WORK_PREFIX}{part}")
+    for lock_suffix in suffixes - {own_suffix}:
+        # A lock that cannot be taken belongs to a running command or another user, and is skipped.
+        with suppress(OSError), locked_folder(folder, "--out", lock_suffix, patience=0):
+            settle(folder / f"{_STAGING_PREFIX}{lock_suffix}")
 
 
 def _clear_old_scratch(scratch: Path) -> None:
-    """Anything beside `new` is an earlier result that was being replaced, and so it stays."""
+    """Remove an earlier release's scratch folder, if it holds nothing but the folder `new`.
+
+    Anything else in it is a result that was being replaced, which must not be lost.
+    """
     with suppress(OSError):
         if {path.name for path in scratch.iterdir()} <= {NEW}:
             shutil.rmtree(scratch)

@@ -17,19 +17,20 @@ class FolderInUseError(FileExistsError):
 
 @contextmanager
 def locked_folder(
-    folder: Path, flag: str, part: str = "", *, patience: float = _PATIENCE_SECONDS
+    folder: Path, flag: str, suffix: str = "", *, patience: float = _PATIENCE_SECONDS
 ) -> Iterator[None]:
     """Make `folder` if need be, and hold its lock.
 
-    `flag` is the option that named the folder. Each `part` is a lock of its own, for runs that
-    write different files. The operating system frees a lock when its process ends, so a run that
-    was killed blocks nobody. A folder that was made here is removed if it stays empty.
+    `flag` is the option that named the folder. Each `suffix` names a separate lock, for runs that
+    write different files. `patience` is how many seconds to wait for the lock. The operating system
+    frees a lock when its process ends, so a run that was killed blocks nobody. A folder that was
+    made here is removed if it stays empty.
     """
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file, not a folder. Choose another {flag}.")
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{LOCK_PREFIX}{part}"
+    path = folder / f"{LOCK_PREFIX}{suffix}"
     lock = FileLock(path)
     try:
         lock.acquire(timeout=patience)
@@ -41,11 +42,11 @@ def locked_folder(
     try:
         yield
     finally:
-        # The file goes while it is still locked, so that it cannot be another run's by then.
-        # Windows refuses that, and there the library removes it.
+        # The lock's file is deleted before the release, since afterwards it may be another run's.
+        # Windows refuses to delete a locked file, and there `filelock` deletes it on release.
         with suppress(OSError):
             path.unlink()
         lock.release()
         with suppress(OSError):
-            for new_folder in made:
+            for new_folder in new_folders:
                 new_folder.rmdir()

@@ -10,6 +10,7 @@ import xxhash
 
 # This file lists what pcovr wrote into its folder, with a checksum of each.
 RECORD = ".pcovr-written.json"
+# A file may be larger than memory, so its checksum is computed in pieces of this size.
 _READ_BYTES = 2**22
 
 
@@ -21,21 +22,25 @@ class Outputs:
     for a part of the new results. Every run of the kind writes the first name.
     """
 
-    title: str  # What messages call them, such as "results" or "a pack".
+    title: str  # Messages call the files this, such as "results" or "a pack".
     names: Sequence[str]
     # This gives the names in a folder whose content shows that pcovr wrote them. It serves where
     # the folder has no record, as with the results of earlier releases.
     recognise: Callable[[Path], Collection[str]]
     # The run can do without any one of these names, so a user's file of that name is no obstacle.
     optional_names: Sequence[str] = ()
-    is_recorded: bool = True
+    is_recorded: bool = True  # If True, the files' checksums are kept in the folder's `RECORD`.
 
 
 def replaceable_files(
     folder: Path, outputs: Outputs, inputs: Callable[[], Iterable[Path]], *, overwrite: bool
 ) -> list[str]:
     """The names of the earlier run's files in `folder`. Raise if another file is in the way."""
-    present = [n for n in (*outputs.names, *outputs.optional_names) if os.path.lexists(folder / n)]
+    present = [
+        file_name
+        for file_name in (*outputs.names, *outputs.optional_names)
+        if os.path.lexists(folder / file_name)
+    ]
     if not present:
         return []
     record = read_record(folder) if outputs.is_recorded else {}
@@ -84,6 +89,7 @@ def write_record(new_files: Path, kept: Mapping[str, str]) -> None:
 
 
 def checksum_of(path: Path) -> str:
+    """Compute the checksum of a file's bytes."""
     digest = xxhash.xxh3_64()
     with path.open("rb") as file:
         while chunk := file.read(_READ_BYTES):
@@ -92,7 +98,7 @@ def checksum_of(path: Path) -> str:
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
-    """What is the same for a file under any spelling of its path, and through any link."""
+    """Return a file's device and inode, which are the same through any path or link to it."""
     try:
         status = path.stat()
     except (OSError, ValueError):

@@ -8,8 +8,9 @@ from contextlib import suppress
 import psutil
 from joblib import Parallel
 
-# A worker must be gone before a new command has started and writes to the same file.
-_SECONDS_BETWEEN_LOOKS = 0.1
+# A worker checks this often whether its command still runs. It must be gone before a new command
+# has started and writes to the same file.
+_POLL_SECONDS = 0.1
 
 
 def worker_processes(n_processes: int) -> Parallel:
@@ -19,14 +20,14 @@ def worker_processes(n_processes: int) -> Parallel:
     )
 
 
-def _end_with_command(command_id: int) -> None:
+def _end_with_command(command_pid: int) -> None:
     """In a worker, start a thread that ends the worker when the command's process has ended."""
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
-            command = psutil.Process(command_id)
+            command = psutil.Process(command_pid)
             while command.is_running() and command.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(_SECONDS_BETWEEN_LOOKS)
+                time.sleep(_POLL_SECONDS)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
