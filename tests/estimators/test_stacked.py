@@ -14,7 +14,7 @@ from sklearn.utils import estimator_checks
 
 import pcovr_gpu as pc
 from pcovr_gpu.solver.factorise import Factoriser
-from tests.support import assert_close, folds_of
+from tests.support import assert_close, folds_of, make_data
 
 N, ROWS, RNG = 60, np.arange(60), np.random.default_rng(0)
 FACTORS, MOTION = RNG.normal(size=(N, 2)), RNG.normal(size=(N, 1))
@@ -256,3 +256,16 @@ def test_an_unseen_site_is_predicted_alike_in_folds_and_permutations_despite_gap
 
     both = model, Refitted(model.estimator, LABELS)
     assert_close(*(pc.permutation_test(m, X, y, n_permutations=2, **design).null for m in both))
+
+
+def test_a_stack_with_a_set_number_of_components_can_be_resampled():
+    x, y = make_data(60, 14)
+    blocks = np.arange(14) // 8
+    # With as many components as columns, its refits in folds are those of ridge regression.
+    few, near_ridge = (
+        pc.bootstrap(pc.StackedBlocks(pc.CompactPCovR(n, ridge=1), blocks), x, y, n_resamples=6)
+        for n in (8, "auto")
+    )
+    assert np.corrcoef(few.coef.mean.ravel(), near_ridge.coef.mean.ravel())[0, 1] > 0.95
+    halves = pc.split_half(pc.StackedBlocks(pc.CompactPCovR(2), blocks), x, y, n_splits=1)
+    assert halves.patterns.min() > 0.5

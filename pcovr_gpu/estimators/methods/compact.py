@@ -73,7 +73,9 @@ class Compact(ComponentMethod[CompactSearch]):
         return replace(self.search, counts=tuple(sorted(set(counts))))
 
     def search_at(self, part: Part) -> CompactSearch:
-        ridges = np.atleast_1d(part.setting("ridge"))
+        ridges = self.search.fixed_ridges  # A fit at fixed ridges does not record them.
+        if ridges is None:
+            ridges = np.atleast_1d(part.setting("ridge"))
         return CompactSearch(
             counts=(part.n_components,),
             alpha=part.alpha,
