@@ -266,6 +266,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
         return method.changed(lambda _: stacked) if isinstance(method, Wrapper) else stacked
 
     def _parts(self) -> tuple[Part, ...]:
+        """Read the joined model back from the attributes, with its blocks' models and weights."""
         part, members = Part.of(self._combined()), tuple(map(Part.of, self.estimators_))
         stacking = Stacking(self.block_names_, self.block_of_column_, self.weights_, members)
         return (replace(part, stacking=stacking),)

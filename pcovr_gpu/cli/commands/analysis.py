@@ -64,7 +64,7 @@ def loaded(
     with (
         open_results(output, partial(input_files, files, options)) as destination,
         collected_warnings() as warned,
-        client_of(cluster, options) as client,
+        client_of(cluster, options) as client,  # a Dask client, or None to work in this process
     ):
         is_evaluated = bool(wanted.outer_cv) and not roles.get("weights")
         check_design(files, wanted, is_evaluated=is_evaluated)

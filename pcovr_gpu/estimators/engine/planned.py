@@ -164,9 +164,9 @@ class PlannedFit:
     def bytes_to_add(self) -> int:
         """Return the size of this fit's work on X if the workspace is now to keep it, or else 0."""
         workspace = self.training_set.workspace
-        if workspace.use == "many":
+        if workspace.use == "many":  # Permutations will follow.
             is_reusable = self.plan.route.serves_other_outcomes
-        else:
+        else:  # A second search may follow. It gains only if the first leaves a basis behind.
             is_reusable = workspace.use == "again" and self.uses_one_basis
         if not is_reusable or self.cache_key in workspace.prepared:
             return 0

@@ -49,7 +49,7 @@ def _clear_log_variance_ratio(X: Standardised, y: np.ndarray) -> float | None:
     if counts.sum() != len(y) or counts.min() < _MIN_CLASS_SIZE:
         return None
     sums, squares = to_numpy(X.product_sums(X.matrix.backend.asarray(indicators)))
-    variances = (squares - sums**2 / counts) / (counts - 1)  # (P, 2)
+    variances = (squares - sums**2 / counts) / (counts - 1)  # (predictors, 2 classes)
     log_variances = np.log(variances[(variances > _MIN_VARIANCE).all(axis=1)])
     if len(log_variances) == 0:
         return None

@@ -127,12 +127,12 @@ def _rows_of_matrix(
 
 def _number_ends_every_name(rows: list[list[str]], n_values: int) -> bool:
     """Whether only the whole number that follows tells the rows' names apart, as in "Area 17"."""
-    without_number = {tuple(row[:-n_values]) for row in rows}
-    with_number = {tuple(row[: len(row) - n_values + 1]) for row in rows}
+    names_without_number = {tuple(row[:-n_values]) for row in rows}
+    names_with_number = {tuple(row[: len(row) - n_values + 1]) for row in rows}
     return (
-        () not in without_number
+        () not in names_without_number
         and all(row[-n_values].isdecimal() for row in rows)
-        and 2 * len(without_number) <= len(with_number) == len(rows)
+        and 2 * len(names_without_number) <= len(names_with_number) == len(rows)
     )
 
 

@@ -207,11 +207,11 @@ def _number_ends_every_name(rows: Rows, n_before: int, n_after: int) -> bool:
     """
     if n_after == 0 or not all(_NUMBER_IN_NAME.fullmatch(row[-n_after]) for row in rows):
         return False
-    without_number = {tuple(row[n_before:-n_after]) for row in rows}
-    with_number = {tuple(row[n_before : len(row) - n_after + 1]) for row in rows}
+    names_without_number = {tuple(row[n_before:-n_after]) for row in rows}
+    names_with_number = {tuple(row[n_before : len(row) - n_after + 1]) for row in rows}
     are_coordinates = n_after == 4 and not all(c.isdecimal() for row in rows for c in row[-3:])
     is_rest_usual = n_after in (1, 5) or are_coordinates
-    return is_rest_usual and len(without_number) < len(with_number) == len(rows)
+    return is_rest_usual and len(names_without_number) < len(names_with_number) == len(rows)
 
 
 def _are_columns(rows: Rows) -> bool:

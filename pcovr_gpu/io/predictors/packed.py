@@ -22,8 +22,9 @@ from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject,
 from pcovr_gpu.io.subjects import Place, Side
 from pcovr_gpu.io.tables import Table, numeric_codes
 
-# No real correlation has a larger Fisher z. A larger missing-value code would have made the matrix
-# logarithm fail when the files were packed, so such a code needs no warning.
+# A missing-value code that is declared only after a pack was embedded draws a warning if it is at
+# most this large. No real correlation has a larger Fisher z, so a larger code in the files would
+# have made their matrix logarithm fail.
 _LARGEST_CORRELATION_EDGE = 4
 _NODE_NOTE = "Nodes from"  # This starts the note on where the nodes' names came from.
 

@@ -16,7 +16,8 @@ from pcovr_gpu.solver.iterate import Growth, Kernel, KrylovSpace, NotConvergedEr
 from pcovr_gpu.solver.primitives import reciprocal_or_zero, stack
 from pcovr_gpu.solver.routes.protocol import FoldsRequest, Losses, joined_over_folds
 
-_MAX_RESIDUAL = 1e-4  # of least squares, relative to the length of the outcome
+# A space has solved (XX' + γI) a = y once ‖(XX' + γI) a - y‖ / ‖y‖ is below this.
+_MAX_RESIDUAL = 1e-4
 _MAX_RESIDUAL_TO_SCORE = 100 * _MAX_RESIDUAL  # Above this the losses are not worth computing yet.
 # Residuals do not show the error at the threshold's kink. So the losses must also lie within these
 # tolerances of those at each of the last few checks.
