@@ -16,6 +16,7 @@ import pytest
 from pcovr_gpu.io import load_dataset
 from pcovr_gpu.io.writing import Outputs, open_destination
 from tests.cli.conftest import TABLE
+from tests.cli.killing import to_resume
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="It needs fork and signals."),
@@ -74,7 +75,7 @@ def test_a_kill_before_any_write_leaves_one_whole_set(
     Path("out/notes.txt").write_text("mine")
     template, target = Path.cwd(), tmp_path_factory.mktemp("killed")
     arguments = [sys.executable, "-m", "tests.cli.killing", template, target, *line.split()]
-    subprocess.run(arguments, env=ENVIRONMENT, check=True, capture_output=True)
+    subprocess.run(arguments, env=ENVIRONMENT, check=True)
 
     copies = [target / str(k) for k in range(len(list(target.iterdir())))]
     earlier, new = contents(template / "out"), contents(copies[-1] / "out")
@@ -94,7 +95,7 @@ def test_a_kill_before_any_write_leaves_one_whole_set(
         assert not any(path.is_symlink() for path in (copy / "out").iterdir())
     assert is_new == sorted(is_new)
     assert is_new.count(False) > 20
-    for copy in copies[:: len(copies) // 4]:
+    for copy in to_resume(copies):
         monkeypatch.chdir(copy)
         pcovr(line)
         assert contents(copy / "out").keys() == new.keys()
