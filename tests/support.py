@@ -1,8 +1,11 @@
 """Data and comparisons that the tests share."""
 
+import copy
+import functools
 import os
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +63,20 @@ SHAPES = (
 
 def folds_of(n, k=4):
     return list(KFold(k, shuffle=True, random_state=0).split(np.empty(n)))
+
+
+def computed_once(function):
+    """Remember the results of a slow reference by the contents of its arguments, arrays too."""
+    results = {}
+
+    @functools.wraps(function)
+    def remembering(*arguments, **options):
+        key = joblib.hash((arguments, options))
+        if key not in results:
+            results[key] = function(*arguments, **options)
+        return copy.deepcopy(results[key])
+
+    return remembering
 
 
 def assert_close(actual, expected, tolerance=1e-8):

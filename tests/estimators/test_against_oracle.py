@@ -7,6 +7,7 @@ from tests import oracle
 from tests.support import (
     SHAPES,
     assert_close,
+    computed_once,
     folds_of,
     ignore_instability,
     ignore_odd_data,
@@ -15,6 +16,8 @@ from tests.support import (
 )
 
 LAMS = np.array([0.9, 0.3, 0.1, 0.03, 1e-3, 0.0])
+# The oracle is slow, and its losses are the same for every backend and solver.
+oracle_losses = computed_once(oracle.fold_losses)
 
 
 def assert_same_model(model, expected):
@@ -54,7 +57,7 @@ def test_every_fold_loss(put, kind, solver, loss):
     X, Y = shaped(kind)
     folds = folds_of(len(X))
     model = PcovRnnpCV(LAMS, 0.7, cv=folds, loss=loss, solver=solver).fit(put(X), Y)
-    losses = oracle.fold_losses(X, Y, folds, LAMS, 0.7, loss=loss)
+    losses = oracle_losses(X, Y, folds, LAMS, 0.7, loss=loss)
     assert_close(model.cv_losses_, losses)
     assert (model.lam_min_, model.lam_1se_) == oracle.choose(LAMS, losses)
     assert_close(model.coef_, oracle.fit(X, Y, model.lam_1se_, 0.7).coef)
@@ -90,7 +93,7 @@ def test_extensions(put, kind, options):
     X, Y = shaped(kind)
     folds = folds_of(len(X))
     model = PcovRnnpCV(LAMS, 0.6, cv=folds, loss="yx", **options).fit(put(X), Y)
-    assert_close(model.cv_losses_, oracle.fold_losses(X, Y, folds, LAMS, 0.6, loss="yx", **options))
+    assert_close(model.cv_losses_, oracle_losses(X, Y, folds, LAMS, 0.6, loss="yx", **options))
     fixed = PcovRnnp(0.05, 0.6, **options).fit(put(X), Y)
     assert_same_model(fixed, oracle.fit(X, Y, 0.05, 0.6, **options))
 
@@ -104,7 +107,7 @@ def test_blocks(put, kind, scale):
     folds = folds_of(len(X))
     options = {"blocks": labels, "block_weights": {"many": 3, "few": 1}, "scale": scale}
     model = PcovRnnpCV(LAMS, 0.6, cv=folds, rule="min", **options).fit(put(X), Y)
-    losses = oracle.fold_losses(X, Y, folds, LAMS, 0.6, blocks=blocks, scale=scale)
+    losses = oracle_losses(X, Y, folds, LAMS, 0.6, blocks=blocks, scale=scale)
     expected = oracle.fit(X, Y, model.lam_, 0.6, blocks=blocks, scale=scale)
     assert_close(model.cv_losses_, losses)
     assert_same_model(model, expected)
@@ -124,7 +127,7 @@ def test_defaults(shape, se):
     )
     alpha = oracle.ml_alpha(X, Y)
     lams = oracle.fit(X, Y, 0, alpha).sigma[0] * np.geomspace(1, 1e-4, model.lams)
-    losses = oracle.fold_losses(X, Y, folds_of(len(X), model.cv), lams, alpha)
+    losses = oracle_losses(X, Y, folds_of(len(X), model.cv), lams, alpha)
     assert model.alpha_ == pytest.approx(alpha, rel=1e-10)
     assert_close(model.lams_, lams)
     assert_close(model.cv_losses_, losses)
@@ -140,7 +143,7 @@ def test_uneven_folds_that_skip_or_repeat_rows(put, kind):
         (np.arange(2, 25), [0]),
     ]
     model = PcovRnnpCV(LAMS, 0.7, cv=folds, loss="yx").fit(put(X), Y)
-    assert_close(model.cv_losses_, oracle.fold_losses(X, Y, folds, LAMS, 0.7, loss="yx"))
+    assert_close(model.cv_losses_, oracle_losses(X, Y, folds, LAMS, 0.7, loss="yx"))
 
 
 @pytest.mark.parametrize("kind", ["wide", "tall"])
@@ -152,7 +155,7 @@ def test_outliers_and_constants_in_held_out_rows_do_not_reach_the_training_sums(
     Y[1, 1] = 4
     folds = folds_of(len(X))
     losses = to_numpy(PcovRnnpCV(LAMS, 0.7, cv=folds).fit(X, Y).cv_losses_)
-    np.testing.assert_allclose(losses, oracle.fold_losses(X, Y, folds, LAMS, 0.7), rtol=1e-8)
+    np.testing.assert_allclose(losses, oracle_losses(X, Y, folds, LAMS, 0.7), rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -167,9 +170,7 @@ def test_the_whole_search_surface(put, shape, q):
     alphas, ridges, powers = (to_numpy(a) for a in (model.alphas_, model.ridges_, model.adaptives_))
     small = len(X) < 100
     for a, r, d in np.ndindex(2, 2, 2) if small else [(1, 0, 1)]:
-        expected = oracle.fold_losses(
-            X, Y, folds, lams, alphas[a], ridge=ridges[r], adaptive=powers[d]
-        )
+        expected = oracle_losses(X, Y, folds, lams, alphas[a], ridge=ridges[r], adaptive=powers[d])
         assert_close(model.cv_surface_[a, r, d, ...], expected)
 
 
@@ -180,7 +181,7 @@ def test_many_held_out_rows_with_an_outlier_and_a_constant(put, loss):
     X[0, 0], X[:, 4] = 1e7, 2.5
     folds = folds_of(400)
     losses = to_numpy(PcovRnnpCV(LAMS, 0.7, cv=folds, loss=loss).fit(put(X), Y).cv_losses_)
-    expected = oracle.fold_losses(X, Y, folds, LAMS, 0.7, loss=loss)
+    expected = oracle_losses(X, Y, folds, LAMS, 0.7, loss=loss)
     np.testing.assert_allclose(losses, expected, rtol=1e-8)
 
 

@@ -6,7 +6,10 @@ from pcovr_gpu.backend import library, to_numpy
 from pcovr_gpu.solver.eigen import krylov
 from pcovr_gpu.solver.eigen.krylov import Wanted
 from tests import oracle
-from tests.support import assert_close, folds_of, make_data
+from tests.support import assert_close, computed_once, folds_of, make_data
+
+# The oracle is slow, and its results are the same for every backend.
+oracle_fit, oracle_losses = computed_once(oracle.fit), computed_once(oracle.fold_losses)
 
 
 def operator(values, seed=0):
@@ -43,8 +46,8 @@ def test_truncated_fits_match_the_oracle(put, shape, options):
     folds, lams = folds_of(len(X), 5)[:2], [0.3, 0.15]
     model = PcovRnnpCV(lams, 0.8, cv=folds, solver="truncated", **options).fit(put(X), Y)
     assert "truncated" in model.routes_
-    assert_close(model.cv_losses_, oracle.fold_losses(X, Y, folds, lams, 0.8, **options))
-    assert_close(model.coef_, oracle.fit(X, Y, model.lam_, 0.8, **options).coef)
+    assert_close(model.cv_losses_, oracle_losses(X, Y, folds, lams, 0.8, **options))
+    assert_close(model.coef_, oracle_fit(X, Y, model.lam_, 0.8, **options).coef)
 
 
 def test_a_truncated_path_ends_where_its_components_do():
