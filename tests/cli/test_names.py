@@ -93,7 +93,7 @@ def test_a_name_that_the_console_cannot_encode(tmp_path):
     ITEMS.assign(Δ=TABLE["age"]).to_csv(tmp_path / "t.csv", index=False)
     done = subprocess.run(
         [sys.executable, "-m", "pcovr_gpu", "fit", "--y=t.csv", "--targets=Δ",
-         "--method=compact", "--predictors=q*", "--outer-cv=2", "--out=out"],
+         "--method=compact", "--predictors=q*", "--outer-cv=2", "--backend=numpy", "--out=out"],
         cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"},
         capture_output=True, check=True,
     )  # fmt: skip

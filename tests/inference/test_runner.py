@@ -1,3 +1,4 @@
+import multiprocessing
 import subprocess
 import sys
 import time
@@ -31,11 +32,29 @@ def local():
     return permuted()
 
 
+@pytest.fixture(scope="module")
+def start_method():
+    """How workers start. Forks of one server need not import the slow libraries again."""
+    if sys.platform != "linux":
+        return "spawn"
+    from multiprocessing import forkserver
+
+    # The package itself is not among them, so that a new worker still has to import it.
+    multiprocessing.set_forkserver_preload(
+        ["dask.array", "distributed", "numba", "sklearn.linear_model", "sklearn.model_selection"]
+    )
+    forkserver.ensure_running()  # Otherwise Dask starts it, with a list of its own.
+    return "forkserver"
+
+
 @pytest.fixture
-def client():
+def client(start_method):
     distributed = pytest.importorskip("distributed")
     options = ON_FREE_PORTS | {"host": "127.0.0.1", "silence_logs": 50}
     with (
+        pytest.importorskip("dask").config.set(
+            {"distributed.worker.multiprocessing-method": start_method}
+        ),
         distributed.LocalCluster(threads_per_worker=1, **options) as workers,
         distributed.Client(workers) as client,
     ):
