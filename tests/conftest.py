@@ -1,13 +1,18 @@
 """The `put` fixture runs a test on every library and device here, GPUs included."""
 
+import functools
 import gc
 import os
+import re
+from types import SimpleNamespace
 
 import array_api_strict
+import jinja2
 import numpy as np
 import pytest
+from typer.main import get_command
 
-from pcovr_gpu.backend import list_backends, resolve_backend, trials
+from pcovr_gpu.backend import host, list_backends, resolve_backend, trials
 
 VISIBLE = [f"{name}:{device}" for name, device in list_backends()[0]]
 GPUS = [place for place in VISIBLE if "cuda" in place]
@@ -32,6 +37,9 @@ def pytest_sessionstart(session):
 def pytest_collection_finish(session):
     # Otherwise every full collection of garbage goes through all that torch and the tests import.
     gc.freeze()
+    # What is imported later is not frozen, so full collections are also made ten times as rare.
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, 10 * old)
 
 
 # The strict library's second device refuses all that its first does, and any use by NumPy too.
@@ -53,7 +61,42 @@ def forget_trials():
     trials._findings.cache_clear()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _remembered_lookups(tmp_path_factory):
+    """Compile the templates, build the parser and look up the machine's facts once per process."""
+    from pcovr_gpu.report.sections import methods
+
+    templates = jinja2.FileSystemBytecodeCache(str(tmp_path_factory.mktemp("templates")))
+    environment = functools.partial(jinja2.Environment, bytecode_cache=templates)
+    # Only the report gets this environment, since other libraries subclass Jinja's.
+    report_jinja = SimpleNamespace(**vars(jinja2) | {"Environment": environment})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pcovr_gpu.report.page.jinja2", report_jinja)
+        patch.setattr(methods, "versions", functools.cache(methods.versions))
+        patch.setattr(host, "cgroup_headroom", functools.cache(host.cgroup_headroom))
+        patch.setattr("typer.testing._get_command", functools.cache(get_command), raising=False)
+        yield
+
+
 @pytest.fixture
 def undrawn_pictures(monkeypatch):
-    """The report's plots are still made, but not laid out and written, which takes most time."""
+    """A test makes each of the report's plots once, and does not lay it out or write it.
+
+    Plots whose descriptions differ only in a number, as those of the components do, count as one.
+    The page still has an image with its description for every plot.
+    """
+    from pcovr_gpu.report import pictures
+    from pcovr_gpu.report.sections import accuracy, components, sources, stability, unusual
+
+    real_picture, made = pictures.picture, set()
+
+    def picture(draw, description, *arguments, **options):
+        plot = getattr(draw, "func", None), re.sub(r"\d+", "", description)
+        if plot in made:
+            return pictures.Picture(description, "data:image/svg+xml;base64,")  # As if unwritten.
+        made.add(plot)
+        return real_picture(draw, description, *arguments, **options)
+
+    for module in (pictures, accuracy, components, sources, stability, unusual):
+        monkeypatch.setattr(module, "picture", picture)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)

@@ -24,8 +24,7 @@ ITEMS = pd.DataFrame(X, columns=[f"q{j}" for j in range(15)]).assign(id=TABLE["i
 def pcovr(tmp_path, monkeypatch, undrawn_pictures):
     """Run the command in a folder that holds x.npy, x.csv (in another order) and y.csv."""
     monkeypatch.chdir(tmp_path)
-    # To build the command anew for each line would take longer than most runs.
-    monkeypatch.setattr("typer.testing._get_command", lambda _: COMMAND, raising=False)
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)  # It only waits for the disk.
     np.save("x.npy", X)
     ITEMS[::-1].to_csv("x.csv", index=False)
     TABLE.to_csv("y.csv", index=False)

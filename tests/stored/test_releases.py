@@ -62,7 +62,7 @@ def test_models(release, name, is_pickled):
 
 
 @pytest.mark.parametrize(("release", "name"), RESULTS)
-def test_results(release, name, tmp_path):
+def test_results(release, name, tmp_path, undrawn_pictures):
     stored, fresh = unpickled(release, name), samples.RESULTS[name]()
     if name == "GramRoot":  # LAPACK builds differ in the signs of eigenvectors
         return assert_same(stored.s, fresh.s)
