@@ -14,7 +14,12 @@ from pcovr_gpu.backend.dpnp_library import DpnpLibrary
 from pcovr_gpu.backend.library import Array, Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
 from pcovr_gpu.backend.transfer import device_of, is_foreign_array, library_of, move
-from pcovr_gpu.exceptions import AccuracyWarning, BackendUnavailableError, warn_user
+from pcovr_gpu.exceptions import (
+    AccuracyWarning,
+    BackendUnavailableError,
+    SlowRouteWarning,
+    warn_user,
+)
 
 logger = logging.getLogger("pcovr_gpu")
 
@@ -199,23 +204,34 @@ def _choose_automatically(X: Array, device: Any) -> tuple[Library, Any]:
 def _first_working_gpu(device: Any) -> tuple[Library, Any]:
     """Return the first of CuPy and torch that can compute on a GPU, with that device.
 
-    If neither can, the result is NumPy on the CPU, unless the user named a GPU as `device`, which
-    is then an error.
+    If neither can, the result is NumPy on the CPU, with a warning if the machine does have a GPU.
+    If the user named a GPU as `device`, it is an error instead.
     """
     if device == "cpu":
         return _load_library("numpy"), "cpu"
-    failures = []
+    failures, failures_on_a_gpu = [], []
     for name in ("cupy", "torch"):
+        library = None
         try:
             library = _load_library(name)
             return library, _working_device(library, "cuda" if device is None else device)
         except BackendUnavailableError as error:
             logger.debug("backend='auto' passed over %s: %s", name, error)
             failures.append(f"{name}: {error.__cause__ or error}")
+            if library is not None and library.sees_a_gpu():
+                failures_on_a_gpu.append(failures[-1])
     if device is not None:
         raise BackendUnavailableError(
             f"device={device!r} does not work here ({'; '.join(failures)}). Run `pcovr doctor` to "
             "see what does, or leave the device out."
+        )
+    if failures_on_a_gpu:
+        warn_user(
+            f"This machine has a GPU, but it cannot be used ({'; '.join(failures_on_a_gpu)}). So "
+            "backend='auto' has chosen the CPU, which may take many times longer. Run `pcovr "
+            "doctor` to see why. device='cuda' makes this an error, and backend='numpy' "
+            "silences it.",
+            SlowRouteWarning,
         )
     return _load_library("numpy"), "cpu"
 

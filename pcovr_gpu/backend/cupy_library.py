@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pcovr_gpu.backend.library import Array, Library
 _MAX_ASYNC_UPLOAD_BYTES = 2**18
 # Above this length of the shorter side, cuSOLVER's SVD has returned wrong values with no error.
 _MAX_SVD_SIZE = 18_000
+_DRIVER_FILE = Path("/dev/nvidiactl")  # It exists on Linux if NVIDIA's driver is loaded.
 
 
 class CupyLibrary(Library):
@@ -46,6 +48,14 @@ class CupyLibrary(Library):
 
     def devices(self) -> list[Any]:
         return [self.cupy.cuda.Device(i) for i in range(self.cupy.cuda.runtime.getDeviceCount())]
+
+    def sees_a_gpu(self) -> bool:
+        try:
+            return super().sees_a_gpu()
+        except RuntimeError as error:
+            # CUDA gives one error for a driver that is too old and for none, so the driver's own
+            # file tells them apart. It says "no device" if the job has not been given a card.
+            return "cudaErrorNoDevice" not in str(error) and _DRIVER_FILE.exists()
 
     def cuda_launcher(self, source: str, device: Any) -> Launch:
         return cuda_launcher(source, device.id, lambda array: array, nullcontext)

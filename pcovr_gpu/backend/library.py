@@ -63,6 +63,10 @@ class Library:
     def is_gpu(self, device: Any) -> bool:
         return not self.is_host(device)
 
+    def sees_a_gpu(self) -> bool:
+        """Return whether this machine has a GPU for this library, even if that does not work."""
+        return any(map(self.is_gpu, self.devices()))
+
     def can_fit(self, device: Any) -> bool:
         """Return whether a fit can run on `device`.
 

@@ -1,4 +1,5 @@
 import logging
+import re
 import subprocess
 import sys
 
@@ -6,8 +7,8 @@ import array_api_strict
 import numpy as np
 import pytest
 
-from pcovr_gpu import BackendUnavailableError, PcovRnnpCV
-from pcovr_gpu.backend import parse_bytes
+from pcovr_gpu import BackendUnavailableError, PcovRnnpCV, SlowRouteWarning
+from pcovr_gpu.backend import cupy_library, parse_bytes
 from pcovr_gpu.backend.host import cgroup_headroom
 from tests.conftest import GPUS, VISIBLE
 from tests.support import assert_close, make_data, shaped
@@ -31,6 +32,41 @@ def test_auto_takes_a_gpu_or_numpy_and_says_which(caplog):
         model = PcovRnnpCV(backend="auto").fit(X, Y)
     assert (model.backend_ == "numpy") == (not GPUS)
     assert f"chose {model.backend_}" in caplog.text
+
+
+@without_gpu
+@pytest.mark.parametrize("reason", ["device(s) is/are busy or unavailable", "out of memory"])
+def test_auto_warns_of_a_card_that_is_there_but_cannot_be_used(reason, monkeypatch):
+    cuda = pytest.importorskip("torch").cuda
+
+    def fail():
+        raise RuntimeError(f"CUDA error: {reason}")
+
+    monkeypatch.setattr(cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(cuda, "_lazy_init", fail)
+    with pytest.warns(SlowRouteWarning, match=f"torch: CUDA error: {re.escape(reason)}"):
+        assert PcovRnnpCV(backend="auto").fit(X, Y).backend_ == "numpy"
+    assert PcovRnnpCV(backend="auto", device="cpu").fit(X, Y).backend_ == "numpy"
+
+
+@without_gpu
+def test_auto_warns_of_a_driver_that_is_too_old_but_not_of_a_job_without_a_card(
+    monkeypatch, tmp_path
+):
+    runtime = pytest.importorskip("cupy").cuda.runtime
+    monkeypatch.setattr(cupy_library, "_DRIVER_FILE", tmp_path)
+
+    def failing_with(name):
+        def count():
+            raise RuntimeError(name)
+
+        monkeypatch.setattr(runtime, "getDeviceCount", count)
+
+    failing_with("cudaErrorInsufficientDriver")
+    with pytest.warns(SlowRouteWarning, match="cupy: "):
+        PcovRnnpCV(backend="auto").fit(X, Y)
+    failing_with("cudaErrorNoDevice")
+    assert PcovRnnpCV(backend="auto").fit(X, Y).backend_ == "numpy"
 
 
 @without_gpu
