@@ -23,8 +23,9 @@ logger = logging.getLogger("pcovr_gpu")
 
 _BYTES_PER_VALUE = 8
 _HOST_BATCH_BYTES = 400_000_000  # Larger batches of permutations only miss a CPU's cache.
-# While a permutation is tuned in one basis, it holds about this many vectors for each outcome.
-_VECTORS_PER_OUTCOME = 100
+# While a permutation is tuned in one basis, it holds about this many vectors for each outcome,
+# and this many for each component.
+_VECTORS_PER_OUTCOME, _VECTORS_PER_COMPONENT = 100, 8
 _SHARE_FOR_INVERSES = 1 / 4  # of the spare memory, at most
 _AMPLE_FACTOR = 2.5  # Advice on max_memory allows this many times the estimate.
 
@@ -225,7 +226,10 @@ class PlannedFit:
         if self.planner.backend.is_host:
             room = min(room, _HOST_BATCH_BYTES)
         if self.uses_one_basis:
-            bytes_each = _BYTES_PER_VALUE * _VECTORS_PER_OUTCOME * job.n_rows * job.n_outcomes
+            n_components = sum(min(search.counts[-1], job.short) for _, search in self.searches)
+            n_values = _VECTORS_PER_OUTCOME * job.n_rows * job.n_outcomes
+            n_values += _VECTORS_PER_COMPONENT * job.short * n_components
+            bytes_each = _BYTES_PER_VALUE * n_values
         else:
             bytes_each = job.per_stacked_fold * memory.folds_per_stack * memory.n_threads
         return max(1, min(self.n_permutations, room // bytes_each))

@@ -5,9 +5,10 @@ weigh Y against X. A ridge γ multiplies the rows of C and S by h = s / √(s² 
 the rank of X, Q counts the outcomes, and a fold trains on n rows and holds out m.
 """
 
+import math
 from dataclasses import dataclass, replace
 
-from pcovr_gpu.backend import Array, namespace, svd
+from pcovr_gpu.backend import Array, device_of, namespace, svd
 from pcovr_gpu.solver.data import FoldSummary, HeldOutOutcomes, Problem, ScaledFold, summarise
 from pcovr_gpu.solver.eigen import (
     Wanted,
@@ -24,11 +25,21 @@ from pcovr_gpu.solver.factorise.interface import (
     joint_weights,
     ridge_strength,
 )
-from pcovr_gpu.solver.primitives import constant, eps_of, keep_where, positions, reciprocal_or_zero
+from pcovr_gpu.solver.primitives import (
+    constant,
+    eps_of,
+    keep_where,
+    positions,
+    reciprocal_or_zero,
+    slices,
+)
 from pcovr_gpu.solver.steps import Spectrum, gram_factors, joint_svd, roots_above_noise
 
 # Squaring singular values that are at least this share of the largest costs at most four digits.
 _MIN_SHARE_TO_SQUARE = 1e-2
+# The matrices that are decomposed at one time have, in all, about this many rows for each member of
+# a batch. With their workspace, that is as much as tuning holds for a member at other times.
+_MATRIX_ROWS_PER_MEMBER = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +156,8 @@ class Basis:
                 return spectrum
         y_weight, x_weight = joint_weights(self.summary, setting)
         careful = self.route == "svd"
+        if self.truncates and not self.iterates and wanted.count and math.prod(C.shape[:-2]) > 1:
+            return _leading_in_pieces(self.s * h, C, y_weight, x_weight, wanted.count, careful)
         return joint_svd(self.s * h, C, y_weight=y_weight, x_weight=x_weight, careful=careful)
 
     def _leading_spectrum(
@@ -164,6 +177,33 @@ class Basis:
             return diagonal[..., None] * vectors + update @ (update.mT @ vectors)
 
         return leading_eigenpairs(multiply_by_m, C, wanted)
+
+
+def _leading_in_pieces(
+    s: Array, C: Array, y_weight: Array, x_weight: Array, count: int, careful: bool
+) -> Spectrum:
+    """Do as `joint_svd` for a batch of outcomes, but keep only the first `count` components.
+
+    The memory plan counts vectors of length r for each member of the batch, and no r x r matrix.
+    So only a few members are decomposed at a time.
+    """
+    xp, batch, rank = namespace(C), C.shape[:-2], C.shape[-2]
+    n_members = math.prod(batch)
+
+    def flattened(values: Array, *shape: int) -> Array:
+        return xp.reshape(xp.broadcast_to(values, (*batch, *shape)), (n_members, *shape))
+
+    s, C = flattened(s, rank), flattened(C, *C.shape[-2:])
+    y_weight, x_weight = flattened(y_weight), flattened(x_weight)
+    count = min(count, rank)
+    sigma = xp.zeros((n_members, count), dtype=C.dtype, device=device_of(C))
+    vectors = xp.zeros((n_members, rank, count), dtype=C.dtype, device=device_of(C))
+    for part in slices(n_members, n_members * _MATRIX_ROWS_PER_MEMBER // rank):
+        weights = {"y_weight": y_weight[part], "x_weight": x_weight[part]}
+        spectrum = joint_svd(s[part, :], C[part, ...], **weights, careful=careful)
+        sigma[part, :] = spectrum.sigma[:, :count]
+        vectors[part, ...] = spectrum.vectors[..., :count]
+    return Spectrum(xp.reshape(sigma, (*batch, count)), xp.reshape(vectors, (*batch, rank, count)))
 
 
 def _can_be_squared(sigma: Array) -> bool:

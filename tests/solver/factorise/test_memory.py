@@ -3,7 +3,14 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from pcovr_gpu import MemoryBudgetError, MemoryBudgetWarning, PcovRnnp, PcovRnnpCV
+from pcovr_gpu import (
+    CompactPCovR,
+    MemoryBudgetError,
+    MemoryBudgetWarning,
+    PcovRnnp,
+    PcovRnnpCV,
+    permutation_test,
+)
 from pcovr_gpu.solver.data import blockwise
 from pcovr_gpu.solver.factorise import factoriser
 from tests.support import assert_close, make_data, shaped
@@ -84,3 +91,19 @@ def test_a_failed_allocation_retries_with_smaller_batches(put, monkeypatch, kind
     room = 0
     with pytest.raises(MemoryBudgetError, match="smallest batches"):
         PcovRnnpCV().fit(put(X), Y)
+
+
+@pytest.mark.parametrize(
+    "options", [{"alpha": 0.0}, {"n_components": 90}, {"n_components": "cv", "alpha": 0.0}], ids=str
+)
+def test_permutations_that_need_a_full_eigh_keep_to_the_budget(options):
+    X, Y = make_data(240, 260, 1)
+
+    def null(**budget):
+        model = CompactPCovR(**options, **budget)
+        return permutation_test(model, X, Y, cv=2, n_permutations=40).null
+
+    expected = null()
+    found, peak = peak_of(lambda: null(max_memory=6_000_000))
+    assert peak < 6_000_000
+    assert_close(found, expected)
