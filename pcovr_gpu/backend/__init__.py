@@ -25,6 +25,7 @@ from pcovr_gpu.backend.transfer import (
     take,
     to_numpy,
 )
+from pcovr_gpu.backend.travelling import HeldChunk, PartialSums, SharedArrays, add_terms, on_host
 from pcovr_gpu.backend.trials import (
     MATRICES_BEFORE_TRIAL,
     TRIAL_MATRICES,

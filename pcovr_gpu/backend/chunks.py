@@ -106,14 +106,17 @@ class Chunks:
 
     def summed(
         self,
-        function: Callable[..., Terms],
+        function: Callable[..., "Opaque"],
         of_rows: Mapping[int, Any],
         of_columns: Mapping[int, Any],
+        add: Callable[..., "Opaque"],
+        fetch: Callable[[Terms], Terms],
     ) -> Terms:
         """Sum ``function(chunk, of_rows[i], of_columns[j])`` over the chunks (i, j).
 
-        Only chunks whose i and j are keys of the two mappings take part. Each worker adds its own
-        terms first, so that only one result travels from each worker.
+        Only chunks whose i and j are keys of the two mappings take part. Each worker first adds its
+        own terms by `add`, so that only one result has to be brought to the host by `fetch`, and
+        only one travels. `function` and `add` return their `Terms` in an `Opaque` wrapper.
         """
         import dask
 
@@ -133,8 +136,9 @@ class Chunks:
                     _task(function, chunks[i, j], row_arguments[i], column_arguments[j])
                     for i, j in indices
                 ]
-                worker_totals.append(_tree_sum(terms))
-        return _add_terms(*self._compute(worker_totals))
+                worker_totals.append(_task(fetch, _tree_sum(terms, add)))
+        total: Terms = add(*self._compute(worker_totals)).value
+        return total
 
     def each(self, function: Callable[[Any], Any]) -> list[Any]:
         """Apply `function` to every chunk, and return the results in the order of the chunks."""
@@ -206,8 +210,11 @@ def _current_client() -> Any:
         return None
 
 
-class _Opaque:
-    """A wrapper that hides a value from Dask, which would search a tuple or a dict for tasks."""
+class Opaque:
+    """A wrapper that hides a value from Dask, which would search a tuple or a dict for tasks.
+
+    A task that is given such a wrapper gets the `value` inside it.
+    """
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -221,13 +228,13 @@ def _task_argument(value: Any, *, is_shared: bool) -> Any:
     """
     import dask
 
-    wrapped = _Opaque(value)
+    wrapped = Opaque(value)
     return dask.delayed(wrapped, name=f"thin-{uuid.uuid4().hex}") if is_shared else wrapped
 
 
-def _call_unwrapped(function: _Opaque, *arguments: Any) -> Any:
+def _call_unwrapped(function: Opaque, *arguments: Any) -> Any:
     """Call `function` on a worker, after taking it and its arguments out of their wrappers."""
-    return function.value(*(a.value if isinstance(a, _Opaque) else a for a in arguments))
+    return function.value(*(a.value if isinstance(a, Opaque) else a for a in arguments))
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -239,26 +246,14 @@ def _task(function: Callable[..., Any], *arguments: Any) -> Any:
 
     name = getattr(function, "func", function).__name__.strip("_")
     key = f"{name}-{uuid.uuid4().hex}"
-    return dask.delayed(_call_unwrapped, name=name)(
-        _Opaque(function), *arguments, dask_key_name=key
-    )
+    return dask.delayed(_call_unwrapped, name=name)(Opaque(function), *arguments, dask_key_name=key)
 
 
-def _tree_sum(terms: list[Any]) -> Any:
+def _tree_sum(terms: list[Any], add: Callable[..., Opaque]) -> Any:
     """Make a task that adds the results of the tasks `terms`, a few at a time."""
     while len(terms) > 1:
         terms = [
-            _task(_add_terms, *terms[k : k + _RESULTS_PER_SUM])
+            _task(add, *terms[k : k + _RESULTS_PER_SUM])
             for k in range(0, len(terms), _RESULTS_PER_SUM)
         ]
     return terms[0]
-
-
-def _add_terms(*results: Terms) -> Terms:
-    """Add dictionaries key by key."""
-    total: Terms = {}
-    with np.errstate(all="ignore"):  # the caller reports values that are not finite
-        for terms in results:
-            for key, value in terms.items():
-                total[key] = total[key] + value if key in total else value
-    return total

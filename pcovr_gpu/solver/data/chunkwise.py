@@ -15,9 +15,13 @@ import numpy as np
 from pcovr_gpu.backend import (
     Array,
     Chunks,
+    HeldChunk,
+    PartialSums,
+    SharedArrays,
+    add_terms,
     dtype_name,
+    on_host,
     resolve_backend,
-    to_numpy,
 )
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -93,7 +97,7 @@ def _run_over_chunks(
         result_axes,
         np.geterr(),
     )
-    terms = chunks.summed(task, row_inputs, column_inputs)
+    terms = chunks.summed(task, row_inputs, column_inputs, add_terms, on_host)
     chunks.ran_on = min(key[1:] for key in terms if key[0] == "ran on")
 
     positions_by_axis = {"n": row_positions, "p": column_positions}
@@ -126,13 +130,14 @@ def _nonempty_slices(boundaries: np.ndarray) -> dict[int, slice]:
     }
 
 
-def _cut_along(arrays: _ArraysWithAxes, axis: str, positions: Any) -> dict[Any, Any]:
+def _cut_along(arrays: _ArraysWithAxes, axis: str, positions: Any) -> SharedArrays:
     """Take these `positions` from each of the arrays that have the `axis`, "n" or "p"."""
-    return {
+    pieces = {
         name: None if array is None else array[_index_for(axes, {axis: positions})]
         for name, (axes, array) in arrays.items()
         if axis in axes
     }
+    return SharedArrays(pieces)
 
 
 def _index_for(axes: str, positions: dict[str, Any]) -> tuple[Any, ...]:
@@ -163,13 +168,15 @@ def _on_device(backend_options: tuple[Any, ...], may_upload: bool, chunk: Array)
     A chunk that would crowd the device stays on the host, and is uploaded anew in every pass.
     """
     backend = resolve_backend(chunk, *backend_options)
-    if backend.is_host or backend.holds(chunk):
+    if backend.is_host:
         return np.ascontiguousarray(chunk) if isinstance(chunk, np.ndarray) else chunk
+    if backend.holds(chunk):
+        return HeldChunk(chunk)
     needed_bytes = chunk.nbytes + _RESERVED_DEVICE_BYTES
     if not may_upload or backend.library.free_memory(backend.device) < needed_bytes:
         return chunk
     with backend.scope():
-        return _to_backend(chunk, backend)
+        return HeldChunk(_to_backend(chunk, backend))
 
 
 def _to_backend(array: Any, backend: Any) -> Array:
@@ -186,10 +193,10 @@ def _on_chunk(
     result_axes: list[str],
     numpy_error_state: Any,
     chunk: Array,
-    row_inputs: tuple[int, np.ndarray, dict[Any, Any]],
-    column_inputs: tuple[int, dict[Any, Any]],
-) -> dict[Any, Any]:
-    """Call `function` on one chunk, on a worker, and return its results on the host.
+    row_inputs: tuple[int, np.ndarray, SharedArrays],
+    column_inputs: tuple[int, SharedArrays],
+) -> PartialSums:
+    """Call `function` on one chunk, on a worker, and leave its results on the device.
 
     A result's key is (its number, i, j), with None for an axis that it lacks. Values of equal keys
     are added up later, which sums over that axis. One more key tells which device did the work.
@@ -198,10 +205,8 @@ def _on_chunk(
     j, column_arrays = column_inputs
     backend = resolve_backend(chunk, *backend_options)
     with backend.scope(), np.errstate(**numpy_error_state):
-        arrays = row_arrays | column_arrays
-        for name, array in arrays.items():
-            if array is not None and array.dtype.kind == "f":
-                arrays[name] = _to_backend(array, backend)
+        place, upload = (backend.name, backend.device_name), partial(_to_backend, backend=backend)
+        arrays = row_arrays.on(place, upload) | column_arrays.on(place, upload)
         X = replace(empty_matrix, data=chunk, backend=backend).take(rows)
         if empty_standardised is not None:
             fields = {name: arrays.pop(name) for name in _STANDARDISED_AXES}
@@ -210,7 +215,7 @@ def _on_chunk(
         if len(result_axes) == 1:
             results = [results]
         terms = {
-            (number, i if "n" in axes else None, j if "p" in axes else None): to_numpy(result)
+            (number, i if "n" in axes else None, j if "p" in axes else None): result
             for number, (axes, result) in enumerate(zip(result_axes, results, strict=True))
         }
-    return terms | {("ran on", backend.name, backend.device_name): 1}
+    return PartialSums(terms | {("ran on", *place): 1})
