@@ -9,6 +9,7 @@ from typing import Any
 from pcovr_gpu.backend import free_host_memory, visible_cards
 from pcovr_gpu.cli.options import ClusterOptions, ModelOptions
 from pcovr_gpu.cli.terminal import tell
+from pcovr_gpu.exceptions import warn_user
 
 # These environment variables limit the threads of the libraries for linear algebra.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -18,6 +19,11 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS
 KEEP_FREED_MEMORY = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": str(2**26),
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": str(2**25),
+}
+# The scheduler and the workers each start a web server, which no key guards. It is to show nothing.
+_NO_WEB_PAGES: dict[str, Any] = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
 }
 
 
@@ -76,11 +82,15 @@ def worker_environments(n_workers: int, options: ModelOptions) -> list[dict[str,
 def _local_cluster(distributed: Any, environments: list[dict[str, str]]) -> Any:
     """Start a cluster on this machine, with one worker process for each of the `environments`.
 
-    It listens on the loopback interface only. `distributed` is Dask's module of that name.
+    It listens on the loopback interface only, and answers only to this process. `distributed` is
+    Dask's module of that name.
     """
     import dask
 
-    loopback = {"host": "127.0.0.1"}
+    security = _keys_for_this_run(distributed)
+    loopback: dict[str, Any] = {"host": "127.0.0.1"}
+    if security is not None:
+        loopback |= {"protocol": "tls://", "security": security}
     worker_options = loopback | {
         "nthreads": 1,
         "memory_limit": free_host_memory() // len(environments),
@@ -97,5 +107,24 @@ def _local_cluster(distributed: Any, environments: list[dict[str, str]]) -> Any:
         f"distributed.nanny.pre-spawn-environ.{name}": environments[0][name]
         for name in _THREAD_VARIABLES
     }
-    with dask.config.set(thread_settings | KEEP_FREED_MEMORY):
-        return distributed.SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
+    with dask.config.set(thread_settings | KEEP_FREED_MEMORY | _NO_WEB_PAGES):
+        return distributed.SpecCluster(
+            workers, scheduler, security=security, silence_logs=logging.ERROR
+        )
+
+
+def _keys_for_this_run(distributed: Any) -> Any:
+    """Make TLS keys that last for one run, or warn and return None if that is not possible.
+
+    A Dask cluster runs any code that reaches it, and all users of a node can reach its loopback
+    interface. With keys, it accepts a connection only from a process that holds them.
+    """
+    try:
+        return distributed.Security.temporary()
+    except ImportError:
+        warn_user(
+            "The workers accept connections from every user of this machine, who could read your "
+            "data and run code as you. Install the package cryptography, which the extra 'dask' "
+            "includes, to close them."
+        )
+        return None
