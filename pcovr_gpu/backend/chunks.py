@@ -110,13 +110,12 @@ class Chunks:
         of_rows: Mapping[int, Any],
         of_columns: Mapping[int, Any],
         add: Callable[..., "Opaque"],
-        fetch: Callable[[Terms], Terms],
     ) -> Terms:
         """Sum ``function(chunk, of_rows[i], of_columns[j])`` over the chunks (i, j).
 
         Only chunks whose i and j are keys of the two mappings take part. Each worker first adds its
-        own terms by `add`, so that only one result has to be brought to the host by `fetch`, and
-        only one travels. `function` and `add` return their `Terms` in an `Opaque` wrapper.
+        own terms by `add`, so that only one result travels from each worker. `function` and `add`
+        return their `Terms` in an `Opaque` wrapper, which decides how they travel.
         """
         import dask
 
@@ -136,8 +135,8 @@ class Chunks:
                     _task(function, chunks[i, j], row_arguments[i], column_arguments[j])
                     for i, j in indices
                 ]
-                worker_totals.append(_task(fetch, _tree_sum(terms, add)))
-        total: Terms = add(*self._compute(worker_totals)).value
+                worker_totals.append(_tree_sum(terms, add))
+        total: Terms = add(*(each.value for each in self._compute(worker_totals))).value
         return total
 
     def each(self, function: Callable[[Any], Any]) -> list[Any]:

@@ -97,7 +97,7 @@ def _run_over_chunks(
         result_axes,
         np.geterr(),
     )
-    terms = chunks.summed(task, row_inputs, column_inputs, add_terms, on_host)
+    terms = on_host(chunks.summed(task, row_inputs, column_inputs, add_terms))
     chunks.ran_on = min(key[1:] for key in terms if key[0] == "ran on")
 
     positions_by_axis = {"n": row_positions, "p": column_positions}
