@@ -18,7 +18,7 @@ import numpy as np
 from pcovr_gpu.exceptions import BackendUnavailableError
 
 ChunkIndex = tuple[int, int]  # the row and the column of a chunk in the grid of chunks
-Terms = dict[Hashable, Any]  # one chunk's results, which are added to other chunks' key by key
+Terms = dict[Any, Any]  # one chunk's results, which are added to other chunks' key by key
 
 _RESULTS_PER_SUM = 4  # how many results one task of `_tree_sum` adds
 
