@@ -54,7 +54,7 @@ class CupyLibrary(Library):
             return super().sees_a_gpu()
         except RuntimeError as error:
             # CUDA gives one error for a driver that is too old and for none, so the driver's own
-            # file tells them apart. It says "no device" if the job has not been given a card.
+            # file tells them apart. CUDA says "no device" if the job has not been given a card.
             return "cudaErrorNoDevice" not in str(error) and _DRIVER_FILE.exists()
 
     def cuda_launcher(self, source: str, device: Any) -> Launch:

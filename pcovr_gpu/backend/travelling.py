@@ -64,7 +64,7 @@ def add_terms(*results: Terms) -> PartialSums:
 
 
 def on_host(terms: Terms) -> Terms:
-    """Fetch a sum of results from the device, unless it has already come from another process."""
+    """Return `terms` as NumPy arrays. Those from another worker are on the host already."""
     return {key: to_numpy(value) for key, value in terms.items()}
 
 

@@ -11,8 +11,8 @@ State = dict[str, np.ndarray]  # named arrays, so that a checkpoint can store th
 class Job(ABC):
     """An analysis that is cut into the tasks 0 to `n_tasks` - 1, such as one for each fold.
 
-    A `Runner` gets an empty state from `start`, has each task run, here or on a cluster,
-    and passes the results to `merge` in task order.
+    A `Runner` gets an empty state from `start`, calls `run` for each task in this process or on a
+    cluster, and passes the results to `merge` in task order.
     """
 
     title: ClassVar[str]  # labels the progress bar, and is part of a checkpoint's digest
