@@ -2,6 +2,11 @@
 
 Code sees tensors that are not on the host, so it takes its GPU branches. Mixing them with host
 tensors fails as it would on CUDA, and every crossing is counted.
+
+It also counts what a call would cost a card. A *launch* is an operation on the device that is
+neither a view nor a bare allocation; a factorisation counts once, though a card runs many kernels
+for it. A *wait* is a point where the host stops for the device: a blocking copy in either
+direction, `item()` or `bool()`, a result of unknown size, or the reading of an error flag.
 """
 
 import torch
@@ -12,12 +17,25 @@ from torch.utils.weak import WeakIdKeyDictionary
 aten = torch.ops.aten
 META, CPU = torch.device("meta"), torch.device("cpu")
 
+_NO_KERNEL = {
+    "_unsafe_view", "empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided",
+    "squeeze_", "unsqueeze_", "transpose_", "t_",
+}  # fmt: skip
+# These are item(), bool() and float(), and the error flag that cholesky, solve and inv read.
+_ONLY_WAIT = {"_local_scalar_dense", "_linalg_check_errors"}
+# These read an error flag themselves, or the size of their result, or return a Python value.
+_LAUNCH_AND_WAIT = {
+    "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_lstsq", "linalg_pinv",
+    "_unique2", "unique_dim", "unique_consecutive", "bincount", "equal", "allclose",
+}  # fmt: skip
+
 
 class ShadowDevice(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.shadows = WeakIdKeyDictionary()
         self.reads = self.values_read = self.values_sent = self.uploads = 0
+        self.launches = self.waits = 0
         self.largest_stack = 1
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -32,6 +50,7 @@ class ShadowDevice(TorchDispatchMode):
         real_args, real_kwargs = tree_map(self._real, (args, kwargs))
         result = func(*real_args, **real_kwargs)
         self._count(func, tensors, on_device, to_device)
+        self._count_launch_or_wait(func, args, kwargs, crosses=on_device != to_device)
         if not to_device:
             return result
         originals = {id(self._real(tensor)): tensor for tensor in tensors if tensor.is_meta}
@@ -51,6 +70,16 @@ class ShadowDevice(TorchDispatchMode):
         elif func is aten.bmm.default:
             self.largest_stack = max(self.largest_stack, len(tensors[0]))
 
+    def _count_launch_or_wait(self, func, args, kwargs, *, crosses):
+        name = func.overloadpacket.__name__
+        if name in ("_to_copy", "copy_") and crosses:
+            self.waits += not kwargs.get("non_blocking")
+        elif name in _ONLY_WAIT:
+            self.waits += 1
+        elif not func.is_view and name not in _NO_KERNEL:
+            self.launches += 1
+            self.waits += name in _LAUNCH_AND_WAIT or _indexes_by_mask(name, args)
+
     def _real(self, value):
         if isinstance(value, torch.Tensor) and value.is_meta:
             return self.shadows[value]
@@ -62,3 +91,11 @@ class ShadowDevice(TorchDispatchMode):
         fake = torch.empty_strided(value.shape, value.stride(), dtype=value.dtype, device=META)
         self.shadows[fake] = value
         return fake
+
+
+def _indexes_by_mask(name, args):
+    """Say whether an operation indexes by a mask. That waits, unless it only writes one number."""
+    writes_array = name in ("index_put", "index_put_") and args[2].numel() > 1
+    if name != "index" and not writes_array:
+        return False
+    return any(index is not None and index.dtype == torch.bool for index in args[1])

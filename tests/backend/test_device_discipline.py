@@ -28,6 +28,8 @@ def test_the_stand_in_catches_what_a_gpu_would():
             there @ torch.ones(2, 2)
         assert float((there @ there).sum()) == 8
     assert (device.reads, device.values_sent) == (1, 4)
+    # The product and the sum are launches. The upload and the float are waits.
+    assert (device.launches, device.waits) == (2, 2)
 
 
 @pytest.mark.parametrize("kind", SHAPES)
