@@ -96,6 +96,10 @@ class Library:
     def has_float64(self, device: Any) -> bool:
         return "float64" in self.xp.__array_namespace_info__().dtypes(device=device)
 
+    def stores_float16(self) -> bool:
+        """Return whether arrays can be kept in float16, which the standard does not have."""
+        return self.name in ("numpy", "torch", "cupy")
+
     def rounds_float32_products(self, device: Any) -> bool:
         """Return whether float32 products are switched to TF32, which keeps only three digits."""
         return False

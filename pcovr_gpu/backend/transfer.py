@@ -68,7 +68,7 @@ def move(value: Any, library: Library, device: Any, dtype: Any = None) -> Array:
     """Return `value` as an array of `library` on `device`, copying it only if that is needed."""
     xp = library.xp
     if not (is_foreign_array(value) and namespace(value) is xp and device_of(value) == device):
-        value = _as_supported_dtype(to_numpy(value), library, device)
+        value = _as_supported_dtype(to_numpy(value), library, device, widens=dtype is None)
         if value.size == 1 and dtype is not None and not library.is_host(device):
             # An upload would wait for the device's queued work. Filling an array does not.
             with library.scope(device):
@@ -95,9 +95,16 @@ def take(array: Array, indices: Array, axis: int) -> Array:
     return namespace(array).take(array, as_like(indices, array), axis=axis)
 
 
-def _as_supported_dtype(array: np.ndarray, library: Library, device: Any) -> np.ndarray:
-    """Convert a NumPy array to a type, in native byte order, that the device is sure to have."""
+def _as_supported_dtype(
+    array: np.ndarray, library: Library, device: Any, *, widens: bool
+) -> np.ndarray:
+    """Convert a NumPy array to a type, in native byte order, that the device is sure to have.
+
+    float16 stays as it is unless it `widens`, so that it crosses to a device in half the bytes.
+    """
     if array.dtype.kind == "b":
+        return array
+    if array.dtype == np.float16 and library.stores_float16() and not widens:
         return array
     has_64_bits = library.name == "numpy" or library.has_float64(device)
     if array.dtype.kind in "iu" and array.dtype != np.uint64:

@@ -50,7 +50,7 @@ from pcovr_gpu.estimators.hints import (
 )
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import matrix_logarithms, slices
-from pcovr_gpu.solver.data import storage_bytes
+from pcovr_gpu.solver.data import fits_float32
 
 _BYTES_PER_EDGE = 16  # In a full matrix of float64, each edge stands twice.
 _BATCH_COPIES = 8  # Taking the logarithms holds this many copies of a batch of matrices at once.
@@ -294,8 +294,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         # X and the result stay on `x_backend`. Only a batch at a time goes to `compute_backend`.
         x_backend = resolve_backend(X)
         compute_backend = resolve_backend(X, self.backend, self.device)
-        is_float32 = storage_bytes(X) == np.dtype(np.float32).itemsize
-        dtype = x_backend.xp.float32 if is_float32 else x_backend.wide
+        dtype = x_backend.xp.float32 if fits_float32(X) else x_backend.wide
         with x_backend.scope():
             if x_backend.name == "numpy" and max_bytes_in_memory < np.inf:
                 result = allocate((n_rows, n_columns), dtype, max_bytes_in_memory)

@@ -33,9 +33,9 @@ from pcovr_gpu.estimators.checks.training_data import Outcomes, TrainingData
 from pcovr_gpu.solver.data import (
     FLOAT64_ROUNDING,
     Matrix,
+    fits_float32,
     outcome_moments,
     raise_if_not_finite,
-    storage_bytes,
 )
 
 
@@ -175,7 +175,7 @@ def _outcome_names(y: Any) -> np.ndarray | None:
 
 def rounding_of(array: Array) -> float:
     """Return the SD, relative to the mean, that rounding can give a constant of this type."""
-    narrow = namespace(array).isdtype(array.dtype, "real floating") and storage_bytes(array) == 4
+    narrow = namespace(array).isdtype(array.dtype, "real floating") and fits_float32(array)
     return float(np.finfo(np.float32).eps) if narrow else FLOAT64_ROUNDING
 
 

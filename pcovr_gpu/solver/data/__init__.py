@@ -7,6 +7,8 @@ predictors, Q the outcomes, C the columns of the coded confounds, and B the fold
 from pcovr_gpu.solver.data.blockwise import (
     LEAST_FOR_THREADS,
     Matrix,
+    fits_float32,
+    is_float16,
     listed,
     raise_if_not_finite,
     storage_bytes,

@@ -76,13 +76,15 @@ class Matrix:
         return replace(self, block_size=min(self.block_size, cached_size))
 
     def read(self, rows: slice, columns: slice) -> Array:
-        """Read one block onto the device, in the narrowest floating type that holds it exactly."""
+        """Read one block onto the device, in float32 if that holds it exactly, or else wider."""
+        return self.backend.asarray(self._stored(rows, columns), self._block_type)
+
+    def _stored(self, rows: slice, columns: slice) -> Array:
+        """Select one block of `data`, in the type and on the device in which that is stored."""
         with library_of(self.data).scope(getattr(self.data, "device", None)):
             if self.rows is None:
-                block = self.data[rows, columns]
-            else:
-                block = take(self.data[:, columns], self.rows[rows], axis=0)
-        return self.backend.asarray(block, self._storage_type)
+                return self.data[rows, columns]
+            return take(self.data[:, columns], self.rows[rows], axis=0)
 
     def row(self, number: int) -> Array:
         """Read one row (P,) onto the device."""
@@ -167,25 +169,38 @@ class Matrix:
 
     def uploaded(self) -> "Matrix":
         """Copy the matrix to the device, so that later passes need not transfer it again."""
-        data = self.backend.zeros(self.shape, self._storage_type)
-        for rows, block in self.row_blocks():
-            data[rows, :] = block
+        backend, dtype = self.backend, self._block_type
+        if is_float16(self.data) and backend.library.stores_float16():
+            dtype = backend.xp.float16
+        data = backend.zeros(self.shape, dtype)
+        for rows in slices(self.shape[0], self.block_size // self.shape[1]):
+            data[rows, :] = backend.asarray(self._stored(rows, slice(None)), dtype)
         return replace(self, data=data, rows=None)
 
     @cached_property
-    def _storage_type(self) -> object:
-        """The narrowest floating type of the backend that holds the values of `data`."""
-        return self.backend.xp.float32 if storage_bytes(self.data) == 4 else self.backend.wide
+    def _block_type(self) -> object:
+        """The type in which blocks are read. No arithmetic is ever done in float16."""
+        return self.backend.xp.float32 if fits_float32(self.data) else self.backend.wide
+
+
+def is_float16(data: Array) -> bool:
+    """Return whether `data` is stored in half precision. torch's bfloat16 is another type."""
+    return str(data.dtype).rpartition(".")[2] == "float16"
+
+
+def fits_float32(data: Array) -> bool:
+    """Return whether float32 holds every value of the type of `data` exactly."""
+    xp = namespace(data)
+    if xp.isdtype(data.dtype, "real floating"):
+        return bool(xp.finfo(data.dtype).bits <= 32)
+    return bool(xp.isdtype(data.dtype, "bool") or xp.iinfo(data.dtype).bits <= 16)
 
 
 def storage_bytes(data: Array) -> int:
-    """Return the bytes that a value needs as a float: 4 if float32 holds its type, else 8."""
-    xp = namespace(data)
-    if xp.isdtype(data.dtype, "real floating"):
-        fits_float32 = xp.finfo(data.dtype).bits <= 32
-    else:
-        fits_float32 = xp.isdtype(data.dtype, "bool") or xp.iinfo(data.dtype).bits <= 16
-    return 4 if fits_float32 else 8
+    """Return the bytes that a value of `data` takes in a copy on a device: 2, 4 or 8."""
+    if is_float16(data):
+        return 2
+    return 4 if fits_float32(data) else 8
 
 
 def raise_if_not_finite(matrix: Matrix, name: str, *, allow_nan: bool = False) -> None:

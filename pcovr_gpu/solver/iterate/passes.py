@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, take, to_numpy
-from pcovr_gpu.solver.data import Matrix, Problem, Scaling, storage_bytes
+from pcovr_gpu.solver.data import Matrix, Problem, Scaling, fits_float32
 from pcovr_gpu.solver.iterate.products import Stack, stacked_products
 from pcovr_gpu.solver.primitives import column_slices
 
@@ -19,7 +19,6 @@ from pcovr_gpu.solver.primitives import column_slices
 # precision lose digits.
 _MAX_FLOAT32_SHIFT, _MAX_FLOAT64_SHIFT = 4.0, 100.0
 _FLOAT64_EPS_BOUND = 1e-10  # lies between the rounding units of float64 and float32
-_FLOAT32_BYTES = 4
 # BLAS multiplies 32 vectors faster than 30. So a few vectors of zeros are added to a stack if that
 # brings it to a multiple of 16.
 _FAST_MULTIPLE, _MAX_PADDING = 16, 4
@@ -50,7 +49,7 @@ class Kernel:
     def centre(self) -> Array:
         """The column means (P,), in float32 only if both X and the products have that type."""
         backend = self.problem.backend
-        if storage_bytes(self.problem.X.data) == _FLOAT32_BYTES:
+        if fits_float32(self.problem.X.data):
             return backend.asarray(self.scaling.mean, backend.dtype)
         return backend.asarray(self.scaling.mean)
 
