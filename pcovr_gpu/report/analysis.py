@@ -3,6 +3,7 @@
 Shapes use N for the subjects, P for the predictors and Q for `Analysis.targets`.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -259,6 +260,21 @@ class Analysis:
         if self.method.traits.fits_apart or is_per_block:
             return values
         return values[0]
+
+    @property
+    def component_count(self) -> str:
+        """The number of components as text, such as "4", or "about 412 (SE 9)" for an estimate.
+
+        If each outcome or block has its own components, their numbers are listed.
+        """
+        texts = []
+        for component_set in self.component_sets:
+            part = component_set.part
+            if (error := part.choice.n_components_error) is None:
+                texts.append(str(part.n_components))
+            else:
+                texts.append(f"about {part.n_components} (SE {math.ceil(error)})")
+        return ", ".join(texts)
 
     @property
     def is_tuned(self) -> bool:

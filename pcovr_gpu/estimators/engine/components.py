@@ -164,6 +164,11 @@ class ComponentMethod(Method, Generic[SearchT]):
         """Whether it can be fitted to a Dask array, for which it must never factorise X."""
         return self.uses_one_basis and self.options.solver in ("auto", "iterative")
 
+    @property
+    def iterates_to_the_end(self) -> bool:
+        """Whether solver="iterative" makes even its last fit iterate, as a Dask array does."""
+        return self.uses_one_basis
+
     def for_outcome(self, q: int) -> Self:
         return self
 

@@ -52,6 +52,10 @@ class Core(Protocol):
     def takes_chunks(self) -> bool:
         """Whether it can be fitted to a Dask array."""
 
+    @property
+    def iterates_to_the_end(self) -> bool:
+        """Whether solver="iterative" makes even its last fit iterate, as a Dask array does."""
+
     def search_for(self, n_outcomes: int) -> Any:
         """Return the settings to try for this many outcomes, or raise if they do not suit those."""
 

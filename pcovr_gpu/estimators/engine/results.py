@@ -44,6 +44,9 @@ class Choice:
     cv_repeats: float | None = None
     ridge_losses: Array = None
     cv_residuals: Array = None
+    # These two exist only if the number of components is an estimate.
+    n_components_error: float | None = None  # its standard error
+    n_components_by_lam: list[int] | None = None  # the estimate at each of `lams`
 
     @property
     def is_searched(self) -> bool:
@@ -179,6 +182,14 @@ class Part:
     def leaves(self) -> tuple["Part", ...]:
         """The models of a stack's blocks, or else this one. Each has one set of components."""
         return (self,) if self.stacking is None else self.stacking.members
+
+    @property
+    def n_formed(self) -> int:
+        """How many components have weights, loadings and scores, counted from the first.
+
+        That is fewer than `n_components` if an iterative fit has found only the leading ones.
+        """
+        return 0 if self.structure is None else int(self.structure.x_weights.shape[1])
 
     @property
     def unmixed_coef(self) -> np.ndarray:
