@@ -14,6 +14,7 @@ from pcovr_gpu.backend.dpnp_library import DpnpLibrary
 from pcovr_gpu.backend.library import Array, Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
 from pcovr_gpu.backend.transfer import device_of, is_foreign_array, library_of, move
+from pcovr_gpu.backend.trials import findings_on
 from pcovr_gpu.exceptions import (
     AccuracyWarning,
     BackendUnavailableError,
@@ -166,6 +167,12 @@ def _load_library(name: object) -> Library:
         ) from error
 
 
+def _probe(library: Library, device: Any) -> None:
+    """Run a tiny `eigh` on `device`, which raises if the library cannot compute there."""
+    with library.scope(device):
+        library.xp.linalg.eigh(library.from_numpy(np.eye(2, dtype=np.float32), device))
+
+
 def _working_device(library: Library, device: Any) -> Any:
     """Return the named or default device, after checking that a tiny `eigh` runs on it.
 
@@ -179,8 +186,10 @@ def _working_device(library: Library, device: Any) -> Any:
                 "nor float64. Leave backend and device out: arrays that live there are then read "
                 "through the CPU."
             )
-        with library.scope(chosen_device):
-            library.xp.linalg.eigh(library.from_numpy(np.eye(2, dtype=np.float32), chosen_device))
+        # The check waits for the device, so one that has passed it is not checked again.
+        findings_on(library, chosen_device).once(
+            "eigh runs", lambda: _probe(library, chosen_device)
+        )
     except BackendUnavailableError:
         raise
     except Exception as error:  # torch alone raises four classes here, AssertionError among them

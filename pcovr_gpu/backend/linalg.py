@@ -16,6 +16,8 @@ from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 
 logger = logging.getLogger("pcovr_gpu")
 
+_MAX_ROWS_ALWAYS_STACKED = 32  # every library has long had a truly batched routine up to this size
+_MAX_ROWS_UNTIMED = 255  # up to this size, a loop spends its time launching and waiting
 _MAX_ROWS_TO_STACK = 2047  # one larger matrix keeps a GPU busy by itself
 _MAX_VALUES_PER_CALL = 2**28  # batched routines count their workspace in 32 bits
 _MAX_MATRICES_PER_CALL = 16_000  # torch's batched eigh has failed from twice as many
@@ -57,22 +59,22 @@ def svd(matrices: Array) -> tuple[Array, Array, Array]:
 
 
 def row_products(rows: Array) -> Array:
-    """Return ``rows @ rows.T``, using its symmetry to save work on a CPU.
+    """Return ``rows @ rows.mT`` for matrices (..., n, k), using symmetry to save work on a CPU.
 
     NumPy does so by itself. For other libraries the rows are halved recursively, and only one of
     the two off-diagonal corners is computed.
     """
-    library, n_rows = library_of(rows), rows.shape[0]
+    library, n_rows = library_of(rows), rows.shape[-2]
     if (
         library.name == "numpy"
         or not library.is_host(device_of(rows))
         or n_rows < _MIN_ROWS_TO_HALVE
     ):
         return rows @ rows.mT
-    xp, top, bottom = library.xp, rows[: n_rows // 2, :], rows[n_rows // 2 :, :]
+    xp, top, bottom = library.xp, rows[..., : n_rows // 2, :], rows[..., n_rows // 2 :, :]
     corner = bottom @ top.mT
     halves = [row_products(top), corner.mT], [corner, row_products(bottom)]
-    return xp.concat([xp.concat(half, axis=1) for half in halves])
+    return xp.concat([xp.concat(half, axis=-1) for half in halves], axis=-2)
 
 
 def try_solve(matrices: Array, right_sides: Array) -> Array | None:
@@ -89,41 +91,65 @@ def try_solve(matrices: Array, right_sides: Array) -> Array | None:
 def stacks_eigh(matrices: Array) -> bool:
     """Return whether to give `eigh` these matrices (..., n, n) in one call, and not in a loop.
 
-    On a GPU the faster way depends on the card, so a long job times both.
+    On a GPU a loop waits for each matrix, so small ones are stacked if that gives right results.
+    For larger ones the faster way depends on the card, so a long job times both.
     """
     library, size, count = library_of(matrices), matrices.shape[-1], math.prod(matrices.shape[:-2])
     if library.is_host(device_of(matrices)) or count < 2:
         return library.stacks_factorisations
+    if size <= _MAX_ROWS_ALWAYS_STACKED:
+        return True
     if size > _MAX_ROWS_TO_STACK:
         return False
     question = f"stack eigh, {size_class(size)}, {matrices.dtype}"
+    if size <= _MAX_ROWS_UNTIMED:
+        return findings_for(matrices).once(question, partial(_stack_is_right, matrices))
     trial = partial(_stack_is_right_and_faster, matrices)
     is_stack_better = findings_for(matrices).when_it_repays(question, count, trial)
     return library.stacks_factorisations if is_stack_better is None else is_stack_better
 
 
 def _stack_is_right_and_faster(matrices: Array) -> bool:
-    """Test whether one `eigh` of a stack beats a loop, at the size and type of `matrices`.
-
-    Batched routines have returned wrong vectors with no error, so the result is checked too.
-    """
-    library, size = library_of(matrices), matrices.shape[-1]
-    xp, eigh = library.xp, library.xp.linalg.eigh
-    # The test uses random matrices, since those of the job may happen to be easy ones.
-    noise = np.random.default_rng(0).standard_normal((TRIAL_MATRICES, size, size))
-    noise = as_like(noise, matrices, matrices.dtype)
-    sample = noise @ noise.mT / (4 * size)
+    """Test whether one `eigh` of a stack beats a loop, at the size and type of `matrices`."""
+    if not _stack_is_right(matrices):
+        return False
+    library, sample = library_of(matrices), _trial_matrices(matrices)
+    eigh = library.xp.linalg.eigh
     try:
         loop_seconds, _ = timed(lambda: _one_at_a_time(sample, eigh), sample)
-        stack_seconds, (values, vectors) = timed(lambda: eigh(sample), sample)
+        stack_seconds, _ = timed(lambda: eigh(sample), sample)
+    except Exception as error:
+        if not library.is_solver_failure(error):
+            raise
+        return False
+    return stack_seconds < loop_seconds
+
+
+def _stack_is_right(matrices: Array) -> bool:
+    """Test one `eigh` of a stack, at the size and type of `matrices`.
+
+    Batched routines have returned wrong vectors with no error.
+    """
+    library, size, sample = library_of(matrices), matrices.shape[-1], _trial_matrices(matrices)
+    xp = library.xp
+    try:
+        values, vectors = xp.linalg.eigh(sample)
     except Exception as error:
         if not library.is_solver_failure(error):
             raise
         return False
     identity = xp.eye(size, dtype=sample.dtype, device=device_of(sample))
     errors = [sample @ vectors - vectors * values[:, None, :], vectors.mT @ vectors - identity]
-    tolerance = 10 * max(size, 10) * xp.finfo(sample.dtype).eps
-    return stack_seconds < loop_seconds and float(xp.max(xp.abs(xp.stack(errors)))) <= tolerance
+    tolerance = 10 * max(size, 10) * float(xp.finfo(sample.dtype).eps)
+    return float(xp.max(xp.abs(xp.stack(errors)))) <= tolerance
+
+
+def _trial_matrices(like: Array) -> Array:
+    """Return a few random symmetric matrices `like` those of a job, which may be easy ones."""
+    size = like.shape[-1]
+    noise = np.random.default_rng(0).standard_normal((TRIAL_MATRICES, size, size))
+    noise = as_like(noise, like, like.dtype)
+    return noise @ noise.mT / (4 * size)
 
 
 def _factorise(

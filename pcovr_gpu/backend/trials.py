@@ -12,7 +12,7 @@ from functools import cache
 from threading import RLock
 from typing import Any, TypeVar
 
-from pcovr_gpu.backend.library import Array
+from pcovr_gpu.backend.library import Array, Library
 from pcovr_gpu.backend.transfer import device_of, library_of
 
 T = TypeVar("T")
@@ -52,8 +52,12 @@ class Findings:
 
 def findings_for(array: Array) -> Findings:
     """Return the remembered answers for the library and the device of `array`."""
-    library = library_of(array)
-    return _findings(library.name, library.device_name(device_of(array)))
+    return findings_on(library_of(array), device_of(array))
+
+
+def findings_on(library: Library, device: Any) -> Findings:
+    """Return the remembered answers for a `library` and one of its devices."""
+    return _findings(library.name, library.device_name(device))
 
 
 @cache

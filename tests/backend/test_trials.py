@@ -24,14 +24,21 @@ def set_clock(monkeypatch, module, *seconds):
 @pytest.mark.parametrize(("seconds", "stacks"), [((2, 1), True), ((1, 2), False)])
 def test_the_faster_way_wins_once_the_job_is_long(as_card, monkeypatch, seconds, stacks):
     set_clock(monkeypatch, linalg, *seconds)  # a second trial would run out of readings
-    matrices = np.zeros((16, 20, 20))
+    matrices = np.zeros((16, 256, 256))
     assert [linalg.stacks_eigh(matrices) for _ in range(3)] == [False] * 3
     assert as_card == {}
     assert [linalg.stacks_eigh(matrices) for _ in range(3)] == [stacks] * 3
 
 
+@pytest.mark.parametrize("size", [20, 40, 255])
+def test_small_matrices_are_stacked_without_a_timing(as_card, monkeypatch, size):
+    set_clock(monkeypatch, linalg)
+    assert linalg.stacks_eigh(np.zeros((2, size, size)))
+
+
+@pytest.mark.parametrize("size", [40, 256])
 @pytest.mark.parametrize("fault", ["wrong", "raises"])
-def test_a_faulty_batched_routine_is_not_used(as_card, monkeypatch, fault):
+def test_a_faulty_batched_routine_is_not_used(as_card, monkeypatch, fault, size):
     def eigh(matrices, real=np.linalg.eigh):
         if matrices.ndim > 2 and fault == "raises":
             raise RuntimeError("CUSOLVER_STATUS_INVALID_VALUE")
@@ -40,7 +47,7 @@ def test_a_faulty_batched_routine_is_not_used(as_card, monkeypatch, fault):
 
     monkeypatch.setattr(np.linalg, "eigh", eigh)
     set_clock(monkeypatch, linalg, 2, 1)
-    assert not linalg.stacks_eigh(np.zeros((64, 20, 20)))
+    assert not linalg.stacks_eigh(np.zeros((64, size, size)))
     assert list(as_card.values()) == [False]
 
 
