@@ -1,6 +1,7 @@
 """The jobs that refit a model to permuted outcomes in every outer fold, for a permutation test."""
 
 from collections.abc import Iterable
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pcovr_gpu.solver import slices
 # Checkpoints count tasks, so these sizes are part of their format.
 _PERMUTATIONS_PER_TASK = 64  # for our own models, which reuse one factorisation
 _PERMUTATIONS_PER_SLOW_TASK = 8  # for other code, which is refitted for each permutation
+_TASKS_TOGETHER_ON_DEVICE = 4  # of one fold, which share their launches and waits
 _CHANCE_AUC = 0.5
 
 
@@ -53,6 +55,8 @@ class _PermutationJob(StudyJob):
         self.batches = list(slices(scheme.count + 1, batch_size))
         self.n_tasks = len(self.folds) * len(self.batches)
         self.n_alike = 1 if self.is_slow else len(self.batches)
+        if study.runs_on_device:
+            self.n_together = min(len(self.batches), _TASKS_TOGETHER_ON_DEVICE)
         self.confound_effect = study.data.effect(study.Y)
         # The latest fold's position in `folds`, and its training set with its factorisations.
         self._cached_fold: tuple[int, TrainingSet] | None = None
@@ -103,7 +107,24 @@ class _PermutationJob(StudyJob):
         return {name: np.zeros(shape) for name in ("errors", "totals", "squares")}
 
     def run(self, index: int) -> State:
-        training_set, batch = self._prepare_task(index)
+        return self.run_together(range(index, index + 1))[0]
+
+    def run_together(self, indices: range) -> list[State]:
+        results = []
+        for fold_index, tasks in groupby(indices, key=lambda index: index // len(self.batches)):
+            # The permutations of consecutive tasks are consecutive too, and so make one batch.
+            batches = [self.batches[index % len(self.batches)] for index in tasks]
+            first = batches[0].start
+            sums = self._sums_of_fold(
+                self._training_set(fold_index), slice(first, batches[-1].stop)
+            )
+            for batch in batches:
+                rows = slice(batch.start - first, batch.stop - first)
+                results.append({name: values[rows] for name, values in sums.items()})
+        return results
+
+    def _sums_of_fold(self, training_set: TrainingSet, batch: slice) -> State:
+        """Return one fold's sums (batch, columns), for the permutations numbered by `batch`."""
         method, n_outcomes = self.study.method, self.study.Y.shape[1]
         Y = self._permuted_outcomes([(np.arange(n_outcomes), self.scheme)], batch)
         sums = self._sums(method, training_set, Y)
@@ -115,13 +136,12 @@ class _PermutationJob(StudyJob):
         separate_sums = self._sums(separate, training_set, Y)
         return {name: np.hstack([sums[name], separate_sums[name]]) for name in sums}
 
-    def _prepare_task(self, index: int) -> tuple[TrainingSet, slice]:
-        """Return the training set of a task's fold, and the numbers of its permutations."""
-        fold_index, batch_index = divmod(index, len(self.batches))
+    def _training_set(self, fold_index: int) -> TrainingSet:
+        """Return the training set of a fold, with the factorisations of its earlier tasks."""
         _, _, fold = self.folds[fold_index]
         if self._cached_fold is None or self._cached_fold[0] != fold_index:
             self._cached_fold = fold_index, self.study.training_set(fold, for_many=True)
-        return self._cached_fold[1], self.batches[batch_index]
+        return self._cached_fold[1]
 
     def _permuted_outcomes(
         self, schemes: Iterable[tuple[np.ndarray, Scheme]], batch: slice
@@ -171,8 +191,7 @@ class _AucPermutationJob(_PermutationJob):
         shape = self.n_repeats, self.scheme.count + 1, self.study.Y.shape[1]
         return {name: np.zeros(shape) for name in ("wins", "weights")}
 
-    def run(self, index: int) -> State:
-        training_set, batch = self._prepare_task(index)
+    def _sums_of_fold(self, training_set: TrainingSet, batch: slice) -> State:
         permuted = self.study.Y[self.scheme.orders(batch, len(self.study.Y))]
         scores = self.study.method.predict_permuted(training_set, permuted)
         wins, weights = weighted_auc(permuted[:, training_set.rows_to_predict], scores)

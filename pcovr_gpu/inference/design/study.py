@@ -98,6 +98,13 @@ class Study:
         backend = self.options.backend_for(self.data.X)
         return uploaded_once(self.data, backend, self.options.max_memory, self.options.solver)
 
+    @property
+    def runs_on_device(self) -> bool:
+        """Whether this process fits the model on a GPU, which takes its work in larger batches."""
+        if self.runner.client is not None or self.method.traits.runs_other_code:
+            return False
+        return not self.options.backend_for(self.data.X).is_host
+
     def with_model(self, model: Any) -> "Study":
         """Return a study of another model on the same data, which are not checked again."""
         return replace(self, model=model, method=method_of(model))

@@ -11,14 +11,8 @@ import math
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, device_of, eigh_descending, namespace, take, to_numpy
-from pcovr_gpu.solver.primitives import (
-    add_to_diagonal,
-    constant,
-    eps_of,
-    keep_where,
-    reciprocal_or_zero,
-)
+from pcovr_gpu.backend import Array, device_of, eigh_descending, namespace, to_numpy
+from pcovr_gpu.solver.primitives import add_to_diagonal, constant, eps_of, reciprocal_or_zero
 from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 
 _HEAD_MARGINS = (8, 16, 32, 64, 128)  # by how much the head may exceed the number of wanted pairs
@@ -76,7 +70,9 @@ def _choose_head_and_nodes(
     ]
     if not heads:
         return None
-    entries = to_numpy(take(diagonal, np.array([count - 1, size - 1, *heads]), axis=-1))
+    # Slices spare the upload of an index, which would wait for the device.
+    picked = [diagonal[..., place] for place in (count - 1, size - 1, *heads)]
+    entries = to_numpy(namespace(diagonal).stack(picked, axis=-1))
     entries = entries.reshape(-1, len(heads) + 2).astype(np.float64)
     last_wanted, smallest, tail_starts = entries[:, :1], entries[:, 1:2], entries[:, 2:]
     with np.errstate(all="ignore"):
@@ -123,17 +119,18 @@ def orthonormal_columns(stack: Array) -> Array:
     """
     xp, rows = namespace(stack), stack.mT
     basis = xp.zeros(rows.shape, dtype=rows.dtype, device=device_of(rows))
+    infinity = constant(np.inf, rows)
     for k in range(rows.shape[-2]):
-        row, earlier = rows[..., k : k + 1, :], basis[..., :k, :]
-        # The first round leaves a unit vector. If the second takes half of its length away, it was
-        # only rounding noise, and is dropped.
-        for min_squared_length in (0.0, 0.25):
-            if k > 0:
-                row = row - row @ earlier.mT @ earlier
-            squared_length = row @ row.mT
-            length = xp.sqrt(keep_where(squared_length > min_squared_length, squared_length))
-            row = row * reciprocal_or_zero(length)
-        basis[..., k : k + 1, :] = row
+        once = twice = rows[..., k : k + 1, :]
+        if k > 0:
+            earlier = basis[..., :k, :]
+            once = once - once @ earlier.mT @ earlier
+            twice = once - once @ earlier.mT @ earlier
+        # If the second round takes away half of the length that the first has left, that was only
+        # rounding noise. Dividing by infinity drops it.
+        squared_length = twice @ twice.mT
+        is_new = squared_length > 0.25 * (once @ once.mT)
+        basis[..., k : k + 1, :] = twice / xp.where(is_new, xp.sqrt(squared_length), infinity)
     return basis.mT
 
 

@@ -27,7 +27,6 @@ import numpy as np
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.solver.factorise import Basis, Setting
-from pcovr_gpu.solver.primitives import slices
 from pcovr_gpu.solver.ridge import OutcomeBatch
 from pcovr_gpu.solver.routes import BasesRequest, RidgeRequest, Route, RowsBasis
 from pcovr_gpu.solver.solution import count_components, solution_of
@@ -264,16 +263,17 @@ def predict_compact(route: Route, training_set: CompactSet) -> BatchPredictions:
     """
     route.prepare_ridges(training_set.X, training_set.search.ridges[0])
     [(tuning, all_rows)] = _tune(route, [training_set])
-    parts = list(slices(len(tuning.ridges), len(training_set.Y)))  # one for each search
-    values = []
-    for part in parts:
-        basis, setting, path, outcomes = _at_choices(training_set, tuning, all_rows, part)
-        basis = training_set.X.holding_out(basis, training_set.new_rows)
-        projection = basis.project(setting, path.wanted)
-        loadings = path.factors(projection.sigma) * projection.y_loadings
-        values.append(outcomes.in_units_of_y(to_numpy(projection.scores @ loadings)[:, 0]))
-    residuals = None if tuning.residuals is None else tuning.residuals[parts[0]]
-    return BatchPredictions(np.concatenate(values, axis=-1), all_rows.Y[parts[0]], residuals)
+    basis, setting, path, outcomes = _at_choices(training_set, tuning, all_rows, slice(None))
+    projection = training_set.X.holding_out(basis, training_set.new_rows).project(
+        setting, path.wanted
+    )
+    loadings = path.factors(projection.sigma) * projection.y_loadings
+    values = outcomes.in_units_of_y(to_numpy(projection.scores @ loadings)[:, 0])
+    # The versions run over the permutations within each search, whose outcomes are now joined.
+    values = np.concatenate(np.split(values, len(training_set.searches)), axis=-1)
+    first_search = slice(len(training_set.Y))
+    residuals = None if tuning.residuals is None else tuning.residuals[first_search]
+    return BatchPredictions(values, all_rows.Y[first_search], residuals)
 
 
 def _at_choices(
