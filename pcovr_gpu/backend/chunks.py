@@ -31,9 +31,9 @@ def without_mask(array: Any) -> Any:
     """Replace the masked cells of a Dask array by NaN, as is done for a masked NumPy array."""
     if not isinstance(array._meta, np.ma.MaskedArray):  # Dask's documented way to tell chunks' type
         return array
-    from dask.array import ma
-
-    return ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    if array.dtype.kind != "f":
+        array = array.astype(np.result_type(array.dtype, np.float32))
+    return array.map_blocks(np.ma.filled, np.nan, meta=np.zeros((0,) * array.ndim, array.dtype))
 
 
 class Chunks:

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from pcovr_gpu.backend import Array, allocate, in_kind, resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import check_predictors
 from pcovr_gpu.solver import slices
+from pcovr_gpu.solver.data import is_float16
 
 _CELLS_AT_ONCE = 4_000_000  # A batch of rows is copied a few times, so it must be small.
 
@@ -47,7 +48,7 @@ class CountLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         backend, columns = resolve_backend(X), self.columns or slice(None)
         xp = backend.xp
-        dtype = xp.float32 if X.dtype == xp.float32 else backend.wide
+        dtype = xp.float32 if X.dtype == xp.float32 or is_float16(X) else backend.wide
         with backend.scope():
             if backend.name == "numpy":
                 result = allocate(X.shape, dtype, max_bytes_in_memory)

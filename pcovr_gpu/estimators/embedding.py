@@ -50,7 +50,7 @@ from pcovr_gpu.estimators.hints import (
 )
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.solver import matrix_logarithms, slices
-from pcovr_gpu.solver.data import fits_float32
+from pcovr_gpu.solver.data import fits_float32, is_float16
 
 _BYTES_PER_EDGE = 16  # In a full matrix of float64, each edge stands twice.
 _BATCH_COPIES = 8  # Taking the logarithms holds this many copies of a batch of matrices at once.
@@ -153,7 +153,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         -------
         array (N, edges)
             Where X lives; a Dask array gives one that is computed chunk by chunk. The edges of a
-            node that is missing as a whole stay NaN.
+            node that is missing as a whole stay NaN. An X of float16 gives float32.
         """
         return self._transform(X)
 
@@ -350,6 +350,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"X has shape {tuple(X.shape)}, not (subjects, nodes, nodes).")
         first_nodes, second_nodes = self._node_pairs(math.comb(n_nodes, 2))
         flat = xp.reshape(X, (X.shape[0], n_nodes * n_nodes))
+        if is_float16(flat):  # The difference of the two triangles must not be rounded.
+            flat = xp.astype(flat, xp.float32)
         upper = take(flat, first_nodes * n_nodes + second_nodes, axis=1)
         lower = take(flat, second_nodes * n_nodes + first_nodes, axis=1)
         is_asymmetric = to_numpy(xp.any(xp.abs(upper - lower) > _SYMMETRY_TOLERANCE, axis=1))

@@ -8,14 +8,16 @@ import numpy as np
 
 from pcovr_gpu.backend import Array, namespace, to_numpy
 from pcovr_gpu.solver import Logarithms
+from pcovr_gpu.solver.data import is_float16
 
 ROWS_TO_FIND_DIAGONAL = 5  # The diagonal is alike in all subjects, so a few rows show it.
 
 
 def sample_of_rows(X: Array, n_rows: int) -> np.ndarray:
-    """Return at most `n_rows` evenly spread rows of X, as a NumPy array."""
+    """Return at most `n_rows` evenly spread rows of X, as a NumPy array that is not float16."""
     step = math.ceil(X.shape[0] / max(1, n_rows))
-    return to_numpy(X[::step, ...])
+    sample = to_numpy(X[::step, ...])
+    return sample.astype(np.float32) if is_float16(sample) else sample
 
 
 def are_matrices(X: Any) -> bool:

@@ -36,7 +36,7 @@ from pcovr_gpu.estimators.engine import (
     one_pass_problem,
     standardised_rows,
 )
-from pcovr_gpu.solver.data import Fold
+from pcovr_gpu.solver.data import Fold, is_float16
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,11 +180,21 @@ def listed_rows(data: TrainingData, method: Method) -> np.ndarray:
 
 
 def take_rows(X: Any, rows: np.ndarray) -> Any:
-    """Copy these rows of any kind of `X`, to the host."""
+    """Copy these rows of any kind of `X` to the host, for other libraries' code to compute with."""
     if is_foreign_array(X):
         with library_of(X).scope(device_of(X)):
-            return to_numpy(take(library_of(X).detach(X), rows, axis=0))
-    return _safe_indexing(X.tocsr() if scipy.sparse.issparse(X) else X, rows)
+            copy = to_numpy(take(library_of(X).detach(X), rows, axis=0))
+    else:
+        copy = _safe_indexing(X.tocsr() if scipy.sparse.issparse(X) else X, rows)
+    return _without_float16(copy)
+
+
+def _without_float16(X: Any) -> Any:
+    """Convert float16 to float32. Many of scikit-learn's steps would compute in three digits."""
+    if isinstance(X, pd.DataFrame):
+        narrow_columns = X.columns[X.dtypes == np.float16]
+        return X.astype(dict.fromkeys(narrow_columns, np.float32)) if len(narrow_columns) else X
+    return X.astype(np.float32) if hasattr(X, "dtype") and is_float16(X) else X
 
 
 def as_given(data: TrainingData, Y: np.ndarray, *, is_vector: bool) -> np.ndarray:

@@ -180,7 +180,9 @@ def _on_device(backend_options: tuple[Any, ...], may_upload: bool, chunk: Array)
 
 
 def _to_backend(array: Any, backend: Any) -> Array:
-    """Move an array to the backend's device, in float32 if that holds its type exactly."""
+    """Move an array to the backend's device, in the narrowest type that holds it exactly."""
+    if array.dtype == np.float16 and backend.library.stores_float16():
+        return backend.asarray(array, backend.xp.float16)
     fits_float32 = np.can_cast(array.dtype, np.float32)
     return backend.asarray(array, backend.xp.float32 if fits_float32 else None)
 

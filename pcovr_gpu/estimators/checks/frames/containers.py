@@ -60,6 +60,8 @@ def as_pandas(values: Any) -> Any:
         return _data_array_as_pandas(values) if values.ndim in (1, 2) else values.to_numpy()
     values = loaded_frame(values)
     if isinstance(values, np.ma.MaskedArray):
+        if values.dtype == np.float16:  # Its user has chosen that type for lack of memory.
+            return np.ma.filled(values, np.nan)
         if values.dtype.kind in "biuf":
             return np.ma.filled(values.astype(np.float64), np.nan)
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
