@@ -4,7 +4,7 @@ Each function imports the module that does the work only when it runs, so `--hel
 """
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -139,6 +139,13 @@ def pack(
     files: FileOptions,
     out: Annotated[Path, typer.Option(help="The folder for the pack.", metavar="DIR")],
     embedding: EmbeddingOptions,
+    dtype: Annotated[
+        Literal["float64", "float32", "float16"] | None,
+        typer.Option(
+            help="The type to store. Values that its rounding would spoil are refused. "
+            "Default: that of the files, and float64 for text."
+        ),
+    ] = None,
     workers: Annotated[
         int | None,
         typer.Option(
@@ -161,7 +168,8 @@ def pack(
     """
     from pcovr_gpu.cli.commands import pack
 
-    pack.run(files, OutputOptions(out=out, overwrite=overwrite, quiet=quiet), embedding, workers)
+    output = OutputOptions(out=out, overwrite=overwrite, quiet=quiet)
+    pack.run(files, output, embedding, dtype, workers)
 
 
 def doctor(

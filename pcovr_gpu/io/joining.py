@@ -27,6 +27,7 @@ from pcovr_gpu.io.subjects import (
     not_in_table,
     without_predictors,
 )
+from pcovr_gpu.solver.data import is_float16
 
 _MAX_NAMED_REASONS = 3  # If no subject is left, the error counts only the commonest reasons.
 
@@ -73,6 +74,7 @@ def join_sources(
         heading = "Predictors" if is_one_unnamed else f"Predictors of {entry.record.name}"
         notes += [f"{heading}: {predictors.description}. {pairing.note}".strip(), *predictors.notes]
     predictors_by_name = group_by_name(entries, sources)
+    notes += _notes_on_widening(predictors_by_name)
     return replace(
         _dataset(predictors_by_name, phenotypes, kept_rows, [ids[i] for i in kept_rows]),
         dropped=dropped_table(dropped),
@@ -80,6 +82,17 @@ def join_sources(
         diagonals=sources[0].diagonals,
         sources=records_of(entries, opened, sources),
     )
+
+
+def _notes_on_widening(predictors_by_name: dict[str, Predictors]) -> list[str]:
+    """Say so if sources of float16 lose their small size, since they stand beside wider ones."""
+    wider = [name for name, source in predictors_by_name.items() if not is_float16(source.values)]
+    if len(wider) in (0, len(predictors_by_name)):
+        return []
+    return [
+        f"The predictors of float16 were copied into a wider type, to stand beside those of "
+        f"{', '.join(wider)}. To save that room, pack every source with --dtype float16."
+    ]
 
 
 def _columns_with_roles(source: OpenSource, subjects: Side, phenotypes: Phenotypes) -> set[int]:

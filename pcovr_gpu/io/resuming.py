@@ -10,9 +10,10 @@ import numpy as np
 
 from pcovr_gpu.io.batches import Batch
 from pcovr_gpu.io.connectomes import Flaws
-from pcovr_gpu.io.pack import EDGES, checksum_of_rows
+from pcovr_gpu.io.pack import EDGES, ColumnSums, checksum_of_rows
 
 _PROGRESS = "done.json"  # It lists the batches that are in the array.
+_SUMS = "sums"  # Under this key, the progress says where the sums of rounding errors are.
 
 
 class UnfinishedArray:
@@ -47,8 +48,31 @@ class UnfinishedArray:
             return False
         return entry.get("checksum") == checksum_of_rows(self._mapped()[batch.rows])
 
-    def add(self, batch: Batch, files_digest: str, checksum: str, flaws: Flaws | None) -> None:
-        """Record that a worker has written this batch."""
+    def remaining(self, batches: Sequence[Batch]) -> list[Batch]:
+        """List the `batches` that are still to be written.
+
+        The sums of rounding errors are kept for all batches together, since those of each would
+        take as much room as half the array. So if one batch in them is outdated, all are redone.
+        """
+        remaining = [batch for batch in batches if not self.has(batch)]
+        is_outdated = any(str(batch.rows.start) in self.progress for batch in remaining)
+        if _SUMS in self.progress and (is_outdated or self.sums() is None):
+            self.progress = {"settings": self.progress["settings"]}
+            self._save_progress()
+            return list(batches)
+        return remaining
+
+    def add(
+        self,
+        batch: Batch,
+        files_digest: str,
+        checksum: str,
+        flaws: Flaws | None,
+        sums: ColumnSums | None,
+    ) -> None:
+        """Record that a worker has written this batch. It has `sums` if its values were rounded."""
+        if sums is not None:
+            self._add_sums(sums)
         self._path_of_flaws(batch).write_text(json.dumps(flaws), encoding="utf-8")
         self.progress[str(batch.rows.start)] = {"files": files_digest, "checksum": checksum}
         self._save_progress()
@@ -61,6 +85,33 @@ class UnfinishedArray:
         """Read the flaws, such as regions of zeros, that were found in this batch's files."""
         flaws: Flaws = json.loads(self._path_of_flaws(batch).read_text(encoding="utf-8"))
         return flaws
+
+    def sums(self) -> ColumnSums | None:
+        """Read the sums of rounding errors over all written batches. None if they are not whole."""
+        try:
+            turn, checksum = self.progress[_SUMS]
+            stored = np.load(self._path_of_sums(turn))
+        except Exception:  # There are none yet, or they were damaged in any way.
+            return None
+        return ColumnSums(*stored) if checksum_of_rows(stored) == checksum else None
+
+    def _add_sums(self, sums: ColumnSums) -> None:
+        """Add one batch's `sums` to the others'. They count once the progress is saved.
+
+        Two files take turns, so that a kill leaves the one that the saved progress names.
+        """
+        turn = 0
+        if _SUMS in self.progress:
+            earlier = self.sums()
+            if earlier is None:
+                raise OSError(f"{self.folder} was altered during the run. Run it again.")
+            sums, turn = earlier.joined(sums), 1 - self.progress[_SUMS][0]
+        stored = np.array(sums)
+        np.save(self._path_of_sums(turn), stored)
+        self.progress[_SUMS] = [turn, checksum_of_rows(stored)]
+
+    def _path_of_sums(self, turn: int) -> Path:
+        return self.folder / f"rounding-{turn}.npy"
 
     def _path_of_flaws(self, batch: Batch) -> Path:
         """Name the file that holds a batch's flaws.

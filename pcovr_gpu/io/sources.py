@@ -13,7 +13,7 @@ import numpy as np
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import parameters
-from pcovr_gpu.io.files import Source, collect, float_type
+from pcovr_gpu.io.files import Source, collect, float_type, for_arithmetic
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import OpenSource, Predictors, SourceRequest, open_source
 from pcovr_gpu.io.subjects import share_subjects, with_id_file
@@ -226,7 +226,7 @@ def _join_tables(source: str, tables: list[Predictors]) -> Predictors:
             )
         for name, values in zip(table.names, table.values.T, strict=True):
             first_spelling, earlier_values = columns.get(name_key(name), (name, values))
-            if np.any(np.abs(earlier_values - values) > 0):
+            if np.any(np.abs(for_arithmetic(earlier_values) - values) > 0):
                 raise ValueError(
                     f"Two tables of {source!r} have a column {name!r}, with other values in "
                     f"{table.description}. Rename the columns, or give each table its own name."

@@ -74,7 +74,7 @@ def test_an_interrupted_pack_is_refused_and_resumed(pcovr, monkeypatch):
     assert "unfinished pack" in pcovr(f"fit --x p {FIT} --out o", 2).output
     Path("m/s50.csv").write_text(good)
     written, write = [], packing._write_batch
-    monkeypatch.setattr(packing, "_write_batch", lambda *a: written.append(a[3].rows) or write(*a))
+    monkeypatch.setattr(packing, "_write_batch", lambda *a: written.append(a[2].rows) or write(*a))
     pcovr(PACK)
     assert written == [slice(30, 60)]
     assert np.array_equal(*(load_dataset(x, "y.csv", targets=["age"]).X for x in "pm"))

@@ -1,4 +1,4 @@
-"""The stored pack of format 2 and model of format 4, both made from one table of counts."""
+"""The stored packs of formats 2 and 3, and the model of format 4."""
 
 from pathlib import Path
 
@@ -26,3 +26,11 @@ def test_a_model_of_format_4_takes_the_logarithm_of_new_counts():
     logarithms = np.log1p(COUNTS)
     expected = pc.PcovRnnp(0.1).fit(logarithms, Y[["a"]]).predict(logarithms)
     assert_close(load(STORED / "model-v4.npz").predict(COUNTS), expected)
+
+
+def test_a_pack_of_format_3_opens_in_float16_with_its_rounding_error(tmp_path):
+    Y.assign(id=[f"s{i:02}" for i in range(24)])[::-1].to_csv(tmp_path / "y.csv", index=False)
+    data = load_dataset(STORED / "pack-v3", tmp_path / "y.csv")
+    assert (data.features, data.X.dtype) == (EDGES, np.float16)
+    np.testing.assert_array_equal(data.X, np.asarray(X, dtype=np.float16)[::-1])
+    assert "at most 0.061%, in 'edge_1_3'" in " ".join(data.notes)

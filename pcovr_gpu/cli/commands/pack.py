@@ -21,7 +21,11 @@ from pcovr_gpu.io.predictors import Predictors
 
 
 def run(
-    files: FileOptions, output: OutputOptions, options: EmbeddingOptions, workers: int | None
+    files: FileOptions,
+    output: OutputOptions,
+    options: EmbeddingOptions,
+    dtype: str | None,
+    workers: int | None,
 ) -> None:
     """Read the one source of `--x`, embed it if that is asked for, and write it as a pack."""
     check_embedding(options, files)
@@ -39,6 +43,8 @@ def run(
             output.out,
             reading,
             partial(_choose_embedding, options, reading),
+            dtype=dtype,
+            report_rounding=typer.echo,
             needs_edges=options.embedding in ("log", "log1p"),
             check_options=partial(check_reading, vars(files)),
             inputs=partial(input_files, files),

@@ -27,6 +27,7 @@ from pcovr_gpu.estimators import (
 from pcovr_gpu.estimators.checks import LARGEST_CORRELATION, has_unit_diagonal, nodes_of_edges
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io import Connectomes, Dataset, EdgeLayout, NewSubjects, Pack
+from pcovr_gpu.io.files import for_arithmetic
 from pcovr_gpu.io.pack import PACKED_VALUES
 
 _EMBEDDING_OPTIONS = [field.name for field in fields(EmbeddingOptions)]
@@ -256,7 +257,9 @@ def _holds_fisher_z(connectomes: Connectomes, reading: Mapping[str, Any]) -> boo
     Edges from time series always are, and so are edges of which any lies beyond ±1.
     """
     edges = connectomes.edges
-    if reading.get("timeseries") or max(np.nanmax(edges), -np.nanmin(edges)) > LARGEST_CORRELATION:
+    if reading.get("timeseries"):
+        return True
+    if any(np.any(np.abs(for_arithmetic(row)) > LARGEST_CORRELATION) for row in edges):
         return True
     if not has_unit_diagonal(connectomes.diagonals):
         warn_user(

@@ -7,8 +7,9 @@ import numpy as np
 
 from pcovr_gpu.comma_lists import quoted_item
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.files import codes_as_stored, for_arithmetic
 from pcovr_gpu.io.tables import Table, is_number, numeric_codes, to_number
-from pcovr_gpu.solver.data import listed
+from pcovr_gpu.solver.data import is_float16, listed
 
 _MAX_DECIMALS = 2  # A value with more of them never equals a code by chance.
 # A rating scale has at most the points 0 to 10. A true code often stands right beside one.
@@ -81,6 +82,32 @@ def warn_of_erased_edges(values: np.ndarray, names: Sequence[str], codes: Sequen
                     f"the table's columns that use it (--missing 'COLUMNS={code:g}')."
                 )
                 return
+
+
+def warn_of_values_rounded_to_codes(values: np.ndarray, codes: Sequence[str]) -> None:
+    """Warn if float16 `values` (N, P) seem to hold real values that were rounded to a code.
+
+    With three digits, a real edge can be exactly -1. The sign of it is that the numbers next to the
+    code occur as well. The codes must still be in place.
+    """
+    if not is_float16(values):
+        return
+    stored = np.array(codes_as_stored(numeric_codes(codes), values), dtype=np.float16)
+    for code in np.unique(stored[np.isfinite(stored)]):
+        with np.errstate(over="ignore"):
+            below, above = np.nextafter(code, np.array([-np.inf, np.inf], dtype=np.float16))
+        n_codes = n_neighbours = 0
+        for row in map(for_arithmetic, values):
+            n_codes += int(np.count_nonzero(row == code))
+            n_neighbours += int(np.count_nonzero((row == below) | (row == above)))
+        if n_codes and n_neighbours:
+            warn_user(
+                f"Every predictor that float16 stores as {float(code):g} became missing, as that "
+                f"is a missing-value code ({n_codes:,} in all). But real values lie right beside "
+                "it, so some were probably only rounded to it. Declare the code when the files are "
+                "packed (pcovr pack --missing), or only for the table's columns that use it "
+                "(--missing 'COLUMNS=CODES')."
+            )
 
 
 def _written_numbers(table: Table, j: int) -> np.ndarray:

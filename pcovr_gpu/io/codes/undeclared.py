@@ -7,7 +7,8 @@ import numpy as np
 
 from pcovr_gpu.comma_lists import quoted_item
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.solver.data import listed
+from pcovr_gpu.io.files import for_arithmetic
+from pcovr_gpu.solver.data import is_float16, listed
 
 # Surveys and cohort studies commonly use these numbers for "refused", "unknown" and the like.
 _HIGH_CODES = [77, 88, 96, 97, 98, 99, *range(555, 1000, 111), 996, 997, 998, 7777, 8888]
@@ -15,6 +16,8 @@ _HIGH_CODES += [9996, 9997, 9998, 9999, 99998, 99999, 999999]
 _LOW_CODES = [-7, -8, -9, -121, -313, -818, *(-code for code in _HIGH_CODES)]
 _SMALL_NEGATIVE_CODES = range(-11, 0)  # UK Biobank, for example, uses -1 and -3.
 _ONE_DIGIT_CODES = [7, 8, 9]  # Surveys use these beside scales such as 1 to 5.
+# float16 rounds these usual codes to the keys.
+_CODES_IN_FLOAT16 = {7776: 7777, 10000: 9999, -7776: -7777, -10000: -9999}
 
 _CHANCE_OF_FALSE_ALARM = 0.001  # It is shared among the columns that end in a usual code.
 # The gap below a code is at least this share of the range of the real values. A narrower gap may
@@ -39,7 +42,7 @@ _CHANCE_FACTOR, _CHANCE_SURPLUS = 3, 2
 
 def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
     """Warn of usual codes, such as -9999, 99 or 9, that stand apart in a column of `values`."""
-    lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    lowest, highest = (_as_written(extreme, values) for extreme in _column_ranges(values))
     is_suspect = np.isin(lowest, [*_LOW_CODES, *_SMALL_NEGATIVE_CODES])
     is_suspect |= np.isin(highest, [*_HIGH_CODES, *_ONE_DIGIT_CODES])
     chance = _CHANCE_OF_FALSE_ALARM / max(1, int(is_suspect.sum()))
@@ -47,7 +50,7 @@ def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
     # This caches, for each code, a check that reads the whole array.
     is_ordinary: dict[float, bool] = {}
     for j in np.flatnonzero(is_suspect).tolist():
-        column = np.asarray(values[:, j], dtype=np.float64)
+        column = _as_written(values[:, j], values)
         column = column[np.isfinite(column)]
         repeated = _repeated_codes(column, chance)
         codes = repeated | set(_distant_codes(column))
@@ -64,6 +67,27 @@ def warn_of_codes(values: np.ndarray, names: Sequence[str]) -> None:
             codes_by_column[names[j]] = sorted(codes)
     if codes_by_column:
         warn_user(_warning_text(codes_by_column))
+
+
+def _column_ranges(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lowest and the highest value (P,) of each column, ignoring NaN."""
+    if not is_float16(values):
+        return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    # NumPy compares float16 slowly, so each row is converted first.
+    lowest, highest = np.full((2, values.shape[1]), np.nan, dtype=np.float32)
+    for row in map(for_arithmetic, values):
+        np.fmin(lowest, row, out=lowest)
+        np.fmax(highest, row, out=highest)
+    return lowest, highest
+
+
+def _as_written(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Copy some `numbers` of `values` to float64, and restore any codes that float16 rounded."""
+    written = numbers.astype(np.float64)
+    if is_float16(values):
+        for rounded, code in _CODES_IN_FLOAT16.items():
+            written[written == rounded] = code
+    return written
 
 
 def _warning_text(codes_by_column: dict[str, list[float]]) -> str:
@@ -159,8 +183,8 @@ def _is_as_common_as_its_neighbours(code: float, values: np.ndarray) -> bool:
     """Whether, over all columns, the numbers around `code` occur about as often as it."""
     max_distance = max(code / 10, _MIN_NEIGHBOUR_DISTANCE)
     n_codes = n_neighbours = 0
-    for row in values:
-        near = row[np.abs(row - code) <= max_distance]
+    for row in map(for_arithmetic, values):
+        near = _as_written(row[np.abs(row - code) <= max_distance], values)
         n_codes += int(np.sum(near == code))
         n_neighbours += int(np.sum(~np.isin(near, [*_ONE_DIGIT_CODES, *_HIGH_CODES])))
     expected = n_neighbours / (2 * max_distance)

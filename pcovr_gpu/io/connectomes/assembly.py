@@ -26,6 +26,7 @@ from pcovr_gpu.io.files import (
     Source,
     collect,
     float_type,
+    for_arithmetic,
     list_files,
     read_array,
     single_file,
@@ -34,6 +35,7 @@ from pcovr_gpu.io.files import (
 )
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.subjects import own_subjects, side_of_array, side_of_files
+from pcovr_gpu.solver.data import is_float16
 
 
 def read_connectomes(source: Source, **options: Any) -> Connectomes:
@@ -169,13 +171,16 @@ def averaged(values: np.ndarray, members: Sequence[list[int]]) -> np.ndarray:
     if [rows[0] if len(rows) == 1 else -1 for rows in members] == list(range(len(values))):
         return values
     means = (values[rows[0]] if len(rows) == 1 else _mean_of_runs(values[rows]) for rows in members)
-    return collect(means, (len(members), values.shape[1]), float_type(values))
+    dtype = float_type(values)
+    if any(len(rows) > 1 for rows in members):  # A mean has more digits than float16 holds.
+        dtype = np.promote_types(dtype, np.float32)
+    return collect(means, (len(members), values.shape[1]), dtype)
 
 
 def _mean_of_runs(runs: np.ndarray) -> np.ndarray:
     """Average the rows over the values that are not NaN, without a warning where there are none."""
     counts = np.sum(~np.isnan(runs), axis=0)
-    return np.asarray(np.nansum(runs, axis=0) / np.where(counts, counts, np.nan))
+    return np.asarray(np.nansum(for_arithmetic(runs), axis=0) / np.where(counts, counts, np.nan))
 
 
 def from_files(files: Sequence[Path], options: ReadOptions) -> Connectomes:
@@ -206,7 +211,7 @@ def from_array(
             return _from_named_columns(file, edges, options)
     is_one_subject = values.ndim == 2 and (options.timeseries or _is_one_matrix(values, options))
     if is_one_subject or file.edge_list is not None:
-        only_subject = replace(file, values=without_codes(values, options))
+        only_subject = replace(file, values=for_arithmetic(without_codes(values, options)))
         return stack_edges(
             lambda: iter([only_subject]), 1, subject_labels([Path(file.name)]), options
         )
@@ -228,9 +233,9 @@ def from_array(
             name = f"{file.name}, subject {i + 1}"
             square = subject.reshape(math.isqrt(len(subject)), -1) if values.ndim == 2 else subject
             labels = None if values.ndim == 2 else file.column_labels
-            yield SubjectFile(name, without_codes(square, options), labels)
+            yield SubjectFile(name, for_arithmetic(without_codes(square, options)), labels)
 
-    return stack_edges(subjects, len(values), None, options)
+    return stack_edges(subjects, len(values), None, options, were_float16=is_float16(values))
 
 
 def _is_one_matrix(values: np.ndarray, options: ReadOptions) -> bool:
@@ -300,7 +305,9 @@ def _from_named_columns(file: SubjectFile, edges: NamedEdges, options: ReadOptio
             matrix = matrix_of_named(without_codes(row, options), edges)
             yield SubjectFile(f"{file.name}, subject {i + 1}", matrix, edges.nodes)
 
-    connectomes = stack_edges(subjects, len(file.values), None, options, only=edges)
+    connectomes = stack_edges(
+        subjects, len(file.values), None, options, only=edges, were_float16=is_float16(file.values)
+    )
     note = (
         f"The columns are edges, named after their nodes as in {(file.column_labels or [''])[0]}."
     )

@@ -26,6 +26,8 @@ from pcovr_gpu.io.files import (
     ARRAY_SUFFIXES,
     DENSE_CIFTI,
     NIFTI,
+    codes_as_stored,
+    for_arithmetic,
     is_index_name,
     is_matrix_market,
     naming_memory_errors,
@@ -80,7 +82,7 @@ def read_subject(path: Path, options: ReadOptions) -> SubjectFile:
             subject = _list_or_matrix(open_table(path, options), options)
         else:
             subject = _read_text(path, options)
-    values = without_codes(subject.values, options)
+    values = for_arithmetic(without_codes(subject.values, options))
     if subject.edge_list is None and not _is_series_of_three(options):
         subject = replace(subject, edge_list=list_in_numbers(path, values))
     return replace(subject, values=values)
@@ -122,7 +124,7 @@ def _read_text(path: Path, options: ReadOptions) -> SubjectFile:
 
 def without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     """Replace the numbers that the user declared as missing-value codes by NaN."""
-    codes = numeric_codes(options.codes) if values.dtype != object else []
+    codes = codes_as_stored(numeric_codes(options.codes), values) if values.dtype != object else []
     return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
 

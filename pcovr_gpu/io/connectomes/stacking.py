@@ -102,11 +102,14 @@ def stack_edges(
     options: ReadOptions,
     only: NamedEdges | None = None,
     listed: list[str] | None = None,
+    *,
+    were_float16: bool = False,
 ) -> Connectomes:
     """Read `count` subjects into an array of shape (subjects, edges), with its layout.
 
     `only` restricts the result to some named edges. `listed` holds the nodes of a whole study's
-    edge lists, if `subjects` are only part of the study.
+    edge lists, if `subjects` are only part of the study. If all subjects' values `were_float16`,
+    the edges are too, unless they have to be computed.
     """
     squares = _SquareMatrices(subjects, options, listed)
     stream = iter(squares)
@@ -121,7 +124,9 @@ def stack_edges(
         is_named[is_absent] = is_named[:, is_absent] = 1
         layout = layout.select(layout.triangles(is_named)[0] == 1)
     rows = (edges_of(s, layout, options.asymmetric) for s in itertools.chain([first], stream))
-    dtype = np.float32 if first.values.dtype == np.float32 else np.float64
+    dtype: Any = np.float32 if first.values.dtype == np.float32 else np.float64
+    if were_float16 and not options.timeseries and options.asymmetric != "average":
+        dtype = np.float16
     edges = collect(rows, (count, len(layout.first)), dtype)
     if squares.labels != first.column_labels:  # Only later files had names.
         nodes = nodes_of(len(first.values), squares.labels, options)

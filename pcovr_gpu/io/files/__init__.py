@@ -28,5 +28,11 @@ from pcovr_gpu.io.files.limits import (
 )
 from pcovr_gpu.io.files.matrix_market import is_matrix_market, read_matrix_market
 from pcovr_gpu.io.files.names import is_id_name, is_index_name
-from pcovr_gpu.io.files.storage import collect, float_type, with_quiet_nan
+from pcovr_gpu.io.files.storage import (
+    codes_as_stored,
+    collect,
+    float_type,
+    for_arithmetic,
+    with_quiet_nan,
+)
 from pcovr_gpu.io.files.unusable import DENSE_CIFTI, NIFTI, refuse_unusable

@@ -1,11 +1,12 @@
-"""Gather rows into an array, which is on disk if it is large."""
+"""Gather rows into an array, which is on disk if it is large, and choose its floating type."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pcovr_gpu.backend import allocate
+from pcovr_gpu.solver.data import is_float16
 
 
 def collect(rows: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -17,8 +18,33 @@ def collect(rows: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> n
 
 
 def float_type(*arrays: np.ndarray) -> Any:
-    """The narrowest floating type that holds these arrays' values."""
+    """The narrowest floating type that holds these arrays' values.
+
+    It is float16 only if they all are. That type is for storage: see `for_arithmetic`.
+    """
+    if all(map(is_float16, arrays)):
+        return np.float16
     return np.float32 if all(np.can_cast(a.dtype, np.float32) for a in arrays) else np.float64
+
+
+def for_arithmetic(values: np.ndarray) -> np.ndarray:
+    """Copy a small array of float16 to float32. Any other array is returned as it is.
+
+    NumPy rounds every result of float16 values to three digits, and to infinity beyond 65,504.
+    """
+    return values.astype(np.float32) if values.dtype.type is np.float16 else values
+
+
+def codes_as_stored(codes: Sequence[float], values: np.ndarray) -> list[float]:
+    """Return what these missing-value codes become in the type of `values`.
+
+    In float16, -9999 is -10000, and 99999 is infinite. A code never stands for 0 unless it is 0.
+    """
+    if values.dtype.kind != "f":
+        return list(codes)
+    with np.errstate(over="ignore"):
+        stored = np.array(codes, dtype=np.float64).astype(values.dtype).tolist()
+    return [rounded or code for rounded, code in zip(stored, codes, strict=True)]
 
 
 def with_quiet_nan(values: np.ndarray) -> np.ndarray:

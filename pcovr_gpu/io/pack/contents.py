@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.io.edges import EdgeLayout
+from pcovr_gpu.io.pack.rounding import Rounding
 from pcovr_gpu.io.tables import Table
 
 
@@ -91,3 +92,4 @@ class PackContents:
     has_node_order: bool = True
     # The files were read with these options.
     options: Mapping[str, Any] = field(default_factory=dict)
+    rounding: Rounding | None = None  # It is None unless `--dtype` narrowed the values.

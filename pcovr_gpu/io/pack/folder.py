@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 import xxhash
 
-FORMAT_NAME, PACK_VERSION = "pcovr_gpu pack", 2
+FORMAT_NAME, PACK_VERSION = "pcovr_gpu pack", 3
+# Format 3 is format 2 with values that are float16 or were rounded. A reader of format 2 would add
+# them up in float16, and overlook rounded missing-value codes. All other packs are still written in
+# format 2, so that such a reader can open them.
+VERSION_WITHOUT_ROUNDING = 2
 
 ABOUT = "pack.json"  # It says how the files were read, and holds the other files' checksums.
 EDGES = "edges.npy"  # It holds the array, of shape (subjects, edges).

@@ -22,6 +22,7 @@ from pcovr_gpu.io.pack.folder import (
     checksum_of_rows,
     checksum_of_text,
 )
+from pcovr_gpu.io.pack.rounding import Rounding
 from pcovr_gpu.io.pack.rows import DECISIVE, Pack, stamp_of
 
 _MATRIX_LOG_SETTINGS = {"shrinkage", "fisher_z", "edge_order"}
@@ -88,6 +89,7 @@ def _read_and_verify(folder: Path) -> tuple[Pack, PackContents]:
         diagonals,
         columns.get("in_order_of_files", True),
         about.get("options", about["reading"]),
+        Rounding(**about["rounding"]) if "rounding" in about else None,
     )
 
 

@@ -18,6 +18,7 @@ from pcovr_gpu.io.pack.folder import (
     NODES,
     PACK_VERSION,
     ROWS,
+    VERSION_WITHOUT_ROUNDING,
     checksum_of_description,
     checksum_of_text,
 )
@@ -40,9 +41,10 @@ def describe_pack(
     (folder / IDS).write_text(lines, encoding="utf-8", errors="backslashreplace")
     _write_json(folder / NODES, _about_columns(contents))
     _write_json(folder / ROWS, asdict(contents.rows), indent=None)
+    is_narrow = contents.rounding is not None or np.dtype(about_array["dtype"]) == np.float16
     about = {
         "format": FORMAT_NAME,
-        "version": PACK_VERSION,
+        "version": PACK_VERSION if is_narrow else VERSION_WITHOUT_ROUNDING,
         "written_by": __version__,
         **about_array,
         "options": contents.options,
@@ -51,6 +53,8 @@ def describe_pack(
         "checksums": {name: checksum_of_text(folder / name) for name in (IDS, NODES, ROWS)},
         "batch_checksums": batch_checksums,
     }
+    if contents.rounding is not None:
+        about["rounding"] = asdict(contents.rounding)
     # A reader computes the checksum from parsed JSON, so the writer must do the same.
     as_read_back = json.loads(json.dumps(about, default=_as_plain_value))
     _write_json(folder / ABOUT, as_read_back | {"checksum": checksum_of_description(as_read_back)})

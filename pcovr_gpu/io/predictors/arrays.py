@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
 from pcovr_gpu.io.connectomes import Connectomes, SubjectFile, find_flaws, from_array, without_codes
 from pcovr_gpu.io.files import collect, float_type
 from pcovr_gpu.io.options import ReadOptions
@@ -98,5 +99,6 @@ def array_without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
         return values
     if all(np.array_equal(without_codes(row, options), row, equal_nan=True) for row in values):
         return values
+    warn_of_values_rounded_to_codes(values, options.codes)
     rows = (without_codes(row, options) for row in values)
     return collect(rows, values.shape, float_type(values))

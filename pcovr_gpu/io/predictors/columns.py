@@ -16,7 +16,7 @@ from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject,
 from pcovr_gpu.io.predictors.usable import options_for_table
 from pcovr_gpu.io.subjects import choose_measures, named_columns, side_of_table
 from pcovr_gpu.io.tables import Table, name_key
-from pcovr_gpu.solver.data import listed
+from pcovr_gpu.solver.data import is_float16, listed
 
 _MIN_NAMED_EDGES = 6  # Four nodes have 6 edges. Fewer names could look like edges by chance.
 
@@ -72,7 +72,8 @@ def read_columns(
 ) -> Predictors:
     """Read these columns of every row as numbers, with ranks for ordered factors."""
     levels = levels_among(table, columns, request.levels)
-    values = np.empty((len(table), len(columns)))
+    are_float16 = not levels and all(is_float16(table.columns[j]) for j in columns)
+    values = np.empty((len(table), len(columns)), np.float16 if are_float16 else np.float64)
     for k, j in enumerate(columns):
         if j in levels:
             values[:, k] = ranks_of(table, j, levels[j])

@@ -1,6 +1,6 @@
 """Open a pack as a source of predictors, which then behaves like the files it was made of."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
 from pcovr_gpu.io.connectomes import Connectomes, Flaws, SubjectFile, find_flaws, nodes_of
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.pack import PACKED_VALUES, Pack, PackContents, StoredTable, open_pack
@@ -49,6 +50,8 @@ def open_packed(folder: Path, options: ReadOptions, request: SourceRequest) -> O
         source = _open_rows(folder, pack, contents, options, request)
     else:
         source = _open_table(folder, pack, contents, options, request)
+    if contents.rounding is not None:
+        source = _with_note(source, str(contents.rounding))
     return replace(
         source,
         usable_options=source.usable_options
@@ -58,14 +61,43 @@ def open_packed(folder: Path, options: ReadOptions, request: SourceRequest) -> O
     )
 
 
+def _with_note(source: OpenSource, note: str) -> OpenSource:
+    """Return a source whose predictors come with one more note."""
+
+    def read(rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
+        predictors = source.read(rows_by_subject, taken_columns)
+        return replace(predictors, notes=[*predictors.notes, note])
+
+    return replace(source, read=read)
+
+
+def _further_codes(codes: Sequence[str], packed_codes: Sequence[str]) -> tuple[str, ...]:
+    """Return the missing-value `codes` that were not yet applied when the pack was made.
+
+    A code must not be applied twice, since real values may have been rounded to it in between.
+    """
+    packed_numbers = numeric_codes(packed_codes)
+    return tuple(
+        code
+        for code in codes
+        if code not in packed_codes and not set(numeric_codes([code])).intersection(packed_numbers)
+    )
+
+
+def _options_of_packing(pack: Pack) -> ReadOptions:
+    """Return options with the missing-value codes that were given when the pack was made."""
+    return ReadOptions(missing=pack.reading.get("missing", ()))
+
+
 def _open_rows(
     folder: Path, pack: Pack, contents: PackContents, options: ReadOptions, request: SourceRequest
 ) -> OpenSource:
     """Open a pack that was made from the subjects' files or from one array, not from a table."""
     if contents.layout is None:
         array = pack.open()
+        codes = _further_codes(options.codes, _options_of_packing(pack).codes)
         interpreted = interpret_array_or_keep_plain(
-            SubjectFile(str(folder), array), options, request
+            SubjectFile(str(folder), array), replace(options, missing=codes), request
         )[0]
         is_unchanged = np.may_share_memory(interpreted.values, array)
         predictors = replace(interpreted, pack=pack if is_unchanged else pack.take(None))
@@ -114,7 +146,10 @@ def _open_table(
     assert stored is not None
     array = pack.open() if contents.layout is None else None
     all_codes = ReadOptions(missing=[*pack.reading.get("missing", ()), *options.missing_items])
-    table = stored.as_table(folder, array).with_codes(all_codes).where_known(options.where)
+    table = stored.as_table(folder, array).with_codes(all_codes)
+    if contents.rounding is not None:
+        table = _with_codes_applied_once(table, stored, pack)
+    table = table.where_known(options.where)
     # The line numbers tell which of the pack's rows meet the conditions of `where`.
     rows = np.searchsorted(stored.lines, table.lines)
     if contents.layout is None:
@@ -125,6 +160,20 @@ def _open_table(
     source = open_columns(table, options, request, read)
     usable = source.usable_options & {"where", "x_id_column", "id_column"}
     return replace(source, usable_options=usable)
+
+
+def _with_codes_applied_once(table: Table, stored: StoredTable, pack: Pack) -> Table:
+    """Confine the packing's codes to the columns that it stored as written."""
+    at_packing = table.with_codes(_options_of_packing(pack))
+    as_written = {j for j, _ in stored.cells}
+    codes_by_column = {
+        j: table.own_codes(j) + at_packing.shared_codes(j)
+        if j in as_written
+        else _further_codes(table.own_codes(j), at_packing.codes_of(j))
+        for j in range(len(table.names))
+    }
+    shared_codes = _further_codes(table.missing, at_packing.missing)
+    return replace(table, missing=shared_codes, column_missing=codes_by_column)
 
 
 def _read_columns(
@@ -142,6 +191,7 @@ def _read_columns(
     """
     position_in_array = {j: k for k, j in enumerate(stored.packed)}
     if options.missing_items or not set(columns) <= position_in_array.keys():
+        warn_of_values_rounded_to_codes(pack.mapped(), table.missing)
         return replace(read_columns(table, columns, options, request), pack=pack.take(None))
     if columns != stored.packed:
         pack = pack.take_columns(np.array([position_in_array[j] for j in columns]))
@@ -158,7 +208,7 @@ def _require_same_columns(
     Once a table's columns have been made into connectomes, they cannot be told apart.
     """
     assert edges.pack is not None
-    packed_codes = ReadOptions(missing=edges.pack.reading.get("missing", ())).column_codes
+    packed_codes = _options_of_packing(edges.pack).column_codes
     newly_coded = {
         j
         for names, codes in options.column_codes
@@ -191,17 +241,16 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
         pack,
         flaws=cast("Flaws | None", contents.rows.flaws),
     )
-    packed_codes = ReadOptions(missing=pack.reading.get("missing", ())).codes
-    further_codes = [code for code in options.codes if code not in packed_codes]
+    further_codes = _further_codes(options.codes, _options_of_packing(pack).codes)
     if pack.embedding_name == "log":
         _warn_of_embedded_codes(pack, further_codes)
         return predictors
     if pack.embedding_name == "log1p":  # The pack holds log(1 + code) in place of each code.
-        counts = np.array(
-            [code_value for code_value in numeric_codes(further_codes) if code_value >= 0],
-            predictors.values.dtype,
-        )
-        further_codes = list(map(repr, np.log1p(counts).tolist()))
+        counts = np.array([code for code in numeric_codes(further_codes) if code >= 0])
+        logarithms = np.log1p(counts).tolist()
+        if predictors.values.dtype != np.float64:  # They may have been taken in float32.
+            logarithms += np.log1p(counts.astype(np.float32)).tolist()
+        further_codes = tuple(map(repr, logarithms))
     values = array_without_codes(predictors.values, ReadOptions(missing=further_codes))
     if values is not predictors.values:
         predictors = replace(predictors, values=values, pack=pack.take(None), flaws=None)
@@ -210,7 +259,7 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
     return predictors
 
 
-def _warn_of_embedded_codes(pack: Pack, codes: list[str]) -> None:
+def _warn_of_embedded_codes(pack: Pack, codes: Sequence[str]) -> None:
     """Warn that a code which is given only now may have gone into the matrix logarithms."""
     for code in numeric_codes(codes):
         if abs(code) < _LARGEST_CORRELATION_EDGE:

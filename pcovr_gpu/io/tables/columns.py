@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.files import codes_as_stored
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.tables.cells import (
     AmbiguousNumberError,
@@ -127,7 +128,7 @@ class Table:
         values = self._plain_numbers(j)
         if values is None:
             values = np.array([self._number(i, j) for i in range(len(self))], dtype=np.float64)
-        codes = numeric_codes(self.codes_of(j))
+        codes = codes_as_stored(numeric_codes(self.codes_of(j)), self.columns[j])
         return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
     def labels(self, j: int) -> list[str | None]:
