@@ -13,7 +13,7 @@ ORDERS = {
     "": ["backend", "solver", "estimators", "io inference", "report", "cli"],
     "solver": [
         "primitives",
-        "steps embedding",
+        "steps embedding compiled",
         "data eigen",
         "factorise",
         "iterate",

@@ -61,6 +61,8 @@ class Library:
         return [self.default_device()]
 
     def is_gpu(self, device: Any) -> bool:
+        if self.name.startswith("jax"):
+            return bool(getattr(device, "platform", "cpu") != "cpu")
         return not self.is_host(device)
 
     def sees_a_gpu(self) -> bool:
@@ -136,6 +138,10 @@ class Library:
     def fold_threads(self) -> int:
         """Return how many threads may work on different cross-validation folds at once."""
         return blas_threads() if self.name == "numpy" else 1
+
+    def kernel_threads(self) -> int:
+        """Return how many threads the user's settings allow a compiled kernel on the host."""
+        return blas_threads()
 
     def free_memory(self, device: Any) -> int:
         """Return how many bytes can still be allocated on `device`."""

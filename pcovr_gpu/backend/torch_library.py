@@ -96,6 +96,9 @@ class TorchLibrary(Library):
         driver = "gesvd" if matrix.is_cuda else None  # the default, Jacobi, is less accurate
         return tuple(self.torch.linalg.svd(matrix, full_matrices=False, driver=driver))
 
+    def kernel_threads(self) -> int:
+        return int(self.torch.get_num_threads())
+
     def free_memory(self, device: Any) -> int:
         if device.type != "cuda":
             return super().free_memory(device)

@@ -11,7 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, Backend, library_of, map_in_threads, namespace, take, to_numpy
+from pcovr_gpu.backend import (
+    Array,
+    Backend,
+    device_of,
+    dtype_name,
+    library_of,
+    map_in_threads,
+    namespace,
+    take,
+    to_numpy,
+)
+from pcovr_gpu.solver.compiled import Reading, Sweep, widened_float16
 from pcovr_gpu.solver.data.chunkwise import chunkwise
 from pcovr_gpu.solver.primitives import slices
 
@@ -25,6 +36,11 @@ _MIN_ROWS_PER_BLOCK = 8
 _MAX_LISTED = 5
 # Threads share a pass over at least this many values. With fewer, BLAS's idle threads slow them.
 LEAST_FOR_THREADS = 20_000_000
+# Loading the compiled kernels takes about half a second. They repay that from these numbers of
+# values in X: if it is read in many passes or has to be converted from float16, and otherwise.
+_LEAST_TO_COMPILE_IF_SLOW, _LEAST_TO_COMPILE = 2_000_000, 50_000_000
+# With more vectors, BLAS is fast enough to make up for a centred copy of each block.
+_MAX_VECTORS_FOR_ONE_SWEEP = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +93,32 @@ class Matrix:
 
     def read(self, rows: slice, columns: slice) -> Array:
         """Read one block onto the device, in float32 if that holds it exactly, or else wider."""
-        return self.backend.asarray(self._stored(rows, columns), self._block_type)
+        block = self._stored(rows, columns)
+        if self._widens_by_kernel:
+            block = widened_float16(block)
+        return self.backend.asarray(block, self._block_type)
+
+    def sweep(self, reading: Reading, n_vectors: int, *, repeats: bool = False) -> Sweep | None:
+        """Return this matrix for the compiled kernels, or None if they cannot run or do not pay.
+
+        They are to multiply its `reading` by `n_vectors`, in many passes if that `repeats`.
+        """
+        library, size = self.backend.library, math.prod(self.shape)
+        is_slow = repeats or is_float16(self.data)
+        if size < (_LEAST_TO_COMPILE_IF_SLOW if is_slow else _LEAST_TO_COMPILE):
+            return None
+        if n_vectors == 0 or (n_vectors > _MAX_VECTORS_FOR_ONE_SWEEP and not repeats):
+            return None
+        if not library.runs_host_kernels(self.backend.device) or not _numpy_can_view(self.data):
+            return None
+        centre = None if reading.centre is None else to_numpy(reading.centre)
+        sweep = Sweep(
+            data=to_numpy(self.data),
+            rows=np.arange(self.shape[0]) if self.rows is None else self.rows,
+            reading=replace(reading, dtype=np.dtype(dtype_name(reading.dtype)), centre=centre),
+            n_threads=library.kernel_threads(),
+        )
+        return sweep if sweep.can_run() else None
 
     def _stored(self, rows: slice, columns: slice) -> Array:
         """Select one block of `data`, in the type and on the device in which that is stored."""
@@ -178,14 +219,32 @@ class Matrix:
         return replace(self, data=data, rows=None)
 
     @cached_property
+    def _widens_by_kernel(self) -> bool:
+        """Whether `data` is a large array of float16 that NumPy would convert, which is slow."""
+        if self.backend.name != "numpy" or not isinstance(self.data, np.ndarray):
+            return False
+        return is_float16(self.data) and self.data.size >= _LEAST_TO_COMPILE_IF_SLOW
+
+    @cached_property
     def _block_type(self) -> object:
         """The type in which blocks are read. No arithmetic is ever done in float16."""
         return self.backend.xp.float32 if fits_float32(self.data) else self.backend.wide
 
 
+def _numpy_can_view(data: Array) -> bool:
+    """Return whether `data` lies on the host in a floating type that NumPy has too."""
+    is_on_host = library_of(data).runs_host_kernels(device_of(data))
+    return is_on_host and _type_name(data) in ("float16", "float32", "float64")
+
+
+def _type_name(data: Array) -> str:
+    """Name the type of `data` without its library, as in "float32"."""
+    return str(getattr(data.dtype, "name", data.dtype)).rpartition(".")[2]
+
+
 def is_float16(data: Array) -> bool:
     """Return whether `data` is stored in half precision. torch's bfloat16 is another type."""
-    return str(data.dtype).rpartition(".")[2] == "float16"
+    return _type_name(data) == "float16"
 
 
 def fits_float32(data: Array) -> bool:

@@ -143,6 +143,10 @@ def _sums_of_centred_powers(
     backend, (n_rows, n_columns) = X.matrix.backend, X.matrix.shape
     row_squares, fourth_powers = backend.zeros((n_rows,)), backend.zeros((n_columns,))
     ones = row_squares + 1
+    of_squares, of_fourth_powers = X.centred_sweep(1, exponent=2), X.centred_sweep(1, exponent=4)
+    if caps is None and of_squares and of_fourth_powers:
+        row_squares = of_squares.right_product(weights[None, :])[0, :]
+        return row_squares, of_fourth_powers.left_product(ones[None, :])[0, :]
     for rows, columns, block in X.matrix.in_cache().contiguous_blocks():
         squares = X.centre(block, columns, rows)
         squares *= squares

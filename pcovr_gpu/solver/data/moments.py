@@ -1,10 +1,11 @@
 """The means and scales of X's columns on the training rows of one or many folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pcovr_gpu.backend import Array, as_like, namespace
+from pcovr_gpu.solver.compiled import Reading
 from pcovr_gpu.solver.data.blockwise import Matrix
 from pcovr_gpu.solver.data.chunkwise import chunkwise
 from pcovr_gpu.solver.primitives import eps_of, keep_where, positive_part, reciprocal_or_zero
@@ -77,8 +78,19 @@ def _power_sums(
     Without `impute` every cell is observed, and the last result has no rows.
     """
     backend, shape = matrix.backend, (weights.shape[0], matrix.shape[1])
-    xp, sums, squares = backend.xp, backend.zeros(shape), backend.zeros(shape)
     counts = backend.zeros(shape if impute else (0, shape[1]))
+    deviations = Reading(backend.wide, shift, gaps="zero" if impute else "keep")
+    readings = [deviations, replace(deviations, exponent=2)]
+    if impute:
+        readings.append(replace(deviations, gaps="mark"))
+    sweeps = [sweep for each in readings if (sweep := matrix.sweep(each, weights.shape[0]))]
+    if len(sweeps) == len(readings):
+        sums, squares, *gaps = (sweep.left_product(weights) for sweep in sweeps)
+        if impute:
+            counts = _weight_of_observed(weights, gaps[0])
+        return sums, squares, counts
+
+    xp, sums, squares = backend.xp, backend.zeros(shape), backend.zeros(shape)
 
     def add_block(rows: slice, columns: slice, block: Array) -> None:
         values = block - shift[columns]
@@ -92,6 +104,17 @@ def _power_sums(
 
     matrix.for_cached_blocks(add_block)
     return sums, squares, counts
+
+
+def _weight_of_observed(weights: Array, weight_of_gaps: Array) -> Array:
+    """Subtract the weight (B, P) of each column's gaps from the total of the `weights` (B, N).
+
+    Where a column has only gaps, the result is exactly 0, and not what rounding leaves.
+    """
+    xp = namespace(weights)
+    observed = xp.sum(weights, axis=1, keepdims=True) - weight_of_gaps
+    least_weight = xp.min(xp.where(weights > 0, weights, xp.max(weights)))
+    return keep_where(observed > least_weight / 2, observed)
 
 
 def exact_moments(matrix: Matrix, weights: np.ndarray, *, impute: bool) -> tuple[Array, Array]:
@@ -117,7 +140,7 @@ def is_varying(mean: Array, variance: Array, rule: ScalingRule) -> Array:
 
 
 def scaling_from_moments(mean: Array, variance: Array, rule: ScalingRule) -> Scaling:
-    """Build the scaling of columns that have this `mean` and `variance` (P,)."""
+    """Build the scaling of columns that have this `mean` and `variance` (..., P)."""
     xp = namespace(mean)
     deviation = xp.sqrt(variance)
     one_if_varying = xp.astype(is_varying(mean, variance, rule), mean.dtype)
@@ -129,7 +152,9 @@ def scaling_from_moments(mean: Array, variance: Array, rule: ScalingRule) -> Sca
         multiplier = multiplier * _block_multiplier(
             scaled_variance, rule.blocks, rule.block_weights
         )
-    return Scaling(mean, multiplier, xp.sum(scaled_variance), xp.sum(one_if_varying))
+    return Scaling(
+        mean, multiplier, xp.sum(scaled_variance, axis=-1), xp.sum(one_if_varying, axis=-1)
+    )
 
 
 def block_membership(blocks: np.ndarray, like: Array) -> Array:
@@ -141,13 +166,15 @@ def block_membership(blocks: np.ndarray, like: Array) -> Array:
 
 
 def _block_multiplier(variance: Array, blocks: np.ndarray, weights: tuple[float, ...]) -> Array:
-    """Compute the factors (P,) that give each block of predictors its share of the total variance.
+    """Compute the factors (..., P) that give each block of predictors its share of the variance.
 
     The shares follow `weights`, among the blocks that vary at all. The total stays the same.
     """
     xp = namespace(variance)
     membership = block_membership(blocks, variance)
-    block_variance = membership @ variance
+    block_variance = variance @ membership.mT
     shares = keep_where(block_variance > 0, as_like(np.array(weights), variance, variance.dtype))
-    target_variance = shares * (xp.sum(block_variance) * reciprocal_or_zero(xp.sum(shares)))
+    total_variance = xp.sum(block_variance, axis=-1, keepdims=True)
+    total_shares = xp.sum(shares, axis=-1, keepdims=True)
+    target_variance = shares * (total_variance * reciprocal_or_zero(total_shares))
     return xp.sqrt(target_variance * reciprocal_or_zero(block_variance)) @ membership

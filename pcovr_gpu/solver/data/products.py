@@ -1,11 +1,13 @@
 """Products with standardised X, which is formed one block at a time."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from pcovr_gpu.backend import Array
+from pcovr_gpu.solver.compiled import Reading, Sweep
 from pcovr_gpu.solver.data.blockwise import Matrix
 from pcovr_gpu.solver.data.chunkwise import chunkwise
-from pcovr_gpu.solver.primitives import keep_where
+from pcovr_gpu.solver.primitives import column_slices, keep_where
 
 _ALL_ROWS = slice(None)
 # A product with X' is centred afterwards only if the other factor has this many rows for each of
@@ -56,6 +58,22 @@ class Standardised:
             values *= self.matrix.backend.asarray(self.multiplier[columns], values.dtype)
         return values
 
+    def centred_sweep(self, n_vectors: int, exponent: Literal[1, 2, 4] = 1) -> Sweep | None:
+        """Return a power of the centred, unscaled matrix for the compiled kernels, if they serve.
+
+        They cannot remove confounds.
+        """
+        if self.basis is not None:
+            return None
+        backend = self.matrix.backend
+        centre = backend.asarray(self.mean)
+        reading = Reading(backend.dtype, centre, exponent, "zero" if self.impute else "keep")
+        return self.matrix.sweep(reading, n_vectors)
+
+    def _scaled(self, vectors: Array) -> Array:
+        """Multiply `vectors` (k, P) by the columns' multipliers, if there are any."""
+        return vectors if self.multiplier is None else vectors * self.multiplier
+
     @chunkwise("p. -> n.")
     def times(self, right: Array) -> Array:
         """Multiply this matrix by `right` (P, k), which gives (N, k)."""
@@ -76,6 +94,10 @@ class Standardised:
     def _times_each(self, rights: list[Array]) -> list[Array]:
         """Multiply this matrix by each of `rights` (P, k), in a single pass over it."""
         backend = self.matrix.backend
+        if sweep := self.centred_sweep(sum(right.shape[1] for right in rights)):
+            joined = backend.xp.concat([backend.asarray(right).mT for right in rights])
+            product = sweep.right_product(self._scaled(joined)).mT
+            return [product[:, columns] for columns in column_slices(rights)]
         products = [backend.zeros((self.matrix.shape[0], right.shape[1])) for right in rights]
         for rows, columns, block in self.matrix.blocks():
             values = self.standardise(block, columns, rows)
@@ -96,8 +118,10 @@ class Standardised:
     def transpose_times(self, right: Array) -> Array:
         """Multiply this matrix's transpose by `right` (N, k), which gives (P, k)."""
         backend = self.matrix.backend
-        product = backend.zeros((self.matrix.shape[1], right.shape[1]), backend.dtype)
         factor = backend.asarray(right, backend.dtype)
+        if sweep := self.centred_sweep(right.shape[1]):
+            return backend.asarray(self._scaled(sweep.left_product(factor.mT)).mT, backend.dtype)
+        product = backend.zeros((self.matrix.shape[1], right.shape[1]), backend.dtype)
         is_thin = _MIN_ASPECT_TO_CENTRE_LATE * right.shape[1] <= right.shape[0]
         centres_late = self.centres_late and is_thin
 

@@ -3,17 +3,16 @@
 This takes the same steps as `roots.py`, which explains the method and its terms. In short, the
 eigenvalues of diag(poles) + zz' are the roots x of 1 + Σ weight / (pole - x) with weight = z², and
 each is stored as an offset from its nearer pole, the origin. A batch has B matrices of r poles.
+The compiler may reorder only code in which (pole - origin) - offset cannot be regrouped.
 
 Divisions would dominate the time, so four poles share one: 1/a = b·c·d / (a·b·c·d).
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 
+from pcovr_gpu.solver.compiled.caching import compiled
 from pcovr_gpu.solver.eigen.roots import MAX_STEPS, STEP_TOLERANCE
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -22,42 +21,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _LENGTH_MULTIPLE = 32
 
 
-def _compiled(*, may_reorder: bool = False) -> Callable[[Any], Any]:
-    """Return a decorator that compiles a function with Numba, cached on disk if possible.
-
-    `may_reorder` lets the compiler reorder floating-point operations, without which it cannot
-    vectorise a sum. It must be off wherever (pole - origin) - offset could be regrouped.
-    """
-    fastmath = {"reassoc", "contract", "nsz"} if may_reorder else False
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-
-    def decorate(function: Any) -> Any:
-        try:
-            return numba.njit(function, cache=True, **options)
-        except RuntimeError:  # no folder can be written, as in a read-only image
-            return numba.njit(function, **options)
-
-    return decorate
-
-
-def empty_cache() -> None:
-    """Discard Numba's cached code for this module, and compile it anew."""
-    for function in _compiled_functions():
-        function.recompile()
-
-
-def do_without_cache() -> None:
-    """Stop Numba from reading and writing its cache on disk for this module."""
-    for function in _compiled_functions():
-        function._cache.disable()
-
-
-def _compiled_functions() -> list[Any]:
-    """List the functions of this module that Numba compiles."""
-    return [value for value in globals().values() if hasattr(value, "recompile")]
-
-
-@_compiled()
+@compiled()
 def roots(poles: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the origin and the offset (B, r) of each root. The offset is NaN if the search fails."""
     size = poles.shape[1]
@@ -76,7 +40,7 @@ def roots(poles: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return origin, offset
 
 
-@_compiled()
+@compiled()
 def vectors(poles: np.ndarray, z: np.ndarray, origin: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """Compute the unit eigenvectors (B, k, r), as rows, of the roots origin + offset (B, k)."""
     size = poles.shape[1]
@@ -101,21 +65,21 @@ def vectors(poles: np.ndarray, z: np.ndarray, origin: np.ndarray, offset: np.nda
     return eigenvectors
 
 
-@_compiled()
+@compiled()
 def _padded_buffer(size: int, value: float) -> np.ndarray:
     """Return an array full of `value`, whose length is `size` rounded up for the inner loops."""
     n_multiples = (size + _LENGTH_MULTIPLE - 1) // _LENGTH_MULTIPLE
     return np.full(n_multiples * _LENGTH_MULTIPLE, value)
 
 
-@_compiled()
+@compiled()
 def _subtract_origin(poles: np.ndarray, origin: float, shifted_poles: np.ndarray) -> None:
     """Write poles - origin into `shifted_poles`, and leave its padding as it is."""
     for j in range(len(poles)):
         shifted_poles[j] = poles[j] - origin
 
 
-@_compiled()
+@compiled()
 def _find_root(
     i: int, poles: np.ndarray, weights: np.ndarray, total_weight: float, shifted_poles: np.ndarray
 ) -> tuple[float, float]:
@@ -175,14 +139,14 @@ def _find_root(
     return poles[near], math.nan
 
 
-@_compiled()
+@compiled()
 def _quadratic_root(a: float, b: float, c: float, sign: float) -> float:
     """Return the root t = (a - sign √(a² - 4bc)) / 2c of c t² - a t + b, without cancellation."""
     root = sign * math.sqrt(abs(a * a - 4 * b * c))
     return (a - root) / (2 * c) if sign * a <= 0 else 2 * b / (a + root)
 
 
-@_compiled(may_reorder=True)
+@compiled(may_reorder=True)
 def _secular_function(
     shifted_poles: np.ndarray, weights: np.ndarray, offset: float
 ) -> tuple[float, float]:
@@ -198,7 +162,7 @@ def _secular_function(
     return 1 + value, slope
 
 
-@_compiled(may_reorder=True)
+@compiled(may_reorder=True)
 def _unscaled_eigenvector(
     shifted_poles: np.ndarray, z: np.ndarray, offset: float, out: np.ndarray
 ) -> float:
@@ -213,7 +177,7 @@ def _unscaled_eigenvector(
     return squared_length
 
 
-@_compiled()
+@compiled()
 def _four_inverses(
     shifted_poles: np.ndarray, j: int, quarter: int, offset: float
 ) -> tuple[float, ...]:

@@ -5,7 +5,6 @@ Here a "kernel" is one such implementation. A compiled one is checked against th
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import resources
 
@@ -21,7 +20,7 @@ from pcovr_gpu.backend import (
     namespace,
     to_numpy,
 )
-from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.solver.compiled import checked_or_none
 from pcovr_gpu.solver.eigen.roots import MAX_STEPS, STEP_TOLERANCE, find_roots, tiles, turn_rows
 from pcovr_gpu.solver.primitives import constant
 
@@ -102,51 +101,34 @@ def numba_kernel() -> Kernel:
 
 
 def _checked_kernel(like: Array) -> Kernel:
-    """Return the device's compiled kernel if it agrees with the reference, and else the reference.
+    """Return the device's compiled kernel if it agrees with the reference, or else that."""
 
-    A kernel that fails or disagrees causes a warning. That Numba or CuPy is not installed does not.
-    """
-    library, device = library_of(like), device_of(like)
-    try:
-        if library.runs_host_kernels(device):
-            kernel = _with_working_cache(numba_kernel(), like)
-        elif launch := library.cuda_launcher(cuda_source(), device):
-            kernel = cuda_kernel(launch)
-        else:
-            return REFERENCE
+    def difference(kernel: Kernel) -> float:
         results = _solve_test_problems(kernel, like)
-        difference = np.abs(results - _solve_test_problems(REFERENCE, like)).max()
-        if difference <= _MAX_DIFFERENCE:
-            return kernel
-        reason = f"it differs from the reference by {difference:.1e}"
-    except Exception as error:  # compilers and drivers raise classes of their own
-        if isinstance(error, ModuleNotFoundError) and error.name in ("numba", "cupy"):
-            return REFERENCE
-        cache = "NUMBA_CACHE_DIR" if library.is_host(device) else "CUPY_CACHE_DIR"
-        reason = f"{type(error).__name__}: {error}; for another cache, set {cache}"
-    warn_user(
-        f"The compiled kernel is not used with {library.name} on {library.device_name(device)} "
-        f"({reason}). Results are the same without it, but searches and permutations are slower.",
-        RuntimeWarning,
+        return float(np.abs(results - _solve_test_problems(REFERENCE, like)).max())
+
+    kernel = checked_or_none(
+        lambda: _compiled_kernel(like),
+        difference,
+        tolerance=_MAX_DIFFERENCE,
+        like=like,
+        speeds_up="searches and permutations",
     )
-    return REFERENCE
+    return kernel or REFERENCE
 
 
-def _with_working_cache(kernel: Kernel, like: Array) -> Kernel:
-    """Return Numba's `kernel`, after a trial run that gets round a damaged or unusable disk cache.
+def _compiled_kernel(like: Array) -> Kernel | None:
+    """Load the compiled kernel for the device of `like`, or return None if there is none."""
+    library, device = library_of(like), device_of(like)
+    if library.runs_host_kernels(device):
+        kernel = numba_kernel()
+        from pcovr_gpu.solver.compiled.caching import repair_cache
+        from pcovr_gpu.solver.eigen import host_kernel
 
-    If the run fails, the cache is emptied. If it fails again, the cache is switched off.
-    """
-    from pcovr_gpu.solver.eigen import host_kernel
-
-    for repair in (host_kernel.empty_cache, host_kernel.do_without_cache):
-        try:
-            _solve_test_problems(kernel, like)
-            break
-        except Exception:  # a damaged pickle can raise any class
-            with suppress(OSError):
-                repair()
-    return kernel
+        repair_cache(host_kernel, lambda: _solve_test_problems(kernel, like))
+        return kernel
+    launch = library.cuda_launcher(cuda_source(), device)
+    return None if launch is None else cuda_kernel(launch)
 
 
 def _solve_test_problems(kernel: Kernel, like: Array) -> np.ndarray:

@@ -1,0 +1,108 @@
+"""Walk over X in an order that suits the caches, and call the innermost loops of `tiles.py`.
+
+X is cut into "bands" of some hundred rows, so that a memory map is read nearly in sequence. A band
+is cut into "blocks" of columns, for which the K vectors or their sums stay in the second-level
+cache. A block is taken a panel of rows at a time, while the next panel is fetched from memory.
+`tiles.py` describes the argument `x`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.solver.compiled.caching import compiled
+from pcovr_gpu.solver.compiled.registers import CACHE_LINE_BYTES
+from pcovr_gpu.solver.compiled.tiles import (
+    MAX_GROUP,
+    PANEL_ROWS,
+    add_left_product,
+    add_right_product,
+    widen_run,
+)
+
+# All groups of vectors use this many columns of a panel in turn, while those are in the first-level
+# cache. It is a multiple of every tile's width.
+STRIP_COLUMNS = 192
+
+
+@compiled()
+def left_product(
+    x: Any, vectors: np.ndarray, out: np.ndarray, start: int, stop: int, band: int, width: int
+) -> None:
+    """Add `vectors`' (K, N) times X to `out` (K, P), in its columns `start` to `stop`.
+
+    `vectors` is given as (N, K), with whole panels of rows. Blocks are `band` x `width`.
+    """
+    n_rows, n_vectors = vectors.shape
+    n_groups = -(-n_vectors // MAX_GROUP)
+    sums = _aligned_rows(n_vectors, width, out)
+    for top in range(0, n_rows, band):
+        for origin in range(start, stop, width):
+            n_columns = min(width, stop - origin)
+            # Summing each block by itself also keeps the rounding error small.
+            sums[:] = 0
+            for row in range(top, min(top + band, n_rows), PANEL_ROWS):
+                for begin in range(0, n_columns, STRIP_COLUMNS):
+                    end, first = min(begin + STRIP_COLUMNS, n_columns), 0
+                    for group in range(n_groups):
+                        size = _group_size(group, n_groups, n_vectors)
+                        add_left_product(x, vectors, sums, row, first, size, origin, begin, end)
+                        first += size
+            for k in range(n_vectors):
+                target = out[k, origin:]
+                for j in range(n_columns):
+                    target[j] += sums[k, j]
+
+
+@compiled()
+def right_product(
+    x: Any, vectors: np.ndarray, out: np.ndarray, start: int, stop: int, band: int, width: int
+) -> None:
+    """Add X times the transposed `vectors` (K, P) to `out` (N, K), in its rows `start` to `stop`.
+
+    Those are whole panels. Blocks are `band` x `width`.
+    """
+    n_vectors, n_all_columns = vectors.shape
+    n_groups = -(-n_vectors // MAX_GROUP)
+    in_block = _aligned_rows(n_vectors, width, vectors)
+    for top in range(start, stop, band):
+        for origin in range(0, n_all_columns, width):
+            n_columns = min(width, n_all_columns - origin)
+            for k in range(n_vectors):
+                source = vectors[k, origin:]
+                for j in range(n_columns):
+                    in_block[k, j] = source[j]
+            for row in range(top, min(top + band, stop), PANEL_ROWS):
+                first = 0
+                for group in range(n_groups):
+                    size = _group_size(group, n_groups, n_vectors)
+                    add_right_product(x, in_block, out, row, first, size, origin, 0, n_columns)
+                    first += size
+
+
+@compiled()
+def widen(bits: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+    """Fill the float32 `out` (N, P) with the float16 rows that begin at `starts` (N,) in `bits`."""
+    n_columns = out.shape[1]
+    for i in range(len(starts)):
+        widen_run(bits, starts[i], out, i * n_columns, n_columns)
+
+
+@compiled()
+def _group_size(group: int, n_groups: int, n_vectors: int) -> int:
+    """Return the number of vectors in one of `n_groups` groups that are as equal as can be."""
+    return (n_vectors + group) // n_groups
+
+
+@compiled()
+def _aligned_rows(n_rows: int, n_columns: int, like: np.ndarray) -> np.ndarray:
+    """Return an empty array of the type of `like`, whose rows start at cache lines.
+
+    Its rows are a little longer than `n_columns`, so that they do not compete for the same places
+    in the cache.
+    """
+    per_line = CACHE_LINE_BYTES // like.itemsize
+    length = (n_columns // per_line + 1) * per_line
+    buffer = np.empty(n_rows * length + per_line, like.dtype)
+    first = per_line - np.int64(buffer.ctypes.data) % CACHE_LINE_BYTES // like.itemsize
+    return buffer[first : first + n_rows * length].reshape(n_rows, length)

@@ -1,0 +1,213 @@
+"""Multiply a NumPy matrix by a few vectors with the compiled kernels, in one "sweep" over it."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.backend import Array, as_like, findings_for, map_in_threads, to_numpy
+from pcovr_gpu.solver.compiled.checking import checked_or_none
+from pcovr_gpu.solver.compiled.reading import Reading
+from pcovr_gpu.solver.primitives import slices
+
+logger = logging.getLogger("pcovr_gpu")
+
+_STORED_TYPES = np.float16, np.float32, np.float64
+_BAND_ROWS = 480  # a multiple of a panel's rows
+# The vectors' part of a block takes about this much of the second-level cache.
+_BLOCK_BYTES = 128_000
+_MIN_BLOCK_STRIPS, _MAX_BLOCK_STRIPS = 4, 16
+_MAX_ERROR_IN_EPS = 100  # of a kernel on the test problem, relative to its largest result
+_LEAST_FOR_ADVICE = 100_000_000  # With fewer values, a fit without the kernels takes seconds.
+_ADVICE = (
+    "X is large, and Numba is not installed. With it, a pass over X on the CPU takes about a third "
+    "of the time, or a tenth if X is in float16. Install pcovr-gpu with the extra 'fast'."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Some `rows` (N,) of the NumPy matrix `data` (any, P), as `reading` transforms them.
+
+    Its products are shared out among `n_threads`, and do not depend on how many those are. The
+    vectors may be of any library that keeps them on the host.
+    """
+
+    data: np.ndarray
+    rows: np.ndarray
+    reading: Reading
+    n_threads: int = 1
+
+    def can_run(self) -> bool:
+        """Say whether a kernel serves this type and layout, and has passed its first-use check."""
+        if not _has_contiguous_rows(self.data) or not _has_numba(self.data):
+            return False
+        reading = self.reading
+        centre_type = None if reading.centre is None else reading.centre.dtype
+        kind = self.data.dtype, np.dtype(reading.dtype), centre_type
+        question = f"sweep {kind}, {reading.exponent}, {reading.gaps}"
+        return findings_for(self.data).once(question, self._passes_check)
+
+    def left_product(self, vectors: Array) -> Array:
+        """Return `vectors` (K, N) times the matrix: (K, P), in the type of the products."""
+        from pcovr_gpu.solver.compiled import loops
+
+        (n_vectors, n_rows), n_columns = vectors.shape, self.data.shape[1]
+        padded = np.zeros((_whole_panels(n_rows), n_vectors), self.reading.dtype)
+        padded[:n_rows] = to_numpy(vectors).T
+        out = np.zeros((n_vectors, n_columns), self.reading.dtype)
+        run = partial(loops.left_product, self._for_kernel(), padded, out)
+        self._in_threads(run, n_columns, loops.STRIP_COLUMNS, n_vectors)
+        return as_like(out, vectors)
+
+    def right_product(self, vectors: Array) -> Array:
+        """Return `vectors` (K, P) times the transposed matrix: (K, N), in float64."""
+        from pcovr_gpu.solver.compiled import loops
+
+        on_host = np.require(to_numpy(vectors), self.reading.dtype, ["C", "W"])
+        out = np.zeros((_whole_panels(len(self.rows)), len(vectors)))
+        run = partial(loops.right_product, self._for_kernel(), on_host, out)
+        self._in_threads(run, len(out), loops.PANEL_ROWS, len(vectors))
+        return as_like(out[: len(self.rows)].T, vectors)
+
+    def _in_threads(self, run: Any, length: int, unit: int, n_vectors: int) -> None:
+        """Call a kernel's `run` on a part of ``range(length)`` in each thread, in whole `unit`s."""
+        from pcovr_gpu.solver.compiled.loops import STRIP_COLUMNS
+
+        strip_bytes = STRIP_COLUMNS * n_vectors * np.dtype(self.reading.dtype).itemsize
+        n_strips = min(max(_BLOCK_BYTES // strip_bytes, _MIN_BLOCK_STRIPS), _MAX_BLOCK_STRIPS)
+
+        def run_part(units: slice) -> None:
+            start, stop = units.start * unit, min(units.stop * unit, length)
+            run(start, stop, _BAND_ROWS, n_strips * STRIP_COLUMNS)
+
+        n_units = -(-length // unit)
+        parts = list(slices(n_units, -(-n_units // self.n_threads)))
+        list(map_in_threads(run_part, parts, self.n_threads))
+
+    def _for_kernel(self) -> tuple[Any, ...]:
+        """Describe the matrix by the tuple `x` of `tiles.py`."""
+        reading, n_rows = self.reading, len(self.rows)
+        # The last row is repeated to fill its panel, and one more panel that is only prefetched.
+        rows = np.pad(self.rows, (0, _whole_panels(_whole_panels(n_rows) + 1) - n_rows), "edge")
+        return (
+            *_flattened(self.data, rows),
+            None if reading.centre is None else np.require(reading.centre, None, ["C", "W"]),
+            None if reading.exponent == 1 else reading.exponent,
+            None if reading.gaps == "keep" else reading.gaps == "mark",
+        )
+
+    def _passes_check(self) -> bool:
+        """Compile the kernels for this kind of matrix, and compare them with `Reading.of`."""
+        sample = self._test_problem()
+        tolerance = _MAX_ERROR_IN_EPS * float(np.finfo(self.reading.dtype).eps)
+        return _is_trusted(lambda: _difference_from_reference(sample), tolerance)
+
+    def _test_problem(self) -> "Sweep":
+        """Make a small matrix of the same kind, whose shape takes every branch of the kernels."""
+        rng, reading = np.random.default_rng(0), self.reading
+        data = rng.normal(1, 1, (40, 283)).astype(self.data.dtype)
+        if reading.gaps != "keep":
+            data[rng.random(data.shape) < 0.1] = np.nan
+        if reading.centre is not None:
+            reading = replace(reading, centre=rng.normal(1, 1, 283).astype(reading.centre.dtype))
+        return Sweep(data, rng.permutation(40)[:29], reading)
+
+
+def widened_float16(block: np.ndarray) -> np.ndarray:
+    """Convert a float16 `block` (n, p) to float32. The kernel is many times faster than NumPy."""
+    if block.size > 0 and _has_numba(block):
+        can_run = findings_for(block).once("widen", lambda: _is_trusted(_widening_errors, 0))
+        if can_run and _has_contiguous_rows(block):
+            return _widened(block)
+        if can_run and _has_contiguous_rows(block.T):
+            return _widened(block.T).T
+    return block.astype(np.float32)
+
+
+def _widened(block: np.ndarray) -> np.ndarray:
+    """Convert a float16 `block` with contiguous rows to float32, by the kernel."""
+    from pcovr_gpu.solver.compiled import loops
+
+    out = np.empty(block.shape, np.float32)
+    loops.widen(*_flattened(block, np.arange(len(block))), out)
+    return out
+
+
+def _widening_errors() -> float:
+    """Count the values of float16, among all that exist, that the kernel converts wrongly."""
+    every_value = np.arange(2**16 + 3).astype(np.uint16).view(np.float16)[None, :]
+    found, expected = _widened(every_value), every_value.astype(np.float32)
+    with np.errstate(invalid="ignore"):
+        return float(np.sum((found != expected) & ~(np.isnan(found) & np.isnan(expected))))
+
+
+def _difference_from_reference(sweep: Sweep) -> float:
+    """Return the largest relative error of both products, over every size of a group of vectors."""
+    rng, dtype = np.random.default_rng(0), sweep.reading.dtype
+    block = sweep.data[sweep.rows].astype(np.promote_types(sweep.data.dtype, np.float32))
+    values, errors = sweep.reading.of(block, slice(None)).astype(np.float64), []
+    for n_vectors in range(1, 8):
+        for product, matrix in ((sweep.left_product, values), (sweep.right_product, values.T)):
+            vectors = rng.normal(size=(n_vectors, len(matrix))).astype(dtype)
+            expected = vectors @ matrix
+            errors.append(np.abs(product(vectors) - expected).max() / np.abs(expected).max())
+    return float(np.max(errors))
+
+
+def _is_trusted(difference: Any, tolerance: float) -> bool:
+    """Say whether the kernels that `difference` runs can be loaded, and are within `tolerance`."""
+
+    def load() -> Any:
+        from pcovr_gpu.solver.compiled import caching, loops
+
+        caching.repair_cache(loops, difference)
+        return loops
+
+    kernels = checked_or_none(
+        load,
+        lambda _: difference(),
+        tolerance=tolerance,
+        like=np.empty(0),
+        speeds_up="passes over a large X",
+    )
+    return kernels is not None
+
+
+def _has_numba(data: np.ndarray) -> bool:
+    """Say whether Numba is installed. If not, and `data` is large, log once what it would save."""
+    findings = findings_for(data)
+    is_installed = findings.once("Numba is installed", lambda: find_spec("numba") is not None)
+    if not is_installed and data.size >= _LEAST_FOR_ADVICE:
+        findings.once("advice on Numba", lambda: logger.warning(_ADVICE))
+    return is_installed
+
+
+def _has_contiguous_rows(data: np.ndarray) -> bool:
+    """Say whether `data` holds floats in this machine's byte order, side by side in each row."""
+    row_stride, column_stride = data.strides
+    is_float = any(data.dtype == stored for stored in _STORED_TYPES)
+    return is_float and data.flags.aligned and column_stride == data.itemsize and row_stride >= 0
+
+
+def _flattened(data: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a flat, read-only view of the memory of `data`, and where each of `rows` starts in it.
+
+    Numba compiles anew for each layout of an array, and this makes all layouts one.
+    """
+    step = data.strides[0] // data.itemsize
+    length = (len(data) - 1) * step + data.shape[1]
+    values = np.lib.stride_tricks.as_strided(data, (length,), (data.itemsize,), writeable=False)
+    if values.dtype == np.float16:
+        values = values.view(np.uint16)
+    return values, rows.astype(np.int64) * step
+
+
+def _whole_panels(n_rows: int) -> int:
+    """Round a number of rows up to whole panels."""
+    from pcovr_gpu.solver.compiled.tiles import PANEL_ROWS
+
+    return -(-n_rows // PANEL_ROWS) * PANEL_ROWS
