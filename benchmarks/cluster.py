@@ -28,7 +28,7 @@ from pcovr_gpu.cli.translate import KEEP_FREED_MEMORY
 from pcovr_gpu.io import load_dataset, write_pack
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Matrix
-from pcovr_gpu.solver.iterate import Stack, stacked_products
+from pcovr_gpu.solver.iterate import CentredX
 
 _CHUNK_ROWS = 500
 
@@ -108,12 +108,12 @@ def traffic() -> Iterator[Result]:
         for shape in ((1500, N_EDGES // 4), (6000, N_EDGES)):
             chunks = Chunks(from_file(path, *shape))
             chunks.will_be_read_often(None)
-            X = Matrix(chunks, resolve_backend(chunks, dtype="float32"), 4_000_000)
-            stack = Stack(np.ones((8, shape[0]), "f4"), [], None, None)
-            stacked_products(X, stack)
+            X = CentredX(Matrix(chunks, resolve_backend(chunks, dtype="float32"), 4_000_000))
+            vectors, squares = np.ones((8, shape[0]), "f4"), np.ones((1, shape[1]), "f4")
+            X.multiply(vectors, squares)
             before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
             for _ in range(10):
-                stacked_products(X, stack)
+                X.multiply(vectors, squares)
             moved[shape] = (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before) / 10
     (small, large), size = moved.values(), 4 * 6000 * N_EDGES
     detail = f"{small / 1e6:.1f} MB and {large / 1e6:.1f} MB, which is {large / size:.1%} of X"

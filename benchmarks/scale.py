@@ -25,7 +25,7 @@ from pcovr_gpu.backend import resolve_backend
 from pcovr_gpu.estimators import Solver
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Matrix
-from pcovr_gpu.solver.iterate import Stack, stacked_products
+from pcovr_gpu.solver.iterate import CentredX
 
 N_EDGES = 79_800  # of 400 nodes
 # As in ABIDE, one axis holds three tenths of the variance, and the others fall as a power of rank.
@@ -62,9 +62,8 @@ def one_pass() -> Iterator[Result]:
     backend, square = resolve_backend(X, dtype="float32"), X[:3000, :3000].copy()
     for k in (8, 32, 64):
         V = np.ascontiguousarray(X[:, :k].T)
-        stack = Stack(V, [(slice(0, k), X[0])], None, None)
         works: dict[str, Work] = {
-            "pass": partial(stacked_products, Matrix(X, backend, 4_000_000), stack),
+            "pass": partial(CentredX(Matrix(X, backend, 4_000_000)).multiply, V, X[:1]),
             "one read": partial(np.matmul, X, X[0]),
             "plain BLAS": partial(lambda V: X @ (V @ X).T, V),
             "peak": lambda: square @ square,

@@ -12,6 +12,7 @@ import pytest
 from sklearn.model_selection import KFold
 
 from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.solver.iterate.passes import Pass
 
 ignore_instability = pytest.mark.filterwarnings("ignore::pcovr_gpu.UnstableFitWarning")
 # A Dask cluster whose web pages take free ports: even with no dashboard, the default is 8787.
@@ -85,6 +86,17 @@ def assert_close(actual, expected, tolerance=1e-8):
     assert actual.shape == expected.shape
     scale = np.abs(expected).max(initial=0) or 1
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+
+
+def before_each_pass(monkeypatch, watch):
+    """Call `watch` before every pass of the iterative route, with the training sets it serves."""
+    run = Pass.run
+
+    def watched_run(self):
+        watch({space.kernel.problem for space in self.spaces})
+        run(self)
+
+    monkeypatch.setattr(Pass, "run", watched_run)
 
 
 def real_data(*parts):

@@ -12,8 +12,7 @@ from pcovr_gpu import (
     permutation_test,
 )
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.solver.iterate import passes
-from tests.support import SHAPES, assert_close, make_data, shaped
+from tests.support import SHAPES, assert_close, before_each_pass, make_data, shaped
 
 torch = pytest.importorskip("torch")
 from tests.backend.shadow_device import ShadowDevice  # noqa: E402
@@ -127,13 +126,11 @@ def test_the_iterative_route_keeps_x_there_and_reads_little_every_few_passes():
     model = CompactPCovR(solver="iterative", keep="coefficients")
     expected, counts = clone(model).fit(X, Y).coef_, []
     with ShadowDevice() as device, pytest.MonkeyPatch.context() as patch:
-        one_pass = passes._one_pass
 
-        def counted(requests):
+        def counted(sets):
             counts.append((device.reads, device.values_read, device.values_sent))
-            return one_pass(requests)
 
-        patch.setattr(passes, "_one_pass", counted)
+        before_each_pass(patch, counted)
         assert_close(model.set_params(**ON_DEVICE).fit(X, Y).coef_, expected, 1e-6)
     assert X.size <= device.values_sent < 1.1 * X.size
     reads, values_read, values_sent = np.diff(counts[1:], axis=0).T
@@ -143,3 +140,18 @@ def test_the_iterative_route_keeps_x_there_and_reads_little_every_few_passes():
     assert np.median(values_read[reads > 0]) <= 33 * 6 + 5  # residuals and losses, for each ridge
     assert values_read.sum() < 200 * len(counts)
     assert not values_sent[reads == 0].any()
+
+
+def launches_in_each_pass(model, X, Y):
+    """The median count of launches from one pass to the next."""
+    counts = []
+    with ShadowDevice() as device, pytest.MonkeyPatch.context() as patch:
+        before_each_pass(patch, lambda sets: counts.append(device.launches))
+        model.fit(X, Y)
+    return np.median(np.diff(counts))
+
+
+def test_a_lanczos_step_takes_no_more_launches_for_more_folds():
+    X, Y = make_data(80, 400, 2)
+    few, many = (CompactPCovR(2, ridge=30, cv=k, solver="iterative", **ON_DEVICE) for k in (2, 8))
+    assert launches_in_each_pass(many, X, Y) <= launches_in_each_pass(few, X, Y) < 150

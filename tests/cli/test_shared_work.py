@@ -12,10 +12,9 @@ from pcovr_gpu.estimators.checks import screening
 from pcovr_gpu.estimators.engine import ComponentMethod
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.solver.factorise import Factoriser
-from pcovr_gpu.solver.iterate import passes
 from pcovr_gpu.solver.routes import Planner
 from tests.cli.conftest import TABLE, X, Y
-from tests.support import assert_close, ignore_odd_data, make_data
+from tests.support import assert_close, before_each_pass, ignore_odd_data, make_data
 
 EVALUATE = "evaluate --x x.npy --y y.csv --out out --outer-cv 3 --overwrite"
 
@@ -95,8 +94,8 @@ def test_confounds_do_not_weaken_the_baseline_on_wide_data(pcovr, options):
 
 @pytest.mark.parametrize("command", ["fit", "evaluate"])
 def test_the_fit_of_all_rows_joins_the_passes_of_the_folds(pcovr, monkeypatch, command):
-    counts, one_pass = [], passes._one_pass
-    monkeypatch.setattr(passes, "_one_pass", lambda r: counts.append(len(r)) or one_pass(r))
+    counts = []
+    before_each_pass(monkeypatch, lambda sets: counts.append(len(sets)))
     monkeypatch.delattr(Factoriser, "whole")  # not even the report factorises
     np.save("x.npy", make_data(60, 100)[0])
     line = "--x x.npy --y y.csv --targets age --method compact --solver iterative --outer-cv 3"
@@ -119,14 +118,11 @@ def test_the_command_says_when_the_iterative_route_is_taken_or_would_pay(pcovr, 
 
 
 def test_the_fit_of_all_rows_survives_the_failure_of_the_folds_beside_it(pcovr, monkeypatch):
-    one_pass = passes._one_pass
-
-    def failing_if_shared(requests):
-        if len(requests) > 1:
+    def failing_if_shared(sets):
+        if len(sets) > 1:
             raise ValueError("A fold has failed.")
-        return one_pass(requests)
 
-    monkeypatch.setattr(passes, "_one_pass", failing_if_shared)
+    before_each_pass(monkeypatch, failing_if_shared)
     np.save("x.npy", x := make_data(60, 100)[0])
     line = "--x x.npy --y y.csv --targets age --method compact --solver iterative --outer-cv 3"
     assert "A fold has failed" in pcovr(f"fit {line} --out out").output

@@ -10,11 +10,11 @@ import pytest
 import pcovr_gpu as pc
 from pcovr_gpu.estimators.engine import TrainingSet
 from pcovr_gpu.inference.design import make_study
-from pcovr_gpu.solver.iterate import Growth, passes
+from pcovr_gpu.solver.iterate import Growth
 from pcovr_gpu.solver.routes import planning
 from pcovr_gpu.solver.routes.krylov_folds import FoldGrowth
 from tests.solver.test_iterative import study
-from tests.support import assert_close, ignore_instability, make_data
+from tests.support import assert_close, before_each_pass, ignore_instability, make_data
 
 pytestmark = [ignore_instability, pytest.mark.filterwarnings("ignore::pcovr_gpu.TuningWarning")]
 
@@ -51,13 +51,8 @@ def assert_same_fits(fits, expected, tolerance=1e-6):
 @pytest.fixture
 def served(monkeypatch):
     """How many training sets each pass over X served."""
-    counts, one_pass = [], passes._one_pass
-
-    def counting(requests):
-        counts.append(len({request.kernel.problem for request in requests}))
-        return one_pass(requests)
-
-    monkeypatch.setattr(passes, "_one_pass", counting)
+    counts = []
+    before_each_pass(monkeypatch, lambda sets: counts.append(len(sets)))
     return counts
 
 
@@ -102,14 +97,13 @@ def test_sets_start_over_on_the_other_route_if_iterating_fails(monkeypatch):
 
 def test_sets_start_over_alone_if_their_shared_pass_runs_out_of_memory(monkeypatch):
     method, sets = sets_of(COMPACT, Y)
-    expected, one_pass = method.fit(sets()), passes._one_pass
+    expected = method.fit(sets())
 
-    def cramped(requests):
-        if len(requests) > 1:
+    def cramped(sets):
+        if len(sets) > 1:
             raise MemoryError
-        return one_pass(requests)
 
-    monkeypatch.setattr(passes, "_one_pass", cramped)
+    before_each_pass(monkeypatch, cramped)
     fits = method.fit(sets())
     assert [fit.parts[0].routes for fit in fits] == [["iterative"]] * 3
     assert_same_fits(fits, expected)
@@ -133,10 +127,8 @@ def test_a_set_whose_folds_do_not_converge_leaves_the_others_iterating(monkeypat
 def test_a_nested_evaluation_stays_outside_the_users_autocast_and_leaves_it_on(monkeypatch):
     torch = pytest.importorskip("torch")
     model = pc.CompactPCovR(solver="iterative", backend="torch", device="cpu", dtype="float32")
-    seen, one_pass = set(), passes._one_pass
-    monkeypatch.setattr(
-        passes, "_one_pass", lambda r: seen.add(torch.is_autocast_enabled("cpu")) or one_pass(r)
-    )
+    seen = set()
+    before_each_pass(monkeypatch, lambda sets: seen.add(torch.is_autocast_enabled("cpu")))
     expected = pc.evaluate(model, X, Y, cv=4).predictions
     with torch.autocast("cpu", dtype=torch.bfloat16):
         assert_close(pc.evaluate(model, X, Y, cv=4).predictions, expected, 1e-7)

@@ -10,9 +10,9 @@ from sklearn.base import clone
 import pcovr_gpu as pc
 from pcovr_gpu.backend import library, to_numpy
 from pcovr_gpu.solver.data import blockwise, problem
-from pcovr_gpu.solver.iterate import Growth, passes, products
+from pcovr_gpu.solver.iterate import Growth
 from tests.solver.factorise.test_memory import peak_of
-from tests.support import assert_close, ignore_instability, real_set
+from tests.support import assert_close, before_each_pass, ignore_instability, real_set
 
 pytestmark = [ignore_instability, pytest.mark.filterwarnings("ignore::pcovr_gpu.TuningWarning")]
 
@@ -223,8 +223,8 @@ def test_auto_iterates_only_where_a_factorisation_is_refused(caplog):
 @pytest.fixture
 def counted(monkeypatch):
     """How many fits each pass over X served."""
-    counts, one_pass = [], passes._one_pass
-    monkeypatch.setattr(passes, "_one_pass", lambda r: counts.append(len(r)) or one_pass(r))
+    counts = []
+    before_each_pass(monkeypatch, lambda sets: counts.append(len(sets)))
     return counts
 
 
@@ -281,11 +281,9 @@ def test_real_connectomes(name):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("shift", "n_columns"), [(2, 400), (1e3, 397)])
-def test_tiles_and_threads_change_nothing(monkeypatch, dtype, shift, n_columns):
+def test_blocks_and_threads_change_nothing(monkeypatch, dtype, shift, n_columns):
     monkeypatch.setattr(blockwise, "LEAST_FOR_THREADS", 0)
     monkeypatch.setattr(problem, "_LEAST_TO_CENTRE_LATE", 0)
-    monkeypatch.setattr(products, "_LEAST_FOR_TILES", 0)
-    monkeypatch.setattr(products, "_WIDEST_TILE", 10)
     monkeypatch.setattr(blockwise, "_CACHED_BLOCK", 1)
     monkeypatch.setattr(library, "blas_threads", lambda: 2)
     x = (X[:, :n_columns] + shift).astype(dtype)

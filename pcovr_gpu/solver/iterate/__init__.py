@@ -1,11 +1,13 @@
 """The arithmetic of the iterative route, which multiplies vectors by X and never forms XX'.
 
-`lanczos.py` holds the Krylov space of one fold. `growth.py` grows the spaces of all folds of all
-training sets together. `passes.py` gathers their vectors into one pass over X, and `products.py`
-does the multiplications of that pass.
+`space.py` holds the Krylov space of one fold, and `ritz.py` solves in it. `growth.py` grows the
+spaces of all folds of all training sets together, in the rounds of `rounds.py`. In a round,
+`passes.py` gathers their vectors into passes over X, `products.py` does the multiplications, and
+`lanczos.py` extends the spaces with the results. `kernel.py` stands for the XX' of a space.
 """
 
 from pcovr_gpu.solver.iterate.growth import Growth, NotConvergedError, grow_together
-from pcovr_gpu.solver.iterate.lanczos import KrylovSpace, KrylovSpan
-from pcovr_gpu.solver.iterate.passes import Kernel
-from pcovr_gpu.solver.iterate.products import Stack, stacked_products
+from pcovr_gpu.solver.iterate.kernel import Kernel
+from pcovr_gpu.solver.iterate.products import CentredX
+from pcovr_gpu.solver.iterate.ritz import RitzPairs
+from pcovr_gpu.solver.iterate.space import KrylovSpace, KrylovSpan, alike_spaces, stacked_ritz_pairs

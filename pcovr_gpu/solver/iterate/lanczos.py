@@ -1,25 +1,21 @@
-"""Block Lanczos on a fold's K = XX', in float64 and with full reorthogonalisation.
+"""Block Lanczos for a stack of Krylov spaces at once, in float64 with full reorthogonalisation.
 
-All that a model needs of X lies in the Krylov space spanned by Y, KY, K²Y, ..., for every ridge γ
-at once. Each pass over X adds one "block" of k vectors to the orthonormal basis Q of that space.
-In shapes, N counts all rows, d the vectors of Q, J the right-hand sides and G the ridges.
+A step multiplies the next "block" of k vectors by K = XX', adds that block to the orthonormal basis
+Q, and orthogonalises the product to get the block after it. Every operation of a step is batched
+over the S spaces of the stack, so a GPU launches no more of them for many folds than for one.
+
+Vectors are held as rows. N counts the rows of X. Where training sets differ in that, the shorter
+vectors are padded with zeros. d counts the vectors of Q.
 """
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.backend import (
-    Array,
-    eigh_descending,
-    namespace,
-    take,
-    to_numpy,
-)
-from pcovr_gpu.solver.factorise import Span, fixed_directions, in_x
-from pcovr_gpu.solver.iterate.passes import Kernel
-from pcovr_gpu.solver.primitives import keep_where, positive_part, reciprocal_or_zero
-from pcovr_gpu.solver.steps import gram_factors
+from pcovr_gpu.backend import Array, Backend, device_of, eigh_descending, namespace
+from pcovr_gpu.solver.primitives import stack
 
 # Unit vectors count as linearly dependent below this singular value (in the first block), or below
 # this eigenvalue of their inner products (in later blocks).
@@ -27,233 +23,184 @@ _DEPENDENCE_CUTOFF = 1e-13
 # A unit vector that keeps less than this squared length when it is orthogonalised a second time
 # was only rounding noise.
 _MIN_SURVIVING_SQUARE = 0.25
-# The largest acceptable error of a solution: its condition number times the rounding unit.
-_MAX_FLOAT32_ERROR, _MAX_FLOAT64_ERROR = 1e-2, 1e-6
-_NOISE_IN_EPS = 8  # Eigenvalues of K below this many rounding units of the largest are noise.
 
 
-class KrylovSpace:
-    """An orthonormal basis Q of Y, KY, K²Y, ... for one training set, where K is its centred XX'.
+@dataclass(frozen=True, eq=False)
+class LanczosState:
+    """How far one space has grown. Until its first step, the arrays are on the host."""
 
-    The training rows are the `members`. K is their part of `kernel`, once their own mean and
-    confounds are removed.
+    basis: Array  # (d, N) as `KrylovSpace.columns` describes it, but transposed
+    projected: Array  # (d, d) Q'KQ
+    next_block: Array  # (k, N)
+    coupling: Array  # (k, k) K times the last block of Q, in the coordinates of `next_block`
+    # (d,) For each vector q of Q, the length of the part of Kq that was dropped as rounding noise.
+    dropped_lengths: Array
 
-    `columns` (N, d) holds Q in the members' rows. In the other rows it holds their kernel with the
-    members times Q, which is all that is needed to predict them. Where the space has run out of
-    new directions, a column is 0.
-    """
+    @classmethod
+    def at_start(cls, block: np.ndarray) -> "LanczosState":
+        """Return the state of an empty space, whose first `block` (k, N) is yet to be added."""
+        width, n_rows = block.shape
+        basis, coupling = np.zeros((0, n_rows)), np.zeros((width, width))
+        return cls(basis, np.zeros((0, 0)), block, coupling, np.zeros(0))
 
-    def __init__(self, kernel: Kernel, members: np.ndarray, start: np.ndarray) -> None:
-        """Prepare the first block from `start` (N, any), which is weighted and 0 outside members.
+    def copied(self) -> "LanczosState":
+        """Return the same state in memory of its own, so that it does not keep its stack alive."""
+        xp = namespace(self.basis)
+        return LanczosState(*(xp.asarray(array, copy=True) for array in vars(self).values()))
 
-        The basis is empty until the first call of `extend`.
-        """
-        problem, backend = kernel.problem, kernel.problem.backend
-        self.kernel, self.members, self._product_eps = kernel, members, backend.eps
-        self.confounds = None if problem.removal is None else problem.removal.confounds
-        self.fixed = fixed_directions(in_x(self.confounds), members, problem.weights)
-        is_member = np.isin(np.arange(len(start)), members)[:, None]
-        first_block = _orthonormal_start(start, self.fixed * is_member)
-        self.is_member, self._fixed_on_device, self.next_block = backend.asarrays(
-            is_member, self.fixed, first_block
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """What turns a product with the XX' of all rows into one with the K of a space, on the host."""
+
+    is_member: np.ndarray  # (1, N) whether a row is one of the space's training rows
+    fixed: np.ndarray  # (c, N) the mean and the confounds, orthonormal on the members
+    removed: np.ndarray  # (any, N) orthonormal directions that the whole sample's X has lost
+
+
+class LanczosStack:
+    """Spaces of equal size and width in one array. `make_room` must come before their steps."""
+
+    def __init__(
+        self, backend: Backend, states: Sequence[LanczosState], restrictions: Sequence[Restriction]
+    ) -> None:
+        self.backend = backend
+        self.size, self.width = states[0].basis.shape[0], states[0].next_block.shape[0]
+        self.n_rows = n_rows = max(state.basis.shape[1] for state in states)
+        self._is_member, self._fixed, self._removed = backend.asarrays(
+            stacked_with_padding([each.is_member for each in restrictions], n_rows),
+            stacked_with_padding([each.fixed for each in restrictions], n_rows),
+            stacked_with_padding([each.removed for each in restrictions], n_rows),
         )
-        self.columns = backend.zeros((len(start), 0))
-        self.projected = backend.zeros((0, 0))  # (d, d) Q'KQ
-        width = first_block.shape[1]
-        # (k, k) K times the last block of Q, in the coordinates of `next_block`.
-        self._coupling = backend.zeros((width, width))
-        # (d,) For each column q, the length of the part of Kq that was dropped as rounding noise.
-        self._dropped_lengths = backend.zeros((0,))
-        self._cached_ritz: tuple[Array, Array] | None = None
+        # These are the fields of `LanczosState`, with a leading axis S.
+        blocks = stacked_with_padding([state.next_block for state in states], n_rows)
+        self.next_block = backend.asarray(blocks)
+        self._basis = stacked_with_padding([state.basis for state in states], n_rows)
+        self._projected = stack([state.projected for state in states])
+        self._coupling = stack([state.coupling for state in states])
+        self._dropped_lengths = stack([state.dropped_lengths for state in states])
 
-    @property
-    def size(self) -> int:
-        """The number d of vectors in the basis."""
-        return int(self.columns.shape[1])
+    def make_room(self, n_steps: int) -> None:
+        """Move to arrays that have room for `n_steps` more blocks.
 
-    @property
-    def width(self) -> int:
-        """The number k of vectors that each pass adds."""
-        return int(self.next_block.shape[1])
-
-    def extend(self, product: Array) -> None:
-        """Add `next_block` to the basis and find the block after it.
-
-        `product` (N, k) is the kernel times `next_block`.
+        The part that is not filled yet is 0, so products can take them whole. CuPy would copy a
+        slice.
         """
-        xp = namespace(product)
-        # The whole sample's confounds go first. That matters for a level that this fold lacks.
-        removed = self.kernel.removed
-        if removed is not None:
-            product = product - removed @ (removed.mT @ product)
-        product = self._without_mean_and_confounds(product)
-        remainder = product * self.is_member
-        self.columns = xp.concat([self.columns, self.next_block + (product - remainder)], axis=1)
-        overlap = self.columns.mT @ remainder
-        remainder = remainder - self.columns @ overlap * self.is_member
+        zeros, size, capacity = self.backend.zeros, self.size, self.size + n_steps * self.width
+        n_spaces, n_fixed, _ = self._fixed.shape
+        # The directions of mean and confounds go before Q, so that one product projects out both.
+        self._fixed_and_basis = zeros((n_spaces, n_fixed + capacity, self.n_rows))
+        self._fixed_and_basis[:, :n_fixed, :] = self._fixed
+        basis = self._fixed_and_basis[:, n_fixed:, :]
+        projected, dropped = zeros((n_spaces, capacity, capacity)), zeros((n_spaces, capacity))
+        if size > 0:
+            basis[:, :size, :] = self._basis
+            projected[:, :size, :size] = self._projected
+            dropped[:, :size] = self._dropped_lengths
+        self._basis, self._projected, self._dropped_lengths = basis, projected, dropped
 
-        # Q'KQ gains the overlap as its last columns, and by symmetry as its last rows.
-        old_size = self.size - self.width
-        above, corner = overlap[:old_size, :], overlap[old_size:, :]
-        self.projected = xp.concat([
-            xp.concat([self.projected, above], axis=1),
-            xp.concat([above.mT, (corner + corner.mT) / 2], axis=1),
-        ])  # fmt: skip
+    def state_of(self, number: int) -> LanczosState:
+        """Return the state of one space, as views of the stack's arrays."""
+        size = self.size
+        return LanczosState(
+            basis=self._basis[number, :size, :],
+            projected=self._projected[number, :size, :size],
+            next_block=self.next_block[number, ...],
+            coupling=self._coupling[number, ...],
+            dropped_lengths=self._dropped_lengths[number, :size],
+        )
 
-        remainder = self._orthogonal_to_basis(remainder)
-        candidates = _orthonormalised(_unit_columns(remainder), _DEPENDENCE_CUTOFF)
+    def step(self, product: Array) -> None:
+        """Add `next_block` to the bases and find the block after it.
+
+        `product` (S, k, N) is `next_block` times the XX' of all rows.
+        """
+        new, n_fixed = slice(self.size, self.size + self.width), self._fixed.shape[1]
+        self.size += self.width
+        # The whole sample's confounds go first. That matters for a level that a fold lacks.
+        if self._removed.shape[1] > 0:
+            product = product - product @ self._removed.mT @ self._removed
+        # All rows lose what the mean and the confounds predict, as fitted on the members.
+        product = product - (product * self._is_member) @ self._fixed.mT @ self._fixed
+        remainder = product * self._is_member
+        self._basis[:, new, :] = self.next_block + (product - remainder)
+        remainder, overlap = self._orthogonalised(remainder)
+
+        # Q'KQ gains the overlap with Q as its new columns, and by symmetry as its new rows.
+        overlap = overlap[:, n_fixed:, :]
+        corner = overlap[:, new, :]
+        self._projected[:, :, new] = overlap
+        self._projected[:, new, :] = overlap.mT
+        self._projected[:, new, new] = (corner + corner.mT) / 2
+
+        remainder, _ = self._orthogonalised(remainder)  # Once is not enough in floating point.
+        candidates = _orthonormalised(_unit_rows(remainder), _DEPENDENCE_CUTOFF)
         # Normalising can blow rounding noise up to a unit vector. If that lies in the basis, a
-        # second round drops it.
-        candidates = self._orthogonal_to_basis(candidates)
+        # further round drops it.
+        candidates, _ = self._orthogonalised(candidates)
         self.next_block = _orthonormalised(candidates, _MIN_SURVIVING_SQUARE)
-        self._coupling = self.next_block.mT @ remainder
-        self._cached_ritz = None
-        dropped = xp.linalg.vector_norm(remainder - self.next_block @ self._coupling, axis=0)
-        self._dropped_lengths = xp.concat([self._dropped_lengths, dropped])
+        self._coupling = self.next_block @ remainder.mT
+        dropped = remainder - self._coupling.mT @ self.next_block
+        self._dropped_lengths[:, new] = namespace(dropped).linalg.vector_norm(dropped, axis=-1)
 
-    def ritz(self) -> tuple[Array, Array]:
-        """Return the singular values s (d,) of X within the space, and their vectors (d, d).
+    def _orthogonalised(self, vectors: Array) -> tuple[Array, Array]:
+        """Project the mean, the confounds and Q out of `vectors` (S, k, N), within the members.
 
-        These Ritz pairs come from the eigenpairs of Q'KQ. The vectors are coordinates in Q.
+        Also return the coordinates (S, any, k) that the vectors had on those directions.
         """
-        if self._cached_ritz is None:
-            s, vectors = gram_factors(self.projected, 0.0)
-            self._cached_ritz = s, keep_where(s > 0, vectors)
-        return self._cached_ritz
-
-    def solve(self, coordinates: Array, gammas: Array) -> Array:
-        """Solve (K + γ) A = W within the space, at each of the ridges `gammas` (G, 1 or J).
-
-        `coordinates` (d, J) is Q'W, and the result (G, d, J) is Q'A.
-        """
-        s, vectors = self.ritz()
-        return vectors @ (
-            vectors.mT @ coordinates * reciprocal_or_zero(s[:, None] ** 2 + gammas[:, None, :])
-        )
-
-    def residuals(self, coordinates: Array) -> Array:
-        """Bound how far K takes each vector out of the space, given its `coordinates` (..., d, J).
-
-        For a solution of (K + γ) a = w, or an eigenvector, the result (..., J) bounds the length
-        of its residual.
-        """
-        xp = namespace(coordinates)
-        in_last_block = coordinates[..., self.size - self.width :, :]
-        into_next_block = xp.linalg.vector_norm(self._coupling @ in_last_block, axis=-2)
-        dropped = xp.sum(self._dropped_lengths[:, None] * xp.abs(coordinates), axis=-2)
-        return into_next_block + dropped
-
-    def least_squared_residuals(self, coordinates: Array, gamma: Array) -> Array:
-        """Return the least ‖w - (K + γ) a‖² (J,) of any a in the space, for each column w of W.
-
-        That is how much of w still lies along axes of K that the space has not told apart.
-        `coordinates` (d, J) is Q'W, and `gamma` is (1, 1).
-        """
-        xp = namespace(coordinates)
-        s, vectors = self.ritz()
-        # `leak` (k, d) takes a right-hand side, given on the Ritz vectors, to its solution's
-        # residual in the next block. The least residual is a least-squares problem in that matrix.
-        in_last_block = vectors[self.size - self.width :, :]
-        leak = self._coupling @ in_last_block * reciprocal_or_zero(s**2 + gamma)
-        values, directions = eigh_descending(leak @ leak.mT)
-        residuals = directions.mT @ (leak @ (vectors.mT @ coordinates))
-        return xp.sum(residuals * residuals / (1 + positive_part(values))[:, None], axis=0)
-
-    def harmful_condition(self, gamma: float) -> float | None:
-        """Return the condition number of K + γ in the space if it spoils solutions, else None."""
-        eigenvalues = to_numpy(self.ritz()[0]).astype(np.float64) ** 2
-        least = np.min(eigenvalues[eigenvalues > 0], initial=np.inf)
-        condition = (eigenvalues[0] + gamma) / (least + gamma)
-        max_error = _MAX_FLOAT64_ERROR if self.kernel.is_float64 else _MAX_FLOAT32_ERROR
-        if condition * self._product_eps > max_error:
-            return float(condition)
-        return None
-
-    def clear_axes(self) -> int | None:
-        """Count the axes of X that stand clear of the products' rounding, or None if all do."""
-        s = to_numpy(self.ritz()[0])
-        n_clear = int(np.sum(s**2 > _NOISE_IN_EPS * self._product_eps * s[0] ** 2))
-        return n_clear if n_clear < np.count_nonzero(s) else None
-
-    def span(self) -> "KrylovSpan":
-        """Return the space as a `Span`, for code that otherwise works on a factorisation."""
-        problem = self.kernel.problem
-        return KrylovSpan(
-            backend=problem.backend,
-            block_size=problem.X.block_size,
-            weights=problem.weights,
-            confounds=self.confounds,
-            members=self.members,
-            fixed=self.fixed,
-            s=self.ritz()[0],
-            space=self,
-        )
-
-    def _without_mean_and_confounds(self, vectors: Array) -> Array:
-        """Subtract from all rows of `vectors` (N, k) what these predict, fitted on the members."""
-        fixed = self._fixed_on_device
-        return vectors - fixed @ (fixed.mT @ (vectors * self.is_member))
-
-    def _orthogonal_to_basis(self, vectors: Array) -> Array:
-        """Project Q, the mean and the confounds out of `vectors` (N, k), in the members' rows."""
-        remainder = vectors - self.columns @ (self.columns.mT @ vectors)
-        return self._without_mean_and_confounds(remainder) * self.is_member
+        overlap = self._fixed_and_basis @ vectors.mT
+        return (vectors - overlap.mT @ self._fixed_and_basis) * self._is_member, overlap
 
 
-def _orthonormal_start(start: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis (N, k) of the part of `start` that is orthogonal to `fixed`.
+def first_block(start: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows (k, N) that span the part of `start` (N, any) orthogonal to `fixed`.
 
     `fixed` (N, c) is orthonormal, and its rows outside the members are 0. If nothing is left of
-    `start`, the result is one column of zeros.
+    `start`, the result is one row of zeros.
     """
     lengths = np.linalg.norm(start, axis=0)
     start = start / np.where(lengths > 0, lengths, 1)
     u, s, _ = np.linalg.svd(start - fixed @ (fixed.T @ start), full_matrices=False)
     rank = int(np.sum(s > _DEPENDENCE_CUTOFF))
     if rank == 0:
-        return np.zeros((len(start), 1))
+        return np.zeros((1, len(start)))
     # The SVD can leave rounding noise in the other rows, and along `fixed`.
-    is_member = np.any(fixed, axis=1)[:, None]
-    u = u[:, :rank] * is_member
-    return np.asarray(_orthonormalised(u - fixed @ (fixed.T @ u), _MIN_SURVIVING_SQUARE))
+    block = u[:, :rank].T * np.any(fixed, axis=1)
+    return np.asarray(_orthonormalised(block - block @ fixed @ fixed.T, _MIN_SURVIVING_SQUARE))
 
 
-def _unit_columns(vectors: Array) -> Array:
-    """Scale each column to length 1. A column of zeros stays as it is."""
-    return vectors * reciprocal_or_zero(namespace(vectors).linalg.vector_norm(vectors, axis=0))
+def stacked_with_padding(matrices: Sequence[Array], n_columns: int) -> Array:
+    """Stack `matrices`, after padding them with zeros to `n_columns` and the most rows of any."""
+    xp, shape = namespace(matrices[0]), (max(each.shape[0] for each in matrices), n_columns)
+
+    def padded(matrix: Array) -> Array:
+        if tuple(matrix.shape) == shape:
+            return matrix
+        larger = xp.zeros(shape, dtype=matrix.dtype, device=device_of(matrix))
+        larger[: matrix.shape[0], : matrix.shape[1]] = matrix
+        return larger
+
+    return stack(list(map(padded, matrices)))
+
+
+def _unit_rows(vectors: Array) -> Array:
+    """Scale each row to length 1. A row of zeros stays as it is."""
+    lengths = namespace(vectors).linalg.vector_norm(vectors, axis=-1, keepdims=True)
+    return vectors / _infinite_up_to(0.0, lengths)
 
 
 def _orthonormalised(vectors: Array, cutoff: float) -> Array:
-    """Return orthonormal columns (N, k) with the same span as `vectors` (N, k).
+    """Return orthonormal rows (..., k, N) with the same span as `vectors` (..., k, N).
 
-    A direction whose squared length is not above `cutoff` becomes a column of zeros.
+    A direction whose squared length is not above `cutoff` becomes a row of zeros.
     """
-    xp, products = namespace(vectors), vectors.mT @ vectors
-    if vectors.shape[1] == 1:
-        return vectors * reciprocal_or_zero(xp.sqrt(keep_where(products > cutoff, products)))
+    xp, products = namespace(vectors), vectors @ vectors.mT
+    if vectors.shape[-2] == 1:
+        return vectors / xp.sqrt(_infinite_up_to(cutoff, products))
     values, directions = eigh_descending(products)
-    return vectors @ (directions * reciprocal_or_zero(xp.sqrt(keep_where(values > cutoff, values))))
+    return (directions / xp.sqrt(_infinite_up_to(cutoff, values))[..., None, :]).mT @ vectors
 
 
-@dataclass(frozen=True, eq=False)
-class KrylovSpan(Span):
-    """A `Span` in which a Krylov space's Ritz vectors stand for the singular vectors U of X.
-
-    It serves only the outcomes that the space began from.
-    """
-
-    space: KrylovSpace = field(kw_only=True)
-
-    def rows(self, rows: np.ndarray) -> Array:
-        """Return these `rows` of the directions of mean and confounds, and of the Ritz vectors."""
-        space, xp = self.space, self.backend.xp
-        values = take(space.columns, rows, axis=0) @ space.ritz()[1]
-        # Outside the members the space holds KU = U S², so those rows are divided by s².
-        is_member = take(space.is_member, rows, axis=0)
-        values *= is_member + (1 - is_member) * reciprocal_or_zero(self.s**2)
-        return xp.concat([self.backend.asarray(self.fixed[rows]), values], axis=1)
-
-    def project(self, W: Array) -> Array:
-        """Return the coordinates of `W` (N, J) on the columns that `rows` gives."""
-        on_ritz = self.space.ritz()[1].mT @ (self.space.columns.mT @ W)
-        return self.backend.xp.concat([self.backend.asarray(self.fixed).mT @ W, on_ritz])
+def _infinite_up_to(cutoff: float, values: Array) -> Array:
+    """Replace `values` that are not above `cutoff` by infinity, a division by which gives 0."""
+    return namespace(values).where(values > cutoff, values, math.inf)

@@ -1,202 +1,177 @@
-"""One pass over X, which multiplies the vectors of many folds, each by its own XX'.
+"""Passes over X that extend the Krylov spaces of many folds, each under its own XX'.
 
 Reading X takes most of a product's time. So the vectors of all folds, of all training sets that lie
-in the same array, are stacked and share one reading. X has N rows and P columns.
+in the same array, share one reading. In shapes, S counts the spaces of a stack, k the vectors that
+each adds in a pass, and N the rows of its training set. The pass reads R rows of P columns.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, namespace, take, to_numpy
-from pcovr_gpu.solver.data import Matrix, Problem, Scaling, fits_float32
-from pcovr_gpu.solver.iterate.products import Stack, stacked_products
-from pcovr_gpu.solver.primitives import column_slices
+from pcovr_gpu.backend import Array, as_like, map_in_threads, namespace
+from pcovr_gpu.solver.iterate.kernel import Kernel
+from pcovr_gpu.solver.iterate.lanczos import LanczosStack, stacked_with_padding
+from pcovr_gpu.solver.iterate.products import CentredX
+from pcovr_gpu.solver.iterate.space import KrylovSpace, alike_spaces
+from pcovr_gpu.solver.primitives import column_slices, slices
 
-# How far the mean of X may lie from the point that X is centred on, in SDs, before products in each
-# precision lose digits.
-_MAX_FLOAT32_SHIFT, _MAX_FLOAT64_SHIFT = 4.0, 100.0
-_FLOAT64_EPS_BOUND = 1e-10  # lies between the rounding units of float64 and float32
-# BLAS multiplies 32 vectors faster than 30. So a few vectors of zeros are added to a stack if that
-# brings it to a multiple of 16.
-_FAST_MULTIPLE, _MAX_PADDING = 16, 4
+_BYTES_PER_VALUE = 8
+# On a CPU, the bases of a stack take at most this many bytes. Larger ones only miss the cache.
+_MAX_HOST_STACK_BYTES = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
-    """The matrix XX' of all rows of `problem` under one `scaling`, which is never formed.
+class SharedX:
+    """The rows of X that a pass reads, centred on the mean of its `leader` if that is needed."""
 
-    `multiply` applies it to vectors. Each fold then removes its own mean from the product.
+    leader: Kernel
+    rows: np.ndarray  # (R,) ascending
+    centred: CentredX
+
+    @classmethod
+    def for_kernels(cls, kernels: Sequence[Kernel]) -> "SharedX":
+        """Select the rows that any of `kernels` uses. All must be able to share with the first."""
+        leader, imputes = kernels[0], kernels[0].problem.rule.impute
+        rows = np.unique(np.concatenate([kernel.rows for kernel in kernels]))
+        # The vectors are orthogonal to the mean, so centring is only for accuracy or for imputing.
+        must_centre = imputes or not all(kernel.is_accurate_around(None) for kernel in kernels)
+        X = replace(leader.problem.X, rows=None).take(rows)
+        return cls(leader, rows, CentredX(X, leader.centre if must_centre else None, imputes))
+
+    def serves(self, kernel: Kernel) -> bool:
+        """Say whether a pass over these rows, centred as they are, can multiply by `kernel`."""
+        if not kernel.can_share_pass_with(self.leader):
+            return False
+        is_accurate = self.centred.centre is not None or kernel.is_accurate_around(None)
+        return is_accurate and bool(np.isin(kernel.rows, self.rows).all())
+
+
+@dataclass(frozen=True)
+class StackLimit:
+    """The most bytes that the bases of one stack may take, once they have grown by `n_steps`."""
+
+    max_bytes: int
+    n_steps: int
+
+    def most_spaces(self, alike: Sequence[KrylovSpace]) -> int:
+        """Return how many spaces like these a stack may hold. It can always hold one."""
+        first, max_bytes = alike[0], self.max_bytes
+        if first.kernel.problem.backend.is_host:
+            max_bytes = min(max_bytes, _MAX_HOST_STACK_BYTES)
+        n_values = (first.size + self.n_steps * first.width) * max(each.n_rows for each in alike)
+        return max(1, max_bytes // (_BYTES_PER_VALUE * n_values))
+
+
+class Pass:
+    """A pass over `X` that extends `spaces`. It is set up once, and can be run many times.
+
+    The bases of spaces that are alike are stacked, as far as `limit` allows.
     """
 
-    problem: Problem
-    scaling: Scaling
-    removed: Array | None = None  # (N, c) orthonormal directions that all folds remove from X
+    def __init__(self, X: SharedX, spaces: Sequence[KrylovSpace], limit: StackLimit) -> None:
+        self.X, self.backend = X, X.leader.problem.backend
+        self.stacks = []
+        for positions in alike_spaces(spaces):
+            alike = [spaces[k] for k in positions]
+            for part in slices(len(alike), limit.most_spaces(alike)):
+                self.stacks.append(_StackInPass(alike[part], X.rows, limit.n_steps))
+        self.spaces = [space for stack in self.stacks for space in stack.spaces]
+        kernels = list(dict.fromkeys(space.kernel for space in self.spaces))
+        self._squares = self._for_each_vector({k: k.squared_multipliers for k in kernels})
+        self._fills = None
+        if X.centred.has_gaps:
+            # Each fold fills a gap with its own mean, which differs a little from the centre.
+            shifts = {kernel: kernel.scaling.mean - X.centred.centre for kernel in kernels}
+            self._fills = self.backend.asarray(self._for_each_vector(shifts), self.backend.dtype)
 
-    @property
-    def is_float64(self) -> bool:
-        """Whether the products with X are taken in float64, and not in float32."""
-        return self.problem.backend.eps < _FLOAT64_EPS_BOUND
+    def fits(self, limit: StackLimit) -> bool:
+        """Say whether the stacks can grow further as they are."""
+        return all(len(stack.spaces) <= limit.most_spaces(stack.spaces) for stack in self.stacks)
 
-    @cached_property
-    def squared_multipliers(self) -> Array:
-        """The squares (P,) of the factors that scale the columns of X."""
-        return self.problem.backend.asarray(self.scaling.multiplier**2, self.problem.backend.dtype)
+    def make_room(self, n_steps: int) -> None:
+        """Prepare for `n_steps` more runs. A new pass has room for those of its limit."""
+        for stack in self.stacks:
+            stack.make_room(n_steps)
 
-    @cached_property
-    def centre(self) -> Array:
-        """The column means (P,), in float32 only if both X and the products have that type."""
-        backend = self.problem.backend
-        if fits_float32(self.problem.X.data):
-            return backend.asarray(self.scaling.mean, backend.dtype)
-        return backend.asarray(self.scaling.mean)
+    def run(self) -> None:
+        """Read X once, and add one block of vectors to every space."""
+        backend = self.backend
+        vectors = [stack.vectors() for stack in self.stacks]
+        joined = backend.asarray(backend.xp.concat(vectors), backend.dtype)
+        products = self.X.centred.multiply(joined, self._squares, self._fills)
+        parts = column_slices(each.mT for each in vectors)
+        steps = list(zip(self.stacks, (products[part, :] for part in parts), strict=True))
+        # These threads replace those of BLAS, which would spin idly afterwards and slow the pass.
+        n_threads = self.X.centred.X.n_threads
+        list(map_in_threads(lambda step: step[0].extend(step[1]), steps, n_threads))
 
-    @cached_property
-    def root_weights(self) -> Array:
-        """The square roots (N, 1) of the rows' weights."""
-        return self.problem.root_weights(self.problem.whole.train)
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The numbers (N,) of the problem's rows in the array that holds X, which may have more."""
-        X = self.problem.X
-        return np.arange(X.shape[0]) if X.rows is None else X.rows
-
-    @cached_property
-    def _host_mean_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        """The column means (P,) on the host, and the factors (P,) that put a shift of them in SDs.
-
-        The length of a shift times those factors is relative to the usual length of a row.
-        """
-        scaling, xp = self.scaling, self.problem.backend.xp
-        # The tiny term prevents a division by zero if every column is constant.
-        scale = scaling.multiplier / xp.sqrt(scaling.total_variance + 1e-300)
-        mean, scale = to_numpy(xp.stack([scaling.mean, scale]))
-        return mean, scale
-
-    def is_accurate_around(self, other: "Kernel | None") -> bool:
-        """Whether products keep their digits if X is centred on the mean of `other`.
-
-        With None, the question is whether X can be left uncentred.
-        """
-        shift, scale = self._host_mean_and_scale
-        if other is not None:
-            other_mean, _ = other._host_mean_and_scale
-            shift = shift - other_mean
-        max_shift = _MAX_FLOAT64_SHIFT if self.is_float64 else _MAX_FLOAT32_SHIFT
-        # A dot product would wake the threads of BLAS, which would then spin beside the pass.
-        return bool(np.sum((shift * scale) ** 2) <= max_shift**2)
-
-    def can_share_pass_with(self, other: "Kernel") -> bool:
-        """Whether a pass that reads and centres X for `other` can serve this kernel too."""
-        ours, theirs = self.problem, other.problem
-        return (
-            ours.X.data is theirs.X.data
-            and ours.backend.dtype == theirs.backend.dtype
-            and ours.rule.impute == theirs.rule.impute
-            and self.is_accurate_around(other)
-        )
+    def _for_each_vector(self, by_kernel: dict[Kernel, Array]) -> Array:
+        """Repeat each kernel's array (P,) for each of its vectors. One kernel gives just (1, P)."""
+        xp, first = self.backend.xp, next(iter(by_kernel.values()))
+        if len(by_kernel) == 1:
+            return first[None, :]
+        return xp.stack([by_kernel[s.kernel] for s in self.spaces for _ in range(s.width)])
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """A product that a pass is asked for: `kernel` times `vectors`."""
+class _StackInPass:
+    """A `LanczosStack` of `spaces`, and the way between their rows and those of the pass.
 
-    kernel: Kernel
-    vectors: Array  # (N, k), orthogonal to the weighted mean
-
-
-def multiply(kernels: Sequence[Kernel], vectors: Sequence[Array]) -> list[Array]:
-    """Multiply each of `kernels` by its `vectors` (N, k), in as few passes over X as possible.
-
-    A product may be off by a multiple of the mean's direction, which the caller has to remove.
+    Weighted least squares multiplies each row by the root of its weight, on the way there and back.
+    A weight of 0 also serves for the rows that only one side has.
     """
-    xp = namespace(vectors[0])
-    positions_of: dict[Kernel, list[int]] = {}
-    for i, kernel in enumerate(kernels):
-        positions_of.setdefault(kernel, []).append(i)
-    requests = [
-        Request(kernel, xp.concat([vectors[i] for i in positions], axis=1))
-        for kernel, positions in positions_of.items()
-    ]
-    answers = _answer_requests(requests)
-    products: dict[int, Array] = {}
-    for positions, answer in zip(positions_of.values(), answers, strict=True):
-        parts = column_slices(vectors[i] for i in positions)
-        for i, part in zip(positions, parts, strict=True):
-            products[i] = answer[:, part]
-    return [products[i] for i in range(len(kernels))]
+
+    def __init__(self, spaces: Sequence[KrylovSpace], pass_rows: np.ndarray, n_steps: int) -> None:
+        backend, self.spaces = spaces[0].kernel.problem.backend, spaces
+        states, restrictions = [s.state for s in spaces], [s.restriction for s in spaces]
+        self.lanczos = LanczosStack(backend, states, restrictions)
+        self.make_room(n_steps)
+
+        n_rows = self.lanczos.n_rows
+        roots = [np.sqrt(space.kernel.problem.weights)[None, :] for space in spaces]
+        own_roots = stacked_with_padding(roots, n_rows)  # (S, 1, N)
+        self._has_all_rows = all(space.n_rows == len(pass_rows) == n_rows for space in spaces)
+        if self._has_all_rows:
+            self._own_roots = self._pass_roots = backend.asarray(own_roots)
+            return
+        pass_roots = np.zeros((len(spaces), 1, len(pass_rows)))
+        in_space, in_pass = np.zeros(pass_roots.shape, int), np.zeros(own_roots.shape, int)
+        for k, space in enumerate(spaces):
+            places = np.searchsorted(pass_rows, space.kernel.rows)
+            pass_roots[k, 0, places] = roots[k]
+            in_space[k, 0, places] = np.arange(space.n_rows)
+            in_pass[k, 0, : space.n_rows] = places
+        self._own_roots, self._pass_roots = backend.asarrays(own_roots, pass_roots)
+        self._in_space, self._in_pass = (as_like(a, self._own_roots) for a in (in_space, in_pass))
+
+    def make_room(self, n_steps: int) -> None:
+        """Enlarge the stack for `n_steps`, and free the memory that the spaces had before."""
+        self.lanczos.make_room(n_steps)
+        self._hand_out_states()
+
+    def vectors(self) -> Array:
+        """Return the next blocks of all spaces, over the rows of the pass: (S k, R)."""
+        blocks = self.lanczos.next_block
+        if not self._has_all_rows:
+            blocks = _gathered(blocks, self._in_space)
+        return namespace(blocks).reshape(blocks * self._pass_roots, (-1, blocks.shape[-1]))
+
+    def extend(self, products: Array) -> None:
+        """Take a Lanczos step, given the `products` (S k, R) of `vectors` with XX'."""
+        products = namespace(products).reshape(products, (len(self.spaces), -1, products.shape[-1]))
+        if not self._has_all_rows:
+            products = _gathered(products, self._in_pass)
+        self.lanczos.step(products * self._own_roots)
+        self._hand_out_states()
+
+    def _hand_out_states(self) -> None:
+        for number, space in enumerate(self.spaces):
+            space.move_to(self.lanczos.state_of(number))
 
 
-def _answer_requests(requests: list[Request]) -> list[Array]:
-    """Return the product of each request, with one pass for each group that can share one."""
-    groups: list[list[int]] = []
-    for i, request in enumerate(requests):
-        for group in groups:
-            if request.kernel.can_share_pass_with(requests[group[0]].kernel):
-                group.append(i)
-                break
-        else:
-            groups.append([i])
-    answers: dict[int, Array] = {}
-    for group in groups:
-        answers.update(zip(group, _one_pass([requests[i] for i in group]), strict=True))
-    return [answers[i] for i in range(len(requests))]
-
-
-def _one_pass(requests: list[Request]) -> list[Array]:
-    """Compute the products of `requests` in one pass over all rows that any of them uses."""
-    kernels = [request.kernel for request in requests]
-    first, backend = kernels[0], kernels[0].problem.backend
-    is_used = np.zeros(first.problem.X.data.shape[0], dtype=bool)
-    is_used[np.concatenate([kernel.rows for kernel in kernels])] = True
-    pass_rows = np.flatnonzero(is_used)
-
-    parts = column_slices(request.vectors for request in requests)
-    vectors = [
-        _to_pass_rows(request.vectors * kernel.root_weights, kernel.rows, pass_rows).mT
-        for request, kernel in zip(requests, kernels, strict=True)
-    ]
-    n_vectors = parts[-1].stop
-    n_padding = -n_vectors % _FAST_MULTIPLE
-    if n_vectors > _FAST_MULTIPLE and n_padding <= _MAX_PADDING:
-        vectors.append(backend.zeros((n_padding, len(pass_rows))))
-
-    # The vectors are orthogonal to the mean, so centring is needed only for accuracy or imputing.
-    imputes = first.problem.rule.impute
-    must_centre = imputes or not all(kernel.is_accurate_around(None) for kernel in kernels)
-    stack = Stack(
-        vectors=backend.asarray(backend.xp.concat(vectors), backend.dtype),
-        squares=[
-            (part, kernel.squared_multipliers) for part, kernel in zip(parts, kernels, strict=True)
-        ],
-        centre=first.centre if must_centre else None,
-        fills=[kernel.scaling.mean for kernel in kernels] if imputes else None,
-    )
-    whole_array: Matrix = replace(first.problem.X, rows=None)
-    products = stacked_products(whole_array.take(pass_rows), stack)
-    return [
-        backend.asarray(_from_pass_rows(products[:, part], kernel.rows, pass_rows))
-        * kernel.root_weights
-        for part, kernel in zip(parts, kernels, strict=True)
-    ]
-
-
-def _to_pass_rows(vectors: Array, kernel_rows: np.ndarray, pass_rows: np.ndarray) -> Array:
-    """Extend `vectors` from one kernel's rows to all rows of the pass, with zeros in the others."""
-    if len(kernel_rows) == len(pass_rows):
-        return vectors
-    # The other rows point at a row of zeros that is appended to the vectors.
-    source_rows = np.full(len(pass_rows), len(kernel_rows))
-    source_rows[np.searchsorted(pass_rows, kernel_rows)] = np.arange(len(kernel_rows))
+def _gathered(vectors: Array, places: Array) -> Array:
+    """Pick from each space's `vectors` (S, k, any) its own `places` (S, 1, n), giving (S, k, n)."""
     xp = namespace(vectors)
-    return take(xp.concat([vectors, xp.zeros_like(vectors[:1, :])]), source_rows, axis=0)
-
-
-def _from_pass_rows(products: Array, kernel_rows: np.ndarray, pass_rows: np.ndarray) -> Array:
-    """Pick one kernel's rows from `products`, which has all rows of the pass."""
-    if len(kernel_rows) == len(pass_rows):
-        return products
-    return take(products, np.searchsorted(pass_rows, kernel_rows), axis=0)
+    places = xp.broadcast_to(places, (*vectors.shape[:2], places.shape[-1]))
+    return xp.take_along_axis(vectors, places, axis=-1)

@@ -5,15 +5,16 @@ N counts all rows, m a fold's test rows, J the columns of outcomes and G the rid
 given as the γ that is added to the diagonal of XX'. Rows carry the square roots of their weights.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, as_like, namespace, take, to_numpy
+from pcovr_gpu.backend import Array, namespace, take, to_numpy
 from pcovr_gpu.solver.data import Confounds, Fold, invert_deviation
 from pcovr_gpu.solver.factorise import fixed_directions, in_x
-from pcovr_gpu.solver.iterate import KrylovSpace
+from pcovr_gpu.solver.iterate import KrylovSpace, RitzPairs, alike_spaces, stacked_ritz_pairs
+from pcovr_gpu.solver.primitives import stack
 from pcovr_gpu.solver.ridge.grid import held_out_sets
 from pcovr_gpu.solver.ridge.hat import exclusive_directions
 
@@ -59,11 +60,18 @@ class HeldOutFold:
         fixed = fixed_directions(in_x(confounds), rows, self.weights)
         exclusive = exclusive_directions(fixed[left_out])
         inverse_norms = invert_deviation(np.linalg.norm(y_train, axis=0))
-        self._y_train, self._y_test, self._exclusive, self._inverse_norms = backend.asarrays(
-            y_train, targets[fold.test], exclusive, inverse_norms
+        exclusive_in_test = exclusive[np.searchsorted(left_out, fold.test)]
+        # The rows' numbers travel as floats, since every upload makes a device wait.
+        on_device = backend.asarrays(
+            y_train, inverse_norms, targets[fold.test], exclusive_in_test, fold.test
         )
-        self._left_out = as_like(left_out, self._exclusive)
-        self._test_among_left_out = as_like(np.searchsorted(left_out, fold.test), self._exclusive)
+        self.y_train, self.inverse_norms, self._y_test, self._exclusive_in_test, test = on_device
+        self._test_on_device = backend.xp.astype(test, backend.xp.int32)
+        self._exclusive = None  # (N, any) the levels of confounds that only left-out rows have
+        if exclusive.size > 0:
+            in_all_rows = np.zeros((len(W), exclusive.shape[1]))
+            in_all_rows[left_out] = exclusive
+            self._exclusive = backend.asarray(in_all_rows)
 
     def _adjusted_outcomes(
         self, confounds: Confounds | None, W: np.ndarray, rows: np.ndarray, left_out: np.ndarray
@@ -77,26 +85,16 @@ class HeldOutFold:
         )
         return np.asarray(adjusted)
 
-    def errors(self, gammas: Array) -> tuple[Array, Array]:
-        """Return the test rows' weighted errors (G, m, J) at the ridges `gammas` (G, 1 or J).
-
-        Also return how far each ridge's solution is from convergence (G,): the largest residual of
-        its linear system, relative to the length of the outcome.
-        """
-        space, xp = self.space, namespace(gammas)
-        solved = space.solve(space.columns.mT @ self._y_train, gammas)
-        predicted = take(space.columns, self._left_out, axis=0) @ solved
-        predicted = predicted - self._exclusive @ (self._exclusive.mT @ predicted)
-        residuals = xp.max(space.residuals(solved) * self._inverse_norms, axis=-1)
-        return self._y_test - take(predicted, self._test_among_left_out, axis=1), residuals
-
-    def unresolved(self, gamma: Array) -> Array:
-        """Return the share (J,) of each outcome that the space cannot yet fit at `gamma` (1, 1).
-
-        A signal that the space has not found could still hide in that share.
-        """
-        coordinates = self.space.columns.mT @ self._y_train
-        return self.space.least_squared_residuals(coordinates, gamma) * self._inverse_norms**2
+    def errors(self, solved: Array) -> Array:
+        """Return the test rows' weighted errors (G, m, J), given the solutions Q'A (G, d, J)."""
+        xp, basis = namespace(solved), self.space.columns.mT
+        in_test = take(basis, self._test_on_device, axis=1)  # (d, m)
+        if self._exclusive is not None:
+            in_test = in_test - basis @ self._exclusive @ self._exclusive_in_test.mT
+        # All ridges are laid side by side, so that one product serves them.
+        n_ridges, size, n_columns = solved.shape
+        predicted = xp.reshape(solved.mT, (-1, size)) @ in_test
+        return self._y_test - xp.reshape(predicted, (n_ridges, n_columns, in_test.shape[1])).mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +103,9 @@ class Check:
 
     residuals: np.ndarray  # (folds, G) relative residuals of the linear systems
     losses: np.ndarray  # (G, J) mean squared errors, of solutions that may not have converged
-    unresolved: np.ndarray  # (folds, J) `HeldOutFold.unresolved` at the weakest ridge
+    # (folds, J) The share of each outcome that a space cannot yet fit at the weakest ridge. A
+    # signal that the space has not found could still hide in it.
+    unresolved: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,39 +114,65 @@ class FoldGrid:
 
     folds: list[HeldOutFold]
     gammas: Array  # (G,) the strongest first
+    final_losses: np.ndarray | None = None  # (G, J), once the spaces have converged
 
     def check(self) -> Check:
         """Compute the losses and the measures of convergence, with one read from the device."""
-        xp = namespace(self.gammas)
-        residuals, squared_errors = [], 0
-        for fold in self.folds:
-            errors, fold_residuals = fold.errors(self.gammas[:, None])
-            squared_errors += xp.sum(errors * errors, axis=1)
-            residuals.append(fold_residuals)
-        unresolved = [fold.unresolved(self.gammas[-1:, None]) for fold in self.folds]
-        packed = xp.concat([*residuals, *unresolved, xp.reshape(squared_errors, (-1,))])
-        n_folds, n_ridges, n_columns = len(self.folds), self.gammas.shape[0], unresolved[0].shape[0]
-        host_residuals, host_unresolved, host_squared_errors = np.split(
-            to_numpy(packed).astype(np.float64), [n_folds * n_ridges, -n_ridges * n_columns]
+        xp, n_ridges = namespace(self.gammas), self.gammas.shape[0]
+        positions, measures, squared_errors = [], [], 0
+        for in_stack, pairs, coordinates in self._stacks():
+            folds = [self.folds[k] for k in in_stack]
+            inverse_norms = stack([fold.inverse_norms for fold in folds])
+            solved = pairs.solve(coordinates, self.gammas[:, None])
+            residuals = xp.max(pairs.residuals(solved) * inverse_norms[:, None, :], axis=-1)
+            unresolved = pairs.least_squared_residuals(coordinates, self.gammas[-1:])
+            measures.append(xp.concat([residuals, unresolved * inverse_norms**2], axis=1))
+            positions += in_stack
+            for k, fold in enumerate(folds):
+                errors = fold.errors(solved[k, ...])
+                squared_errors += xp.sum(errors * errors, axis=1)
+        packed = xp.concat([xp.reshape(each, (-1,)) for each in (squared_errors, *measures)])
+        n_columns = self.folds[0].y_train.shape[1]
+        host_squared_errors, host_measures = np.split(
+            to_numpy(packed).astype(np.float64), [n_ridges * n_columns]
         )
+        by_fold = host_measures.reshape(len(self.folds), -1)[np.argsort(positions)]
         test_weight = sum(fold.weights[fold.test].sum() for fold in self.folds)
         return Check(
-            residuals=host_residuals.reshape(n_folds, -1),
+            residuals=by_fold[:, :n_ridges],
             losses=host_squared_errors.reshape(n_ridges, n_columns) / test_weight,
-            unresolved=host_unresolved.reshape(n_folds, -1),
+            unresolved=by_fold[:, n_ridges:],
         )
+
+    def converged(self, last_check: Check, n_ridges: int) -> "FoldGrid":
+        """Return the grid of the first `n_ridges`, which had converged at the `last_check`."""
+        gammas, losses = self.gammas[:n_ridges], last_check.losses[:n_ridges]
+        return replace(self, gammas=gammas, final_losses=losses)
 
     def losses(self, *, keep: bool) -> np.ndarray:
         """Return the mean squared errors (G, J). `keep` matters only to `RidgeGrid`."""
-        return self.check().losses
+        assert self.final_losses is not None
+        return self.final_losses
 
     def residuals(self, chosen: np.ndarray) -> np.ndarray:
         """Return the weighted held-out errors (N, J), with each column at its own ridge.
 
         `chosen` (J,) holds positions in `gammas`. Rows that are never held out get NaN.
         """
+        gammas = take(self.gammas, chosen, axis=0)[None, :]
+        errors: dict[int, Array] = {}
+        for in_stack, pairs, coordinates in self._stacks():
+            solved = pairs.solve(coordinates, gammas)
+            errors |= {k: self.folds[k].errors(solved[i, ...]) for i, k in enumerate(in_stack)}
+        joined = namespace(gammas).concat([errors[k] for k in range(len(self.folds))], axis=1)
         residuals = np.full((len(self.folds[0].weights), len(chosen)), np.nan)
-        for fold in self.folds:
-            errors, _ = fold.errors(take(self.gammas, chosen, axis=0)[None, :])
-            residuals[fold.test] = to_numpy(errors)[0]
+        # If folds overlap, a row keeps the error of the last one that holds it out.
+        residuals[np.concatenate([fold.test for fold in self.folds])] = to_numpy(joined)[0]
         return residuals
+
+    def _stacks(self) -> Iterator[tuple[list[int], RitzPairs, Array]]:
+        """Yield the positions of folds whose spaces are alike, their Ritz pairs, and their Q'W."""
+        for positions in alike_spaces([fold.space for fold in self.folds]):
+            folds = [self.folds[k] for k in positions]
+            coordinates = stack([fold.space.columns.mT @ fold.y_train for fold in folds])
+            yield positions, stacked_ritz_pairs([fold.space for fold in folds]), coordinates

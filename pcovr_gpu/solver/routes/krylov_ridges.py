@@ -7,7 +7,6 @@ all of y, and no weaker ridge may look better by then. In shapes, G counts the r
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -47,6 +46,7 @@ class RidgeGrowth(SpacesGrowth):
             FoldGrid(self._folds_of(pattern), gammas) for pattern in request.outcomes.patterns
         ]
         self._of_folds = [fold.space for grid in self._grids for fold in grid.folds]
+        self._checks: list[Check] = []  # the latest of each grid
         self._n_converged = 0  # of the ridges, counted from the strongest
 
     def unsettled(self) -> Sequence[KrylovSpace]:
@@ -58,7 +58,10 @@ class RidgeGrowth(SpacesGrowth):
 
     def errors(self) -> RidgeErrors:
         """Return the held-out errors at the ridges that have converged."""
-        grids = [replace(grid, gammas=grid.gammas[: self._n_converged]) for grid in self._grids]
+        grids = [
+            grid.converged(check, self._n_converged)
+            for grid, check in zip(self._grids, self._checks, strict=True)
+        ]
         return RidgeErrors(self._request.outcomes, grids)
 
     def _folds_of(self, pattern: Pattern) -> list[HeldOutFold]:
@@ -71,7 +74,8 @@ class RidgeGrowth(SpacesGrowth):
 
     def _check_folds(self) -> list[KrylovSpace]:
         """Return the spaces of the folds that have not yet converged at the ridges that matter."""
-        request, checks = self._request, [grid.check() for grid in self._grids]
+        request = self._request
+        self._checks = checks = [grid.check() for grid in self._grids]
         losses = request.outcomes.joined_losses([check.losses for check in checks])
         weakest_chosen = int(request.best(losses).max())
         steps_beyond = np.arange(len(request.ridges)) - weakest_chosen

@@ -40,7 +40,8 @@ class KrylovSpaces:
         self.all_rows = AllRows(problem, span, basis)  # It has the norms of X, but no axes.
         if not 1 / _MAX_MEAN_EIGENVALUE < self.all_rows.gamma_per_ridge < _MAX_MEAN_EIGENVALUE:
             raise NotConvergedError("the fourth powers of X's units overflow or underflow")
-        self.kernel = Kernel(problem, problem.scaling, backend.asarray(span.fixed))
+        has_confounds = span.fixed.shape[1] > 1  # The first of those directions is the mean's.
+        self.kernel = Kernel(problem, problem.scaling, span.fixed if has_confounds else None)
         self.room = room
         self._spaces: dict[bytes, KrylovSpace] = {}  # by the digests of their rows and outcomes
         self._outcomes_digest = b""
