@@ -161,10 +161,11 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
         part = Part.of(self)
         loadings, scores = structure_of(part).x_loadings, check_matrix(X, "scores")
         scores = to_numpy(X) if is_dask_array(X) else scores
-        if scores.shape[1] != part.n_components:
+        if scores.shape[1] != part.n_formed:
+            is_partial = part.n_formed < part.n_components
             raise ValueError(
                 f"The scores have {scores.shape[1]} columns, but the model has "
-                f"{part.n_components} components."
+                f"{part.n_formed} components{' with loadings' if is_partial else ''}."
             )
         backend = resolve_backend(scores)
         with backend.scope():
@@ -175,6 +176,8 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
 
     @property
     def _n_features_out(self) -> int:
+        if hasattr(self, "x_weights_"):  # An iterative fit may have formed only the leading ones.
+            return int(self.x_weights_.shape[1])
         return int(self.n_components_)
 
     @property

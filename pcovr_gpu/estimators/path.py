@@ -78,6 +78,11 @@ def fitted_path(model: Any, lams: Any) -> FittedPath:
     structure_of(part)  # This raises an error if the model kept no components.
     stored, lams = part.path, parameters.numbers("lams", lams, "one or more numbers >= 0")
     assert stored is not None
+    if lams.min() < stored.path_floor and part.routes == ["iterative"]:
+        raise ValueError(
+            f"This model's last fit iterated, and has the components for lam >= "
+            f"{stored.path_floor:.6g} only. For a smaller lam, fit PcovRnnp at that lam."
+        )
     if lams.min() < stored.path_floor:
         raise ValueError(
             f"This model kept the components for lam >= {stored.path_floor:.6g} only, to save "

@@ -75,6 +75,9 @@ class PcovRnnp(BasePCovR):
         In the original units. For a 1-D y they are (P,) and a number.
     n_components_, alpha_ : int, float
         What was used.
+    n_components_error_ : float
+        Only if X could not be factorised and `n_components_` is an estimate: its standard error.
+        R then counts just the leading components that converged, while `coef_` stands for all.
     singular_values_ : array
         Every singular value that was found, kept or not.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
@@ -99,6 +102,7 @@ class PcovRnnp(BasePCovR):
     """
 
     lam_: float | FittedArray
+    n_components_error_: float
     ridge_: float
     adaptive_: float
 

@@ -96,6 +96,9 @@ class PcovRnnpCV(BasePCovR):
         In the original units. For a 1-D y they are (P,) and a number.
     n_components_, alpha_ : int, float
         What was used.
+    n_components_error_ : float
+        Only if X could not be factorised and `n_components_` is an estimate: its standard error.
+        R then counts just the leading components that converged, while `coef_` stands for all.
     singular_values_ : array
         Every singular value that was found, kept or not.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
@@ -114,6 +117,8 @@ class PcovRnnpCV(BasePCovR):
         The choices of the two rules.
     lams_, cv_losses_, cv_outcome_losses_ : array (L,), (folds, L), (folds, L, Q)
         The descending grid and its losses, at the chosen alpha, ridge and adaptive.
+    n_components_by_lam_ : list of int
+        Only if X could not be factorised: the estimated number of components at each of `lams_`.
     alphas_, ridges_, adaptives_, lam_grids_ : array
         What was tried. The grids of lam are (alphas, ridges, L).
     cv_surface_ : array (alphas, ridges, adaptives, folds, L)
@@ -129,11 +134,13 @@ class PcovRnnpCV(BasePCovR):
     """
 
     lam_: float | FittedArray
+    n_components_error_: float
     ridge_: float
     adaptive_: float
     lam_min_: float | FittedArray
     lam_1se_: float | FittedArray
     lams_: FittedArray
+    n_components_by_lam_: list[int]
     lam_grids_: FittedArray
     alphas_: FittedArray
     ridges_: FittedArray

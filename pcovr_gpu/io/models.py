@@ -17,9 +17,10 @@ from pcovr_gpu.estimators.checks import parameters
 
 # The version rises whenever an older release would misread a file without noticing. Version 2 added
 # confounds, and version 3 added splines of confounds and the calibration matrix of classes.
-MODEL_VERSION = 4
-# Version 4 only adds `CountLog`. A model without it keeps the number that older releases open.
-_VERSION_WITHOUT_COUNT_LOG = 3
+MODEL_VERSION = 5
+# Version 4 only adds `CountLog`, and version 5 a last fit that iterated, whose counts of components
+# are estimates. A model without those keeps the lowest number, which older releases open.
+_VERSION_WITH_COUNT_LOG, _PLAIN_VERSION = 4, 3
 
 # A file can name only these classes, so that loading it cannot run any other code.
 _MODELS = {name: getattr(estimators, name) for name in [*estimators.__all__, "CountLog"]}
@@ -56,11 +57,14 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
         if hasattr(estimator, "fit_sets"):
             allowed += ", such as this one's estimator_"
         parameters.refuse("model", allowed, model)
-    fit_of(estimator)  # This raises if the model is not fitted.
+    parts_of_fit = fit_of(estimator).parts  # This raises if the model is not fitted.
     arrays: dict[str, np.ndarray] = {}
     header = {"model": _encode(model, arrays), "metadata": _encode(dict(metadata or {}), arrays)}
-    has_count_log = any(isinstance(step, CountLog) for step in embeddings)
-    version = MODEL_VERSION if has_count_log else _VERSION_WITHOUT_COUNT_LOG
+    version = _PLAIN_VERSION
+    if any(part.choice.has_estimated_counts for part in parts_of_fit):
+        version = MODEL_VERSION
+    elif any(isinstance(step, CountLog) for step in embeddings):
+        version = _VERSION_WITH_COUNT_LOG
     write_archive(path, "model", version, header, arrays)
 
 

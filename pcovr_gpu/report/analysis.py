@@ -3,7 +3,6 @@
 Shapes use N for the subjects, P for the predictors and Q for `Analysis.targets`.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -37,7 +36,7 @@ from pcovr_gpu.inference import (
 )
 from pcovr_gpu.inference.structure import mean_patterns, row_distances, standardised_patterns
 from pcovr_gpu.io import Dataset
-from pcovr_gpu.report.component_sets import ComponentSet, component_sets_of
+from pcovr_gpu.report.component_sets import ComponentSet, component_sets_of, count_in_words
 from pcovr_gpu.report.matching import require_same_order
 
 MAX_SHOWN_OUTCOMES = 12  # Only this many outcomes get plots and lists, to keep the page short.
@@ -267,14 +266,7 @@ class Analysis:
 
         If each outcome or block has its own components, their numbers are listed.
         """
-        texts = []
-        for component_set in self.component_sets:
-            part = component_set.part
-            if (error := part.choice.n_components_error) is None:
-                texts.append(str(part.n_components))
-            else:
-                texts.append(f"about {part.n_components} (SE {math.ceil(error)})")
-        return ", ".join(texts)
+        return ", ".join(count_in_words(each.part) for each in self.component_sets)
 
     @property
     def is_tuned(self) -> bool:

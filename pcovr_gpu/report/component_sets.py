@@ -1,5 +1,6 @@
 """The components that were found together, and so are shown together."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,7 +27,7 @@ class ComponentSet:
         """The components' names in tables, such as "component 1" or "age: component 1"."""
         owner = self.outcome or self.block
         prefix = f"{owner}: " if owner else ""
-        return [f"{prefix}component {r + 1}" for r in range(self.part.n_components)]
+        return [f"{prefix}component {r + 1}" for r in range(self.part.n_formed)]
 
 
 def component_sets_of(
@@ -48,3 +49,10 @@ def component_sets_of(
         block_part = replace(member, calibration=part.calibration)
         columns = np.flatnonzero(stacking.of_column == k)
         yield ComponentSet(model.estimators_[k], block_part, targets, columns, block=name)
+
+
+def count_in_words(part: Part) -> str:
+    """Write the number of components, such as "4", or "about 412 (SE 9)" for an estimate."""
+    if (error := part.choice.n_components_error) is None:
+        return str(part.n_components)
+    return f"about {part.n_components} (SE {math.ceil(error)})"

@@ -45,10 +45,10 @@ def related_outcomes(analysis: Analysis, component_set: ComponentSet) -> list[st
 
     A component relates to an outcome if that outcome is predicted beyond chance, and the component
     carries more than `_MIN_SHARE` of the prediction. Return None if the model kept only its
-    coefficients, or if its held-out accuracy was not measured.
+    coefficients or its leading components, or if its held-out accuracy was not measured.
     """
     targets, structure = component_set.targets, component_set.part.structure
-    if structure is None:
+    if structure is None or component_set.part.choice.n_components_error is not None:
         return None
     is_predicted = _predicted_beyond_chance(analysis, component_set)
     if is_predicted is None:

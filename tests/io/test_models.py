@@ -100,7 +100,7 @@ def test_damage_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "version", "message"),
     [
-        ("model", 5, "upgrade pcovr_gpu"),
+        ("model", 6, "upgrade pcovr_gpu"),
         ("checkpoint", 1, "is a pcovr_gpu checkpoint"),
         ("model", 1, "damaged"),
     ],

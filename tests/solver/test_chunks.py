@@ -140,7 +140,7 @@ def test_bad_values_and_outliers_are_named_by_their_place_in_x():
 @pytest.mark.parametrize(
     "model",
     [
-        pc.PcovRnnpCV(),
+        pc.PcovRnnpCV(solver="gram"),
         pc.CompactPCovR(solver="svd"),
         pc.IndividualModels(pc.PCovR()),
         Ridge(),

@@ -130,13 +130,14 @@ def print_gist(analysis: Analysis, out: Path) -> None:
     """Print the few lines that sum up an analysis."""
     part, data = analysis.fit.parts[0], analysis.data
     penalties = [name for name in ("lam", "ridge") if part.leaves[0].setting(name) is not None]
-    settings = "n_components", "alpha", *penalties[:1]
+    settings = "alpha", *penalties[:1]
     subjects = "simulated subjects" if analysis.simulated else "subjects"
     typer.echo(
         f"{len(data.ids):,} {subjects}, {len(data.features):,} predictors, "
         f"on {part.backend} ({part.device})"
     )
-    typer.echo("; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in settings))
+    chosen = "; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in settings)
+    typer.echo(f"n_components = {analysis.component_count}; {chosen}")
     if analysis.evaluation is not None:
         metric = "auc" if analysis.is_classifier else "r2"
         for q, value in enumerate(analysis.evaluation.summary[metric]):

@@ -85,7 +85,8 @@ class Design:
             return False
         assert method.core is not None
         options = method.core.options
-        if options.solver == "iterative" and not self.wanted.n_permutations:
+        is_asked_to_iterate = options.solver == "iterative" and method.core.iterates_to_the_end
+        if is_asked_to_iterate and not self.wanted.n_permutations:
             return True
         return not runner.call(can_factorise, options, (*data.X.shape, data.Y.shape[1]))
 

@@ -115,9 +115,10 @@ class Method(ABC):
             return X
         if not self.takes_chunks or self.core is None:
             raise ValueError(
-                "A Dask array takes the iterative route, which serves CompactPCovR and "
-                "PCovRClassifier with solver='auto' or 'iterative', also stacked or after "
-                "MatrixLog. This model needs X in one process: pass a memory map, or X.compute()."
+                "A Dask array takes the iterative route, which serves CompactPCovR, "
+                "PCovRClassifier, PcovRnnp and PcovRnnpCV with solver='auto' or 'iterative', also "
+                "stacked or after MatrixLog. This model needs X in one process: pass a memory map, "
+                "or X.compute()."
             )
         chunks, budget = check_matrix(X, "X", client), self.core.options.max_memory
         chunks.will_be_read_often(None if budget is None else parse_bytes(budget))

@@ -44,14 +44,18 @@ class Choice:
     cv_repeats: float | None = None
     ridge_losses: Array = None
     cv_residuals: Array = None
-    # These two exist only if the number of components is an estimate.
-    n_components_error: float | None = None  # its standard error
-    n_components_by_lam: list[int] | None = None  # the estimate at each of `lams`
+    n_components_error: float | None = None  # its standard error, if the number is an estimate
+    n_components_by_lam: list[int] | None = None  # estimates along `lams`, if the last fit iterated
 
     @property
     def is_searched(self) -> bool:
         """Whether any setting was chosen on held-out rows."""
         return self.cv_losses is not None or (self.ridges is not None and self.ridges.shape[0] > 1)
+
+    @property
+    def has_estimated_counts(self) -> bool:
+        """Whether the number of components is an estimate, at the chosen lam or at others."""
+        return self.n_components_error is not None or self.n_components_by_lam is not None
 
     @property
     def folds(self) -> FoldWeights:

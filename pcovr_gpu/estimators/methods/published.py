@@ -1,5 +1,7 @@
 """The published method: components shrunk by a nuclear norm penalty."""
 
+import logging
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,13 +9,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.estimators.checks import TrainingData, in_order_of, parameters
+from pcovr_gpu.estimators.checks import TrainingData, in_order_of, is_screened, parameters
 from pcovr_gpu.estimators.engine import (
     Choice,
     ComponentMethod,
+    Fit,
     Options,
     OutcomeModels,
     Part,
+    TrainingSet,
     needs_of_paths,
 )
 from pcovr_gpu.estimators.methods.wording import (
@@ -24,8 +28,10 @@ from pcovr_gpu.estimators.methods.wording import (
     source_of,
 )
 from pcovr_gpu.solver.models import PenaltySearch, fit_published
-from pcovr_gpu.solver.routes import Needs, Splits
-from pcovr_gpu.solver.tune import Tuned, predict_from_paths
+from pcovr_gpu.solver.routes import N_PROBES, Needs, Splits
+from pcovr_gpu.solver.tune import ML_NEEDS_ALL_AXES, Tuned, is_saturated, predict_from_paths
+
+logger = logging.getLogger("pcovr_gpu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +50,34 @@ class Published(ComponentMethod[PenaltySearch]):
     ) -> Needs:
         # Other losses, and a limit on the components, depend on axes of X that Y need not reach.
         can_iterate = search.loss == "y" and search.max_components is None
-        return needs_of_paths(data, options, search, splits, can_iterate=can_iterate)
+        needs = needs_of_paths(data, options, search, splits, can_iterate=can_iterate)
+        job = needs.job
+        if search.n_leading is not None and needs.required_results:
+            needs = replace(needs, required_results=job.components(search.n_leading))
+        if obstacle := _why_it_must_factorise(data, options, search):
+            return replace(needs, why_no_last_resort=obstacle)
+        last_resort = Needs(
+            job,
+            required_results=job.components(search.n_leading or 0),
+            optional_results=0,  # They are formed once the spaces have been freed.
+            # One is that of all rows. The probes that count the components follow the folds.
+            n_spaces=1 + max(len(splits.folds), math.ceil(N_PROBES / job.n_outcomes)),
+            factorises_all_rows=False,
+            is_last_resort=True,
+        )
+        return replace(needs, last_resort=last_resort)
+
+    @property
+    def takes_chunks(self) -> bool:
+        return self.options.solver in ("auto", "iterative")
+
+    def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
+        fits = super().fit(sets)
+        for part in (part for fit in fits for part in fit.parts):
+            if part.choice.n_components_error is not None:
+                # In a study, every fold would repeat the warning.
+                logger.log(logging.INFO if is_screened() else logging.WARNING, _count_notice(part))
+        return fits
 
     def search_for(self, n_outcomes: int) -> PenaltySearch:
         if not self.holds_out and self.search.path_length not in (1, n_outcomes):
@@ -76,6 +109,7 @@ class Published(ComponentMethod[PenaltySearch]):
             adaptives=(part.setting("adaptive"),),
             max_components=self.search.max_components,
             lam_per_outcome=len(lams) > 1,
+            n_leading=part.n_formed if part.routes == ["iterative"] and part.structure else None,
         )
 
     def record(self, tuning: Tuned, search: PenaltySearch) -> Choice:
@@ -89,6 +123,9 @@ class Published(ComponentMethod[PenaltySearch]):
         setting, _ = tuning.chosen(pick)
         adaptive = search.adaptives[pick.path]
         choice = Choice(lam=lam_at(pick.places), ridge=setting.ridge, adaptive=adaptive)
+        approximation = tuning.approximation
+        if approximation is not None and approximation.count is not None:
+            choice = replace(choice, n_components_error=approximation.count.error)
         if squared is None:
             return choice
         # The candidates run over the ridges within each alpha. Users get an axis for each.
@@ -101,6 +138,7 @@ class Published(ComponentMethod[PenaltySearch]):
             lam_min=lam_at(pick.minimum),
             lam_1se=lam_at(pick.one_se),
             lams=lams,
+            n_components_by_lam=None if approximation is None else approximation.counts_on_grid,
             cv_losses=losses[:, pick.candidate, pick.path],
             cv_outcome_losses=np.sqrt(squared[:, pick.candidate, pick.path]),
             alphas=np.array(alphas),
@@ -125,6 +163,13 @@ class Published(ComponentMethod[PenaltySearch]):
                 yield f"The {title} was {source} ({chosen(parts, name)})."
         if search.max_components:
             yield f"At most {search.max_components} components were allowed."
+        if any(part.choice.n_components_error is not None for part in parts):
+            yield (
+                "The model was fitted by Lanczos iteration, which gives the coefficients and the "
+                "leading components. The components were counted by stochastic Lanczos quadrature "
+                f"with {N_PROBES} random vectors (Ubaru, Chen and Saad 2017), so their number is "
+                "an estimate."
+            )
 
     def _lam_sentence(self, parts: Sequence[Part]) -> str:
         """Write the sentence of a methods paragraph that says how lam was set."""
@@ -148,3 +193,35 @@ class Published(ComponentMethod[PenaltySearch]):
         named = pd.Series(np.ravel(self.search.lams), self.lam_names)
         lams = in_order_of(named, data.y.names, "lam").to_numpy()
         return replace(self, search=replace(self.search, lams=lams), lam_names=None)
+
+
+def _why_it_must_factorise(data: TrainingData, options: Options, search: PenaltySearch) -> str:
+    """Say which setting keeps the last fit from iterating and what to do, or "" if none does."""
+    if search.loss != "y":
+        return "loss='yx' needs every component of every fold. Use loss='y'."
+    if search.max_components is not None:
+        return (
+            "max_components needs the exact order of all components. Leave it out, or use "
+            "CompactPCovR."
+        )
+    if options.keep == "path":
+        return "keep='path' needs every component. Use keep='auto'."
+    if options.rotation is not None and options.keep != "coefficients":
+        return "a rotation needs all of the model's components. Leave it out, or use CompactPCovR."
+    # Constant columns or heavy weights may leave X tall where this takes it for wide. The route
+    # then refuses, once it has standardised X.
+    n_rows = min(len(data.rows), float(data.weights.sum()))
+    n_confounds = 0 if data.confounds is None else data.confounds.values.shape[1]
+    if search.alphas == "ml" and not is_saturated(n_rows - n_confounds, data.X.shape[1]):
+        return ML_NEEDS_ALL_AXES
+    return ""
+
+
+def _count_notice(part: Part) -> str:
+    """Write the log's line for a fit whose number of components is an estimate."""
+    formed = f" The first {part.n_formed} have weights and loadings." if part.n_formed else ""
+    return (
+        f"The last fit iterated too, so its number of components, {part.n_components}, is an "
+        f"estimate with a standard error of {part.choice.n_components_error:.1f}. The "
+        f"coefficients stand for all of them.{formed}"
+    )

@@ -22,9 +22,9 @@ def row_distances(part: Part, data: TrainingData) -> pd.DataFrame:
     assert part.structure is not None
     all_rows = NewRows.of(data, np.arange(data.X.shape[0]), part)
     backend = backend_for(part, all_rows)
-    n_leading = min(part.n_components, MOST_COMPONENTS)
+    n_leading = min(part.n_formed, MOST_COMPONENTS)
     # In a stack of models, take each model's first component, then each one's second, and so on.
-    ranks = np.concatenate([np.arange(leaf.n_components) for leaf in part.leaves])
+    ranks = np.concatenate([np.arange(leaf.n_formed) for leaf in part.leaves])
     leading = np.argsort(ranks, kind="stable")[:n_leading]
     scores = to_numpy(part.structure.x_scores)[:, leading].astype(np.float64)
     leverage = np.zeros(len(scores))

@@ -24,7 +24,8 @@ def loss_table(model: Any, label_columns: dict[str, str]) -> pd.DataFrame:
 
     The columns are the constant `label_columns` (such as the outcome's name), ``lam`` if that was
     searched, ``n_components``, ``mean_loss`` and ``standard_error``. The folds are weighted as
-    they were when the model chose its setting.
+    they were when the model chose its setting. If the last fit iterated, the counts are estimates,
+    and their column is called ``estimated_n_components``.
     """
     choice = Part.of(model).choice
     if choice.cv_losses is None:
@@ -34,7 +35,8 @@ def loss_table(model: Any, label_columns: dict[str, str]) -> pd.DataFrame:
         settings = {"n_components": choice.counts}
     else:
         lams = to_numpy(choice.lams)
-        settings = {"lam": lams, "n_components": _component_counts(model, lams)}
+        title = "estimated_n_components" if choice.has_estimated_counts else "n_components"
+        settings = {"lam": lams, title: _component_counts(model)}
     losses = to_numpy(choice.cv_losses)
     error = choice.folds.error(losses, getattr(model, "se", "mean"))
     return pd.DataFrame(
@@ -99,14 +101,14 @@ def _draw_lam_axes(ax: Axes, model: Any, lams: np.ndarray) -> None:
     ax.set_xlabel("lam")
     _mark_chosen_values(ax, np.atleast_1d(to_numpy(model.lam_min_)), "minimum", DARK)
     _mark_chosen_values(ax, np.atleast_1d(to_numpy(model.lam_1se_)), "1-SE", ORANGE)
-    tick_lams = lams[lams > 0]
-    if len(tick_lams):
-        evenly_spaced = np.linspace(0, len(tick_lams) - 1, _MAX_TOP_TICKS).astype(int)
-        tick_lams = tick_lams[np.unique(evenly_spaced)]
+    ticks = np.flatnonzero(lams > 0)
+    if len(ticks):
+        ticks = ticks[np.unique(np.linspace(0, len(ticks) - 1, _MAX_TOP_TICKS).astype(int))]
     top_axis = ax.secondary_xaxis("top")
-    top_axis.set_xticks(tick_lams, [str(count) for count in _component_counts(model, tick_lams)])
+    top_axis.set_xticks(lams[ticks], [str(count) for count in _component_counts(model)[ticks]])
     top_axis.minorticks_off()
-    top_axis.set_xlabel("Components")
+    is_estimate = Part.of(model).choice.has_estimated_counts
+    top_axis.set_xlabel("Components, estimated" if is_estimate else "Components")
 
 
 def _mark_chosen_values(ax: Axes, values: np.ndarray, name: str, colour: str) -> None:
@@ -117,10 +119,12 @@ def _mark_chosen_values(ax: Axes, values: np.ndarray, name: str, colour: str) ->
         ax.axvline(value, color=colour, linestyle="--", linewidth=1.2, label=legend_entry)
 
 
-def _component_counts(model: Any, lams: np.ndarray) -> np.ndarray:
-    """Count the components that each lam keeps: the model's stored singular values above it."""
+def _component_counts(model: Any) -> np.ndarray:
+    """Count the components that each lam of the grid keeps: the singular values above it."""
+    if hasattr(model, "n_components_by_lam_"):  # Only the leading singular values are known.
+        return np.asarray(model.n_components_by_lam_)
     sigma = to_numpy(model.singular_values_)[: model.max_components]
-    return np.asarray(np.sum(sigma > lams[:, None], axis=1))
+    return np.asarray(np.sum(sigma > to_numpy(model.lams_)[:, None], axis=1))
 
 
 def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -154,9 +158,10 @@ def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
     n_kept = model.n_components_
     sigma = to_numpy(model.singular_values_)[: max(_MIN_SPECTRUM_LENGTH, 3 * n_kept)]
     numbers = np.arange(1, len(sigma) + 1)
-    ax.plot(
-        numbers[:n_kept], sigma[:n_kept], "o", color=BLUE, markersize=4, label=f"kept: {n_kept}"
-    )
+    label = f"kept: {n_kept}"
+    if hasattr(model, "n_components_error_"):
+        label = f"kept: the first {min(n_kept, len(sigma))} of about {n_kept}"
+    ax.plot(numbers[:n_kept], sigma[:n_kept], "o", color=BLUE, markersize=4, label=label)
     ax.plot(numbers[n_kept:], sigma[n_kept:], "o", color=GREY, markersize=3, label="dropped")
     if hasattr(model, "lam_"):
         lam = to_numpy(model.lam_).min()

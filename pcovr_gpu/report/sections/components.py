@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.engine import Part
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
-from pcovr_gpu.report.component_sets import ComponentSet
+from pcovr_gpu.report.component_sets import ComponentSet, count_in_words
 from pcovr_gpu.report.pictures import (
     HALF_WIDTH,
     THIRD_WIDTH,
@@ -119,11 +119,14 @@ class ChosenComponents(Section):
             heading_suffix += f" for {titles.get(component_set.block, component_set.block)}"
         values = vars(component_set) | {
             "n_components": part.n_components,
+            "is_estimate": part.choice.n_components_error is not None,
+            "count": count_in_words(part),
+            "n_formed": part.n_formed,
             "suffix": heading_suffix,
             "tuning": self._tuning_pictures(component_set, set_index),
             "has_ridge": np.any(part.setting("ridge") or 0),
         }
-        if part.n_components == 0 or part.structure is None:
+        if part.n_formed == 0 or part.structure is None:
             return values | {"shares": None}
 
         signs, rises_with = orientation(self.analysis, component_set)

@@ -9,7 +9,6 @@ import numpy as np
 
 from pcovr_gpu._version import __version__
 from pcovr_gpu.estimators import CountLog
-from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections.overview import confound_removal_sentences
@@ -29,7 +28,7 @@ class Methods(Section):
             *_exclusion_and_weight_sentences(self.data),
             *self._preprocessing_sentences(),
             *analysis.method.describe(parts, has_groups=analysis.groups is not None),
-            f"The number of components was {shown(analysis.chosen('n_components'))}.",
+            f"The number of components was {analysis.component_count}.",
         ]
         rotation = analysis.core.options.rotation
         can_rotate = any(part.n_components > 1 and part.structure is not None for part in parts)

@@ -55,7 +55,7 @@ class Overview(Section):
         analysis, part = self.analysis, self.analysis.fit.parts[0]
         settings = ("alpha", "lam", "lam_min", "lam_1se", "ridge", "adaptive", "n_components")
         # These entries are written only if they have a value.
-        optional = {
+        optional: dict[str, Any] = {
             "classes": None if part.calibration is None else part.calibration.classes.tolist(),
             "embedding": " and ".join(dict.fromkeys(self.embedding_names())),
             "sources": None if self.data.source_of is None else self.data.source_names,
@@ -63,6 +63,8 @@ class Overview(Section):
             "curved": analysis.curved,
             "positive": None if analysis.pos_label is None else str(analysis.pos_label),
         }
+        if any(each.choice.n_components_error for each in analysis.fit.parts):
+            optional["n_components_error"] = analysis.chosen("n_components_error")
         _, first_model = analysis.parts[0]
         return {
             "simulated": analysis.simulated,

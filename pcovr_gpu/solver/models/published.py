@@ -31,18 +31,23 @@ This file calls the steps in order. Their arithmetic is in `solver/factorise/`, 
 - In general (`basis.py`): `basis_from_gram` finds s and C, and `Basis.components` decomposes M.
 - For one known alpha and no ridge, as with wide X by default (`direct.py`): a single `eigh`, of
   w1² YY' + w2² XX', takes steps 2 and 3 at once. It runs in step 2, and step 3 reads its result.
+
+Where X cannot be factorised, the Ritz vectors of a Krylov space of XX' from Y stand for U, and the
+steps stay the same (`solver/routes/krylov_last_fit.py`). They then give the coefficients and the
+leading components, and R⁺ is estimated.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pcovr_gpu.backend import Array
+from pcovr_gpu.backend import Array, to_numpy
 from pcovr_gpu.solver.eigen import Wanted
 from pcovr_gpu.solver.factorise import Setting
 from pcovr_gpu.solver.primitives import keep_where, positions
-from pcovr_gpu.solver.routes import Route
+from pcovr_gpu.solver.routes import Approximation, ChosenModel, LastFitRequest, Route
 from pcovr_gpu.solver.solution import count_components, solution_of
 from pcovr_gpu.solver.steps import soft_threshold
 from pcovr_gpu.solver.tune import (
@@ -57,14 +62,17 @@ from pcovr_gpu.solver.tune import (
     cross_validate,
     first_minimum,
     first_within_paired_error,
-    intent_of,
     minimum_and_one_se,
+    whole_request,
 )
 
 # These grids are searched for ridge="cv" and adaptive="cv". Neither option is in the paper.
 RIDGE_GRID = tuple(np.geomspace(3.0, 1e-5, 12).tolist())
 ADAPTIVE_GRID = (0.0, 1.0, 2.0, 4.0)
 _LAM_RANGE = 1e-4  # The least lam of the default grid, as a share of the largest singular value.
+_GAIN_OF_LARGEST_SIGMA = (
+    1e-4  # The most, as a share, that iterating adds once the grid is laid out.
+)
 
 
 def fit_published(
@@ -81,21 +89,22 @@ def fit_published(
     # step 3, where `joint_weights` gives them. One factorisation then serves every alpha.
 
     # Step 2, the Gram square root (X'X)^½ and least squares. One `eigh` of XX' or X'X gives s, and
-    # U or V. Least squares is then the product C = U'Y. The `intent` says whether the shortcut of
+    # U or V. Least squares is then the product C = U'Y. The request says whether the shortcut of
     # `direct.py` can be taken.
-    factorisations = []
-    for training_set in sets:
-        intent = intent_of(training_set)
-        factorisations.append(route.factorise(training_set.X, training_set.Y, intent))
+    factorisations = route.factorise_sets([whole_request(training_set) for training_set in sets])
 
     # Algorithm 2. Each of a set's folds takes steps 1 to 3 once, and step 4 at every lam of the
     # path. `PenaltySearch`, below, lays out that path and chooses lam from the held-out errors.
     # With a fixed lam there are no folds, and this only estimates alpha, if that was asked for.
     tunings = cross_validate(route, sets, factorisations)
 
+    # An exact factorisation serves any lam. One that iterates can only now be made accurate, for
+    # the lam that was chosen.
+    approximations = route.refine(list(map(_last_fit_request, sets, tunings)))
+
     return [
-        [_fit_at_chosen_lam(training_set, tuned) for tuned in tunings_of_set]
-        for training_set, tunings_of_set in zip(sets, tunings, strict=True)
+        [_fit_at_chosen_lam(training_set, tuned) for tuned in map(Tuned.refined, of_set, refined)]
+        for training_set, of_set, refined in zip(sets, tunings, approximations, strict=True)
     ]
 
 
@@ -114,26 +123,69 @@ def _fit_at_chosen_lam(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned)
     # Step 4, the soft threshold σ⁺ = max(0, σ - lam), as the factors σ⁺ / σ.
     factors = path.at(lam).factors(components.sigma)
     factors = factors[0, ...]  # This drops the axis of the folds, of which all rows are just one.
-    n_components = count_components(factors)
+    sigma, n_used = components.positive_sigma(), count_components(factors)
+    n_components = n_used  # R⁺
+    if tuned.approximation is not None:
+        sigma = sigma[: tuned.approximation.n_leading]
+        n_used, n_components = _approximate_counts(tuned.approximation, factors)
 
     # Steps 5 and 6, B⁺ and its W, T, Px and Py. Of B⁺, only the coefficients of Y are formed:
     # B_y = W Py'. Components beyond R⁺ are stored too if there is room, for use at a smaller lam.
-    sigma = components.positive_sigma()
-    n_on_path = min(sigma.shape[0], wanted.count or sigma.shape[0])
-    n_stored = storage.n_components_to_store(n_components, n_on_path)
-    solution = solution_of(
-        training_set.X.problem,
-        tuned.all_rows.factorisation,
-        components,
-        factors[:n_components, :],
-        n_stored,
-        storage.rotation,
-    )
+    n_on_path = min(sigma.shape[0], _most_to_form(training_set, tuned, wanted))
+    n_formed = min(n_used, n_on_path)
+    n_stored = storage.n_components_to_store(n_formed, n_on_path)
+    solve = partial(solution_of, training_set.X.problem, tuned.all_rows.factorisation, components)
+    if n_stored is None or n_formed == n_used:
+        solution = solve(factors[:n_used, :], n_stored, storage.rotation)
+    else:  # Only the leading components are formed, but the coefficients take all that are used.
+        leading = solve(factors[:n_formed, :], n_stored, storage.rotation)
+        solution = replace(
+            leading, coefficients=solve(factors[:n_used, :], None, None).coefficients
+        )
 
-    estimate = tuned.estimate(solution, n_components, components)
+    estimate = replace(tuned.estimate(solution, n_components, components), sigma=sigma)
     if n_stored is None:  # The model has kept only its coefficients.
         return estimate
     return replace(estimate, least_lam=_least_lam_without_refit(estimate, wanted, n_stored))
+
+
+def _last_fit_request(
+    training_set: "PreparedSet[PenaltySearch]", tunings: list[Tuned]
+) -> LastFitRequest:
+    """Tell the route which model each search of a training set has chosen."""
+    models = []
+    for tuned in tunings:
+        [pick] = tuned.picks
+        (setting, path), lam = tuned.chosen(pick), tuned.chosen_values(pick)
+        grid = np.ravel(path.values) * (1 + _GAIN_OF_LARGEST_SIGMA)
+        n_leading = training_set.search.n_leading or 0
+        models.append(ChosenModel(setting, path.at(lam).factors, float(lam.min()), grid, n_leading))
+    return LastFitRequest(training_set.X, models)
+
+
+def _approximate_counts(approximation: Approximation, factors: Array) -> tuple[int, int]:
+    """Count the components of an `approximation` that the model uses, and return R⁺ beside that.
+
+    `factors` (R, 1 or Q) are the factors σ⁺ / σ of those components.
+    """
+    n_used = count_components(factors)
+    if approximation.count is not None:
+        return n_used, approximation.count.value
+    # The grid starts at the largest singular value, as it was known before the last passes. What
+    # it has gained since must not pass for a component.
+    if n_used == 1 and float(to_numpy(factors).max()) < _GAIN_OF_LARGEST_SIGMA:
+        return 0, 0
+    return n_used, n_used
+
+
+def _most_to_form(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned, wanted: Wanted) -> int:
+    """Return the most components that may be formed, however many are known."""
+    if training_set.search.n_leading is not None:
+        return training_set.search.n_leading
+    if tuned.approximation is not None and tuned.approximation.count is not None:
+        # They cannot all be formed anyway, so too little memory only shortens the list.
+        return training_set.storage.most_beside_a_space
+    return wanted.count or training_set.storage.job.short
 
 
 def _least_lam_without_refit(estimate: Estimate[Tuned], wanted: Wanted, n_stored: int) -> float:
@@ -142,6 +194,11 @@ def _least_lam_without_refit(estimate: Estimate[Tuned], wanted: Wanted, n_stored
         return 0.0
     if n_stored < estimate.sigma.shape[0]:
         return float(estimate.sigma[n_stored])  # Below this, the next component would enter.
+    if (approximation := estimate.tuning.approximation) is not None:
+        if approximation.count is None:  # All that the model uses at its own lam are stored.
+            return float(estimate.tuning.chosen_values(estimate.tuning.picks[0]).min())
+        # The next singular value is unknown, but it is below the last one, and none is above 1.
+        return float(estimate.sigma[-1]) if n_stored else 1.0
     # All that were computed are stored. A truncated SVD has not looked below `min_sigma`.
     return wanted.min_sigma if estimate.is_truncated else 0.0
 
@@ -193,6 +250,9 @@ class PenaltySearch:
     se: str = "mean"
     loss: str = "y"  # whether the held-out error is that of "y", or of both: "yx"
     lam_per_outcome: bool = False
+    # If set, just this many leading components are formed. Resamples take the number of the fit
+    # of all rows, if that has not formed all of its own.
+    n_leading: int | None = None
 
     @property
     def needs_folds(self) -> bool:

@@ -5,14 +5,20 @@ eigendecompositions or SVDs. `Iterative` answers from Krylov spaces, and serves 
 of a list by the same passes over X. `planning.py` fits either into the memory budget.
 """
 
+from pcovr_gpu.solver.routes.krylov_counts import N_PROBES
 from pcovr_gpu.solver.routes.planning import ITERATES_INSTEAD, Needs, Plan, Planner
 from pcovr_gpu.solver.routes.protocol import (
+    Approximation,
     BasesRequest,
+    ChosenModel,
+    ComponentCount,
     FoldsRequest,
+    LastFitRequest,
     Losses,
     PreparedX,
     RidgeRequest,
     Route,
     Splits,
+    WholeRequest,
 )
 from pcovr_gpu.solver.routes.rows_basis import RowsBasis

@@ -25,12 +25,13 @@ from pcovr_gpu.solver.routes.protocol import (
     Losses,
     PreparedX,
     RidgeRequest,
+    Route,
     joined_over_folds,
 )
 from pcovr_gpu.solver.routes.rows_basis import AllRows, RowsBasis
 
 
-class Factorised:
+class Factorised(Route):
     """The `Route` that factorises X. It reports one step of progress for each factorisation."""
 
     can_leave_one_out: ClassVar[bool] = True

@@ -14,32 +14,40 @@ from typing import ClassVar
 
 import numpy as np
 
+from pcovr_gpu.exceptions import MemoryBudgetError
 from pcovr_gpu.solver.factorise import Factorisation, Intent
 from pcovr_gpu.solver.iterate import Growth, grow_together
 from pcovr_gpu.solver.ridge import RidgeErrors
 from pcovr_gpu.solver.routes.factorised import factorised_losses
 from pcovr_gpu.solver.routes.krylov_bases import ComponentGrowth, GapGrowth
+from pcovr_gpu.solver.routes.krylov_counts import CountGrowth
 from pcovr_gpu.solver.routes.krylov_folds import FoldGrowth
+from pcovr_gpu.solver.routes.krylov_last_fit import PATIENT_PASSES, LastFitGrowth, StartGrowth
 from pcovr_gpu.solver.routes.krylov_ridges import RidgeGrowth
 from pcovr_gpu.solver.routes.krylov_spaces import KrylovSpaces
 from pcovr_gpu.solver.routes.protocol import (
+    Approximation,
     BasesRequest,
     FoldsRequest,
+    LastFitRequest,
     Losses,
     PreparedX,
     RidgeRequest,
+    Route,
+    WholeRequest,
 )
 from pcovr_gpu.solver.routes.rows_basis import RowsBasis
 
 logger = logging.getLogger("pcovr_gpu")
 
 
-class Iterative:
+class Iterative(Route):
     """The `Route` of block Lanczos. It reports one step of progress for each pass over X."""
 
     can_leave_one_out: ClassVar[bool] = False  # Each set of rows needs a space of its own.
     serves_other_outcomes: ClassVar[bool] = False  # A space grows from the outcomes.
     counts_passes: ClassVar[bool] = True
+    max_fold_passes: ClassVar[int] = 150  # With more, factorising would have been faster.
 
     def __init__(self, report_progress: Callable[[int], None]) -> None:
         self._report_progress = report_progress
@@ -50,7 +58,7 @@ class Iterative:
 
     def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
         """Iterate until the losses settle. A set for which they do not has its folds factorised."""
-        growths = [FoldGrowth(request) for request in requests]
+        growths = [FoldGrowth(request, self.max_fold_passes) for request in requests]
         self._grow(requests, growths)
         losses = []
         for request, growth in zip(requests, growths, strict=True):
@@ -88,13 +96,47 @@ class Iterative:
 
     def _grow(
         self,
-        requests: Sequence[FoldsRequest | RidgeRequest | BasesRequest],
+        requests: Sequence[
+            WholeRequest | FoldsRequest | LastFitRequest | RidgeRequest | BasesRequest
+        ],
         growths: Sequence[Growth],
     ) -> None:
         """Grow the spaces of all training sets in shared passes, and count those for each set."""
         grow_together(growths, self._report_progress)
         for request, growth in zip(requests, growths, strict=True):
             request.X.n_passes += growth.n_passes
+
+
+class IterativeFolds(Iterative):
+    """`Iterative` where all rows can be factorised but the folds cannot, so it gives up later."""
+
+    max_fold_passes = PATIENT_PASSES
+
+
+class IterativeThroughout(IterativeFolds):
+    """`Iterative` where not even all rows can be factorised, so that the last fit iterates too."""
+
+    def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
+        """Start the spaces of all rows and of the folds, and return those of all rows."""
+        for request in requests:
+            if request.why_all_axes:
+                raise MemoryBudgetError(f"X cannot be factorised here, and {request.why_all_axes}")
+        growths = [StartGrowth(request) for request in requests]
+        self._grow(requests, growths)
+        for request, growth in zip(requests, growths, strict=True):
+            request.X.for_paths = growth.spaces
+            request.X.factoriser.routes.add("iterative")
+        return [growth.spaces.whole.as_basis() for growth in growths]
+
+    def refine(self, requests: Sequence[LastFitRequest]) -> list[list[Approximation | None]]:
+        """Grow the space of all rows until the fits settle, and then count their components."""
+        last_fits = [LastFitGrowth(request) for request in requests]
+        self._grow(requests, last_fits)
+        counts = [CountGrowth(last_fit) for last_fit in last_fits]
+        self._grow(requests, counts)
+        for request in requests:
+            request.X.for_paths = None
+        return [[*count.approximations()] for count in counts]
 
 
 def _start_spaces(requests: Sequence[RidgeRequest | BasesRequest]) -> None:

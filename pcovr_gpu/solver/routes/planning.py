@@ -5,6 +5,7 @@ gives the next plan to try. All sizes are in bytes.
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pcovr_gpu.backend import Backend, format_bytes
@@ -12,7 +13,7 @@ from pcovr_gpu.exceptions import MemoryBudgetError
 from pcovr_gpu.solver.factorise import Job, MemoryPlan, plan_memory
 from pcovr_gpu.solver.iterate import NotConvergedError
 from pcovr_gpu.solver.routes.factorised import Factorised
-from pcovr_gpu.solver.routes.iterative import Iterative
+from pcovr_gpu.solver.routes.iterative import Iterative, IterativeFolds, IterativeThroughout
 from pcovr_gpu.solver.routes.protocol import Route
 
 logger = logging.getLogger("pcovr_gpu")
@@ -25,6 +26,7 @@ ITERATES_INSTEAD = (
 _BYTES_PER_VALUE = 8
 # The passes that one outcome usually takes, and the fewest that a plan must have room for.
 _USUAL_PASSES, _LEAST_PASSES = 60, 30
+_USUAL_PASSES_OF_LAST_RESORT = 150
 # A space for Q outcomes has about Q to this power times the vectors of a space for one.
 _GROWTH_WITH_OUTCOMES = 0.7
 # A training set gets room for this many times its usual spaces before another may share its passes.
@@ -46,6 +48,12 @@ class Needs:
     optional_results: int  # those that are kept if they fit
     n_spaces: int  # the Krylov spaces on the iterative route, or 0 if that cannot serve
     factorises_all_rows: bool  # whether even the iterative route must do that, for the final fit
+    # If it must: the needs of a fit that iterates to the end instead, where no plan for these fits.
+    last_resort: "Needs | None" = None
+    why_no_last_resort: str = ""  # a clause that says what needs the factorisation, and advice
+    # Whether these are the needs of such a last resort. It has to solve least squares, and often
+    # without a ridge, which takes several times the passes of ridge regression.
+    is_last_resort: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,16 @@ class Planner:
     def first_plan(self) -> Plan:
         """Return the best plan, or raise `MemoryBudgetError` if no route fits in the budget."""
         if not self.can_factorise:
-            return replace(self._iterating(), cannot_factorise=True)
+            return self._iterating_throughout()
+        try:
+            return self._first_plan_with_factorisations()
+        except MemoryBudgetError as refusal:
+            if self.can_make_room or not self._has_too_little_to_factorise:
+                raise
+            return self._last_resort_after(refusal)
+
+    def _first_plan_with_factorisations(self) -> Plan:
+        """Return the best plan that factorises all that `needs` says it must, or else raise."""
         is_asked_to_iterate = self._may_iterate and self.solver == "iterative"
         if is_asked_to_iterate and not (self.for_many_outcomes or self._iterating_is_slower):
             try:
@@ -93,7 +110,8 @@ class Planner:
 
     def shared_plan(self, plan: Plan, n_sets: int) -> Plan:
         """Cut an iterative `plan` down to one of `n_sets` equal shares of the budget."""
-        return replace(plan, memory=self._iterating(n_sets).memory, is_shared=True)
+        planner = self._for_last_resort if plan.route is IterativeThroughout else self
+        return replace(plan, memory=planner._iterating(n_sets).memory, is_shared=True)
 
     def plan_after(self, plan: Plan, error: NotConvergedError | MemoryBudgetError) -> Plan:
         """Return the plan with which to start over, now that `plan` has ended in `error`.
@@ -118,6 +136,9 @@ class Planner:
         if self._may_iterate and is_untried and not self.needs.factorises_all_rows:
             assert isinstance(error, MemoryBudgetError)
             return self._iterating_after(error)
+        if self.needs.last_resort is not None and plan.route is not IterativeThroughout:
+            assert isinstance(error, MemoryBudgetError)
+            return self._last_resort_after(error)
         raise error
 
     @property
@@ -167,8 +188,24 @@ class Planner:
     @property
     def _job_without_folds(self) -> Job:
         """The job that is left to factorise if the folds are iterated."""
-        factorises = self.needs.factorises_all_rows
-        return replace(self.needs.job, n_folds=0, n_held_out=0, factorises=factorises)
+        job = replace(self.needs.job, n_folds=0, n_held_out=0)
+        if self.needs.factorises_all_rows:
+            return job
+        return replace(job, factorises=False, n_lams=1)  # Paths are then as short as the spaces.
+
+    @property
+    def _has_too_little_to_factorise(self) -> bool:
+        """Whether a refusal is due to a factorisation, and not to results that only that gives."""
+        if not self.needs.factorises_all_rows:
+            return False
+        results = 0 if self.needs.last_resort is None else self.needs.last_resort.required_results
+        with_fewer_results = replace(self, needs=replace(self.needs, required_results=results))
+        return not _succeeds(with_fewer_results._first_plan_with_factorisations)
+
+    @property
+    def _for_last_resort(self) -> "Planner":
+        """The planner of a fit that factorises nothing. That is this one, if it never has to."""
+        return replace(self, needs=self.needs.last_resort or self.needs)
 
     @property
     def _bytes_of_pass(self) -> int:
@@ -225,7 +262,33 @@ class Planner:
         room = memory.spare - self._bytes_of_pass - needs.required_results
         if not needs.required_results:  # Optional results must leave most room to the spaces.
             room -= min(needs.optional_results, room // 4)
-        return Plan(Iterative, replace(memory, room_for_bases=max(1, room)), self._sets_per_pass)
+        route: type[Route] = Iterative
+        if needs.is_last_resort:
+            route = IterativeThroughout
+        elif needs.factorises_all_rows and not _succeeds(self._factorising):
+            route = IterativeFolds
+        return Plan(route, replace(memory, room_for_bases=max(1, room)), self._sets_per_pass)
+
+    def _iterating_throughout(self) -> Plan:
+        """Plan a fit that factorises nothing, or raise `MemoryBudgetError`."""
+        if self.needs.factorises_all_rows and self.needs.last_resort is None:
+            raise ValueError(
+                f"A Dask array takes the iterative route, but {self.needs.why_no_last_resort} Or "
+                "pass a memory map, or X.compute()."
+            )
+        return replace(self._for_last_resort._iterating(), cannot_factorise=True)
+
+    def _last_resort_after(self, refusal: MemoryBudgetError) -> Plan:
+        """Plan to factorise nothing after this `refusal`, or refuse and say why that cannot be."""
+        if self.solver not in ("auto", "iterative"):
+            raise refusal
+        if self.needs.last_resort is not None:
+            return self._for_last_resort._iterating_after(refusal)
+        if not self.needs.why_no_last_resort:
+            raise refusal
+        raise MemoryBudgetError(
+            f"{refusal} The iterative route needs far less, but {self.needs.why_no_last_resort}"
+        ) from None
 
     @property
     def _sets_per_pass(self) -> int:
@@ -233,7 +296,8 @@ class Planner:
         needs = self.needs
         ample = self._job_without_folds.least + self._bytes_of_pass
         ample += max(needs.required_results, needs.optional_results)
-        ample += int(_HEADROOM_FOR_SPACES * self._bytes_of_spaces(_USUAL_PASSES))
+        n_passes = _USUAL_PASSES_OF_LAST_RESORT if needs.is_last_resort else _USUAL_PASSES
+        ample += int(_HEADROOM_FOR_SPACES * self._bytes_of_spaces(n_passes))
         return max(1, min(_MAX_SETS_PER_PASS, (self.budget - self.taken) // ample))
 
     def _iterating_after(self, refusal: MemoryBudgetError) -> Plan:
@@ -247,14 +311,32 @@ class Planner:
 
     def _refusal_to_go_on(self, error: NotConvergedError) -> MemoryBudgetError:
         """Make the error for a fit that neither converges nor can be factorised."""
-        if self.can_factorise:
+        if not self.can_factorise:
+            obstacle = "a Dask array cannot be factorised"
+        elif self.needs.job.least > self.budget:
             obstacle = (
                 f"a factorisation needs at least {format_bytes(self.needs.job.least)} of a budget "
                 f"of {format_bytes(self.budget)}"
             )
         else:
-            obstacle = "a Dask array cannot be factorised"
+            obstacle = (
+                "the factorisation that X needs does not fit in memory (solver='gram' never takes "
+                "the larger SVD, but is less accurate)"
+            )
+        advice = "Raise max_memory, or pass stronger ridges or fewer components."
+        if self.needs.factorises_all_rows:
+            advice = "Raise max_memory, add a ridge term or a stronger one, or use CompactPCovR."
+        if self.backend.dtype != self.backend.wide:
+            advice = f"Try dtype='float64' first; X can stay as it is stored. {advice}"
         return MemoryBudgetError(
-            f"The iterative route did not converge, as {error}, and {obstacle}. Raise max_memory, "
-            "or pass stronger ridges or fewer components."
+            f"The iterative route did not converge, as {error}, and {obstacle}. {advice}"
         )
+
+
+def _succeeds(make_plan: Callable[[], Plan]) -> bool:
+    """Say whether `make_plan` finds a plan within the budget."""
+    try:
+        make_plan()
+    except MemoryBudgetError:
+        return False
+    return True

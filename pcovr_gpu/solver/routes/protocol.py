@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
+from pcovr_gpu.backend import Array
 from pcovr_gpu.solver.data import Fold, Problem, Standardised
 from pcovr_gpu.solver.factorise import (
     Basis,
@@ -48,6 +49,8 @@ class PreparedX:
     will_be_reused: bool = False  # whether another fit of these rows will follow
     # What `Route.prepare_ridges` made: a factorisation or Krylov spaces. Only that route reads it.
     for_ridges: Any = None
+    # The Krylov spaces of a last fit that iterates, from `Route.factorise_sets` until it is done.
+    for_paths: Any = None
     n_passes: int = 0  # over X, that the iterative route has made for this set
 
     @property
@@ -75,6 +78,59 @@ class Splits:
     folds: Sequence[Fold] = ()
     groups: np.ndarray | None = None  # (N,)
     count_folds: Sequence[Fold] = ()  # the folds for a second search, of the number of components
+
+
+@dataclass(frozen=True, eq=False)
+class WholeRequest:
+    """Asks to factorise all rows, ahead of a `FoldsRequest` for any `folds`."""
+
+    X: PreparedX
+    Y: np.ndarray  # (N, Q)
+    folds: Sequence[Fold]
+    intent: Intent
+    # If the model will read every singular value of X: why it does, and what the user can do.
+    why_all_axes: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class ChosenModel:
+    """A model that a search has chosen, and that is now to be fitted to all rows."""
+
+    setting: Setting
+    factors: Callable[[Array], Array]  # from sigma (1, R) to the shrinkage (1, R, 1 or Q)
+    lam: float  # It uses the components whose sigma is above this.
+    grid: np.ndarray  # (L,) further values of lam, at which its components are to be counted
+    n_leading: int = 0  # at least this many of its components have to be exact
+
+
+@dataclass(frozen=True, eq=False)
+class LastFitRequest:
+    """Asks to make the factorisation of all rows accurate for the chosen `models`."""
+
+    X: PreparedX
+    models: Sequence[ChosenModel]
+
+
+@dataclass(frozen=True)
+class ComponentCount:
+    """An estimate of a model's number of components."""
+
+    value: int
+    error: float  # its standard error
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """What stands for the factorisation of all rows in a last fit that iterates.
+
+    All components of `basis` together give the model's coefficients. Taken singly, only the first
+    `n_leading` are components of the model. Each later one stands for any number of them.
+    """
+
+    basis: Basis
+    n_leading: int
+    count: ComponentCount | None  # None if the model uses no more than those leading components
+    counts_on_grid: list[int]  # the estimate at each lam of `ChosenModel.grid`
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +188,17 @@ class Route(Protocol):
 
     def factorise(self, X: PreparedX, Y: np.ndarray, intent: Intent) -> Factorisation:
         """Factorise all rows of X exactly, and fit the outcomes `Y` by least squares."""
+
+    def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
+        """Factorise all rows of each set, at least well enough to tell the largest sigma."""
+        return [self.factorise(each.X, each.Y, each.intent) for each in requests]
+
+    def refine(self, requests: Sequence[LastFitRequest]) -> list[list[Approximation | None]]:
+        """Return what replaces the result of `factorise_sets` in the last fit of each model.
+
+        That is None if the factorisation was exact.
+        """
+        return [[None] * len(request.models) for request in requests]
 
     def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
         """Return the losses of each request's folds, in the order of those folds."""

@@ -22,6 +22,11 @@ class Storage:
     job: Job
     spare: int  # bytes
 
+    @property
+    def most_beside_a_space(self) -> int:
+        """How many components fit in half the memory. A Krylov space may still hold the rest."""
+        return max(0, self.spare // (2 * self.job.components(1)))
+
     def n_components_to_store(self, n_components: int, n_on_path: int) -> int | None:
         """Return how many components to form and keep, or None if the model only predicts.
 

@@ -1,8 +1,13 @@
 """What the models share in tuning: training sets, candidates, held-out losses and rules."""
 
-from pcovr_gpu.solver.tune.alpha import scree_count, scree_limit
+from pcovr_gpu.solver.tune.alpha import ML_NEEDS_ALL_AXES, is_saturated, scree_count, scree_limit
 from pcovr_gpu.solver.tune.count_losses import losses_by_count
-from pcovr_gpu.solver.tune.crossvalidation import cross_validate, intent_of, predict_from_paths
+from pcovr_gpu.solver.tune.crossvalidation import (
+    cross_validate,
+    intent_of,
+    predict_from_paths,
+    whole_request,
+)
 from pcovr_gpu.solver.tune.losses import Candidate
 from pcovr_gpu.solver.tune.paths import CountPath
 from pcovr_gpu.solver.tune.prepared_set import (

@@ -13,8 +13,8 @@ import numpy as np
 
 from pcovr_gpu.backend import namespace, to_numpy
 from pcovr_gpu.solver.factorise import Factorisation, Intent
-from pcovr_gpu.solver.routes import FoldsRequest, Losses, Route
-from pcovr_gpu.solver.tune.alpha import alpha_from_ratio, is_saturated
+from pcovr_gpu.solver.routes import FoldsRequest, Losses, Route, WholeRequest
+from pcovr_gpu.solver.tune.alpha import ML_NEEDS_ALL_AXES, alpha_from_ratio, is_saturated
 from pcovr_gpu.solver.tune.losses import Candidate, squared_losses
 from pcovr_gpu.solver.tune.prepared_set import BatchPredictions, FittedOutcomes, PreparedSet
 from pcovr_gpu.solver.tune.rules import FoldWeights
@@ -58,6 +58,21 @@ def predict_from_paths(route: Route, training_set: PreparedSet[SearchT]) -> Batc
     [searches] = cross_validate(route, [training_set], [whole])
     values = np.concatenate([tuned.predictions() for tuned in searches], axis=-1)
     return BatchPredictions(values, searches[0].outcomes.values)
+
+
+def whole_request(training_set: PreparedSet[SearchT]) -> WholeRequest:
+    """Ask the route for the factorisation of all rows of a training set."""
+    X, problem = training_set.X, training_set.X.problem
+    estimates_alpha = training_set.search.alphas == "ml" and not is_saturated(
+        problem.free_rows, problem.n_varying
+    )
+    return WholeRequest(
+        X,
+        training_set.Y,
+        training_set.splits.folds,
+        intent_of(training_set),
+        why_all_axes=ML_NEEDS_ALL_AXES if estimates_alpha else "",
+    )
 
 
 def intent_of(training_set: PreparedSet[SearchT]) -> Intent:

@@ -62,7 +62,7 @@ class Estimate(Generic[TuningT]):
     """One fitted model in standardised units, with the record of its tuning."""
 
     solution: Solution
-    n_components: int
+    n_components: int  # that the model uses. `solution` may hold only the leading ones.
     sigma: Array  # the singular values that are known, also of components that are not used
     alpha: float
     is_truncated: bool  # whether only the leading singular values were computed

@@ -1,6 +1,6 @@
 """The result of a cross-validated search over paths of models, for one Y or for a batch of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.solver.eigen import Wanted
 from pcovr_gpu.solver.factorise import Basis, Components, Factorisation, Projection, Setting
+from pcovr_gpu.solver.routes import Approximation
 from pcovr_gpu.solver.solution import Solution
 from pcovr_gpu.solver.tune.losses import Candidate
 from pcovr_gpu.solver.tune.paths import Path
@@ -74,6 +75,14 @@ class Tuned:
     picks: list[Pick]  # one for each Y of the batch
     folds: FoldWeights
     squared_losses: np.ndarray | None  # (..., folds, candidates, paths, L, Q), if there are folds
+    approximation: Approximation | None = None  # what `all_rows` is, if the last fit iterates
+
+    def refined(self, approximation: Approximation | None) -> "Tuned":
+        """Return this record with a route's `approximation` of all rows, if it has made one."""
+        if approximation is None:
+            return self
+        all_rows = CachedFactorisation(approximation.basis, has_choice=False)
+        return replace(self, all_rows=all_rows, approximation=approximation)
 
     def chosen(self, pick: Pick) -> tuple[Setting, Path]:
         """Return the setting and the path of `pick`."""

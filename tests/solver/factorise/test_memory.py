@@ -90,7 +90,7 @@ def test_a_failed_allocation_retries_with_smaller_batches(put, monkeypatch, kind
     assert max(sizes) > 1
     room = 0
     with pytest.raises(MemoryBudgetError, match="smallest batches"):
-        PcovRnnpCV().fit(put(X), Y)
+        PcovRnnpCV(solver="gram").fit(put(X), Y)
 
 
 @pytest.mark.parametrize(
