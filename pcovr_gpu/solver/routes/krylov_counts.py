@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, take, to_numpy
+from pcovr_gpu.backend import take, to_numpy
 from pcovr_gpu.solver.data import removed_rank
 from pcovr_gpu.solver.factorise import ridge_strength
 from pcovr_gpu.solver.iterate import Growth, Kernel, KrylovSpace
@@ -33,6 +33,7 @@ _NOISE_IN_EPS = 64  # A node below this many rounding units of the largest eigen
 _MAX_RELATIVE_CHANGE = 0.01
 _N_CHECKS_COMPARED = 4
 _MAX_PROBE_PASSES = 150  # Any change that is left by then is added to the error.
+_BYTES_PER_VALUE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +71,20 @@ class CountGrowth(Growth):
         super().__init__(last_fit.room)
         self._last_fit, self._whole = last_fit, last_fit.whole.space
         problem, (s, vectors) = self._whole.kernel.problem, self._whole.ritz()
-        self.n_threads = problem.X.n_threads
         self._eigenvalues = to_numpy(s).astype(np.float64) ** 2  # (d,) within the space of all rows
-        residuals = to_numpy(self._whole.residuals(vectors))
+        residuals = to_numpy(self._whole.residuals(vectors[None, ...]))[0]
         self._is_found = residuals < _MAX_AXIS_RESIDUAL * self._eigenvalues
+        # Each probe holds its own copy of those axes, and the copies may take half the room.
+        bytes_per_axis = _BYTES_PER_VALUE * len(problem.Y) * (N_PROBES + 1)
+        self._is_found &= np.cumsum(self._is_found) * bytes_per_axis <= self.room / 2
+        self.room -= int(self._is_found.sum()) * bytes_per_axis
         n_directions = len(problem.Y) - 1 - removed_rank(problem.removal)
         self._highest_rank = min(n_directions, problem.n_varying)
         self._n_unexplored = n_directions - int(self._is_found.sum())
         self._probes: list[KrylovSpace] = []
         if self._n_unexplored > 0:
             found = take(vectors, np.flatnonzero(self._is_found), axis=1)
-            self._probes = _probes_beside(self._whole, self._whole.columns @ found)
+            self._probes = _probes_beside(self._whole, to_numpy(self._whole.columns @ found))
         # The probes' quadrature rules at each of the last few checks.
         self._recent: list[list[_Quadrature]] = []
 
@@ -173,7 +177,8 @@ class CountGrowth(Growth):
         backend, by_probe = self._whole.kernel.problem.backend, []
         for probe in self._probes:
             s, vectors = probe.ritz()
-            by_probe.append(backend.xp.stack([s**2, vectors[0, :] ** 2, probe.residuals(vectors)]))
+            residuals = probe.residuals(vectors[None, ...])[0, :]
+            by_probe.append(backend.xp.stack([s**2, vectors[0, :] ** 2, residuals]))
         noise = _NOISE_IN_EPS * backend.eps * self._eigenvalues[0]
         return [
             _Quadrature(np.where(nodes > noise, nodes, 0.0), shares, residuals)
@@ -181,13 +186,13 @@ class CountGrowth(Growth):
         ]
 
 
-def _probes_beside(whole: KrylovSpace, found: Array) -> list[KrylovSpace]:
+def _probes_beside(whole: KrylovSpace, found: np.ndarray) -> list[KrylovSpace]:
     """Start a space from each probe, on K without the orthonormal axes `found` (N, k)."""
     problem = whole.kernel.problem
     kernel = Kernel(problem, whole.kernel.scaling, found)
     # The seed is fixed, and the values are drawn on the host, so every backend gives one count.
     starts = np.random.default_rng(0).standard_normal((len(problem.Y), N_PROBES))
-    starts -= to_numpy(found @ (found.mT @ problem.backend.asarray(starts)))
+    starts -= found @ (found.T @ starts)
     return [KrylovSpace(kernel, whole.members, starts[:, [k]]) for k in range(N_PROBES)]
 
 

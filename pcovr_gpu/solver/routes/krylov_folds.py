@@ -134,7 +134,7 @@ class FoldGrowth(Growth):
         super().__init__(request.X.factoriser.plan.room_for_bases)
         problem = request.X.factoriser.with_outcomes(request.Y).problem
         self.max_passes = max_passes
-        self.n_threads = problem.X.n_threads
+        self._n_threads = problem.X.n_threads
         self.failure: str | None = None
         self._request = request
         self._folds: list[KrylovFold] = []
@@ -156,7 +156,7 @@ class FoldGrowth(Growth):
 
     def unsettled(self) -> Sequence[KrylovSpace]:
         try:
-            settled = map_in_threads(self._has_settled, self._pending, self.n_threads)
+            settled = map_in_threads(self._has_settled, self._pending, self._n_threads)
             self._pending = [f for f, done in zip(self._pending, settled, strict=True) if not done]
         except NotConvergedError as error:
             self.give_up(error)

@@ -50,7 +50,6 @@ class StartGrowth(Growth):
     def __init__(self, request: WholeRequest) -> None:
         super().__init__(request.X.factoriser.plan.room_for_bases)
         problem = request.X.factoriser.with_outcomes(request.Y).problem
-        self.n_threads = problem.X.n_threads
         self._ridge = request.intent.least_ridge
         whole = KrylovFold(problem, scale_whole(problem))
         self.spaces = PathSpaces(whole, krylov_folds(problem, request.folds))
@@ -73,7 +72,7 @@ class StartGrowth(Growth):
         whole.require_enough_digits(self._ridge)
         # It depends on the largest eigenvalue of K, and on how much of Y least squares fits.
         s, vectors = whole.space.ritz()
-        residual = whole.space.residuals(vectors[:, :1])[0]
+        residual = whole.space.residuals(vectors[None, :, :1])[0, 0]
         if not bool(residual <= _MAX_COMPONENT_RESIDUAL * s[0] ** 2):
             return False
         return whole.least_squares_residual(self._ridge) <= MAX_RESIDUAL_TO_SCORE
@@ -123,7 +122,7 @@ class LastFitGrowth(Growth):
         space, xp = self.whole.space, namespace(basis.s)
         components = basis.components(model.setting, Wanted())
         coefficients = _coefficients(model, components)
-        residuals = space.residuals(basis.expand(coefficients)[0, ...])
+        residuals = space.residuals(basis.expand(coefficients))
         residuals = residuals * self.whole.inverse_y_lengths[model.setting.outcomes]
         if float(xp.max(residuals)) > MAX_RESIDUAL:
             return None
@@ -140,7 +139,7 @@ class LastFitGrowth(Growth):
         """Count the `components` that have converged, up to the first one that has not."""
         xp = namespace(basis.s)
         lengths = xp.linalg.vector_norm(_fitted(basis, components.weights), axis=0)
-        residuals = self.whole.space.residuals(basis.expand(components.weights)[0, ...])
+        residuals = self.whole.space.residuals(basis.expand(components.weights))[0, :]
         has_converged = to_numpy(residuals * reciprocal_or_zero(lengths)) <= _MAX_COMPONENT_RESIDUAL
         return int(np.argmin(np.append(has_converged, False)))
 
