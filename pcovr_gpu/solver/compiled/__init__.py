@@ -5,10 +5,11 @@ where it lies, in float16, float32 or float64, and transform each value in a reg
 
 `reading.py` says what is done to each value, and `sweep.py` is what the rest of the solver calls.
 Below it, `loops.py` walks over X in an order that suits the caches, `tiles.py` holds the innermost
-loops, and `registers.py` writes their vector instructions. Those three import Numba, as does
-`caching.py`, so they are imported only when they are needed.
+loops, and `registers.py` writes their vector instructions. Those three need Numba, so they are
+imported only when they are used. `caching.py` and `checking.py` serve the other kernels too.
 """
 
+from pcovr_gpu.solver.compiled.caching import compiled, repair_cache
 from pcovr_gpu.solver.compiled.checking import checked_or_none
 from pcovr_gpu.solver.compiled.reading import Reading
 from pcovr_gpu.solver.compiled.sweep import Sweep, widened_float16

@@ -5,8 +5,6 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
-import numba
-
 
 def compiled(*, may_reorder: bool = False) -> Callable[[Any], Any]:
     """Return a decorator that compiles a function with Numba, cached on disk if possible.
@@ -14,6 +12,8 @@ def compiled(*, may_reorder: bool = False) -> Callable[[Any], Any]:
     `may_reorder` lets the compiler reorder floating-point operations, without which it cannot
     vectorise a sum. It must be off wherever the order of subtractions matters.
     """
+    import numba
+
     fastmath = {"reassoc", "contract", "nsz"} if may_reorder else False
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, as_like, findings_for, map_in_threads, to_numpy
+from pcovr_gpu.solver.compiled.caching import repair_cache
 from pcovr_gpu.solver.compiled.checking import checked_or_none
 from pcovr_gpu.solver.compiled.reading import Reading
 from pcovr_gpu.solver.primitives import slices
@@ -162,9 +163,9 @@ def _is_trusted(difference: Any, tolerance: float) -> bool:
     """Say whether the kernels that `difference` runs can be loaded, and are within `tolerance`."""
 
     def load() -> Any:
-        from pcovr_gpu.solver.compiled import caching, loops
+        from pcovr_gpu.solver.compiled import loops
 
-        caching.repair_cache(loops, difference)
+        repair_cache(loops, difference)
         return loops
 
     kernels = checked_or_none(

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from pcovr_gpu.solver.compiled.caching import compiled
+from pcovr_gpu.solver.compiled import compiled
 from pcovr_gpu.solver.eigen.roots import MAX_STEPS, STEP_TOLERANCE
 
 _EPS = float(np.finfo(np.float64).eps)

@@ -20,7 +20,7 @@ from pcovr_gpu.backend import (
     namespace,
     to_numpy,
 )
-from pcovr_gpu.solver.compiled import checked_or_none
+from pcovr_gpu.solver.compiled import checked_or_none, repair_cache
 from pcovr_gpu.solver.eigen.roots import MAX_STEPS, STEP_TOLERANCE, find_roots, tiles, turn_rows
 from pcovr_gpu.solver.primitives import constant
 
@@ -122,7 +122,6 @@ def _compiled_kernel(like: Array) -> Kernel | None:
     library, device = library_of(like), device_of(like)
     if library.runs_host_kernels(device):
         kernel = numba_kernel()
-        from pcovr_gpu.solver.compiled.caching import repair_cache
         from pcovr_gpu.solver.eigen import host_kernel
 
         repair_cache(host_kernel, lambda: _solve_test_problems(kernel, like))
