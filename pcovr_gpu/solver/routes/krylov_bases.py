@@ -108,7 +108,7 @@ class ComponentGrowth(SpacesGrowth):
             span = space.span()
             basis = all_rows.basis_for(span, Y, deviation)
             if space is whole_space:  # Only the final model needs U, to form its coefficients.
-                u = span.rows(span.members)[None, :, span.fixed.shape[1] :]
+                u = (space.columns @ space.ritz()[1])[None, ...]
                 basis = replace(basis, u=u, held_out=u[:, :0, :])
             yield _KrylovBasis(span, basis, Y, deviation, space, all_rows.gamma_per_ridge)
 

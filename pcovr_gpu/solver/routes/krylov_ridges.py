@@ -4,6 +4,9 @@ Strong ridges converge first, and the weakest would take far too many passes. So
 only until the best ridge and its next weaker neighbours have converged. But the loss can rise and
 then fall again, where y lies along a weak axis of X. So the spaces must also have explored nearly
 all of y, and no weaker ridge may look better by then. In shapes, G counts the ridges.
+
+Where the folds have about as many rows as X has columns, the weakest ridges never converge. If X
+cannot be factorised either, the search ends with the ridges that have, and warns.
 """
 
 from collections.abc import Sequence
@@ -11,7 +14,8 @@ from itertools import compress
 
 import numpy as np
 
-from pcovr_gpu.solver.iterate import KrylovSpace
+from pcovr_gpu.exceptions import TuningWarning, warn_user
+from pcovr_gpu.solver.iterate import KrylovSpace, NotConvergedError
 from pcovr_gpu.solver.ridge import (
     Check,
     FoldGrid,
@@ -38,9 +42,11 @@ _MAX_WEAKEST_RESIDUAL = 1e-4
 class RidgeGrowth(SpacesGrowth):
     """Grows the folds' spaces until the held-out errors are exact at the ridges that matter."""
 
-    def __init__(self, request: RidgeRequest) -> None:
+    def __init__(self, request: RidgeRequest, *, is_last_resort: bool = False) -> None:
+        """`is_last_resort` says that no other plan is left if these spaces cannot finish."""
         super().__init__(request.X.for_ridges)
-        self._request = request
+        self._request, self._is_last_resort = request, is_last_resort
+        self._has_a_minimum = False  # whether the best ridge and its neighbours have converged
         gammas = self.spaces.all_rows.gammas(request.ridges)
         self._grids = [
             FoldGrid(self._folds_of(pattern), gammas) for pattern in request.outcomes.patterns
@@ -55,6 +61,19 @@ class RidgeGrowth(SpacesGrowth):
             return []
         # The space of all rows will be needed next, and grows in these passes at little cost.
         return each_once([*active, *self.unfinished_besides(self._of_folds)])
+
+    def give_up(self, error: NotConvergedError) -> None:
+        """Make do with the ridges that have converged, if they hold a minimum, as a last resort."""
+        if not (self._is_last_resort and self._has_a_minimum):
+            raise error
+        weakest = self._request.ridges[self._n_converged - 1]
+        warn_user(
+            f"Ridges below {weakest:.3g} were not compared, since the iterative route did not "
+            f"converge for them ({error}) and X cannot be factorised. That is usual where the "
+            "folds have about as many rows as X has columns. The chosen ridge is the best of the "
+            "others, and its fit is accurate. A list of ridges that ends near it is much faster.",
+            TuningWarning,
+        )
 
     def errors(self) -> RidgeErrors:
         """Return the held-out errors at the ridges that have converged."""
@@ -86,8 +105,9 @@ class RidgeGrowth(SpacesGrowth):
 
         is_explored = np.concatenate([_has_explored_y(check) for check in checks])
         is_explored |= has_converged[:, -1]
-        is_done = has_converged[:, steps_beyond <= _N_WEAKER_NEIGHBOURS].all(axis=1) & is_explored
-        return list(compress(self._of_folds, ~is_done))
+        has_a_minimum = has_converged[:, steps_beyond <= _N_WEAKER_NEIGHBOURS].all(axis=1)
+        self._has_a_minimum = bool(has_a_minimum.all())
+        return list(compress(self._of_folds, ~(has_a_minimum & is_explored)))
 
 
 def _has_explored_y(check: Check) -> np.ndarray:
