@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import psutil
+from threadpoolctl import threadpool_info
 
 from pcovr_gpu.backend import Backend
 from pcovr_gpu.report.sections import versions
@@ -35,10 +36,19 @@ def seconds(work: Work, backend: Backend | None = None) -> float:
 
 
 def in_turns(
-    works: Mapping[str, Work], rounds: int, backend: Backend | None = None
+    works: Mapping[str, Work], rounds: int, backend: Backend | None = None, pause: float = 0.0
 ) -> dict[str, np.ndarray]:
-    """Each work's time in each round. Taking turns exposes all to the same drift of the machine."""
-    times = np.array([[seconds(work, backend) for work in works.values()] for _ in range(rounds)])
+    """Each work's time in each round. Taking turns exposes all to the same drift of the machine.
+
+    The threads of BLAS spin for a while after a product. A `pause` of some seconds before each work
+    keeps them from slowing one that has threads of its own.
+    """
+
+    def after_pause(work: Work) -> float:
+        time.sleep(pause)
+        return seconds(work, backend)
+
+    times = np.array([list(map(after_pause, works.values())) for _ in range(rounds)])
     return dict(zip(works, times.T, strict=True))
 
 
@@ -79,13 +89,41 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return found
 
 
+def machine() -> dict[str, Any]:
+    """What a time depends on: the processor, the kernel that BLAS chose for it, and versions."""
+    blas = [
+        "{internal_api} {version}, {architecture} kernel, {num_threads} threads".format_map(
+            {"architecture": "default"} | library
+        )
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
+    ]
+    return {
+        "platform": platform.platform(),
+        "processor": _processor(),
+        "cores": os.cpu_count(),
+        "blas": blas,
+        **versions(),
+    }
+
+
+def _processor() -> str:
+    """The processor's name. Virtual machines shorten it, so Linux's family and model are added."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        facts = {key.strip(): value.strip() for key, _, value in (s.partition(":") for s in lines)}
+        return f"{facts['model name']} (family {facts['cpu family']}, model {facts['model']})"
+    except (OSError, KeyError):
+        return platform.processor() or platform.machine()
+
+
 def record(table: pd.DataFrame, out: Path, name: str) -> None:
     """Print `table` in Markdown, and keep it as JSON with the machine that it came from."""
     print(f"\n## {name}\n\n{markdown(table)}", flush=True)
-    machine = {"platform": platform.platform(), "cores": os.cpu_count(), **versions()}
     rows = json.loads(table.to_json(orient="records", double_precision=15))
     out.mkdir(parents=True, exist_ok=True)
-    (out / f"{name}.json").write_text(json.dumps({"machine": machine, "results": rows}, indent=1))
+    contents = {"machine": machine(), "results": rows}
+    (out / f"{name}.json").write_text(json.dumps(contents, indent=1))
 
 
 def markdown(table: pd.DataFrame) -> str:

@@ -1,12 +1,14 @@
 """The iterative route at biobank scale: the pass, the targets, and time against N.
 
-X has a connectome's spectrum, and every side takes its products in float32.
+X has a connectome's spectrum, and every side takes its products in float32, except where the
+published method iterates to the end.
 """
 
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -57,23 +59,34 @@ def compact(solver: Solver = "auto", **options: Any) -> CompactPCovR:
     return CompactPCovR(solver=solver, dtype="float32", **options)
 
 
+def compile_kernels() -> None:
+    """Fill Numba's cache, so that no timed fit includes compiling, which a machine does once."""
+    X, Y = connectomes(640, N_EDGES)
+    for stored, dtype in product((X, X.astype(np.float16)), ("float32", "float64")):
+        CompactPCovR(2, ridge=100, solver="iterative", dtype=dtype).fit(stored, Y[:, 0])
+
+
 def one_pass() -> Iterator[Result]:
+    """A pass beside one read of X, two plain products, and its arithmetic at the speed of BLAS."""
     X = connectomes(5000, N_EDGES)[0]
     backend, square = resolve_backend(X, dtype="float32"), X[:3000, :3000].copy()
-    for k in (8, 32, 64):
+    stored = {"float32": X, "float16": X.astype(np.float16)}
+    for k in (7, 30, 60):
         V = np.ascontiguousarray(X[:, :k].T)
         works: dict[str, Work] = {
-            "pass": partial(CentredX(Matrix(X, backend, 4_000_000)).multiply, V, X[:1]),
-            "one read": partial(np.matmul, X, X[0]),
-            "plain BLAS": partial(lambda V: X @ (V @ X).T, V),
-            "peak": lambda: square @ square,
+            name: partial(CentredX(Matrix(data, backend, 16_000_000)).multiply, V, X[:1])
+            for name, data in stored.items()
         }
-        times = in_turns(works, 3)
-        times["peak"] *= 2 * X.size * k / len(square) ** 3
-        for name in list(works)[1:]:
-            yield ratio(
-                f"a pass of {k} vectors, over {name}", {key: times[key] for key in ("pass", name)}
-            )
+        yardsticks: dict[str, Work] = {
+            "one read": partial(np.matmul, X, X[0]),
+            "two plain products": partial(lambda V: X @ (V @ X).T, V),
+            "the peak": lambda: square @ square,
+        }
+        times = in_turns(works | yardsticks, 5, pause=0.2)
+        times["the peak"] *= 2 * X.size * k / len(square) ** 3
+        for name, yardstick in product(stored, yardsticks):
+            pair = {key: times[key] for key in (name, yardstick)}
+            yield ratio(f"a pass of {k} vectors in {name}, over {yardstick}", pair)
 
 
 def _fitted(model: Any, X: np.ndarray, Y: np.ndarray) -> tuple[float, str]:
@@ -119,35 +132,61 @@ def published() -> Iterator[Result]:
     )
 
 
-def forty_thousand() -> Iterator[Result]:
-    """The small fit runs before and after the large one, against drift. All are watched alike."""
-    fits: list[tuple[float, str]] = []
+def published_to_the_end() -> Iterator[Result]:
+    """With too little memory for a factorisation, the last fit iterates too."""
+    X, Y = connectomes(3500, 19_900)
+    train, y, new = X[:3000], Y[:3000, 0], X[3000:]
+    iterated, exact = PcovRnnpCV(max_memory="200MB"), PcovRnnpCV(solver="iterative")
+    _, detail = _fitted(iterated, train, y)
+    assert iterated.routes_ == ["iterative"]
+    exact.fit(train, y)
+    expected = exact.predict(new)
+    error = np.abs(iterated.predict(new) - expected).max() / expected.std()
+    title = "3,000 x 19,900, the published method iterated to the end"
+    yield Result(
+        f"{title}: largest error of a prediction, in their SDs", error, 0.01, detail=detail
+    )
+    counts = iterated.n_components_, exact.n_components_
+    yield Result(
+        "the relative error of its number of components",
+        abs(counts[0] / counts[1] - 1),
+        0.05,
+        detail=f"{counts[0]} for {counts[1]}",
+    )
 
-    def watched(solver: Any, X: np.ndarray, y: np.ndarray) -> int:
-        model = compact(solver, max_memory="2GB")
-        return peak_resident_bytes(
-            lambda: fits.append(_fitted(model, X, y)), every=0.02, mapped=False
-        )
 
-    with tempfile.TemporaryDirectory() as folder:
-        X = np.lib.format.open_memmap(Path(folder, "X.npy"), "w+", np.float32, (40_000, N_EDGES))
+def biobank(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Map 101,000 subjects in float16 from `folder`. The first call writes their 16 GB."""
+    x_file, y_file = folder / "biobank-X.npy", folder / "biobank-y.npy"
+    if not y_file.exists():
+        X = np.lib.format.open_memmap(x_file, "w+", np.float16, (101_000, N_EDGES))
         y = connectomes(len(X), N_EDGES, X)[1][:, 0]
         X.flush()
-        small = "iterative", X[:10_000], y[:10_000]
-        peak = max(watched(*each) for each in (small, ("auto", X, y), small))
-    (before, taken, after), said = zip(*fits, strict=True)
-    yield Result(
-        "40,000 x 79,800, mapped, over 10,000 rows",
-        2 * taken / (before + after),
-        10,
-        detail="; ".join(said),
+        np.save(y_file, y)
+    return np.load(x_file, mmap_mode="r"), np.load(y_file)
+
+
+def _within_budget(model: Any, n_rows: int, folder: Path) -> Iterator[Result]:
+    """Fit `model` to the first `n_rows` of the biobank, and score it on the last thousand."""
+    X, y = biobank(folder)
+    fits: list[tuple[float, str]] = []
+    peak = peak_resident_bytes(
+        lambda: fits.append(_fitted(model, X[:n_rows], y[:n_rows])), every=0.02, mapped=False
     )
-    yield Result(
-        "the process's growth, over max_memory of 2 GB",
-        peak / 2e9,
-        1,
-        detail=f"{peak / 1e6:.0f} MB",
-    )
+    [(taken, detail)] = fits
+    title = f"{type(model).__name__}, {n_rows:,} x 79,800 in float16"
+    detail += f", ridge {model.ridge_:.3g}, {model.n_components_:,} components"
+    yield Result(f"{title}: minutes", taken / 60, detail=detail)
+    yield Result("the process's growth, over max_memory of 4 GB", peak / 4e9, 1)
+    yield Result("R² of new subjects, where 0.5 is the limit", model.score(X[-1000:], y[-1000:]))
+
+
+def hundred_thousand(folder: Path) -> Iterator[Result]:
+    yield from _within_budget(compact(max_memory="4GB"), 100_000, folder)
+
+
+def forty_thousand(folder: Path) -> Iterator[Result]:
+    yield from _within_budget(PcovRnnpCV(max_memory="4GB"), 40_000, folder)
 
 
 def _contenders(n_edges: int) -> dict[str, Callable[[np.ndarray, np.ndarray], Any]]:
@@ -189,22 +228,28 @@ def against_n(out: Path, patience: float, n_edges: int = 19_900) -> None:
     figure.savefig(out / "scale.png", dpi=110)
 
 
-TARGETS = {f.__name__: f for f in (one_pass, ten_thousand, published, forty_thousand)}
+TARGETS = {f.__name__: f for f in (one_pass, ten_thousand, published, published_to_the_end)}
+ON_DISK = {f.__name__: f for f in (forty_thousand, hundred_thousand)}
 
 
 def main() -> None:
-    options, parts = parser(__doc__), [*TARGETS, "against_n"]
+    options, parts = parser(__doc__), [*TARGETS, *ON_DISK, "against_n"]
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
     options.add_argument("--patience", type=float, default=30, help="seconds, for the plot")
+    options.add_argument("--data", type=Path, help="a folder in which to keep the 16 GB of X")
     given, missed = options.parse_args(), False
     warnings.simplefilter("ignore", UserWarning)
-    for name in given.only:
-        if name not in TARGETS:
-            against_n(given.out, given.patience)
-            continue
-        table = pd.DataFrame(TARGETS[name]()).drop(columns="least")
-        record(table.assign(missed=table["value"] > table["most"]), given.out, f"scale {name}")
-        missed |= bool((table["value"] > table["most"]).any())
+    compile_kernels()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = given.data or Path(temporary)
+        for name in given.only:
+            if name == "against_n":
+                against_n(given.out, given.patience)
+                continue
+            results = TARGETS[name]() if name in TARGETS else ON_DISK[name](folder)
+            table = pd.DataFrame(results).drop(columns="least")
+            record(table.assign(missed=table["value"] > table["most"]), given.out, f"scale {name}")
+            missed |= bool((table["value"] > table["most"]).any())
     raise SystemExit(int(missed))
 
 

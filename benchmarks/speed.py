@@ -241,7 +241,7 @@ def _against_ridges(
 def compact() -> Iterator[Result]:
     study, model = connectome_study(), CompactPCovR()
     fit, ridges = partial(model.fit, study.X, study.Y), _ridge_fits(study.X, study.Y)
-    yield from _against_ridges("600 x 4,950 x 7", fit, ridges, 15, most=0.85)
+    yield from _against_ridges("600 x 4,950 x 7", fit, ridges, 15, most=0.8)
     times = in_turns({"screening": _screening(study.X, study.Y), "fit": fit}, 9)
     yield ratio("the search for outliers and copies, over a compact fit", times, most=0.1)
     test = partial(permutation_test, model, study.X, study.Y[:, 0], cv=5)
