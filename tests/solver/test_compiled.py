@@ -35,7 +35,7 @@ def products(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_any_shape_rows_and_number_of_vectors(seed, monkeypatch):
-    monkeypatch.setattr(sweep, "_BAND_ROWS", 24)
+    monkeypatch.setattr(sweep, "BAND_ROWS", 24)
     rng = np.random.default_rng(seed)
     n, p, k = (int(rng.integers(1, most)) for most in (90, [40, 9000][seed % 2], 40))
     # The matrix is a view, surrounded by values that would spoil any product that touched them.

@@ -4,9 +4,9 @@ BLAS is slow for a few vectors, and needs X centred and converted in a copy. The
 where it lies, in float16, float32 or float64, and transform each value in a register.
 
 `reading.py` says what is done to each value, and `sweep.py` is what the rest of the solver calls.
-Below it, `loops.py` walks over X in an order that suits the caches, `tiles.py` holds the innermost
-loops, and `registers.py` writes their vector instructions. Those three need Numba, so they are
-imported only when they are used. `caching.py` and `checking.py` serve the other kernels too.
+Below it, `loops.py` walks over X in the pieces of `blocking.py`, `tiles.py` holds the innermost
+loops, and `registers.py` writes their vector instructions. Loops, tiles and registers need Numba,
+so they are imported only when used. `caching.py` and `checking.py` serve the other kernels too.
 """
 
 from pcovr_gpu.solver.compiled.caching import compiled, repair_cache

@@ -1,8 +1,6 @@
 """Walk over X in an order that suits the caches, and call the innermost loops of `tiles.py`.
 
-X is cut into "bands" of some hundred rows, so that a memory map is read nearly in sequence. A band
-is cut into "blocks" of columns, for which the K vectors or their sums stay in the second-level
-cache. A block is taken a panel of rows at a time, while the next panel is fetched from memory.
+`blocking.py` explains the bands, blocks, panels, strips and groups.
 `tiles.py` describes the argument `x`.
 """
 
@@ -10,19 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.solver.compiled.blocking import MAX_GROUP, PANEL_ROWS, STRIP_COLUMNS
 from pcovr_gpu.solver.compiled.caching import compiled
 from pcovr_gpu.solver.compiled.registers import CACHE_LINE_BYTES
 from pcovr_gpu.solver.compiled.tiles import (
-    MAX_GROUP,
-    PANEL_ROWS,
     add_left_product,
     add_right_product,
     widen_run,
 )
-
-# All groups of vectors use this many columns of a panel in turn, while those are in the first-level
-# cache. It is a multiple of every tile's width.
-STRIP_COLUMNS = 192
 
 
 @compiled()

@@ -1,6 +1,7 @@
 """Multiply a NumPy matrix by a few vectors with the compiled kernels, in one "sweep" over it."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -9,6 +10,13 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import Array, as_like, findings_for, map_in_threads, to_numpy
+from pcovr_gpu.solver.compiled.blocking import (
+    BAND_ROWS,
+    PANEL_ROWS,
+    STRIP_COLUMNS,
+    block_columns,
+    whole_panels,
+)
 from pcovr_gpu.solver.compiled.caching import repair_cache
 from pcovr_gpu.solver.compiled.checking import checked_or_none
 from pcovr_gpu.solver.compiled.reading import Reading
@@ -17,10 +25,6 @@ from pcovr_gpu.solver.primitives import slices
 logger = logging.getLogger("pcovr_gpu")
 
 _STORED_TYPES = np.float16, np.float32, np.float64
-_BAND_ROWS = 480  # a multiple of a panel's rows
-# The vectors' part of a block takes about this much of the second-level cache.
-_BLOCK_BYTES = 128_000
-_MIN_BLOCK_STRIPS, _MAX_BLOCK_STRIPS = 4, 16
 _MAX_ERROR_IN_EPS = 100  # of a kernel on the test problem, relative to its largest result
 _LEAST_FOR_ADVICE = 100_000_000  # With fewer values, a fit without the kernels takes seconds.
 _ADVICE = (
@@ -57,11 +61,11 @@ class Sweep:
         from pcovr_gpu.solver.compiled import loops
 
         (n_vectors, n_rows), n_columns = vectors.shape, self.data.shape[1]
-        padded = np.zeros((_whole_panels(n_rows), n_vectors), self.reading.dtype)
+        padded = np.zeros((whole_panels(n_rows), n_vectors), self.reading.dtype)
         padded[:n_rows] = to_numpy(vectors).T
         out = np.zeros((n_vectors, n_columns), self.reading.dtype)
         run = partial(loops.left_product, self._for_kernel(), padded, out)
-        self._in_threads(run, n_columns, loops.STRIP_COLUMNS, n_vectors)
+        self._in_threads(run, n_columns, STRIP_COLUMNS, n_vectors)
         return as_like(out, vectors)
 
     def right_product(self, vectors: Array) -> Array:
@@ -69,21 +73,18 @@ class Sweep:
         from pcovr_gpu.solver.compiled import loops
 
         on_host = np.require(to_numpy(vectors), self.reading.dtype, ["C", "W"])
-        out = np.zeros((_whole_panels(len(self.rows)), len(vectors)))
+        out = np.zeros((whole_panels(len(self.rows)), len(vectors)))
         run = partial(loops.right_product, self._for_kernel(), on_host, out)
-        self._in_threads(run, len(out), loops.PANEL_ROWS, len(vectors))
+        self._in_threads(run, len(out), PANEL_ROWS, len(vectors))
         return as_like(out[: len(self.rows)].T, vectors)
 
-    def _in_threads(self, run: Any, length: int, unit: int, n_vectors: int) -> None:
+    def _in_threads(self, run: Callable[..., None], length: int, unit: int, n_vectors: int) -> None:
         """Call a kernel's `run` on a part of ``range(length)`` in each thread, in whole `unit`s."""
-        from pcovr_gpu.solver.compiled.loops import STRIP_COLUMNS
-
-        strip_bytes = STRIP_COLUMNS * n_vectors * np.dtype(self.reading.dtype).itemsize
-        n_strips = min(max(_BLOCK_BYTES // strip_bytes, _MIN_BLOCK_STRIPS), _MAX_BLOCK_STRIPS)
+        width = block_columns(n_vectors, np.dtype(self.reading.dtype).itemsize)
 
         def run_part(units: slice) -> None:
             start, stop = units.start * unit, min(units.stop * unit, length)
-            run(start, stop, _BAND_ROWS, n_strips * STRIP_COLUMNS)
+            run(start, stop, BAND_ROWS, width)
 
         n_units = -(-length // unit)
         parts = list(slices(n_units, -(-n_units // self.n_threads)))
@@ -93,7 +94,7 @@ class Sweep:
         """Describe the matrix by the tuple `x` of `tiles.py`."""
         reading, n_rows = self.reading, len(self.rows)
         # The last row is repeated to fill its panel, and one more panel that is only prefetched.
-        rows = np.pad(self.rows, (0, _whole_panels(_whole_panels(n_rows) + 1) - n_rows), "edge")
+        rows = np.pad(self.rows, (0, whole_panels(n_rows) + PANEL_ROWS - n_rows), "edge")
         return (
             *_flattened(self.data, rows),
             None if reading.centre is None else np.require(reading.centre, None, ["C", "W"]),
@@ -159,7 +160,7 @@ def _difference_from_reference(sweep: Sweep) -> float:
     return float(np.max(errors))
 
 
-def _is_trusted(difference: Any, tolerance: float) -> bool:
+def _is_trusted(difference: Callable[[], float], tolerance: float) -> bool:
     """Say whether the kernels that `difference` runs can be loaded, and are within `tolerance`."""
 
     def load() -> Any:
@@ -205,10 +206,3 @@ def _flattened(data: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if values.dtype == np.float16:
         values = values.view(np.uint16)
     return values, rows.astype(np.int64) * step
-
-
-def _whole_panels(n_rows: int) -> int:
-    """Round a number of rows up to whole panels."""
-    from pcovr_gpu.solver.compiled.tiles import PANEL_ROWS
-
-    return -(-n_rows // PANEL_ROWS) * PANEL_ROWS

@@ -24,10 +24,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from pcovr_gpu.solver.compiled.blocking import MAX_GROUP, PANEL_ROWS
 from pcovr_gpu.solver.compiled.registers import Processor, Registers, Value, index
 
-PANEL_ROWS = 12  # a multiple of every side that a tile can have
-MAX_GROUP = 6
 _MAX_TILE_SIDE = 4
 
 

@@ -74,6 +74,15 @@ class Matrix:
             return 1
         return self.backend.library.fold_threads()
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether `data` is the whole matrix, on the device and in the type of the products."""
+        backend, data = self.backend, self.data
+        if self.rows is not None or not backend.holds(data) or data.dtype != backend.dtype:
+            return False
+        # NumPy would copy an array with other strides, or multiply it without BLAS.
+        return not isinstance(data, np.ndarray) or (data.flags.forc and data.flags.aligned)
+
     def take(self, rows: np.ndarray) -> "Matrix":
         """Select some of this matrix's rows, without reading them."""
         if len(rows) == self.shape[0] and np.array_equal(rows, np.arange(len(rows))):

@@ -12,6 +12,8 @@ from pcovr_gpu.solver.primitives import eps_of, keep_where, positive_part, recip
 
 # The SD, relative to the mean, that rounding can give a column of float64 that is really constant.
 FLOAT64_ROUNDING = 16 * float(np.finfo(np.float64).eps)
+# Whole rows are read fastest, but each block of them adds to all sums. So that suits only a few.
+_MAX_SUMS_FOR_WHOLE_ROWS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,11 @@ def _power_sums(
         values *= values
         squares[:, columns] += weights[:, rows] @ values
 
-    matrix.for_cached_blocks(add_block)
+    if matrix.n_threads == 1 and weights.shape[0] <= _MAX_SUMS_FOR_WHOLE_ROWS:
+        for rows, columns, block in matrix.in_cache().contiguous_blocks():
+            add_block(rows, columns, block)
+    else:
+        matrix.for_cached_blocks(add_block)
     return sums, squares, counts
 
 

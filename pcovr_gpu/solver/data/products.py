@@ -130,9 +130,16 @@ class Standardised:
                 block = backend.xp.astype(block, backend.dtype, copy=False)
             else:
                 block = self.standardise(block, columns, rows)
-            product[columns, :] += block.mT @ factor[rows, :]
+            if is_thin:  # BLAS is faster with the thin matrix on the left.
+                product[columns, :] += (factor[rows, :].mT @ block).mT
+            else:
+                product[columns, :] += block.mT @ factor[rows, :]
 
-        self.matrix.for_cached_blocks(add_block)
+        if centres_late and self.matrix.is_ready:
+            # Nothing is copied, so blocks that fit the cache would gain nothing.
+            add_block(_ALL_ROWS, slice(None), self.matrix.data)
+        else:
+            self.matrix.for_cached_blocks(add_block)
         if centres_late and self.multiplier is not None:
             offsets = self.mean[:, None] * backend.xp.sum(backend.asarray(right), axis=0)
             product = backend.asarray((product - offsets) * self.multiplier[:, None], backend.dtype)

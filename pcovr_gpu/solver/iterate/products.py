@@ -102,9 +102,7 @@ class CentredX:
     @property
     def _is_ready(self) -> bool:
         """Whether X can enter the products as it lies on the device, with no copy."""
-        X, backend = self.X, self.X.backend
-        is_unchanged = self.centre is None and not self.has_gaps and X.rows is None
-        return is_unchanged and backend.holds(X.data) and X.data.dtype == backend.dtype
+        return self.centre is None and not self.has_gaps and self.X.is_ready
 
     def _column_slices(self) -> list[slice]:
         """Cut the columns into blocks, as many for each thread."""
