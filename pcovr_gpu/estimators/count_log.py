@@ -8,10 +8,12 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 
 from pcovr_gpu.backend import Array, allocate, in_kind, resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import check_predictors
+from pcovr_gpu.estimators.engine import budget_of
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import is_float16
 
 _CELLS_AT_ONCE = 4_000_000  # A batch of rows is copied a few times, so it must be small.
+_BYTES_PER_CELL = 32  # This leaves room for four copies of a batch in float64.
 
 
 class CountLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -49,12 +51,13 @@ class CountLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         backend, columns = resolve_backend(X), self.columns or slice(None)
         xp = backend.xp
         dtype = xp.float32 if X.dtype == xp.float32 or is_float16(X) else backend.wide
+        n_cells = min(_CELLS_AT_ONCE, budget_of(self.max_memory, backend) // _BYTES_PER_CELL)
         with backend.scope():
             if backend.name == "numpy":
                 result = allocate(X.shape, dtype, max_bytes_in_memory)
             else:
                 result = backend.zeros(X.shape, dtype)
-            for rows in slices(X.shape[0], _CELLS_AT_ONCE // X.shape[1]):
+            for rows in slices(X.shape[0], n_cells // X.shape[1]):
                 result[rows, :] = backend.asarray(X[rows, :], dtype)
                 counts = result[rows, columns]
                 has_negative = to_numpy(xp.any(counts < 0, axis=1))

@@ -10,6 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.pipeline import make_pipeline
 
 import pcovr_gpu as pc
+from pcovr_gpu.estimators import CountLog
 from tests.combinations.choices import (
     CHOICES,
     MODELS,
@@ -95,3 +96,37 @@ def test_loadings_that_alone_pass_the_budget_are_said(function):
     X = np.random.default_rng(0).normal(size=(20, 20_000))
     with pytest.warns(pc.MemoryBudgetWarning, match="The loadings of the"):
         function(pc.CompactPCovR(max_memory="6MB", keep="components"), X, X[:, 0])
+
+
+def test_counts_are_embedded_within_the_budget():
+    counts = np.ones((1000, 1000), dtype=np.float16)
+    assert peak_of(partial(CountLog(max_memory=1e6).fit_transform, counts)) <= 1e6
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_map_of_float16_is_never_widened_whole(tmp_path):
+    rng, shape = np.random.default_rng(0), (200, 11_175)
+    np.save(tmp_path / "x.npy", rng.standard_normal(shape, np.float32).astype(np.float16))
+    X, model = np.load(tmp_path / "x.npy", mmap_mode="r"), pc.CompactPCovR(max_memory=8e6)
+    y = X[:, 0] + rng.normal(size=len(X))
+    assert 2 * X.nbytes > model.max_memory
+    assert peak_of(lambda: model.fit(X, y).predict(X)) <= model.max_memory
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("shape", "n_components"), [((60, 11_000), 20), ((8000, 20), 6)], ids=["wide", "tall"]
+)
+def test_a_stack_joins_its_blocks_within_the_budget(shape, n_components):
+    rng = np.random.default_rng(0)
+    X, Y = rng.normal(size=shape), rng.normal(size=(shape[0], 2))
+    inner = pc.CompactPCovR(n_components, ridge=1.0, max_memory=4e6)
+    blocks = np.arange(shape[1]) * 2 // shape[1]
+    assert peak_of(lambda: pc.StackedBlocks(inner, blocks=blocks).fit(X, Y)) <= 4e6
+
+
+def test_predictions_of_a_stack_that_crowd_the_budget_are_said():
+    X, Y = np.split(np.random.default_rng(0).normal(size=(400, 60)), [20], axis=1)
+    stack = pc.StackedBlocks(pc.CompactPCovR(ridge=1.0, max_memory=6e6), blocks=np.arange(20) // 4)
+    with pytest.warns(pc.MemoryBudgetWarning, match="of its blocks' predictions"):
+        stack.fit(X, Y)

@@ -11,8 +11,11 @@ from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.estimators.engine.assembly import at_home
 from pcovr_gpu.estimators.engine.results import Choice, Part, RemovedConfounds, Stacking
+from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import observed_patterns, without_confounds
 from pcovr_gpu.solver.solution import Structure
+
+_SCORES_AT_ONCE = 20_000  # So many values are little beside any memory budget.
 
 
 def joined(stacking: Stacking, data: TrainingData) -> Part:
@@ -63,6 +66,15 @@ def _float64_matrix(values: Any) -> np.ndarray:
 def _in_order_of_x(stacking: Stacking, values: Sequence[np.ndarray]) -> np.ndarray:
     """Stack the blocks' `values`, which have a row for each column, in the order of X's columns."""
     return np.concatenate(values)[np.argsort(np.argsort(stacking.of_column, kind="stable"))]
+
+
+def _in_own_blocks(stacking: Stacking, values: Sequence[np.ndarray]) -> np.ndarray:
+    """Put the blocks' `values` (block's columns, components) side by side, as (P, R) with zeros."""
+    ends = np.cumsum([0, *(of_block.shape[1] for of_block in values)])
+    result = np.zeros((len(stacking.of_column), ends[-1]), np.result_type(*values))
+    for k, of_block in enumerate(values):
+        result[stacking.of_column == k, ends[k] : ends[k + 1]] = of_block
+    return result
 
 
 def _weighted_sum(
@@ -135,19 +147,19 @@ def _structure(stacking: Stacking, data: TrainingData) -> Structure | None:
     block_shares = variances / variances.sum()
     x_explained = np.hstack(list(map(np.multiply, of_each_block("x_explained"), block_shares)))
     arrays = {
-        "x_weights": _in_order_of_x(stacking, [block_diag(*of_each_block("x_weights"))]),
+        "x_weights": _in_own_blocks(stacking, of_each_block("x_weights")),
         "x_scores": scores,
-        "x_loadings": _in_order_of_x(stacking, [block_diag(*of_each_block("x_loadings"))]),
+        "x_loadings": _in_own_blocks(stacking, of_each_block("x_loadings")),
         "y_loadings": y_loadings,
         "rotation": block_diag(*of_each_block("rotation")),
         "x_explained": x_explained,
-        "y_explained": _y_explained(data, scores[data.rows].astype(np.float64), y_loadings),
+        "y_explained": _y_explained(data, scores, y_loadings),
     }
     return Structure(**{name: a.astype(scores.dtype, copy=False) for name, a in arrays.items()})
 
 
 def _y_explained(data: TrainingData, scores: np.ndarray, y_loadings: np.ndarray) -> np.ndarray:
-    """Each component's share (Q, R) of each outcome's variance.
+    """Each component's share (Q, R) of each outcome's variance, from all rows' `scores` (N, R).
 
     An outcome's shares sum to its R² in the training rows that have it.
     """
@@ -155,11 +167,30 @@ def _y_explained(data: TrainingData, scores: np.ndarray, y_loadings: np.ndarray)
     for columns, known in observed_patterns(Y):
         removal = whole and whole.confounds.removal(np.flatnonzero(known), data.weights)
         weights, P = data.weights[known], y_loadings[columns]
-        left, T = (
-            (A[known] - np.average(A[known], axis=0, weights=weights)) * np.sqrt(weights)[:, None]
-            for A in (without_confounds(Y[:, columns], removal), scores)
-        )
-        T /= np.sqrt(weights.sum() - 1)
+        left = without_confounds(Y[:, columns], removal)[known]
+        left -= weights @ left / weights.sum()
+        left *= np.sqrt(weights)[:, None]
         left /= np.maximum(np.linalg.norm(left, axis=0), np.finfo(float).tiny)
-        shares[columns] = P * (2 * left.T @ T - P @ (T.T @ T))
+        with_outcomes, with_scores = _products_of_scores(scores, data.rows[known], weights, left)
+        shares[columns] = P * (2 * with_outcomes - P @ with_scores)
     return shares
+
+
+def _products_of_scores(
+    scores: np.ndarray, rows: np.ndarray, weights: np.ndarray, left: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return left'T (Q, R) and T'T (R, R), where T is the centred, weighted scores of `rows`.
+
+    T is scaled so that T'T is a covariance. It is formed in pieces, as it is as large as `scores`.
+    """
+    n_components = scores.shape[1]
+    pieces = list(slices(len(rows), _SCORES_AT_ONCE // max(1, n_components)))
+    mean = sum(weights[piece] @ scores[rows[piece]] for piece in pieces) / weights.sum()
+    root_weights = np.sqrt(weights / (weights.sum() - 1))[:, None]
+    with_outcomes = np.zeros((left.shape[1], n_components))
+    with_scores = np.zeros((n_components, n_components))
+    for piece in pieces:
+        T = (scores[rows[piece]] - mean) * root_weights[piece]
+        with_outcomes += left[piece].T @ T
+        with_scores += T.T @ T
+    return with_outcomes, with_scores

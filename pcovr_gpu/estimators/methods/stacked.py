@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.backend import resolve_backend, to_numpy
+from pcovr_gpu.backend import format_bytes, parse_bytes, resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import (
     Blocks,
     TrainingData,
@@ -35,12 +35,16 @@ from pcovr_gpu.estimators.engine import (
 )
 from pcovr_gpu.estimators.methods.compact import Compact
 from pcovr_gpu.estimators.methods.crossed import Crossed, CrossedCompact, CrossedMethod
+from pcovr_gpu.exceptions import MemoryBudgetWarning, warn_user
 from pcovr_gpu.solver.data import observed_patterns
 from pcovr_gpu.solver.solution import stacking_weights
 
 # Blocks whose columns are not neighbours must be copied. Beyond this share of the budget, the
 # copies go to disk.
 _SHARE_FOR_COPIES = 0.05
+# Each block leaves about this many arrays of Y's size: residuals, and cross-validated and held-out
+# predictions. A fit seldom leaves more than this share of the budget free for them.
+_COPIES_OF_Y_PER_BLOCK, _SHARE_FOR_PREDICTIONS = 5, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,7 @@ class Stacked(CrossedMethod):
 
     def fit_crossed(self, sets: Sequence[TrainingSet]) -> list[tuple[Part, Crossed]]:
         blocks = self._checked_blocks(sets[0].data)
+        self._warn_if_over_budget(sets, len(blocks.names))
         methods = self._methods(blocks)
         block_sets = [self._sets_of_blocks(training_set, blocks) for training_set in sets]
         if not is_screened():
@@ -114,6 +119,18 @@ class Stacked(CrossedMethod):
             "held-out predictions in the training subjects (Breiman 1996; Rasero et al. 2021)."
         )
         yield from self.inner.describe(parts[0].leaves, has_groups=has_groups)
+
+    def _warn_if_over_budget(self, sets: Sequence[TrainingSet], n_blocks: int) -> None:
+        """Warn if the blocks' predictions, which no block's plan counts, crowd `max_memory`."""
+        max_memory = self.inner.options.max_memory
+        n_bytes = _COPIES_OF_Y_PER_BLOCK * n_blocks * sum(each.Y.nbytes for each in sets)
+        if max_memory is not None and n_bytes > _SHARE_FOR_PREDICTIONS * parse_bytes(max_memory):
+            warn_user(
+                f"Beside its fits, the stack holds about {format_bytes(n_bytes)} of its blocks' "
+                "predictions, so it may pass max_memory. Raise that, or fit fewer outcomes at a "
+                "time.",
+                MemoryBudgetWarning,
+            )
 
     def _checked_blocks(self, data: TrainingData) -> Blocks:
         return check_blocks(self.blocks, None, data.X.shape[1], data.feature_names)
@@ -193,10 +210,12 @@ def _predicted(training_set: TrainingSet, part: Part, crossed: Crossed) -> Predi
     assert part.stacking is not None
     without_x = _prediction_without_x(training_set, training_set.Y)
     weights = to_numpy(part.stacking.weights)
-    by_fewer_blocks, _ = added_by_fewer_blocks(training_set.data, crossed)
+    fewer_weights = _weights_of_fewer_blocks(training_set.data, crossed)
+    by_fewer_blocks = _weighted_sum(crossed.held_out_of_blocks, fewer_weights)
+    by_fewer_blocks += without_x
     return Predicted(
         without_x + _weighted_sum(crossed.held_out_of_blocks, weights),
-        by_block=ByBlock(part.stacking.names, weights, without_x + by_fewer_blocks),
+        by_block=ByBlock(part.stacking.names, weights, by_fewer_blocks),
     )
 
 
@@ -206,14 +225,20 @@ def added_by_fewer_blocks(data: TrainingData, crossed: Crossed) -> tuple[np.ndar
     That is (2, K, m, Q) for the held-out rows, and (2, K, n, Q) for the training rows. A block
     alone is its own model, with a weight of 1. Without it, the other blocks are weighed anew.
     """
-    assert crossed.of_blocks is not None
-    n_blocks = crossed.of_blocks.shape[-1]
-    alone = np.eye(n_blocks)[:, None, :]
-    left = np.broadcast_to(crossed.left, (n_blocks, *crossed.left.shape))
-    without_each = stacking_weights(crossed.of_blocks * (1 - alone[:, None]), left, data.weights)
-    weights = np.stack(np.broadcast_arrays(alone, without_each))  # (2, K, Q, K)
+    weights = _weights_of_fewer_blocks(data, crossed)
     in_held_out = _weighted_sum(crossed.held_out_of_blocks, weights)
     return in_held_out, _weighted_sum(crossed.of_blocks, weights)
+
+
+def _weights_of_fewer_blocks(data: TrainingData, crossed: Crossed) -> np.ndarray:
+    """Return the blocks' weights (2, K, Q, K) with each block alone, and with each left out."""
+    assert crossed.of_blocks is not None
+    alone = np.eye(crossed.of_blocks.shape[-1])[:, None, :]
+    without_each = [
+        stacking_weights(crossed.of_blocks * (1 - is_left_out), crossed.left, data.weights)
+        for is_left_out in alone
+    ]
+    return np.stack(np.broadcast_arrays(alone, np.array(without_each)))
 
 
 def _prediction_without_x(training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
