@@ -58,6 +58,7 @@ class Chunks:
         self.is_read_often = False  # whether workers are to keep their chunks between passes
         self.may_upload = False  # whether they may keep them on their GPUs
         self.ran_on = "numpy", "cpu"  # the workers' backend and device in the latest pass
+        self.warned_of: set[str] = set()  # what the user has been told about the workers' devices
         self._futures: dict[ChunkIndex, Any] = {}  # the chunks that the workers hold
         self._moved_to: Hashable = None  # the `destination` for which `hold` last moved them
 
@@ -74,6 +75,7 @@ class Chunks:
         """Return some `columns` as new `Chunks`, and let the workers drop the whole array."""
         part = Chunks(self.array[:, columns], self.client)
         part.is_read_often, part.may_upload = self.is_read_often, self.may_upload
+        part.warned_of = self.warned_of
         self._futures = {}
         return part
 

@@ -27,6 +27,7 @@ from pcovr_gpu.estimators.checks import (
     check_columns,
     check_predictors,
     column_names,
+    copied_to_host,
     edge_pairs,
     edges_in_names,
     nodes_of_edges,
@@ -180,7 +181,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         sample = check_predictors(fitted, sample, reset=False)
         if reason := self._why_values_look_wrong(sample, some_diagonals(X)):
             warn_user(reason)
-        matrices = to_numpy(X) if is_read_through_host(X) else library_of(X).detach(X)
+        matrices = copied_to_host(X, "X") if is_read_through_host(X) else library_of(X).detach(X)
         return in_kind(fitted._embed(matrices, max_bytes_in_memory=max_bytes_in_memory), X)
 
     def _embed_chunks(self, X: Any) -> Any:

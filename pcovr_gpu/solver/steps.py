@@ -152,7 +152,7 @@ def ols(root: GramRoot, Y: Array) -> Array:
     >>> bool(np.allclose(root.u @ ols(root, Y), X @ np.linalg.lstsq(X, Y)[0]))
     True
     """
-    return keep_where(root.s[..., None] > 0, root.u.mT @ Y)
+    return keep_where(root.s[..., None] > 0, root.u.mT @ as_like(Y, root.u))
 
 
 def joint_svd(
@@ -190,7 +190,7 @@ def joint_svd(
     array([0.8, 0.6])
     """
     xp = namespace(s)
-    update = C * xp.sqrt(as_like(y_weight, s, s.dtype))[..., None, None]
+    update = as_like(C, s) * xp.sqrt(as_like(y_weight, s, s.dtype))[..., None, None]
     diagonal = s * xp.sqrt(as_like(x_weight, s, s.dtype))[..., None]
     if not careful:
         values, vectors = eigh_descending(add_to_diagonal(update @ update.mT, diagonal**2))

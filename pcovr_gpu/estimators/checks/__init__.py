@@ -43,6 +43,7 @@ from pcovr_gpu.estimators.checks.inputs import (
     check_predictors,
     check_training_data,
     check_weights,
+    copied_to_host,
     rounding_of,
 )
 from pcovr_gpu.estimators.checks.names import (

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 
 from pcovr_gpu.backend import is_foreign_array, to_numpy
 from pcovr_gpu.estimators.checks.frames import as_dense, as_pandas, level_key
-from pcovr_gpu.estimators.checks.parameters import integer, is_integer, refuse
+from pcovr_gpu.estimators.checks.parameters import integer, is_integer, on_host, refuse
 from pcovr_gpu.solver.data import Fold
 
 # A standard deviation needs two rows.
@@ -56,7 +56,7 @@ def make_folds(
     """
     used_groups = None if groups is None else groups[rows]
     used_classes = None if classes is None else classes[rows]
-    if is_integer(cv):
+    if is_integer(cv := on_host(cv)):
         n_folds = integer("cv", cv, least=2)
         folds = _random_folds(n_folds, len(rows), used_groups, used_classes, random_state)
     else:
@@ -196,7 +196,7 @@ def _check_usable(folds: list[Fold], groups: np.ndarray | None) -> None:
 
 def require_movable_folds(cv: Any, name: str = "cv") -> None:
     """Refuse a `cv` of fixed row numbers, which cannot split the rows of each outer fold anew."""
-    if not (cv is None or is_integer(cv) or hasattr(cv, "split")):
+    if not (cv is None or is_integer(on_host(cv)) or hasattr(cv, "split")):
         raise ValueError(
             f"The model's {name} must be a number or a splitter: fixed row numbers cannot follow "
             "the outer folds."

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_array, validate_data
 from pcovr_gpu.backend import (
     Array,
     Chunks,
+    device_of,
     is_dask_array,
     is_foreign_array,
     is_read_through_host,
@@ -30,6 +31,7 @@ from pcovr_gpu.estimators.checks.frames import (
     label_of,
 )
 from pcovr_gpu.estimators.checks.training_data import Outcomes, TrainingData
+from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 from pcovr_gpu.solver.data import (
     FLOAT64_ROUNDING,
     Matrix,
@@ -121,7 +123,7 @@ def check_matrix(X: Any, name: str, client: Any = None) -> Array:
     may have no columns.
     """
     if is_read_through_host(X):
-        X = to_numpy(X)
+        X = copied_to_host(X, name)
     if is_dask_array(X):
         if X.ndim == 2:
             X = Chunks(X, client)
@@ -136,6 +138,19 @@ def check_matrix(X: Any, name: str, client: Any = None) -> Array:
     if not namespace(X).isdtype(X.dtype, ("bool", "integral", "real floating")):
         raise ValueError(f"{name} must hold real numbers; got {X.dtype}.")
     return X
+
+
+def copied_to_host(X: Any, name: str) -> np.ndarray:
+    """Copy an array from a place where no fit can run, with a warning if that is a GPU."""
+    library, device = library_of(X), device_of(X)
+    if library.is_gpu(device):
+        warn_user(
+            f"{name} is on {library.device_name(device)}, where this library cannot compute with "
+            f"{library.name}. So it was copied to the host, and the CPU does the work unless "
+            "backend names a GPU. Pass a NumPy array to silence this.",
+            SlowRouteWarning,
+        )
+    return to_numpy(X)
 
 
 def check_outcomes(y: Any, n_rows: int, *, partial: bool = False) -> Outcomes:

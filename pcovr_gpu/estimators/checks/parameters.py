@@ -23,7 +23,15 @@ def refuse(name: str, allowed: str, value: object) -> NoReturn:
 
 
 def on_host(value: Any) -> Any:
-    """Convert another library's array or scalar to NumPy's. Anything else stays as it is."""
+    """Convert another library's array or scalar to NumPy's, also inside lists, tuples and dicts.
+
+    Anything else stays as it is.
+    """
+    if type(value) is dict:
+        return {key: on_host(item) for key, item in value.items()}
+    # Looking at the types first is many times quicker for a long list of plain values.
+    if type(value) in (list, tuple) and not set(map(type, value)) <= {int, float, str}:
+        return type(value)(map(on_host, value))
     return to_numpy(value)[()] if is_foreign_array(value) else value
 
 
@@ -41,7 +49,7 @@ def one_of(name: str, value: Any, options: Sequence[str]) -> str:
 
 def flag(name: str, value: Any) -> bool:
     """Check that `value` is True or False, and return it as Python's bool."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value := on_host(value), bool | np.bool_):
         refuse(name, "True or False", value)
     return bool(value)
 
@@ -64,7 +72,7 @@ def numbers(name: str, value: Any, allowed: str, most: float = np.inf) -> np.nda
     `allowed` says in words what the parameter may be, for the error message.
     """
     try:
-        array = to_numpy(value)
+        array = np.asarray(on_host(value))
     except ValueError:
         refuse(name, allowed, value)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0:
@@ -103,7 +111,7 @@ def rotation(value: Any) -> str | np.ndarray | None:
     )
     if value is None or is_word(value, *ROTATIONS):
         return value
-    target = to_numpy(value)
+    target = np.asarray(on_host(value))
     if target.ndim != 2 or target.dtype.kind not in "biuf" or not np.isfinite(target).all():
         refuse("rotation", allowed, value)
     return target.astype(np.float64)

@@ -7,8 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.checks import as_dense, check_labels, loaded_frame, warn_if_misaligned
+from pcovr_gpu.estimators.checks import (
+    as_dense,
+    check_labels,
+    loaded_frame,
+    parameters,
+    warn_if_misaligned,
+)
 from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
 from pcovr_gpu.inference.accuracy.metrics import (
@@ -288,7 +293,7 @@ def rows_by_label(labels: Any, n_rows: int) -> Iterator[tuple[Any, np.ndarray]]:
     """Yield each distinct value of `labels` (N,), with the numbers of the rows that have it."""
     codes = check_labels(labels, n_rows, "labels")
     assert codes is not None
-    names = to_numpy(as_dense(labels)).ravel().tolist()
+    names = np.asarray(parameters.on_host(as_dense(labels))).ravel().tolist()
     for code in range(codes.max() + 1):
         rows = np.flatnonzero(codes == code)
         yield names[rows[0]], rows

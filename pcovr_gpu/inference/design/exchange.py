@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import check_labels, parameters
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.design.scheme import Scheme
@@ -60,7 +59,7 @@ def make_scheme(
 
 def _scheme_from_permutations(study: Study, permutations: Any) -> Scheme:
     """Check the user's own permutations (B, N), and wrap them in a scheme."""
-    orders = to_numpy(permutations)
+    orders = np.asarray(parameters.on_host(permutations))
     n_rows = len(study.Y)
     is_table = orders.ndim == 2 and orders.dtype.kind in "iu" and orders.shape[1] == n_rows
     if not (is_table and len(orders) and np.all(np.sort(orders, axis=1) == np.arange(n_rows))):

@@ -45,7 +45,7 @@ def outer_splits(data: TrainingData, cv: Any, repeats: int) -> list[list[Fold]]:
     """Return a list of folds for each repeat, which together hold every row out exactly once."""
     Y, groups, classes = data.y.values, data.groups, data.y.row_classes
     rows = np.arange(len(Y))
-    repeats = parameters.integer("repeats", repeats)
+    cv, repeats = parameters.on_host(cv), parameters.integer("repeats", repeats)
     if parameters.is_integer(cv):
         later_seeds = np.random.SeedSequence(data.seed).generate_state(repeats - 1).tolist()
         seeds = [data.seed, *later_seeds]

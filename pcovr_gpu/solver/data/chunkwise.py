@@ -23,6 +23,7 @@ from pcovr_gpu.backend import (
     on_host,
     resolve_backend,
 )
+from pcovr_gpu.exceptions import SlowRouteWarning, deferred_warnings, warn_user
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -99,6 +100,7 @@ def _run_over_chunks(
     )
     terms = on_host(chunks.summed(task, row_inputs, column_inputs, add_terms))
     chunks.ran_on = min(key[1:] for key in terms if key[0] == "ran on")
+    _warn_of_workers(chunks, terms)
 
     positions_by_axis = {"n": row_positions, "p": column_positions}
     lengths = {"n": matrix.shape[0], "p": matrix.shape[1]}
@@ -106,6 +108,24 @@ def _run_over_chunks(
         _assemble_result(terms, number, axes, positions_by_axis, lengths)
         for number, axes in enumerate(result_axes)
     ]
+
+
+def _warn_of_workers(chunks: Chunks, terms: dict[Any, Any]) -> None:
+    """Repeat the workers' warnings about their devices, and add one if only some have a GPU.
+
+    The user would not see a worker's own output. Each warning is given once, and not in every pass.
+    """
+    warnings = sorted((key[1:] for key in terms if key[0] == "warning"), key=str)
+    if ("is host", True) in terms and ("is host", False) in terms:
+        message = (
+            "Some workers use a GPU and others the CPU, and every pass waits for the slowest. Run "
+            "`pcovr doctor` on their machines to see why. device='cuda' makes this an error."
+        )
+        warnings.append((message, SlowRouteWarning))
+    for message, category in warnings:
+        if message not in chunks.warned_of:
+            chunks.warned_of.add(message)
+            warn_user(message, category)
 
 
 def _chunk_positions(
@@ -167,7 +187,8 @@ def _on_device(backend_options: tuple[Any, ...], may_upload: bool, chunk: Array)
 
     A chunk that would crowd the device stays on the host, and is uploaded anew in every pass.
     """
-    backend = resolve_backend(chunk, *backend_options)
+    with deferred_warnings([]):  # The pass that follows reports them.
+        backend = resolve_backend(chunk, *backend_options)
     if backend.is_host:
         return np.ascontiguousarray(chunk) if isinstance(chunk, np.ndarray) else chunk
     if backend.holds(chunk):
@@ -201,11 +222,14 @@ def _on_chunk(
     """Call `function` on one chunk, on a worker, and leave its results on the device.
 
     A result's key is (its number, i, j), with None for an axis that it lacks. Values of equal keys
-    are added up later, which sums over that axis. One more key tells which device did the work.
+    are added up later, which sums over that axis. Further keys tell which device did the work, and
+    any warnings about its choice.
     """
     i, rows, row_arrays = row_inputs
     j, column_arrays = column_inputs
-    backend = resolve_backend(chunk, *backend_options)
+    warnings: list[Warning] = []
+    with deferred_warnings(warnings):
+        backend = resolve_backend(chunk, *backend_options)
     with backend.scope(), np.errstate(**numpy_error_state):
         place, upload = (backend.name, backend.device_name), partial(_to_backend, backend=backend)
         arrays = row_arrays.on(place, upload) | column_arrays.on(place, upload)
@@ -220,4 +244,6 @@ def _on_chunk(
             (number, i if "n" in axes else None, j if "p" in axes else None): result
             for number, (axes, result) in enumerate(zip(result_axes, results, strict=True))
         }
-    return PartialSums(terms | {("ran on", *place): 1})
+    facts: list[Any] = [("ran on", *place), ("is host", backend.is_host)]
+    facts += [("warning", str(warning), type(warning)) for warning in warnings]
+    return PartialSums(terms | dict.fromkeys(facts, 1))

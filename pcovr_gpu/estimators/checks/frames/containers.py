@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from pcovr_gpu.estimators.checks.parameters import on_host
+
 
 def loaded_frame(values: Any) -> Any:
-    """Load a Dask frame or series, or an xarray Dataset, into pandas. All else stays as it is.
+    """Load a Dask frame or series, or an xarray Dataset, into pandas.
+
+    Arrays inside a list or a dict are copied from their device. All else stays as it is.
 
     A function that takes a user's rows calls this first, and reads both the labels and the values
     from the result. Computing a Dask frame once for each would double the work, and after a shuffle
@@ -20,7 +24,7 @@ def loaded_frame(values: Any) -> Any:
         return values.compute()
     if _is_instance(values, "xarray", "Dataset"):
         return _dataset_as_pandas(values)
-    return values
+    return on_host(values) if isinstance(values, list | tuple | dict) else values
 
 
 def row_labels(values: Any) -> pd.Index | None:
