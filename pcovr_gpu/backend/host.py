@@ -3,6 +3,7 @@
 import re
 import sys
 import tempfile
+from functools import cache
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+_NO_LIMIT = 2**62  # Version 1 writes a number above this where version 2 writes "max".
 
 
 def parse_bytes(size: object) -> int:
@@ -93,23 +95,34 @@ def _address_space_headroom() -> list[int]:
 def cgroup_headroom(
     membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
 ) -> list[int]:
-    """List the free bytes under each memory limit that Linux's control groups set on this process.
+    """List the free bytes under each limit that Linux's control groups set on this process."""
+    headrooms = (_free_in_cgroup(*group) for group in _limited_cgroups(membership, mount))
+    return [free for free in headrooms if free is not None]
 
-    A limit may sit on the process's own group or on any of its ancestors.
+
+@cache
+def _limited_cgroups(membership: Path, mount: Path) -> list[tuple[Path, str, str, str]]:
+    """List the folder and the `_CGROUP_FILES` of each control group that limits this process.
+
+    A limit may sit on the process's own group or on any of its ancestors. A job's limits are set
+    before it starts, so they are looked for once, and later calls read only those groups.
     """
     try:
         entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
     except OSError:
         return []
-    headrooms = []
-    for _, controller, path in entries:
-        if controller in _CGROUP_FILES:
-            group = Path(path.lstrip("/"))
-            for level in (group, *group.parents):
-                headrooms.append(
-                    _free_in_cgroup(mount / controller / level, *_CGROUP_FILES[controller])
-                )
-    return [free for free in headrooms if free is not None]
+    groups = [
+        (mount / controller / level, *_CGROUP_FILES[controller])
+        for _, controller, path in entries
+        if controller in _CGROUP_FILES
+        for level in (Path(path.lstrip("/")), *Path(path.lstrip("/")).parents)
+    ]
+    headrooms = [_free_in_cgroup(*group) for group in groups]
+    return [
+        group
+        for group, free in zip(groups, headrooms, strict=True)
+        if free is not None and free < _NO_LIMIT
+    ]
 
 
 def _free_in_cgroup(folder: Path, limit_file: str, usage_file: str, cache_key: str) -> int | None:

@@ -1,5 +1,6 @@
 """Small array helpers that the solver's modules share."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
 from itertools import accumulate, pairwise
@@ -37,8 +38,8 @@ def positive_part(values: Array) -> Array:
 def reciprocal_or_zero(values: Array) -> Array:
     """Return 1 / x for positive values x, and 0 for the others, without dividing by zero."""
     xp = namespace(values)
-    positive = values > 0
-    return keep_where(positive, 1 / xp.where(positive, values, xp.ones_like(values)))
+    infinity = xp.full((), math.inf, dtype=values.dtype, device=device_of(values))
+    return 1 / xp.where(values > 0, values, infinity)
 
 
 def positions(count: int, like: Array) -> Array:

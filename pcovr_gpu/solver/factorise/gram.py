@@ -108,6 +108,7 @@ class WideGrams:
             fold.train, problem.weights[fold.train], minlength=len(problem.Y)
         )
         rows, n_train = np.concatenate([fold.train, fold.test]), len(fold.train)
+        is_whole = n_train == len(rows) and np.array_equal(rows, problem.whole.train)
         averaging, root_weights, cross, known_null = backend.asarrays(
             train_weights / train_weights.sum(), np.sqrt(problem.weights[rows]), y_train, removed
         )
@@ -117,8 +118,11 @@ class WideGrams:
         offsets = take(offsets - (averaging @ offsets) / 2, rows, axis=0)
 
         def products_with_training_rows(part: slice) -> Array:
-            values = take(take(kernel, rows[part], axis=0), rows[:n_train], axis=1)
-            values -= offsets[part, None]
+            if is_whole:
+                values = kernel[part, :] - offsets[part, None]
+            else:
+                values = take(take(kernel, rows[part], axis=0), rows[:n_train], axis=1)
+                values -= offsets[part, None]
             values -= offsets[:n_train]
             if np.any(problem.weights != 1):
                 values *= root_weights[part, None] * root_weights[:n_train]
