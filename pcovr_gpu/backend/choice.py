@@ -1,6 +1,7 @@
 """Turn the `backend`, `device` and `dtype` options into a library, a device and precisions."""
 
 import logging
+import math
 import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -81,6 +82,16 @@ class Backend:
             self.xp.reshape(packed[end - np.size(value) : end], np.shape(value))
             for value, end in zip(values, ends, strict=True)
         ]
+
+    def to_numpy(self, *arrays: Array) -> list[np.ndarray]:
+        """Bring several arrays of the `wide` type to the host, in one wait for the device."""
+        if self.is_host:
+            return [self.library.to_numpy(array) for array in arrays]
+        xp = self.xp
+        packed = self.library.to_numpy(xp.concat([xp.reshape(array, (-1,)) for array in arrays]))
+        ends = np.cumsum([math.prod(array.shape) for array in arrays])
+        parts = np.split(packed, ends[:-1])
+        return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
     def zeros(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.zeros(shape, dtype=self.wide if dtype is None else dtype, device=self.device)

@@ -5,7 +5,7 @@ The four steps of the method are public. The subpackages serve the estimators. S
 """
 
 from pcovr_gpu.solver.embedding import Logarithms, matrix_logarithms
-from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices
+from pcovr_gpu.solver.primitives import column_slices, reciprocal_or_zero, slices
 from pcovr_gpu.solver.steps import GramRoot, Spectrum, gram_sqrt, joint_svd, ols, soft_threshold
 
 __all__ = ["GramRoot", "Spectrum", "gram_sqrt", "joint_svd", "ols", "soft_threshold"]

@@ -140,24 +140,25 @@ def test_a_killed_run_resumes(tmp_path, local, monkeypatch):
             time.sleep(0.01)
         process.kill()
     done = read_archive(path, "checkpoint", 2)[0]["tasks_done"]
-    ran, run = [], permutation._PermutationJob.run
+    ran, run = [], permutation._PermutationJob.run_together
     monkeypatch.setattr(
-        permutation._PermutationJob, "run", lambda job, i: ran.append(i) or run(job, i)
+        permutation._PermutationJob, "run_together", lambda job, i: ran.extend(i) or run(job, i)
     )
     assert_close(permuted(checkpoint=path).null, local.null, 1e-12)
     assert ran[0] == done > 0
 
 
 def test_an_interrupted_bootstrap_resumes(tmp_path, monkeypatch, capsys):
-    options, run = {"n_resamples": 40, "checkpoint": tmp_path / "run"}, resampling._BootstrapJob.run
+    options = {"n_resamples": 40, "checkpoint": tmp_path / "run"}
+    run = resampling._BootstrapJob.run_together
 
-    def interrupted(job, index):
-        if index == 2:
+    def interrupted(job, indices):
+        if 2 in indices:
             raise KeyboardInterrupt
-        return run(job, index)
+        return run(job, indices)
 
     with monkeypatch.context() as patch:
-        patch.setattr(resampling._BootstrapJob, "run", interrupted)
+        patch.setattr(resampling._BootstrapJob, "run_together", interrupted)
         with pytest.raises(KeyboardInterrupt):
             bootstrap(MODEL, X, Y, **options)
     assert read_archive(tmp_path / "run", "checkpoint", 2)[0]["tasks_done"] == 2

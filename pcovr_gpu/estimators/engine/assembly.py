@@ -1,5 +1,7 @@
 """Convert the solver's estimate to a `Part`, in the user's units and where their X lives."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
@@ -23,6 +25,8 @@ from pcovr_gpu.solver.routes import PreparedX
 from pcovr_gpu.solver.solution import Structure
 from pcovr_gpu.solver.tune import Estimate, FittedOutcomes, FoldWeights
 
+_MAX_VALUES_TO_PACK = 200_000  # Packing copies an array, which a larger one would not repay.
+
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
@@ -31,6 +35,8 @@ class Assembly:
     options: Options
     data: TrainingData
     X: PreparedX
+    # A resample's model stays on the host, where it is summed up, and scores only its own rows.
+    is_resample: bool = False
 
     @property
     def problem(self) -> Problem:
@@ -58,6 +64,8 @@ class Assembly:
             **self._in_original_units(solution.coefficients, estimate.outcomes, columns),
             **self._sizes_and_placement(),
         )
+        if self.is_resample:
+            return part
         return at_home(part, resolve_backend(self.data.X))
 
     def _stored_path(self, estimate: Estimate[Any]) -> StoredPath | None:
@@ -126,7 +134,8 @@ class Assembly:
         if structure is None:
             return None
         backend, all_rows = self.problem.backend, np.arange(self.data.X.shape[0])
-        if len(self.data.rows) < len(all_rows):  # Rows of weight 0 still have scores.
+        if len(self.data.rows) < len(all_rows) and not self.is_resample:
+            # Rows of weight 0 still have scores.
             X = standardised_rows(self.data, self.problem, all_rows)
             structure = replace(structure, x_scores=X.times(structure.x_weights))
         arrays = {name: a for name, a in vars(structure).items() if a is not None}
@@ -151,9 +160,49 @@ def at_home(value: Any, home: Backend) -> Any:
 
     That is the library and the device that the user's X came in.
     """
-    if is_dataclass(value) and not isinstance(value, type):
-        return type(value)(**{name: at_home(each, home) for name, each in vars(value).items()})
-    if not (is_foreign_array(value) or (isinstance(value, np.ndarray) and value.dtype != object)):
-        return value
-    narrow = dtype_name(value.dtype) == "float32"
-    return home.asarray(value, home.xp.float32 if narrow else home.wide)
+    fetched = _small_arrays_on_host(value) if home.is_host else {}
+
+    def moved(value: Any) -> Any:
+        if _is_record(value):
+            return type(value)(**{name: moved(each) for name, each in vars(value).items()})
+        if not _is_numeric_array(value):
+            return value
+        narrow = dtype_name(value.dtype) == "float32"
+        return home.asarray(fetched.get(id(value), value), home.xp.float32 if narrow else home.wide)
+
+    return moved(value)
+
+
+def _small_arrays_on_host(value: Any) -> dict[int, np.ndarray]:
+    """Read the small float64 arrays that `value` has on a device, and return them by their ids.
+
+    They are read together, since each read waits for the device.
+    """
+    small = [
+        array
+        for array in filter(is_foreign_array, _numeric_arrays(value))
+        if dtype_name(array.dtype) == "float64" and math.prod(array.shape) <= _MAX_VALUES_TO_PACK
+    ]
+    if not small:
+        return {}
+    backend = resolve_backend(small[0])
+    small = list(filter(backend.holds, small))
+    with backend.scope():
+        return dict(zip(map(id, small), backend.to_numpy(*small), strict=True))
+
+
+def _numeric_arrays(value: Any) -> Iterator[Array]:
+    """Yield the numeric arrays in the fields of `value`, at any depth."""
+    if _is_numeric_array(value):
+        yield value
+    elif _is_record(value):
+        for each in vars(value).values():
+            yield from _numeric_arrays(each)
+
+
+def _is_record(value: Any) -> bool:
+    return is_dataclass(value) and not isinstance(value, type)
+
+
+def _is_numeric_array(value: Any) -> bool:
+    return is_foreign_array(value) or (isinstance(value, np.ndarray) and value.dtype != object)

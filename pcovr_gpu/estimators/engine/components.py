@@ -16,7 +16,7 @@ from pcovr_gpu.estimators.engine.options import Options
 from pcovr_gpu.estimators.engine.placement import standardised_rows
 from pcovr_gpu.estimators.engine.planned import PlannedFit, first_plan, rows_key
 from pcovr_gpu.estimators.engine.results import Choice, Fit, Part, Predicted
-from pcovr_gpu.estimators.engine.solving import solve_on_routes
+from pcovr_gpu.estimators.engine.solving import refitted_together, solve_on_routes
 from pcovr_gpu.estimators.engine.training_set import TrainingSet
 from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 from pcovr_gpu.solver import slices
@@ -49,8 +49,12 @@ class ComponentMethod(Method, Generic[SearchT]):
     def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
         planned = [self._planned(training_set) for training_set in sets]
         show = bool(self.options.progress) or any(each.workspace.progress for each in sets)
-        fits = solve_on_routes(planned, self.solve, self._assemble, show_progress=show)
-        return list(map(_with_predictions, sets, fits))
+        fits = refitted_together(planned)  # It takes only resamples, and leaves any others.
+        places = [k for k in range(len(sets)) if k not in fits]
+        others = [planned[k] for k in places]
+        solved = solve_on_routes(others, self.solve, self._assemble, show_progress=show)
+        fits.update(zip(places, solved, strict=True))
+        return [_with_predictions(training_set, fits[k]) for k, training_set in enumerate(sets)]
 
     @staticmethod
     @abstractmethod

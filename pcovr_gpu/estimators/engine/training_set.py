@@ -20,6 +20,7 @@ class Workspace:
     # or for "many" outcomes, such as permutations.
     use: Literal["once", "again", "many"] = "once"
     only_predicts: bool = False  # so that no weights or loadings need be formed
+    is_resample: bool = False  # whether it is fitted at fixed settings, as one of many
     progress: bool = False  # whether to show a progress bar
     others: Collection["Workspace"] = ()  # that hold part of the same budget
     # A method may fit several subsets of the rows or columns, so these have a key for each.
@@ -31,9 +32,9 @@ class Workspace:
     deconfounded: dict[bytes, Any] = field(default_factory=dict)
 
     @classmethod
-    def beside(cls, n_bytes: int, *, progress: bool = False) -> "Workspace":
-        """Return a workspace for one fit, while other arrays take `n_bytes` of the budget."""
-        return cls(progress=progress, others=[cls(held=n_bytes)])
+    def of_resample(cls, n_bytes: int, *, progress: bool = False) -> "Workspace":
+        """Return a workspace for a resample, while other arrays take `n_bytes` of the budget."""
+        return cls(is_resample=True, progress=progress, others=[cls(held=n_bytes)])
 
     @property
     def elsewhere(self) -> int:

@@ -26,6 +26,13 @@ from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.solver.data import Fold
 from pcovr_gpu.solver.routes import Plan, Planner
 
+# The results of the resamples that are fitted together take at most this share of the memory that
+# one fit leaves, and at most this many bytes of the host's.
+_SHARE_FOR_RESULTS = 1 / 4
+_MAX_RESULT_BYTES = 500_000_000
+# More resamples than these would share too little more, and delay progress and checkpoints.
+_MAX_TOGETHER_ON_HOST, _MAX_TOGETHER_ON_DEVICE = 10, 50
+
 
 @dataclass(eq=False)
 class Study:
@@ -146,6 +153,27 @@ class Study:
         """Count how many training sets can share a pass over X, under `method` or the study's."""
         preview = self.preview(method)
         return 1 if preview is None else preview[1].sets_per_pass
+
+    def resamples_together(self, method: Method, bytes_each: int, taken: int) -> tuple[int, int]:
+        """Count how many resamples to fit as one list, and the bytes that this adds to a fit's.
+
+        The results of one take `bytes_each`, and `taken` bytes of the budget are in other use.
+        """
+        preview = self.preview(method)
+        if preview is None:
+            return 1, 0
+        planner, plan = preview
+        if plan.memory.room_for_bases:  # It iterates, and has room for all that share its passes.
+            return plan.sets_per_pass, 0
+        job = plan.memory.job
+        # Each also has its scaling, which is all that a fold without a Gram matrix takes.
+        bytes_each += (
+            planner.needs.required_results + replace(job, factorises=False).per_passing_fold
+        )
+        room = min(_SHARE_FOR_RESULTS * (plan.memory.budget - job.least - taken), _MAX_RESULT_BYTES)
+        most = _MAX_TOGETHER_ON_HOST if planner.backend.is_host else _MAX_TOGETHER_ON_DEVICE
+        count = max(1, min(most, int(room // bytes_each)))
+        return count, (count - 1) * bytes_each
 
     def preview(self, method: Method | None = None) -> tuple[Planner, Plan] | None:
         """Plan a fit of all rows without running it, so that callers can ask how it would run.

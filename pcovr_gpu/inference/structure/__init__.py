@@ -1,13 +1,13 @@
 """Which predictors and components a fitted model relies on, and how stable they are."""
 
 from pcovr_gpu.inference.structure.distances import MOST_COMPONENTS, row_distances
+from pcovr_gpu.inference.structure.haufe import standardised_patterns
 from pcovr_gpu.inference.structure.patterns import (
     PatternTest,
     count_significant,
     mean_patterns,
     pattern_test,
     patterns_of_study,
-    standardised_patterns,
 )
 from pcovr_gpu.inference.structure.resampling import (
     Bootstrap,

@@ -45,7 +45,7 @@ class Alignment:
     def matrix_for(self, resampled: Part) -> np.ndarray:
         """Return the matrix (R', R) that aligns the loadings of a resample with R' components."""
         assert resampled.structure is not None
-        loadings = to_numpy(resampled.structure.x_loadings).astype(np.float64)
+        loadings = to_numpy(resampled.structure.x_loadings).astype(np.float64, copy=False)
         products = loadings.T @ self.loadings
         k = self.n_rotated
         matrix = np.eye(*products.shape) * np.sign(products)

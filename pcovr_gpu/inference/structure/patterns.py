@@ -4,26 +4,24 @@ A model's pattern is each predictor's covariance with the prediction. Unlike a c
 large only for predictors that themselves vary with what is predicted.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcovr_gpu.backend import resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import (
-    TrainingData,
     in_order_of,
     loaded_frame,
     parameters,
     warn_if_misaligned,
 )
-from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_training
+from pcovr_gpu.estimators.engine import Fit
 from pcovr_gpu.inference.design import Scheme, Study, make_scheme, make_study
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.inference.structure.correlations import permute_correlations
-from pcovr_gpu.solver.data import invert_deviation
+from pcovr_gpu.inference.structure.haufe import standardised_patterns
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,28 +75,6 @@ class PatternTest:
 def count_significant(test: PatternTest, level: float) -> np.ndarray:
     """Count for each outcome (Q,) the predictors with a corrected p-value of at most `level`."""
     return np.asarray(np.sum(test.corrected_p_values <= level, axis=1))
-
-
-def haufe_patterns(part: Part, data: TrainingData) -> np.ndarray:
-    """Return each predictor's covariance with each prediction (Q, P), in the rows of `data`."""
-    rows = replace(NewRows.of(data, data.rows, part), X=data.source)
-    backend = resolve_backend(data.source)
-    with backend.scope():
-        X = as_in_training(part, rows, backend, scaled=False)
-        predicted = X.times(backend.asarray(part.unmixed_coef.T))
-        row_weights = backend.asarray(data.weights[:, None] / (data.weights.sum() - 1))
-        return to_numpy(X.transpose_times(predicted * row_weights)).T.astype(np.float64)
-
-
-def standardised_patterns(method: Method, fit: Fit, data: TrainingData) -> np.ndarray:
-    """Return the patterns (Q, P) of a fit, divided by the SDs of the predictor and the outcome."""
-    patterns = []
-    for part, part_data in zip(fit.parts, method.seen_by_parts(data), strict=True):
-        # A classifier's coefficients include the slope of its calibration, which is taken out.
-        slope = 1.0 if part.calibration is None else part.calibration.calibration_slope
-        scales = np.outer(to_numpy(part.y_scale) * slope, to_numpy(part.x_deviation))
-        patterns.append(haufe_patterns(part, part_data) * invert_deviation(scales))
-    return np.vstack(patterns)
 
 
 def pattern_test(

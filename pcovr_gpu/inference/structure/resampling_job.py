@@ -1,7 +1,8 @@
 """The job that refits a model to resamples of the rows, for `bootstrap`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import TrainingData, constant_outcomes
-from pcovr_gpu.estimators.engine import Fit, Part, TrainingSet, Workspace
+from pcovr_gpu.estimators.engine import Part, TrainingSet, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, generator_for
 from pcovr_gpu.inference.running import State
 from pcovr_gpu.inference.structure.alignment import Alignment
 from pcovr_gpu.inference.structure.draws import Draws
-from pcovr_gpu.inference.structure.patterns import haufe_patterns
+from pcovr_gpu.inference.structure.haufe import haufe_patterns
 from pcovr_gpu.solver import slices
 
 _RESAMPLES_PER_TASK = 10  # Checkpoints count tasks, so this is part of their format.
@@ -22,6 +23,7 @@ _MAX_REDRAWS = 1000  # of one resample, before giving up on finding one in which
 # This many arrays of the estimates' size are held: in the model of all rows, in the sums of the
 # whole run, and in the sums of one task.
 _ESTIMATE_COPIES = 12
+_COPIES_FOR_A_RESAMPLE = 6  # arrays of that size, while it is fitted beside others
 
 
 class _BootstrapJob(StudyJob):
@@ -42,13 +44,20 @@ class _BootstrapJob(StudyJob):
         self.n_tasks = len(self.batches)
         [part] = study.fit().parts
         self.method = study.method.fixed_at(part)
-        self.estimates = self._quantities(part, study.data)
+        [self.estimates] = self._quantities([part], [study.data])
         self.n_bytes = _ESTIMATE_COPIES * sum(array.nbytes for array in self.estimates.values())
         # There is one alignment for each model in a stack, and none if no loadings are kept.
         self.alignments: list[Alignment] = []
         if part.structure is not None:
             is_rotated = study.options.rotation is not None
             self.alignments = [Alignment.to(leaf, is_rotated=is_rotated) for leaf in part.leaves]
+        if study.runs_on_device and study.sets_per_pass(self.method) == 1:
+            # Several tasks then make one stack, and share its launches and waits.
+            self.n_together = max(1, self._resamples_together()[0] // _RESAMPLES_PER_TASK)
+
+    @property
+    def ends_at_once(self) -> bool:
+        return False  # A stack of resamples has no passes to show in place of the tasks.
 
     def identity(self) -> tuple[Any, ...]:
         if self.draws.method == "bootstrap":  # Its digest predates the choice of a method.
@@ -73,8 +82,17 @@ class _BootstrapJob(StudyJob):
         }
 
     def run(self, index: int) -> State:
+        return self.run_together(range(index, index + 1))[0]
+
+    def run_together(self, indices: range) -> list[State]:
+        batches = [self.batches[index] for index in indices]
+        resamples = self._fit_resamples(range(batches[0].start, batches[-1].stop))
+        return [self._sums(islice(resamples, batch.stop - batch.start)) for batch in batches]
+
+    def _sums(self, resamples: Iterable[dict[str, np.ndarray]]) -> State:
+        """Add up the counterparts of `estimates` in the `resamples` of one task."""
         sums = self.start()
-        for quantities in self._fit_resamples(range(self.n_resamples)[self.batches[index]]):
+        for quantities in resamples:
             for name, value in quantities.items():
                 estimate = self.estimates[name]
                 offset = value - estimate
@@ -88,38 +106,45 @@ class _BootstrapJob(StudyJob):
         # Adding into `result` needs no new arrays, and leaves `state` intact if interrupted.
         return {name: np.add(state[name], result[name], out=result[name]) for name in state}
 
+    def _resamples_together(self) -> tuple[int, int]:
+        """Count the resamples to fit as one list, and the bytes that this adds to a fit's."""
+        bytes_each = _COPIES_FOR_A_RESAMPLE * self.n_bytes // _ESTIMATE_COPIES
+        return self.study.resamples_together(self.method, bytes_each, self.n_bytes)
+
     def _fit_resamples(self, numbers: range) -> Iterator[dict[str, np.ndarray]]:
         """Fit these resamples, and yield each one's counterparts of `estimates`.
 
-        As many as can share their passes over X are fitted together, and only those are in memory.
+        As many as can share their work on X are fitted together, and only those are in memory.
         """
-        for together in slices(len(numbers), self.study.sets_per_pass(self.method)):
-            sets = [self._resample(number) for number in numbers[together]]
-            yield from map(self._aligned_quantities, sets, self.method.fit(sets))
+        count, n_bytes = self._resamples_together()
+        for together in slices(len(numbers), count):
+            yield from self._aligned_quantities(
+                [self._resample(number, self.n_bytes + n_bytes) for number in numbers[together]]
+            )
 
-    def _resample(self, number: int) -> TrainingSet:
-        """Draw the training set of one resample."""
+    def _resample(self, number: int, taken: int) -> TrainingSet:
+        """Draw the training set of one resample, beside which `taken` bytes are in use."""
         rows = np.repeat(np.arange(len(self.study.Y)), self._draw_counts(number))
-        return TrainingSet.of(self.study.placed.within(rows), Workspace.beside(self.n_bytes))
+        return TrainingSet.of(self.study.placed.within(rows), Workspace.of_resample(taken))
 
-    def _aligned_quantities(self, resample: TrainingSet, fit: Fit) -> dict[str, np.ndarray]:
-        """Return the counterparts of `estimates` in the `fit` of one resample."""
-        [part] = fit.parts
-        quantities = self._quantities(part, resample.data)
-        if self.alignments:
-            quantities |= self._aligned_loadings(quantities, part)
-        return quantities
+    def _aligned_quantities(self, resamples: list[TrainingSet]) -> Iterator[dict[str, np.ndarray]]:
+        """Fit a list of `resamples`, and yield the counterparts of `estimates` in each."""
+        parts = [fit.parts[0] for fit in self.method.fit(resamples)]
+        found = self._quantities(parts, [each.data for each in resamples])
+        for part, quantities in zip(parts, found, strict=True):
+            aligned = self._aligned_loadings(quantities, part) if self.alignments else {}
+            yield quantities | aligned
 
-    def _quantities(self, part: Part, data: TrainingData) -> dict[str, np.ndarray]:
-        """Return a fitted model's coefficients, patterns and any loadings, in NumPy's float64."""
-        patterns = haufe_patterns(part, self.method.seen_by_parts(data)[0])
-        arrays = {"coef": part.coef, "patterns": patterns.reshape(part.coef.shape)}
-        structure = part.structure
-        if structure is not None:
-            arrays |= {"x_loadings": structure.x_loadings, "y_loadings": structure.y_loadings}
-        return {
-            name: to_numpy(array).astype(np.float64, copy=False) for name, array in arrays.items()
-        }
+    def _quantities(
+        self, parts: list[Part], data: list[TrainingData]
+    ) -> Iterator[dict[str, np.ndarray]]:
+        """Yield each model's coefficients, patterns and any loadings, in NumPy's float64."""
+        seen = [self.method.seen_by_parts(each)[0] for each in data]
+        for part, patterns in zip(parts, haufe_patterns(parts, seen), strict=True):
+            arrays = {"coef": part.coef, "patterns": patterns.reshape(part.coef.shape)}
+            if (structure := part.structure) is not None:
+                arrays |= {"x_loadings": structure.x_loadings, "y_loadings": structure.y_loadings}
+            yield {name: to_numpy(a).astype(np.float64, copy=False) for name, a in arrays.items()}
 
     def _draw_counts(self, number: int) -> np.ndarray:
         """Return how often a resample holds each row (N,). It is redrawn if y is constant in it."""

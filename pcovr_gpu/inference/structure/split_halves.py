@@ -10,18 +10,20 @@ from scipy.optimize import linear_sum_assignment
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import constant_outcomes, parameters
-from pcovr_gpu.estimators.engine import Fit, Part, TrainingSet, Workspace
+from pcovr_gpu.estimators.engine import Part, TrainingSet, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, make_study, outer_splits
 from pcovr_gpu.inference.printing import headline
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.correlations import unit_columns
-from pcovr_gpu.inference.structure.patterns import standardised_patterns
+from pcovr_gpu.inference.structure.haufe import haufe_patterns, in_standard_units
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.solution import nearest_orthogonal
 
 # While a half is fitted, this many arrays of the loadings' size are held, for the model of all rows
 # and for the first half.
 _LOADINGS_COPIES = 5
+# Each half that is fitted beside others takes this many arrays of its loadings' and patterns' size.
+_COPIES_FOR_A_HALF = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,8 +176,15 @@ class _SplitHalfJob(StudyJob):
         is_named_rotation = isinstance(rotation, str)
         self.method = study.method.fixed_at(part, rotates=is_named_rotation)
         self.rotation_target = None if is_named_rotation else rotation
-        self.sets_per_pass = study.sets_per_pass(self.method) if study.runner.client is None else 1
-        self.n_together = max(1, self.sets_per_pass // 2)
+        self.n_bytes = _LOADINGS_COPIES * self.loadings.nbytes
+        self.shares_passes = False
+        if study.runner.client is None:  # On a cluster, a task is one split.
+            self.shares_passes = study.sets_per_pass(self.method) > 1
+            self.n_together = max(1, self._halves_together()[0] // 2)
+
+    @property
+    def ends_at_once(self) -> bool:
+        return self.shares_passes and super().ends_at_once
 
     def identity(self) -> tuple[Any, ...]:
         return tuple(split.test for split in self.splits)
@@ -193,34 +202,51 @@ class _SplitHalfJob(StudyJob):
 
     def run_together(self, indices: range) -> list[State]:
         splits = [self.splits[index] for index in indices]
-        halves = [self._half(rows) for split in splits for rows in (split.train, split.test)]
+        count, n_bytes = self._halves_together()
+        halves = [
+            self._half(rows, self.n_bytes + n_bytes)
+            for split in splits
+            for rows in (split.train, split.test)
+        ]
         vectors: list[State] = []
-        for together in slices(len(halves), self.sets_per_pass):
-            vectors += map(self._unit_vectors, halves[together], self.method.fit(halves[together]))
+        for together in slices(len(halves), count):
+            vectors += self._fit_halves(halves[together])
         return [
             {name: np.sum(first[name] * second[name], axis=0) for name in first}
             for first, second in zip(vectors[::2], vectors[1::2], strict=True)
         ]
 
-    def _half(self, rows: np.ndarray) -> TrainingSet:
-        """Return the training set of one half."""
+    def _halves_together(self) -> tuple[int, int]:
+        """Count the halves to fit as one list, and the bytes that this adds to a fit's."""
+        n_values = self.loadings.size + len(self.loadings) * self.study.Y.shape[1]
+        bytes_each = _COPIES_FOR_A_HALF * n_values * self.loadings.itemsize
+        return self.study.resamples_together(self.method, bytes_each, self.n_bytes)
+
+    def _half(self, rows: np.ndarray, taken: int) -> TrainingSet:
+        """Return the training set of one half, beside which `taken` bytes are in use."""
         shows_passes = self.study.runner.progress and self.ends_at_once
-        workspace = Workspace.beside(_LOADINGS_COPIES * self.loadings.nbytes, progress=shows_passes)
+        workspace = Workspace.of_resample(taken, progress=shows_passes)
         return TrainingSet.of(self.study.placed.within(rows), workspace)
+
+    def _fit_halves(self, halves: list[TrainingSet]) -> list[State]:
+        """Fit a list of `halves`, and return the `_unit_vectors` of each."""
+        parts = [fit.parts[0] for fit in self.method.fit(halves)]
+        seen = [self.method.seen_by_parts(half.data)[0] for half in halves]
+        return list(map(self._unit_vectors, parts, haufe_patterns(parts, seen)))
 
     def merge(self, state: State, index: int, result: State) -> State:
         for name, values in result.items():
             state[name][index] = values
         return state
 
-    def _unit_vectors(self, half: TrainingSet, fit: Fit) -> State:
-        """From the `fit` of one half, return its centred patterns (P, Q) and its loadings (P, R).
+    def _unit_vectors(self, part: Part, patterns: np.ndarray) -> State:
+        """From the model of one half, return its centred patterns (P, Q) and its loadings (P, R).
 
         All columns have length 1, so their products with those of the other half are Pearson's r
         and Tucker's congruence. The loadings have the order and signs of the model of all rows.
         """
-        patterns = standardised_patterns(self.method, fit, half.data).T
-        loadings = _unit_loadings(fit.parts[0], self.rotation_target)
+        patterns = in_standard_units(patterns, part).T
+        loadings = _unit_loadings(part, self.rotation_target)
         congruence = loadings.T @ self.loadings
         in_half, in_whole = linear_sum_assignment(np.abs(congruence), maximize=True)
         matched = np.zeros(self.loadings.shape)

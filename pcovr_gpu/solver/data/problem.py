@@ -153,6 +153,7 @@ class ScaledFold:
 
     fold: Fold
     scaling: Scaling
+    x_variance: Array  # (P,) in the training rows, as in a `Problem`
     shares_sums: bool
     y_train: np.ndarray  # (n, Q) standardised, times the square roots of the weights
     y_held_out: HeldOutOutcomes
@@ -203,7 +204,12 @@ def make_problem(
 def scale_whole(problem: Problem) -> ScaledFold:
     """Return all rows as one standardised fold, which holds out nothing."""
     return _make_scaled_fold(
-        problem, problem.whole, problem.scaling, problem.removal, shares_sums=True
+        problem,
+        problem.whole,
+        problem.scaling,
+        problem.x_variance,
+        problem.removal,
+        shares_sums=True,
     )
 
 
@@ -217,18 +223,22 @@ def scale_folds(problem: Problem, folds: Sequence[Fold]) -> list[ScaledFold]:
     shared = {} if problem.rule.impute else _shared_scalings(problem, folds, removals)
     scaled = []
     for k, (fold, removal) in enumerate(zip(folds, removals, strict=True)):
-        if (scaling := shared.get(k)) is None:
+        if k in shared:
+            scaling, variance = shared[k]
+        else:
             train, rule = problem.X.take(fold.train), problem.rule
             moments = exact_moments(train, problem.weights[fold.train], impute=rule.impute)
-            scaling = _exact_scaling(train, *moments, rule, removal)[0]
-        scaled.append(_make_scaled_fold(problem, fold, scaling, removal, shares_sums=k in shared))
+            scaling, variance = _exact_scaling(train, *moments, rule, removal)
+        scaled.append(
+            _make_scaled_fold(problem, fold, scaling, variance, removal, shares_sums=k in shared)
+        )
     return scaled
 
 
 def _shared_scalings(
     problem: Problem, folds: Sequence[Fold], removals: list[Any]
-) -> dict[int, Scaling]:
-    """Compute the folds' scalings in one pass, from sums around the mean of all rows.
+) -> dict[int, tuple[Scaling, Array]]:
+    """Compute the folds' scalings and variances in one pass, from sums around the whole mean.
 
     The keys are positions in `folds`. A fold is left out if it would lose digits that way, or if
     its confounds have another rank than those of all rows.
@@ -246,14 +256,16 @@ def _shared_scalings(
     keeps_variance = variances >= _LEAST_SHARED_VARIANCE * problem.x_variance
     keeps_variance &= is_varying(means, variances, problem.rule)
     is_accurate = to_numpy(xp.all(keeps_variance | (whole.multiplier == 0), axis=1))
-    scalings = {}
+    stacked, scalings = scaling_from_moments(means, variances, problem.rule), {}
     for k in np.flatnonzero(is_accurate).tolist():
         if problem.removal is not None and removals[k].rank != problem.removal.rank:
             continue
-        scaling = scaling_from_moments(means[k, :], variances[k, :], problem.rule)
+        scaling = Scaling(
+            means[k, :], stacked.multiplier[k, :], stacked.total_variance[k], stacked.n_varying[k]
+        )
         if effects is not None:
             scaling = replace(scaling, basis=removals[k].basis, effects=effects[k, ...])
-        scalings[k] = scaling
+        scalings[k] = scaling, variances[k, :]
     return scalings
 
 
@@ -291,7 +303,13 @@ def summarise(
 
 
 def _make_scaled_fold(
-    problem: Problem, fold: Fold, scaling: Scaling, removal: Removal | None, *, shares_sums: bool
+    problem: Problem,
+    fold: Fold,
+    scaling: Scaling,
+    x_variance: Array,
+    removal: Removal | None,
+    *,
+    shares_sums: bool,
 ) -> ScaledFold:
     """Standardise a fold's outcomes, and join them with its `scaling` of X."""
     Y = without_confounds(problem.Y, removal)
@@ -301,4 +319,4 @@ def _make_scaled_fold(
     if shares_sums:
         # The outcomes too must keep enough of their variance in the training rows.
         shares_sums = bool(np.all(held_out.gain**2 >= _LEAST_SHARED_VARIANCE))
-    return ScaledFold(fold, scaling, shares_sums, y_train, held_out, removal)
+    return ScaledFold(fold, scaling, x_variance, shares_sums, y_train, held_out, removal)

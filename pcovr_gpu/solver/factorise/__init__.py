@@ -31,4 +31,5 @@ from pcovr_gpu.solver.factorise.memory import (
     plan_memory,
     usable_memory,
 )
+from pcovr_gpu.solver.factorise.resampled import ResampleProducts
 from pcovr_gpu.solver.factorise.span import Span, fixed_directions, in_x

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, to_numpy
+from pcovr_gpu.backend import Array
 from pcovr_gpu.solver.data import Problem, ScaledFold
 from pcovr_gpu.solver.factorise.basis import Basis, svd_cutoff
 from pcovr_gpu.solver.factorise.gram import Gram
@@ -49,12 +49,13 @@ def weakest_accurate_ridge(
 
     `eigenvectors` (folds, d, d) are all those of `gram`, including the ones that were cut.
     """
-    gamma_per_ridge = to_numpy(ridge_strength(basis.summary, 1.0))
-    highest_ranks = to_numpy(gram.highest_rank)
+    gamma_per_ridge, highest_ranks, singular_values = problem.backend.to_numpy(
+        ridge_strength(basis.summary, 1.0), gram.highest_rank, basis.s
+    )
     eps = problem.backend.eps
     limit = condition_limit(eps)
     weakest_ridge, hides_axes = 0.0, False
-    for i, s in enumerate(to_numpy(basis.s).astype(np.float64)):
+    for i, s in enumerate(singular_values.astype(np.float64)):
         positive = s[s > 0]
         rank = len(positive)
         if rank == 0:

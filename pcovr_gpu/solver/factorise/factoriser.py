@@ -20,6 +20,7 @@ from pcovr_gpu.solver.factorise.direct import try_direct
 from pcovr_gpu.solver.factorise.gram import Gram, WideGrams
 from pcovr_gpu.solver.factorise.interface import Factorisation
 from pcovr_gpu.solver.factorise.memory import MemoryPlan
+from pcovr_gpu.solver.factorise.resampled import wide_grams_of_resamples
 from pcovr_gpu.solver.factorise.tall_gram import TallGrams
 from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices, stack
 
@@ -100,11 +101,11 @@ class Factoriser:
         for part in slices(len(by_size), self.plan.folds_per_pass):
             fold_numbers = by_size[part]
             scaled = scale_folds(self.problem, [folds[k] for k in fold_numbers])
-            for positions, result in self._factorise_pass(scaled, intent, use):
+            for positions, result in self.apply_to_scaled(use, scaled, intent):
                 yield [fold_numbers[i] for i in positions], result
 
-    def _factorise_pass(
-        self, folds: list[ScaledFold], intent: Intent, use: Callable[[Factorisation], T]
+    def apply_to_scaled(
+        self, use: Callable[[Factorisation], T], folds: list[ScaledFold], intent: Intent
     ) -> Iterator[tuple[list[int], T]]:
         """Do the work of `apply` for the standardised `folds` of one pass over X."""
         if self.solver == "svd":
@@ -112,17 +113,25 @@ class Factoriser:
                 yield [i], use(self._by_svd(fold))
             return
         stacks, grams = list(self._stack_positions(folds)), self._grams.of(folds)
-        n_threads = self.plan.n_threads
+        n_threads, problem = self.plan.n_threads, self.problem
+        # Resamples need no products with held-out rows. So each stack multiplies only its own rows,
+        # unless the columns are not scaled, and one product of all rows serves them all.
+        are_resamples = not any(len(each.fold.test) for each in folds)
+        takes_own_rows = are_resamples and problem.X.is_wide and problem.rule.scale
         # The Gram matrices are computed before any threads start, since BLAS shares out such large
         # products well by itself. Without threads, each is taken only when it is needed.
-        precomputed = dict(enumerate(grams)) if n_threads > 1 else {}
+        precomputed = dict(enumerate(grams)) if n_threads > 1 and not takes_own_rows else {}
 
         def try_gram_routes(positions: list[int]) -> tuple[str, T] | None:
             """Return one stack's route and the result of `use`, or None if it needs the SVD."""
-            gram = stack(
-                [precomputed.pop(i) if i in precomputed else next(grams) for i in positions]
-            )
-            factorisation = self._from_gram(gram, [folds[i] for i in positions], intent)
+            stacked = [folds[i] for i in positions]
+            if takes_own_rows:
+                gram = wide_grams_of_resamples(problem, stacked)
+            else:
+                gram = stack(
+                    [precomputed.pop(i) if i in precomputed else next(grams) for i in positions]
+                )
+            factorisation = self._from_gram(gram, stacked, intent)
             if factorisation is None:
                 return None
             return factorisation.route, use(factorisation)

@@ -88,9 +88,13 @@ class TallGrams:
         problem, backend, train = self.problem, self.problem.backend, scaled.fold.train
         counts = np.bincount(train, minlength=len(problem.Y))
         left_out = np.flatnonzero(counts == 0)
-        # Sum the training rows themselves if subtracting would lose digits, would miss a repeated
-        # row, or would read more rows.
-        if not scaled.shares_sums or counts.max() > 1 or len(left_out) > len(train):
+        if counts.max() > 1:  # A repeated row is read once, with a larger weight.
+            rows, places = np.unique(train, return_index=True)
+            weighted = TallGrams(replace(problem, weights=problem.weights * counts), compress=False)
+            y_train = scaled.y_train[places] * np.sqrt(counts[rows, None])
+            return weighted._sums(problem.standardised(scaled.scaling, rows), rows, y_train)
+        # Sum the training rows themselves if subtracting would lose digits, or read more rows.
+        if not scaled.shares_sums or len(left_out) > len(train):
             return self._sums(problem.standardised(scaled.scaling, train), train, scaled.y_train)
         sums = self._sums_of_all_rows - self._whole_scale_sums(left_out)
         # The products with the last column, of ones, are the totals that centre the fold.

@@ -1,7 +1,8 @@
 """The three component models, one in each file: how it is tuned, and how it is fitted.
 
 Each has a function that takes a route and a list of training sets. The route does all work on X,
-so the same lines serve the factorised and the iterative route, on every backend.
+so the same lines serve the factorised and the iterative route, on every backend. `refits.py`
+fits any of them to many resamples at once, at settings that are already chosen.
 """
 
 from pcovr_gpu.solver.models.classical import CountSearch, fit_classical
@@ -19,3 +20,4 @@ from pcovr_gpu.solver.models.published import (
     PenaltySearch,
     fit_published,
 )
+from pcovr_gpu.solver.models.refits import FixedModel, refit

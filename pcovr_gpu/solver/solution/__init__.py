@@ -8,4 +8,11 @@ from pcovr_gpu.solver.solution.mixing import mix_classes
 from pcovr_gpu.solver.solution.rotation import ROTATIONS, nearest_orthogonal
 from pcovr_gpu.solver.solution.stacking import stacking_weights
 from pcovr_gpu.solver.solution.storage import Storage
-from pcovr_gpu.solver.solution.structure import Solution, Structure, count_components, solution_of
+from pcovr_gpu.solver.solution.structure import (
+    FormedComponents,
+    Solution,
+    Structure,
+    count_components,
+    solution_of,
+    solution_of_formed,
+)

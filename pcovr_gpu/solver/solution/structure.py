@@ -104,15 +104,18 @@ def _full_solution(
     shrunk_y_loadings = y_loadings[:, :R] * factors.mT
     # The predictors' loadings are shrunk by the smallest of the outcomes' penalties.
     x_factors = xp.max(factors, axis=1) if R > 0 else signs[:0]
-    expanded_coefficients = weights[:, :R] @ (shrunk_y_loadings * signs[:R]).mT
     # Deriving W multiplies X by about n_stored vectors, and the direct way by n_stored + R.
     if components.weight_terms is not None and n_stored < 2 * R:
-        mapped = _map_and_derive_weights(problem, whole, components, signs, expanded_coefficients)
-    else:
-        mapped = _map_all_to_predictors(
-            problem, whole, weights * signs, loadings * signs[:R], expanded_coefficients
+        expanded_coefficients = weights[:, :R] @ (shrunk_y_loadings * signs[:R]).mT
+        weights, x_loadings, coefficients = _map_and_derive_weights(
+            problem, whole, components, signs, expanded_coefficients
         )
-    weights, x_loadings, coefficients = mapped[0], mapped[1][:, :R], mapped[2]
+        x_loadings = x_loadings[:, :R]
+    else:
+        weights, x_loadings = _map_all_to_predictors(
+            problem, whole, weights * signs, loadings * signs[:R]
+        )
+        coefficients = problem.backend.asarray(weights[:, :R]) @ shrunk_y_loadings.mT
     x_loadings *= xp.astype(x_factors, x_loadings.dtype)
     x_products = whole.loading_products(components, R)[0, ...]
     y_cross = y_loadings[:, :R]
@@ -127,8 +130,40 @@ def _full_solution(
         y_cross=y_cross,
         x_products=x_products * signs[:R] * signs[:R, None],
     )
-    structure = _rotate_and_summarise(problem, whole, unrotated, rotation)
+    structure = _rotate_and_summarise(problem, whole.summary.x_norm[0], unrotated, rotation)
     return Solution(coefficients, structure, weights, y_loadings)
+
+
+@dataclass(frozen=True, eq=False)
+class FormedComponents:
+    """R components whose products with X are done, before any shrinkage or choice of signs."""
+
+    weights: Array  # (P, R) W
+    scores: Array  # (N, R) T
+    x_loadings: Array  # (P, R) X'T
+    y_loadings: Array  # (R, Q), as in `Components`
+    y_cross: Array  # (R, Q) T'Y
+    x_products: Array  # (R, R) T'XX'T
+
+
+def solution_of_formed(
+    problem: Problem, formed: FormedComponents, factors: Array, rotation: str | np.ndarray | None
+) -> Solution:
+    """Do as `solution_of` for components that are already `formed`, and store no path."""
+    xp, signs = namespace(factors), _orienting_signs(formed.scores)
+    x_factors = xp.max(factors, axis=1)
+    unrotated = _UnrotatedComponents(
+        weights=formed.weights * signs,
+        scores=formed.scores * signs,
+        x_loadings=formed.x_loadings * (signs * x_factors),
+        x_factors=x_factors,
+        y_loadings=(formed.y_loadings * factors).mT * signs,
+        y_cross=formed.y_cross.mT * signs,
+        x_products=formed.x_products * signs * signs[:, None],
+    )
+    x_norm = problem.scaling.total_variance * float(problem.weights.sum() - 1)
+    structure = _rotate_and_summarise(problem, x_norm, unrotated, rotation)
+    return Solution(unrotated.weights @ unrotated.y_loadings.mT, structure, None, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +181,11 @@ class _UnrotatedComponents:
 
 def _rotate_and_summarise(
     problem: Problem,
-    whole: Factorisation,
+    x_norm: Array,
     unrotated: _UnrotatedComponents,
     rotation: str | np.ndarray | None,
 ) -> Structure:
-    """Apply any `rotation`, and compute how much variance each component then explains."""
+    """Apply any `rotation`, and compute how much of ‖X‖², `x_norm`, each component explains."""
     xp, R = namespace(unrotated.scores), unrotated.scores.shape[1]
     weights, scores, x_loadings = unrotated.weights, unrotated.scores, unrotated.x_loadings
     score_rotation = loading_rotation = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
@@ -186,7 +221,7 @@ def _rotate_and_summarise(
         x_loadings=x_loadings,
         y_loadings=y_loadings,
         rotation=score_rotation,
-        x_explained=x_explained / whole.summary.x_norm[0],
+        x_explained=x_explained / x_norm,
         y_explained=y_explained / float(problem.weights.sum() - 1),
         block_shares=_block_shares(problem.rule.blocks, x_loadings),
     )
