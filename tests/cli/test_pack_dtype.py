@@ -129,7 +129,7 @@ def test_large_counts_are_packed_as_their_logarithms(pcovr):
     assert_is_pack_of(np.log1p(counts))
 
 
-def test_only_a_pack_that_earlier_releases_would_misread_has_format_3(pcovr):
+def test_only_a_pack_that_a_reader_of_format_2_would_misread_has_format_3(pcovr):
     np.save("half.npy", np.load("x.npy").astype(np.float16))
     for options, dtype, version in [
         ("--x x.npy", "<f8", 2),
