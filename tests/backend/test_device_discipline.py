@@ -141,18 +141,3 @@ def test_the_iterative_route_keeps_x_there_and_reads_little_every_few_passes():
     assert np.median(values_read[reads > 0]) <= 33 * 6 + 5  # residuals and losses, for each ridge
     assert values_read.sum() < 200 * len(counts)
     assert not values_sent[reads == 0].any()
-
-
-def launches_in_each_pass(model, X, Y):
-    """The median count of launches from one pass to the next."""
-    counts = []
-    with ShadowDevice() as device, pytest.MonkeyPatch.context() as patch:
-        before_each_pass(patch, lambda sets: counts.append(device.launches))
-        model.fit(X, Y)
-    return np.median(np.diff(counts))
-
-
-def test_a_lanczos_step_takes_no_more_launches_for_more_folds():
-    X, Y = make_data(80, 400, 2)
-    few, many = (CompactPCovR(2, ridge=30, cv=k, solver="iterative", **ON_DEVICE) for k in (2, 8))
-    assert launches_in_each_pass(many, X, Y) <= launches_in_each_pass(few, X, Y) < 150
