@@ -1,11 +1,13 @@
 """The published method where X cannot be factorised, against the same fit where it can."""
 
 import logging
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import KFold
 
 import pcovr_gpu as pc
 from pcovr_gpu.inference.structure import alignment
@@ -103,6 +105,12 @@ def test_tall_data_with_a_ridge():
     assert_same_model(lean(model).fit(x, outcomes[:, 0]), model.fit(x, outcomes[:, 0]), x)
 
 
+@pytest.mark.filterwarnings("ignore::pcovr_gpu.DataWarning")
+def test_copied_rows_add_no_components():
+    found = lean(pc.PcovRnnp(0, ridge=1)).fit(X[ROWS % 385], y)
+    assert abs(found.n_components_ - 384) < 3 * found.n_components_error_ < 12
+
+
 def test_few_components_are_counted_exactly():
     found, exact = (each.fit(X, y) for each in (lean(pc.PcovRnnp(0.15)), pc.PcovRnnp(0.15)))
     assert_same_model(found, exact)
@@ -167,6 +175,9 @@ def test_inference_iterates_too(monkeypatch):
     model = pc.PcovRnnp(0.03, ridge=1)
     found, exact = (pc.evaluate(each, X, y, cv=5) for each in (lean(model), model))
     assert 0 < np.abs(found.predictions - exact.predictions).max() < 0.01 * y.std()
+    gaps = found.settings["n_components"] - exact.settings["n_components"]
+    assert np.all(np.abs(gaps) < 3 * found.settings["n_components_error"])
+    assert "n_components_error" not in exact.settings
     found, exact = (pc.bootstrap(each, X, y, n_resamples=3) for each in (lean(model), model))
     assert_close(found.coef.standard_error, exact.coef.standard_error, 2e-2)
     k = found.model.x_weights_.shape[1]
@@ -226,3 +237,12 @@ def test_with_room_for_all_rows_the_last_fit_stays_exact():
     found = clone(model).set_params(max_memory="16MB").fit(X, y)
     assert found.routes_ == ["gram", "iterative"]
     assert_close(found.coef_, model.fit(X, y).coef_)
+
+
+def test_the_compact_model_plans_a_space_for_each_fold():
+    def least_bytes(cv):
+        with pytest.raises(pc.MemoryBudgetError, match="iterative route") as refusal:
+            pc.CompactPCovR(cv=cv, max_memory=1).fit(X, y)
+        return float(re.search(r"at least (\S+) MB", str(refusal.value))[1])
+
+    assert least_bytes(2) < least_bytes(None) < least_bytes(20) == least_bytes(KFold(20))

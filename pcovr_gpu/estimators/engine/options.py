@@ -1,6 +1,7 @@
 """The parameters that all component models share, once checked."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -60,6 +61,18 @@ class Options:
     def blocks_of(self, data: TrainingData) -> Blocks:
         """Check the blocks of predictors and their weights against the columns of `data`."""
         return check_blocks(self.blocks, self.block_weights, data.X.shape[1], data.feature_names)
+
+    def n_folds(self, data: TrainingData, default: int) -> int:
+        """Count the folds of `cv` without drawing them, or return `default` if it does not say."""
+        cv = self.cv if data.tuning_folds is None else data.tuning_folds
+        if parameters.is_integer(cv):
+            return parameters.integer("cv", cv, least=2)
+        if isinstance(cv, list | tuple):
+            return max(1, len(cv))
+        # A user's splitter may lack this method, or refuse to answer without the data.
+        with suppress(AttributeError, TypeError, ValueError):
+            return int(cv.get_n_splits())
+        return default
 
     def folds(self, data: TrainingData, cv: Any = None) -> list[Fold]:
         """The folds of `cv`, by default the model's own, as positions in ``data.rows``."""

@@ -27,7 +27,7 @@ from pcovr_gpu.solver.data import Fold
 
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")  # recorded for each fold
 # These results have one value for a whole fold. All others have one for each held-out row.
-_PER_FOLD_RESULTS = ("settings", "block_names", "block_weights")
+_PER_FOLD_RESULTS = ("settings", "count_errors", "block_names", "block_weights")
 
 
 def evaluate(
@@ -185,8 +185,11 @@ class HeldOutJob(StudyJob):
         """Return all that the state records of one fold."""
         assert fit.predicted is not None
         settings = chosen_settings(fit, _SETTINGS, len(self.study.targets))
-        row_results = self._row_results(fit.predicted, data, fold)
-        return row_results | {"settings": settings} | _block_results(fit.predicted)
+        results = self._row_results(fit.predicted, data, fold) | {"settings": settings}
+        count_errors = chosen_settings(fit, ["n_components_error"], len(self.study.targets))
+        if not np.isnan(count_errors).all():  # An exact count has an error of 0.
+            results["count_errors"] = np.nan_to_num(count_errors)
+        return results | _block_results(fit.predicted)
 
     def _row_results(self, predicted: Predicted, data: TrainingData, fold: Fold) -> State:
         """Return what the state records for each of a fold's held-out rows."""
@@ -234,7 +237,7 @@ class HeldOutJob(StudyJob):
             "targets": self.study.targets,
             "groups": self.study.data.groups,
             "fold_of": fold_of,
-            "settings": _settings_table(self, state["settings"]),
+            "settings": _settings_table(self, state),
         }
         if "block_names" in state:
             alone, without = np.moveaxis(state["by_block"], (2, 3), (0, 1))
@@ -321,9 +324,11 @@ def _predicts_the_mean(job: HeldOutJob, state: State) -> np.ndarray:
     return np.asarray(adds_little | (has_no_component.mean(axis=0) > 0.5))
 
 
-def _settings_table(job: HeldOutJob, settings: np.ndarray) -> pd.DataFrame:
+def _settings_table(job: HeldOutJob, state: State) -> pd.DataFrame:
     """Tabulate what tuning chose in each fold, leaving out the settings that the model lacks."""
     keys = [(repeat, k, name) for repeat, k, _ in job.folds for name in job.study.targets]
     table = pd.DataFrame(keys, columns=["repeat", "fold", "outcome"])
-    table[list(_SETTINGS)] = settings.reshape(len(keys), -1)
+    table[list(_SETTINGS)] = state["settings"].reshape(len(keys), -1)
+    if "count_errors" in state:  # In some fold, the number of components is an estimate.
+        table["n_components_error"] = state["count_errors"].ravel()
     return table.dropna(axis=1, how="all")

@@ -40,6 +40,8 @@ from pcovr_gpu.solver.routes.rows_basis import RowsBasis
 
 logger = logging.getLogger("pcovr_gpu")
 
+_PASSES_BEFORE_FACTORISING = 150  # With more for the folds, factorising would have been faster.
+
 
 class Iterative(Route):
     """The `Route` of block Lanczos. It reports one step of progress for each pass over X."""
@@ -47,7 +49,7 @@ class Iterative(Route):
     can_leave_one_out: ClassVar[bool] = False  # Each set of rows needs a space of its own.
     serves_other_outcomes: ClassVar[bool] = False  # A space grows from the outcomes.
     counts_passes: ClassVar[bool] = True
-    max_fold_passes: ClassVar[int] = 150  # With more, factorising would have been faster.
+    has_fallback: ClassVar[bool] = True  # whether a fit that does not converge can be factorised
 
     def __init__(self, report_progress: Callable[[int], None]) -> None:
         self._report_progress = report_progress
@@ -58,7 +60,8 @@ class Iterative(Route):
 
     def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
         """Iterate until the losses settle. A set for which they do not has its folds factorised."""
-        growths = [FoldGrowth(request, self.max_fold_passes) for request in requests]
+        max_passes = _PASSES_BEFORE_FACTORISING if self.has_fallback else PATIENT_PASSES
+        growths = [FoldGrowth(request, max_passes) for request in requests]
         self._grow(requests, growths)
         losses = []
         for request, growth in zip(requests, growths, strict=True):
@@ -81,7 +84,9 @@ class Iterative(Route):
 
     def ridge_errors(self, requests: Sequence[RidgeRequest]) -> Iterator[RidgeErrors]:
         _start_spaces(requests)
-        growths = [RidgeGrowth(request) for request in requests]
+        # Sets that share their passes can still start over alone, each with more room.
+        is_last_resort = not self.has_fallback and len(requests) == 1
+        growths = [RidgeGrowth(request, is_last_resort=is_last_resort) for request in requests]
         self._grow(requests, growths)
         return (growth.errors() for growth in growths)
 
@@ -107,14 +112,14 @@ class Iterative(Route):
             request.X.n_passes += growth.n_passes
 
 
-class IterativeFolds(Iterative):
-    """`Iterative` where all rows can be factorised but the folds cannot, so it gives up later."""
+class IterativeWithoutFallback(Iterative):
+    """`Iterative` where the factorised route is refused, so that it gives up later."""
 
-    max_fold_passes = PATIENT_PASSES
+    has_fallback = False
 
 
-class IterativeThroughout(IterativeFolds):
-    """`Iterative` where not even all rows can be factorised, so that the last fit iterates too."""
+class IterativeThroughout(IterativeWithoutFallback):
+    """`Iterative` for a model that would factorise all rows for its last fit, but cannot."""
 
     def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
         """Start the spaces of all rows and of the folds, and return those of all rows."""

@@ -28,9 +28,9 @@ from pcovr_gpu.solver.routes.protocol import Approximation, ChosenModel, Compone
 N_PROBES = 8  # The standard error of a count of n is then about √n / 2.
 _MAX_AXIS_RESIDUAL = 1e-4  # relative to its eigenvalue, for an axis to count as converged
 _NOISE_IN_EPS = 64  # A node below this many rounding units of the largest eigenvalue stands for 0.
-# The probes grow until the count lies within its standard error, or within this share of itself, of
-# the counts at the last few checks.
-_MAX_RELATIVE_CHANGE = 0.01
+# The probes grow until each count lies within its standard error, or within these shares of itself,
+# of the counts at the last few checks.
+_MAX_CHANGE_AT_LAM, _MAX_CHANGE_ON_GRID = 0.01, 0.1
 _N_CHECKS_COMPARED = 4
 _MAX_PROBE_PASSES = 150  # Any change that is left by then is added to the error.
 _BYTES_PER_VALUE = 8
@@ -61,6 +61,19 @@ class _Quadrature:
         is_axis = self.nodes > 0
         return np.asarray((1 - np.clip(places, -1, 1)) / 2 @ (self.shares * is_axis))
 
+    def most_share_below(self, thresholds: np.ndarray) -> np.ndarray:
+        """Bound the share (L,) at or below `thresholds` that lie under the last node. Else give 0.
+
+        The least eigenvalues are found last, so the nodes say little there. The bound is the weight
+        that a Gauss-Radau rule would give to a node at the threshold.
+        """
+        gaps = self.nodes - thresholds[:, None]
+        leaks = np.divide(self.residuals, gaps, out=np.zeros(gaps.shape), where=gaps > 0)
+        # The first and last entries of a tridiagonal matrix's eigenvectors agree in sign in turns.
+        signed_roots = np.sqrt(self.shares) * (-1.0) ** np.arange(len(self.nodes))
+        bounds = (leaks @ signed_roots) ** 2 / (1 + np.sum(leaks**2, axis=1))
+        return np.where(thresholds < self.nodes[-1], bounds, 0.0)
+
 
 class CountGrowth(Growth):
     """Grows the spaces of a few probes, until the counts of one training set's models settle."""
@@ -80,6 +93,7 @@ class CountGrowth(Growth):
         self.room -= int(self._is_found.sum()) * bytes_per_axis
         n_directions = len(problem.Y) - 1 - removed_rank(problem.removal)
         self._highest_rank = min(n_directions, problem.n_varying)
+        self._n_surely_null = n_directions - self._highest_rank  # eigenvalues of 0, if X is tall
         self._n_unexplored = n_directions - int(self._is_found.sum())
         self._probes: list[KrylovSpace] = []
         if self._n_unexplored > 0:
@@ -123,23 +137,36 @@ class CountGrowth(Growth):
         return approximations
 
     def _has_settled(self, settled: SettledModel) -> bool:
-        count, sampling_error, change = self._estimate(settled)
-        return change <= max(sampling_error, _MAX_RELATIVE_CHANGE * count, 0.5)
+        """Say whether a model's counts have stopped moving, at its own lam and along its grid."""
+        model = settled.model
+        counts, sampling_errors, changes = self._estimates(
+            settled, np.append(model.lam, model.grid)
+        )
+        shares = np.append(_MAX_CHANGE_AT_LAM, np.full(len(model.grid), _MAX_CHANGE_ON_GRID))
+        return bool(np.all(changes <= np.maximum(sampling_errors, shares * counts) + 0.5))
 
     def _count_at_lam(self, settled: SettledModel) -> ComponentCount:
         """Return the estimate at the chosen lam, with a standard error from all its sources."""
-        count, sampling_error, change = self._estimate(settled)
+        [count], [sampling_error], [change] = self._estimates(
+            settled, np.array([settled.model.lam])
+        )
         # Each outcome may or may not have raised one more singular value above lam.
         variance_from_outcomes = self._whole.width / 4
         error = np.sqrt(sampling_error**2 + change**2 + variance_from_outcomes)
         return ComponentCount(round(count), float(error))
 
-    def _estimate(self, settled: SettledModel) -> tuple[float, float, float]:
-        """Return the count at the chosen lam, its sampling error, and its largest recent change."""
-        lam = np.array([settled.model.lam])
-        history = [self._counts(settled, lam, rules) for rules in self._recent or [[]]]
-        counts, errors = np.array(history)[..., 0].T
-        return float(counts[-1]), float(errors[-1]), float(np.abs(counts - counts[-1]).max())
+    def _estimates(
+        self, settled: SettledModel, lams: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the counts at `lams` (L,), their sampling errors, and how far they may move."""
+        history = [self._counts(settled, lams, rules) for rules in self._recent or [[]]]
+        counts, errors = history[-1]
+        changes = [np.abs(old - counts) for old, _ in history]
+        if self._recent:
+            thresholds = self._thresholds(settled.model, lams)
+            shares = np.mean([rule.most_share_below(thresholds) for rule in self._recent[-1]], 0)
+            changes.append(self._n_unexplored * shares - self._n_surely_null)
+        return counts, errors, np.max(changes, axis=0)
 
     def _counts(
         self, settled: SettledModel, lams: np.ndarray, rules: list[_Quadrature]

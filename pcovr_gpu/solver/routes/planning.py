@@ -13,7 +13,11 @@ from pcovr_gpu.exceptions import MemoryBudgetError
 from pcovr_gpu.solver.factorise import Job, MemoryPlan, plan_memory
 from pcovr_gpu.solver.iterate import NotConvergedError
 from pcovr_gpu.solver.routes.factorised import Factorised
-from pcovr_gpu.solver.routes.iterative import Iterative, IterativeFolds, IterativeThroughout
+from pcovr_gpu.solver.routes.iterative import (
+    Iterative,
+    IterativeThroughout,
+    IterativeWithoutFallback,
+)
 from pcovr_gpu.solver.routes.protocol import Route
 
 logger = logging.getLogger("pcovr_gpu")
@@ -84,7 +88,7 @@ class Planner:
     def first_plan(self) -> Plan:
         """Return the best plan, or raise `MemoryBudgetError` if no route fits in the budget."""
         if not self.can_factorise:
-            return self._iterating_throughout()
+            return self._plan_for_chunks()
         try:
             return self._first_plan_with_factorisations()
         except MemoryBudgetError as refusal:
@@ -239,7 +243,7 @@ class Planner:
             memory.require_room_for_svd()
         return Plan(Factorised, memory)
 
-    def _iterating(self, n_sets: int = 1) -> Plan:
+    def _iterating(self, n_sets: int = 1, *, is_after_refusal: bool = False) -> Plan:
         """Plan the iterative route for one of `n_sets` sets, or raise `MemoryBudgetError`."""
         needs, lean_job = self.needs, self._job_without_folds
         budget = (self.budget - self.taken) // n_sets
@@ -265,12 +269,12 @@ class Planner:
         route: type[Route] = Iterative
         if needs.is_last_resort:
             route = IterativeThroughout
-        elif needs.factorises_all_rows and not _succeeds(self._factorising):
-            route = IterativeFolds
+        elif is_after_refusal or not (self.can_factorise and _succeeds(self._factorising)):
+            route = IterativeWithoutFallback
         return Plan(route, replace(memory, room_for_bases=max(1, room)), self._sets_per_pass)
 
-    def _iterating_throughout(self) -> Plan:
-        """Plan a fit that factorises nothing, or raise `MemoryBudgetError`."""
+    def _plan_for_chunks(self) -> Plan:
+        """Plan the fit of a Dask array, or raise an error that says why it cannot be fitted."""
         if self.needs.factorises_all_rows and self.needs.last_resort is None:
             raise ValueError(
                 f"A Dask array takes the iterative route, but {self.needs.why_no_last_resort} Or "
@@ -303,7 +307,7 @@ class Planner:
     def _iterating_after(self, refusal: MemoryBudgetError) -> Plan:
         """Plan to iterate after this `refusal` to factorise, or refuse with the lesser need."""
         try:
-            return replace(self._iterating(), cannot_factorise=True)
+            return replace(self._iterating(is_after_refusal=True), cannot_factorise=True)
         except MemoryBudgetError:
             if self._iterating_needs_less:
                 raise
