@@ -227,6 +227,8 @@ def test_what_does_not_converge_is_refused(monkeypatch):
     strong_axis = np.outer(np.cos(ROWS), np.ones(P)) * 100
     with pytest.raises(pc.MemoryBudgetError, match=r"ill-conditioned.*Try dtype='float64'"):
         lean(pc.PcovRnnp(0, dtype="float32")).fit(X + strong_axis, y)
+    with pytest.raises(pc.MemoryBudgetError, match="units overflow or underflow"):
+        lean(pc.PcovRnnp(scale=False)).fit(X * 1e-90, y)
     monkeypatch.setattr(krylov_last_fit.LastFitGrowth, "max_passes", 9)
     with pytest.raises(pc.MemoryBudgetError, match=r"as 9 passes.*add a ridge term"):
         lean(pc.PcovRnnp()).fit(X, y)

@@ -91,11 +91,12 @@ class Compact(ComponentMethod[CompactSearch]):
         job = job_of(data, options, folds=(), n_lams=1)  # No fold is factorised.
         n_components = min(job.short, search.counts[-1])
         results = job.components(n_components, rotated=options.rotation is not None)
+        n_folds = options.n_folds(data, _USUAL_FOLDS) if self.holds_out else 0
         return Needs(
             job,
             required_results=results if options.keep in ("path", "components") else 0,
             optional_results=0 if options.keep == "coefficients" else results,
-            n_spaces=1 + _USUAL_FOLDS if self.holds_out else 1,  # of all rows, and of each fold
+            n_spaces=1 + n_folds,  # of all rows, and of each fold
             factorises_all_rows=False,
         )
 

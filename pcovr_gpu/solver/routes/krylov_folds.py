@@ -25,6 +25,8 @@ MAX_RESIDUAL_TO_SCORE = 100 * MAX_RESIDUAL  # Above this the losses are not wort
 # tolerances of those at each of the last few checks.
 _MAX_RELATIVE_CHANGE, _MAX_ABSOLUTE_CHANGE = 8e-4, 8e-6
 _N_CHECKS_COMPARED = 3
+# Lanczos squares the eigenvalues of K, so X's variance must lie between this and its reciprocal.
+_MAX_TOTAL_VARIANCE = 1e100
 _ILL_CONDITIONED = "X is too ill-conditioned for the precision of its products"
 
 
@@ -111,6 +113,8 @@ class KrylovFold:
 
 def krylov_folds(problem: Problem, folds: Sequence[Fold]) -> list[KrylovFold]:
     """Standardise each of `folds` on its own rows, and start its space."""
+    if not 1 / _MAX_TOTAL_VARIANCE < float(problem.scaling.total_variance) < _MAX_TOTAL_VARIANCE:
+        raise NotConvergedError("the fourth powers of X's units overflow or underflow")
     if any(len(np.unique(fold.train)) < len(fold.train) for fold in folds):
         raise NotConvergedError("a fold repeats a training row")
     return [KrylovFold(problem, scaled) for scaled in scale_folds(problem, folds)] if folds else []
