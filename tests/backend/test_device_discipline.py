@@ -75,7 +75,7 @@ def traffic(X, Y, **options):
 @pytest.mark.parametrize("shape", [(60, 3000), (3000, 200)])
 def test_x_crosses_once_and_reads_do_not_grow_with_lams_or_folds(shape):
     X, Y = make_data(*shape)
-    traffic(X[:20, :30], Y[:20], lams=2, cv=2)  # The first use of a device checks that it works.
+    traffic(X, Y, lams=2, cv=3)  # The first use of a device also checks that it works.
     few, many = traffic(X, Y, lams=5, cv=3), traffic(X, Y, lams=200, cv=10)
     assert few.reads == many.reads < 30
     assert many.uploads <= (50 if shape[0] < shape[1] else 90)
