@@ -173,8 +173,7 @@ def bootstrap(
     """
     parameters.integer("n_resamples", n_resamples, least=2)
     parameters.one_of("method", method, ("auto", "subsample", "bootstrap"))
-    check_confidence(confidence)
-    confidence = float(parameters.on_host(confidence))
+    confidence = check_confidence(parameters.on_host(confidence))
     runner = Runner(client, progress)
     study = make_study(
         model, X, y, groups, confounds, deconfound, random_state, runner, needs="a joint model"
