@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pcovr_gpu.backend import parse_bytes
 from pcovr_gpu.estimators import is_plain
 from pcovr_gpu.estimators.engine import Method, TrainingSet
 from pcovr_gpu.estimators.methods import EachOutcome
@@ -23,6 +24,9 @@ from pcovr_gpu.solver import slices
 _PERMUTATIONS_PER_TASK = 64  # for our own models, which reuse one factorisation
 _PERMUTATIONS_PER_SLOW_TASK = 8  # for other code, which is refitted for each permutation
 _TASKS_TOGETHER_ON_DEVICE = 4  # of one fold, which share their launches and waits
+# Permuted outcomes exist in about this many copies, which may take this share of max_memory.
+_COPIES_OF_OUTCOMES, _SHARE_FOR_OUTCOMES = 4, 0.1
+_LEAST_AT_ONCE = 2
 _CHANCE_AUC = 0.5
 
 
@@ -114,14 +118,25 @@ class _PermutationJob(StudyJob):
         for fold_index, tasks in groupby(indices, key=lambda index: index // len(self.batches)):
             # The permutations of consecutive tasks are consecutive too, and so make one batch.
             batches = [self.batches[index % len(self.batches)] for index in tasks]
-            first = batches[0].start
-            sums = self._sums_of_fold(
-                self._training_set(fold_index), slice(first, batches[-1].stop)
-            )
+            first, training_set = batches[0].start, self._training_set(fold_index)
+            pieces = [
+                self._sums_of_fold(training_set, slice(first + piece.start, first + piece.stop))
+                for piece in slices(batches[-1].stop - first, self._most_at_once)
+            ]
+            sums = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
             for batch in batches:
                 rows = slice(batch.start - first, batch.stop - first)
                 results.append({name: values[rows] for name, values in sums.items()})
         return results
+
+    @property
+    def _most_at_once(self) -> int:
+        """How many permutations of Y `max_memory` allows to be held beside a fit."""
+        if self.is_slow or self.study.options.max_memory is None:
+            return self.scheme.count + 1
+        room = _SHARE_FOR_OUTCOMES * parse_bytes(self.study.options.max_memory)
+        # A fit warns that it refits each permutation only if it is given several.
+        return max(_LEAST_AT_ONCE, int(room // (_COPIES_OF_OUTCOMES * self.study.Y.nbytes)))
 
     def _sums_of_fold(self, training_set: TrainingSet, batch: slice) -> State:
         """Return one fold's sums (batch, columns), for the permutations numbered by `batch`."""

@@ -23,6 +23,8 @@ _MIN_ROWS = 20
 _SAMPLED_COLUMNS = 256
 # This many distances are computed at once, so a small study needs only one symmetric product.
 _MAX_DISTANCES_AT_ONCE = 1_000_000
+# A large study takes this many rows at once, since each batch reads the whole sample again.
+_MIN_ROWS_AT_ONCE = 128
 # This many nearest neighbours of each row are looked at, and the first few of them may be copies.
 _N_NEIGHBOURS = 19
 _MAX_COPIES = 11
@@ -40,7 +42,7 @@ def similar_rows(problem: Problem) -> list[np.ndarray]:
     if n_rows < _MIN_ROWS or problem.n_varying < max(_MIN_COLUMNS, n_rows / 2):
         return []
     sample = _unit_rows_in_sampled_columns(problem)
-    batch_size = min(problem.X.block_size, _MAX_DISTANCES_AT_ONCE)
+    batch_size = min(problem.X.block_size, max(_MAX_DISTANCES_AT_ONCE, _MIN_ROWS_AT_ONCE * n_rows))
     if sum(map(_count_possible_copies, _distance_batches(sample, batch_size))) < 2:
         return []
     neighbours, distances = _nearest_neighbours(sample, batch_size)
