@@ -11,7 +11,6 @@ BAND_ROWS = 480
 PANEL_ROWS = 12
 # A strip stays in the first-level cache while all groups use it. Every tile's width divides it.
 STRIP_COLUMNS = 192
-MAX_GROUP = 6  # With more, the sums of a tile would not fit in 16 registers.
 
 # The vectors' part of a block takes about this many bytes, to stay in the second-level cache.
 _BLOCK_BYTES = 128_000

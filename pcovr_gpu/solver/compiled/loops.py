@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.solver.compiled.blocking import MAX_GROUP, PANEL_ROWS, STRIP_COLUMNS
+from pcovr_gpu.solver.compiled.blocking import PANEL_ROWS, STRIP_COLUMNS
 from pcovr_gpu.solver.compiled.caching import compiled
 from pcovr_gpu.solver.compiled.registers import CACHE_LINE_BYTES
 from pcovr_gpu.solver.compiled.tiles import (
     add_left_product,
     add_right_product,
+    max_group,
     widen_run,
 )
 
@@ -27,7 +28,7 @@ def left_product(
     `vectors` is given as (N, K), with whole panels of rows. Blocks are `band` x `width`.
     """
     n_rows, n_vectors = vectors.shape
-    n_groups = -(-n_vectors // MAX_GROUP)
+    groups = _groups(n_vectors)
     sums = _aligned_rows(n_vectors, width, out)
     for top in range(0, n_rows, band):
         for origin in range(start, stop, width):
@@ -36,11 +37,9 @@ def left_product(
             sums[:] = 0
             for row in range(top, min(top + band, n_rows), PANEL_ROWS):
                 for begin in range(0, n_columns, STRIP_COLUMNS):
-                    end, first = min(begin + STRIP_COLUMNS, n_columns), 0
-                    for group in range(n_groups):
-                        size = _group_size(group, n_groups, n_vectors)
-                        add_left_product(x, vectors, sums, row, first, size, origin, begin, end)
-                        first += size
+                    strip = origin, begin, min(begin + STRIP_COLUMNS, n_columns)
+                    for group in groups:
+                        add_left_product(x, vectors, sums, row, group, strip)
             for k in range(n_vectors):
                 target = out[k, origin:]
                 for j in range(n_columns):
@@ -56,7 +55,7 @@ def right_product(
     Those are whole panels. Blocks are `band` x `width`.
     """
     n_vectors, n_all_columns = vectors.shape
-    n_groups = -(-n_vectors // MAX_GROUP)
+    groups = _groups(n_vectors)
     in_block = _aligned_rows(n_vectors, width, vectors)
     for top in range(start, stop, band):
         for origin in range(0, n_all_columns, width):
@@ -66,11 +65,8 @@ def right_product(
                 for j in range(n_columns):
                     in_block[k, j] = source[j]
             for row in range(top, min(top + band, stop), PANEL_ROWS):
-                first = 0
-                for group in range(n_groups):
-                    size = _group_size(group, n_groups, n_vectors)
-                    add_right_product(x, in_block, out, row, first, size, origin, 0, n_columns)
-                    first += size
+                for group in groups:
+                    add_right_product(x, in_block, out, row, group, (origin, 0, n_columns))
 
 
 @compiled()
@@ -82,9 +78,13 @@ def widen(bits: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled()
-def _group_size(group: int, n_groups: int, n_vectors: int) -> int:
-    """Return the number of vectors in one of `n_groups` groups that are as equal as can be."""
-    return (n_vectors + group) // n_groups
+def _groups(n_vectors: int) -> list[tuple[int, int, int, int]]:
+    """Split the vectors into the fewest groups, as equal as can be, as `tiles.py` takes them."""
+    n_groups, groups = -(-n_vectors // max_group()), []
+    for number in range(n_groups):
+        first, stop = number * n_vectors // n_groups, (number + 1) * n_vectors // n_groups
+        groups.append((first, stop - first, number, n_groups))
+    return groups
 
 
 @compiled()

@@ -21,6 +21,11 @@ class Reading:
     exponent: Literal[1, 2, 4] = 1
     gaps: Literal["keep", "zero", "mark"] = "keep"
 
+    @property
+    def changes_no_value(self) -> bool:
+        """Whether this only casts X."""
+        return self.centre is None and self.exponent == 1 and self.gaps == "keep"
+
     def of(self, block: Array, columns: slice) -> Array:
         """Transform `block`, which holds these `columns` of X. The result may be `block` itself.
 

@@ -20,8 +20,9 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FLOAT16_BITS = ir.IntType(16)  # Numba has no arrays of float16, so X comes as its bits.
 _FLOAT32, _FLOAT64 = ir.FloatType(), ir.DoubleType()
 _BYTES = {_FLOAT16_BITS: 2, _FLOAT32: 4, _FLOAT64: 8}
-# The arguments of LLVM's prefetch: for reading, into the second level of cache, and of data.
-_PREFETCH_OPTIONS = _INT32(0), _INT32(2), _INT32(1)
+# These are the codes by which LLVM's prefetch is told what to fetch, and how near to bring it.
+_FOR_READING, _OF_DATA = _INT32(0), _INT32(1)
+_INTO_FIRST_CACHE, _INTO_SECOND_CACHE = _INT32(3), _INT32(2)
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Processor:
         if platform.machine().lower() in ("aarch64", "arm64"):
             return cls(16, 32, converts_float16=True)
         return cls(16, 16, converts_float16=False)
+
+    @property
+    def max_group(self) -> int:
+        """The most vectors that are multiplied together. The sums of more would not fit."""
+        return 8 if self.n_registers >= 32 else 6
 
     def lanes(self, element: Any) -> int:
         """Return how many values of the LLVM type `element` fill a register."""
@@ -76,7 +82,10 @@ class Registers:
     def prefetch(self, pointer: Value) -> None:
         """Ask for the memory at `pointer`, without waiting for it. Any address is safe."""
         address = self.builder.bitcast(pointer, ir.IntType(8).as_pointer())
-        self._call("llvm.prefetch.p0", ir.VoidType(), address, *_PREFETCH_OPTIONS)
+        # Each choice was the faster by a few percent: on an Ice Lake with AVX-512, and on a Zen 3.
+        has_avx512 = self.processor.register_bytes == CACHE_LINE_BYTES
+        cache = _INTO_SECOND_CACHE if has_avx512 else _INTO_FIRST_CACHE
+        self._call("llvm.prefetch.p0", ir.VoidType(), address, _FOR_READING, cache, _OF_DATA)
 
     def per_cache_line(self, pointer: Value) -> int:
         """Return how many registers are loaded from one cache line of the array at `pointer`."""

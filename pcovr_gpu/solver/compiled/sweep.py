@@ -26,6 +26,7 @@ logger = logging.getLogger("pcovr_gpu")
 
 _STORED_TYPES = np.float16, np.float32, np.float64
 _MAX_ERROR_IN_EPS = 100  # of a kernel on the test problem, relative to its largest result
+_TESTED_VECTORS = 9  # This is one more than the largest group on any processor.
 _LEAST_FOR_ADVICE = 100_000_000  # With fewer values, a fit without the kernels takes seconds.
 _ADVICE = (
     "X is large, and Numba is not installed. With it, a pass over X on the CPU takes about a third "
@@ -152,7 +153,7 @@ def _difference_from_reference(sweep: Sweep) -> float:
     rng, dtype = np.random.default_rng(0), sweep.reading.dtype
     block = sweep.data[sweep.rows].astype(np.promote_types(sweep.data.dtype, np.float32))
     values, errors = sweep.reading.of(block, slice(None)).astype(np.float64), []
-    for n_vectors in range(1, 8):
+    for n_vectors in range(1, _TESTED_VECTORS + 1):
         for product, matrix in ((sweep.left_product, values), (sweep.right_product, values.T)):
             vectors = rng.normal(size=(n_vectors, len(matrix))).astype(dtype)
             expected = vectors @ matrix

@@ -4,7 +4,7 @@ Each value that is loaded then serves several multiplications, and no sum is sto
 complete. Plain Numba loops do not achieve that, so these are Numba intrinsics: Python functions
 that emit the instructions themselves.
 
-Both work on a "panel" of `PANEL_ROWS` rows of X, and on a "group" of at most `MAX_GROUP` vectors.
+Both work on a "panel" of `PANEL_ROWS` rows of X, and on a "group" of at most `max_group()` vectors.
 They get X as the tuple `x`, whose items are:
 
     values     (any,) all of X, flattened
@@ -14,6 +14,10 @@ They get X as the tuple `x`, whose items are:
     marks_gaps True for `gaps="mark"`, False for "zero", and None for "keep"
 
 A step whose item is None is left out of the code, so each combination is compiled by itself.
+
+The tuple `group` holds the number of its first vector, its size, its own number, and the number of
+groups. The tuple `part` holds `origin`, `start` and `stop`: the call covers the columns `start` to
+`stop` of a block whose first column is column `origin` of X.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,10 +28,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pcovr_gpu.solver.compiled.blocking import MAX_GROUP, PANEL_ROWS
+from pcovr_gpu.solver.compiled.blocking import PANEL_ROWS
 from pcovr_gpu.solver.compiled.registers import Processor, Registers, Value, index
 
 _MAX_TILE_SIDE = 4
+_FRACTION_BITS = 24  # of the fixed-point reciprocal in `column_to_prefetch`
 
 
 class _Emitter:
@@ -83,12 +88,27 @@ class _Emitter:
             values = builder.select(is_gap, if_gap, otherwise)
         return values
 
+    def column_to_prefetch(self, column: Value, group: list[Value], part: list[Value]) -> Value:
+        """Return the column of X to prefetch in the next panel, while `column` is multiplied.
+
+        Each group fetches its own share of the part. If the first fetched all of it, that group
+        would wait for the memory, which would then idle during the others.
+        """
+        builder, (_, _, number, n_groups), (origin, start, stop) = self.builder, group, part
+        progress = self.sum_of(
+            builder.mul(number, builder.sub(stop, start)), builder.sub(column, start)
+        )
+        # This divides by `n_groups` with a multiplication and a shift, which is far quicker.
+        factor = builder.sdiv(index(1 << _FRACTION_BITS), n_groups)
+        share = builder.ashr(builder.mul(progress, factor), index(_FRACTION_BITS))
+        return self.sum_of(origin, start, share)
+
     def for_each_group_size(self, group_size: Value, emit: Callable[[int, int], None]) -> None:
         """Call ``emit(size, side)`` for every size of a group, and run the code for `group_size`.
 
         The tile is `size` x `side` registers. It leaves `side` of them for X, and one for a vector.
         """
-        for size in range(1, MAX_GROUP + 1):
+        for size in range(1, self.processor.max_group + 1):
             side = min(_MAX_TILE_SIDE, (self.processor.n_registers - 1) // (size + 1))
             with self.builder.if_then(self.builder.icmp_signed("==", group_size, index(size))):
                 emit(size, side)
@@ -106,9 +126,14 @@ class _Emitter:
             yield variable
 
 
-def _signature(*kinds: Any) -> Any:
-    """Return the signature of an intrinsic that takes X, two arrays, and then six indices."""
-    return types.none(*kinds, *[types.int64] * 6)
+@intrinsic
+def max_group(typing_context: Any) -> Any:
+    """Return the most vectors that a group may have on the processor that Numba compiles for."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
+        return index(Processor.of(context).max_group)
+
+    return types.int64(), generate
 
 
 @intrinsic
@@ -118,21 +143,18 @@ def add_left_product(
     vectors: Any,
     sums: Any,
     row: Any,
-    first: Any,
-    size: Any,
-    origin: Any,
-    start: Any,
-    stop: Any,
+    group: Any,
+    part: Any,
 ) -> Any:
     """Multiply the transposed group of `vectors` (N, K) by the panel of X that begins at `row`.
 
-    The group is `size` vectors from number `first` on. The product is added to `sums` (K, any), of
-    which column 0 belongs to column `origin` of X. Only its columns `start` to `stop` are done.
+    The product is added to `sums` (K, columns of the block).
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
         emitter = _Emitter(context, builder, signature, arguments)
-        vectors, sums, row, first, group_size, origin, start, stop = emitter.other_arguments
+        vectors, sums, row, group, part = emitter.other_arguments
+        (first, group_size, _, _), (origin, start, stop) = group, part
         element, sum_of = sums.data.type.pointee, emitter.sum_of
 
         def emit_tile(size: int, side: int, lanes: int, column: Value) -> None:
@@ -140,19 +162,28 @@ def add_left_product(
             registers = Registers(builder, emitter.processor, lanes)
             tile = [[registers.new_sum(element) for _ in range(side)] for _ in range(size)]
             columns = [sum_of(origin, column, k * lanes) for k in range(side)]
+            columns_ahead = [
+                emitter.column_to_prefetch(sum_of(column, k * lanes), group, part)
+                for k in range(0, side, registers.per_cache_line(emitter.values.data))
+            ]
+            places = [
+                [emitter.at(sums, sum_of(first, v), sum_of(column, k * lanes)) for k in range(side)]
+                for v in range(size)
+            ]
+            for of_vector in places:  # They are needed when the tile is complete.
+                for place in of_vector[:: registers.per_cache_line(sums.data)]:
+                    registers.prefetch(place)
             with emitter.loop(row, sum_of(row, PANEL_ROWS)) as i:
-                x_row, row_of_next_panel = emitter.row_of_x(i), sum_of(i, PANEL_ROWS)
-                ahead = emitter.row_of_x(row_of_next_panel)
-                for j in columns[:: registers.per_cache_line(x_row)]:
+                x_row, ahead = emitter.row_of_x(i), emitter.row_of_x(sum_of(i, PANEL_ROWS))
+                for j in columns_ahead:
                     registers.prefetch(builder.gep(ahead, [j]))
                 values = [emitter.read(registers, x_row, j, element) for j in columns]
                 for v, totals in enumerate(tile):
                     factor = builder.load(emitter.at(vectors, i, sum_of(first, v)))
                     for total, value in zip(totals, values, strict=True):
                         registers.add_product(total, registers.broadcast(factor), value)
-            for v, totals in enumerate(tile):
-                for k, total in enumerate(totals):
-                    place = emitter.at(sums, sum_of(first, v), sum_of(column, k * lanes))
+            for totals, of_vector in zip(tile, places, strict=True):
+                for total, place in zip(totals, of_vector, strict=True):
                     registers.add_to_memory(builder.load(total), place)
 
         def emit_group(size: int, widest: int) -> None:
@@ -167,7 +198,7 @@ def add_left_product(
         emitter.for_each_group_size(group_size, emit_group)
         return context.get_dummy_value()
 
-    return _signature(x, vectors, sums), generate
+    return types.none(x, vectors, sums, types.int64, group, part), generate
 
 
 @intrinsic
@@ -177,22 +208,18 @@ def add_right_product(
     vectors: Any,
     sums: Any,
     row: Any,
-    first: Any,
-    size: Any,
-    origin: Any,
-    start: Any,
-    stop: Any,
+    group: Any,
+    part: Any,
 ) -> Any:
     """Multiply the panel of X that begins at `row` by the transposed group of `vectors` (K, any).
 
-    The group is `size` vectors from number `first` on. Their column 0 belongs to column `origin` of
-    X, and only their columns `start` to `stop` count. The product is added to `sums` (N, K), which
-    is in float64.
+    Their columns are those of the block. The product is added to `sums` (N, K), in float64.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
         emitter = _Emitter(context, builder, signature, arguments)
-        vectors, sums, row, first, group_size, origin, start, stop = emitter.other_arguments
+        vectors, sums, row, group, part = emitter.other_arguments
+        (first, group_size, _, _), (origin, start, stop) = group, part
         element, sum_of = vectors.data.type.pointee, emitter.sum_of
 
         def emit_tile(size: int, rows: list[Value], lanes: int, begin: Value, end: Value) -> None:
@@ -201,13 +228,13 @@ def add_right_product(
             tile = [[registers.new_sum(element) for _ in rows] for _ in range(size)]
             x_rows = [emitter.row_of_x(i) for i in rows]
             rows_ahead = [emitter.row_of_x(sum_of(i, PANEL_ROWS)) for i in rows]
-            group = [emitter.at(vectors, sum_of(first, v), 0) for v in range(size)]
+            in_group = [emitter.at(vectors, sum_of(first, v), 0) for v in range(size)]
             with emitter.loop(begin, end, lanes) as column:
                 j = sum_of(origin, column)
                 for ahead in rows_ahead:
                     registers.prefetch(builder.gep(ahead, [j]))
                 values = [emitter.read(registers, x_row, j, element) for x_row in x_rows]
-                for vector, totals in zip(group, tile, strict=True):
+                for vector, totals in zip(in_group, tile, strict=True):
                     factors = registers.load(builder.gep(vector, [column]))
                     for total, value in zip(totals, values, strict=True):
                         registers.add_product(total, factors, value)
@@ -230,7 +257,7 @@ def add_right_product(
         emitter.for_each_group_size(group_size, emit_group)
         return context.get_dummy_value()
 
-    return _signature(x, vectors, sums), generate
+    return types.none(x, vectors, sums, types.int64, group, part), generate
 
 
 @intrinsic

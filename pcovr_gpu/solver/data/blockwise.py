@@ -39,8 +39,9 @@ LEAST_FOR_THREADS = 20_000_000
 # Loading the compiled kernels takes about half a second. They repay that from these numbers of
 # values in X: if it is read in many passes or has to be converted from float16, and otherwise.
 _LEAST_TO_COMPILE_IF_SLOW, _LEAST_TO_COMPILE = 2_000_000, 50_000_000
-# With more vectors, BLAS is fast enough to make up for a centred copy of each block.
-_MAX_VECTORS_FOR_ONE_SWEEP = 128
+# With more vectors than these, BLAS is faster than the compiled kernels: if it can take X as it
+# lies, and if it needs a converted or centred copy of each block.
+_MAX_VECTORS_FOR_KERNELS, _MAX_VECTORS_IF_CONVERTED = 64, 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,9 @@ class Matrix:
         is_slow = repeats or is_float16(self.data)
         if size < (_LEAST_TO_COMPILE_IF_SLOW if is_slow else _LEAST_TO_COMPILE):
             return None
-        if n_vectors == 0 or (n_vectors > _MAX_VECTORS_FOR_ONE_SWEEP and not repeats):
+        is_plain = self.is_ready and reading.changes_no_value
+        max_vectors = _MAX_VECTORS_FOR_KERNELS if is_plain else _MAX_VECTORS_IF_CONVERTED
+        if not 0 < n_vectors <= max_vectors:
             return None
         if not library.runs_host_kernels(self.backend.device) or not _numpy_can_view(self.data):
             return None
