@@ -1,5 +1,6 @@
 """Find an array's library, and move arrays between libraries and devices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat
@@ -12,6 +13,13 @@ from pcovr_gpu.backend.dpnp_library import DpnpLibrary
 from pcovr_gpu.backend.library import Array as Array
 from pcovr_gpu.backend.library import Library
 from pcovr_gpu.backend.torch_library import TorchLibrary
+
+# The arrays of these libraries need not have the standard's `__array_namespace__`.
+_TESTS_FOR_OTHER_ARRAYS = (
+    array_api_compat.is_torch_array,
+    array_api_compat.is_cupy_array,
+    array_api_compat.is_dask_array,
+)
 
 
 def namespace(array: Array) -> Any:
@@ -29,14 +37,24 @@ def is_foreign_array(value: object) -> bool:
     """Return whether `value` is an array of a library other than NumPy."""
     if isinstance(value, np.ndarray | np.generic | type):
         return False
-    return array_api_compat.is_array_api_obj(value)
+    if hasattr(value, "__array_namespace__"):
+        return True
+    return any(_is_true_of(value, is_array) for is_array in _TESTS_FOR_OTHER_ARRAYS)
+
+
+def _is_true_of(value: object, is_array_of_library: Callable[[Any], bool]) -> bool:
+    """Ask one of `array_api_compat`'s tests about `value`, in a way that is safe among threads."""
+    try:
+        return is_array_of_library(value)
+    except AttributeError:  # Another thread is still importing that library, so it has no arrays.
+        return False
 
 
 def library_of(array: Array) -> Library:
     """Return the `Library` adapter for the library that `array` belongs to."""
-    if array_api_compat.is_torch_array(array):
+    if _is_true_of(array, array_api_compat.is_torch_array):
         return TorchLibrary()
-    if array_api_compat.is_cupy_array(array):
+    if _is_true_of(array, array_api_compat.is_cupy_array):
         return CupyLibrary()
     if type(array).__module__.startswith("dpnp"):
         return DpnpLibrary()
