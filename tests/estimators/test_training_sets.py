@@ -113,8 +113,8 @@ def test_a_set_whose_folds_do_not_converge_leaves_the_others_iterating(monkeypat
     method, sets = sets_of(pc.PcovRnnpCV(8, cv=3, solver="iterative"), Y)
     expected, start = method.fit(sets()), FoldGrowth.__init__
 
-    def impatient_with_the_smallest(self, request):
-        start(self, request)
+    def impatient_with_the_smallest(self, request, max_passes):
+        start(self, request, max_passes)
         if len(request.Y) == 65:
             self.max_passes = 3
 

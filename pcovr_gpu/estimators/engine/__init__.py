@@ -30,7 +30,7 @@ from pcovr_gpu.estimators.engine.placement import (
     standardised_rows,
     uploaded_once,
 )
-from pcovr_gpu.estimators.engine.planned import job_of, needs_of_paths
+from pcovr_gpu.estimators.engine.planned import PlannedFit, job_of, needs_of_paths
 from pcovr_gpu.estimators.engine.results import (
     ByBlock,
     Calibration,

@@ -52,7 +52,7 @@ class ComponentMethod(Method, Generic[SearchT]):
         fits = refitted_together(planned)  # It takes only resamples, and leaves any others.
         places = [k for k in range(len(sets)) if k not in fits]
         others = [planned[k] for k in places]
-        solved = solve_on_routes(others, self.solve, self._assemble, show_progress=show)
+        solved = solve_on_routes(others, self.solve, self.assemble, show_progress=show)
         fits.update(zip(places, solved, strict=True))
         return [_with_predictions(training_set, fits[k]) for k, training_set in enumerate(sets)]
 
@@ -89,7 +89,7 @@ class ComponentMethod(Method, Generic[SearchT]):
     def fit_at_settings_of(self, parts: Sequence[Part], sets: Sequence[TrainingSet]) -> list[Fit]:
         """Fit each set at the settings of its own fitted model in `parts`, and predict nothing."""
         planned = [self.fixed_at(p)._planned(each) for p, each in zip(parts, sets, strict=True)]
-        return solve_on_routes(planned, self.solve, self._assemble)
+        return solve_on_routes(planned, self.solve, self.assemble)
 
     def predict_permuted(self, training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
         if self.solves_batches(training_set):
@@ -234,7 +234,7 @@ class ComponentMethod(Method, Generic[SearchT]):
         ridges = extended_ridges(self.search.ridges, data.weights, data.X.shape[1])
         return [(columns, replace(search, ridges=ridges)) for columns, search in searches]
 
-    def _assemble(self, fit: PlannedFit, X: PreparedX, estimates: list[Estimate[Any]]) -> Fit:
+    def assemble(self, fit: PlannedFit, X: PreparedX, estimates: list[Estimate[Any]]) -> Fit:
         """Convert the solver's `estimates` for one training set to a `Fit`, in the user's units."""
         assembly = Assembly(fit.options, fit.training_set.data, X)
         parts = (

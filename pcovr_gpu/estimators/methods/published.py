@@ -17,7 +17,7 @@ from pcovr_gpu.estimators.engine import (
     Options,
     OutcomeModels,
     Part,
-    TrainingSet,
+    PlannedFit,
     needs_of_paths,
 )
 from pcovr_gpu.estimators.methods.wording import (
@@ -28,8 +28,14 @@ from pcovr_gpu.estimators.methods.wording import (
     source_of,
 )
 from pcovr_gpu.solver.models import PenaltySearch, fit_published
-from pcovr_gpu.solver.routes import N_PROBES, Needs, Splits
-from pcovr_gpu.solver.tune import ML_NEEDS_ALL_AXES, Tuned, is_saturated, predict_from_paths
+from pcovr_gpu.solver.routes import N_PROBES, Needs, PreparedX, Splits
+from pcovr_gpu.solver.tune import (
+    ML_NEEDS_ALL_AXES,
+    Estimate,
+    Tuned,
+    is_saturated,
+    predict_from_paths,
+)
 
 logger = logging.getLogger("pcovr_gpu")
 
@@ -71,13 +77,13 @@ class Published(ComponentMethod[PenaltySearch]):
     def takes_chunks(self) -> bool:
         return self.options.solver in ("auto", "iterative")
 
-    def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
-        fits = super().fit(sets)
-        for part in (part for fit in fits for part in fit.parts):
+    def assemble(self, fit: PlannedFit, X: PreparedX, estimates: list[Estimate[Any]]) -> Fit:
+        assembled = super().assemble(fit, X, estimates)
+        for part in assembled.parts:
             if part.choice.n_components_error is not None:
                 # In a study, every fold would repeat the warning.
                 logger.log(logging.INFO if is_screened() else logging.WARNING, _count_notice(part))
-        return fits
+        return assembled
 
     def search_for(self, n_outcomes: int) -> PenaltySearch:
         if not self.holds_out and self.search.path_length not in (1, n_outcomes):

@@ -26,9 +26,9 @@ from pcovr_gpu.solver.tune import (
     cross_validate,
     first_minimum,
     has_choices,
-    intent_of,
     scree_count,
     scree_limit,
+    whole_request,
 )
 
 # For alpha="cv" these are tried, beside the alphas that the published method tries.
@@ -40,10 +40,7 @@ def fit_classical(
     route: Route, sets: "Sequence[PreparedSet[CountSearch]]"
 ) -> list[list[Estimate[Tuned]]]:
     """Tune and fit classical PCovR to each training set, with arguments as for `fit_published`."""
-    factorisations = []
-    for training_set in sets:
-        intent = intent_of(training_set)
-        factorisations.append(route.factorise(training_set.X, training_set.Y, intent))
+    factorisations = route.factorise_sets(list(map(whole_request, sets)))
     tunings = cross_validate(route, sets, factorisations)
     return [
         [_fit_at_chosen_count(training_set, tuned) for tuned in tunings_of_set]

@@ -26,6 +26,7 @@ from pcovr_gpu.solver.routes.protocol import (
     PreparedX,
     RidgeRequest,
     Route,
+    WholeRequest,
     joined_over_folds,
 )
 from pcovr_gpu.solver.routes.rows_basis import AllRows, RowsBasis
@@ -41,10 +42,13 @@ class Factorised(Route):
     def __init__(self, report_progress: Callable[[int], None]) -> None:
         self._report_progress = report_progress
 
-    def factorise(self, X: PreparedX, Y: np.ndarray, intent: Intent) -> Factorisation:
-        whole = X.factoriser.with_outcomes(Y).whole(intent)
-        self._report_progress(1)
-        return whole
+    def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
+        factorisations = []
+        for request in requests:
+            factoriser = request.X.factoriser.with_outcomes(request.Y)
+            factorisations.append(factoriser.whole(request.intent))
+            self._report_progress(1)
+        return factorisations
 
     def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
         return [factorised_losses(request, self._report_progress) for request in requests]

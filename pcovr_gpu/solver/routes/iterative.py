@@ -12,10 +12,8 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar
 
-import numpy as np
-
 from pcovr_gpu.exceptions import MemoryBudgetError
-from pcovr_gpu.solver.factorise import Factorisation, Intent
+from pcovr_gpu.solver.factorise import Factorisation
 from pcovr_gpu.solver.iterate import Growth, grow_together
 from pcovr_gpu.solver.ridge import RidgeErrors
 from pcovr_gpu.solver.routes.factorised import factorised_losses
@@ -54,9 +52,9 @@ class Iterative(Route):
     def __init__(self, report_progress: Callable[[int], None]) -> None:
         self._report_progress = report_progress
 
-    def factorise(self, X: PreparedX, Y: np.ndarray, intent: Intent) -> Factorisation:
+    def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
         """Factorise all rows after all, since a Krylov space would miss the later components."""
-        return X.factoriser.with_outcomes(Y).whole(intent)
+        return [each.X.factoriser.with_outcomes(each.Y).whole(each.intent) for each in requests]
 
     def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
         """Iterate until the losses settle. A set for which they do not has its folds factorised."""

@@ -186,12 +186,12 @@ class Route(Protocol):
 
     def __init__(self, report_progress: Callable[[int], None]) -> None: ...
 
-    def factorise(self, X: PreparedX, Y: np.ndarray, intent: Intent) -> Factorisation:
-        """Factorise all rows of X exactly, and fit the outcomes `Y` by least squares."""
-
     def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
-        """Factorise all rows of each set, at least well enough to tell the largest sigma."""
-        return [self.factorise(each.X, each.Y, each.intent) for each in requests]
+        """Factorise all rows of each set, and fit its outcomes by least squares.
+
+        The result is exact, except as a last resort. It then tells the largest sigma, and `refine`
+        does the rest.
+        """
 
     def refine(self, requests: Sequence[LastFitRequest]) -> list[list[Approximation | None]]:
         """Return what replaces the result of `factorise_sets` in the last fit of each model.

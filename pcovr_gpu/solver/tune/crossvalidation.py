@@ -53,7 +53,7 @@ def predict_from_paths(route: Route, training_set: PreparedSet[SearchT]) -> Batc
     That takes only the scores of those rows, and no coefficients.
     """
     X = training_set.X
-    whole = route.factorise(X, training_set.Y, intent_of(training_set))
+    [whole] = route.factorise_sets([whole_request(training_set)])
     whole = X.holding_out(whole, training_set.new_rows)
     [searches] = cross_validate(route, [training_set], [whole])
     values = np.concatenate([tuned.predictions() for tuned in searches], axis=-1)
