@@ -1,6 +1,8 @@
 """Arrays on which no fit can run, and whole analyses on every device."""
 
 import pickle
+import sys
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from pcovr_gpu import (
     evaluate,
     permutation_test,
 )
+from pcovr_gpu.backend import is_foreign_array
 from tests.conftest import VISIBLE
 from tests.support import assert_close, make_data
 
@@ -72,3 +75,10 @@ def test_inference_on_a_named_device_equals_numpy(place, model):
 
     for found, expected in zip(results(there), results(model), strict=True):
         assert_close(found, expected)
+
+
+@pytest.mark.parametrize("library", ["cupy", "torch", "dask.array"])
+def test_a_library_that_another_thread_is_still_importing_does_no_harm(library, monkeypatch):
+    monkeypatch.setitem(sys.modules, library, ModuleType(library))
+    value = type("NeverSeenBefore", (), {})()  # The answer for a known class is cached.
+    assert not is_foreign_array(value)

@@ -160,6 +160,16 @@ def test_what_does_not_converge_is_factorised_or_refused(monkeypatch):
         pc.CompactPCovR(max_memory="12MB").fit(*study(700, 800, 1))
 
 
+def test_a_search_that_cannot_finish_or_factorise_takes_the_best_converged_ridge(monkeypatch):
+    monkeypatch.setattr(Growth, "max_passes", 60)
+    x, y = study(1000, 800, 1)  # The folds have as many rows as X has columns.
+    with pytest.warns(pc.TuningWarning, match="Ridges below .* were not compared"):
+        found = pc.CompactPCovR(max_memory="15MB").fit(x, y)
+    exact = pc.CompactPCovR(cv=5).fit(x, y)
+    assert (found.routes_, found.ridge_) == (["iterative"], exact.ridge_)
+    assert_close(found.coef_, exact.coef_, 1e-6)
+
+
 def test_the_published_method_factorises_where_k_is_ill_conditioned():
     x, y = study(400, 300, 1)
     found = pc.PcovRnnpCV(5, cv=4, solver="iterative").fit(x, y)
