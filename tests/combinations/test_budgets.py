@@ -83,6 +83,14 @@ def peak_of(work):
         tracemalloc.stop()
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_permutations_of_many_outcomes_are_made_within_the_budget():
+    X, Y = np.split(np.random.default_rng(0).normal(size=(1000, 25)), [10], axis=1)
+    model = pc.CompactPCovR(2, ridge=1.0, max_memory=2e7)
+    test = partial(pc.permutation_test, model, X, Y, cv=2, n_permutations=63)
+    assert peak_of(test) <= model.max_memory
+
+
 def test_matrices_are_embedded_within_the_budget():
     X = np.tile(np.corrcoef(np.random.default_rng(0).normal(size=(30, 90))), (1500, 1, 1))
     embed = partial(pc.MatrixLog(fisher_z=False, max_memory=1e6).fit_transform, X)

@@ -136,6 +136,9 @@ class ComponentMethod(Method, Generic[SearchT]):
         planned = self._planned(training_set)
         if len(Y) > 1 and not planned.solves_batches:
             warn_user(planned.why_refitted(), SlowRouteWarning)
+            # Its plan leaves no room for what other models keep of these rows. They lose little,
+            # since they factorise once for all of `Y`. The plans stay, and so do the routes.
+            training_set.workspace.drop_prepared()
         if not planned.plan.route.serves_other_outcomes:
             sets = [each.for_one_fit() for each in sets]
         return [sets[part] for part in slices(len(sets), planned.plan.sets_per_pass)]

@@ -55,7 +55,11 @@ class Workspace:
         """Drop what the other workspaces have cached, and the plans that allowed for that."""
         self.plans = {}
         for other in self.others:
-            other.prepared, other.held = {}, 0
+            other.drop_prepared()
+
+    def drop_prepared(self) -> None:
+        """Free the work on X that this workspace has cached."""
+        self.prepared, self.held = {}, 0
 
 
 @dataclass(frozen=True, eq=False)
