@@ -12,7 +12,7 @@ _DEFERRED: ContextVar[list[Warning] | None] = ContextVar("deferred_warnings", de
 
 
 class UnstableFitWarning(UserWarning):
-    """The rows are about as many as the predictors, and the fit has no ridge term."""
+    """A fit may predict badly, since it has no ridge term and about as many rows as predictors."""
 
 
 class AccuracyWarning(UserWarning):

@@ -254,6 +254,7 @@ class Regressor(MetaEstimatorMixin, regressor.Regressor, Generic[InnerT]):
         return _UsersMethod(inner, self)
 
     def _adopt(self, fit: engine.Fit, y: Outcomes | None = None) -> Self:
+        """Store the inner model's finished `fit` as the fitted estimator `estimator_`."""
         assert y is not None
         self.estimator_ = as_estimator(self.estimator, fit, y)
         return self

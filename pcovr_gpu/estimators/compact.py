@@ -106,8 +106,9 @@ class CompactPCovR(CompactBase, BasePCovR):
         How much to store. "auto" keeps the components if they fit, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
-        only if that does not fit in memory. "iterative" needs no Gram matrix, and suits thousands
-        of rows; the compact model then takes five folds in place of leaving one out.
+        only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
+        rows. The published method still factorises all rows once, if that fits in memory. The
+        compact model does not, and takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
         The library that computes. None computes where X lives. Only "auto" looks for a GPU and
         falls back to the CPU.

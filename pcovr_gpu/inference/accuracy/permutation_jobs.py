@@ -94,8 +94,9 @@ class _PermutationJob(StudyJob):
 
     def can_resume_without_code_digest(self) -> bool:
         study, scheme = self.study, self.scheme
-        # The releases that wrote such checkpoints took groups apart if there were also blocks, and
-        # used one permutation for outcomes that are missing in different rows.
+        # Old checkpoints have no hash of the model's code. The releases that wrote them drew other
+        # permutations in two cases. Given both groups, such as families, and blocks, such as sites,
+        # they did not keep a group together. And outcomes with different gaps shared one order.
         if scheme.has_two_levels or scheme.outcome_schemes or self.calibrates_many_classes:
             return False
         # They stored a second set of sums for individual models that follow an embedding.

@@ -133,5 +133,5 @@ class SourceRequest:
 
 
 def columns_of(place: Place | None) -> set[int]:
-    """The column of a table in which these IDs stand, as a set that may be empty."""
+    """Return the column that `place` gives for the IDs, as a set that is empty if it has none."""
     return set() if place is None or place.column is None else {place.column}

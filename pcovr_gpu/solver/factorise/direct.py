@@ -74,6 +74,7 @@ class Direct:
         spectrum = self._wide_spectrum(wanted)
         y_loadings, terms = self._y_loadings(spectrum), self._weight_terms(spectrum, self.solved)
         weights = weights_from(spectrum.vectors, y_loadings, *terms)
+        # In the dual form a vector v stands for X'v, so the scores T stand for the loadings X'T.
         return Components(spectrum.sigma, weights, spectrum.vectors, y_loadings, weight_terms=terms)
 
     def project(self, setting: Setting, wanted: Wanted) -> Projection:

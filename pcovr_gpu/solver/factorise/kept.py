@@ -51,7 +51,7 @@ class KeptFactoriser(Factoriser):
         return other
 
     def forget(self) -> None:
-        """Empty the cache too, before the same rows are factorised for a weaker ridge."""
+        """Drop all factorisations, since a weaker ridge needs more accurate ones."""
         super().forget()
         self._cache.clear()
 

@@ -96,7 +96,7 @@ class Pass:
             stack.make_room(n_steps)
 
     def run(self) -> None:
-        """Read X once, and add one block of vectors to every space."""
+        """Multiply by X' and then by X, and so add one block of vectors to every space."""
         backend = self.backend
         vectors = [stack.vectors() for stack in self.stacks]
         joined = backend.asarray(backend.xp.concat(vectors), backend.dtype)

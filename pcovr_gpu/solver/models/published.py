@@ -28,9 +28,11 @@ least norm.
 
 This file calls the steps in order. Their arithmetic is in `solver/factorise/`, in one of two forms:
 
-- In general (`basis.py`): `basis_from_gram` finds s and C, and `Basis.components` decomposes M.
-- For one known alpha and no ridge, as with wide X by default (`direct.py`): a single `eigh`, of
-  w1² YY' + w2² XX', takes steps 2 and 3 at once. It runs in step 2, and step 3 reads its result.
+- In general (`basis.py`): `basis_from_gram` finds s and C, or `basis_from_svd` if X is badly
+  conditioned, and `Basis.components` decomposes M.
+- For one known alpha and no ridge (`direct.py`), s is not needed. For wide X, where that is the
+  default, a single `eigh` of w1² YY' + w2² XX' takes steps 1 to 3 at once. For tall X, least
+  squares is a linear solve, and step 3 decomposes the inner products of its fitted values.
 
 Where X cannot be factorised, the Ritz vectors of a Krylov space of XX' from Y stand for U, and the
 steps stay the same (`solver/routes/krylov_last_fit.py`). They then give the coefficients and the
@@ -80,13 +82,13 @@ def fit_published(
 ) -> list[list[Estimate[Tuned]]]:
     """Tune and fit the published method to each training set.
 
-    A plain fit has one set, and a nested evaluation one for each outer fold. The `route` does all
-    work on X, by factorising it or by iterating. Each set gets a list of estimates: one of all its
-    outcomes, or one for each if they are to have separate models.
+    A plain fit has one set, and a nested evaluation one for each outer fold. The `route` either
+    factorises X or iterates. Each set gets a list of estimates: one of all its outcomes, or one for
+    each if they are to have separate models.
     """
     # Step 1, the weights w1 and w2 and the joint response Z. Z is never built: its part w2 X is
-    # known once X is factorised. The weights only scale the two terms of M, so they can wait until
-    # step 3, where `joint_weights` gives them. One factorisation then serves every alpha.
+    # known once X is factorised. The weights, from `joint_weights`, only scale the two terms of M.
+    # So in general they wait until step 3, and one factorisation serves every alpha.
 
     # Step 2, the Gram square root (X'X)^½ and least squares. One `eigh` of XX' or X'X gives s, and
     # U or V. Least squares is then the product C = U'Y. The request says whether the shortcut of
@@ -116,7 +118,7 @@ def _fit_at_chosen_lam(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned)
 
     # Step 3, the truncated SVD of (X'X)^½ B_ols, as the leading eigenpairs of M. A component whose
     # sigma is below every lam of the path is never used. Leaving those out pays for a large X; for
-    # a smaller one all are computed.
+    # a smaller one all are computed. If the grid of lam needed them, they are known already.
     wanted = replace(path.wanted, min_sigma=0.0) if storage.keep == "path" else path.wanted
     components = tuned.all_rows.components(setting, wanted)
 
@@ -130,7 +132,8 @@ def _fit_at_chosen_lam(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned)
         n_used, n_components = _approximate_counts(tuned.approximation, factors)
 
     # Steps 5 and 6, B⁺ and its W, T, Px and Py. Of B⁺, only the coefficients of Y are formed:
-    # B_y = W Py'. Components beyond R⁺ are stored too if there is room, for use at a smaller lam.
+    # B_y = W Py'. `solution_of` takes both steps; the lines around it decide how many components
+    # it forms. Those beyond R⁺ are stored too if there is room, for use at a smaller lam.
     n_on_path = min(sigma.shape[0], _most_to_form(training_set, tuned, wanted))
     n_formed = min(n_used, n_on_path)
     n_stored = storage.n_components_to_store(n_formed, n_on_path)

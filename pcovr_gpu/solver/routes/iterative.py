@@ -1,11 +1,11 @@
 """The iterative route, which answers from Krylov spaces and so needs only products with X.
 
-Every method has the same three parts. It makes a `Growth` for each training set, which knows that
-set's spaces and when they are large enough. It grows all of them together, in passes over X that
-they share. It then reads each set's answer from its spaces.
+Each method that iterates has three parts. It makes a `Growth` for each training set, which knows
+that set's spaces and when they are large enough. It grows all of them together, in passes over X
+that they share. It then reads each set's answer from its spaces.
 
-So if a nested evaluation hands over its 10 outer training sets, each with 5 inner folds and all its
-rows, one pass over X extends all 60 spaces.
+So if a nested evaluation of the compact model hands over its 10 outer training sets, each with 5
+inner folds and all its rows, one pass over X extends all 60 spaces.
 """
 
 import logging
@@ -83,8 +83,10 @@ class Iterative(Route):
     def ridge_errors(self, requests: Sequence[RidgeRequest]) -> Iterator[RidgeErrors]:
         _start_spaces(requests)
         # Sets that share their passes can still start over alone, each with more room.
-        is_last_resort = not self.has_fallback and len(requests) == 1
-        growths = [RidgeGrowth(request, is_last_resort=is_last_resort) for request in requests]
+        has_no_other_plan = not self.has_fallback and len(requests) == 1
+        growths = [
+            RidgeGrowth(request, has_no_other_plan=has_no_other_plan) for request in requests
+        ]
         self._grow(requests, growths)
         return (growth.errors() for growth in growths)
 
@@ -146,5 +148,5 @@ def _start_spaces(requests: Sequence[RidgeRequest | BasesRequest]) -> None:
     """Tell each set's spaces which outcomes they are to grow from."""
     for request in requests:
         spaces: KrylovSpaces = request.X.for_ridges
-        is_resample = len(requests) > 1 and request.X.problem.X.rows is not None
-        spaces.use_outcomes(request.outcomes.Y, is_resample=is_resample)
+        is_one_of_many = len(requests) > 1 and request.X.problem.X.rows is not None
+        spaces.use_outcomes(request.outcomes.Y, is_one_of_many=is_one_of_many)

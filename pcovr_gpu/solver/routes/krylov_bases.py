@@ -70,7 +70,11 @@ class GapGrowth(SpacesGrowth):
     def _gap_errors(
         self, rows: np.ndarray, Y: np.ndarray, W: np.ndarray, gaps: np.ndarray, gammas: np.ndarray
     ) -> np.ndarray:
-        """Return minus the predictions for the `gaps` among `rows`, as `filled` asks for them."""
+        """Return the errors of ridge regression at the `gaps` among `rows`, fitted to the others.
+
+        `W` (N, columns) is what the mean and the confounds leave of the outcomes `Y`, and is 0 in
+        the gaps. An error is therefore minus the prediction. Each column has its own of `gammas`.
+        """
         span = self.spaces.all_rows.span
         space, backend = self.spaces.space_of(np.setdiff1d(rows, gaps), Y), span.backend
         solved = space.solve(space.columns.mT @ backend.asarray(W), backend.asarray(gammas[None]))

@@ -42,10 +42,10 @@ _MAX_WEAKEST_RESIDUAL = 1e-4
 class RidgeGrowth(SpacesGrowth):
     """Grows the folds' spaces until the held-out errors are exact at the ridges that matter."""
 
-    def __init__(self, request: RidgeRequest, *, is_last_resort: bool = False) -> None:
-        """`is_last_resort` says that no other plan is left if these spaces cannot finish."""
+    def __init__(self, request: RidgeRequest, *, has_no_other_plan: bool = False) -> None:
+        """`has_no_other_plan` says that the fit cannot start over if these spaces do not finish."""
         super().__init__(request.X.for_ridges)
-        self._request, self._is_last_resort = request, is_last_resort
+        self._request, self._has_no_other_plan = request, has_no_other_plan
         self._has_a_minimum = False  # whether the best ridge and its neighbours have converged
         gammas = self.spaces.all_rows.gammas(request.ridges)
         self._grids = [
@@ -64,7 +64,7 @@ class RidgeGrowth(SpacesGrowth):
 
     def give_up(self, error: NotConvergedError) -> None:
         """Make do with the ridges that have converged, if they hold a minimum, as a last resort."""
-        if not (self._is_last_resort and self._has_a_minimum):
+        if not (self._has_no_other_plan and self._has_a_minimum):
             raise error
         weakest = self._request.ridges[self._n_converged - 1]
         warn_user(

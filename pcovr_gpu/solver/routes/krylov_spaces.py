@@ -45,7 +45,7 @@ class KrylovSpaces:
         self.room = room
         self._spaces: dict[bytes, KrylovSpace] = {}  # by the digests of their rows and outcomes
         self._outcomes_digest = b""
-        self._is_resample = False
+        self._is_one_of_many = False
 
     @property
     def ridge_tolerance(self) -> float:
@@ -56,16 +56,16 @@ class KrylovSpaces:
         """Return all spaces that have been made for the current outcomes."""
         return list(self._spaces.values())
 
-    def use_outcomes(self, Y: np.ndarray, *, is_resample: bool) -> None:
+    def use_outcomes(self, Y: np.ndarray, *, is_one_of_many: bool) -> None:
         """Drop any spaces of other outcomes than `Y` (B, N, Q). A second search keeps its spaces.
 
-        `is_resample` says that the set is one of many subsets of a study's rows, such as an outer
-        fold. It gets no random start vectors, which would widen every pass. Those guard against a
-        y that is exactly orthogonal to an axis of X, and a subset rarely stays exactly so.
+        `is_one_of_many` says that the set shares its passes with other subsets of a study's rows,
+        such as outer folds. It gets no random start vectors, which would widen every pass. Those
+        guard against a y that is exactly orthogonal to an axis of X, which a subset rarely is.
         """
         if _digest(Y) != self._outcomes_digest:
             self._spaces, self._outcomes_digest = {}, _digest(Y)
-        self._is_resample = is_resample
+        self._is_one_of_many = is_one_of_many
         if not np.isnan(Y).any():
             # If the space of all rows exists already, it can grow in the passes of the folds.
             self.space_of(self.all_rows.span.members, Y)
@@ -87,7 +87,7 @@ class KrylovSpaces:
         start *= np.sqrt(span.weights)[:, None]
         fixed = fixed_directions(span.confounds, rows, span.weights)[rows]
         start[rows] -= fixed @ (fixed.T @ start[rows])
-        if len(rows) < len(span.weights) or self._is_resample:
+        if len(rows) < len(span.weights) or self._is_one_of_many:
             return start
         return np.hstack([start, np.random.default_rng(0).standard_normal((len(rows), _N_PROBES))])
 

@@ -232,6 +232,8 @@ class Planner:
     def _bytes_of_spaces(self, n_passes: int) -> int:
         """Estimate the memory of all Krylov spaces and their workspace, after `n_passes`."""
         size, n_spaces = self._space_size(n_passes), self.needs.n_spaces
+        # Each space has a basis (N, size) and about three square matrices (size, size). The further
+        # terms allow for the copies that exist while one space is enlarged or solved.
         values_per_vector = self.needs.job.n_rows * (n_spaces + 3) + 3 * size * (n_spaces + 2)
         return _BYTES_PER_VALUE * size * values_per_vector
 

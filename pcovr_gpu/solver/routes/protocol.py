@@ -1,4 +1,4 @@
-"""What a model can ask of a route, which does all work on X and knows no model.
+"""What a model can ask of a route, which factorises X or iterates, and knows no model.
 
 Most requests come as a list, with one for each training set, and are answered in the same order.
 That is how the folds of a nested evaluation share their passes over X on the iterative route. In

@@ -190,7 +190,7 @@ def _rotate_and_summarise(
     weights, scores, x_loadings = unrotated.weights, unrotated.scores, unrotated.x_loadings
     score_rotation = loading_rotation = xp.eye(R, dtype=scores.dtype, device=device_of(scores))
     weighted = scores * problem.root_weights(problem.whole.train)
-    # The inner products of the final scores with themselves, and of the unrotated ones with them.
+    # With T the scores and T* the rotated ones, these are T*'T* and T'T*. So far T* is T.
     score_products = mixed_products = weighted.mT @ weighted
     x_products = unrotated.x_products * unrotated.x_factors
     is_named = isinstance(rotation, str)
