@@ -118,6 +118,7 @@ def test_a_map_of_float16_is_never_widened_whole(tmp_path):
     X, model = np.load(tmp_path / "x.npy", mmap_mode="r"), pc.CompactPCovR(max_memory=8e6)
     y = X[:, 0] + rng.normal(size=len(X))
     assert 2 * X.nbytes > model.max_memory
+    model.fit(X, y).predict(X)  # Numba's own memory for compiling is outside the budget.
     assert peak_of(lambda: model.fit(X, y).predict(X)) <= model.max_memory
 
 

@@ -100,13 +100,14 @@ def test_only_thin_arrays_reach_this_process(monkeypatch):
 
     def watched(*arguments):
         terms = summed(*arguments)
-        sizes.append(sum(np.size(value) for value in terms.values()))
+        # A key that starts with a number is a result. The others are flags about the workers.
+        sizes.append(sum(np.size(value) for key, value in terms.items() if type(key[0]) is int))
         return terms
 
     monkeypatch.setattr(Chunks, "summed", watched)
     x, y = make_data(600, 4000, 1, noise=0.1)
     pc.CompactPCovR(1, ridge=10, cv=2).fit(da.from_array(x, (300, 2000)), y)
-    assert 0 < max(sizes) <= 600 * 256 + 1  # the columns in which copies are looked for
+    assert 0 < max(sizes) <= 600 * 256  # the columns in which copies are looked for
 
 
 @pytest.mark.parametrize("shape", ["edges", "matrices"])
