@@ -42,15 +42,35 @@ def client_of(cluster_options: ClusterOptions, options: ModelOptions) -> Iterato
             "--workers and --scheduler need Dask. Install pcovr-gpu with the extra 'dask'."
         ) from error
     if cluster_options.workers is None:
-        with distributed.Client(cluster_options.scheduler, set_as_default=False) as client:
+        with (
+            distributed.Client(cluster_options.scheduler, set_as_default=False) as client,
+            _quiet_if_interrupted(),
+        ):
             yield client
         return
     environments = worker_environments(cluster_options.workers, options)
     with (
         _local_cluster(distributed, environments) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
+        _quiet_if_interrupted(),
     ):
         yield client
+
+
+@contextmanager
+def _quiet_if_interrupted() -> Iterator[None]:
+    """After an interruption, hide the tracebacks of the waits for results that Dask abandons."""
+
+    def is_worth_showing(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        return type(error).__name__ != "AllExit"
+
+    try:
+        yield
+    except KeyboardInterrupt:
+        # They are logged whenever they are collected, so the filter stays until the command exits.
+        logging.getLogger("asyncio").addFilter(is_worth_showing)
+        raise
 
 
 def worker_environments(n_workers: int, options: ModelOptions) -> list[dict[str, str]]:
