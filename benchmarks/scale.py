@@ -62,7 +62,8 @@ def compact(solver: Solver = "auto", **options: Any) -> CompactPCovR:
 def compile_kernels() -> None:
     """Fill Numba's cache, so that no timed fit includes compiling, which a machine does once."""
     X, Y = connectomes(640, N_EDGES)
-    for stored, dtype in product((X, X.astype(np.float16)), ("float32", "float64")):
+    stored_as = (X.astype(dtype) for dtype in ("float16", "float32", "float64"))
+    for stored, dtype in product(stored_as, ("float32", "float64")):
         CompactPCovR(2, ridge=100, solver="iterative", dtype=dtype).fit(stored, Y[:, 0])
 
 
