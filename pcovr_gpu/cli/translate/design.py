@@ -16,7 +16,7 @@ from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset, Pack
 from pcovr_gpu.io.tables import Columns
 from pcovr_gpu.report import Analysis
-from pcovr_gpu.solver.routes import ITERATES_INSTEAD
+from pcovr_gpu.solver.routes import notice_of_iterating
 
 _LEAST_PER_LABEL = 10  # A group needs this many subjects, on average, for an accuracy of its own.
 _LONG_JOB = 1.5e12  # This many multiplications take about a minute on two cores.
@@ -24,7 +24,8 @@ _SEVERALFOLD = 2.5  # A smaller gain in speed is not worth a suggestion.
 _NOTE_IF_X_IS_SPREAD = "Each worker reads and holds its own part of X, for the iterative route."
 _NOTE_IF_X_IS_WHOLE = (
     "The workers share the folds and the resamples, and each holds all of X. One fit is spread "
-    "over them with a pack as --x, --method compact and --solver iterative."
+    "over them if --x is a pack, and either X is too large to factorise or you give --method "
+    "compact and --solver iterative."
 )
 
 
@@ -99,7 +100,8 @@ class Design:
         multiplications = planner.work_to_factorise * (1 + self.wanted.outer_cv / 2)
         is_worth_iterating = multiplications > _LONG_JOB and planner.speed_up >= _SEVERALFOLD
         if plan.cannot_factorise:
-            tell(ITERATES_INSTEAD)
+            assert study.method.core is not None  # Only such a model has a plan.
+            tell(notice_of_iterating(could_leave_one_out=study.method.core.uses_one_basis))
         elif is_worth_iterating and not self.wanted.n_permutations:
             tell(f"--solver iterative should make this about {planner.speed_up:.0f} times faster.")
 

@@ -53,6 +53,10 @@ class Core(Protocol):
         """Whether it can be fitted to a Dask array."""
 
     @property
+    def uses_one_basis(self) -> bool:
+        """Whether one basis of all rows serves its whole search, as in the compact model."""
+
+    @property
     def iterates_to_the_end(self) -> bool:
         """Whether solver="iterative" makes even its last fit iterate, as a Dask array does."""
 

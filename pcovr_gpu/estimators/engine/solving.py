@@ -26,7 +26,7 @@ from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import Matrix, Problem, ScalingRule, removed_rank
 from pcovr_gpu.solver.factorise import Factoriser, KeptFactoriser, MemoryPlan, plan_memory
 from pcovr_gpu.solver.models import FixedModel, PenaltySearch, refit
-from pcovr_gpu.solver.routes import ITERATES_INSTEAD, PreparedX, Route
+from pcovr_gpu.solver.routes import PreparedX, Route, notice_of_iterating
 from pcovr_gpu.solver.solution import Storage
 from pcovr_gpu.solver.tune import PreparedSet
 
@@ -141,8 +141,9 @@ def _prepared_x(fit: PlannedFit) -> PreparedX:
     data, options, memory = fit.training_set.data, fit.options, fit.plan.memory
     _, search = fit.searches[0]
     if fit.plan.cannot_factorise and fit.planner.can_factorise:
+        notice = notice_of_iterating(could_leave_one_out=fit.uses_one_basis)
         # In a study, every fold would repeat the warning.
-        logger.log(logging.INFO if is_screened() else logging.WARNING, ITERATES_INSTEAD)
+        logger.log(logging.INFO if is_screened() else logging.WARNING, notice)
     X = Matrix(data.source, fit.planner.backend, memory.block_size).take(data.rows)
     rule = _scaling_rule(data, options)
     with_outcomes = data.with_outcomes(fit.training_set.Y)

@@ -6,7 +6,7 @@ of a list by the same passes over X. `planning.py` fits either into the memory b
 """
 
 from pcovr_gpu.solver.routes.krylov_counts import N_PROBES
-from pcovr_gpu.solver.routes.planning import ITERATES_INSTEAD, Needs, Plan, Planner
+from pcovr_gpu.solver.routes.planning import Needs, Plan, Planner, notice_of_iterating
 from pcovr_gpu.solver.routes.protocol import (
     Approximation,
     BasesRequest,

@@ -22,11 +22,6 @@ from pcovr_gpu.solver.routes.protocol import Route
 
 logger = logging.getLogger("pcovr_gpu")
 
-ITERATES_INSTEAD = (
-    "A factorisation of X does not fit in memory, so the iterative route is taken. It tunes in "
-    "folds where the compact model would leave one out."
-)
-
 _BYTES_PER_VALUE = 8
 # The passes that one outcome usually takes, and the fewest that a plan must have room for.
 _USUAL_PASSES, _LEAST_PASSES = 60, 30
@@ -337,6 +332,14 @@ class Planner:
         return MemoryBudgetError(
             f"The iterative route did not converge, as {error}, and {obstacle}. {advice}"
         )
+
+
+def notice_of_iterating(*, could_leave_one_out: bool) -> str:
+    """Tell the user that a fit iterates for lack of memory, and if that may change its tuning."""
+    notice = "A factorisation of X does not fit in memory, so the iterative route is taken."
+    if could_leave_one_out:
+        notice += " It tunes in folds where the compact model would leave one out."
+    return notice
 
 
 def _succeeds(make_plan: Callable[[], Plan]) -> bool:
