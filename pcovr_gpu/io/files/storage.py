@@ -40,7 +40,7 @@ def codes_as_stored(codes: Sequence[float], values: np.ndarray) -> list[float]:
 
     In float16, -9999 is -10000, and 99999 is infinite. A code never stands for 0 unless it is 0.
     """
-    if values.dtype.kind != "f":
+    if not codes or values.dtype.kind != "f":
         return list(codes)
     with np.errstate(over="ignore"):
         stored = np.array(codes, dtype=np.float64).astype(values.dtype).tolist()
