@@ -14,6 +14,7 @@ from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
+from benchmarks.cohorts import component_cases, coverage_cases, scan_cases, validation_cases
 from benchmarks.hard_designs import clean_cases, hard_cases, staged_cases
 from benchmarks.measure import LEVEL, most_errors, parser, record
 from benchmarks.real_data import is_available, read_set
@@ -365,6 +366,10 @@ def main() -> None:
         ("hard designs", hard_cases(), _N_HARD),
         ("warnings in clean studies", clean_cases(), _N_HARD),
         ("stages", staged_cases(), _N_STAGED),
+        ("repeated scans", scan_cases(), _N_TESTED),
+        ("validation", validation_cases(), _N_TESTED),
+        ("components", component_cases(), _N_HARD),
+        ("new subjects", coverage_cases(), _N_HARD),
     ]
     for kind, cases, n_studies in kinds:
         rows = []

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         permutation_test,
         prediction_intervals,
         split_half,
+        validate,
     )
     from pcovr_gpu.io import load, save
 
@@ -68,6 +69,7 @@ __all__ = [
     "prediction_intervals",
     "save",
     "split_half",
+    "validate",
 ]
 
 

@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"max_content_width": 100},
 )
 
-for _command_name in ("demo", "fit", "evaluate", "predict", "pack", "doctor"):
+for _command_name in ("demo", "fit", "evaluate", "validate", "predict", "pack", "doctor"):
     app.command(_command_name, cls=CheckedCommand)(as_command(getattr(signatures, _command_name)))
 
 

@@ -13,10 +13,12 @@ from pcovr_gpu.cli.options import (
     MOST_WORKERS,
     BackendName,
     ClusterOptions,
+    CohortOptions,
     ConfoundTable,
     EmbeddingOptions,
     FileOptions,
     InferenceOptions,
+    IntervalOptions,
     ModelOptions,
     OutputOptions,
     Overwrite,
@@ -24,6 +26,7 @@ from pcovr_gpu.cli.options import (
     Quiet,
     SampleWeight,
     StudyOptions,
+    ValidationOptions,
 )
 
 
@@ -100,6 +103,29 @@ def evaluate(
     evaluate.run(study, output, design, model, cluster)
 
 
+def validate(
+    model: Annotated[
+        Path, typer.Option(help="The folder of a fit's results, or a model file.", metavar="PATH")
+    ],
+    cohort: CohortOptions,
+    output: OutputOptions,
+    design: ValidationOptions,
+    intervals: IntervalOptions,
+) -> None:
+    """Score a stored model on a new cohort, without refitting it.
+
+    Files are read as they were for the fit. Given the fit's folder, it also shows the
+    cross-validated accuracy, and refuses subjects who were in the training data.
+
+    \b
+    Example:
+      pcovr validate --model results --x new_matrices/ --y new_subjects.csv --out validation
+    """
+    from pcovr_gpu.cli.commands import validate
+
+    validate.run(model, cohort, output, design, intervals)
+
+
 def predict(
     model: Annotated[
         Path, typer.Option(help="The model file to apply, or its folder.", metavar="PATH")
@@ -108,16 +134,8 @@ def predict(
         Path, typer.Option(help="The .csv file to write, or a folder for it.", metavar="PATH")
     ],
     files: PredictorOptions,
+    intervals: IntervalOptions,
     table: ConfoundTable = None,
-    interval: Annotated[
-        float | None,
-        typer.Option(
-            help="Add prediction intervals that cover this share, such as 0.9.",
-            metavar="SHARE",
-            min=0.01,
-            max=0.999,
-        ),
-    ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,  # Unused, but a script may pass --quiet to every command.
 ) -> None:
@@ -132,7 +150,7 @@ def predict(
     """
     from pcovr_gpu.cli.commands import predict
 
-    predict.run(model, out, files, table, interval, overwrite=overwrite)
+    predict.run(model, out, files, table, intervals, overwrite=overwrite)
 
 
 def pack(

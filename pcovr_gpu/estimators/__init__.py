@@ -19,6 +19,9 @@ from pcovr_gpu.estimators.kinds import (
     chosen_settings,
     component_methods,
     fit_of,
+    fitted_parts,
+    fitted_steps,
+    is_frozen,
     is_plain,
     method_of,
     split_embeddings,
@@ -30,6 +33,7 @@ from pcovr_gpu.estimators.pcovr import PCovR
 from pcovr_gpu.estimators.pcovrnnp import PcovRnnp
 from pcovr_gpu.estimators.pcovrnnp_cv import PcovRnnpCV
 from pcovr_gpu.estimators.stacked import StackedBlocks
+from pcovr_gpu.estimators.structure_matrix import structure_matrix
 
 __all__ = [
     "CompactPCovR",

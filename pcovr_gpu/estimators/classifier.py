@@ -113,6 +113,9 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         Every singular value that was found, kept or not.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
         The components, in standardised units.
+    x_correlations_ : array (P, R)
+        Each predictor's correlation with each component in the training rows, after the removal of
+        any confounds. Unlike loadings, these are not shrunk, so name the components by them.
     x_explained_, y_explained_ : array (R,), (Q, R)
         Each component's share of the training variance.
     x_mean_, x_scale_, y_mean_, y_scale_ : array (P,), (P,), (Q,), (Q,)

@@ -11,6 +11,7 @@ from sklearn.base import (
 
 from pcovr_gpu.backend import (
     Array,
+    as_like,
     in_kind,
     is_dask_array,
     resolve_backend,
@@ -41,6 +42,7 @@ from pcovr_gpu.estimators.hints import (
     Solver,
 )
 from pcovr_gpu.estimators.regressor import Regressor
+from pcovr_gpu.estimators.structure_matrix import structure_matrix
 from pcovr_gpu.solver.solution import Structure
 
 
@@ -102,6 +104,13 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
     x_confound_coef_: FittedArray
     y_confound_coef_: FittedArray
     n_passes_: int
+
+    @property
+    def x_correlations_(self) -> FittedArray:
+        """Each predictor's correlation with each component (P, R), in the training rows."""
+        if not hasattr(self, "x_weights_"):
+            raise AttributeError("x_correlations_ needs a fitted model that kept its components.")
+        return as_like(structure_matrix(Part.of(self)), self.x_weights_, self.x_weights_.dtype)
 
     def transform(self, X: Any, *, confounds: Any = None) -> Array:
         """Compute the scores of the components.

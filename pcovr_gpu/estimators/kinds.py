@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import LeaveOneGroupOut
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
@@ -19,7 +20,7 @@ from pcovr_gpu.estimators.component_model import ComponentModel
 from pcovr_gpu.estimators.count_log import CountLog
 from pcovr_gpu.estimators.embedding import MatrixLog
 from pcovr_gpu.estimators.embedding_steps import Embedding
-from pcovr_gpu.estimators.engine import Fit, Method, Traits
+from pcovr_gpu.estimators.engine import Fit, Method, Part, Traits
 from pcovr_gpu.estimators.methods import AfterSteps, Foreign, OwnCode
 from pcovr_gpu.exceptions import warn_user
 
@@ -70,6 +71,24 @@ def is_plain(model: Any) -> bool:
     """Whether `model` is made of this library's own classes alone."""
     parts = model, getattr(model, "estimator", model)
     return all(isinstance(part, Estimator) and is_ours(type(part)) for part in parts)
+
+
+def is_frozen(model: Any) -> bool:
+    """Whether `model`, or the last step of that pipeline, is wrapped so that no fit changes it."""
+    return isinstance(_steps(model)[-1][1], FrozenEstimator)
+
+
+def fitted_steps(model: Any) -> list[Any]:
+    """The steps of a fitted pipeline, or `model` alone, without any wrapper that froze them."""
+    steps: list[Any] = []
+    for _, step in _steps(model):
+        steps += fitted_steps(step.estimator) if isinstance(step, FrozenEstimator) else [step]
+    return steps
+
+
+def fitted_parts(model: Any) -> tuple[Part, ...]:
+    """The linear models in a fitted estimator of ours. Another library's has none."""
+    return model._parts() if isinstance(model, Estimator) else ()
 
 
 def fit_of(model: Any) -> Fit:

@@ -10,7 +10,12 @@ from pcovr_gpu.inference.accuracy import (
     compare,
     evaluate,
     permutation_test,
+)
+from pcovr_gpu.inference.cohorts import (
+    ClassifierValidation,
+    Validation,
     prediction_intervals,
+    validate,
 )
 from pcovr_gpu.inference.structure import (
     Bootstrap,
@@ -25,11 +30,13 @@ from pcovr_gpu.inference.structure import (
 __all__ = [
     "Bootstrap",
     "ClassifierEvaluation",
+    "ClassifierValidation",
     "Evaluation",
     "PatternTest",
     "PermutationTest",
     "Reliability",
     "Stability",
+    "Validation",
     "bootstrap",
     "calibrate_and_validate",
     "compare",
@@ -38,6 +45,7 @@ __all__ = [
     "permutation_test",
     "prediction_intervals",
     "split_half",
+    "validate",
 ]
 
 # A pickle names the module of its class. Earlier releases defined the result classes in the modules

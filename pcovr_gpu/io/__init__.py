@@ -1,12 +1,13 @@
 """Read tables and connectomes as researchers keep them, and store fitted models."""
 
+from pcovr_gpu.io.cohorts import Roles, TableOfNewSubjects, join_table, read_cohort, read_confounds
 from pcovr_gpu.io.connectomes import Connectomes, read_connectomes
 from pcovr_gpu.io.dataset import Dataset
 from pcovr_gpu.io.edges import EdgeLayout, values_of_edges
 from pcovr_gpu.io.loading import load_dataset
 from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.models import load, load_metadata, save
-from pcovr_gpu.io.new_subjects import NewSubjects, load_confounds, load_predictors
+from pcovr_gpu.io.new_subjects import NewSubjects, load_predictors
 from pcovr_gpu.io.options import Preferred, ReadOptions
 from pcovr_gpu.io.pack import DECISIVE, Pack
 from pcovr_gpu.io.packing import write_pack

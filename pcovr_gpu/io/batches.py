@@ -29,7 +29,13 @@ from pcovr_gpu.io.predictors import (
     predictor_columns,
     read_columns,
 )
-from pcovr_gpu.io.subjects import Side, own_subjects, side_of_array
+from pcovr_gpu.io.subjects import (
+    Side,
+    by_session_if_needed,
+    own_subjects,
+    side_of_array,
+    with_sessions,
+)
 from pcovr_gpu.io.tables import Table, require_coded_columns
 from pcovr_gpu.solver import slices
 
@@ -145,8 +151,13 @@ def _read_table(side: Side, table: Table, options: ReadOptions) -> tuple[Predict
 
 def _plan_of_files(opened: OpenSource, options: ReadOptions, workers: Parallel) -> PackPlan:
     """Plan a pack of many files, after a first pass that finds the nodes of the whole study."""
-    side, files = opened.side, list(opened.side.files)
-    rows_by_subject = own_subjects(side, side.usual, average_runs=options.average_runs)
+    files = list(opened.side.files)
+
+    def group_files(by_session: bool) -> tuple[Side, list[list[int]]]:
+        side = with_sessions(opened.side, None) if by_session else opened.side
+        return side, own_subjects(side, side.usual, average_runs=options.average_runs)
+
+    side, rows_by_subject = by_session_if_needed(group_files, is_asked=False)
     warn_of_mixed_files(files)
     n_nodes, listed_nodes = survey(_read_subjects(files, options, workers), options)
     read = partial(_read_files, files[0], replace(options, nodes=n_nodes), listed_nodes)
@@ -160,7 +171,8 @@ def _plan_of_files(opened: OpenSource, options: ReadOptions, workers: Parallel) 
                 [file for subject_files in runs for file in subject_files],
             )
         )
-    ids = [str(side.places[0].labels[rows[0]]) for rows in rows_by_subject]
+    names = side.places[0].labels if side.sessions is None else side.row_names(side.usual)
+    ids = [str(names[rows[0]]) for rows in rows_by_subject]
     n_runs = list(map(len, rows_by_subject)) if options.average_runs else None
     return PackPlan(batches, StoredRows(ids, n_runs), ids, opened.usable_options)
 

@@ -55,6 +55,9 @@ class Dataset:
         For each source that is a pack, under its number: where it lies, and how it was embedded.
     sources : list, default ()
         A record of each source, which gives its name and title. By default they are numbered.
+    persons, sessions : ndarray of str, of shape (N,), optional
+        Whose scan each row is, and of which visit, if the files were joined by session. Pass
+        `persons` to `evaluate` and the other inference functions.
 
     Examples
     --------
@@ -82,6 +85,8 @@ class Dataset:
     table_columns: Sequence[str] = field(default=(), repr=False)
     packs: dict[int, Pack] = field(default_factory=dict, repr=False)
     sources: Sequence[SourceRecord] = field(default=(), repr=False)
+    persons: np.ndarray | None = field(default=None, repr=False)
+    sessions: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def source_names(self) -> list[str]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from pcovr_gpu.io.codes import warn_of_codes
 from pcovr_gpu.io.dataset import Dataset, dropped_table
+from pcovr_gpu.io.matching import Matched, describe_scans
 from pcovr_gpu.io.predictors import (
     OpenSource,
     Predictors,
-    columns_of,
 )
 from pcovr_gpu.io.reading import choose_in_sources, records_of
 from pcovr_gpu.io.sources import (
@@ -34,17 +34,15 @@ _MAX_NAMED_REASONS = 3  # If no subject is left, the error counts only the commo
 
 def join_sources(
     entries: list[SourceEntry],
-    opened: list[OpenSource],
-    pairings: list[Pairing],
-    side: Side,
+    matched: Matched,
     phenotypes: Phenotypes,
     reasons: dict[int, str],
 ) -> Dataset:
     """The data set of the subjects who are in every source and have no reason to be dropped.
 
-    Each source has an item in `entries`, `opened` and `pairings`. `side` holds the rows of the
-    table of subjects, and `reasons` says why some of those are dropped.
+    Each source has an item in `entries`. `reasons` says why some of the `matched` rows are dropped.
     """
+    side, opened, pairings = matched.side, matched.opened, matched.pairings
     ids, titles = _subject_names(pairings[0], side), [entry.record.title for entry in entries]
     reasons |= without_predictors(titles, pairings)
     dropped = not_in_table(titles, [source.side for source in opened], pairings)
@@ -58,7 +56,9 @@ def join_sources(
         )
     sources = []
     for source, pairing in zip(opened, pairings, strict=True):
-        taken_columns = columns_of(pairing.ours) | _columns_with_roles(source, side, phenotypes)
+        taken_columns = source.key_columns(pairing.ours) | _columns_with_roles(
+            source, side, phenotypes
+        )
         sources.append(source.read([pairing.members[i] for i in kept_rows], taken_columns))
         _refuse_outcomes_as_predictors(sources[-1], phenotypes)
     sources = choose_in_sources(entries, opened, sources)
@@ -75,10 +75,16 @@ def join_sources(
         notes += [f"{heading}: {predictors.description}. {pairing.note}".strip(), *predictors.notes]
     predictors_by_name = group_by_name(entries, sources)
     notes += _notes_on_widening(predictors_by_name)
+    persons = sessions = None
+    if side.sessions is not None:
+        persons, sessions, note = describe_scans(side, kept_rows)
+        notes.append(note)
     return replace(
         _dataset(predictors_by_name, phenotypes, kept_rows, [ids[i] for i in kept_rows]),
         dropped=dropped_table(dropped),
         notes=notes,
+        persons=persons,
+        sessions=sessions,
         diagonals=sources[0].diagonals,
         sources=records_of(entries, opened, sources),
     )

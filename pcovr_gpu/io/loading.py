@@ -10,30 +10,29 @@ from pcovr_gpu.io.codes import warn_of_erased_values
 from pcovr_gpu.io.dataset import Dataset
 from pcovr_gpu.io.files import Source, as_paths
 from pcovr_gpu.io.joining import join_sources
+from pcovr_gpu.io.matching import Matched, match_sources, warn_of_unused_sessions
 from pcovr_gpu.io.missing import MISSING_POLICIES, resolve_missing
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import (
     OpenSource,
     SourceRequest,
-    columns_of,
 )
 from pcovr_gpu.io.reading import is_among, open_sources
 from pcovr_gpu.io.sources import (
     NamedSource,
+    SourceEntry,
     list_sources,
 )
 from pcovr_gpu.io.subjects import (
-    Pairing,
-    Side,
+    by_session_if_needed,
     named_columns,
     open_tables,
     own_subjects,
-    pair_rows,
     read_phenotypes,
     side_of_table,
     warn_of_repeats,
 )
-from pcovr_gpu.io.tables import name_key
+from pcovr_gpu.io.tables import Table, name_key
 
 
 def load_dataset(
@@ -59,7 +58,8 @@ def load_dataset(
     r"""Read predictors and the subjects' table, match them by ID, and drop incomplete subjects.
 
     If the two sides share no IDs and none were named, the rows are matched in order, with a
-    warning. Subjects who lack a confound, a label or a weight are always dropped.
+    warning. If subjects have several sessions, each scan becomes a row, and `Dataset.persons` says
+    whose it is. Subjects who lack a confound, a label or a weight are always dropped.
 
     Parameters
     ----------
@@ -177,6 +177,9 @@ def load_dataset(
     average_runs : bool, default False
         Whether to average several files of one subject, or in `load_dataset` also several rows of
         predictors. Otherwise a repeated subject is an error.
+    session : str, optional
+        The column that tells a subject's visits apart, for `load_dataset`. Rows and files are then
+        joined by subject and session. BIDS names, such as ``sub-01_ses-2``, need no such column.
 
     Examples
     --------
@@ -205,70 +208,60 @@ def load_dataset(
     measure_names = [
         name for role in (targets, confounds, predictors) for name in parameters.names(role) or ()
     ]
-    table, notes = open_tables(paths, table_settings, id_column, measure_names)
-    request = SourceRequest(
-        parameters.names(predictors),
-        id_column,
-        x_id_column,
-        table.names,
-        stated_options=frozenset(options),
-        exclude=parameters.names(exclude) or (),
-    )
-    entries = list_sources(sources, settings, request)
-    table, opened = open_sources(entries, table, paths, settings, x_ids)
-    names_in_other_tables = [
-        name
-        for source in opened
-        if source.side.table and not source.is_subjects_table
-        for name in source.side.table.names
-    ]
-    measure_columns = named_columns(table, targets, confounds)
-    side = side_of_table(table, id_column, measure_columns, names_in_other_tables)
-    pairings = [
-        _pairing(source, side, entry.settings)
-        for source, entry in zip(opened, entries, strict=True)
-    ]
-    if all(source.is_subjects_table for source in opened):
-        _check_repeats(side, labels, settings)
+
+    def open_and_match(by_session: bool) -> tuple[Table, list[SourceEntry], Matched]:
+        table, notes = open_tables(
+            paths, table_settings, id_column, measure_names, by_session=by_session
+        )
+        request = SourceRequest(
+            parameters.names(predictors),
+            id_column,
+            x_id_column,
+            table.names,
+            stated_options=frozenset(options),
+            exclude=parameters.names(exclude) or (),
+        )
+        entries = list_sources(sources, settings, request)
+        table, opened = open_sources(entries, table, paths, settings, x_ids)
+        measure_columns = named_columns(table, targets, confounds)
+        side = side_of_table(table, id_column, measure_columns, _names_in_own_tables(opened))
+        matched = match_sources(side, entries, opened, settings, by_session=by_session)
+        return table, entries, replace(matched, notes=[*notes, *matched.notes])
+
+    own_options = [source.options for source in sources if isinstance(source, NamedSource)]
+    asks_for_sessions = any(each.get("session") for each in (options, *own_options))
+    table, entries, matched = by_session_if_needed(open_and_match, is_asked=asks_for_sessions)
+    _check_repeats(matched, labels, settings)
     # A column that joins tables or picks rows is neither an outcome nor a predictor.
-    key_columns = {
-        j for pairing in pairings for j in columns_of(pairing.theirs)
-    } | table.key_columns
+    key_columns = matched.key_columns | table.key_columns
     key_columns |= named_columns(table, list(settings.where or ()))
     phenotypes = read_phenotypes(
         table, targets, key_columns, labels, confounds, categorical, weights, classify
-    )
+    ).take(matched.table_rows)
     warn_of_erased_values(table, sorted(phenotypes.columns))
     reasons = phenotypes.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
     data = join_sources(
-        entries,
-        opened,
-        pairings,
-        side,
-        replace(phenotypes, columns=phenotypes.columns | key_columns),
-        reasons,
+        entries, matched, replace(phenotypes, columns=phenotypes.columns | key_columns), reasons
     )
-    data = replace(data, notes=[*notes, *data.notes], table_columns=table.names)
+    data = replace(data, notes=[*matched.notes, *data.notes], table_columns=table.names)
     return resolve_missing(data, missing_predictors)
 
 
-def _pairing(source: OpenSource, subjects: Side, settings: ReadOptions) -> Pairing:
-    """Find the rows of `source` that belong to each row of the table of `subjects`."""
-    if not source.is_subjects_table:
-        average_runs = settings.average_runs or source.averages_runs
-        return pair_rows(source.side, subjects, average_runs=average_runs)
-    # A row that fails the source's own conditions has no predictors there.
-    assert subjects.table is not None
-    has_predictors = subjects.table.rows_where_known(settings.where)
-    members = [[i] if has_predictors[i] else [] for i in range(subjects.n_rows)]
-    return Pairing(members, subjects.usual, subjects.usual, "")
+def _names_in_own_tables(opened: list[OpenSource]) -> list[str]:
+    """List the column names of the sources that are tables, other than that of the subjects."""
+    tables = [source.side.table for source in opened if not source.is_subjects_table]
+    return [name for table in tables if table for name in table.names]
 
 
-def _check_repeats(side: Side, labels: Sequence[str], settings: ReadOptions) -> None:
-    """Point out IDs that repeat in a study of one table, unless they are given as its groups."""
-    label_keys = list(map(name_key, parameters.names(labels) or ()))
+def _check_repeats(matched: Matched, labels: Sequence[str], settings: ReadOptions) -> None:
+    """Point out rows that seem to be one person's, unless they are declared as scans or groups."""
+    side, label_keys = matched.side, list(map(name_key, parameters.names(labels) or ()))
+    if side.sessions is None and not label_keys:
+        warn_of_unused_sessions(side)
+    if not all(source.is_subjects_table for source in matched.opened):
+        return  # The pairing has refused any repeats.
     # The rows hold the outcomes too, which are never averaged, so this call refuses repeats.
-    if settings.average_runs:
+    if settings.average_runs or side.sessions is not None:
         own_subjects(side, side.usual, average_runs=False)
     elif side.usual and name_key(side.usual.name) not in label_keys:
         warn_of_repeats(side, side.usual)

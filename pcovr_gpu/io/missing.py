@@ -81,6 +81,8 @@ def _with_subjects(data: Dataset, kept: np.ndarray) -> Dataset:
         labels=data.labels[kept].reset_index(drop=True),
         confounds=None if data.confounds is None else data.confounds[kept].reset_index(drop=True),
         weights=None if data.weights is None else data.weights[kept],
+        persons=None if data.persons is None else data.persons[kept],
+        sessions=None if data.sessions is None else data.sessions[kept],
         dropped=pd.concat([data.dropped, left_out], ignore_index=True),
         packs={k: pack.take(rows) for k, pack in data.packs.items()},
     )

@@ -6,15 +6,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import edges_in_names, match_names
-from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
+from pcovr_gpu.io.codes import warn_of_codes
 from pcovr_gpu.io.connectomes import expecting_nodes_of
-from pcovr_gpu.io.files import Source, as_paths, collect, with_quiet_nan
+from pcovr_gpu.io.files import Source, collect, with_quiet_nan
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.predictors import OpenSource, Predictors, SourceRequest, columns_of
+from pcovr_gpu.io.predictors import OpenSource, Predictors, SourceRequest
 from pcovr_gpu.io.reading import records_of
 from pcovr_gpu.io.sources import (
     NamedSource,
@@ -28,13 +27,9 @@ from pcovr_gpu.io.sources import (
 )
 from pcovr_gpu.io.subjects import (
     Side,
-    category_labels,
-    finite_numbers,
-    named_columns,
-    open_tables,
     own_subjects,
-    pair_rows,
-    side_of_table,
+    pair_scans,
+    with_sessions,
 )
 from pcovr_gpu.io.tables import Table, name_key
 from pcovr_gpu.solver.data import listed
@@ -57,17 +52,29 @@ class NewSubjects:
 
     def partners(self, other: Side, *, average_runs: bool = False) -> list[list[int]]:
         """For each of these subjects, the rows of `other` that have the same ID."""
+        side = with_sessions(self.side, None, other.sessions) if other.sessions else self.side
+        if side.sessions is None:  # Several rows of one subject then cannot be told apart.
+            other = replace(other, sessions=None)
         runs = [[j] for j in range(other.n_rows)]
         if average_runs and (place := other.usual) is not None:
             # `other` is reduced to one row for each subject, with the ID of the first run.
             runs = own_subjects(other, place, average_runs=True)
             first_run_ids = replace(place, labels=[place.labels[rows[0]] for rows in runs])
-            other = Side(other.title, len(runs), [first_run_ids], other.is_named)
+            sessions = other.sessions and [other.sessions[rows[0]] for rows in runs]
+            other = Side(other.title, len(runs), [first_run_ids], other.is_named, sessions=sessions)
         partners_by_row: dict[int, list[int]] = defaultdict(list)
-        for j, rows in enumerate(pair_rows(self.side, other, average_runs=True).members):
+        for j, rows in enumerate(pair_scans(side, other, average_runs=True).members):
             for i in rows:
                 partners_by_row[i] += runs[j]
         return [partners_by_row[rows[0]] for rows in self.members]
+
+    def take(self, subjects: Sequence[int]) -> "NewSubjects":
+        """Return only these `subjects`."""
+        if len(subjects) == len(self.ids):
+            return self
+        X = collect((self.X[i] for i in subjects), (len(subjects), self.X.shape[1]), self.X.dtype)
+        ids, members = [self.ids[i] for i in subjects], [self.members[i] for i in subjects]
+        return replace(self, X=X, ids=ids, members=members)
 
 
 def load_predictors(
@@ -78,12 +85,13 @@ def load_predictors(
     x_id_column: str | None = None,
     x_ids: StrPath | None = None,
     levels: Mapping[str, Sequence[str]] | None = None,
+    by_session: bool = False,
     **options: Any,
 ) -> NewSubjects:
     """Read new subjects' predictors, with the columns in the order of a model's `features`.
 
     If `features` is None, the model knew its predictors only by position. `levels` has the levels
-    of the features that were ordered factors.
+    of the features that were ordered factors. With `by_session`, each scan is a subject.
     """
     request = SourceRequest(
         None, id_column, x_id_column, stated_options=frozenset(options), skips_rows=True
@@ -92,14 +100,20 @@ def load_predictors(
     n_sources, settings = len({entry.record.name for entry in entries}), entries[0].settings
     opened = [_open_for_model(entry, features, levels or {}, n_sources) for entry in entries]
     opened = with_listed_ids(opened, x_ids, settings)
+    if by_session:
+        opened = [
+            source.with_sessions(entry.settings.session)
+            for source, entry in zip(opened, entries, strict=True)
+        ]
     first, *others = opened
     side, average_runs = first.side, settings.average_runs or first.averages_runs
     if side.table is not None and not others and not average_runs:
         members, ids = [[i] for i in range(side.n_rows)], side.row_names(side.usual)
     else:
         members = own_subjects(side, side.usual, average_runs=average_runs)
-        ids = [_id_of_row(side, rows[0]) for rows in members]
-    predictors = [first.read(members, columns_of(side.usual))]
+        names = _ids_of_rows(side)
+        ids = [names[rows[0]] for rows in members]
+    predictors = [first.read(members, first.key_columns(side.usual))]
     new = NewSubjects(predictors[0].values, ids, side, members)
     for other, entry in zip(others, entries[1:], strict=True):
         rows = new.partners(
@@ -109,7 +123,7 @@ def load_predictors(
             name for name, subject_rows in zip(ids, rows, strict=True) if not subject_rows
         ]:
             raise _absent_subjects_error(absent, entry, other.side.table)
-        predictors.append(other.read(rows, columns_of(other.side.usual)))
+        predictors.append(other.read(rows, other.key_columns(other.side.usual)))
     predictors = [
         source.with_flaws_reported(ids, entry.record.title if n_sources > 1 else "")
         for source, entry in zip(predictors, entries, strict=True)
@@ -133,11 +147,11 @@ def load_predictors(
     )
 
 
-def _id_of_row(side: Side, row: int) -> str:
-    """Return the likeliest ID of a row, or else a name that holds its number."""
-    id_place = side.usual
-    label = None if id_place is None else id_place.labels[row]
-    return label or f"row {row + 1}"
+def _ids_of_rows(side: Side) -> list[str]:
+    """Return the likeliest ID of each row, or else a name that holds its number."""
+    if side.usual is None or side.sessions is not None:
+        return side.row_names(side.usual)
+    return [label or f"row {i + 1}" for i, label in enumerate(side.usual.labels)]
 
 
 def _absent_subjects_error(
@@ -151,54 +165,6 @@ def _absent_subjects_error(
     ]
     among = f" among its rows with {' and '.join(conditions)} (--where)" if conditions else ""
     return ValueError(f"{entry.record.title} lacks {listed('subject', absent)}{among}.")
-
-
-def load_confounds(
-    new: NewSubjects,
-    path: Source | None,
-    is_categorical: Mapping[str, bool],
-    *,
-    id_column: str | None = None,
-    **options: Any,
-) -> tuple[pd.DataFrame, Table]:
-    """Read the confounds of the `new` subjects, and return them with the table that held them.
-
-    `is_categorical` has an entry for each confound. Without a `path`, the confounds must be in the
-    table of the subjects' predictors.
-    """
-    settings = replace(ReadOptions(**options), header=None)
-    table, members = new.side.table, new.members
-    if path is not None:
-        # The IDs must now match another table's, so this call refuses any that repeat.
-        if len(members) == new.side.n_rows:
-            own_subjects(new.side, new.side.usual, average_runs=False)
-        table = open_tables(as_paths(path), settings, id_column, list(is_categorical))[0]
-        table = table.where_known(settings.where)
-        predictor_names = new.side.table.names if new.side.table else ()
-        measures = named_columns(table, list(is_categorical))
-        members = new.partners(side_of_table(table, id_column, measures, predictor_names))
-    elif table is None or not all(map(table.has, is_categorical)):
-        raise ValueError(
-            f"The model was fitted with {', '.join(is_categorical)} removed. Give the table that "
-            "holds them for the new subjects (--y)."
-        )
-    columns: dict[str, Any] = {}
-    for name, has_categories in is_categorical.items():
-        read_column = category_labels if has_categories else finite_numbers
-        columns[name] = read_column(table, table.find(name))
-    warn_of_erased_values(table, [table.find(name) for name in is_categorical])
-    # The table has no row -1, so a subject who is not in it gets missing values.
-    table_rows = [rows[0] if rows else -1 for rows in members]
-    confounds = pd.DataFrame(columns).reindex(table_rows).reset_index(drop=True)
-    if (is_incomplete := confounds.isna().any(axis=1)).any():
-        names = np.array(new.ids)[is_incomplete]
-        raise ValueError(
-            f"{table.path} lacks {', '.join(confounds.columns[confounds.isna().any()])} for "
-            f"{listed('subject', names)}. Fill that in, or leave them out."
-        )
-    numbers = confounds.select_dtypes("number")
-    warn_of_codes(numbers.to_numpy(dtype=np.float64), list(numbers))
-    return confounds, table
 
 
 def _open_for_model(

@@ -81,6 +81,9 @@ class ReadOptions:
     average_runs : bool, default False
         Whether to average several files of one subject, or in `load_dataset` also several rows of
         predictors. Otherwise a repeated subject is an error.
+    session : str, optional
+        The column that tells a subject's visits apart, for `load_dataset`. Rows and files are then
+        joined by subject and session. BIDS names, such as ``sub-01_ses-2``, need no such column.
 
     Examples
     --------
@@ -108,6 +111,7 @@ class ReadOptions:
     skip_rows: int | None = None
     where: Mapping[str, Any] | None = None
     average_runs: bool = False
+    session: str | None = None
 
     def __post_init__(self) -> None:
         parameters.one_of("connectivity", self.connectivity, CONNECTIVITIES)

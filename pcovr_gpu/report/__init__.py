@@ -1,6 +1,7 @@
 """Plots that take and return Matplotlib axes, and the HTML report that is made of them."""
 
 from pcovr_gpu.report.analysis import Analysis
+from pcovr_gpu.report.levels import MIN_ROWS_PER_SITE, headline_levels
 from pcovr_gpu.report.page import TABLES, result_tables, summary, write_report
 from pcovr_gpu.report.plots import (
     plot_blocks,
@@ -19,7 +20,9 @@ from pcovr_gpu.report.plots import (
     plot_ridge_curve,
     plot_roc,
     plot_spectrum,
+    plot_within,
 )
+from pcovr_gpu.report.relevance import judge_components
 from pcovr_gpu.report.section import labelled
 
 __all__ = [
@@ -40,5 +43,6 @@ __all__ = [
     "plot_ridge_curve",
     "plot_roc",
     "plot_spectrum",
+    "plot_within",
     "write_report",
 ]

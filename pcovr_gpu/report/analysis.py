@@ -34,9 +34,12 @@ from pcovr_gpu.inference import (
     PermutationTest,
     Reliability,
 )
+from pcovr_gpu.inference.cohorts import ClassifierValidation, Validation
+from pcovr_gpu.inference.design import name_of
 from pcovr_gpu.inference.structure import mean_patterns, row_distances, standardised_patterns
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.component_sets import ComponentSet, component_sets_of, count_in_words
+from pcovr_gpu.report.levels import Level, levels_of
 from pcovr_gpu.report.matching import require_same_order
 
 MAX_SHOWN_OUTCOMES = 12  # Only this many outcomes get plots and lists, to keep the page short.
@@ -53,7 +56,8 @@ class Analysis:
     model : estimator
         One of this library's, fitted. A pipeline's leading `MatrixLog` becomes `embedding`.
     evaluation : Evaluation, optional
-        From `evaluate`.
+        From `evaluate`. Or from `validate`, which makes `data` the new cohort, and the report one
+        of that validation alone.
     permutation : PermutationTest, optional
         From `permutation_test`.
     bootstrap : Bootstrap, optional
@@ -85,6 +89,11 @@ class Analysis:
     pos_label : label, optional
         The one of two classes that patterns and coefficients point to. By default that of
         `evaluation`, or else the second. The model itself stays as it is.
+    held_out_components : DataFrame, optional
+        Each component's correlations with the outcomes in held-out subjects, which the command
+        computes ahead. By default the report does so, by refitting the model in a few folds.
+    cross_validated : DataFrame, optional
+        For a validation: the `interval` of the training study's evaluation, to show beside it.
 
     Examples
     --------
@@ -120,13 +129,19 @@ class Analysis:
     labels: Any = None
     confidence: float = 0.95
     pos_label: Any = None
+    held_out_components: pd.DataFrame | None = None
+    cross_validated: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         results = {
             name: getattr(self, name) for name in ("evaluation", "permutation", "pattern_test")
         }
-        require_same_order(self.data, self.outcomes, self.model, results)
         # The dataclass is frozen, so its fields are completed through `vars`.
+        if (validation := self.validation) is None:
+            require_same_order(self.data, self.outcomes, self.model, results)
+        else:  # It has matched the new outcomes to the model's by name.
+            require_same_order(self.data, self.outcomes, None, results)
+            vars(self).update(permutation=validation.permutation, confidence=validation.confidence)
         embeddings, model = split_embeddings(self.model)
         for embedding in embeddings:
             vars(self).update(data=replace(self.data, X=embed_rows(embedding, self.data.X)))
@@ -140,6 +155,26 @@ class Analysis:
         evaluation = self.evaluation
         if isinstance(evaluation, ClassifierEvaluation) and label is not evaluation.pos_label:
             vars(self).update(evaluation=replace(evaluation, pos_label=label))
+
+    @property
+    def validation(self) -> Validation | ClassifierValidation | None:
+        """The evaluation, if it is that of a stored model in a new cohort."""
+        result = self.evaluation
+        return result if isinstance(result, Validation | ClassifierValidation) else None
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        """The accuracy within any labels, groups and persons, each kind once."""
+        if (evaluation := self.evaluation) is None:
+            return []
+        groups = evaluation.groups if self.groups is None else self.groups
+        candidates = {
+            "person": evaluation.persons,
+            name_of(self.groups, "group"): groups,
+        }
+        if self.labels is not None:
+            candidates[name_of(self.labels, "label")] = self.labels
+        return list(levels_of(evaluation, candidates))
 
     @property
     def embeddings(self) -> list[Embedding]:
@@ -168,6 +203,21 @@ class Analysis:
     def level(self) -> float:
         """The significance level. It is rounded, since 1 - 0.9 would otherwise lie below 0.1."""
         return round(1 - self.confidence, 10)
+
+    def cannot_decide(self, n_permutations: int) -> bool:
+        """Say whether so few permutations leave every p-value above the significance level.
+
+        Parameters
+        ----------
+        n_permutations : int
+            How many a test has drawn.
+
+        Returns
+        -------
+        bool
+            True if even the least possible p-value is too large.
+        """
+        return 1 / (1 + n_permutations) > self.level
 
     @property
     def shown_outcomes(self) -> range:
@@ -201,6 +251,25 @@ class Analysis:
     @property
     def is_classifier(self) -> bool:
         return self.method.traits.classifies
+
+    @property
+    def n_persons(self) -> int | None:
+        """How many persons the rows are scans of, or None if each row is another subject."""
+        persons = (
+            getattr(self.evaluation, "persons", None)
+            if self.data.persons is None
+            else self.data.persons
+        )
+        count = 0 if persons is None else len(set(persons))
+        return count if 0 < count < len(self.data.ids) else None
+
+    @property
+    def sample(self) -> str:
+        """The size of the sample in words, such as "600 subjects" or "90 scans of 45 persons"."""
+        kind = "simulated " if self.simulated else ""
+        if self.n_persons is None:
+            return f"{len(self.data.ids):,} {kind}subjects"
+        return f"{len(self.data.ids):,} scans of {self.n_persons:,} {kind}persons"
 
     @property
     def noun(self) -> str:
@@ -285,14 +354,16 @@ class Analysis:
         Unless `curves` were given, asking for them fits the model again, in folds.
         """
         with already_screened():
-            return self.curves or self.method.component_curves(self._training, Workspace("again"))
+            return self.curves or self.method.component_curves(
+                self.checked_data, Workspace("again")
+            )
 
     @cached_property
     def patterns(self) -> np.ndarray:
-        """The Haufe patterns (Q, P), on the scale of correlations."""
+        """The Haufe patterns (Q, P), divided by the SDs of the predictor and the outcome."""
         if self.pattern_test is not None:
             return self.sign * self.pattern_test.patterns
-        return self.sign * standardised_patterns(self.method, self.fit, self._training)
+        return self.sign * standardised_patterns(self.method, self.fit, self.checked_data)
 
     @cached_property
     def set_patterns(self) -> pd.DataFrame | None:
@@ -322,7 +393,7 @@ class Analysis:
         return self.evaluation.confusion.add_prefix("predicted: ").reset_index()
 
     @cached_property
-    def _training(self) -> TrainingData:
+    def checked_data(self) -> TrainingData:
         """The checked training data, with the confounds that the model removes."""
         data = self.data
         traits = replace(self.method.traits, takes_gaps=True)  # Missing outcomes are allowed.
@@ -365,6 +436,6 @@ class Analysis:
         part = self.fit.parts[0]
         if part.structure is None or part.structure.x_scores.shape[0] != len(self.data.ids):
             return None
-        table = row_distances(part, self._training)
+        table = row_distances(part, self.checked_data)
         table.insert(0, "id", self.data.ids)
         return table

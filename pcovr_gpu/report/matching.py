@@ -17,6 +17,8 @@ def require_same_order(
     """
     for argument, result in results.items():
         _require_order(argument, getattr(result, "targets", None), outcomes)
+    if model is None:
+        return
     embeddings, estimator = split_embeddings(model)
     _require_order("model", target_names(estimator), outcomes)
     # Only the step that received the predictors knows their names.

@@ -1,6 +1,7 @@
 """The report as a list of sections: its page, its tables and its summary."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ import pandas as pd
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES, Analysis
+from pcovr_gpu.report.cohort import CohortMethods, CohortOverview, NewCohort
+from pcovr_gpu.report.relevance import verdicts_of
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections import (
     Accuracy,
@@ -31,14 +34,19 @@ SECTIONS: tuple[type[Section], ...] = (
     Overview, Accuracy, Sources, Permutations, Patterns, SplitHalves, UnusualSubjects,
     ChosenComponents, Coefficients, Intervals, Methods,
 )  # fmt: skip
+# Those of a stored model's validation in a new cohort.
+COHORT_SECTIONS: tuple[type[Section], ...] = (
+    CohortOverview, Accuracy, NewCohort, Permutations, CohortMethods,
+)  # fmt: skip
 # The name of every CSV file that a section can give, without its extension.
-TABLES = tuple(name for section in SECTIONS for name in section.tables)
+TABLES = (*(name for section in SECTIONS for name in section.tables), *NewCohort.tables)
 
 
 def write_report(analysis: Analysis, path: StrPath) -> None:
     """Write one HTML file that loads nothing from elsewhere and holds no script.
 
-    It shows what the analysis holds, and fits nothing.
+    It shows what the analysis holds. To judge the components in held-out subjects, it refits the
+    model in a few of the evaluation's folds, at the settings that were already chosen.
 
     Parameters
     ----------
@@ -63,6 +71,8 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_report(analysis, f"{folder}/report.html")
     """
+    if analysis.validation is None:  # Two sections show the verdicts, so they are made once here.
+        analysis = replace(analysis, held_out_components=verdicts_of(analysis))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pcovr_gpu.report", "."),
         autoescape=True,
@@ -76,15 +86,14 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
         data=analysis.data,
         first_part=analysis.fit.parts[0],
         max_shown_outcomes=MAX_SHOWN_OUTCOMES,
-        sections=[section(analysis) for section in SECTIONS],
+        sections=_sections_of(analysis),
     )
     Path(path).write_text(page, encoding="utf-8")
 
 
 def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield the name and the contents of each table in `TABLES` that this analysis has."""
-    for section_class in SECTIONS:
-        section = section_class(analysis)
+    for section in _sections_of(analysis):
         for name in section.tables:
             table = getattr(section, name)()
             if table is not None:
@@ -94,9 +103,15 @@ def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:
 def summary(analysis: Analysis) -> dict[str, Any]:
     """Collect the entries of summary.json from all the sections."""
     entries: dict[str, Any] = {}
-    for section_class in SECTIONS:
-        entries |= section_class(analysis).summary()
+    for section in _sections_of(analysis):
+        entries |= section.summary()
     return entries
+
+
+def _sections_of(analysis: Analysis) -> list[Section]:
+    return [
+        kind(analysis) for kind in (SECTIONS if analysis.validation is None else COHORT_SECTIONS)
+    ]
 
 
 def _format_cell(value: Any) -> str:

@@ -3,15 +3,24 @@
 Shapes use Q for the outcomes (or a classifier's class indicators) and R for the components.
 """
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.archive import StrPath
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.engine import Part
+from pcovr_gpu.estimators.checks import already_screened
+from pcovr_gpu.exceptions import deferred_warnings, warn_user
+from pcovr_gpu.inference import Evaluation
+from pcovr_gpu.inference.design import Study
+from pcovr_gpu.inference.running import Runner
+from pcovr_gpu.inference.structure import held_out_correlations
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.component_sets import ComponentSet
-from pcovr_gpu.report.plots import CHANCE_AUC
 
-# A component that carries less than this share of a prediction is treated as unrelated to it.
+NEGLIGIBLE_R = 0.1  # A component that surely correlates less than this relates to no outcome.
+# A component hardly concerns a class of which it explains less than this share of its best one.
 _MIN_SHARE = 0.1
 
 
@@ -40,62 +49,63 @@ def orientation(analysis: Analysis, component_set: ComponentSet) -> tuple[np.nda
     return signs, [component_set.targets[q] for q in outcome_of_component]
 
 
-def related_outcomes(analysis: Analysis, component_set: ComponentSet) -> list[str] | None:
-    """Name the outcomes that each component relates to, as a text such as "age, IQ" or "none".
+def judge_components(
+    analysis: Analysis, study: Study | None = None, checkpoint: StrPath | None = None
+) -> pd.DataFrame:
+    """Tabulate each leading component's held-out correlation with each outcome, and a `verdict`.
 
-    A component relates to an outcome if that outcome is predicted beyond chance, and the component
-    carries more than `_MIN_SHARE` of the prediction. Return None if the model kept only its
-    coefficients or its leading components, or if its held-out accuracy was not measured.
+    That is "relates" if the interval lies on the side of 0 that the training rows gave, "none" if
+    it holds only negligible values, and else "undecided". The table is empty if the components
+    cannot be judged. `study` runs the refits, and by default one is made for them.
     """
-    targets, structure = component_set.targets, component_set.part.structure
-    if structure is None or component_set.part.choice.n_components_error is not None:
-        return None
-    is_predicted = _predicted_beyond_chance(analysis, component_set)
-    if is_predicted is None:
-        return None
-    if component_set.outcome:
-        is_predicted = is_predicted[[analysis.targets.index(component_set.outcome)]]
-    explained = to_numpy(structure.y_explained)
-    if analysis.is_classifier and len(targets) > 1:
-        targets, explained = analysis.outcomes, _variance_of_log_odds(component_set.part)
-    is_related = explained > _MIN_SHARE * explained.sum(axis=1, keepdims=True)
-    is_related &= is_predicted[:, None]
-    return [
-        ", ".join(targets[q] for q in np.flatnonzero(column)) or "none" for column in is_related.T
-    ]
+    evaluation, parts = analysis.evaluation, analysis.fit.parts
+    n_rows = len(analysis.data.ids)
+    are_complete = all(
+        part.structure is not None
+        and part.structure.x_scores.shape[0] == n_rows
+        and part.choice.n_components_error is None
+        for part in parts
+    )
+    if evaluation is None or not are_complete or not any(part.n_formed for part in parts):
+        return pd.DataFrame()
+    study = study or _study_of(analysis, evaluation)
+    try:
+        # The refits would repeat the warnings that the evaluation has given of the same folds.
+        with already_screened(), deferred_warnings([]):
+            table = held_out_correlations(
+                study, analysis.fit, evaluation.fold_of[0], analysis.confidence, checkpoint
+            )
+    except (ValueError, MemoryError) as error:
+        warn_user(f"The components could not be judged in held-out subjects. {error}")
+        return pd.DataFrame()
+    relates = np.where(table["fitted_r"] > 0, table["lower"] > 0, table["upper"] < 0)
+    is_negligible = (table["lower"] > -NEGLIGIBLE_R) & (table["upper"] < NEGLIGIBLE_R)
+    return table.assign(
+        verdict=np.select([relates, is_negligible], ["relates", "none"], "undecided")
+    )
 
 
-def _variance_of_log_odds(part: Part) -> np.ndarray:
-    """Measure how much each component moves the classes' log-odds apart, as variances (1, R).
-
-    The classes are taken together, because a single class's indicator may be fitted by noise alone.
-    """
-    assert part.structure is not None
-    assert part.calibration is not None
-    loadings = to_numpy(part.structure.y_loadings) * to_numpy(part.y_scale)[:, None]
-    score_variances = np.nanvar(to_numpy(part.structure.x_scores), axis=0)
-    log_odds_loadings = part.calibration.matrix @ loadings
-    return np.asarray(log_odds_loadings.var(axis=0, keepdims=True) * score_variances)
+def verdicts_of(analysis: Analysis) -> pd.DataFrame:
+    """Return the table of `judge_components` that the analysis holds, or else make it."""
+    if analysis.held_out_components is None:
+        return judge_components(analysis)
+    return analysis.held_out_components
 
 
-def _predicted_beyond_chance(analysis: Analysis, component_set: ComponentSet) -> np.ndarray | None:
-    """Tell for each outcome whether its held-out accuracy beats chance. None if there is none.
+def _study_of(analysis: Analysis, evaluation: Evaluation) -> Study:
+    """Make a study of the analysis's own model and data, with the design of its `evaluation`."""
+    data = analysis.checked_data
+    data = replace(data, groups=evaluation.groups, persons=evaluation.persons, seed=0)
+    return Study(
+        analysis.model, analysis.method, data, analysis.outcomes, analysis.side, 0, Runner(), []
+    )
 
-    The corrected p-value decides if there is one, and otherwise a Bonferroni interval. One block
-    of predictors in a stack is judged by its accuracy alone, since the other blocks may be what
-    makes the stack accurate.
-    """
-    evaluation = analysis.evaluation
-    chance = CHANCE_AUC if analysis.is_classifier else 0.0
-    bonferroni_confidence = 1 - analysis.level / len(analysis.outcomes)
-    if component_set.block is not None:
-        if evaluation is None or evaluation.blocks is None:
-            return None
-        table = evaluation.by_block(bonferroni_confidence)
-        return np.asarray(table.loc[table["block"] == component_set.block, "alone_lower"] > chance)
-    if analysis.permutation is not None:
-        return np.asarray(analysis.permutation.corrected_p_values <= analysis.level)
-    if evaluation is None:
-        return None
-    lower = evaluation.interval(bonferroni_confidence)["lower"].to_numpy()
-    return np.asarray(lower > chance)
+
+def related_outcomes(verdicts: pd.DataFrame, targets: list[str]) -> list[str]:
+    """Sum up the `verdicts` of one set as a text for each component: "age, IQ", "undecided"..."""
+    texts = []
+    for _, rows in verdicts.groupby("component"):
+        related = [targets[q] for q in rows.loc[rows["verdict"] == "relates", "target"]]
+        is_decided = (rows["verdict"] == "none").all()
+        texts.append(", ".join(related) or ("none" if is_decided else "undecided"))
+    return texts

@@ -14,12 +14,13 @@ _N_RANKED = 10  # The length of a ranked list on the page. The CSV files hold ev
 class Section:
     """One part of the report, with its HTML, its CSV tables and its sentences of the methods.
 
-    A section reads the analysis and fits nothing. Its Jinja template calls its methods by name.
+    A section reads the analysis. Its Jinja template calls its methods by name.
     Each name in `tables` is a method that returns the table for the CSV file of that name, or None
     if this analysis has no such table. Shapes use Q for outcomes and P for predictors.
     """
 
     tables: ClassVar[tuple[str, ...]] = ()
+    template: ClassVar[str] = ""
     headings: Mapping[str, str] = {}  # The heading on the page for each column name of a table.
 
     def __init__(self, analysis: Analysis) -> None:
@@ -27,10 +28,9 @@ class Section:
         self.data = analysis.data
 
     @property
-    def template(self) -> str:
-        """The file name of the section's template, which is named after the section's module."""
-        module_name = type(self).__module__.rpartition(".")[2]
-        return f"{module_name}.html.jinja"
+    def template_name(self) -> str:
+        """The file name of the section's template, by default that of the section's module."""
+        return self.template or f"{type(self).__module__.rpartition('.')[2]}.html.jinja"
 
     def sentences(self) -> Iterator[str]:
         """Yield the sentences that this section adds to the methods paragraph."""

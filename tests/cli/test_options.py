@@ -27,6 +27,7 @@ LINES = {
     "fit": f"{FIT} --out out",
     "evaluate": "evaluate --x x.csv --y y.csv --targets age --lam 0.2 --outer-cv 2 --out out",
     "predict": "predict --model model --x x.csv --out out",
+    "validate": "validate --model model --x x.csv --y y.csv --out out",
     "pack": "pack --x x.csv --workers 1 --out out",
     "demo": "demo --out out",
 }
@@ -91,6 +92,12 @@ OF_OTHER_COMMANDS = [
     ("predict", "--sheet", "--sheet first"),
     ("predict", "--asymmetric", "--asymmetric upper"),
     ("predict", "--interval", "--interval 0.9"),
+    ("predict", "--session", "--session visit"),
+    ("predict", "--new-group", "--new-group"),
+    ("predict", "--interval-width", "--interval-width varying"),
+    ("validate", "--new-group", "--new-group"),
+    ("validate", "--exchange", "--exchange whole"),
+    ("validate", "--confounds", "--confounds motion --permutations 0"),
     ("pack", "--sheet", "--sheet first"),
     ("pack", "--variable", "--variable Z"),
     ("pack", "--missing", "--missing absent=9"),
@@ -153,7 +160,7 @@ def test_an_option_without_effect_is_named(says, flag):
 
 
 @pytest.mark.parametrize(("command", "flag", "arguments"), OF_OTHER_COMMANDS)
-def test_so_it_is_in_predict_and_pack(says, command, flag, arguments):
+def test_so_it_is_in_the_other_commands(says, command, flag, arguments):
     assert says(f"{FIT} --out model") == ""
     assert flag in says(f"{LINES[command]} {arguments}")
 
@@ -180,7 +187,7 @@ def test_an_empty_value_is_refused(pcovr, command, option):
     flag = option.opts[0]
     assert flag in pcovr(f"{LINES[command]} {flag} ''", 2).output
     assert not Path("out").exists()
-    if command in ("evaluate", "predict") and flag != "--config":
+    if command in ("evaluate", "predict", "validate") and flag != "--config":
         Path("s.toml").write_text(f"{flag[2:]} = ' '" if flag != "--x" else "x = ''")
         assert f"s.toml: {flag[2:]} " in flat(pcovr(f"{command} --config s.toml", 2))
 

@@ -31,19 +31,31 @@ MODELS = {
     "stack": (StackedBlocks(CompactPCovR(ridge=0.3), None), "--stack --ridge 0.3"),
     "stack of classes": (StackedBlocks(PCovRClassifier(ridge=0.3), None), "--stack --ridge 0.3"),
 }
-SWITCHES = "wide", "groups", "blocks", "x_gaps", "y_gaps", "embedding", "float32", "tight"
+SWITCHES = (
+    "wide",
+    "groups",
+    "persons",
+    "blocks",
+    "x_gaps",
+    "y_gaps",
+    "embedding",
+    "float32",
+    "tight",
+)
 CHOICES = {
     "model": list(MODELS),
     "task": [
         "fit", "evaluate", "permutation_test", "pattern_test", "bootstrap", "split_half",
-        "calibrate_and_validate", "pcovr fit", "pcovr evaluate",
+        "calibrate_and_validate", "validate", "pcovr fit", "pcovr evaluate", "pcovr validate",
     ],
     "wrapper": [None, "subclass", "own fit", "idle step", "learning step"],
     "confounds": [None, "both", "x", "y"],
     "backend": [None, "torch", "strict arrays"],
+    "intervals": [None, "for a new group", "of varying width"],
     "presented": [None, "in other units", "in another order"],
     **{name: [False, True] for name in SWITCHES},
 }  # fmt: skip
+COMMANDS = [task for task in CHOICES["task"] if task.startswith("pcovr")]
 
 
 def takes_gaps(model):
@@ -62,7 +74,7 @@ def exists(case):
     if case.task.startswith("pcovr"):  # its reader leaves out subjects who have no class
         is_python = case.wrapper is not None or case.backend == "strict arrays"
         return not is_python and not (classifies and case.y_gaps)
-    return not (case.task == "fit" and classifies and case.confounds == "y")
+    return not (case.task in ("fit", "validate") and classifies and case.confounds == "y")
 
 
 def refusals(case):
@@ -92,7 +104,7 @@ def covering_cases(choices=CHOICES):
     """Cases that run, with every pair that can; then a refused case for each pair that cannot."""
     rng = random.Random(0)
     # Few random cases are commands that exist, so those get draws of their own.
-    commands = CHOICES | {"task": ["pcovr fit", "pcovr evaluate"], "wrapper": [None]}
+    commands = CHOICES | {"task": COMMANDS, "wrapper": [None]}
     sources = [choices] * 5000 + [commands] * 500 if choices is CHOICES else [choices] * 1500
     drawn = (SimpleNamespace(**{k: rng.choice(v) for k, v in each.items()}) for each in sources)
     pool = [(case, _pairs(case), len(refusals(case))) for case in drawn if exists(case)]

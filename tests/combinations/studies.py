@@ -77,7 +77,9 @@ class Study:
         self.X = matrix_logarithms(self.edges, self.n_nodes) if case.embedding else self.edges
         self.classifies = is_classifier(MODELS[case.model][0])
         self.Y = self._outcomes(traits, rng)
-        self.groups = ROWS // 2 if case.groups else None
+        self.persons = ROWS // 2 if case.persons else None
+        # No fold splits these: the families that the user names, or else the persons.
+        self.groups = ROWS // (4 if case.persons else 2) if case.groups else self.persons
         self.blocks = np.where(self.first == 0, "hub", "rest") if has_blocks(case) else None
         self._present(rng)
 
@@ -179,4 +181,6 @@ class Study:
     def call(self, function):
         """An inference function, with all arguments but its own."""
         design = self.design(table=self.given_table)
+        if self.case.persons:
+            design |= {"persons": self.persons, "groups": self.groups if self.case.groups else None}
         return partial(function, self.given_model(), self.placed_x(), self.given_y, **design)

@@ -20,6 +20,7 @@ from pcovr_gpu.solver.factorise import Factoriser
 from tests.combinations import loops
 from tests.combinations.choices import (
     CHOICES,
+    COMMANDS,
     MODELS,
     covering_cases,
     has_blocks,
@@ -32,7 +33,7 @@ from tests.support import assert_close, ignore_instability
 CASES, COVERED = covering_cases()
 MANUAL = (Path(__file__).parents[2] / "docs" / "troubleshooting.md").read_text("utf-8")
 FILES = "--x x.npy --x-ids ids.txt --y y.csv --id id"
-FOLD_OF = ROWS // 2 % 3
+FOLD_OF = ROWS // 4 % 3
 FOLDS = [(ROWS[k != FOLD_OF], ROWS[k == FOLD_OF]) for k in range(3)]
 
 pytestmark = [
@@ -42,6 +43,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:The predictors. SDs differ"),
     pytest.mark.filterwarnings("ignore::pcovr_gpu.MemoryBudgetWarning"),
     pytest.mark.filterwarnings("ignore::pcovr_gpu.SlowRouteWarning"),
+    pytest.mark.filterwarnings("ignore:The errors in .* change with the prediction"),
     pytest.mark.usefixtures("undrawn_pictures"),
 ]
 
@@ -66,11 +68,16 @@ def shuffle():
     return order
 
 
-def check_fit(study):
-    model, X = study.given_model(), study.placed_x()
-    design = study.design(table=study.given_table)
+def fitted_as_given(study):
+    model, design = study.given_model(), study.design(table=study.given_table)
     prefix = "model__" if isinstance(model, Pipeline) else ""
-    model.fit(X, study.given_y, **{prefix + name: value for name, value in design.items()})
+    design = {prefix + name: value for name, value in design.items()}
+    return model.fit(study.placed_x(), study.given_y, **design)
+
+
+def check_fit(study):
+    model, X = fitted_as_given(study), study.placed_x()
+    design = study.design(table=study.given_table)
     models = [model]
     if "step" not in str(study.case.wrapper):
         pc.save(model, "model.npz")
@@ -81,11 +88,44 @@ def check_fit(study):
         assert_predictions(study, found, loops.predicted(study, ROWS))
 
 
-def check_held_out(study, fold_of, found):
+def check_validate(study):
+    """The cohort is the training rows again, which a function cannot know."""
+    design = {"confounds": study.given_table if study.case.confounds else None}
+    design |= {"persons": study.persons, "groups": study.groups if study.case.groups else None}
+    result = pc.validate(
+        fitted_as_given(study), study.placed_x(), study.given_y, n_permutations=2, **design
+    )
+    found = result.probabilities if study.classifies else result.unadjusted_predictions
+    assert_predictions(study, found[0], loops.predicted(study, ROWS))
+    if not (study.classifies or study.case.y_gaps):
+        removed = loops.effect(study, study.Y) * (study.case.confounds != "x")
+        expected = loops.r2(study.Y - removed, loops.predicted(study, ROWS) - removed)
+        assert_same(study, 1 - result.r2, 1 - study.per_outcome(expected))
+
+
+def interval_options(study):
+    """60 rows allow two bands for intervals of 80%. A new group needs groups."""
+    varies = study.case.intervals == "of varying width"
+    is_new = study.case.intervals == "for a new group" and study.groups is not None
+    return {"confidence": 0.8, "new_group": is_new, "width": "varying" if varies else "constant"}
+
+
+def check_intervals(study, held_out, observed):
+    """The limits that `held_out` gives cover about their share of the rows that they come from."""
+    lower, upper = pc.prediction_intervals(
+        held_out, held_out.unadjusted_predictions[0], **interval_options(study)
+    )
+    is_covered = ((lower <= observed) & (observed <= upper)).sum(axis=0) / np.sum(
+        ~np.isnan(observed), axis=0
+    )
+    assert np.all((is_covered >= 0.72) & (is_covered <= 0.95))
+
+
+def check_held_out(study, fold_of, found, *, is_adjusted=True):
     assert study.groups is None or np.array_equal(fold_of[::2], fold_of[1::2])
     expected = loops.held_out(study, fold_of)
     if not study.classifies:
-        expected -= loops.removed_from_y(study, fold_of, study.Y)
+        expected -= is_adjusted * loops.removed_from_y(study, fold_of, study.Y)
         expected[np.isnan(study.Y)] = np.nan
     assert_predictions(study, found, expected)
 
@@ -99,6 +139,7 @@ def check_evaluate(study):
     else:
         check_held_out(study, fold_of, result.predictions[0])
         assert_same(study, result.r2, study.per_outcome(loops.held_out_r2(study, fold_of, study.Y)))
+        check_intervals(study, result, study.given_y)
 
 
 def check_permutation_test(study):
@@ -179,20 +220,26 @@ def run_command(line):
 
 
 def command_line(study):
-    case, ids = study.case, [f"s{row:02}" for row in ROWS]
+    case = study.case
+    ids = [f"s{row // 2:02}_ses-{row % 2 + 1}" if case.persons else f"s{row:02}" for row in ROWS]
     names = EdgeLayout.of([f"n{k}" for k in range(study.n_nodes)]).names
     Path("nodes.txt").write_text("".join(f"n{k}\n" for k in range(study.n_nodes)))
     hub, rest = (",".join(np.array(names)[(study.first[study.columns] > 0) == k]) for k in (0, 1))
     np.save("x.npy", study.given_x)
     Path("ids.txt").write_text("\n".join(ids))
     outcomes = pd.DataFrame(study.given_y).add_prefix("y")
-    pd.concat([outcomes, study.given_table], axis=1).assign(id=ids, pair=ROWS // 2).to_csv("y.csv")
+    table = pd.concat([outcomes, study.given_table], axis=1).assign(id=ids, family=study.groups)
+    if case.persons:
+        table = table.assign(id=[f"s{row // 2:02}" for row in ROWS], visit=ROWS % 2 + 1)
+    table.to_csv("y.csv")
+    command = "evaluate" if case.task == "pcovr evaluate" else "fit"
     options = {
-        f"{case.task[6:]} {FILES} --node-labels nodes.txt": True,
+        f"{command} {FILES} --node-labels nodes.txt": True,
         f"--targets {','.join(outcomes)} --outer-cv 3 --out out": True,
         f"--quiet --backend {case.backend or 'numpy'} {MODELS[case.model][1]}": True,
         "--permutations 2 --baseline": case.task == "pcovr evaluate",
-        "--groups pair": case.groups,
+        "--groups family": case.groups,
+        "--session visit": case.persons,
         f"--confounds {','.join(study.given_table)} --deconfound {case.confounds}": case.confounds,
         f"--block 'hub={hub}' --block 'rest={rest}'": has_blocks(case),
         "--missing-predictors impute": case.x_gaps,
@@ -206,13 +253,34 @@ def command_line(study):
 
 def check_command(study):
     run_command(command_line(study))
-    run_command(f"predict --model out {FILES} --out new.csv")
-    new, table = pd.read_csv("new.csv").select_dtypes("number"), pd.read_csv("out/predictions.csv")
-    assert_predictions(study, new, loops.predicted(study, ROWS))
-    found = table.filter(like="probability")
+    options, flags = interval_options(study), ""
     if not study.classifies:
-        found = table.pivot(index="id", columns="outcome", values="predicted")
-    check_held_out(study, table.groupby("id")["fold"].first().to_numpy(), found)
+        flags = (
+            f"--interval 0.8 --interval-width {options['width']}"
+            + " --new-group" * options["new_group"]
+        )
+    expected = loops.predicted(study, ROWS)
+    if study.case.task == "pcovr validate":
+        Path("out/model.npz").rename("alone.npz")  # In its folder, it would refuse these subjects.
+        flags += " --groups family" * study.case.groups
+        run_command(f"validate --model alone.npz {FILES} {flags} --permutations 2 --out new")
+        if not study.classifies:
+            expected[np.isnan(study.Y)] = np.nan
+        assert_predictions(study, predictions_in("new", study)[0], expected)
+        return
+    run_command(f"predict --model out {FILES} {flags} --out new.csv")
+    new = pd.read_csv("new.csv").select_dtypes("number").filter(regex="^(?!.*_(lower|upper)$)")
+    assert_predictions(study, new, expected)
+    found, table = predictions_in("out", study)
+    check_held_out(study, table.groupby("id")["fold"].first().to_numpy(), found, is_adjusted=False)
+
+
+def predictions_in(folder, study):
+    """The probabilities or predictions (N, k) in a folder of results, and their whole table."""
+    table = pd.read_csv(f"{folder}/predictions.csv")
+    if study.classifies:
+        return table.filter(like="probability"), table
+    return table.pivot(index="id", columns="outcome", values="predicted"), table
 
 
 def check(case):
@@ -246,4 +314,4 @@ def test_only_pairs_that_no_call_can_express_are_left_out():
     pairs = {p for both in itertools.combinations(choices, 2) for p in itertools.product(*both)}
     left_out = {(first[1], second[1]) for first, second in pairs - COVERED}
     python_only = [*CHOICES["wrapper"][1:], "strict arrays"]
-    assert left_out == set(itertools.product(["pcovr fit", "pcovr evaluate"], python_only))
+    assert left_out == set(itertools.product(COMMANDS, python_only))

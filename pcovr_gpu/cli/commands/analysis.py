@@ -32,6 +32,7 @@ from pcovr_gpu.cli.translate import (
     client_of,
     embed_study,
     input_files,
+    labels_for_accuracy,
     load_study,
     make_estimator,
     options_for_subjects,
@@ -88,9 +89,14 @@ def loaded(
 def fitted(study: Study, data: Dataset, design: Design) -> Analysis:
     """Fit the model to all subjects, and compute the curves that the report draws of it."""
     curves = study.fit_with_curves()[1]
-    model, labels = study.fitted_model(), design.labels(data)
-    analysis = Analysis(data, model, groups=study.data.groups, curves=curves, labels=labels)
-    return replace(analysis, pos_label=design.pos_label(study))
+    return Analysis(
+        data,
+        study.fitted_model(),
+        groups=data.labels[design.groups] if design.groups else study.data.groups,
+        curves=curves,
+        labels=labels_for_accuracy(data, design.by, design.groups),
+        pos_label=design.pos_label(study),
+    )
 
 
 def fitted_beside_folds(

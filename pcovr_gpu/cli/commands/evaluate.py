@@ -17,14 +17,14 @@ from pcovr_gpu.cli.options import (
     OutputOptions,
     StudyOptions,
 )
-from pcovr_gpu.cli.translate import Design, ridge_baseline
+from pcovr_gpu.cli.translate import Design, ridge_baseline, warn_if_compact_is_better
 from pcovr_gpu.inference import Evaluation, compare
 from pcovr_gpu.inference.accuracy import evaluate_study, permute_study, replicate_study
 from pcovr_gpu.inference.design import OuterFolds, Study, make_scheme
 from pcovr_gpu.inference.structure import bootstrap_study, halve_study, patterns_of_study
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.io.writing import locked_folder
-from pcovr_gpu.report import Analysis
+from pcovr_gpu.report import Analysis, judge_components
 
 
 def run(
@@ -42,7 +42,7 @@ def run(
             )
     if wanted.n_resamples == 1:
         raise ValueError("--bootstrap needs at least 2 resamples.")
-    design = Design.of(wanted, options.random_state, files)
+    design = Design.of(wanted, options, files)
     opened = loaded(files, options, output, cluster, wanted, labels=[wanted.exchange_blocks])
     with _checkpoint_folder(wanted.checkpoint), opened as (data, model, runner, finish):
         if wanted.calibration and data.has_classes:
@@ -59,7 +59,9 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
     folds, scheme = study.outer_folds(wanted.outer_cv, wanted.repeats), None
     if wanted.n_permutations:
         blocks = data.labels.get(wanted.exchange_blocks)
-        scheme = make_scheme(study, wanted.n_permutations, blocks, wanted.exchange)
+        scheme = make_scheme(
+            study, wanted.n_permutations, blocks, wanted.exchange, sessions=data.sessions
+        )
     evaluate: Callable[..., Evaluation] = partial(
         evaluate_study, study, folds, checkpoint("evaluation"), design.pos_label(study)
     )
@@ -70,11 +72,18 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
     with study.keeping_folds() if scheme else nullcontext():
         evaluation = evaluate()
         analysis = replace(analysis, confidence=wanted.confidence, evaluation=evaluation)
+        # Until the components are judged, a report that is saved after a failure must not try it.
+        analysis = replace(analysis, held_out_components=pd.DataFrame())
         yield analysis
         if scheme:
             test = permute_study(study, folds, scheme, checkpoint("permutation"))
             analysis = replace(analysis, permutation=test)
             yield analysis
+    verdicts = judge_components(analysis, study, checkpoint("components"))
+    analysis = replace(analysis, held_out_components=verdicts)
+    yield analysis
+    if design.has_default_model:
+        warn_if_compact_is_better(study, folds, evaluation, checkpoint("compact"))
     if scheme:
         patterns = patterns_of_study(study, scheme, data.network_pairs)
         analysis = replace(analysis, pattern_test=patterns)

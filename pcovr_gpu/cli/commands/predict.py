@@ -13,17 +13,28 @@ from sklearn.base import is_classifier
 
 from pcovr_gpu.cli.commands.earlier_results import PREDICTIONS, recognise_predictions
 from pcovr_gpu.cli.commands.results import RESULT_NAMES
-from pcovr_gpu.cli.options import PredictorOptions
+from pcovr_gpu.cli.options import IntervalOptions, PredictorOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
-from pcovr_gpu.cli.translate import embed_new_subjects, entries_of, input_files, read_new_subjects
-from pcovr_gpu.estimators import fit_of, outcome_models, split_embeddings, target_names
-from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.inference import prediction_intervals
-from pcovr_gpu.io import find_missing, load, load_metadata
+from pcovr_gpu.cli.translate import (
+    StoredModel,
+    columns_by_source,
+    entries_of,
+    input_files,
+    read_new_subjects,
+    warn_of_idle,
+)
+from pcovr_gpu.estimators import outcome_models, target_names
+from pcovr_gpu.estimators.engine import check_new_rows
+from pcovr_gpu.exceptions import deferred_warnings, warn_user
+from pcovr_gpu.inference.cohorts import (
+    HeldOutErrors,
+    IntervalRule,
+    check_resemblance,
+    interval_limits,
+)
+from pcovr_gpu.io import NewSubjects, TableOfNewSubjects, read_confounds
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
 from pcovr_gpu.report import labelled
-
-_MAX_IDS_SHOWN = 8  # This many are enough as examples of the subjects who lack predictors.
 
 
 def run(
@@ -31,63 +42,58 @@ def run(
     out: Path,
     files: PredictorOptions,
     confound_tables: list[Path] | None,
-    interval: float | None,
+    intervals: IntervalOptions,
     *,
     overwrite: bool,
 ) -> None:
     """Apply the stored `model` to new subjects, and write their predictions."""
     if not entries_of(files):
         raise ValueError("Give the new subjects' predictors (--x).")
-    model_path = model / "model.npz" if model.is_dir() else model
     csv_path = out if out.suffix.lower() == ".csv" else out / PREDICTIONS
-    embeddings, fitted = split_embeddings(load(model_path))
+    stored = StoredModel.open(model)
 
     def inputs() -> list[Path]:
-        return [model_path, *(confound_tables or ()), *input_files(files)]
+        return [stored.path, *(confound_tables or ()), *input_files(files)]
 
     with (
-        _open_output(out, csv_path, fitted, inputs, overwrite=overwrite) as destination,
+        _open_output(out, csv_path, stored.fitted, inputs, overwrite=overwrite) as destination,
         collected_warnings(),
     ):
         if csv_path.name == PREDICTIONS and csv_path.with_name("accuracy.csv").exists():
             warn_user(
                 f"{csv_path} may be a fit's held-out predictions, and --overwrite replaces it."
             )
-        # All parts of a model share the confounds and the imputation, so the first speaks for all.
-        part = fit_of(fitted).parts[0]
-        metadata = load_metadata(model_path)
-        if interval and "residuals" not in metadata:
-            reason = "holds no held-out residuals. Fit it with --outer-cv above 0, and unweighted"
-            if is_classifier(fitted):
-                reason = "has classes, whose probabilities say how sure it is"
-            raise ValueError(f"--interval cannot be given: the model in {model_path} {reason}.")
-        # The reader puts the columns in the model's order. The names are taken off the model, so
-        # that it does not check them again on the bare array that it then gets.
-        first_step = (embeddings or outcome_models(fitted))[0]
-        features = first_step.__dict__.pop("feature_names_in_", None)
-        if features is None:
-            tell("The model knows its predictors by position only, so they are taken in order.")
-        is_categorical = {}
-        if (removal := part.confounds) is not None:
-            for name, levels in zip(removal.confound_names, removal.confound_levels, strict=True):
-                is_categorical[name] = bool(levels)
-        feature_names = None if features is None else list(features)
-        new, confounds = read_new_subjects(
-            metadata, files, confound_tables or (), feature_names, is_categorical
-        )
-        ids = new.ids
-        _check_missing(new.X, ids, imputes=part.impute)
-        X = embed_new_subjects(embeddings, new)
-        if is_classifier(fitted):
-            predictions = _class_table(fitted, X, confounds, ids)
+        errors, rule = stored.intervals(intervals, by_default=False)
+        new, confounds = _read_subjects(stored, files, confound_tables or [])
+        X = stored.prepare(new, "Leave them out")
+        if is_classifier(stored.fitted):
+            predictions = _class_table(stored, X, confounds, new.ids)
         else:
-            predicted = fitted.predict(X, confounds=confounds).reshape(len(ids), -1)
-            predictions = _outcome_table(
-                fitted, predicted, ids, interval, metadata.get("residuals")
-            )
+            predicted = stored.fitted.predict(X, confounds=confounds).reshape(len(X), -1)
+            predictions = _outcome_table(stored.outcomes, predicted, new.ids, errors, rule)
+        with deferred_warnings([]):  # The prediction has already warned of these rows.
+            part, rows = check_new_rows(outcome_models(stored.fitted)[0], X, confounds)
+        check_resemblance(part, rows, columns_by_source(new), stored.features)
         write_csv(predictions, destination.scratch / csv_path.name)
         destination.commit()
-    typer.echo(f"Predictions for {len(ids):,} subjects: {csv_path}")
+    typer.echo(f"Predictions for {len(X):,} subjects: {csv_path}")
+
+
+def _read_subjects(
+    stored: StoredModel, files: PredictorOptions, tables: list[Path]
+) -> tuple[NewSubjects, pd.DataFrame | None]:
+    """Read the new subjects' predictors, and any confounds that the model removes."""
+    is_categorical = stored.is_categorical
+    if tables and not is_categorical:
+        warn_of_idle("y", "the model has no confounds")
+        tables = []
+
+    def confounds_of(new: NewSubjects, table: TableOfNewSubjects | None) -> pd.DataFrame | None:
+        return read_confounds(new, table, is_categorical) if is_categorical else None
+
+    return read_new_subjects(
+        stored.metadata, files, tables, stored.features, list(is_categorical), confounds_of
+    )
 
 
 def _open_output(
@@ -113,36 +119,28 @@ def _open_output(
 
 
 def _outcome_table(
-    model: Any, predicted: np.ndarray, ids: list[str], interval: float | None, residuals: Any
+    names: list[str],
+    predicted: np.ndarray,
+    ids: list[str],
+    errors: HeldOutErrors | None,
+    rule: IntervalRule,
 ) -> pd.DataFrame:
-    """Make the table of predicted outcomes, with the limits of any `interval` beside each."""
-    names = target_names(model) or [f"y{q}" for q in range(predicted.shape[1])]
-    if interval is None:
+    """Make the table of predicted outcomes, with limits beside each if there are `errors`."""
+    if errors is None:
         return labelled("id", ids, predicted, names)
-    limits = prediction_intervals(residuals, predicted, confidence=interval)
+    limits = interval_limits(errors, np.arange(len(names)), predicted, rule)
+    tell(f"The intervals are meant to cover {rule.promise}.")
     values = np.stack([predicted, *limits], axis=-1).reshape(len(ids), -1)
     columns = [name + suffix for name in names for suffix in ("", "_lower", "_upper")]
     return labelled("id", ids, values, columns)
 
 
-def _class_table(model: Any, X: np.ndarray, confounds: Any, ids: list[str]) -> pd.DataFrame:
+def _class_table(
+    stored: StoredModel, X: np.ndarray, confounds: Any, ids: list[str]
+) -> pd.DataFrame:
     """Make the table of predicted classes, with the probability of each class."""
-    probabilities = model.predict_proba(X, confounds=confounds)
-    table = labelled("id", ids, probabilities, [f"probability: {c}" for c in model.classes_])
-    # The model names its targets "OUTCOME: CLASS", and this column gets the outcome's name alone.
-    outcome = (target_names(model) or ["y"])[-1].removesuffix(f": {model.classes_[-1]}")
-    table.insert(1, outcome, model.classes_[probabilities.argmax(axis=1)], allow_duplicates=True)
+    classes, [outcome] = stored.fitted.classes_, stored.outcomes
+    probabilities = stored.fitted.predict_proba(X, confounds=confounds)
+    table = labelled("id", ids, probabilities, [f"probability: {label}" for label in classes])
+    table.insert(1, outcome, classes[probabilities.argmax(axis=1)], allow_duplicates=True)
     return table
-
-
-def _check_missing(X: np.ndarray, ids: list[str], *, imputes: bool) -> None:
-    """Refuse subjects with missing predictors, or say that the model imputes them."""
-    n_missing_by_row, _ = find_missing(X)
-    incomplete_ids = [ids[i] for i in np.flatnonzero(n_missing_by_row)]
-    if not incomplete_ids:
-        return
-    examples = ", ".join(incomplete_ids[:_MAX_IDS_SHOWN])
-    message = f"{len(incomplete_ids)} subjects have missing predictors: {examples}."
-    if not imputes:
-        raise ValueError(f"{message} Leave them out, or fit with --missing-predictors impute.")
-    tell(f"{message} They get the training means.")

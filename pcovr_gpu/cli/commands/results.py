@@ -1,4 +1,4 @@
-"""Write the results of `fit`, `evaluate` and `demo`, and print a short summary."""
+"""Write the results of `fit`, `evaluate`, `validate` and `demo`, and print a short summary."""
 
 import copy
 import json
@@ -15,16 +15,24 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
 from pcovr_gpu.cli.commands.earlier_results import recognise_results
+from pcovr_gpu.cli.commands.training_subjects import SIGNATURES, signature_table
 from pcovr_gpu.cli.options import OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.cli.translate import entries_of, reading_metadata
 from pcovr_gpu.estimators import outcome_models
 from pcovr_gpu.estimators.methods import USUAL_MOST_COMPONENTS, shown
+from pcovr_gpu.inference.cohorts import HeldOutErrors
 from pcovr_gpu.io import save
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
-from pcovr_gpu.report import TABLES, Analysis, result_tables, summary, write_report
+from pcovr_gpu.report import TABLES, Analysis, headline_levels, result_tables, summary, write_report
 
-RESULT_NAMES = ("summary.json", "report.html", "model.npz", *(f"{name}.csv" for name in TABLES))
+RESULT_NAMES = (
+    "summary.json",
+    "report.html",
+    "model.npz",
+    SIGNATURES,
+    *(f"{name}.csv" for name in TABLES),
+)
 # The run's options are saved under the first of these names that is not taken by a user's file.
 _STUDY_NAMES = (
     "study.toml",
@@ -74,16 +82,21 @@ def _add_study_file(text: bytes, destination: Destination) -> None:
 
 
 def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) -> None:
-    """Write the tables, the summary, the model and the report into `folder`."""
+    """Write the model, the subjects' signatures, the tables and the report into `folder`."""
+    metadata = reading_metadata(analysis.data, files)
+    if analysis.evaluation is not None and not analysis.is_classifier:
+        metadata |= HeldOutErrors.of(analysis.evaluation).as_metadata()
+    save(_model_to_store(analysis), folder / "model.npz", metadata=metadata)
+    write_csv(signature_table(analysis.fit.parts[0], analysis.data), folder / SIGNATURES)
+    write_tables_and_report(analysis, folder)
+
+
+def write_tables_and_report(analysis: Analysis, folder: Path) -> None:
+    """Write the tables, the summary and the report into `folder`."""
     for name, table in result_tables(analysis):
         write_csv(table, folder / f"{name}.csv")
     text = json.dumps(summary(analysis), indent=2, ensure_ascii=False, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
-    metadata = reading_metadata(analysis.data, files)
-    if analysis.evaluation is not None and not analysis.is_classifier:
-        # They are sorted, so that the model file does not tell which subject each belongs to.
-        metadata["residuals"] = np.sort(analysis.evaluation.residuals, axis=1)
-    save(_model_to_store(analysis), folder / "model.npz", metadata=metadata)
     write_report(analysis, folder / "report.html")
 
 
@@ -131,24 +144,47 @@ def print_gist(analysis: Analysis, out: Path) -> None:
     part, data = analysis.fit.parts[0], analysis.data
     penalties = [name for name in ("lam", "ridge") if part.leaves[0].setting(name) is not None]
     settings = "alpha", *penalties[:1]
-    subjects = "simulated subjects" if analysis.simulated else "subjects"
     typer.echo(
-        f"{len(data.ids):,} {subjects}, {len(data.features):,} predictors, "
-        f"on {part.backend} ({part.device})"
+        f"{analysis.sample}, {len(data.features):,} predictors, on {part.backend} ({part.device})"
     )
     chosen = "; ".join(f"{name} = {shown(analysis.chosen(name))}" for name in settings)
     typer.echo(f"n_components = {analysis.component_count}; {chosen}")
-    if analysis.evaluation is not None:
-        metric = "auc" if analysis.is_classifier else "r2"
-        for q, value in enumerate(analysis.evaluation.summary[metric]):
-            accuracy = f"{metric.upper()} = {value:.3f}{_permutation_words(analysis, q)}"
-            typer.echo(f"  {analysis.outcomes[q]}: held-out {accuracy}")
-            _print_accuracy_by_block(analysis, analysis.outcomes[q])
-        if analysis.permutation is not None and len(analysis.outcomes) > 1:
-            typer.echo(f"  All outcomes together: p = {analysis.permutation.omnibus_p_value:.3g}")
+    print_accuracy(analysis)
     if "lam" in settings and np.max(analysis.chosen("n_components")) > USUAL_MOST_COMPONENTS:
         tell("That is many components to interpret. --method compact keeps a handful.")
     typer.echo(f"Report: {out / 'report.html'}")
+
+
+def print_accuracy(analysis: Analysis) -> None:
+    """Print each outcome's accuracy, pooled and within any sites or persons."""
+    if analysis.evaluation is None:
+        return
+    metric, table = "auc" if analysis.is_classifier else "r2", analysis.evaluation.summary
+    for q, row in enumerate(table.itertuples()):
+        accuracy = f"{metric.upper()} = {getattr(row, metric):.3f}"
+        if analysis.validation is None:
+            accuracy = f"held-out {accuracy}"
+        elif not analysis.is_classifier:
+            accuracy += f", r = {row.r:.3f}, mean error = {row.mean_error:.3g}"
+        typer.echo(f"  {analysis.outcomes[q]}: {accuracy}{_permutation_words(analysis, q)}")
+        _print_accuracy_within(analysis, q)
+        _print_accuracy_by_block(analysis, analysis.outcomes[q])
+    test = analysis.permutation
+    if test is not None and test.omnibus_null is not None and len(analysis.outcomes) > 1:
+        typer.echo(f"  All outcomes together: p = {test.omnibus_p_value:.3g}")
+
+
+def _print_accuracy_within(analysis: Analysis, q: int) -> None:
+    """Print the accuracy of outcome number `q` within each kind of label, such as the sites."""
+    for level, row in headline_levels(analysis.levels, q):
+        remarks = []
+        if level.is_measured[q]:
+            remarks.append(f"{level.metric.upper()} = {row[level.metric]:.3f}")
+            if level.are_sites:
+                remarks.append(f"below chance in {row['n_below_chance']} of {row['n_labels']}")
+        if level.is_mostly_between[q]:
+            remarks.append("the pooled figure comes mostly from differences between them")
+        typer.echo(f"    within each {level.name}: {'; '.join(remarks)}")
 
 
 def _print_accuracy_by_block(analysis: Analysis, outcome: str) -> None:

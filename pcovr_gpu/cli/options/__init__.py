@@ -8,8 +8,9 @@ from pcovr_gpu.cli.options.declare import (
     is_empty,
     takes_list,
 )
-from pcovr_gpu.cli.options.inference import InferenceOptions
+from pcovr_gpu.cli.options.inference import InferenceOptions, IntervalOptions, ValidationOptions
 from pcovr_gpu.cli.options.inputs import (
+    CohortOptions,
     ConfoundTable,
     FileOptions,
     PredictorOptions,

@@ -1,4 +1,4 @@
-"""The options of `pcovr evaluate` that say what to measure, and how."""
+"""The options that say what to measure, and how."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,20 @@ from pcovr_gpu.cli.options.declare import (
 )
 
 _inference_option = Section("Inference")
+_interval_option = Section("Prediction intervals")
+
+ExchangeBlocks = Annotated[
+    str | None,
+    _inference_option("Blocks that restrict permutations. Default: the groups.", "COLUMN"),
+]
+Exchange = Annotated[
+    Literal["within", "whole", "both"] | None,
+    _inference_option("Permute subjects within blocks, permute whole blocks, or do both."),
+]
+Confidence = Annotated[
+    float,
+    _inference_option("The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999),
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,14 +54,8 @@ class InferenceOptions:
             max=MOST_PERMUTATIONS,
         ),
     ] = 0
-    exchange_blocks: Annotated[
-        str | None,
-        _inference_option("Blocks that restrict permutations. Default: the groups.", "COLUMN"),
-    ] = None
-    exchange: Annotated[
-        Literal["within", "whole", "both"] | None,
-        _inference_option("Permute subjects within blocks, permute whole blocks, or do both."),
-    ] = None
+    exchange_blocks: ExchangeBlocks = None
+    exchange: Exchange = None
     n_resamples: Annotated[
         int,
         _inference_option(
@@ -65,12 +73,7 @@ class InferenceOptions:
             "Resample by leaving out a tenth, or with replacement. Default: auto, by shape."
         ),
     ] = "auto"
-    confidence: Annotated[
-        float,
-        _inference_option(
-            "The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999
-        ),
-    ] = 0.95
+    confidence: Confidence = 0.95
     split_half: Annotated[
         int,
         _inference_option(
@@ -98,3 +101,57 @@ class InferenceOptions:
     checkpoint: Annotated[
         Path | None, _inference_option("Save progress in this folder, and resume from it.", "DIR")
     ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationOptions:
+    """How `pcovr validate` computes its p-values, and the intervals of its figures."""
+
+    n_permutations: Annotated[
+        int,
+        _inference_option(
+            "Permutations for the p-values; 0 skips them. Default: 1000.",
+            "N",
+            "--permutations",
+            "--n-permutations",
+            min=0,
+            max=MOST_PERMUTATIONS,
+        ),
+    ] = 1000
+    exchange_blocks: ExchangeBlocks = None
+    exchange: Exchange = None
+    confidence: Confidence = 0.95
+    random_state: Annotated[
+        int,
+        _inference_option(
+            "The seed of the permutations. Default: 0.", "N", "--random-state", "--seed", min=0
+        ),
+    ] = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntervalOptions:
+    """Which prediction intervals `pcovr predict` gives, and `pcovr validate` checks."""
+
+    interval: Annotated[
+        float | None,
+        _interval_option(
+            "Give prediction intervals that cover this share, such as 0.9. Default: none, and in "
+            "a validation 0.9.",
+            "SHARE",
+            min=0.01,
+            max=0.999,
+        ),
+    ] = None
+    new_group: Annotated[
+        bool,
+        _interval_option(
+            "Widen them to hold at a new site. The fit needs its sites as --groups.",
+            None,
+            "--new-group/--no-new-group",
+        ),
+    ] = False
+    interval_width: Annotated[
+        Literal["constant", "varying"],
+        _interval_option("With varying, they are wider where the errors are. Default: constant."),
+    ] = "constant"

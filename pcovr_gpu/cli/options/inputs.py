@@ -13,6 +13,20 @@ from pcovr_gpu.cli.options.study_file import StudyFile, open_study_file
 _data_option = Section("Data")
 _format_option = Section("File formats")
 
+ByLabel = Annotated[
+    str | None,
+    _data_option("Also give accuracy by this label. Default: the groups, if few.", "COLUMN"),
+]
+PositiveClass = Annotated[
+    str | None,
+    _data_option(
+        "The class that sensitivity and signs refer to. Default: the last by name.", "LABEL"
+    ),
+]
+Categorical = Annotated[
+    list[str] | None, _data_option("Confounds whose numbers are categories.", "COLUMNS")
+]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
@@ -129,6 +143,14 @@ class PredictorOptions(FileOptions):
             "COLUMN=VALUE",
         ),
     ] = None
+    session: Annotated[
+        str | None,
+        _data_option(
+            "The column that tells a person's visits apart. Each scan is then a row, and a "
+            "person's scans stay together. BIDS names (ses-1) are read without it.",
+            "COLUMN",
+        ),
+    ] = None
     x_ids: Annotated[Path | None, _data_option("A list of the IDs in --x, in order.", "FILE")] = (
         None
     )
@@ -171,10 +193,7 @@ class StudyOptions(PredictorOptions):
     groups: Annotated[
         str | None, _data_option("The column of families or sites that no fold splits.", "COLUMN")
     ] = None
-    by: Annotated[
-        str | None,
-        _data_option("Also give accuracy by this label. Default: the groups, if few.", "COLUMN"),
-    ] = None
+    by: ByLabel = None
     classify: Annotated[
         bool,
         _data_option(
@@ -183,12 +202,7 @@ class StudyOptions(PredictorOptions):
             "--classify/--no-classify",
         ),
     ] = False
-    positive: Annotated[
-        str | None,
-        _data_option(
-            "The class that sensitivity and signs refer to. Default: the last by name.", "LABEL"
-        ),
-    ] = None
+    positive: PositiveClass = None
     confounds: Annotated[list[str] | None, _data_option("Confounds to regress out.", "COLUMNS")] = (
         None
     )
@@ -196,9 +210,7 @@ class StudyOptions(PredictorOptions):
         list[str] | None,
         _data_option("Confounds to remove along a spline, not a straight line.", "COLUMNS"),
     ] = None
-    categorical: Annotated[
-        list[str] | None, _data_option("Confounds whose numbers are categories.", "COLUMNS")
-    ] = None
+    categorical: Categorical = None
     deconfound: Annotated[
         Literal["both", "x", "y"], _data_option("Where to remove the confounds. Default: both.")
     ] = "both"
@@ -212,6 +224,39 @@ class StudyOptions(PredictorOptions):
             "Drop or keep subjects who lack some outcomes. Default: drop; keep if --individual."
         ),
     ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortOptions(PredictorOptions):
+    """Adds a new cohort's table and the roles of its columns. `pcovr validate` takes these."""
+
+    y: Annotated[
+        list[Path],
+        _data_option(
+            "The new subjects' table, with their outcomes and any confounds. Repeat it to join "
+            "tables by ID. Without --x, it holds the predictors too.",
+            "TABLE",
+        ),
+    ]
+    targets: Annotated[
+        list[str] | None,
+        _data_option("The outcomes. Default: those of the model that the table has.", "COLUMNS"),
+    ] = None
+    groups: Annotated[
+        str | None,
+        _data_option("The column of families or sites, for intervals and p-values.", "COLUMN"),
+    ] = None
+    by: ByLabel = None
+    positive: PositiveClass = None
+    confounds: Annotated[
+        list[str] | None,
+        _data_option("Confounds for the p-values to allow for, besides the model's.", "COLUMNS"),
+    ] = None
+    categorical: Categorical = None
+    missing_predictors: Annotated[
+        Literal["error", "drop-subjects"],
+        _data_option("What to do about gaps, if the model does not impute. Default: error."),
+    ] = "error"
 
 
 SampleWeight = Annotated[

@@ -36,7 +36,7 @@ _OPTIONS_NOT_COPIED = {"x", "more_files", "config", "out", "overwrite", "quiet",
 # A source's table may hold these options, and those under the heading "File formats".
 _PER_SOURCE_OPTIONS = {
     "predictors", "exclude", "x_id_column", "x_ids", "where", "average_runs", "embedding",
-    "shrinkage", "fisher_z",
+    "shrinkage", "fisher_z", "session",
 }  # fmt: skip
 
 

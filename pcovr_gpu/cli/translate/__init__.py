@@ -1,9 +1,9 @@
 """Turn the command's options into a data set, an estimator and a design of folds."""
 
-from pcovr_gpu.cli.translate.baseline import ridge_baseline
+from pcovr_gpu.cli.translate.baseline import ridge_baseline, warn_if_compact_is_better
 from pcovr_gpu.cli.translate.cluster import KEEP_FREED_MEMORY, client_of
-from pcovr_gpu.cli.translate.dataset import entries_of, load_study, reading_options
-from pcovr_gpu.cli.translate.design import Design
+from pcovr_gpu.cli.translate.dataset import entries_of, load_study, reading_options, tell_of_dropped
+from pcovr_gpu.cli.translate.design import Design, labels_for_accuracy
 from pcovr_gpu.cli.translate.embedding import (
     check_embedding,
     embed_new_subjects,
@@ -18,10 +18,13 @@ from pcovr_gpu.cli.translate.estimator import (
 from pcovr_gpu.cli.translate.idle import (
     check_design,
     check_model,
+    check_permutations,
     check_reading,
     check_sources,
     options_for_subjects,
+    warn_of_idle,
 )
 from pcovr_gpu.cli.translate.inputs import input_files
 from pcovr_gpu.cli.translate.new_subjects import read_new_subjects
 from pcovr_gpu.cli.translate.remembered import reading_metadata
+from pcovr_gpu.cli.translate.stored_model import StoredModel, columns_by_source

@@ -1,5 +1,6 @@
-"""The ridge-penalised regression that `pcovr evaluate --baseline` compares with."""
+"""The models that the command compares with: ridge for `--baseline`, and the compact model."""
 
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,10 @@ from sklearn.preprocessing import StandardScaler
 from pcovr_gpu.estimators import CompactPCovR
 from pcovr_gpu.estimators.checks import make_folds
 from pcovr_gpu.estimators.engine import Options
+from pcovr_gpu.exceptions import deferred_warnings, warn_user
+from pcovr_gpu.inference import Evaluation, compare
+from pcovr_gpu.inference.accuracy import evaluate_study
+from pcovr_gpu.inference.design import OuterFolds, Study
 from pcovr_gpu.io import Dataset
 
 # The folds that a search gets when it has groups to keep whole. With fewer groups, it needs fewer.
@@ -23,6 +28,11 @@ _CLASSIFIER_FOLDS = 3  # Logistic regression is refitted for each fold and penal
 _CLASSIFIER_PENALTIES = slice(4, 14)  # For the same reason, it tries only the middle of the grid.
 # The logistic loss curves a quarter as much as the squared error, so its penalty is divided by 4.
 _LOGISTIC_PENALTY_DIVISOR = 4
+# The compact model is clearly better if it gains this much R², and this many standard errors.
+_CLEAR_GAIN, _MIN_T_OF_GAIN = 0.05, 1
+_SETTINGS_OF_ANY_MODEL = (
+    "scale", "impute", "blocks", "block_weights", "backend", "device", "dtype", "max_memory",
+)  # fmt: skip
 
 
 def ridge_baseline(
@@ -113,3 +123,35 @@ class _OnObservedRows(RegressorMixin, BaseEstimator):
 
     def predict(self, X: np.ndarray) -> np.ndarray:
         return np.column_stack([model.predict(X) for model in self.models_])
+
+
+def warn_if_compact_is_better(
+    study: Study, folds: OuterFolds, evaluation: Evaluation, checkpoint: Path | None = None
+) -> None:
+    """Evaluate the compact model in the same folds, and warn if it clearly beats the study's."""
+    if study.classes is not None:  # A classifier is a compact model already.
+        return
+    settings = getattr(study.model, "estimator", study.model).get_params()
+    model = CompactPCovR(
+        partial_outcomes=bool(np.isnan(study.Y).any()),
+        solver="iterative" if settings["solver"] == "iterative" else "auto",
+        **{name: settings[name] for name in _SETTINGS_OF_ANY_MODEL},
+    )
+    try:
+        with deferred_warnings([]):  # The user did not ask for this model.
+            compact = evaluate_study(study.with_model(model), folds, checkpoint)
+            table = compare(compact, evaluation)
+    except (ValueError, MemoryError):  # It is no alternative, then.
+        return
+    gains = np.maximum(compact.r2, 0) - np.maximum(evaluation.r2, 0)
+    is_clear = (gains >= _CLEAR_GAIN) & (table["t"].to_numpy() >= _MIN_T_OF_GAIN)
+    if is_clear.any() and gains.mean() > 0:
+        figures = ", ".join(
+            f"{compact.r2[q]:.2f} against {evaluation.r2[q]:.2f} for {evaluation.targets[q]}"
+            for q in np.flatnonzero(is_clear)
+        )
+        warn_user(
+            "The compact model predicts clearly better than this default one: in the same folds, "
+            f"its held-out R² is {figures}. Use --method compact, unless you need the published "
+            "method. --method pcovrnnp skips this comparison."
+        )

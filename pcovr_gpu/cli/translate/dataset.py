@@ -172,15 +172,20 @@ def load_study(
     return data
 
 
-def _print_notes(data: Dataset, model: ModelOptions) -> None:
-    """Say how the files were read and who was left out, and point to options that may help."""
-    for note in data.notes:
-        tell(note)
+def tell_of_dropped(data: Dataset) -> None:
+    """Say how many subjects were left out for each reason, with some of their IDs."""
     for reason, ids in data.dropped.groupby("reason", sort=False)["id"]:
         examples = ", ".join(ids[:_MAX_IDS_SHOWN])
         if len(ids) > _MAX_IDS_SHOWN:
             examples += ", ..."
         tell(f"Left out {len(ids)} ({reason}): {examples}")
+
+
+def _print_notes(data: Dataset, model: ModelOptions) -> None:
+    """Say how the files were read and who was left out, and point to options that may help."""
+    for note in data.notes:
+        tell(note)
+    tell_of_dropped(data)
     if not data.has_classes:
         for name in data.Y.columns[data.Y.nunique() == 2]:
             tell(f"{name} has two values, and is regressed. To classify it, add --classify.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from shlex import quote
 from typing import Any
 
-from pcovr_gpu.cli.options import InferenceOptions, StudyOptions
+from pcovr_gpu.cli.options import InferenceOptions, ModelOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import method_of
@@ -15,10 +15,9 @@ from pcovr_gpu.inference.design import Study, make_study
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.io import Dataset, Pack
 from pcovr_gpu.io.tables import Columns
-from pcovr_gpu.report import Analysis
+from pcovr_gpu.report import MIN_ROWS_PER_SITE, Analysis
 from pcovr_gpu.solver.routes import notice_of_iterating
 
-_LEAST_PER_LABEL = 10  # A group needs this many subjects, on average, for an accuracy of its own.
 _LONG_JOB = 1.5e12  # This many multiplications take about a minute on two cores.
 _SEVERALFOLD = 2.5  # A smaller gain in speed is not worth a suggestion.
 _NOTE_IF_X_IS_SPREAD = "Each worker reads and holds its own part of X, for the iterative route."
@@ -40,18 +39,21 @@ class Design:
     by: str | None = None
     curved: tuple[str, ...] = ()
     positive: str | None = None
+    has_default_model: bool = False  # whether the user left the choice of the method to us
 
     @classmethod
-    def of(cls, wanted: InferenceOptions, seed: int, files: StudyOptions) -> "Design":
+    def of(cls, wanted: InferenceOptions, model: ModelOptions, files: StudyOptions) -> "Design":
         curved = tuple(split_list(files.curved))
-        return cls(wanted, seed, files.groups, files.deconfound, files.by, curved, files.positive)
-
-    def labels(self, data: Dataset) -> Any:
-        """The column by which to break the accuracy down: `--by`, or else groups that are large."""
-        if self.by or not self.groups:
-            return data.labels.get(self.by)
-        groups = data.labels[self.groups]
-        return groups if groups.nunique() * _LEAST_PER_LABEL <= len(groups) else None
+        return cls(
+            wanted,
+            model.random_state,
+            files.groups,
+            files.deconfound,
+            files.by,
+            curved,
+            files.positive,
+            has_default_model=model.method is None and not model.stack,
+        )
 
     def study(self, model: Any, data: Dataset, runner: Runner) -> Study:
         """The model with its checked data, ready for inference. It also says how it will run."""
@@ -61,7 +63,14 @@ class Design:
         is_spread = pack is not None and self._spreads(model, data, runner)
         X = pack.as_dask_array() if pack and is_spread else data.X
         study = make_study(
-            model, X, data.Y, *design, runner, sample_weight=data.weights, curved=curved
+            model,
+            X,
+            data.Y,
+            *design,
+            runner,
+            sample_weight=data.weights,
+            curved=curved,
+            persons=data.persons,
         )
         study.open_x = pack.open if pack and not is_spread else None
         if runner.client is not None:
@@ -132,25 +141,19 @@ class Design:
             )
         if self.groups and (is_evaluated or analysis.is_tuned):
             yield f"Subjects with the same {self.groups} shared a fold in every split."
-        if (
-            analysis.permutation
-            and self.groups
-            and wanted.exchange_blocks not in (None, self.groups)
-        ):
-            yield (
-                f"Permutations used the blocks of {wanted.exchange_blocks} (exchange: "
-                f"{wanted.exchange or 'within'}), and never separated subjects with the same "
-                f"{self.groups}."
-            )
-        elif analysis.permutation and (blocks := wanted.exchange_blocks or self.groups):
-            manner = {
-                "within": f"subjects with the same {blocks}",
-                "whole": f"whole blocks of {blocks}, of equal size",
-                "both": f"subjects with the same {blocks}, and whole such blocks of equal size",
-            }[wanted.exchange or ("within" if wanted.exchange_blocks else "both")]
-            yield f"Permutations exchanged {manner}."
-        if analysis.bootstrap and self.groups:
-            yield f"Subjects with the same {self.groups} were resampled together."
+        if analysis.n_persons and (is_evaluated or analysis.is_tuned):
+            yield "All scans of a person shared a fold in every split."
+        if analysis.bootstrap and (self.groups or analysis.n_persons):
+            units = f"Subjects with the same {self.groups}" if self.groups else "A person's scans"
+            yield f"{units} were resampled together."
+
+
+def labels_for_accuracy(data: Dataset, by: str | None, groups: str | None) -> Any:
+    """The column by which to break the accuracy down: `--by`, or else groups that are large."""
+    if by or not groups:
+        return data.labels.get(by)
+    column = data.labels[groups]
+    return column if column.nunique() * MIN_ROWS_PER_SITE <= len(column) else None
 
 
 def _readable_pack(data: Dataset) -> Pack | None:

@@ -4,12 +4,20 @@ They are no errors, since a script may pass the same options to many analyses. A
 contradicts another, or that would change the result if it were obeyed, is refused where it is used.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from pcovr_gpu.cli.options import FileOptions, InferenceOptions, ModelOptions, StudyOptions
+from pcovr_gpu.cli.options import (
+    FileOptions,
+    InferenceOptions,
+    ModelOptions,
+    StudyOptions,
+    ValidationOptions,
+)
+from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.cli.translate.dataset import options_of_source
 from pcovr_gpu.comma_lists import split_list
 from pcovr_gpu.estimators import method_of
@@ -45,6 +53,7 @@ _WHY_IDLE = {
     "average_runs": "it is for predictors that stand apart from the outcomes",
     "where": "it picks the rows of tables",
     "id_column": "no file has such a column",
+    "session": "no file has such a column, or sessions in its names",
     "x_id_column": "it is for an --x that is a table, or an array with IDs beside it",
     "x_ids": "it is for an --x apart from the table of subjects",
 }
@@ -102,7 +111,7 @@ def check_sources(
 
 def options_for_subjects(tables: Sequence[Path]) -> set[str]:
     """Name the reading options that apply to these tables of subjects (`--y`)."""
-    usable = {"where", "id_column"} if tables else set()
+    usable = {"where", "id_column", "session"} if tables else set()
     for table in tables:
         usable.update(options_for_table(table))
     return usable - {"header"}  # --header is for --x alone.
@@ -118,14 +127,25 @@ def check_design(files: StudyOptions, inference: InferenceOptions, *, is_evaluat
         warn_of_idle("deconfound", "there are no --confounds")
     if files.by and not is_evaluated:
         warn_of_idle("by", "no held-out accuracy is measured")
-    if not inference.n_permutations:
-        for option in ("exchange", "exchange_blocks"):
-            if getattr(inference, option):
-                warn_of_idle(option, "there are no --permutations")
-    elif inference.exchange and not (inference.exchange_blocks or files.groups):
-        warn_of_idle("exchange", "there are no --exchange-blocks or --groups")
+    check_permutations(inference, files.groups)
     if inference.resampling != "auto" and not inference.n_resamples:
         warn_of_idle("resampling", "there is no --bootstrap")
+
+
+def check_permutations(wanted: InferenceOptions | ValidationOptions, groups: str | None) -> None:
+    """Warn of idle options for permutations, and of too few permutations to decide anything."""
+    count, level = wanted.n_permutations, round(1 - wanted.confidence, 10)
+    if not count:
+        for option in ("exchange", "exchange_blocks"):
+            if getattr(wanted, option):
+                warn_of_idle(option, "there are no --permutations")
+    elif wanted.exchange and not (wanted.exchange_blocks or groups):
+        warn_of_idle("exchange", "there are no --exchange-blocks or --groups")
+    if count and 1 / (1 + count) > level:
+        tell(
+            f"With {count} permutations, no p-value can be below {1 / (1 + count):.2g}, so every "
+            f"test at {level:g} stays undecided. Use at least {math.ceil(1 / level) - 1}."
+        )
 
 
 def check_model(

@@ -1,16 +1,15 @@
-"""Read the new subjects of `pcovr predict` as the fit read its own, and say how that was.
+"""Read the new subjects of `predict` and `validate` as the fit read its own, and say how.
 
 The model's metadata has "preferred" options, such as the fit's worksheet. They describe the fit's
 own files, and are given up if the new files cannot be read with them.
 """
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import Any, Generic, TypeVar
 
 from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import tell
@@ -23,18 +22,21 @@ from pcovr_gpu.cli.translate.idle import (
 )
 from pcovr_gpu.cli.translate.remembered import CAN_BE_GIVEN_UP, NewReading, plan_new_reading
 from pcovr_gpu.exceptions import deferred_warnings, warn_user
-from pcovr_gpu.io import NewSubjects, ReadOptions, load_confounds, load_predictors
+from pcovr_gpu.io import NewSubjects, ReadOptions, TableOfNewSubjects, join_table, load_predictors
+from pcovr_gpu.io.subjects import by_session_if_needed
 from pcovr_gpu.io.tables import Table, unknown_items
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class _Attempt:
+class _Attempt(Generic[T]):
     """The result of one successful attempt to read the new subjects, with the options it used."""
 
     reading: NewReading
     new: NewSubjects
-    confounds: pd.DataFrame | None
-    tables: list[Table]  # Every table that was read, of predictors or of confounds.
+    from_table: T  # This is what the caller has read from the table of subjects.
+    tables: list[Table]  # Every table that was read, of predictors or of subjects.
 
 
 def read_new_subjects(
@@ -42,30 +44,35 @@ def read_new_subjects(
     files: PredictorOptions,
     tables: Sequence[Path],
     features: Sequence[str] | None,
-    is_categorical: Mapping[str, bool],
-) -> tuple[NewSubjects, pd.DataFrame | None]:
-    """Read new subjects' predictors, and their confounds from the `tables` of `--y`.
+    measures: Sequence[str],
+    read_table: Callable[[NewSubjects, TableOfNewSubjects | None], T],
+) -> tuple[NewSubjects, T]:
+    """Read new subjects' predictors, and whatever `read_table` takes from the `tables` of `--y`.
 
-    `features` names the model's predictors. `is_categorical` has the name of each confound, and is
-    empty if the model has none.
+    `features` names the model's predictors, and `measures` the columns that will be read.
     """
-    if tables and not is_categorical:
-        warn_of_idle("y", "the model has no confounds")
-        tables = ()
 
-    def attempt(given_up: Sequence[str]) -> _Attempt:
-        """Read all the files once, without the fit's options that are `given_up`."""
-        reading = plan_new_reading(metadata, files, has_table=bool(tables), given_up=given_up)
+    def attempt_with(reading: NewReading, by_session: bool) -> _Attempt[T]:
         levels = metadata.get("levels", {})
         new = load_predictors(
-            reading.sources, features, x_ids=files.x_ids, levels=levels, **reading.options
+            reading.sources,
+            features,
+            x_ids=files.x_ids,
+            levels=levels,
+            by_session=by_session,
+            **reading.options,
         )
-        if not is_categorical:
-            return _Attempt(reading, new, None, list(new.tables))
-        confounds, table = load_confounds(
-            new, tables or None, is_categorical, **reading.table_options
+        joined = join_table(
+            new, tables or None, measures, by_session=by_session, **reading.table_options
         )
-        return _Attempt(reading, new, confounds, [*new.tables, table])
+        all_tables = [*new.tables, *([] if joined is None else [joined.table])]
+        return _Attempt(reading, new, read_table(new, joined), all_tables)
+
+    def attempt(given_up: Sequence[str]) -> _Attempt[T]:
+        """Read all the files, without the fit's options that are `given_up`."""
+        reading = plan_new_reading(metadata, files, has_table=bool(tables), given_up=given_up)
+        is_asked = "session" in reading.table_options
+        return by_session_if_needed(partial(attempt_with, reading), is_asked=is_asked)
 
     try:
         result = _first_that_works(attempt, _options_to_give_up(metadata))
@@ -84,7 +91,7 @@ def read_new_subjects(
     _tell_of_the_fits_options(result, metadata, files)
     check_sources(files, result.new.records, {"missing", *options_for_subjects(tables)})
     _warn_of_unknown_columns(files, result)
-    return result.new, result.confounds
+    return result.new, result.from_table
 
 
 def _options_to_give_up(metadata: dict[str, Any]) -> list[str]:
@@ -95,8 +102,8 @@ def _options_to_give_up(metadata: dict[str, Any]) -> list[str]:
 
 
 def _first_that_works(
-    attempt: Callable[[Sequence[str]], _Attempt], preferred: Sequence[str]
-) -> _Attempt:
+    attempt: Callable[[Sequence[str]], _Attempt[T]], preferred: Sequence[str]
+) -> _Attempt[T]:
     """Read with all the fit's `preferred` options, or else without as few of them as possible.
 
     Each attempt reads the files again, so not every combination is tried. A further option is given

@@ -29,7 +29,16 @@ _EDGE_OPTIONS = (
 # These two preferred options give way to a file that plainly has another decimal mark or encoding.
 _DETECTABLE_OPTIONS = ("decimal", "encoding")
 # The other preferred options are given up only if the new files cannot be read with them.
-CAN_BE_GIVEN_UP = ("where", "sheet", "variable", "header", "skip_rows", "x_id_column", "id_column")
+CAN_BE_GIVEN_UP = (
+    "where",
+    "sheet",
+    "variable",
+    "header",
+    "skip_rows",
+    "x_id_column",
+    "id_column",
+    "session",
+)
 
 
 def reading_metadata(data: Dataset, files: PredictorOptions | None) -> dict[str, Any]:
@@ -166,7 +175,7 @@ class NewReading:
 
     sources: list[Any]
     options: dict[str, Any]  # For all sources, as keywords of `load_predictors`.
-    table_options: dict[str, Any]  # For the table of confounds, as keywords of `load_confounds`.
+    table_options: dict[str, Any]  # For the table of subjects, as keywords of `join_table`.
     from_the_fit: dict[str, Any]  # The fit's preferred options that are in use, to tell the user.
 
 

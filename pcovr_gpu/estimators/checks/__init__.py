@@ -10,6 +10,7 @@ from pcovr_gpu.estimators.checks.class_labels import (
     looks_like_controls,
     outcome_name,
 )
+from pcovr_gpu.estimators.checks.class_scores import predicted_classes
 from pcovr_gpu.estimators.checks.confounds import Coding, confounds_of_new_rows
 from pcovr_gpu.estimators.checks.connectivity import (
     EDGE_ORDERS,
@@ -32,6 +33,7 @@ from pcovr_gpu.estimators.checks.frames import (
     is_counting,
     label_of,
     labelled_as_pandas,
+    level_key,
     loaded_frame,
     places_by_name,
     row_labels,

@@ -65,15 +65,15 @@ def screen(
     folds: Sequence[Fold] = (),
     *,
     holds_out: bool = True,
-) -> None:
+) -> list[np.ndarray]:
     """Warn of outliers, nearly constant outcomes, curved confounds and copied rows.
 
     `problem` holds the rows of `data`, which `folds` split. Without it, X is not looked at. Copied
     rows matter only if the fit `holds_out` rows. An outcome that the confounds explain fully is an
-    error.
+    error. Return the numbers of the rows in each set of copies, also of those within one group.
     """
     if is_screened():
-        return
+        return []
     findings = [] if problem is None else _outliers_in_x(problem, data.rows)
     for _, part in data.complete_parts():
         Y = part.y.values[part.rows]
@@ -87,11 +87,15 @@ def screen(
         describe = partial(_describe_outliers, findings)
         _warn_with_names(OutlierWarning(describe(None, data.feature_names), findings), describe)
     if problem is None:
-        return
+        return []
     warn_of_curves(data, problem)
-    if holds_out and (sets := _similar_rows_in_other_groups(data, problem)):
+    copies = [data.rows[rows] for rows in similar_rows(problem)] if holds_out else []
+    # A fold can split only those sets that are not in one group.
+    sets = [rows.tolist() for rows in copies if data.groups is None or np.ptp(data.groups[rows])]
+    if sets:
         describe = partial(_describe_similar, sets)
         _warn_with_names(DataWarning(describe(None)), describe)
+    return copies
 
 
 def _warn_with_names(warning: Warning, describe: Callable[[Any, Any], str]) -> None:
@@ -101,12 +105,6 @@ def _warn_with_names(warning: Warning, describe: Callable[[Any, Any], str]) -> N
     """
     vars(warning)["describe"] = describe
     warn_user(warning)
-
-
-def _similar_rows_in_other_groups(data: TrainingData, problem: Problem) -> list[list[int]]:
-    """Find the sets of nearly equal rows that a fold could split, as they are not in one group."""
-    sets = [data.rows[rows] for rows in similar_rows(problem)]
-    return [rows.tolist() for rows in sets if data.groups is None or np.ptp(data.groups[rows])]
 
 
 def _describe_similar(sets: list[list[int]], ids: Any, features: Any = None) -> str:
@@ -125,8 +123,8 @@ def _describe_similar(sets: list[list[int]], ids: Any, features: Any = None) -> 
     return (
         f"These {who} have predictors that are far more alike than any others: {'; '.join(named)}"
         f"{more}. Copies and repeated scans predict each other across folds, which flatters the "
-        "accuracy and misleads the tuning. Keep one of each, or keep them together by groups "
-        "(--groups)."
+        "accuracy and misleads the tuning. Keep one of each, or keep them together: by persons "
+        "(--session) if they are one person's scans, and else by groups (--groups)."
     )
 
 

@@ -18,7 +18,7 @@ from pcovr_gpu.solver.data import (
     observed_patterns,
 )
 
-# Groups count as families if they average at most this many rows. Larger ones are like sites.
+# Groups count as families if they average at most this many subjects. Larger ones are like sites.
 _LARGEST_FAMILY = 6
 
 
@@ -70,7 +70,8 @@ class TrainingData:
     coding: Coding | None = None  # how the table of confounds became numbers
     confounds: Confounds | None = None  # of all N rows
     feature_labels: list[str] | None = None  # column names that are not text
-    groups: np.ndarray | None = None  # (N,) as numbers
+    groups: np.ndarray | None = None  # (N,) as numbers. No fold splits one.
+    persons: np.ndarray | None = None  # (N,) whose scan each row is. Each lies within one group.
     uploaded: Array | None = None  # X on the device, if several fits share it there
     given: Any = None  # X before any check, to pass to other libraries' estimators
     train: np.ndarray | None = None  # the rows of an outer fold or a resample, in its own order
@@ -118,6 +119,7 @@ class TrainingData:
             coding=coding,
             confounds=None if self.confounds is None else self.confounds.take(rows),
             groups=None if self.groups is None else self.groups[rows],
+            persons=None if self.persons is None else self.persons[rows],
             given=X if names is None else pd.DataFrame(X, columns=names, copy=False),
             seed=self.seed,
         )
@@ -190,12 +192,16 @@ class TrainingData:
         """Number the independent observation (N,) to which each row belongs.
 
         That is its group if groups are as small as families, and then `groups` itself is returned.
-        Otherwise each row stands alone.
+        Otherwise each person, or else each row, stands alone.
         """
-        rows = np.arange(len(self.y.values))
-        if self.groups is None or len(rows) > _LARGEST_FAMILY * len(np.unique(self.groups)):
-            return rows
-        return self.groups
+        if self.groups is not None and not self.are_sites(self.groups):
+            return self.groups
+        return np.arange(len(self.y.values)) if self.persons is None else self.persons
+
+    def are_sites(self, labels: np.ndarray) -> bool:
+        """Say whether these `labels` (N,) each have more subjects, on average, than a family."""
+        n_subjects = len(labels) if self.persons is None else len(np.unique(self.persons))
+        return n_subjects > _LARGEST_FAMILY * len(np.unique(labels))
 
     def categorical_confounds(self) -> dict[str, np.ndarray]:
         """Number each row's level (N,) in every categorical confound, those of most levels first.

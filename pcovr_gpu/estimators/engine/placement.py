@@ -94,14 +94,13 @@ def standardised_rows(data: TrainingData, problem: Problem, rows: np.ndarray) ->
 
 def screen_in_place(
     data: TrainingData, backend: Backend | None = None, *, holds_out: bool = True, **options: Any
-) -> None:
+) -> list[np.ndarray]:
     """Look once for outliers and the like in all of `data`, ahead of several fits to parts of it.
 
-    By default this runs where X lives.
+    By default this runs where X lives. Return the sets of nearly equal rows, as `screen` does.
     """
-    if not is_screened():
-        backend = (
-            resolve_backend(data.X) if backend is None else replace(backend, dtype=backend.wide)
-        )
-        with backend.scope():
-            screen(data, one_pass_problem(data, backend, **options), holds_out=holds_out)
+    if is_screened():
+        return []
+    backend = resolve_backend(data.X) if backend is None else replace(backend, dtype=backend.wide)
+    with backend.scope():
+        return screen(data, one_pass_problem(data, backend, **options), holds_out=holds_out)

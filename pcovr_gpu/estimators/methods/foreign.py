@@ -24,6 +24,7 @@ from pcovr_gpu.estimators.checks import (
     TrainingData,
     class_codes,
     column_names,
+    predicted_classes,
     require_movable_folds,
 )
 from pcovr_gpu.estimators.engine import (
@@ -134,16 +135,10 @@ class ModelCaller:
         call = partial(self._call, fitted, rows)
         if classes is None:
             return Predicted(call("predict").astype(np.float64))
-        codes = np.searchsorted(classes, call("predict")[:, 0])
-        probabilities, values = call("predict_proba"), call("decision_function")
-        if probabilities is None:
-            probabilities = np.full((len(rows), len(classes)), np.nan)
-        elif values is None or (len(classes) > 2 and self.ranks_by_probability):
-            values = probabilities
-        if values is None:
-            values = np.eye(len(classes))[codes]
-        # Of two classes, only the second has a column in Y.
-        return Predicted(values[:, -Y.shape[1] :].astype(np.float64), probabilities, codes)
+        by_probability = self.ranks_by_probability
+        return Predicted(
+            *predicted_classes(fitted, call, classes, ranks_by_probability=by_probability)
+        )
 
     def _call(self, fitted: Any, rows: np.ndarray, name: str) -> Any:
         """Apply the model's method of this `name` to `rows`, or return None if it has none."""

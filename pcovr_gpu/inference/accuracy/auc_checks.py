@@ -6,7 +6,7 @@ import scipy.stats
 from pcovr_gpu.estimators.checks import TrainingData, class_codes
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy.classification_result import ClassifierEvaluation
-from pcovr_gpu.inference.accuracy.metrics import auc_by_class
+from pcovr_gpu.inference.accuracy.metrics import auc_within_levels
 
 _MIN_SHARE_COMPARED = 0.5  # An AUC that leaves out most subjects, or most of a class, is warned of.
 _SIGNIFICANCE_LEVEL = 0.01  # of the χ² tests of all confounds together
@@ -50,13 +50,10 @@ def auc_within_confounds(
     for name, levels in confounds.items():
         if not _predicts_the_class(levels, data, _SIGNIFICANCE_LEVEL / len(confounds)):
             continue
-        # Rows are compared only within a cell, which is one level in one fold.
-        cells_by_repeat = result.fold_of * (levels.max() + 1) + levels
-        by_repeat = [
-            auc_by_class(result.indicators, values, cells)
-            for values, cells in zip(result.ranked_values, cells_by_repeat, strict=True)
-        ]
-        aucs[name] = float(np.mean(by_repeat))
+        by_class = auc_within_levels(
+            result.indicators, result.ranked_values, result.fold_of, levels
+        )
+        aucs[name] = float(by_class.mean())
         if np.isnan(aucs[name]):
             finding = "no level has the classes in one fold, so the two cannot be told apart"
         else:

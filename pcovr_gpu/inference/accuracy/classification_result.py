@@ -9,12 +9,16 @@ import pandas as pd
 
 from pcovr_gpu.estimators.checks import loaded_frame, looks_like_controls
 from pcovr_gpu.estimators.engine import scored_values
-from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, wilson_interval
+from pcovr_gpu.inference.accuracy.intervals import wilson_interval
 from pcovr_gpu.inference.accuracy.metrics import (
+    CHANCE_AUC,
     auc_by_class,
     auc_influence,
+    auc_within_levels,
     brier_score,
+    has_several_classes,
     rates_by_class,
+    ratio_or_nan,
 )
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation, rows_by_label
 from pcovr_gpu.inference.printing import headline
@@ -59,6 +63,10 @@ class ClassifierEvaluation(Evaluation):
     blocks : object, optional
         Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
         up.
+    persons : array (N,), optional
+        Whose scan each row is, as numbers.
+    measured : array (N, Q), optional
+        The outcomes as they were given, if confounds were removed from them.
     classes : array (K,)
         The labels, sorted.
     decision_values : array (repeats, N, 1 or K)
@@ -152,7 +160,7 @@ class ClassifierEvaluation(Evaluation):
         """A table of how well each class is told from all the others."""
         auc, sensitivity, specificity = self._class_figures(np.arange(self.fold_of.shape[1]))
         figures = {"auc": auc, "sensitivity": sensitivity, "specificity": specificity}
-        return pd.DataFrame({"class": self.classes, "n": np.bincount(self._codes)} | figures)
+        return pd.DataFrame({"class": self.classes, "n": self._class_sizes} | figures)
 
     @property
     def confusion(self) -> pd.DataFrame:
@@ -199,6 +207,46 @@ class ClassifierEvaluation(Evaluation):
             for label, rows in rows_by_label(labels, len(self._codes))
         )
 
+    def within(self, labels: Any) -> pd.DataFrame:
+        """Measure how well subjects of one site, or scans of one person, are told apart.
+
+        A pooled AUC also counts what the model knows of the classes' shares at each site.
+
+        Parameters
+        ----------
+        labels : array (N,)
+            A label for each row, such as its site.
+
+        Returns
+        -------
+        DataFrame
+            One row. `auc` compares only rows with the same label. `share_between` is the part of
+            what `pooled_auc` gains over chance that is lost in this way. `n_labels` of the labels
+            have several classes, in `n` rows, and `n_below_chance` of those have an AUC below 0.5.
+        """
+        codes, indicators = self._codes_of(labels), self.indicators
+
+        def auc_among(rows: np.ndarray) -> float:
+            values, folds = self.ranked_values[:, rows], self.fold_of[:, rows]
+            by_class = auc_within_levels(indicators[rows], values, folds, codes[rows])
+            return float(pd.Series(by_class).mean())  # This skips the classes that are absent.
+
+        is_mixed = has_several_classes(indicators, codes)
+        auc = auc_among(np.arange(len(codes)))
+        by_label = np.array([auc_among(codes == code) for code in np.unique(codes[is_mixed])])
+        share_inside = ratio_or_nan(np.array(auc - CHANCE_AUC), np.array(self.auc - CHANCE_AUC))
+        return pd.DataFrame(
+            {
+                "outcome": self.targets,
+                "auc": auc,
+                "pooled_auc": self.auc,
+                "share_between": float(np.clip(1 - share_inside, 0, 1)),
+                "n": int(is_mixed.sum()),
+                "n_labels": len(by_label),
+                "n_below_chance": int(np.sum(by_label < CHANCE_AUC)),
+            }
+        )
+
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
         """Give limits for the AUC that this method reaches in new subjects or groups.
 
@@ -213,12 +261,11 @@ class ClassifierEvaluation(Evaluation):
             One row, with `auc`, `lower` and `upper`.
         """
         _, influence, _ = self._linearised_accuracy(0)
-        n_folds = self.fold_of.max() + 1
-        error, quantile = error_and_quantile(influence, self.groups, n_folds, confidence)
+        error, quantile = self._error_and_quantile(influence, 0, confidence)
         # The AUC is treated as a proportion of as many trials as would give this error. Nearly
         # perfect separation shows no variance, but a small class cannot prove that, so the number
         # of trials is at most twice the size of the smallest class.
-        n_effective = 2.0 * np.bincount(self._codes).min()
+        n_effective = 2.0 * self._smallest_class
         if error > _NEGLIGIBLE_ERROR:
             n_effective = min(self.auc * (1 - self.auc) / error**2, n_effective)
         lower, upper = wilson_interval(self.auc, n_effective, quantile)
@@ -237,7 +284,7 @@ class ClassifierEvaluation(Evaluation):
             auc_influence(self.indicators, values, folds)
             for values, folds in zip(self.ranked_values, self.fold_of, strict=True)
         ]
-        second_order_error = _SECOND_ORDER_FACTOR_OF_DIFFERENCE / np.bincount(self._codes).min()
+        second_order_error = _SECOND_ORDER_FACTOR_OF_DIFFERENCE / self._smallest_class
         return self.auc, np.mean(by_repeat, axis=0), second_order_error
 
     @property
@@ -257,6 +304,16 @@ class ClassifierEvaluation(Evaluation):
     def _codes(self) -> np.ndarray:
         """Each row's observed class (N,), as its position in `classes`."""
         return np.searchsorted(self.classes, self.observed[0, :, 0])
+
+    @cached_property
+    def _class_sizes(self) -> np.ndarray:
+        """The number of rows (K,) in each class. Only a new cohort can lack a class."""
+        return np.bincount(self._codes, minlength=len(self.classes))
+
+    @property
+    def _smallest_class(self) -> int:
+        """The number of rows in the smallest class that has any."""
+        return int(self._class_sizes[self._class_sizes > 0].min())
 
     @cached_property
     def _predicted_codes(self) -> np.ndarray:
@@ -290,11 +347,12 @@ class ClassifierEvaluation(Evaluation):
         """Compute the summary's figures for some rows, in some repeats or by default in all."""
         auc, sensitivity, specificity = self._class_figures(rows, repeats)
         indicators = self.indicators[rows]
-        reported_classes = slice(None) if self.positive is None else self.classes == self.positive
+        occurs = self._class_sizes > 0
+        reported_classes = occurs if self.positive is None else self.classes == self.positive
         in_repeats = slice(None) if repeats is None else repeats
         return {
-            "auc": float(auc.mean()),
-            "balanced_accuracy": float(sensitivity.mean()),
+            "auc": float(auc[occurs].mean()),
+            "balanced_accuracy": float(sensitivity[occurs].mean()),
             "sensitivity": float(sensitivity[reported_classes].mean()),
             "specificity": float(specificity[reported_classes].mean()),
             "brier": brier_score(indicators, self.probabilities[in_repeats][:, rows]),

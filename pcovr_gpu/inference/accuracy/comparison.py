@@ -52,6 +52,11 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None)
             "The two evaluations differ in their splits or outcomes. Give both the same y, cv, "
             "repeats, groups, confounds and random_state."
         )
+    if first.fold_of.max() == 0:
+        raise ValueError(
+            "compare takes results of evaluate, whose folds give its standard error. A validation "
+            "has no folds: compare the intervals of the two."
+        )
     difference = (first.summary[metric] - second.summary[metric]).to_numpy()
     fold_differences = _pseudo_values(first, metric) - _pseudo_values(second, metric)
     is_undefined = np.isnan(difference + fold_differences.sum(axis=0))
@@ -97,6 +102,7 @@ def _in_outcome_order_of(first: Evaluation, second: Evaluation) -> Evaluation:
     return replace(
         second,
         blocks=None,
+        measured=None,
         targets=first.targets,
         r2=second.r2[order],
         observed=second.observed[..., order],

@@ -38,6 +38,7 @@ def evaluate(
     cv: Any = 10,
     repeats: int = 1,
     groups: Any = None,
+    persons: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
     pos_label: Any = None,
@@ -69,6 +70,10 @@ def evaluate(
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.
+    persons : array (N,), optional
+        Whose scan each row is, if some persons have several. A person's scans stay together in
+        every fold, resample and permutation, and must all lie in one of any `groups`. List each
+        person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
         What to regress out, using only the training rows of each fold. Text and pandas categories
         are categorical, and a level that the training rows lack gets their average. A sparse matrix
@@ -102,7 +107,9 @@ def evaluate(
     """
     X, y = loaded_frame(X), loaded_frame(y)
     runner = Runner(client, progress)
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
+    study = make_study(
+        model, X, y, groups, confounds, deconfound, random_state, runner, persons=persons
+    )
     pos_label = check_positive(pos_label, study.classes)
     result = evaluate_study(study, study.outer_folds(cv, repeats), checkpoint, pos_label)
     index = row_labels(X)
@@ -215,8 +222,8 @@ class HeldOutJob(StudyJob):
 
     def result(self, state: State) -> Evaluation:
         """Turn the final state into the result that the user gets."""
-        confounds_r2 = None
-        if self.study.data.confounds is not None:
+        confounds, confounds_r2 = self.study.data.confounds, None
+        if confounds is not None:
             raw_outcomes = np.broadcast_to(self.study.Y, state["baseline"].shape)
             confounds_r2 = measure("r2", raw_outcomes, state["baseline"]).mean(axis=0)
         return Evaluation(
@@ -224,6 +231,7 @@ class HeldOutJob(StudyJob):
             predictions=state["predictions"],
             confounds_r2=confounds_r2,
             r2=measure("r2", state["observed"], state["predictions"]).mean(axis=0),
+            measured=self.study.Y if confounds is not None and confounds.in_y else None,
             predicts_the_mean=_predicts_the_mean(self, state),
             **self._common_fields(state),
         )
@@ -236,6 +244,7 @@ class HeldOutJob(StudyJob):
         fields: dict[str, Any] = {
             "targets": self.study.targets,
             "groups": self.study.data.groups,
+            "persons": self.study.data.persons,
             "fold_of": fold_of,
             "settings": _settings_table(self, state),
         }

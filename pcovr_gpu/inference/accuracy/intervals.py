@@ -1,26 +1,18 @@
-"""Intervals from held-out results: for the accuracy itself, and for new subjects' outcomes.
+"""Intervals for the accuracy, from held-out results.
 
 A row's influence on a statistic is how much that row adds to it, to first order. The sum of the
 squared influences estimates the statistic's variance.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.stats
 
-from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.estimators.checks import (
-    as_dense,
-    column_names,
-    loaded_frame,
-    parameters,
-    places_by_name,
-)
+from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.inference.accuracy.metrics import deviations, ratio_or_nan
-
-_ROUNDING_SLACK = 1e-9  # keeps rounding errors from pushing a whole number to its neighbour
 
 
 def check_confidence(confidence: Any) -> float:
@@ -33,23 +25,26 @@ def check_confidence(confidence: Any) -> float:
 
 
 def error_and_quantile(
-    influence: np.ndarray, groups: np.ndarray | None, n_folds: int, confidence: float
+    influence: np.ndarray, levels: Sequence[np.ndarray], n_folds: int, confidence: float
 ) -> tuple[float, float]:
     """Return a standard error from the rows' `influence` (n,), and the t quantile to go with it.
 
-    The variance is that between rows, or that between `groups` (n,) if it is larger. Each row also
-    trains the other folds' models, which about doubles the variance when the signal is weak. So it
-    is widened in the way that Nadeau and Bengio widen the variance between folds.
+    `levels` has the codes (n,) of any persons and groups. The variance is that between rows,
+    persons or groups, whichever is largest. With several folds, each row also trains the other
+    folds' models, which about doubles the variance when the signal is weak. So it is widened in the
+    way that Nadeau and Bengio widen the variance between folds.
     """
-    n_units = len(influence)
-    variance = np.sum(influence**2) * n_units / (n_units - 1)
-    if groups is not None and len(np.unique(groups)) > 1:
-        n_units = len(np.unique(groups))
-        between_groups = np.sum(np.bincount(groups, influence) ** 2) * n_units / (n_units - 1)
-        variance = max(variance, between_groups)
-    degrees_of_freedom = min(n_units - 1, _effective_degrees_of_freedom(influence**2))
+    fewest_units = len(influence)
+    variance = np.sum(influence**2) * fewest_units / (fewest_units - 1)
+    for codes in levels:
+        if (n_units := len(np.unique(codes))) > 1:
+            between_units = np.sum(np.bincount(codes, influence) ** 2) * n_units / (n_units - 1)
+            variance, fewest_units = max(variance, between_units), min(fewest_units, n_units)
+    degrees_of_freedom = min(fewest_units - 1, _effective_degrees_of_freedom(influence**2))
     quantile = scipy.stats.t.ppf((1 + check_confidence(confidence)) / 2, degrees_of_freedom)
-    return math.sqrt(variance * (1 + n_folds / (n_folds - 1))), float(quantile)
+    if n_folds > 1:
+        variance *= 1 + n_folds / (n_folds - 1)
+    return math.sqrt(variance), float(quantile)
 
 
 def _effective_degrees_of_freedom(squares: np.ndarray) -> float:
@@ -81,68 +76,19 @@ def wilson_interval(share: float, n_effective: float, quantile: float) -> tuple[
     return (centre - half_width) / (1 + shrinkage), (centre + half_width) / (1 + shrinkage)
 
 
-def prediction_intervals(
-    held_out: Any, predicted: Any, *, confidence: float = 0.9
-) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper limits for new subjects' outcomes.
+def correlation_influence(first: np.ndarray, second: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return Pearson's r of two centred arrays (n,), and each row's influence (n,) on it.
 
-    They add quantiles of held-out residuals to each prediction, as conformal prediction does. So
-    they cover `confidence` of all subjects like those held out, not of every kind of subject.
-
-    Parameters
-    ----------
-    held_out : Evaluation, or array (N,), (N, Q) or (repeats, N, Q)
-        The result of `evaluate`, or held-out residuals.
-    predicted : array (n,) or (n, Q)
-        Predictions from the same model, fitted to all rows. Named columns are joined to the
-        outcomes by name.
-    confidence : float, default 0.9
-        The share of subjects to cover.
-
-    Returns
-    -------
-    lower, upper : array
-        The limits, shaped like `predicted` and in NumPy.
-
-    Examples
-    --------
-    >>> prediction_intervals(np.arange(-19, 20), [100.0])
-    (array([82.]), array([118.]))
+    If either is constant, both results are NaN.
     """
-    held_out, predicted = loaded_frame(as_dense(held_out)), loaded_frame(as_dense(predicted))
-    tail = (1 - check_confidence(confidence)) / 2
-    centres = to_numpy(predicted).astype(np.float64)
-    residuals = to_numpy(getattr(held_out, "residuals", held_out)).astype(np.float64)
-    if residuals.ndim < 3:
-        residuals = residuals.reshape(1, len(residuals), -1)
-    targets = getattr(held_out, "targets", None)
-    if not targets:
-        targets = column_names(held_out)
-    outcome_order = places_by_name(column_names(predicted), targets, "predicted")
-    if outcome_order is not None:
-        residuals = residuals[..., outcome_order]
-    n_outcomes = residuals.shape[-1]
-    if math.prod(centres.shape[1:]) != n_outcomes:
-        raise ValueError(
-            f"predicted has shape {centres.shape}, but the residuals are of {n_outcomes} outcomes."
-        )
-    limits = np.array([_conformal_quantiles(residuals[..., q], tail) for q in range(n_outcomes)])
-    return centres + limits[:, 0], centres + limits[:, 1]
+    a, b = (ratio_or_nan(each, np.linalg.norm(each)) for each in (first, second))
+    r = float(a @ b)
+    return r, a * b - r * (a**2 + b**2) / 2
 
 
-def _conformal_quantiles(residuals: np.ndarray, tail: float) -> tuple[float, float]:
-    """Return the residuals that cut off the share `tail` at each end, from (repeats, N).
-
-    Repeats smooth the quantiles, but do not count as more subjects.
-    """
-    n_repeats = len(residuals)
-    ordered = np.sort(residuals[~np.isnan(residuals)])
-    n_subjects = len(ordered) // n_repeats
-    rank = math.floor(tail * (n_subjects + 1) + _ROUNDING_SLACK) * n_repeats
-    if rank == 0:
-        n_needed = math.ceil(1 / tail - 1 - _ROUNDING_SLACK)
-        raise ValueError(
-            f"A {1 - 2 * tail:.4g} interval needs at least {n_needed} "
-            f"held-out subjects, but there are {n_subjects}. Lower the confidence."
-        )
-    return ordered[rank - 1], ordered[-rank]
+def correlation_limits(r: float, error: float, quantile: float) -> tuple[float, float]:
+    """Return limits for a correlation with this standard `error`, symmetric in Fisher's z."""
+    if not abs(r) < 1:
+        return r, r
+    half_width = quantile * error / (1 - r**2)
+    return math.tanh(math.atanh(r) - half_width), math.tanh(math.atanh(r) + half_width)

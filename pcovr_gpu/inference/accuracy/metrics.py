@@ -13,9 +13,10 @@ import numpy as np
 import scipy.stats
 
 METRICS = ("r2", "r", "rmse", "mae", "spearman")
+CHANCE_AUC = 0.5  # that of a classifier that guesses
 
 
-def ratio_or_nan(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def ratio_or_nan(top: np.ndarray, bottom: np.ndarray | np.floating) -> np.ndarray:
     """Divide, with NaN and no warning wherever `bottom` is not positive."""
     return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)
 
@@ -56,6 +57,39 @@ def deviations(values: np.ndarray, is_observed: np.ndarray) -> np.ndarray:
     return np.where(is_observed, shifted - mean, 0)
 
 
+def centred_within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Subtract from `values` (n,) the mean of the rows with the same code (n,)."""
+    _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+    shifted = values - values[first][codes]  # A level of equal values then gives exact zeros.
+    return np.asarray(shifted - (np.bincount(codes, shifted) / np.bincount(codes))[codes])
+
+
+def accuracy_within(observed: np.ndarray, predicted: np.ndarray, codes: np.ndarray) -> dict:
+    """Compute the figures of `Evaluation.within` for one outcome, from arrays (repeats, n)."""
+    inside_observed, inside_predicted = (
+        np.array([centred_within(repeat, codes) for repeat in values])[..., None]
+        for values in (observed, predicted)
+    )
+    # A gain is how far the sum of squared errors stays below that of predicting the mean.
+    squares = inside_observed[..., 0] ** 2
+    inside_gain = np.sum(squares - (inside_observed - inside_predicted)[..., 0] ** 2)
+    errors = (observed - predicted) ** 2
+    pooled_gain = np.sum((observed - observed.mean(axis=1, keepdims=True)) ** 2 - errors)
+    # Means of a few rows differ by chance alone, so centring takes a share from any gain.
+    n_free = len(codes) - len(np.unique(codes))
+    share_inside = ratio_or_nan(inside_gain * (len(codes) - 1), pooled_gain * n_free)
+    label_squares, label_errors = (np.bincount(codes, a.sum(axis=0)) for a in (squares, errors))
+    varies = label_squares > 0
+    return {
+        "r2": measure("r2", inside_observed, inside_predicted).mean(),
+        "r": measure("r", inside_observed, inside_predicted).mean(),
+        "share_between": float(np.clip(1 - share_inside, 0, 1)),
+        "n": int(np.sum(varies[codes])),
+        "n_labels": int(np.sum(varies)),
+        "n_below_chance": int(np.sum(label_errors[varies] > label_squares[varies])),
+    }
+
+
 def _ranks(values: np.ndarray, is_observed: np.ndarray) -> np.ndarray:
     """Rank the observed rows in each column of (..., n, Q). The others get NaN."""
     ranks = scipy.stats.rankdata(np.where(is_observed, values, np.inf), axis=-2)
@@ -84,6 +118,28 @@ def auc_by_class(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray) 
         np.array(weighted_auc(indicators[folds == k], values[folds == k])) for k in np.unique(folds)
     )
     return ratio_or_nan(*np.asarray(sums))
+
+
+def auc_within_levels(
+    indicators: np.ndarray, values: np.ndarray, fold_of: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """Return each class's AUC (C,) among rows of the same level (N,), averaged over the repeats.
+
+    `values` is (repeats, N, C) and `fold_of` (repeats, N). Rows are compared only within a cell,
+    which is one level in one fold.
+    """
+    by_repeat = []
+    for own_values, cells in zip(values, fold_of * (levels.max() + 1) + levels, strict=True):
+        rows = has_several_classes(indicators, cells)
+        if not rows.any():
+            return np.full(indicators.shape[1], np.nan)
+        by_repeat.append(auc_by_class(indicators[rows], own_values[rows], cells[rows]))
+    return np.asarray(np.mean(by_repeat, axis=0))
+
+
+def has_several_classes(indicators: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return a mask (N,) of the rows that share their code with a row of another class."""
+    return np.asarray(np.any([centred_within(column, codes) != 0 for column in indicators.T], 0))
 
 
 def rates_by_class(
@@ -138,4 +194,5 @@ def auc_influence(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray)
                 placements = (ranks[side] - scipy.stats.rankdata(ranks[side])) / np.sum(~side)
                 within_fold = sign * (placements - placements.mean()) / side.sum()
                 influence[rows[side], c] = weights[c] * (within_fold + between_folds)
-    return np.asarray(np.mean(influence / total_weights, axis=1))
+    is_compared = total_weights > 0  # A new cohort may lack a class.
+    return np.asarray(np.mean(influence[:, is_compared] / total_weights[is_compared], axis=1))

@@ -58,6 +58,8 @@ class PermutationTest:
         For whether X predicts any outcome.
     strata : tuple of str
         What rows had to share in order to trade places, besides their block.
+    scheme : str
+        What the permutations did to these data, in one sentence.
 
     Examples
     --------
@@ -81,6 +83,7 @@ class PermutationTest:
     omnibus_null: np.ndarray | None = None
     omnibus_p_value: float = np.nan
     strata: tuple[str, ...] = ()
+    scheme: str = ""
 
     def __repr__(self) -> str:
         figures = {self.metric: self.observed, "p_values": self.p_values}
@@ -96,8 +99,10 @@ class PermutationTest:
 
     @property
     def metric(self) -> str:
-        """The short name of the statistic: "auc" or "r2"."""
-        return "auc" if self.statistic == _AUC else "r2"
+        """The short name of the statistic: "auc", "r2", or in a validation "r"."""
+        if "AUC" in self.statistic:
+            return "auc"
+        return "r2" if "R²" in self.statistic else "r"
 
     @property
     def is_of_separate_models(self) -> bool:
@@ -117,6 +122,7 @@ def permutation_test(
     cv: Any = 10,
     repeats: int = 1,
     groups: Any = None,
+    persons: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
     random_state: int | None = 0,
@@ -162,6 +168,10 @@ def permutation_test(
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.
+    persons : array (N,), optional
+        Whose scan each row is, if some persons have several. A person's scans stay together in
+        every fold, resample and permutation, and must all lie in one of any `groups`. List each
+        person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
         What to regress out, using only the training rows of each fold. Text and pandas categories
         are categorical, and a level that the training rows lack gets their average. A sparse matrix
@@ -192,7 +202,9 @@ def permutation_test(
     """
     X, y, groups, confounds, blocks = map(loaded_frame, (X, y, groups, confounds, blocks))
     runner = Runner(client, progress)
-    study = make_study(model, X, y, groups, confounds, deconfound, random_state, runner)
+    study = make_study(
+        model, X, y, groups, confounds, deconfound, random_state, runner, persons=persons
+    )
     if blocks is not None:
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, blocks=blocks)
     folds = study.outer_folds(cv, repeats)
@@ -237,6 +249,7 @@ def permute_study(
         omnibus_null=omnibus[1:],
         omnibus_p_value=float(p_value(omnibus[0], omnibus[1:])),
         strata=scheme.strata_names,
+        scheme=scheme.description,
     )
 
 

@@ -10,7 +10,7 @@ from pcovr_gpu.backend import parse_bytes
 from pcovr_gpu.estimators import is_plain
 from pcovr_gpu.estimators.engine import Method, TrainingSet
 from pcovr_gpu.estimators.methods import EachOutcome
-from pcovr_gpu.inference.accuracy.metrics import ratio_or_nan, weighted_auc
+from pcovr_gpu.inference.accuracy.metrics import CHANCE_AUC, ratio_or_nan, weighted_auc
 from pcovr_gpu.inference.design import (
     OuterFolds,
     Scheme,
@@ -27,7 +27,6 @@ _TASKS_TOGETHER_ON_DEVICE = 4  # of one fold, which share their launches and wai
 # Permuted outcomes exist in about this many copies, which may take this share of max_memory.
 _COPIES_OF_OUTCOMES, _SHARE_FOR_OUTCOMES = 4, 0.1
 _LEAST_AT_ONCE = 2
-_CHANCE_AUC = 0.5
 
 
 class _PermutationJob(StudyJob):
@@ -84,6 +83,8 @@ class _PermutationJob(StudyJob):
         if scheme.outer_scheme is not None:
             values.append(scheme.outer_scheme.tables)
         values += [outcome_scheme.tables for _, outcome_scheme in scheme.outcome_schemes]
+        schemes = (each for _, each in scheme.by_outcomes(self.study.Y.shape[1]))
+        values += [each.scans.rows for each in schemes if each.scans is not None]
         return tuple(values)
 
     def can_resume_format_1(self) -> bool:
@@ -216,5 +217,5 @@ class _AucPermutationJob(_PermutationJob):
     def statistics(self, sums: State) -> np.ndarray:
         """Return the AUC (1 + B, 1). A permutation in which no fold mixes classes is at chance."""
         has_pairs = sums["weights"] > 0
-        auc = np.where(has_pairs, ratio_or_nan(sums["wins"], sums["weights"]), _CHANCE_AUC)
+        auc = np.where(has_pairs, ratio_or_nan(sums["wins"], sums["weights"]), CHANCE_AUC)
         return np.asarray(auc.mean(axis=(0, 2))[:, None])

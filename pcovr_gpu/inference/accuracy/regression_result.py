@@ -18,6 +18,7 @@ from pcovr_gpu.inference.accuracy.blocks import HeldOutBlocks
 from pcovr_gpu.inference.accuracy.intervals import error_and_quantile, r2_influence
 from pcovr_gpu.inference.accuracy.metrics import (
     accuracy,
+    accuracy_within,
     deviations,
     measure,
     ratio_or_nan,
@@ -63,6 +64,10 @@ class Evaluation:
     blocks : object, optional
         Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
         up.
+    persons : array (N,), optional
+        Whose scan each row is, as numbers.
+    measured : array (N, Q), optional
+        The outcomes as they were given, if confounds were removed from them.
 
     Examples
     --------
@@ -85,6 +90,8 @@ class Evaluation:
     groups: np.ndarray | None = None
     index: pd.Index | None = field(default=None, kw_only=True)
     blocks: HeldOutBlocks | None = field(default=None, kw_only=True)
+    persons: np.ndarray | None = field(default=None, kw_only=True)
+    measured: np.ndarray | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         return headline(self, targets=self.targets, r2=self.r2)
@@ -93,6 +100,13 @@ class Evaluation:
     def residuals(self) -> np.ndarray:
         """The observed minus the predicted outcomes (repeats, N, Q), in y's units."""
         return np.asarray(self.observed - self.predictions)
+
+    @property
+    def unadjusted_predictions(self) -> np.ndarray:
+        """The predictions (repeats, N, Q) with the confounds' effect, as `predict` gives them."""
+        if self.measured is None:
+            return self.predictions
+        return np.asarray(self.predictions + (self.measured - self.observed))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -142,11 +156,22 @@ class Evaluation:
 
     @property
     def by_sample(self) -> pd.DataFrame:
-        """A table of the held-out predictions, with a row for each repeat, sample and outcome."""
+        """A table of the held-out predictions, with a row for each repeat, sample and outcome.
+
+        `observed` and `predicted` are in the outcome's own terms. If confounds were removed from
+        it, `observed_adjusted` and `predicted_adjusted` lack their effect, and give the accuracy.
+        """
         repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
         keys = {"repeat": repeat, "fold": self.fold_of[repeat, row], "row": row}
         table = pd.DataFrame(keys | {"outcome": np.array(self.targets, dtype=object)[q]})
         table = table.assign(observed=self.observed.ravel(), predicted=self.predictions.ravel())
+        if self.measured is not None:
+            table = table.assign(
+                observed=self.measured[row, q],
+                predicted=self.unadjusted_predictions.ravel(),
+                observed_adjusted=self.observed.ravel(),
+                predicted_adjusted=self.predictions.ravel(),
+            )
         return table.dropna(subset="observed", ignore_index=True)
 
     def by_label(self, labels: Any) -> pd.DataFrame:
@@ -175,6 +200,53 @@ class Evaluation:
             tables.append(pd.DataFrame(keys | scores | {"bias": bias}))
         return pd.concat(tables, ignore_index=True)
 
+    def within(self, labels: Any) -> pd.DataFrame:
+        """Measure how well subjects of one site, or scans of one person, are told apart.
+
+        A pooled R² also counts what the model knows of the differences between sites or persons.
+
+        Parameters
+        ----------
+        labels : array (N,)
+            A label for each row, such as its site.
+
+        Returns
+        -------
+        DataFrame
+            A row an outcome. `r2` and `r` are computed after subtracting each label's mean from
+            both the outcomes and the predictions. `share_between` is the part of `pooled_r2` that
+            comes from differences between the labels. The outcome varies within `n_labels` of them,
+            which have `n` rows. In `n_below_chance` of those, the predictions as they are do worse
+            than that label's own mean.
+        """
+        codes, records = self._codes_of(labels), []
+        for q, name in enumerate(self.targets):
+            rows = ~np.isnan(self.observed[0, :, q])
+            figures = accuracy_within(
+                self.observed[:, rows, q], self.predictions[:, rows, q], codes[rows]
+            )
+            records.append({"outcome": name} | figures)
+        table = pd.DataFrame(records)
+        table.insert(3, "pooled_r2", self.r2)
+        return table
+
+    def _codes_of(self, labels: Any) -> np.ndarray:
+        """Check a user's `labels`, and number them (N,)."""
+        labels = loaded_frame(labels)
+        self._warn_if_misaligned(labels)
+        codes = check_labels(labels, self.observed.shape[1], "labels")
+        if codes is None:
+            parameters.refuse("labels", "a label for each row, such as its site", labels)
+        return codes
+
+    def _error_and_quantile(
+        self, influence: np.ndarray, q: int, confidence: float
+    ) -> tuple[float, float]:
+        """Do as `error_and_quantile`, for the `influence` of the rows that have outcome `q`."""
+        rows = ~pd.isna(self.observed[0, :, q])
+        levels = [codes[rows] for codes in (self.persons, self.groups) if codes is not None]
+        return error_and_quantile(influence, levels, self.fold_of.max() + 1, confidence)
+
     def _warn_if_misaligned(self, labels: Any) -> None:
         """Warn if the pandas index of `labels` suggests another order of rows than that of X."""
         if self.index is not None:
@@ -183,7 +255,8 @@ class Evaluation:
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
         """Give limits for the R² that this method reaches in new subjects or groups.
 
-        That is the mean over samples of this size, which is what cross-validation estimates.
+        That is the mean over samples of this size, which is what cross-validation estimates. In a
+        validation, it is the R² of that one model.
 
         Parameters
         ----------
@@ -195,13 +268,11 @@ class Evaluation:
         DataFrame
             A row an outcome, with `r2`, `lower` and `upper`.
         """
-        n_folds = self.fold_of.max() + 1
         records = []
         for q, name in enumerate(self.targets):
             rows = ~np.isnan(self.observed[0, :, q])
             influence = r2_influence(self.observed[:, rows, q], self.predictions[:, rows, q])
-            groups = None if self.groups is None else self.groups[rows]
-            error, quantile = error_and_quantile(influence, groups, n_folds, confidence)
+            error, quantile = self._error_and_quantile(influence, q, confidence)
             error = np.hypot(error, _SECOND_ORDER_FACTOR / len(influence))
             # The interval is symmetric on the scale of log(1 - R²).
             limits = 1 - (1 - self.r2[q]) * np.exp([quantile * error, -quantile * error])
@@ -273,12 +344,7 @@ def _accuracy_difference(
     """
     first_accuracy, first_influence, second_order_error = first._linearised_accuracy(q)
     second_accuracy, second_influence, _ = second._linearised_accuracy(q)
-    is_observed = ~pd.isna(first.observed[0, :, q])
-    groups = None if first.groups is None else first.groups[is_observed]
-    n_folds = first.fold_of.max() + 1
-    error, quantile = error_and_quantile(
-        first_influence - second_influence, groups, n_folds, confidence
-    )
+    error, quantile = first._error_and_quantile(first_influence - second_influence, q, confidence)
     difference = first_accuracy - second_accuracy
     half_width = quantile * np.hypot(error, second_order_error)
     return difference, difference - half_width, difference + half_width

@@ -29,6 +29,7 @@ def calibrate_and_validate(
     calibration: Any = 0.6,
     cv: int = 10,
     groups: Any = None,
+    persons: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
     random_state: int | None = 0,
@@ -54,6 +55,10 @@ def calibrate_and_validate(
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.
+    persons : array (N,), optional
+        Whose scan each row is, if some persons have several. A person's scans stay together in
+        every fold, resample and permutation, and must all lie in one of any `groups`. List each
+        person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
         What to regress out, using only the training rows of each fold. Text and pandas categories
         are categorical, and a level that the training rows lack gets their average. A sparse matrix
@@ -95,6 +100,7 @@ def calibrate_and_validate(
         random_state,
         runner,
         needs="numeric predictions",
+        persons=persons,
     )
     if row_labels(calibration) is not None and np.asarray(calibration).dtype == bool:
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, calibration=calibration)

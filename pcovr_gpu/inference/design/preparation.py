@@ -1,7 +1,7 @@
 """Turn a user's arguments into a `Study`, so that all checks are made once and before any fit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -14,6 +14,7 @@ from pcovr_gpu.estimators import (
     MatrixLog,
     check_data,
     embedded_within,
+    is_frozen,
     is_plain,
     method_of,
     split_embeddings,
@@ -30,9 +31,11 @@ from pcovr_gpu.estimators.checks import (
     screen,
     warn_if_misaligned,
 )
-from pcovr_gpu.estimators.engine import Method, Options, Traits, screen_in_place, uploaded_once
+from pcovr_gpu.estimators.engine import Method, Traits, screen_in_place, uploaded_once
 from pcovr_gpu.estimators.methods import take_rows
+from pcovr_gpu.inference.design.persons import with_persons
 from pcovr_gpu.inference.design.study import Study
+from pcovr_gpu.inference.design.wording import name_of
 from pcovr_gpu.inference.running import Runner
 
 # What an analysis requires of a model. "A joint model" has coefficients too, and predicts all
@@ -54,6 +57,7 @@ def make_study(
     needs: Needs = "predictions",
     sample_weight: Any = None,
     curved: Sequence[str] = (),
+    persons: Any = None,
 ) -> Study:
     """Check a model and its data, and apply the pipeline steps that need no refit in each fold.
 
@@ -62,6 +66,11 @@ def make_study(
     """
     if not (hasattr(model, "fit") and hasattr(model, "predict")):
         parameters.refuse("model", "a scikit-learn regressor or classifier", model)
+    if is_frozen(model):
+        raise ValueError(
+            "The model is frozen, but this analysis fits it anew to parts of the data. To score a "
+            "fitted model on a new cohort, call validate(model, X, y)."
+        )
     model = clone(model)
     embeddings, estimator = split_embeddings(model)
     fixed_steps: list[Any] = []
@@ -69,7 +78,7 @@ def make_study(
         # Steps that learn nothing can be applied first. Coefficients then refer to their output.
         fixed_steps, estimator = split_fixed_steps(estimator)
 
-    fit_arguments = {"groups": groups, "confounds": confounds}
+    fit_arguments = {"groups": persons if groups is None else groups, "confounds": confounds}
     if (
         confounds is not None
         and deconfound != "both"
@@ -78,22 +87,26 @@ def make_study(
         fit_arguments["deconfound"] = deconfound
     passed_names = [name for name, value in fit_arguments.items() if value is not None]
     method = method_of(estimator, passed_names)
-    X, y, groups, confounds = map(loaded_frame, (X, y, groups, confounds))
+    X, y, groups, persons, confounds = map(loaded_frame, (X, y, groups, persons, confounds))
     traits = _checked_traits(method, needs, y)
 
     if fixed_steps:  # They may return X without its row labels, so those are compared now.
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds)
+    if persons is not None:
+        warn_if_misaligned(X=X if row_labels(X) is not None else y, persons=persons)
     X, runner = _prepare_x(X, method, embeddings, fixed_steps, runner or Runner())
     if traits.classifies:
         if deconfound not in ("both", "x"):
             raise ValueError("Confounds cannot be removed from classes. Leave out deconfound.")
         deconfound = "x"
-    if random_state is None:
-        random_state = int(np.random.default_rng().integers(2**31))
-    seed = parameters.integer("random_state", random_state, least=0)
-    data = _checked_data(
-        method, traits, curved, runner, X, y, sample_weight, groups, confounds, deconfound
-    )
+    seed = seed_of(random_state)
+
+    def checked(X: Any) -> TrainingData:
+        data = check_data(traits, X, y, sample_weight, groups, confounds, deconfound)
+        return with_persons(data, persons).with_curves(curved)
+
+    removes_confounds_from_x = confounds is not None and deconfound != "y"
+    data, copies = _screened_data(checked, X, method, runner, removes_confounds_from_x)
     _store_blocks_by_position(estimator, data)
 
     if traits.classifies:
@@ -112,7 +125,16 @@ def make_study(
         seed=seed,
         runner=runner,
         steps=[*embedding_steps, *fixed_steps],
+        group_name=name_of(groups, "group"),
+        copies=copies,
     )
+
+
+def seed_of(random_state: int | None) -> int:
+    """Check a user's seed, or draw one if it is None."""
+    if random_state is None:
+        return int(np.random.default_rng().integers(2**31))
+    return parameters.integer("random_state", random_state, least=0)
 
 
 def _checked_traits(method: Method, needs: Needs, y: Any) -> Traits:
@@ -179,52 +201,36 @@ def _n_rows(X: Any) -> int:
     return int(X.shape[0]) if hasattr(X, "shape") else len(X)
 
 
-def _checked_data(
-    method: Method,
-    traits: Traits,
-    curved: Sequence[str],
-    runner: Runner,
+def _screened_data(
+    checked: Callable[[Any], TrainingData],
     X: Any,
-    y: Any,
-    sample_weight: Any,
-    groups: Any,
-    confounds: Any,
-    deconfound: str,
-) -> TrainingData:
-    """Validate the data, and screen their values for problems that deserve a warning.
+    method: Method,
+    runner: Runner,
+    removes_confounds_from_x: bool,
+) -> tuple[TrainingData, list[np.ndarray]]:
+    """Return the data, which `checked` makes of X, and their sets of nearly equal rows.
 
-    Another library's model may cope with an X that ours would refuse, such as text or time series.
-    Such an X is passed on unchecked, unless we have to remove confounds from it.
+    Their values are screened for problems that deserve a warning. Another library's model may cope
+    with an X that ours would refuse, such as text or time series. Such an X is passed on unchecked,
+    unless we have to remove confounds from it.
     """
-    other_arguments = y, sample_weight, groups, confounds, deconfound
-    core = None if traits.runs_other_code else method.core
-    removes_confounds_from_x = method.core is None and confounds is not None and deconfound != "y"
-    try:
-        data = check_data(traits, X, *other_arguments).with_curves(curved)
-        if core is None:
-            screen_in_place(data, impute=True)
-        else:
-            data = _screen_on_device(data, core.options, is_local=runner.client is None)
-    except ValueError:
-        if core is not None or removes_confounds_from_x:
-            raise
-        placeholder_x = np.zeros((_n_rows(X), 1))
-        data = replace(check_data(traits, placeholder_x, *other_arguments), X=X, given=X)
-        screen(data, None)
-    return data
-
-
-def _screen_on_device(data: TrainingData, options: Options, *, is_local: bool) -> TrainingData:
-    """Upload X once for screening and all later fits, and screen it.
-
-    With a cluster the fits run elsewhere, so X is screened where it is.
-    """
-    backend = None
-    if is_local:
+    if method.core is None or method.traits.runs_other_code:
+        try:
+            data = checked(X)
+            return data, screen_in_place(data, impute=True)
+        except ValueError:
+            if method.core is None and removes_confounds_from_x:
+                raise
+            data = replace(checked(np.zeros((_n_rows(X), 1))), X=X, given=X)
+            return data, screen(data, None)
+    # X is uploaded once, for the screening and all later fits. With a cluster the fits run
+    # elsewhere, so X is screened where it is.
+    data, options, backend = checked(X), method.core.options, None
+    if runner.client is None:
         backend = options.backend_for(data.X)
         data = uploaded_once(data, backend, options.max_memory, options.solver)
-    screen_in_place(data, backend, impute=options.impute, max_memory=options.max_memory)
-    return data
+    copies = screen_in_place(data, backend, impute=options.impute, max_memory=options.max_memory)
+    return data, copies
 
 
 def _store_blocks_by_position(model: Any, data: TrainingData) -> None:

@@ -1,9 +1,12 @@
 """Numbered permutations of the rows, which are the same in whichever process they are drawn."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from pcovr_gpu.inference.design.persons import Scans
 
 # A permuted statistic this close to the observed one counts as a tie: only rounding separates them.
 TIE = 1e-10
@@ -49,6 +52,17 @@ class Scheme:
         the same rows, and the scheme for those columns.
     has_two_levels
         Whether both the user's groups and the user's blocks shaped this scheme.
+    level
+        Whether the blocks of `tables` are the user's "groups" or "blocks". It is empty if all rows
+        form one block.
+    scans
+        With repeated scans, the rows of each person. The tables and the strata are then those of
+        persons, and not of rows.
+    description
+        What the permutations do to these data, in one sentence.
+    sites
+        The codes (N,) of each variable, such as the site or the session, whose large levels the
+        permutations never mix. The keys are their names.
     """
 
     count: int
@@ -61,6 +75,10 @@ class Scheme:
     outer_scheme: "Scheme | None" = None
     outcome_schemes: tuple[tuple[np.ndarray, "Scheme"], ...] = ()
     has_two_levels: bool = False
+    level: str = ""
+    scans: Scans | None = None
+    description: str = ""
+    sites: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def by_outcomes(self, n_outcomes: int) -> tuple[tuple[np.ndarray, "Scheme"], ...]:
         """Pair sets of columns of Y with the scheme that they would have without the others."""
@@ -72,7 +90,8 @@ class Scheme:
         """Return one permutation (N,), in which row i takes the outcomes of row ``order[i]``."""
         if self.user_orders is not None:
             return np.asarray(self.user_orders[number])
-        return self._draw(generator_for(self.seed, number))
+        order = self._draw(generator_for(self.seed, number))
+        return order if self.scans is None else self.scans.order(order)
 
     def orders(self, batch: slice, n_rows: int) -> np.ndarray:
         """Return a batch of row orders (batch, N), out of those numbered 0 to `count`.
@@ -110,6 +129,16 @@ class Scheme:
         Y = np.nan_to_num(Y)
         if self.user_orders is not None:
             return np.any([Y[order] != Y for order in self.user_orders], axis=0)
+        if self.scans is None:
+            return self._can_change_in_tables(Y)
+        by_person = Y[self.scans.rows]  # (persons, slots, Q)
+        changes = self._can_change_in_tables(by_person.reshape(len(by_person), -1))
+        return np.asarray(
+            changes.reshape(by_person.shape)[self.scans.person_of, self.scans.slot_of]
+        )
+
+    def _can_change_in_tables(self, Y: np.ndarray) -> np.ndarray:
+        """Do as `can_change`, for values that have a row for each number in `tables`."""
         changes = np.zeros(Y.shape, dtype=bool)
         axes = _EXCHANGED_AXES[self.exchange]
         for table in self.tables:
@@ -119,4 +148,4 @@ class Scheme:
                 changes[rows] = np.ptp(Y[rows], axis=axes, keepdims=True) > 0
         if self.outer_scheme is None:
             return changes
-        return changes | self.outer_scheme.can_change(Y)
+        return changes | self.outer_scheme._can_change_in_tables(Y)

@@ -1,6 +1,6 @@
 """A model with its checked data, and the fits and factorisations that several analyses share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -45,7 +45,7 @@ class Study:
     method
         What fits that estimator. Its `core` is None for another library's model.
     data
-        All N rows of X, y, the groups and the confounds.
+        All N rows of X, y, the groups, the persons and the confounds.
     targets
         The names of the outcomes. A classifier has one, however many classes there are.
     deconfound
@@ -56,6 +56,10 @@ class Study:
         What runs the tasks, here or on a cluster.
     steps
         The leading steps of the user's pipeline, which X has already been through.
+    group_name
+        What the user calls a group, such as "site".
+    copies
+        The sets of rows whose predictors are nearly equal, as those of one person's scans are.
     open_x
         A function with which a worker reads X from disk, so that X need not be sent to it.
     """
@@ -68,6 +72,8 @@ class Study:
     seed: int
     runner: Runner
     steps: list[tuple[str, Any]]
+    group_name: str = "group"
+    copies: Sequence[np.ndarray] = ()
     open_x: Callable[[], np.ndarray] | None = None
     _keeps_folds: bool = field(default=False, init=False)  # True inside `keeping_folds`
     _fit: Fit | None = field(default=None, init=False)  # of all rows, once it has been made

@@ -2,6 +2,7 @@
 
 from pcovr_gpu.inference.structure.distances import MOST_COMPONENTS, row_distances
 from pcovr_gpu.inference.structure.haufe import standardised_patterns
+from pcovr_gpu.inference.structure.held_out import MOST_JUDGED, held_out_correlations
 from pcovr_gpu.inference.structure.patterns import (
     PatternTest,
     count_significant,

@@ -14,7 +14,7 @@ from pcovr_gpu.backend import Array, Backend, resolve_backend, to_numpy
 from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.estimators.engine import budget_of, bytes_of, one_pass_problem
 from pcovr_gpu.inference.design import TIE, Scheme, Study
-from pcovr_gpu.inference.structure.spread import warn_of_unequal_spread
+from pcovr_gpu.inference.structure.pattern_checks import SiteDifferences, warn_of_unequal_spread
 from pcovr_gpu.solver import reciprocal_or_zero, slices
 from pcovr_gpu.solver.data import Standardised, invert_deviation, without_confounds
 from pcovr_gpu.solver.ridge import as_columns
@@ -95,27 +95,35 @@ def permute_correlations(study: Study, scheme: Scheme, sets: np.ndarray) -> list
         _TestFamily((n_outcomes, n_members), scheme.count + 1)
         for n_members in (len(sets), sets.max() + 1)
     ]
+    sites = SiteDifferences(scheme.sites, len(families))
     backend = resolve_backend(study.data.X, study.options.backend, study.options.device)
     with backend.scope():
         # Outcomes that are observed in the same rows are tested together, in those rows.
         for k, (outcomes, data) in enumerate(study.placed.complete_parts()):
             outcome_scheme = scheme.outcome_schemes[k][1] if scheme.outcome_schemes else scheme
             for position, members, batch, sums in _product_sums(
-                study, data, outcome_scheme, sets, backend
+                study, data, outcome_scheme, sets, sites, backend
             ):
                 families[position].add(backend, outcomes, members, batch, sums)
             # So far these are Σxy, where y has length 1 and x has length √(n - 1).
             for family in families:
                 family.correlations[outcomes] /= np.sqrt(len(data.rows) - 1)
+    sites.warn([family.maxima[1:] for family in families])
     return [family.results() for family in families]
 
 
 def _product_sums(
-    study: Study, data: TrainingData, scheme: Scheme, sets: np.ndarray, backend: Backend
+    study: Study,
+    data: TrainingData,
+    scheme: Scheme,
+    sets: np.ndarray,
+    sites: SiteDifferences,
+    backend: Backend,
 ) -> Iterator[tuple[int, slice, slice, Array]]:
     """Yield Σxy and Σx²y² in pieces that fit the memory budget.
 
     Each piece is (family, members, batch of permutations, sums), as `_TestFamily.add` takes it.
+    The sums that the `sites` need are added to them on the way.
     """
     options = study.options
     if data.confounds is not None:  # A partial correlation removes them from both sides.
@@ -139,8 +147,15 @@ def _product_sums(
     for members in slices(max(1, n_sets), max_values // len(data.rows)):
         means = _sums_of_sets(X, sets, np.arange(n_sets)[members], max_vectors)
         means = backend.asarray(unit_columns(means).T * (len(data.rows) - 1) ** 0.5)
+        if sites.sites:
+            vectors = backend.asarray(sites.vectors(residuals[data.rows], data.rows))
+            sites.add(_SETS, backend.xp.stack([means @ vectors, means**2 @ vectors**2]))
+            if members.start == 0:
+                sites.add(_PREDICTORS, X.product_sums(vectors))
         for batch in slices(scheme.count + 1, max_vectors // n_outcomes):
             permuted = residuals[scheme.orders(batch, n_rows)[:, data.rows]]
+            if scheme.scans is not None:  # Persons with unequal numbers of scans move the mean.
+                permuted -= permuted.mean(axis=1, keepdims=True)
             permuted = without_confounds(permuted, problem.removal)
             Y = backend.asarray(unit_columns(as_columns(permuted)))
             yield _SETS, members, batch, backend.xp.stack([means @ Y, means**2 @ Y**2])

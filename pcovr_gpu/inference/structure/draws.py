@@ -37,7 +37,11 @@ class Draws:
             has_enough_units = n_units >= _MIN_UNITS_PER_PREDICTOR * study.data.X.shape[1]
             has_enough_groups = groups is None or n_units >= _MIN_GROUPS
             method = "bootstrap" if has_enough_units and has_enough_groups else "subsample"
-        return cls(method, units, "subjects" if groups is None else "groups")
+        if groups is None:
+            return cls(method, units, "subjects")
+        persons = study.data.persons
+        are_persons = persons is not None and persons.max() == groups.max()
+        return cls(method, units, "persons" if are_persons else "groups")
 
     @property
     def n_units(self) -> int:

@@ -33,7 +33,8 @@ class PatternTest:
     targets : list of str
         The outcomes' names, or those of a classifier's indicators.
     patterns : array (Q, P)
-        Each predictor's covariance with the prediction, on the scale of correlations.
+        Each predictor's covariance with the prediction, divided by the SDs of the predictor and the
+        outcome. The prediction is shrunk, so this is as a rule smaller than a correlation.
     correlations : array (Q, P)
         Each predictor's correlation with the outcome, given the confounds. This is what is tested.
     p_values : array (Q, P)
@@ -44,6 +45,8 @@ class PatternTest:
         The same for the mean of each set of predictors, as a family of its own.
     n_permutations : int
         How many the p-values rest on.
+    scheme : str
+        What the permutations did to these data, in one sentence.
 
     Examples
     --------
@@ -61,6 +64,7 @@ class PatternTest:
     corrected_p_values: np.ndarray
     by_set: pd.DataFrame | None
     n_permutations: int
+    scheme: str = ""
 
     def __repr__(self) -> str:
         return headline(
@@ -88,6 +92,7 @@ def pattern_test(
     exchange: str | None = None,
     permutations: Any = None,
     groups: Any = None,
+    persons: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
     random_state: int | None = 0,
@@ -126,6 +131,10 @@ def pattern_test(
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.
+    persons : array (N,), optional
+        Whose scan each row is, if some persons have several. A person's scans stay together in
+        every fold, resample and permutation, and must all lie in one of any `groups`. List each
+        person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
         What to regress out, using only the training rows of each fold. Text and pandas categories
         are categorical, and a level that the training rows lack gets their average. A sparse matrix
@@ -154,7 +163,16 @@ def pattern_test(
     X, y, groups, confounds, blocks = map(loaded_frame, (X, y, groups, confounds, blocks))
     runner = Runner(client)
     study = make_study(
-        model, X, y, groups, confounds, deconfound, random_state, runner, needs="coefficients"
+        model,
+        X,
+        y,
+        groups,
+        confounds,
+        deconfound,
+        random_state,
+        runner,
+        needs="coefficients",
+        persons=persons,
     )
     if blocks is not None:
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds, blocks=blocks)
@@ -208,4 +226,6 @@ def _run_pattern_test(study: Study, fit: Fit, scheme: Scheme, sets: np.ndarray) 
             p_value=set_tests.p_values.ravel(),
             corrected_p_value=set_tests.corrected_p_values.ravel(),
         )
-    return PatternTest(targets, patterns, *predictor_tests, by_set, scheme.count)
+    return PatternTest(
+        targets, patterns, *predictor_tests, by_set, scheme.count, scheme.description
+    )

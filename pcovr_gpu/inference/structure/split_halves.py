@@ -78,6 +78,7 @@ def split_half(
     *,
     n_splits: int = 20,
     groups: Any = None,
+    persons: Any = None,
     confounds: Any = None,
     deconfound: str = "both",
     random_state: int | None = 0,
@@ -106,6 +107,10 @@ def split_half(
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.
+    persons : array (N,), optional
+        Whose scan each row is, if some persons have several. A person's scans stay together in
+        every fold, resample and permutation, and must all lie in one of any `groups`. List each
+        person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
         What to regress out, using only the training rows of each fold. Text and pandas categories
         are categorical, and a level that the training rows lack gets their average. A sparse matrix
@@ -137,7 +142,16 @@ def split_half(
     parameters.integer("n_splits", n_splits)
     runner = Runner(client, progress)
     study = make_study(
-        model, X, y, groups, confounds, deconfound, random_state, runner, needs="a joint model"
+        model,
+        X,
+        y,
+        groups,
+        confounds,
+        deconfound,
+        random_state,
+        runner,
+        needs="a joint model",
+        persons=persons,
     )
     return halve_study(study, n_splits, checkpoint)
 

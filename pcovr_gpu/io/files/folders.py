@@ -89,8 +89,15 @@ def subject_labels(files: Sequence[Path]) -> list[str]:
 
 
 def warn_of_mixed_files(files: Sequence[Path]) -> None:
-    """Warn if BIDS names show that the files differ in task, atlas or the like."""
+    """Warn if BIDS names show that the files differ in task, atlas or the like.
+
+    Files that differ in their session are as they should be, if some subject has several.
+    """
     entities = [dict(_BIDS_ENTITY.findall(name)) for name in _relative_names(files)]
+    if len(set(subject_labels(files))) < len(files):
+        entities = [
+            {k: v for k, v in of_file.items() if k.lower() != "ses"} for of_file in entities
+        ]
     mixed = []
     for key in dict.fromkeys(key for of_file in entities for key in of_file):
         counts = Counter(of_file.get(key, "none") for of_file in entities)

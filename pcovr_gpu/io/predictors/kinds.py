@@ -15,7 +15,7 @@ from pcovr_gpu.io.connectomes import (
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import collect
 from pcovr_gpu.io.pack import Pack
-from pcovr_gpu.io.subjects import Place, Side
+from pcovr_gpu.io.subjects import Labels, Place, Side, with_sessions
 from pcovr_gpu.io.tables import Table
 
 # This lists each subject's rows in a source. Several rows of one subject are averaged.
@@ -108,6 +108,18 @@ class OpenSource:
     usable_options: frozenset[str] = frozenset()  # These reading options apply to its kind of file.
     averages_runs: bool = False  # It is True for a pack that was made with `average_runs`.
     is_subjects_table: bool = False  # It is True if the outcomes are in the same table.
+
+    def with_sessions(self, column: str | None, known: Labels | None = None) -> "OpenSource":
+        """Return the source with any sessions that its rows have, as `with_sessions` finds them."""
+        side = with_sessions(self.side, column, known)
+        if side.sessions is None:
+            return self
+        return replace(self, side=side, usable_options=self.usable_options | {"session"})
+
+    def key_columns(self, ids: Place | None) -> set[int]:
+        """Return the columns of its table that hold these `ids` or the sessions."""
+        sessions = self.side.session_column
+        return columns_of(ids) | (set() if sessions is None else {sessions})
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Who each row is: IDs, the roles of columns, and the pairing of rows."""
 
 from pcovr_gpu.io.subjects.absent import not_in_table, without_predictors
-from pcovr_gpu.io.subjects.ids import Labels
+from pcovr_gpu.io.subjects.ids import Labels, same_subjects
 from pcovr_gpu.io.subjects.joining import open_tables
 from pcovr_gpu.io.subjects.pairing import (
     ONE_TABLE_ADVICE,
@@ -25,3 +25,5 @@ from pcovr_gpu.io.subjects.places import (
 )
 from pcovr_gpu.io.subjects.repeats import own_subjects, warn_of_repeats
 from pcovr_gpu.io.subjects.roles import choose_measures, named_columns
+from pcovr_gpu.io.subjects.scans import pair_scans, row_for_each_scan
+from pcovr_gpu.io.subjects.sessions import by_session_if_needed, persons_and_sessions, with_sessions

@@ -59,9 +59,8 @@ def _unpaired_subjects(side: Side, pairing: Pairing) -> list[str]:
     if not (pairing.averages_runs and pairing.ours and unpaired):
         return list(dict.fromkeys(names[i] for i in sorted(unpaired)))
     first_rows = (rows[0] for rows in own_subjects(side, pairing.ours, average_runs=True))
-    return list(
-        dict.fromkeys(pairing.ours.labels[i] or names[i] for i in first_rows if i in unpaired)
-    )
+    labels = pairing.ours.labels if side.sessions is None else names
+    return list(dict.fromkeys(labels[i] or names[i] for i in first_rows if i in unpaired))
 
 
 def _joined_with_or(titles: list[str]) -> str:

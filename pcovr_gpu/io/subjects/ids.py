@@ -81,11 +81,11 @@ def same_subjects(labels: Labels) -> list[list[int]]:
     """Group the positions of the labels by subject. A row without an ID is a subject of its own."""
     positions = defaultdict(list)
     for i, label in enumerate(labels):
-        positions[_without_zeros(tokens(label or "")) or i].append(i)
+        positions[without_zeros(tokens(label or "")) or i].append(i)
     return list(positions.values())
 
 
-def _without_zeros(key: Key) -> Key:
+def without_zeros(key: Key) -> Key:
     """Strip the leading zeros of each token, so that 007 matches 7."""
     return tuple(token.lstrip("0") or "0" for token in key)
 
@@ -101,7 +101,7 @@ def _joined(key: Key) -> Key:
 def _respelled(our_keys: list[Key], their_keys: list[Key], closeness: int) -> list[Matching]:
     """Match IDs without their leading zeros, and also with their tokens joined if that differs."""
     unpadded = _match(
-        list(map(_without_zeros, our_keys)), list(map(_without_zeros, their_keys)), closeness
+        list(map(without_zeros, our_keys)), list(map(without_zeros, their_keys)), closeness
     )
     joined = _match(list(map(_joined, our_keys)), list(map(_joined, their_keys)), closeness)
     adds_nothing = joined.pairs.items() <= unpadded.pairs.items() and not unpadded.their_repeats

@@ -7,20 +7,27 @@ import numpy as np
 
 from pcovr_gpu.io.files import is_index_name
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.subjects.pairing import pair_rows
 from pcovr_gpu.io.subjects.places import Side, side_of_table
 from pcovr_gpu.io.subjects.repeats import own_subjects
 from pcovr_gpu.io.subjects.roles import named_columns
+from pcovr_gpu.io.subjects.scans import pair_scans, row_for_each_scan
+from pcovr_gpu.io.subjects.sessions import with_sessions
 from pcovr_gpu.io.tables import Table, name_key, open_table, side_by_side, with_gaps
 
 
 def open_tables(
-    paths: Sequence[Path], options: ReadOptions, id_column: str | None, measures: Sequence[str]
+    paths: Sequence[Path],
+    options: ReadOptions,
+    id_column: str | None,
+    measures: Sequence[str],
+    *,
+    by_session: bool = False,
 ) -> tuple[Table, list[str]]:
     """Read tables of subjects and join them by ID, keeping everyone who is in any of them.
 
     Returns the joined table and a note for the user on each join. The columns named in `measures`
-    are not searched for IDs.
+    are not searched for IDs. With `by_session`, a table may have a row for each of a subject's
+    sessions.
     """
     tables = [open_table(path, options) for path in paths]
     if len(tables) == 1:
@@ -37,6 +44,8 @@ def open_tables(
             )
             for this, partner in ((joined, other), (other, joined))
         )
+        if by_session:
+            sides = (with_sessions(side, options.session) for side in sides)
         joined, note = _join(*sides)
         notes.append(f"Table: {other.path}. {note}")
     return joined.with_codes(options), notes
@@ -47,7 +56,9 @@ def _join(first: Side, second: Side) -> tuple[Table, str]:
 
     The rows of the first table come first, and then those that only the second has.
     """
-    pairing = pair_rows(second, first, by_order=False)
+    if first.sessions is None and second.sessions is not None:
+        first = row_for_each_scan(first, second)[0]
+    pairing = pair_scans(second, first, by_order=False)
     if not (first.table and second.table and pairing.ours and pairing.theirs):
         raise AssertionError("Both sides are tables, and were paired by ID.")
     for side, place in ((first, pairing.theirs), (second, pairing.ours)):
@@ -67,12 +78,16 @@ def _join(first: Side, second: Side) -> tuple[Table, str]:
             continue
         if j == right_id:
             left_column = left_id
+        elif j == second.session_column and first.session_column is not None:
+            left_column = first.session_column
         elif name and left.has(name):
             left_column = left.find(name)
         else:
             origins.append((1, j))
             continue
-        merged = _merged(left, left_column, right, j, are_ids=j == right_id)
+        merged = _merged(
+            left, left_column, right, j, are_ids=j in (right_id, second.session_column)
+        )
         if merged is None:
             origins.append((1, j))
         else:

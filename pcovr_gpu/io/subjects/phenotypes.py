@@ -21,6 +21,12 @@ class Phenotypes:
     weights: pd.DataFrame  # It has one column, or none.
     columns: set[int]  # The positions of all these in the table. They cannot be predictors.
 
+    def take(self, rows: np.ndarray) -> "Phenotypes":
+        """Return the values of these `rows`, which may repeat."""
+        frames = self.outcomes, self.labels, self.confounds, self.weights
+        outcomes, labels, confounds, weights = (f.iloc[rows].reset_index(drop=True) for f in frames)
+        return Phenotypes(outcomes, labels, confounds, weights, self.columns)
+
     def reasons_to_drop(self, *, partial_outcomes: bool = False) -> dict[int, str]:
         """Map each row that lacks a needed value to a phrase that names the first such value.
 

@@ -76,6 +76,9 @@ class Side:
     files: Sequence[Path] = ()
     # The vectors that are stored in the same file as an array, by name.
     vectors: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # If the rows are scans, this has the session of each, and the only place has their persons.
+    sessions: Labels | None = None
+    session_column: int | None = None  # The sessions are in this column of the table.
 
     @property
     def usual(self) -> Place | None:
@@ -94,6 +97,11 @@ class Side:
         """
         if place is None:
             return [f"row {i + 1}" for i in range(self.n_rows)]
+        if self.sessions is not None:
+            scans = zip(self.places[0].labels, self.sessions, strict=True)
+            return [
+                _scan_name(person or f"row {i + 1}", each) for i, (person, each) in enumerate(scans)
+            ]
         claimed = [other for other in self.places if other.is_claimed]
         unique_ids: list[str | None] = [None] * self.n_rows
         for source in [place, *claimed]:
@@ -109,6 +117,13 @@ class Side:
             else:
                 names.append(f"row {i + 1}")
         return names
+
+
+def _scan_name(person: str, session: str | None) -> str:
+    """Name a scan as BIDS does, such as "sub-01_ses-2"."""
+    if session is None:
+        return person
+    return f"{person}_{session if session.lower().startswith('ses-') else f'ses-{session}'}"
 
 
 def side_of_files(files: Sequence[Path]) -> Side:
@@ -199,7 +214,10 @@ def with_id_file(side: Side, path: StrPath, encoding: str | None) -> Side:
         )
     columns = enumerate(zip(*body, strict=False))
     places = [Place(f"column {j + 1} of {path}", labels, True) for j, labels in columns]
-    return replace(side, places=places, is_named=True)
+    # With a header, another column may be asked for as that of the sessions.
+    titles = () if header is None else rows[header]
+    named = {title: np.array(place.labels) for title, place in zip(titles, places, strict=False)}
+    return replace(side, places=places, is_named=True, vectors={**side.vectors, **named})
 
 
 def is_distinct(table: Table, j: int) -> bool:

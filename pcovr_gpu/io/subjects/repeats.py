@@ -16,6 +16,10 @@ _MAX_COLUMNS_TO_TRY = 200  # The columns that tell rows apart stand early in a t
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")  # A number with a fractional part.
 
 
+class RepeatedSubjectsError(ValueError):
+    """A subject has several rows or files, where one was expected."""
+
+
 def warn_of_repeats(side: Side, place: Place | None) -> None:
     """Warn if an ID is in several rows of a lone table, where each row counts as a subject."""
     if place is None:
@@ -38,11 +42,11 @@ def own_subjects(side: Side, place: Place | None, *, average_runs: bool) -> list
     """Group the rows of one side by subject, where there is no other side to pair them with.
 
     With `average_runs`, IDs that differ only in a part such as "run-2" are one subject. Without it,
-    a subject with several rows is an error.
+    a subject with several rows is an error. If the side has sessions, each scan is a subject.
     """
     if place is None:
         return [[i] for i in range(side.n_rows)]
-    labels = place.labels
+    labels = place.labels if side.sessions is None else side.row_names(place)
     if average_runs:
         labels = [re.sub(r"(?i)(?<![a-z])run[-_]?\d+", "", label or "") for label in labels]
     members = same_subjects(labels)
@@ -60,21 +64,22 @@ def refuse_repeats(
         return
     rows = repeats[0]
     averaging = ", or average them (--average-runs)" if can_average else ""
+    names = place.labels if side.sessions is None else side.row_names(place)
     if side.files:
-        raise ValueError(
-            f"Duplicate ID: {place.labels[rows[0]]} has {len(rows)} files, such as "
+        raise RepeatedSubjectsError(
+            f"Duplicate ID: {names[rows[0]]} has {len(rows)} files, such as "
             f"{side.files[rows[0]]} and {side.files[rows[1]]}. Give a pattern that picks one for "
             f"each subject{averaging}."
         )
     advice = _advice_on_picking_rows(side.table, repeats) if side.table else ""
-    raise ValueError(
-        f"Duplicate ID: {' and '.join(repr(place.labels[i]) for i in rows[:3])} in {side.title} "
+    raise RepeatedSubjectsError(
+        f"Duplicate ID: {' and '.join(repr(names[i]) for i in rows[:3])} in {side.title} "
         f"are the same subject. {advice or 'Keep one row for each subject'}{averaging}."
     )
 
 
 def _advice_on_picking_rows(table: Table, repeats: Sequence[list[int]]) -> str:
-    """Suggest a --where option that keeps one row for each subject, or return "".
+    """Suggest options that tell a subject's rows apart or keep one of them, or return "".
 
     It looks for a column like "visit": one with few values, which differ between the rows of a
     subject, and of which one is present for most subjects.
@@ -97,7 +102,8 @@ def _advice_on_picking_rows(table: Table, repeats: Sequence[list[int]]) -> str:
         _, j, values = min(candidates)
         name, shown = table.names[j], ", ".join(values[:4]) + (", ..." if len(values) > 4 else "")
         return (
-            f"The rows differ in {name!r} ({shown}): pick one with {_where_option(name, values[0])}"
+            f"The rows differ in {name!r} ({shown}): keep them all with --session {quote(name)}, "
+            f"or pick one with {_where_option(name, values[0])}"
         )
     if blank_in_one_row:  # REDCap marks a subject's main row in this way.
         name = blank_in_one_row[0]

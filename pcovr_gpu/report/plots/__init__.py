@@ -1,11 +1,11 @@
 """Plots that take and return Matplotlib axes."""
 
 from pcovr_gpu.report.plots.accuracy import (
-    CHANCE_AUC,
     plot_blocks,
     plot_by_label,
     plot_null,
     plot_predictions,
+    plot_within,
 )
 from pcovr_gpu.report.plots.brain import TOP_EDGES, can_draw_brain, plot_circle, plot_glass_brain
 from pcovr_gpu.report.plots.classes import plot_calibration, plot_roc

@@ -7,10 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pcovr_gpu.inference import Evaluation, PermutationTest
-from pcovr_gpu.inference.accuracy import measure
+from pcovr_gpu.inference.accuracy import CHANCE_AUC, measure, rows_by_label
 from pcovr_gpu.report.plots.style import BLUE, DARK, GREY, ORANGE, axes_or_new, plain_label
-
-CHANCE_AUC = 0.5  # The AUC of a classifier that guesses.
 
 
 def plot_predictions(
@@ -49,12 +47,75 @@ def plot_predictions(
     diagonal = [np.nanmin(observed), np.nanmax(observed)]
     ax.plot(diagonal, diagonal, color=GREY, linewidth=1)
     ax.scatter(observed, predicted, s=12, color=BLUE, alpha=0.45, linewidths=0, rasterized=True)
-    ax.set(xlabel="Observed", ylabel="Predicted, held out")
+    _label_outcome_axes(ax, evaluation)
     r2 = measure("r2", evaluation.observed[0], evaluation.predictions[0])[q]
     title = f"{plain_label(evaluation.targets[q])}\nR² = {r2:.3f}"
     if len(evaluation.observed) > 1:
         title += ", first repeat"
     ax.set_title(title, fontsize=10)
+    return ax
+
+
+def _label_outcome_axes(ax: Axes, evaluation: Evaluation) -> None:
+    """Label the axes of observed and predicted outcomes, and say so if those are adjusted."""
+    if evaluation.measured is None:
+        ax.set(xlabel="Observed", ylabel="Predicted, held out")
+    else:
+        ax.set(xlabel="Observed, adjusted for confounds", ylabel="Predicted, held out and adjusted")
+
+
+def plot_within(
+    evaluation: Evaluation, labels: Any, outcome: int | str = 0, *, ax: Axes | None = None
+) -> Axes:
+    """Plot each site's mean outcome and prediction as a dot, and the trend within it as a line.
+
+    Dots that rise along the diagonal show that the model tells the sites apart. Lines that rise
+    show that it tells a site's subjects apart too.
+
+    Parameters
+    ----------
+    evaluation : pcovr_gpu.inference.Evaluation
+        The result of `evaluate` for a regressor. Only the first repeat is shown.
+    labels : array-like of shape (N,)
+        The label of each evaluated subject. A label with more subjects gets a larger dot.
+    outcome : int or str, default 0
+        The position or the name of the outcome to show.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> evaluation = pc.evaluate(pc.PcovRnnp(), study.X, study.Y, cv=3)
+    >>> ax = plot_within(evaluation, ["Leiden"] * 60 + ["Utrecht"] * 40, ax=Figure().subplots())
+    >>> len(ax.lines)  # the diagonal, and one for each site
+    3
+    """
+    ax = axes_or_new(ax)
+    q = _outcome_index(evaluation.targets, outcome)
+    observed, predicted = evaluation.observed[0, :, q], evaluation.predictions[0, :, q]
+    diagonal = np.nanquantile(observed, [0.02, 0.98])
+    ax.plot(diagonal, diagonal, color=GREY, linewidth=1, linestyle="--")
+    for _, rows in rows_by_label(labels, len(observed)):
+        rows = rows[~np.isnan(observed[rows])]
+        if len(rows) == 0:
+            continue
+        x, y = observed[rows], predicted[rows]
+        size = 8 + 300 * len(rows) / len(observed)
+        ax.scatter(x.mean(), y.mean(), s=size, color=ORANGE, linewidths=0, zorder=3)
+        if np.ptp(x) > 0:  # The line spans the middle four fifths of the site's outcomes.
+            ends, slope = np.quantile(x, [0.1, 0.9]), np.cov(x, y)[0, 1] / x.var(ddof=1)
+            ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=BLUE, linewidth=1, alpha=0.7)
+    _label_outcome_axes(ax, evaluation)
+    ax.set_title(plain_label(evaluation.targets[q]), fontsize=10)
     return ax
 
 
@@ -224,7 +285,7 @@ def plot_null(test: PermutationTest, outcome: int | str = 0, *, ax: Axes | None 
     x_range = min(null.min(), observed) - margin, max(null.max(), observed) + margin
     ax.hist(null, bins=60, range=x_range, color=GREY)
     ax.axvline(observed, color=ORANGE)
-    metric = "AUC" if test.metric == "auc" else "R²"
+    metric = {"auc": "AUC", "r2": "R²", "r": "r"}[test.metric]
     ax.set(xlabel=f"Held-out {metric}", ylabel="Permutations")
     ax.locator_params(axis="x", nbins=5)
     subtitle = f"observed {metric} = {observed:.3f}, p = {test.p_values[q]:.3g}"

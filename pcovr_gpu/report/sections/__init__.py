@@ -3,8 +3,8 @@
 from pcovr_gpu.report.sections.accuracy import Accuracy
 from pcovr_gpu.report.sections.coefficients import Coefficients
 from pcovr_gpu.report.sections.components import ChosenComponents
-from pcovr_gpu.report.sections.methods import Methods, versions
-from pcovr_gpu.report.sections.overview import Overview
+from pcovr_gpu.report.sections.methods import Methods, exclusion_and_weight_sentences, versions
+from pcovr_gpu.report.sections.overview import Overview, join_names
 from pcovr_gpu.report.sections.patterns import Patterns
 from pcovr_gpu.report.sections.permutation import Permutations
 from pcovr_gpu.report.sections.reliability import SplitHalves

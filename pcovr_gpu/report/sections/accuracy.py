@@ -11,7 +11,13 @@ from pcovr_gpu.estimators.checks import looks_like_controls
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.pictures import HALF_WIDTH, THIRD_WIDTH, Picture, outcome_pictures, picture
-from pcovr_gpu.report.plots import plot_by_label, plot_calibration, plot_predictions, plot_roc
+from pcovr_gpu.report.plots import (
+    plot_by_label,
+    plot_calibration,
+    plot_predictions,
+    plot_roc,
+    plot_within,
+)
 from pcovr_gpu.report.section import Section, interval_texts
 
 _MAX_PLOTTED_LABELS = 60  # With more sites or other labels, the plot would be too tall to read.
@@ -24,7 +30,15 @@ _HEADINGS = {
     "baseline_r2": "R² of ridge", "baseline_auc": "AUC of logistic regression",
     "standard_error": "SE", "calibration_r2": "Calibration R²", "calibration_sd": "SD",
     "validation_r2": "Validation R²", "predictable": "Predictable", "replicable": "Replicable",
+    "within": "Within", "pooled_r2": "R², pooled", "pooled_auc": "AUC, pooled",
+    "share_between": "Share from between", "n_labels": "Of how many",
+    "n_below_chance": "Below chance in",
 }  # fmt: skip
+# A validation's summary has these too, but its page shows them in a table of their own.
+_SHOWN_ELSEWHERE = (
+    "positive", "mean_error", "calibration_slope", "coverage", "log_loss", "p_value",
+    "corrected_p_value",
+)  # fmt: skip
 
 
 class Accuracy(Section):
@@ -32,7 +46,7 @@ class Accuracy(Section):
 
     tables = (
         "accuracy", "folds", "settings", "predictions", "classes", "confusion", "accuracy_by_label",
-        "baseline", "replication",
+        "accuracy_within", "baseline", "replication",
     )  # fmt: skip
 
     def __init__(self, analysis: Analysis) -> None:
@@ -75,22 +89,33 @@ class Accuracy(Section):
         interval = self.evaluation.interval(self.analysis.confidence)
         metric = interval.columns[1]
         limits = {f"{metric}_lower": interval["lower"], f"{metric}_upper": interval["upper"]}
-        return self.evaluation.summary.assign(**limits)
+        table = self.evaluation.summary
+        if (earlier := self.analysis.cross_validated) is not None:
+            earlier = earlier.set_index("outcome").reindex(table["outcome"])
+            for name, end in ((metric, ""), ("lower", "_lower"), ("upper", "_upper")):
+                table[f"cross_validated_{metric}{end}"] = earlier[name].to_numpy()
+        return table.assign(**limits)
 
     def folds(self) -> pd.DataFrame | None:
         """Tabulate the accuracy in each held-out fold."""
-        return None if self.evaluation is None else self.evaluation.by_fold
+        return self.evaluation.by_fold if self.evaluation and not self.analysis.validation else None
 
     def settings(self) -> pd.DataFrame | None:
         """Tabulate the settings of the model that was fitted for each held-out fold."""
-        return None if self.evaluation is None else self.evaluation.settings
+        return (
+            self.evaluation.settings if self.evaluation and not self.analysis.validation else None
+        )
 
     def predictions(self) -> pd.DataFrame | None:
         """Tabulate the held-out predictions, with the subjects' IDs in place of row numbers."""
         if self.evaluation is None:
             return None
         table = self.evaluation.by_sample.rename(columns={"row": "id"})
-        return table.assign(id=np.array(self.data.ids)[table["id"]])
+        rows = table["id"].to_numpy()
+        table["id"] = np.array(self.data.ids)[rows]
+        if self.data.persons is not None and self.data.sessions is not None:
+            table = table.assign(person=self.data.persons[rows], session=self.data.sessions[rows])
+        return table.drop(columns=["repeat", "fold"]) if self.analysis.validation else table
 
     def classes(self) -> pd.DataFrame | None:
         """Tabulate a classifier's accuracy for each class."""
@@ -101,6 +126,19 @@ class Accuracy(Section):
 
     def accuracy_by_label(self) -> pd.DataFrame | None:
         return self.analysis.accuracy_by_label
+
+    def accuracy_within(self) -> pd.DataFrame | None:
+        """Tabulate the accuracy within each kind of label, such as the sites and the persons."""
+        tables = {level.name: level.table for level in self.analysis.levels}
+        return pd.concat(tables, names=["within"]).reset_index(level=0) if tables else None
+
+    def within_page_table(self) -> pd.DataFrame | None:
+        """Select the rows and columns of `accuracy_within` that the page shows."""
+        if (table := self.accuracy_within()) is None or not table["n_labels"].any():
+            return None
+        metric = self.analysis.levels[0].metric
+        columns = ["within", "outcome", f"pooled_{metric}", metric, "r", "share_between"]
+        return table[table["n_labels"] > 0].filter([*columns, "n_below_chance", "n_labels"])
 
     def baseline(self) -> pd.DataFrame | None:
         """Tabulate the comparison with ridge or logistic regression on the same splits."""
@@ -116,8 +154,16 @@ class Accuracy(Section):
         if table is None:
             return None
         intervals = interval_texts(table.iloc[:, -2:].to_numpy(), digits=2)
-        table = table.iloc[:, :-2].drop(columns="positive", errors="ignore")
+        table = table.iloc[:, :-2].drop(columns=list(_SHOWN_ELSEWHERE), errors="ignore")
         table.insert(2, f"{100 * analysis.confidence:g}% interval", intervals)
+        if len((earlier := table.filter(like="cross_validated_")).columns):
+            limits = interval_texts(earlier.iloc[:, 1:].to_numpy(), digits=2)
+            texts = [
+                "–" if np.isnan(value) else f"{value:.3f} ({text})".replace("-", "−")
+                for value, text in zip(earlier.iloc[:, 0], limits, strict=True)
+            ]
+            table = table.drop(columns=earlier.columns)
+            table.insert(3, "Cross-validated in training", texts)
         test = analysis.permutation
         if test is not None:
             if analysis.is_tested_apart:
@@ -137,19 +183,35 @@ class Accuracy(Section):
             picture(partial(plot, result), name, THIRD_WIDTH, name) for name, plot in plots.items()
         ]
 
-    def label_pictures(self) -> list[Picture]:
-        """Draw each outcome's accuracy by site or other label, unless there are too many labels."""
-        table = self.analysis.accuracy_by_label
-        if table is None:
-            return []
-        n_labels = table["label"].nunique()
-        if n_labels > _MAX_PLOTTED_LABELS:
-            return []
-        plot = partial(plot_by_label, labels=self.analysis.labels)
-        size = HALF_WIDTH[0], 1.2 + 0.17 * n_labels  # The height grows by a line for each label.
-        return outcome_pictures(plot, self.evaluation, "Accuracy by label", size)
+    def site_pictures(self) -> list[Picture]:
+        """Draw each outcome by site, for every kind of label that is large and not too many."""
+        pictures = []
+        for level in self.analysis.levels:
+            is_wanted = level.are_sites or level.labels is self.analysis.labels
+            if not is_wanted or level.n_labels > _MAX_PLOTTED_LABELS:
+                continue
+            # The height grows by a line for each label.
+            size = HALF_WIDTH[0], 1.2 + 0.17 * level.n_labels
+            plot = partial(plot_by_label, labels=level.labels)
+            by_label = outcome_pictures(plot, self.evaluation, f"Accuracy by {level.name}", size)
+            if self.classifier_evaluation is not None:
+                pictures += by_label
+                continue
+            plot = partial(plot_within, labels=level.labels)
+            trends = outcome_pictures(
+                plot, self.evaluation, f"Trends within {level.name}", HALF_WIDTH
+            )
+            pictures += [each for pair in zip(trends, by_label, strict=True) for each in pair]
+        return pictures
 
     def sentences(self) -> Iterator[str]:
+        if names := [level.name for level in self.analysis.levels if level.is_measured.any()]:
+            manner = "after subtracting its means from the outcomes and the predictions"
+            if self.classifier_evaluation is not None:
+                manner = "by comparing only its own subjects"
+            yield f"Accuracy was also measured within each {' and '.join(names)}, {manner}."
+        if self.analysis.validation is not None:
+            return
         if self.classifier_evaluation is not None:
             yield (
                 "Folds were stratified, and the AUC, sensitivity and specificity were computed "

@@ -4,7 +4,7 @@ Shapes use P for the predictors and R for the components.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.engine import Part
+from pcovr_gpu.inference.structure import MOST_JUDGED
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
 from pcovr_gpu.report.component_sets import ComponentSet, count_in_words
 from pcovr_gpu.report.pictures import (
@@ -33,13 +34,14 @@ from pcovr_gpu.report.plots import (
     plot_ridge_curve,
     plot_spectrum,
 )
-from pcovr_gpu.report.relevance import orientation, related_outcomes
+from pcovr_gpu.report.relevance import NEGLIGIBLE_R, orientation, related_outcomes, verdicts_of
 from pcovr_gpu.report.section import Section, labelled
+from pcovr_gpu.report.structure_table import sorted_correlations, with_explained_variances
 from pcovr_gpu.solver.data import invert_deviation
 from pcovr_gpu.solver.solution import Structure
 
 # The page has room for this many components of a set. The CSV files hold all of them.
-_MAX_SHOWN_COMPONENTS = 12
+_MAX_SHOWN_COMPONENTS = MOST_JUDGED
 # An item is a predictor that is not an edge of a connectome. A heat map can name this many.
 _MAX_SHOWN_ITEMS = 40
 
@@ -47,7 +49,16 @@ _MAX_SHOWN_ITEMS = 40
 class ChosenComponents(Section):
     """The section with the tuning curves, and each component's explained variance and loadings."""
 
-    tables = ("cv_curve", "weights", "loadings", "outcome_loadings", "scores")
+    tables = (
+        "cv_curve",
+        "weights",
+        "loadings",
+        "outcome_loadings",
+        "scores",
+        "component_correlations",
+        "held_out_components",
+    )
+    negligible_r = NEGLIGIBLE_R
     most_maps = 6  # The edges of at most this many components are drawn, since drawing is slow.
 
     def cv_curve(self) -> pd.DataFrame | None:
@@ -79,6 +90,40 @@ class ChosenComponents(Section):
 
     def scores(self) -> pd.DataFrame | None:
         return self._by_component("id", self.data.ids, "x_scores")
+
+    def component_correlations(self) -> pd.DataFrame | None:
+        """Tabulate the predictors' correlations with the components, one set below the other."""
+        tables = [
+            with_explained_variances(sorted_correlations(each, self.data.features), each)
+            for each in self.analysis.component_sets
+            if each.part.n_formed
+        ]
+        return pd.concat(tables, ignore_index=True) if tables else None
+
+    @cached_property
+    def verdicts(self) -> pd.DataFrame:
+        """The table of `judge_components`, which is empty if they cannot be judged."""
+        return verdicts_of(self.analysis)
+
+    def held_out_components(self) -> pd.DataFrame | None:
+        """Tabulate each component's held-out correlation with each outcome, with the verdict."""
+        table, analysis = self.verdicts, self.analysis
+        if table.empty:
+            return None
+        names = [each.names for each in analysis.component_sets]
+        limits = np.sort(analysis.sign * table[["lower", "upper"]].to_numpy(), axis=1)
+        return pd.DataFrame(
+            {
+                "component": [
+                    names[k][r] for k, r in zip(table["set"], table["component"], strict=True)
+                ],
+                "outcome": [analysis.targets[q] for q in table["target"]],
+                "r": analysis.sign * table["r"],
+                "lower": limits[:, 0],
+                "upper": limits[:, 1],
+                "verdict": table["verdict"],
+            }
+        )
 
     def _by_component(self, title: str, labels: list[str], field: str) -> pd.DataFrame | None:
         """Tabulate one `field` of the fitted `Structure`, with a column for each component.
@@ -136,17 +181,44 @@ class ChosenComponents(Section):
 
         block_titles = [titles.get(name, name) for name in part.block_names or ()]
         shares = _explained_variance_table(component_set.targets, part.structure, block_titles)
-        related = related_outcomes(self.analysis, component_set)
-        if related is not None:
-            shares.loc[len(shares)] = ["Relates to", *related[:_MAX_SHOWN_COMPONENTS]]
+        for row in self._held_out_rows(set_index, signs):
+            shares.loc[len(shares)] = row
         if len(component_set.targets) > 1 and rises_with:
             shares.loc[len(shares)] = ["Drawn to rise with", *rises_with]
         return values | {
             "shares": shares,
-            "is_judged": related is not None,
+            "is_judged": not self.verdicts.empty,
+            "is_shrunk": np.any(part.setting("lam") or 0),
+            "correlations": self._item_correlations(component_set, signs),
             "is_oriented": bool(rises_with),
             "flipped": [str(r + 1) for r in np.flatnonzero(signs < 0)],
         }
+
+    def _held_out_rows(self, set_index: int, signs: np.ndarray) -> Iterator[list[str]]:
+        """Yield the page's rows on how a set's components, drawn with `signs`, do when held out."""
+        if self.verdicts.empty:
+            return
+        verdicts, targets = self.verdicts[self.verdicts["set"] == set_index], self.analysis.targets
+        for q in verdicts["target"].unique()[:MAX_SHOWN_OUTCOMES]:
+            r = self.analysis.sign * signs * verdicts.loc[verdicts["target"] == q, "r"]
+            yield [f"Held-out r with {targets[q]}", *map(_two_decimals, r)]
+        yield ["Relates to", *related_outcomes(verdicts, targets)]
+
+    def _item_correlations(self, component_set: ComponentSet, signs: np.ndarray) -> Any:
+        """Tabulate the strongest correlations of the predictors that are not edges, if any."""
+        is_item = np.ones(len(self.data.features), dtype=bool)
+        for source in self.data.layouts:
+            is_item &= ~self.data.columns_of(source)
+        items = np.array(self.data.features, dtype=object)[is_item]
+        table = sorted_correlations(component_set, self.data.features).iloc[:, : len(signs)] * signs
+        table = table[table.index.isin(items)]
+        if table.empty:
+            return None
+        ranks = table.abs().max(axis=1).rank(method="first", ascending=False)
+        table = table[(ranks <= _MAX_SHOWN_ITEMS).to_numpy()]
+        numbers = [str(r + 1) for r in range(len(signs))]
+        texts = np.vectorize(_two_decimals)(table.to_numpy())
+        return labelled("Component", list(table.index), texts, numbers)
 
     def _tuning_pictures(self, component_set: ComponentSet, set_index: int) -> list[Picture]:
         """Draw the curves that show how the penalty and the number of components were chosen."""
@@ -213,6 +285,10 @@ class ChosenComponents(Section):
             "items_shown": len(shown_items),
             "n_items": len(items),
         }
+
+
+def _two_decimals(value: float) -> str:
+    return "–" if np.isnan(value) else f"{value:z.2f}".replace("-", "−")
 
 
 def _standardised_loadings(part: Part) -> np.ndarray:

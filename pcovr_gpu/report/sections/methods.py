@@ -25,7 +25,7 @@ class Methods(Section):
         analysis, parts = self.analysis, self.analysis.fit.parts
         sentences = [
             self._opening_sentence(),
-            *_exclusion_and_weight_sentences(self.data),
+            *exclusion_and_weight_sentences(self.data),
             *self._preprocessing_sentences(),
             *analysis.method.describe(parts, has_groups=analysis.groups is not None),
             f"The number of components was {analysis.component_count}.",
@@ -40,10 +40,21 @@ class Methods(Section):
         return " ".join(sentences)
 
     def sentences(self) -> Iterator[str]:
-        part = self.analysis.fit.parts[0]
-        tools = ", ".join(f"{name} {number}" for name, number in versions(part.backend).items())
         yield from self.analysis.design
-        yield f"Computations ran in {part.dtype} on {part.backend} ({part.device}), with {tools}."
+        yield self.computation_sentence()
+
+    def computation_sentence(self) -> str:
+        """Say where and with which versions the results were computed."""
+        part = self.analysis.fit.parts[0]
+        return (
+            f"Computations ran in {part.dtype} on {part.backend} ({part.device}), with "
+            f"{self.tools(part.backend)}."
+        )
+
+    @staticmethod
+    def tools(backend: str) -> str:
+        """List the packages that this `backend` uses, with their versions."""
+        return ", ".join(f"{name} {number}" for name, number in versions(backend).items())
 
     def summary(self) -> dict[str, Any]:
         analysis = self.analysis
@@ -56,10 +67,9 @@ class Methods(Section):
         outcomes = ", ".join(analysis.outcomes)
         if len(analysis.outcomes) > 1:
             outcomes += " jointly" if len(analysis.parts) == 1 else " one by one"
-        subjects = "simulated subjects" if analysis.simulated else "subjects"
         return (
             f"We predicted {outcomes} from {len(self.data.features):,} predictors in "
-            f"{len(self.data.ids):,} {subjects} by {analysis.core.citation}."
+            f"{analysis.sample} by {analysis.core.citation}."
         )
 
     def _preprocessing_sentences(self) -> Iterator[str]:
@@ -69,7 +79,7 @@ class Methods(Section):
             sizes = zip(np.bincount(self.data.source_of), self.data.source_titles, strict=True)
             origins = ", ".join(f"{size:,} came from {title}" for size, title in sizes)
             yield f"Of the predictors, {origins}."
-        yield from self._embedding_sentences()
+        yield from self.embedding_sentences()
         if options.impute:
             yield "Any missing predictors were set to the training mean."
         yield from self._confound_sentences()
@@ -87,7 +97,7 @@ class Methods(Section):
             weights = "equally" if options.block_weights is None else f"as {options.block_weights}"
             yield f"The blocks {blocks} were weighted {weights}."
 
-    def _embedding_sentences(self) -> Iterator[str]:
+    def embedding_sentences(self) -> Iterator[str]:
         """Say which predictors were replaced by logarithms, of counts or of whole matrices."""
         for embedding in self.analysis.embeddings:
             origin = ""
@@ -134,7 +144,7 @@ def versions(backend: str = "numpy") -> dict[str, str]:
     return {"pcovr_gpu": __version__, "Python": platform.python_version()} | package_versions
 
 
-def _exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
+def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
     """Say which subjects and predictors were left out, and whether the subjects were weighted."""
     if len(data.dropped):
         counts = data.dropped["reason"].value_counts(sort=False)

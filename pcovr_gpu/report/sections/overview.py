@@ -10,6 +10,7 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.inference import ClassifierEvaluation, Evaluation
 from pcovr_gpu.report.analysis import Analysis
+from pcovr_gpu.report.levels import headline_levels
 from pcovr_gpu.report.section import Section
 
 _N_NAMES_BEFORE_MORE = 3  # A long list in a sentence is cut to "a, b, c and 5 more".
@@ -31,12 +32,14 @@ class Overview(Section):
     def opening(self) -> list[str]:
         """Write the report's first sentences: what was predicted, how well, and how surely."""
         analysis, evaluation = self.analysis, self.analysis.evaluation
-        sentences = [_study_sentence(analysis), *confound_removal_sentences(analysis)]
+        sentences = [self.study_sentence(), *confound_removal_sentences(analysis)]
         if evaluation is None:
             sentences.append("Accuracy was not measured on held-out subjects, so none is claimed.")
         else:
             sentences.append(_accuracy_sentence(analysis, evaluation))
             sentences.append(_uncertainty_sentence(analysis, evaluation))
+            sentences += _within_sentences(analysis, evaluation)
+            sentences += self.further_findings()
         n_warnings = len(analysis.warnings)
         if n_warnings == 1:
             sentences.append("There is one warning, below: read it before you rely on this.")
@@ -45,6 +48,22 @@ class Overview(Section):
                 f"There are {n_warnings} warnings, below: read them before you rely on this."
             )
         return sentences
+
+    def study_sentence(self) -> str:
+        """Say what was predicted, from how many predictors and subjects, after which confounds."""
+        analysis, data = self.analysis, self.data
+        outcomes = join_names(analysis.outcomes)
+        if analysis.is_classifier:
+            outcomes += f" ({', '.join(map(str, analysis.model.classes_))})"
+        removal = f", after removing {join_names(analysis.confounds)}" if analysis.confounds else ""
+        return (
+            f"We predicted {outcomes} from {len(data.features):,} {analysis.noun} in "
+            f"{analysis.sample}{removal}."
+        )
+
+    def further_findings(self) -> Iterator[str]:
+        """Yield any sentences of the opening that follow those on accuracy."""
+        return iter(())
 
     def embedding_names(self) -> list[str]:
         """List the name of each embedding that was applied, as `--embedding` calls it."""
@@ -61,6 +80,7 @@ class Overview(Section):
             "sources": None if self.data.source_of is None else self.data.source_names,
             "confounds": analysis.confounds,
             "curved": analysis.curved,
+            "n_persons": analysis.n_persons,
             "positive": None if analysis.pos_label is None else str(analysis.pos_label),
         }
         if any(each.choice.n_components_error for each in analysis.fit.parts):
@@ -80,27 +100,13 @@ class Overview(Section):
         }
 
 
-def _join_names(names: list[str]) -> str:
+def join_names(names: list[str]) -> str:
     """Join names as in "a, b and c", and shorten a long list to "a, b, c and 5 more"."""
     n_more = len(names) - _N_NAMES_BEFORE_MORE
     if n_more > 1:  # "1 more" would be no shorter than the name itself.
         names = [*names[:_N_NAMES_BEFORE_MORE], f"{n_more} more"]
     all_but_last, last = ", ".join(names[:-1]), names[-1]
     return " and ".join(text for text in (all_but_last, last) if text)
-
-
-def _study_sentence(analysis: Analysis) -> str:
-    """Say what was predicted, from how many predictors and subjects, and after which confounds."""
-    data = analysis.data
-    outcomes = _join_names(analysis.outcomes)
-    if analysis.is_classifier:
-        outcomes += f" ({', '.join(map(str, analysis.model.classes_))})"
-    subjects = "simulated subjects" if analysis.simulated else "subjects"
-    removal = f", after removing {_join_names(analysis.confounds)}" if analysis.confounds else ""
-    return (
-        f"We predicted {outcomes} from {len(data.features):,} {analysis.noun} in "
-        f"{len(data.ids):,} {subjects}{removal}."
-    )
 
 
 def confound_removal_sentences(analysis: Analysis) -> Iterator[str]:
@@ -120,27 +126,27 @@ def confound_removal_sentences(analysis: Analysis) -> Iterator[str]:
         if not is_binary:
             linear.append(name)
     if linear:
-        yield f"The removal of {_join_names(linear)} was along a straight line."
+        yield f"The removal of {join_names(linear)} was along a straight line."
     if analysis.curved:
-        yield f"The removal of {_join_names(analysis.curved)} was along a curve (a natural spline)."
+        yield f"The removal of {join_names(analysis.curved)} was along a curve (a natural spline)."
 
 
 def _accuracy_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
     """State the held-out AUC, or the variance explained in the best outcome and in the others."""
+    where = (
+        "In the new cohort" if analysis.validation else "In subjects that the model had not seen"
+    )
     if isinstance(evaluation, ClassifierEvaluation):
-        return (
-            f"In subjects that the model had not seen, the AUC was {evaluation.auc:.2f}, where 0.5 "
-            "is chance and 1 is perfect."
-        )
+        return f"{where}, the AUC was {evaluation.auc:.2f}, where 0.5 is chance and 1 is perfect."
     r2 = evaluation.r2
     best = int(np.argmax(r2))
     if r2[best] < _MIN_REPORTED_R2:
-        return "In subjects that the model had not seen, it did no better than the mean."
+        return f"{where}, it did no better than the mean."
     removed = analysis.fit.parts[0].confounds
     are_outcomes_deconfounded = removed is not None and removed.deconfound != "x"
     variance = "remaining variance" if are_outcomes_deconfounded else "variance"
     return (
-        f"In subjects that the model had not seen, it explained {r2[best]:.0%} of the "
+        f"{where}, it explained {r2[best]:.0%} of the "
         f"{variance} in {evaluation.targets[best]}{_other_outcomes_clause(np.delete(r2, best))}."
     )
 
@@ -181,8 +187,39 @@ def _uncertainty_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
         remarks.append("fitted alone")
     if has_several_outcomes:
         remarks.append("corrected for all outcomes")
+    if analysis.validation and not analysis.is_classifier:
+        remarks.append(f"for the correlation of {test.observed[best]:.2f}".replace("-", "−"))
+    if analysis.cannot_decide(len(test.null)):
+        remarks.append("too few permutations to decide")
     in_brackets = f" ({', '.join(remarks)})" if remarks else ""
     return (
         f"{interval}, and {len(test.null):,} permutations give p = "
         f"{test.corrected_p_values[best]:.2g}{in_brackets}."
     )
+
+
+def _within_sentences(analysis: Analysis, evaluation: Evaluation) -> Iterator[str]:
+    """State the best outcome's accuracy within sites and persons, and what the pooled one hides."""
+    best = 0 if analysis.is_classifier else int(np.argmax(evaluation.r2))
+    for level, row in headline_levels(analysis.levels, best):
+        if not level.is_measured[best]:
+            continue
+        if analysis.is_classifier:
+            sentence = f"Within each {level.name}, the AUC was {row['auc']:.2f}"
+        else:
+            share = f"{row['r2']:.0%}" if row["r2"] >= _MIN_REPORTED_R2 else "none"
+            sentence = f"Within each {level.name}, it explained {share} of the variance"
+            if len(evaluation.targets) > 1:
+                sentence += f" in {evaluation.targets[best]}"
+        if level.are_sites and 2 * row["n_below_chance"] > row["n_labels"]:
+            rival = "chance" if analysis.is_classifier else f"that {level.name}’s own mean"
+            count = f"{row['n_below_chance']} of the {row['n_labels']}"
+            sentence += f", and in {count} it did worse than {rival}"
+        yield f"{sentence}."
+    for level in analysis.levels:
+        if outcomes := [evaluation.targets[q] for q in np.flatnonzero(level.is_mostly_between)]:
+            of_outcomes = f" for {join_names(outcomes)}" if len(evaluation.targets) > 1 else ""
+            yield (
+                f"The pooled figure{of_outcomes} comes mostly from differences between one "
+                f"{level.name} and another."
+            )

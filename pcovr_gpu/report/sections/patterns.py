@@ -17,7 +17,7 @@ class Patterns(Section):
     tables = ("patterns", "network_patterns")
     headings: Mapping[str, str] = {
         "pattern": "Pattern", "corrected_p_value": "p, corrected", "set": "Networks",
-        "n_features": "Edges",
+        "n_features": "Edges", "correlation": "r",
     }  # fmt: skip
     top_edges = TOP_EDGES
 
@@ -49,6 +49,7 @@ class Patterns(Section):
         columns = {"pattern": analysis.patterns[q]}
         n_significant = None
         if test is not None:
+            columns["correlation"] = analysis.sign * test.correlations[q]
             columns["corrected_p_value"] = test.corrected_p_values[q]
             n_significant = int(count_significant(test, analysis.level)[q])
         network_pairs = analysis.set_patterns
@@ -64,6 +65,7 @@ class Patterns(Section):
             "pictures": edge_pictures(self.data, analysis.patterns[q], name),
             "level": analysis.level,
             "n_significant": n_significant,
+            "is_undecided": test is not None and analysis.cannot_decide(test.n_permutations),
         }
 
     def sentences(self) -> Iterator[str]:
@@ -79,3 +81,5 @@ class Patterns(Section):
                 f"(Westfall and Young){networks_clause}. "
                 "The statistic was studentised, which allows for unequal variances."
             )
+            if test.scheme != getattr(self.analysis.permutation, "scheme", ""):
+                yield test.scheme

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pcovr_gpu.report.pictures import Picture, outcome_pictures
@@ -32,11 +33,14 @@ class Permutations(Section):
     def summary(self) -> dict[str, Any]:
         if (test := self.analysis.permutation) is None:
             return {}
-        return {
+        omnibus = (
+            {} if np.isnan(test.omnibus_p_value) else {"omnibus_p_value": test.omnibus_p_value}
+        )
+        return omnibus | {
             "p_values": test.p_values.tolist(),
             "corrected_p_values": test.corrected_p_values.tolist(),
             "statistic": test.statistic,
-            "omnibus_p_value": test.omnibus_p_value,
+            "permutation_scheme": test.scheme,
         }
 
     def sentences(self) -> Iterator[str]:
@@ -44,16 +48,21 @@ class Permutations(Section):
         if (test := analysis.permutation) is None:
             return
         sentence = f"P-values come from {len(test.null):,} permutations"
-        if analysis.confounds and not analysis.is_classifier:
+        has_confounds = analysis.confounds or "confounds" in test.statistic
+        if has_confounds and not analysis.is_classifier:
             sentence += " of what the confounds leave (Freedman-Lane)"
-        if test.strata:
-            sentence += " within " + " and ".join(test.strata)
-        if analysis.is_tuned:
+        if self.is_retuned:
             sentence += ", each tuned anew"
         yield f"{sentence}. The statistic was the {test.statistic}."
+        if test.scheme:
+            yield test.scheme
         if len(test.targets) > 1:
+            yield "Corrected p-values use the statistic's largest value over the outcomes."
+        if len(test.targets) > 1 and test.omnibus_null is not None:
             models = "joint model" if len(analysis.parts) == 1 else "models"
-            yield (
-                "Corrected p-values use its largest value over the outcomes. The omnibus test uses "
-                f"the mean held-out R² of the {models}."
-            )
+            yield f"The omnibus test uses the mean held-out R² of the {models}."
+
+    @property
+    def is_retuned(self) -> bool:
+        """Whether every permutation repeated the model's tuning."""
+        return self.analysis.is_tuned and self.analysis.validation is None

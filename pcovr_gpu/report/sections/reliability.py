@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from pcovr_gpu.report.relevance import related_outcomes
+from pcovr_gpu.report.relevance import related_outcomes, verdicts_of
 from pcovr_gpu.report.section import Section
 
 
@@ -37,11 +37,13 @@ class SplitHalves(Section):
         """Make the table for the page, which also names the outcomes that components relate to."""
         table = self.reliability()
         assert table is not None
-        related: list[str] = []
-        for component_set in self.analysis.component_sets:
-            related += related_outcomes(self.analysis, component_set) or []
-        if not related:
+        verdicts = verdicts_of(self.analysis)
+        if verdicts.empty or not (table["kind"] == "component").any():
             return table
+        related: list[str] = []
+        for k, component_set in enumerate(self.analysis.component_sets):
+            judged = related_outcomes(verdicts[verdicts["set"] == k], self.analysis.targets)
+            related += judged + ["not judged"] * (len(component_set.names) - len(judged))
         n_pattern_rows = len(table) - len(related)
         return table.assign(**{"Relates to": [""] * n_pattern_rows + related})
 

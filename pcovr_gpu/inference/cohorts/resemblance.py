@@ -1,0 +1,183 @@
+"""Check that new subjects' predictors resemble those that a model was fitted to.
+
+A model holds each predictor's training mean and SD. Other units change the SDs, and another order
+of the columns or nodes changes which predictor has which mean. The thresholds leave room for an
+ordinary new site, whose means lie about half an SD from the old ones.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from pcovr_gpu.backend import to_numpy
+from pcovr_gpu.estimators.engine import NewRows, Part, as_in_training, backend_for
+from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.solver.data import listed
+
+_SITE_VARIANCE = 0.25  # of the shifts of an ordinary site's means, in training variances
+_MAX_SD_RATIO = 2.5  # An ordinary site's SDs lie within this factor, apart from sampling error.
+_CHANCE = 1e-3  # How often sampling error alone may pass a threshold.
+_MIN_ROWS_FOR_SD = 5
+_MAX_DISTANCE = 5  # in training SDs, of the median predictor from its training mean
+# The means reveal an order only if there are this many, and they should correlate this strongly.
+_MIN_PREDICTORS_FOR_ORDER, _MIN_EXPECTED_CORRELATION = 10, 0.5
+_MIN_SHARE_OF_EXPECTED = 0.7  # of the squared expected correlation, which the observed must reach
+_MIN_STANDARD_ERRORS = 3  # by which the correlation must also fall short
+_MIN_CORRELATION_OF_RESCALED = 0.6  # Means that correlate this much differ only in their units.
+# One predictor is in other units if its mean is this many SDs off. Fewer suffice if its own SD has
+# changed by the given factor too.
+_MAX_DISTANCE_OF_ONE, _MAX_DISTANCE_OF_RESCALED, _MAX_SD_RATIO_OF_ONE = 20, 3, 5
+_MAX_SHARE_OF_ODD = 0.005  # Among thousands of predictors, a few are odd at any site.
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    """The means and SDs (P,) of some predictors, in the training rows and in `n_rows` new ones."""
+
+    old_mean: np.ndarray
+    old_sd: np.ndarray
+    new_mean: np.ndarray
+    new_sd: np.ndarray
+    n_rows: int
+
+    @property
+    def distances(self) -> np.ndarray:
+        """How far each new mean lies from the old, in training SDs."""
+        return np.asarray(np.abs(self.new_mean - self.old_mean) / self.old_sd)
+
+    @property
+    def sd_ratio(self) -> float:
+        """The median ratio of the SDs, among predictors that vary. NaN if the rows are too few."""
+        ratios = (self.new_sd / self.old_sd)[self.new_sd > 1e-6 * self.old_sd]
+        return (
+            float(np.median(ratios)) if self.n_rows >= _MIN_ROWS_FOR_SD and len(ratios) else np.nan
+        )
+
+    @property
+    def correlation(self) -> float:
+        """The correlation of the new means with the old, over the predictors."""
+        if len(self.old_mean) < 3 or not (np.ptp(self.old_mean) and np.ptp(self.new_mean)):
+            return np.nan
+        return float(np.corrcoef(self.old_mean, self.new_mean)[0, 1])
+
+    @property
+    def expected_correlation(self) -> float:
+        """What `correlation` would be at an ordinary site, or 0 if it can reveal nothing."""
+        signal = np.var(self.old_mean)
+        noise = np.mean(self.old_sd**2) * (_SITE_VARIANCE + 1 / self.n_rows)
+        expected = math.sqrt(signal / (signal + noise))
+        has_enough = len(self.old_mean) >= _MIN_PREDICTORS_FOR_ORDER
+        return expected if has_enough and expected >= _MIN_EXPECTED_CORRELATION else 0.0
+
+
+def check_resemblance(
+    part: Part,
+    new: NewRows,
+    sources: Mapping[str, np.ndarray],
+    names: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Compare `new` rows with the training rows of `part`, and warn of the likely cause of a gap.
+
+    `sources` has the column numbers of each set of predictors that is judged by itself, and `names`
+    names all predictors. The result has a row for each source, with any `problem` in words.
+    """
+    old_mean, old_sd = (to_numpy(a).astype(np.float64) for a in (part.x_mean, part.x_deviation))
+    shift, new_sd = _new_moments(part, new)
+    new_mean, records = old_mean + shift, []
+    for source, columns in sources.items():
+        columns = columns[old_sd[columns] > 0]
+        if len(columns) == 0:
+            continue
+        moments = _Moments(
+            old_mean[columns], old_sd[columns], new_mean[columns], new_sd[columns], new.X.shape[0]
+        )
+        labels = columns.tolist() if names is None else [repr(names[j]) for j in columns]
+        problem = _other_units(moments) or _other_order(moments) or _odd_columns(moments, labels)
+        if problem:
+            whose = f" of {source}" if len(sources) > 1 else ""
+            warn_user(
+                f"The new predictors{whose} are unlike those of the fit: {problem} Until that is "
+                "mended, the predictions may mean nothing."
+            )
+        distance = float(np.median(moments.distances))
+        records.append((source, moments.correlation, moments.sd_ratio, distance, problem))
+    columns_of_table = ["source", "correlation_of_means", "sd_ratio", "distance", "problem"]
+    return pd.DataFrame(records, columns=columns_of_table)
+
+
+def _new_moments(part: Part, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
+    """Return the new rows' means less the training means (P,), and their SDs, in one pass.
+
+    The rows lose the confounds' effects first, as the training rows did.
+    """
+    backend, n_rows = backend_for(part, new), new.X.shape[0]
+    with backend.scope():
+        X = as_in_training(part, new, backend, scaled=False)
+        sums, squares = to_numpy(X.product_sums(backend.asarray(np.ones((n_rows, 1)))))[..., 0]
+    variances = np.maximum(squares - sums**2 / n_rows, 0) / max(1, n_rows - 1)
+    return sums / n_rows, np.sqrt(variances)
+
+
+def _other_units(moments: _Moments) -> str:
+    """Describe a change of scale in most predictors, or return "" if there is none."""
+    advice = "They are probably in other units, or were transformed in another way."
+    if not np.isnan(ratio := moments.sd_ratio):
+        n_free = moments.n_rows - 1
+        low, high = np.sqrt(scipy.stats.chi2.ppf([_CHANCE, 1 - _CHANCE], n_free) / n_free)
+        is_rearranged = _is_rearranged(moments) and _other_order(moments)
+        if not low / _MAX_SD_RATIO <= ratio <= high * _MAX_SD_RATIO and not is_rearranged:
+            return f"their SDs are about {ratio:.2g} times as large. {advice}"
+    if moments.expected_correlation and moments.correlation >= _MIN_CORRELATION_OF_RESCALED:
+        factor = moments.correlation * np.std(moments.new_mean) / np.std(moments.old_mean)
+        if not 1 / _MAX_SD_RATIO**1.5 <= factor <= _MAX_SD_RATIO**1.5:
+            return f"their means are about {factor:.2g} times as large. {advice}"
+    distance = np.median(moments.distances)
+    if distance > _MAX_DISTANCE and not _is_rearranged(moments):
+        return f"they lie about {distance:,.0f} SDs from the training means. {advice}"
+    return ""
+
+
+def _is_rearranged(moments: _Moments) -> bool:
+    """Whether the new means are the old ones in another order, as far as their sizes show."""
+    sorted_gap = np.median(np.abs(np.sort(moments.new_mean) - np.sort(moments.old_mean)))
+    return bool(3 * sorted_gap < np.median(np.abs(moments.new_mean - moments.old_mean)))
+
+
+def _other_order(moments: _Moments) -> str:
+    """Describe means that belong to other predictors, or return "" if they do not seem to."""
+    expected, observed = moments.expected_correlation, moments.correlation
+    advice = (
+        "The nodes, edges or columns are probably in another order, or from another atlas. Check "
+        "the order of the nodes, and for edges without names the triangle (--edge-order)."
+    )
+    if expected and observed < _MIN_SHARE_OF_EXPECTED * expected**2:
+        shortfall = math.atanh(min(expected, 0.999)) - math.atanh(max(observed, -0.999))
+        if shortfall * math.sqrt(len(moments.old_mean) - 3) > _MIN_STANDARD_ERRORS:
+            return (
+                f"their means correlate {observed:.2f} with the training means, where about "
+                f"{expected:.2f} or more is usual. {advice}"
+            )
+    if np.median(moments.distances) > _MAX_DISTANCE and _is_rearranged(moments):
+        return f"most have about the mean that another predictor had. {advice}"
+    return ""
+
+
+def _odd_columns(moments: _Moments, labels: Sequence[object]) -> str:
+    """Describe single predictors that seem to be in other units, or return "" if there are none."""
+    is_odd = moments.distances > _MAX_DISTANCE_OF_ONE
+    if moments.n_rows >= 2 * _MIN_ROWS_FOR_SD:
+        ratios = moments.new_sd / moments.old_sd
+        is_rescaled = (ratios > _MAX_SD_RATIO_OF_ONE) | (ratios * _MAX_SD_RATIO_OF_ONE < 1)
+        is_odd |= is_rescaled & (moments.distances > _MAX_DISTANCE_OF_RESCALED)
+    if is_odd.sum() <= _MAX_SHARE_OF_ODD * len(is_odd):
+        return ""
+    odd = listed("predictor", list(compress(labels, is_odd)))
+    return (
+        f"the {odd} {'lies' if is_odd.sum() == 1 else 'lie'} far outside the training values. "
+        "Check the units, and look for codes of missing values."
+    )

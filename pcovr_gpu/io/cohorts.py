@@ -1,0 +1,188 @@
+"""Read what a table says of new subjects: their confounds, or all that a validation needs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
+from pcovr_gpu.io.dataset import Dataset, dropped_table
+from pcovr_gpu.io.files import Source, as_paths
+from pcovr_gpu.io.matching import describe_scans
+from pcovr_gpu.io.missing import find_missing
+from pcovr_gpu.io.new_subjects import NewSubjects
+from pcovr_gpu.io.options import ReadOptions
+from pcovr_gpu.io.subjects import (
+    Side,
+    category_labels,
+    finite_numbers,
+    named_columns,
+    open_tables,
+    own_subjects,
+    read_phenotypes,
+    side_of_table,
+    warn_of_repeats,
+    with_sessions,
+)
+from pcovr_gpu.io.tables import Table
+from pcovr_gpu.solver.data import listed
+
+
+@dataclass(frozen=True, eq=False)
+class TableOfNewSubjects:
+    """A table of new subjects, and where each subject who has predictors stands in it."""
+
+    table: Table
+    side: Side
+    rows: list[int]  # It is -1 for a subject whom the table lacks.
+
+
+def join_table(
+    new: NewSubjects,
+    path: Source | None,
+    measures: Sequence[str],
+    *,
+    id_column: str | None = None,
+    by_session: bool = False,
+    **options: Any,
+) -> TableOfNewSubjects | None:
+    """Read the table at `path`, and find the `new` subjects in it. `measures` are never IDs.
+
+    Without a `path`, take the table of their predictors, or return None if they are in no table.
+    """
+    own_table, settings = new.side.table, replace(ReadOptions(**options), header=None)
+    paths = [] if path is None else as_paths(path)
+    if own_table is not None and paths in ([], [own_table.path]):
+        return TableOfNewSubjects(own_table, new.side, [rows[0] for rows in new.members])
+    if not paths:
+        return None
+    # The IDs must now match another table's, so this call refuses any that repeat.
+    if len(new.members) == new.side.n_rows:
+        own_subjects(new.side, new.side.usual, average_runs=False)
+    table = open_tables(paths, settings, id_column, measures, by_session=by_session)[0]
+    table = table.where_known(settings.where)
+    predictor_names = own_table.names if own_table else ()
+    side = side_of_table(table, id_column, named_columns(table, measures), predictor_names)
+    if by_session:
+        side = with_sessions(side, settings.session)
+    return TableOfNewSubjects(table, side, [rows[0] if rows else -1 for rows in new.partners(side)])
+
+
+def read_confounds(
+    new: NewSubjects, joined: TableOfNewSubjects | None, is_categorical: Mapping[str, bool]
+) -> pd.DataFrame:
+    """Read the confounds of all `new` subjects. `is_categorical` has an entry for each."""
+    is_own = joined is not None and joined.table is new.side.table
+    if joined is None or (is_own and not all(map(joined.table.has, is_categorical))):
+        raise ValueError(
+            f"The model was fitted with {', '.join(is_categorical)} removed. Give the table that "
+            "holds them for the new subjects (--y)."
+        )
+    # The table has no row -1, so a subject who is not in it gets missing values.
+    confounds = _model_confounds(joined.table, is_categorical).reindex(joined.rows)
+    confounds = confounds.reset_index(drop=True)
+    if (is_incomplete := confounds.isna().any(axis=1)).any():
+        names = np.array(new.ids)[is_incomplete]
+        raise ValueError(
+            f"{joined.table.path} lacks {', '.join(confounds.columns[confounds.isna().any()])} for "
+            f"{listed('subject', names)}. Fill that in, or leave them out."
+        )
+    _warn_of_codes_in(confounds)
+    return confounds
+
+
+def _model_confounds(table: Table, is_categorical: Mapping[str, bool]) -> pd.DataFrame:
+    """Read a model's confounds from every row of the table, under the model's names for them."""
+    columns: dict[str, Any] = {}
+    for name, has_categories in is_categorical.items():
+        read_column = category_labels if has_categories else finite_numbers
+        columns[name] = read_column(table, table.find(name))
+    warn_of_erased_values(table, [table.find(name) for name in is_categorical])
+    return pd.DataFrame(columns, index=range(len(table)))
+
+
+def _warn_of_codes_in(frame: pd.DataFrame) -> None:
+    numbers = frame.select_dtypes("number")
+    warn_of_codes(numbers.to_numpy(dtype=np.float64), list(numbers))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """Which columns of a new cohort's table a validation reads."""
+
+    targets: Sequence[str]
+    classify: bool
+    labels: Sequence[str]
+    model_confounds: Mapping[str, bool]  # Whether each that the model removes is categorical.
+    confounds: Sequence[str]  # These further ones are for the p-values.
+    categorical: Sequence[str]
+    drops_incomplete: bool  # Whether to leave out subjects who lack some predictors.
+
+
+def read_cohort(
+    new: NewSubjects, joined: TableOfNewSubjects, roles: Roles
+) -> tuple[NewSubjects, Dataset]:
+    """Return the `new` subjects who can be scored, and a data set of them with their outcomes."""
+    table, side = joined.table, joined.side
+    phenotypes = read_phenotypes(
+        table,
+        roles.targets,
+        set(),
+        roles.labels,
+        roles.confounds,
+        roles.categorical,
+        None,
+        roles.classify,
+    )
+    warn_of_erased_values(table, sorted(phenotypes.columns))
+    of_model = _model_confounds(table, roles.model_confounds)
+    taken = [table.names[table.find(name)] for name in of_model]
+    further = phenotypes.confounds.drop(columns=taken, errors="ignore")
+    phenotypes = replace(phenotypes, confounds=pd.concat([of_model, further], axis=1))
+
+    reasons = phenotypes.reasons_to_drop(partial_outcomes=True)
+    reasons[-1] = "has predictors, but is not in the table"
+    n_missing = find_missing(new.X)[0] * roles.drops_incomplete
+    verdicts = [
+        reasons.get(row, "has missing predictors" if n else "")
+        for row, n in zip(joined.rows, n_missing, strict=True)
+    ]
+    dropped = [(name, reason) for name, reason in zip(new.ids, verdicts, strict=True) if reason]
+    names, unmatched = side.row_names(side.usual), set(range(len(table))) - set(joined.rows)
+    dropped += [(names[i], "in the table, but has no predictors") for i in sorted(unmatched)]
+    kept = [i for i, reason in enumerate(verdicts) if not reason]
+    if not kept:
+        counts = dropped_table(dropped)["reason"].value_counts().to_dict()
+        raise ValueError(f"No subject is left: {counts}. Check the IDs and the outcomes.")
+
+    new, rows = new.take(kept), [joined.rows[i] for i in kept]
+    phenotypes = phenotypes.take(np.array(rows))
+    for frame in (phenotypes.outcomes, phenotypes.confounds):
+        _warn_of_codes_in(frame)
+    data = Dataset(
+        new.X,
+        phenotypes.outcomes,
+        [names[i] for i in rows] if side.usual and side.sessions else new.ids,
+        features=[],
+        labels=phenotypes.labels,
+        confounds=phenotypes.confounds if phenotypes.confounds.shape[1] else None,
+        source_of=new.source_of if len(new.sources) > 1 else None,
+        dropped=dropped_table(dropped),
+        notes=list(new.notes),
+        sources=new.records,
+    )
+    return new, _with_persons(data, new, side, rows)
+
+
+def _with_persons(data: Dataset, new: NewSubjects, side: Side, rows: list[int]) -> Dataset:
+    """Add the persons and sessions: from these `rows` of the table, or else from the files."""
+    if side.sessions is None and new.side.sessions is not None:
+        side, rows = new.side, [runs[0] for runs in new.members]
+    if side.sessions is None:
+        if side is new.side and side.usual and side.usual.name not in data.labels:
+            warn_of_repeats(side, side.usual)
+        return data
+    persons, sessions, note = describe_scans(side, rows)
+    return replace(data, persons=persons, sessions=sessions, notes=[*data.notes, note])

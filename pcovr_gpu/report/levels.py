@@ -1,0 +1,71 @@
+"""The accuracy within sites, families and persons, to stand beside the pooled one."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcovr_gpu.estimators.checks import check_labels
+from pcovr_gpu.inference import Evaluation
+from pcovr_gpu.inference.accuracy import CHANCE_AUC
+
+MIN_ROWS_PER_SITE = 10  # A label needs this many rows, on average, for an accuracy of its own.
+_MIN_FREE_ROWS = 15  # With fewer rows beyond one a label, a figure within them is mostly noise.
+# Below these gains over chance, the pooled figure claims nothing that could come from the sites.
+_MIN_POOLED_GAIN = {"r2": 0.02, "auc": 0.05}
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A way to sort the rows into labels, such as the site, with the accuracy within those."""
+
+    name: str
+    labels: Any  # (N,)
+    table: pd.DataFrame  # from `Evaluation.within`, with a row for each outcome
+    n_labels: int
+
+    @property
+    def metric(self) -> str:
+        return "auc" if "auc" in self.table else "r2"
+
+    @property
+    def are_sites(self) -> bool:
+        """Whether the labels are large enough for each to have an accuracy of its own."""
+        return len(self.labels) >= MIN_ROWS_PER_SITE * self.n_labels
+
+    @property
+    def is_measured(self) -> np.ndarray:
+        """A mask (Q,) of the outcomes that vary within enough labels for a figure to mean much."""
+        n_free = self.table["n"] - self.table["n_labels"]
+        return np.asarray((n_free >= _MIN_FREE_ROWS) & self.table[self.metric].notna())
+
+    @property
+    def is_mostly_between(self) -> np.ndarray:
+        """A mask (Q,) of the outcomes whose pooled figure comes mostly from between the labels."""
+        gain = self.table[f"pooled_{self.metric}"] - (CHANCE_AUC if self.metric == "auc" else 0)
+        # An outcome that each whole site shares, such as its diagnosis, can only differ between.
+        is_shared = (self.table["n_labels"] == 0) & self.are_sites
+        is_mostly = (self.is_measured & (self.table["share_between"] > 0.5)) | is_shared
+        return np.asarray(is_mostly & (gain >= _MIN_POOLED_GAIN[self.metric]))
+
+
+def levels_of(evaluation: Evaluation, candidates: Mapping[str, Any]) -> Iterator[Level]:
+    """Yield a level for each of the named labels (N,) that sorts the rows in a new way."""
+    seen = set()
+    for name, labels in candidates.items():
+        codes = check_labels(labels, evaluation.fold_of.shape[1], "labels")
+        if codes is None:
+            continue
+        partition, n_labels = pd.factorize(codes)[0].tobytes(), codes.max() + 1
+        if 1 < n_labels < len(codes) and partition not in seen:
+            seen.add(partition)
+            yield Level(name, labels, evaluation.within(codes), n_labels)
+
+
+def headline_levels(levels: list[Level], q: int) -> Iterator[tuple[Level, pd.Series]]:
+    """Yield each level that has something to say of outcome `q`, with its row of figures."""
+    for level in levels:
+        if level.is_measured[q] or level.is_mostly_between[q]:
+            yield level, level.table.iloc[q]
