@@ -59,6 +59,7 @@ def test_a_shared_parameter_is_described_alike_everywhere(package, name):
         " ".join(text.split())
         for owner, public in (PUBLIC | METHODS).items()
         if owner.startswith(f"pcovr_gpu.{package}.")
+        if not (owner.endswith(".validate") and name == "confounds")  # It fits no effects.
         for text in entry.findall(inspect.getdoc(public))
     ]
     assert len(texts) > 1

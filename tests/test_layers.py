@@ -31,7 +31,7 @@ ORDERS = {
         "structure_table",
         "sections",
     ],
-    "cli": ["terminal", "options", "translate", "commands"],
+    "cli": ["terminal", "options", "translate", "applying", "commands"],
     "io": [
         "options edges writing",
         "files",

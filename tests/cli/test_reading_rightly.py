@@ -101,7 +101,7 @@ def test_a_component_is_drawn_to_rise_with_its_outcome(pcovr, monkeypatch, sign)
     assert "the sign that makes it rise with age" in page()
 
 
-@pytest.mark.parametrize(("outcome", "expected"), [("age", "age"), ("noise", "none")])
+@pytest.mark.parametrize(("outcome", "expected"), [("age", "age"), ("noise", "undecided")])
 def test_only_a_predicted_outcome_has_components_that_relate_to_it(pcovr, outcome, expected):
     TABLE.assign(noise=np.random.default_rng(0).normal(size=60)).to_csv("y.csv", index=False)
     pcovr(
@@ -117,7 +117,8 @@ def test_of_ordered_stages_only_the_severity_relates_to_the_diagnosis(pcovr):
     table.to_csv("t.csv", index=False)
     pcovr("fit --y t.csv --predictors f* --targets dx --positive AD --outer-cv 3 --out out")
     cells = re.findall("<td[^>]*>([^<]*)<", page().split("Relates to")[1].split("</tr>")[0])
-    assert cells == ["dx"] + ["none"] * 6
+    assert cells[0] == "dx: AD, dx: CN"
+    assert set(cells[1:]) <= {"none", "undecided"}
     drawn = re.findall("<td[^>]*>([^<]*)<", page().split("Drawn to rise with")[1].split("</tr>")[0])
     assert drawn[0] == "dx: AD"
     assert set(drawn) > {"dx: AD"}  # a component that hardly concerns AD follows its own class

@@ -25,7 +25,7 @@ def noting(monkeypatch, owner, name, note):
     return notes
 
 
-def test_x_is_screened_once_and_each_fold_is_factorised_once(pcovr, monkeypatch):
+def test_x_is_screened_once_and_permutations_share_the_folds_factorisations(pcovr, monkeypatch):
     np.save("x.npy", make_data(60, 130)[0])
     sizes = noting(
         monkeypatch, np.linalg, "eigh", lambda a: [a.shape[-1]] * math.prod(a.shape[:-2])
@@ -34,7 +34,7 @@ def test_x_is_screened_once_and_each_fold_is_factorised_once(pcovr, monkeypatch)
     pcovr(f"{EVALUATE} --targets age --method compact --confounds motion --permutations 70")
     assert screened == [(60, 130)]
     assert np.sum(np.concatenate(sizes) == 60) == 1
-    assert np.sum(np.concatenate(sizes) == 40) == 3
+    assert np.sum(np.concatenate(sizes) == 40) == 3 + 3  # Three more judge the components.
 
 
 def test_all_analyses_share_one_fit_of_all_rows(pcovr, monkeypatch):

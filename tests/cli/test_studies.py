@@ -34,7 +34,7 @@ def test_a_text_outcome_is_classified_stored_and_applied(pcovr):
     assert summary()["held_out_auc"] == pytest.approx(auc)
     assert f"held-out AUC = {auc:.3f}, p = 0.05" in result.stdout
     page = Path("out/report.html").read_text(encoding="utf-8")
-    for text in ("ROC curve", "Calibration", "Confusion", "By site", f"the AUC was {auc:.2f}"):
+    for text in ("ROC curve", "Calibration", "Confusion", "by site", f"the AUC was {auc:.2f}"):
         assert text in page
     assert "R²" not in page
     assert "Freedman" not in page

@@ -192,7 +192,7 @@ def test_a_default_that_is_far_behind_the_compact_model_says_so(pcovr):
     table.assign(age=table.mean(axis=1) + 0.4 * rng.normal(size=80)).to_csv(
         "old.csv", index_label="id"
     )
-    line = "fit --y old.csv --targets age --lam 0 --overwrite --out out"
+    line = "fit --y old.csv --predictors q* --targets age --lam 0 --overwrite --out out"
     assert "Use --method compact" in pcovr(line).output
     assert "Use --method compact" not in pcovr(f"{line} --method pcovrnnp").output
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pcovr_gpu as pc
-from pcovr_gpu.cli.translate import new_subjects
+from pcovr_gpu.cli.applying import new_subjects
 from pcovr_gpu.io import load, load_dataset
 from pcovr_gpu.io.tables import Columns
 from pcovr_gpu.report import write_report

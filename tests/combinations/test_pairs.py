@@ -96,7 +96,10 @@ def check_validate(study):
         fitted_as_given(study), study.placed_x(), study.given_y, n_permutations=2, **design
     )
     found = result.probabilities if study.classifies else result.unadjusted_predictions
-    assert_predictions(study, found[0], loops.predicted(study, ROWS))
+    expected = loops.predicted(study, ROWS)
+    if not study.classifies:
+        expected[np.isnan(study.Y)] = np.nan
+    assert_predictions(study, found[0], expected)
     if not (study.classifies or study.case.y_gaps):
         removed = loops.effect(study, study.Y) * (study.case.confounds != "x")
         expected = loops.r2(study.Y - removed, loops.predicted(study, ROWS) - removed)
@@ -181,7 +184,7 @@ def check_bootstrap(study):
         if result.method == "bootstrap":
             rows = np.repeat(ROWS, np.bincount(rng.integers(n, size=n), minlength=n)[units])
         else:
-            rows = ROWS[(rng.permutation(n) >= n // 10)[units]]
+            rows = ROWS[(rng.permutation(n) >= round(n / 10))[units]]
         found.append(
             loops.coefficients(loops.fitted(study, rows, model=loops.at_its_settings(whole))[0])
         )

@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -30,6 +31,7 @@ ARGUMENTS = {
     "y": Y,
     "sample_weight": (1 + ROWS % 3).rename("weight"),
     "groups": (ROWS // 2).rename("family"),
+    "persons": ROWS.rename("person"),
     "confounds": pd.DataFrame({"age": ROWS * 7 % 11, "site": ["north", "east", "west"] * 12}),
     "blocks": (ROWS // 18).rename("batch"),
     "calibration": (ROWS < 24).rename("is_early"),
@@ -100,6 +102,7 @@ INFERENCE = {
     "pattern_test": ({"n_permutations": 3}, "p_values"),
     "bootstrap": ({"n_resamples": 3}, "coef"),
     "split_half": ({"n_splits": 2}, "summary"),
+    "validate": ({"n_permutations": 3}, "predictions"),
     "calibrate_and_validate": ({"cv": 2}, "validation_r2"),
 }
 
@@ -123,7 +126,9 @@ def inference_call(name):
     function, (options, attribute) = getattr(pc, name), INFERENCE[name]
 
     def call(**given):
-        result = getattr(function(pc.PcovRnnp(ridge=0.1), **given, **options), attribute)
+        model = pc.PcovRnnp(ridge=0.1)
+        model = fitted(model) if name == "validate" else model
+        result = getattr(function(model, **given, **options), attribute)
         if isinstance(result, pd.DataFrame):
             return result.select_dtypes("number").fillna(0)
         return getattr(result, "mean", result) if name == "bootstrap" else result
@@ -314,6 +319,8 @@ def test_another_librarys_pipeline_gets_a_data_array_untouched():
 def test_rows_are_compared_before_a_pipelines_steps_drop_their_labels(name, step, container):
     edges = pd.DataFrame(np.random.default_rng(0).uniform(-0.3, 0.3, (N, 3)), IDS, list("abc"))
     model = make_pipeline(step, pc.PcovRnnp(ridge=0.1))
+    if name == "validate":
+        model = clone(model).fit(edges, Y)
     with pytest.warns(pc.DataWarning, match="X and y have the same index labels"):
         getattr(pc, name)(model, container(edges), Y[::-1], **INFERENCE[name][0])
 

@@ -47,7 +47,7 @@ def test_they_are_the_weighted_partial_correlations(model, n_columns):
 
 def test_they_live_where_x_does_and_a_constant_has_none(put):
     X, Y = make_data(40, 6)
-    X[:, 0] = 1
+    X = np.where(np.arange(6) == 0, 1, X)
     model = pc.CompactPCovR(2).fit(put(X), put(Y))
     assert type(model.x_correlations_) is type(model.x_weights_)
     found = to_numpy(model.x_correlations_)

@@ -54,6 +54,8 @@ def share_with_a_false_edge(draw, model, n_studies=40):
     return np.mean(found)
 
 
+# By chance, the blocks of about one study in forty differ enough to cost power.
+@pytest.mark.filterwarnings("ignore:The predictors or the outcomes differ so much")
 def test_repeated_scans_within_sites_give_no_false_edges():
     def draw(rng):
         person = np.arange(80) // 2

@@ -149,10 +149,7 @@ def test_any_fitted_model_is_scored_as_it_is_and_never_refitted(model):
         (lambda x: x / 10, "other units"),
         (lambda x: x + 100, "other units"),
         (lambda x: x[:, ::-1], "another order"),
-        (
-            lambda x: x * np.where(np.arange(40) == np.argmax(MEANS), 100, 1),
-            f"predictor {np.argmax(MEANS)} lies",
-        ),
+        (lambda x: np.where(np.arange(40) == 7, 100 * x + 500, x), "predictor 7 lies"),
     ],
 )
 @pytest.mark.parametrize("n_rows", [4, 80])
@@ -186,7 +183,7 @@ class Reversed(ClassifierMixin, BaseEstimator):
         self.method, self.is_honest = method, is_honest
 
     def fit(self, X, y):
-        self.inner_ = LogisticRegression().fit(X, y)
+        self.inner_ = LogisticRegression(max_iter=1000).fit(X, y)
         self.classes_ = self.inner_.classes_[:: -1 if self.is_honest else 1]
         return self
 
@@ -213,7 +210,9 @@ def test_the_auc_follows_a_classifiers_own_order_of_classes(method, labels):
         labels,
         cv=[(np.arange(120), np.arange(120, 200)), (np.arange(120, 200), np.arange(120))],
     )
-    scores = getattr(LogisticRegression().fit(X[OLD], labels[OLD]), method)(X[NEW]).reshape(80, -1)
+    scores = getattr(LogisticRegression(max_iter=1000).fit(X[OLD], labels[OLD]), method)(
+        X[NEW]
+    ).reshape(80, -1)
     assert_close(result.ranked_values[0, NEW], scores[:, -result.indicators.shape[1] :])
     assert pc.validate(Reversed(method).fit(X[OLD], labels[OLD]), X[NEW], labels[NEW]).auc > 0.7
     with pytest.raises(ValueError, match="not highest for the classes that it predicts"):

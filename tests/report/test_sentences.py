@@ -68,7 +68,9 @@ def test_the_methods_say_who_was_left_out():
     assert "missing values were left out (4)" in text
 
 
-@pytest.mark.parametrize(("method", "name"), [("bootstrap", "bootstrap"), ("subsample", "a tenth")])
+@pytest.mark.parametrize(
+    ("method", "name"), [("bootstrap", "bootstrap"), ("subsample", "each leave")]
+)
 def test_the_page_names_the_statistic_and_the_intervals(tmp_path, undrawn_pictures, method, name):
     analysis = analysed(PcovRnnp(0.2))
     data = analysis.model, analysis.data.X, analysis.data.Y

@@ -11,16 +11,14 @@ import pandas as pd
 import typer
 from sklearn.base import is_classifier
 
+from pcovr_gpu.cli.applying import StoredModel, columns_by_source, read_new_subjects
 from pcovr_gpu.cli.commands.earlier_results import PREDICTIONS, recognise_predictions
 from pcovr_gpu.cli.commands.results import RESULT_NAMES
 from pcovr_gpu.cli.options import IntervalOptions, PredictorOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import (
-    StoredModel,
-    columns_by_source,
     entries_of,
     input_files,
-    read_new_subjects,
     warn_of_idle,
 )
 from pcovr_gpu.estimators import outcome_models, target_names

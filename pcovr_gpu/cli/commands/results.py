@@ -14,11 +14,11 @@ import typer
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 
+from pcovr_gpu.cli.applying import SIGNATURES, reading_metadata, signature_table
 from pcovr_gpu.cli.commands.earlier_results import recognise_results
-from pcovr_gpu.cli.commands.training_subjects import SIGNATURES, signature_table
 from pcovr_gpu.cli.options import OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
-from pcovr_gpu.cli.translate import entries_of, reading_metadata
+from pcovr_gpu.cli.translate import entries_of
 from pcovr_gpu.estimators import outcome_models
 from pcovr_gpu.estimators.methods import USUAL_MOST_COMPONENTS, shown
 from pcovr_gpu.inference.cohorts import HeldOutErrors

@@ -7,22 +7,22 @@ import pandas as pd
 import typer
 from sklearn.base import is_classifier
 
-from pcovr_gpu.cli.commands.results import open_results, print_accuracy, write_tables_and_report
-from pcovr_gpu.cli.commands.training_subjects import (
+from pcovr_gpu.cli.applying import (
     SIGNATURES,
+    StoredModel,
+    columns_by_source,
+    read_new_subjects,
     read_result,
     refuse_training_subjects,
 )
+from pcovr_gpu.cli.commands.results import open_results, print_accuracy, write_tables_and_report
 from pcovr_gpu.cli.options import CohortOptions, IntervalOptions, OutputOptions, ValidationOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import (
-    StoredModel,
     check_permutations,
-    columns_by_source,
     entries_of,
     input_files,
     labels_for_accuracy,
-    read_new_subjects,
     tell_of_dropped,
     warn_of_idle,
 )

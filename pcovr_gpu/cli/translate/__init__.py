@@ -2,7 +2,15 @@
 
 from pcovr_gpu.cli.translate.baseline import ridge_baseline, warn_if_compact_is_better
 from pcovr_gpu.cli.translate.cluster import KEEP_FREED_MEMORY, client_of
-from pcovr_gpu.cli.translate.dataset import entries_of, load_study, reading_options, tell_of_dropped
+from pcovr_gpu.cli.translate.dataset import (
+    entries_of,
+    load_study,
+    options_of_source,
+    parse_conditions,
+    reading_options,
+    sources_of,
+    tell_of_dropped,
+)
 from pcovr_gpu.cli.translate.design import Design, labels_for_accuracy
 from pcovr_gpu.cli.translate.embedding import (
     check_embedding,
@@ -21,10 +29,8 @@ from pcovr_gpu.cli.translate.idle import (
     check_permutations,
     check_reading,
     check_sources,
+    flag_of,
     options_for_subjects,
     warn_of_idle,
 )
 from pcovr_gpu.cli.translate.inputs import input_files
-from pcovr_gpu.cli.translate.new_subjects import read_new_subjects
-from pcovr_gpu.cli.translate.remembered import reading_metadata
-from pcovr_gpu.cli.translate.stored_model import StoredModel, columns_by_source

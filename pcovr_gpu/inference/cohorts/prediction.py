@@ -224,6 +224,12 @@ def _site_means(errors: OutcomeErrors) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(codes, errors.residuals) / counts, n_persons
 
 
+def _within_sites(errors: OutcomeErrors) -> OutcomeErrors:
+    """Take each site's mean error out of its residuals."""
+    assert errors.groups is not None
+    return errors._replace(residuals=centred_within(errors.residuals, errors.groups))
+
+
 def _offsets_at_new_site(
     errors: OutcomeErrors, centres: np.ndarray, tail: float, width: str
 ) -> np.ndarray:
@@ -232,20 +238,17 @@ def _offsets_at_new_site(
     The spread within sites is known well, but that of the sites' means rests on only a few. So it
     gets a t quantile, and the two parts add as independent errors do (Banerjee 1961).
     """
-    assert errors.groups is not None
     means = _site_means(errors)[0]
     of_site = scipy.stats.t.isf(tail, len(means) - 1) * math.sqrt(np.mean(means**2))
-    inside = errors._replace(residuals=centred_within(errors.residuals, errors.groups))
-    lower, upper = _offsets(inside, centres, tail, width)
+    lower, upper = _offsets(_within_sites(errors), centres, tail, width)
     half_width = np.hypot((upper - lower) / 2, of_site)
     return (upper + lower) / 2 + np.array([-half_width, half_width])
 
 
 def _warn_of_few_sites(errors: OutcomeErrors, tail: float, name: str) -> None:
     """Warn if the sites differ in their errors, and are too few to stand for a new one."""
-    assert errors.groups is not None
     means, sizes = _site_means(errors)
-    inside = np.var(centred_within(errors.residuals, errors.groups))
+    inside = np.var(_within_sites(errors).residuals)
     # Without differences, each site's squared mean times its size is about the variance inside.
     differ = sizes @ means**2 > inside * scipy.stats.chi2.isf(_SIGNIFICANCE_LEVEL, len(means))
     plain, wide = (
@@ -262,8 +265,10 @@ def _warn_of_few_sites(errors: OutcomeErrors, tail: float, name: str) -> None:
 
 def _warn_of_uneven_coverage(errors: OutcomeErrors, tail: float, name: str) -> None:
     """Warn if limits of constant width miss too many of the held-out subjects in some band."""
-    if errors.predictions is None or len(bands := _bands(errors, tail)) < 2:
+    if (predictions := errors.predictions) is None or len(bands := _bands(errors, tail)) < 2:
         return
+    if _has_sites(errors):  # A site that is off as a whole would pass for a band that is.
+        errors = _within_sites(errors)
     lower, upper = _conformal_quantiles(errors.residuals, errors.n_repeats, tail)
     is_covered = (lower <= errors.residuals) & (errors.residuals <= upper)
     shares = [is_covered[rows].mean() for rows in bands]
@@ -271,7 +276,7 @@ def _warn_of_uneven_coverage(errors: OutcomeErrors, tail: float, name: str) -> N
     n_persons = round(len(bands[worst]) / (errors.n_repeats * errors.scans_per_person))
     p = scipy.stats.binom.cdf(round(shares[worst] * n_persons), n_persons, promised)
     if shares[worst] < promised - _MAX_SHORTFALL and p <= _SIGNIFICANCE_LEVEL / len(bands):
-        low, high = errors.predictions[bands[worst][[0, -1]]]
+        low, high = predictions[bands[worst][[0, -1]]]
         warn_user(
             f"The errors in {name} change with the prediction. Intervals of one width cover only "
             f"{shares[worst]:.0%} of the held-out subjects who were predicted at {low:.3g} to "

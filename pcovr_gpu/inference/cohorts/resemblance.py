@@ -32,6 +32,7 @@ _MIN_CORRELATION_OF_RESCALED = 0.6  # Means that correlate this much differ only
 # One predictor is in other units if its mean is this many SDs off. Fewer suffice if its own SD has
 # changed by the given factor too.
 _MAX_DISTANCE_OF_ONE, _MAX_DISTANCE_OF_RESCALED, _MAX_SD_RATIO_OF_ONE = 20, 3, 5
+_FEW_COLUMNS = 0.2  # If a larger share is odd, the fault lies with the whole source.
 _MAX_SHARE_OF_ODD = 0.005  # Among thousands of predictors, a few are odd at any site.
 
 
@@ -45,10 +46,24 @@ class _Moments:
     new_sd: np.ndarray
     n_rows: int
 
+    def of_columns(self, columns: np.ndarray) -> "_Moments":
+        old_mean, old_sd = self.old_mean[columns], self.old_sd[columns]
+        return _Moments(old_mean, old_sd, self.new_mean[columns], self.new_sd[columns], self.n_rows)
+
     @property
     def distances(self) -> np.ndarray:
         """How far each new mean lies from the old, in training SDs."""
         return np.asarray(np.abs(self.new_mean - self.old_mean) / self.old_sd)
+
+    @property
+    def is_odd(self) -> np.ndarray:
+        """A mask (P,) of the predictors that, each taken by itself, seem to be in other units."""
+        is_odd = self.distances > _MAX_DISTANCE_OF_ONE
+        if self.n_rows >= 2 * _MIN_ROWS_FOR_SD:
+            ratios = self.new_sd / self.old_sd
+            is_rescaled = (ratios > _MAX_SD_RATIO_OF_ONE) | (ratios * _MAX_SD_RATIO_OF_ONE < 1)
+            is_odd |= is_rescaled & (self.distances > _MAX_DISTANCE_OF_RESCALED)
+        return is_odd
 
     @property
     def sd_ratio(self) -> float:
@@ -88,16 +103,15 @@ def check_resemblance(
     """
     old_mean, old_sd = (to_numpy(a).astype(np.float64) for a in (part.x_mean, part.x_deviation))
     shift, new_sd = _new_moments(part, new)
-    new_mean, records = old_mean + shift, []
+    of_all = _Moments(old_mean, old_sd, old_mean + shift, new_sd, new.X.shape[0])
+    records = []
     for source, columns in sources.items():
         columns = columns[old_sd[columns] > 0]
         if len(columns) == 0:
             continue
-        moments = _Moments(
-            old_mean[columns], old_sd[columns], new_mean[columns], new_sd[columns], new.X.shape[0]
-        )
+        moments = of_all.of_columns(columns)
         labels = columns.tolist() if names is None else [repr(names[j]) for j in columns]
-        problem = _other_units(moments) or _other_order(moments) or _odd_columns(moments, labels)
+        problem = _problem_of(moments, labels)
         if problem:
             whose = f" of {source}" if len(sources) > 1 else ""
             warn_user(
@@ -121,6 +135,14 @@ def _new_moments(part: Part, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
         sums, squares = to_numpy(X.product_sums(backend.asarray(np.ones((n_rows, 1)))))[..., 0]
     variances = np.maximum(squares - sums**2 / n_rows, 0) / max(1, n_rows - 1)
     return sums / n_rows, np.sqrt(variances)
+
+
+def _problem_of(moments: _Moments, labels: Sequence[object]) -> str:
+    """Describe the likeliest cause of a gap between the old and the new, or return "" for none."""
+    is_odd = moments.is_odd
+    # One predictor in other units can spoil the correlation of the means, so a few are set aside.
+    usual = moments.of_columns(~is_odd) if is_odd.mean() <= _FEW_COLUMNS else moments
+    return _other_units(usual) or _other_order(usual) or _odd_columns(is_odd, labels)
 
 
 def _other_units(moments: _Moments) -> str:
@@ -167,13 +189,8 @@ def _other_order(moments: _Moments) -> str:
     return ""
 
 
-def _odd_columns(moments: _Moments, labels: Sequence[object]) -> str:
+def _odd_columns(is_odd: np.ndarray, labels: Sequence[object]) -> str:
     """Describe single predictors that seem to be in other units, or return "" if there are none."""
-    is_odd = moments.distances > _MAX_DISTANCE_OF_ONE
-    if moments.n_rows >= 2 * _MIN_ROWS_FOR_SD:
-        ratios = moments.new_sd / moments.old_sd
-        is_rescaled = (ratios > _MAX_SD_RATIO_OF_ONE) | (ratios * _MAX_SD_RATIO_OF_ONE < 1)
-        is_odd |= is_rescaled & (moments.distances > _MAX_DISTANCE_OF_RESCALED)
     if is_odd.sum() <= _MAX_SHARE_OF_ODD * len(is_odd):
         return ""
     odd = listed("predictor", list(compress(labels, is_odd)))

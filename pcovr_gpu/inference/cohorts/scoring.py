@@ -35,6 +35,8 @@ class Scorer:
         for step in steps:
             X = step.transform(X)
         parts = fitted_parts(estimator)
+        if parts and hasattr(X, "dims"):  # A lazy DataArray would be computed for each use.
+            X = X.compute()
         removes_confounds = bool(parts) and parts[0].confounds is not None
         return cls(estimator, parts, X, confounds if removes_confounds else None)
 

@@ -16,6 +16,7 @@ from pcovr_gpu.estimators.checks import (
     check_positive,
     check_training_data,
     in_spelling_of,
+    label_of,
     loaded_frame,
     outcome_name,
     parameters,
@@ -227,12 +228,12 @@ def _indicators(y: Any, classes: np.ndarray) -> np.ndarray:
     codes = pd.Index(classes.astype(object)).get_indexer(labels.astype(object))
     if np.any(codes < 0):
         raise ValueError(
-            f"The new cohort has the class {labels.tolist()[np.argmin(codes)]!r}, but the model "
+            f"The new cohort has the class {label_of(labels[np.argmin(codes)])!r}, but the model "
             f"knows only {classes.tolist()}. Spell the classes alike, or leave those subjects out."
         )
     if not np.ptp(codes):
         raise ValueError(
-            f"The new cohort has only the class {labels.tolist()[0]!r}, so there is nothing to "
+            f"The new cohort has only the class {label_of(labels[0])!r}, so there is nothing to "
             "tell apart."
         )
     return np.asarray(np.eye(len(classes))[codes, int(len(classes) == 2) :])

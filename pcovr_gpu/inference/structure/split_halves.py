@@ -1,6 +1,6 @@
 """Split-half reliability: whether two separate samples find the same patterns and components."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from pcovr_gpu.solver.solution import nearest_orthogonal
 # While a half is fitted, this many arrays of the loadings' size are held, for the model of all rows
 # and for the first half.
 _LOADINGS_COPIES = 5
+_FURTHER_COPIES_OF_STACK = 3  # A stack holds its blocks' components beside the joined ones.
 # Each half that is fitted beside others takes this many arrays of its loadings' and patterns' size.
 _COPIES_FOR_A_HALF = 8
 
@@ -160,7 +161,7 @@ def halve_study(study: Study, n_splits: int, checkpoint: StrPath | None) -> Reli
     """Do the work of `split_half`, for a study that is already checked."""
     job = _SplitHalfJob(study, n_splits)
     # Matching the components takes as much memory again as holding them.
-    study.warn_if_over_budget(2 * _LOADINGS_COPIES * job.loadings.nbytes, "halves")
+    study.warn_if_over_budget(2 * job.n_bytes, "halves")
     state = study.runner.run(job, checkpoint)
     # Two splits are the same if they have the same halves, in either order.
     distinct = {min(split.train.tobytes(), split.test.tobytes()) for split in job.splits}
@@ -190,7 +191,8 @@ class _SplitHalfJob(StudyJob):
         is_named_rotation = isinstance(rotation, str)
         self.method = study.method.fixed_at(part, rotates=is_named_rotation)
         self.rotation_target = None if is_named_rotation else rotation
-        self.n_bytes = _LOADINGS_COPIES * self.loadings.nbytes
+        n_copies = _LOADINGS_COPIES + (0 if part.stacking is None else _FURTHER_COPIES_OF_STACK)
+        self.n_bytes = n_copies * self.loadings.nbytes
         self.shares_passes = False
         if study.runner.client is None:  # On a cluster, a task is one split.
             self.shares_passes = study.sets_per_pass(self.method) > 1
@@ -243,29 +245,35 @@ class _SplitHalfJob(StudyJob):
         return TrainingSet.of(self.study.placed.within(rows), workspace)
 
     def _fit_halves(self, halves: list[TrainingSet]) -> list[State]:
-        """Fit a list of `halves`, and return the `_unit_vectors` of each."""
+        """Fit `halves`, and return each one's centred "patterns" (P, Q) and "components" (P, R).
+
+        All columns have length 1, so their products with those of the other half are Pearson's r
+        and Tucker's congruence.
+        """
         parts = [fit.parts[0] for fit in self.method.fit(halves)]
+        loadings = list(map(self._matched_loadings, parts))
+        # The pass for the patterns needs only the coefficients, and the room that the rest took.
+        parts = [replace(part, structure=None, stacking=None) for part in parts]
         seen = [self.method.seen_by_parts(half.data)[0] for half in halves]
-        return list(map(self._unit_vectors, parts, haufe_patterns(parts, seen)))
+        patterns = map(in_standard_units, haufe_patterns(parts, seen), parts)
+        return [
+            {"patterns": unit_columns(own.T - own.mean(axis=1)), "components": matched}
+            for own, matched in zip(patterns, loadings, strict=True)
+        ]
 
     def merge(self, state: State, index: int, result: State) -> State:
         for name, values in result.items():
             state[name][index] = values
         return state
 
-    def _unit_vectors(self, part: Part, patterns: np.ndarray) -> State:
-        """From the model of one half, return its centred patterns (P, Q) and its loadings (P, R).
-
-        All columns have length 1, so their products with those of the other half are Pearson's r
-        and Tucker's congruence. The loadings have the order and signs of the model of all rows.
-        """
-        patterns = in_standard_units(patterns, part).T
+    def _matched_loadings(self, part: Part) -> np.ndarray:
+        """Return a half's unit loadings (P, R), in the order and signs of the model of all rows."""
         loadings = _unit_loadings(part, self.rotation_target)
         congruence = loadings.T @ self.loadings
         in_half, in_whole = linear_sum_assignment(np.abs(congruence), maximize=True)
         matched = np.zeros(self.loadings.shape)
         matched[:, in_whole] = loadings[:, in_half] * np.sign(congruence[in_half, in_whole])
-        return {"patterns": unit_columns(patterns - patterns.mean(axis=0)), "components": matched}
+        return matched
 
 
 def _unit_loadings(part: Part, target: Any = None) -> np.ndarray:

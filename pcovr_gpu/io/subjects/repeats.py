@@ -94,7 +94,8 @@ def _advice_on_picking_rows(table: Table, repeats: Sequence[list[int]]) -> str:
         if all([labels[i] for i in rows].count(None) == 1 for rows in repeats):
             blank_in_one_row.append(table.names[j])
         has_few_values = 1 < len(counts) <= 2 * max(map(len, repeats))
-        if not has_few_values or max(counts.values()) < _MIN_SHARE_WITH_VISIT * n_subjects:
+        n_with_value = n_subjects - labels.count(None)  # A join adds subjects without any visit.
+        if not has_few_values or max(counts.values()) < _MIN_SHARE_WITH_VISIT * n_with_value:
             continue
         if all(len({labels[i] for i in rows} - {None}) == len(rows) for rows in repeats):
             candidates.append((len(counts), j, [value for value, _ in counts.most_common()]))

@@ -11,16 +11,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from pcovr_gpu.cli.applying.remembered import CAN_BE_GIVEN_UP, NewReading, plan_new_reading
 from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.terminal import tell
-from pcovr_gpu.cli.translate.dataset import options_of_source, parse_conditions, reading_options
-from pcovr_gpu.cli.translate.idle import (
+from pcovr_gpu.cli.translate import (
     check_sources,
     flag_of,
     options_for_subjects,
+    options_of_source,
+    parse_conditions,
+    reading_options,
     warn_of_idle,
 )
-from pcovr_gpu.cli.translate.remembered import CAN_BE_GIVEN_UP, NewReading, plan_new_reading
 from pcovr_gpu.exceptions import deferred_warnings, warn_user
 from pcovr_gpu.io import NewSubjects, ReadOptions, TableOfNewSubjects, join_table, load_predictors
 from pcovr_gpu.io.subjects import by_session_if_needed

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from pcovr_gpu.backend import to_numpy
-from pcovr_gpu.cli.translate import StoredModel
+from pcovr_gpu.cli.applying.stored_model import StoredModel
 from pcovr_gpu.estimators import outcome_models
 from pcovr_gpu.estimators.engine import NewRows, Part, centred_product
 from pcovr_gpu.exceptions import deferred_warnings, warn_user

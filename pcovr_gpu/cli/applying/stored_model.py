@@ -9,8 +9,7 @@ from sklearn.base import is_classifier
 
 from pcovr_gpu.cli.options import IntervalOptions
 from pcovr_gpu.cli.terminal import tell
-from pcovr_gpu.cli.translate.embedding import embed_new_subjects
-from pcovr_gpu.cli.translate.idle import warn_of_idle
+from pcovr_gpu.cli.translate import embed_new_subjects, warn_of_idle
 from pcovr_gpu.estimators import Embedding, fit_of, outcome_models, split_embeddings, target_names
 from pcovr_gpu.estimators.engine import Part
 from pcovr_gpu.inference.cohorts import HeldOutErrors, IntervalRule

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.cli.options import PredictorOptions
-from pcovr_gpu.cli.translate.dataset import options_of_source, reading_options, sources_of
+from pcovr_gpu.cli.translate import options_of_source, reading_options, sources_of
 from pcovr_gpu.comma_lists import quoted_item, split_list, split_pair
 from pcovr_gpu.io import DECISIVE, Dataset, NamedSource, Preferred, prefix_of
 from pcovr_gpu.io.tables import Columns, name_key
