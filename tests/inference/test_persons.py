@@ -222,3 +222,15 @@ def test_the_column_observed_holds_what_was_observed():
         X[~test], table["observed"][~test], confounds=X[~test, 1]
     )
     assert_close(table["predicted"].to_numpy()[test], fitted.predict(X[test], confounds=X[test, 1]))
+
+
+def test_an_outcome_that_follows_the_number_of_scans_is_not_exchanged_across_it():
+    # Nearly all patients have three scans, and nearly all controls one.
+    counts = np.repeat([3, 1, 3, 1], [18, 18, 2, 2])
+    persons = np.repeat(np.arange(40), counts)
+    is_patient = np.repeat([True, False, False, True], [18, 18, 2, 2])[persons]
+    sites = np.minimum(persons % 18, 3)
+    X = np.random.default_rng(0).normal(size=(len(persons), 5))
+    model = pc.PCovRClassifier().fit(X, is_patient)
+    test = pc.validate(model, X, is_patient, persons=persons, blocks=sites).permutation
+    assert "agreed in their number of scans" in test.scheme

@@ -217,12 +217,16 @@ def _stratified_scheme(
         Y = data.y.values[:, columns]
         strata = _missingness_strata(Y)
         scheme = scheme_for(strata)
-        min_movable = _MIN_SHARE_STILL_MOVABLE * scheme.can_change(Y).mean(axis=0)
+        loosest = scheme
         for name, codes in candidates.items():
             if name in visits and strata.keys() & visits.keys():
                 continue
             stricter = scheme_for(strata | {name: codes})
-            if np.all(stricter.can_change(Y).mean(axis=0) >= min_movable):
+            # If persons with as many scans mostly share their outcome, the two are confounded, and
+            # that is just when the strata are needed. So for visits, any partner counts.
+            values = np.arange(len(Y), dtype=float)[:, None] if name in visits else Y
+            can_test = name not in visits or stricter.can_change(Y).any(axis=0).all()
+            if can_test and _leaves_enough(stricter, loosest, values):
                 scheme = stricter
                 strata = strata | {name: codes}
             elif name not in crossed:
@@ -234,6 +238,12 @@ def _stratified_scheme(
     respected = {name: codes for name, codes in candidates.items() if name not in crossed}
     joint_scheme = scheme_for(_missingness_strata(data.y.values) | respected)
     return replace(joint_scheme, outcome_schemes=tuple(outcome_schemes))
+
+
+def _leaves_enough(stricter: Scheme, looser: Scheme, values: np.ndarray) -> bool:
+    """Say whether enough of the rows whose `values` (N, Q) `looser` can change still can be."""
+    left, before = (scheme.can_change(values).mean(axis=0) for scheme in (stricter, looser))
+    return bool(np.all(left >= _MIN_SHARE_STILL_MOVABLE * before))
 
 
 def _warn_of_crossed_strata(crossed: list[str]) -> None:
