@@ -259,6 +259,7 @@ def component_cases() -> dict[str, Components]:
         "compact": pc.CompactPCovR(),
         "compact, varimax": pc.CompactPCovR(rotation="varimax"),
         "published, alpha 0.5": pc.PcovRnnp(0.05, alpha=0.5),
+        "classical, 8 with varimax": pc.PCovR(8, alpha=0.5, rotation="varimax"),
     }
     return {
         f"{name}, {shape[0]} x {shape[1]}, {'real' if is_real else 'noise'}": Components(

@@ -1,9 +1,12 @@
 """Whether each component relates to each outcome in subjects that it was not made from.
 
 A component is made partly of its training subjects' outcomes, so among those it always correlates
-with them. Here the model is refitted without each fold, at the settings chosen on all rows. The
-refit's components are combined so as to match each component of the whole model in the training
-rows. That combination, applied to the fold, gives the component's held-out scores.
+with them. Here the model is refitted without each fold, at the settings chosen on all rows. Each
+component of the whole model is paired with the one of the refit that it correlates with most in the
+training rows, and that one gives its held-out scores in the fold.
+
+A combination of the refit's components would match more closely. But it would then carry over what
+the whole model has learnt of the held-out rows, and make noise look related.
 """
 
 from collections.abc import Iterator
@@ -32,11 +35,12 @@ from pcovr_gpu.inference.accuracy import (
 )
 from pcovr_gpu.inference.design import Study, StudyJob
 from pcovr_gpu.inference.running import State
+from pcovr_gpu.inference.structure.correlations import unit_columns
+from pcovr_gpu.solver.data import invert_deviation
+from pcovr_gpu.solver.solution import nearest_orthogonal
 
 MOST_JUDGED = 12  # Only this many leading components of each set are judged.
-# A component is matched from at most this many of a refit's. With very many, the match would carry
-# over what the whole model has learnt of the held-out rows.
-_MOST_MATCHED = 2 * MOST_JUDGED
+_MOST_MATCHED = 2 * MOST_JUDGED  # A component's partner is sought among this many of a refit's.
 _MOST_FOLDS = 5  # More outer folds are merged, which changes little and saves their refits.
 
 
@@ -95,7 +99,11 @@ class _HeldOutScoresJob(StudyJob):
 
     def __init__(self, study: Study, fit: Fit, fold_of: np.ndarray) -> None:
         self.study, self.fold_of, self.n_tasks = study, fold_of, fold_of.max() + 1
-        self.refits = list(_refits(study.method, fit))
+        # A refit makes a named rotation itself. One toward a target matrix is made afterwards,
+        # since a refit may keep another number of components.
+        is_named = isinstance(study.options.rotation, str)
+        self.rotation_target = None if is_named else study.options.rotation
+        self.refits = list(_refits(study.method, fit, rotates=is_named))
         # For each linear model and each set of its components, the leading scores (N, R).
         self.targets = [list(map(_leading_scores, part.leaves)) for part in fit.parts]
         self.fitted = np.hstack([scores for of_part in self.targets for scores in of_part])
@@ -134,8 +142,11 @@ class _HeldOutScoresJob(StudyJob):
                 data = [each.of_outcome(refit.outcome) for each in data]
             fits = refit.method.fit([TrainingSet.of(own, Workspace.of_resample(0)) for own in data])
             for k, own, fit in zip(indices, data, fits, strict=True):
-                matched = _matched_scores(fit.parts[0], own, targets, self.fold_of == k)
-                columns[k] += matched
+                candidates = _scores_of_all_rows(fit.parts[0], own, self.rotation_target)
+                columns[k] += [
+                    _matched(scores, target, own.rows)[self.fold_of == k]
+                    for scores, target in zip(candidates, targets, strict=True)
+                ]
         return [{"scores": np.hstack(columns[k])} for k in indices]
 
     def merge(self, state: State, index: int, result: State) -> State:
@@ -143,13 +154,13 @@ class _HeldOutScoresJob(StudyJob):
         return state
 
 
-def _refits(method: Method, fit: Fit) -> Iterator[_Refit]:
+def _refits(method: Method, fit: Fit, *, rotates: bool) -> Iterator[_Refit]:
     """Yield how to refit each linear model in `fit`: the only one, or that of each outcome."""
     for q, part in enumerate(fit.parts):
         if method.traits.fits_apart:
-            yield _Refit(method.for_outcome(q).fixed_at(part), q)
+            yield _Refit(method.for_outcome(q).fixed_at(part, rotates=rotates), q)
         else:
-            yield _Refit(method.fixed_at(part), None)
+            yield _Refit(method.fixed_at(part, rotates=rotates), None)
 
 
 def _leading_scores(leaf: Part) -> np.ndarray:
@@ -158,27 +169,35 @@ def _leading_scores(leaf: Part) -> np.ndarray:
     return to_numpy(leaf.structure.x_scores)[:, :MOST_JUDGED].astype(np.float64)
 
 
-def _matched_scores(
-    part: Part, data: TrainingData, targets: list[np.ndarray], is_held_out: np.ndarray
-) -> list[np.ndarray]:
-    """Return the held-out scores (m, R) that stand for each of the `targets` (N, R).
-
-    `part` was fitted to the rows of `data`, and has a set of components for each target.
-    """
+def _scores_of_all_rows(part: Part, data: TrainingData, rotation_target: Any) -> list[np.ndarray]:
+    """Return the leading scores (N, R) of each set of components in `part`, a refit to `data`."""
     assert part.structure is not None
-    ends = np.cumsum([leaf.n_formed for leaf in part.leaves])
-    used = [
-        np.arange(start, end)[:_MOST_MATCHED] for start, end in zip([0, *ends], ends, strict=False)
-    ]
-    weights = to_numpy(part.structure.x_weights)[:, np.concatenate(used)]
-    scores = np.zeros((len(is_held_out), 0))
+    weights, n_rows = to_numpy(part.structure.x_weights), len(data.y.values)
+    if rotation_target is not None and weights.size:
+        loadings = to_numpy(part.structure.x_loadings)
+        of_sets = [weights @ nearest_orthogonal(loadings.T @ rotation_target)]
+    else:
+        of_sets = np.split(weights, np.cumsum([leaf.n_formed for leaf in part.leaves])[:-1], axis=1)
+    of_sets = [each[:, :_MOST_MATCHED] for each in of_sets]
+    scores = np.zeros((n_rows, 0))
     if weights.size:
-        all_rows = NewRows.of(data, np.arange(len(is_held_out)), part)
-        scores = to_numpy(centred_product(part, all_rows, weights, scaled=True)).astype(np.float64)
-    matched = []
-    for own, target in zip(
-        np.split(scores, np.cumsum(list(map(len, used)))[:-1], axis=1), targets, strict=True
-    ):
-        trained = own[data.rows] - own[data.rows].mean(axis=0)
-        matched.append(own[is_held_out] @ np.linalg.lstsq(trained, target[data.rows])[0])
-    return matched
+        all_rows = NewRows.of(data, np.arange(n_rows), part)
+        scores = to_numpy(centred_product(part, all_rows, np.hstack(of_sets), scaled=True))
+    ends = np.cumsum([each.shape[1] for each in of_sets])
+    return np.split(scores.astype(np.float64), ends[:-1], axis=1)
+
+
+def _matched(scores: np.ndarray, targets: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """Pick for each of the `targets` (N, R) the column of `scores` that is most like it in `train`.
+
+    It is given the target's sign, and an SD of 1 in those rows. Without any scores, all are 0.
+    """
+    if scores.size == 0:
+        return np.zeros(targets.shape)
+    own, wanted = (
+        unit_columns(each[train] - each[train].mean(axis=0)) for each in (scores, targets)
+    )
+    correlations = own.T @ wanted
+    best = np.abs(correlations).argmax(axis=0)
+    signs = np.sign(correlations[best, np.arange(len(best))])
+    return np.asarray(scores[:, best] * signs * invert_deviation(scores[train].std(axis=0))[best])
