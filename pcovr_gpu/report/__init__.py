@@ -1,7 +1,7 @@
 """Plots that take and return Matplotlib axes, and the HTML report that is made of them."""
 
 from pcovr_gpu.report.analysis import Analysis
-from pcovr_gpu.report.levels import MIN_ROWS_PER_SITE, headline_levels
+from pcovr_gpu.report.levels import MIN_ROWS_PER_SITE, headline_levels, is_null_off_centre
 from pcovr_gpu.report.page import TABLES, result_tables, summary, write_report
 from pcovr_gpu.report.plots import (
     plot_blocks,

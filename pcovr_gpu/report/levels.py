@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.estimators.checks import check_labels
-from pcovr_gpu.inference import Evaluation
+from pcovr_gpu.inference import Evaluation, PermutationTest
 from pcovr_gpu.inference.accuracy import CHANCE_AUC
 
 MIN_ROWS_PER_SITE = 10  # A label needs this many rows, on average, for an accuracy of its own.
 _MIN_FREE_ROWS = 15  # With fewer rows beyond one a label, a figure within them is mostly noise.
+_MAX_NULL_OFFSET = 0.05  # Permutations whose mean is further from chance need a remark.
 # Below these gains over chance, the pooled figure claims nothing that could come from the sites.
 _MIN_POOLED_GAIN = {"r2": 0.02, "auc": 0.05}
 
@@ -44,10 +45,15 @@ class Level:
     @property
     def is_mostly_between(self) -> np.ndarray:
         """A mask (Q,) of the outcomes whose pooled figure comes mostly from between the labels."""
-        gain = self.table[f"pooled_{self.metric}"] - (CHANCE_AUC if self.metric == "auc" else 0)
+        chance = CHANCE_AUC if self.metric == "auc" else 0
+        gain = self.table[f"pooled_{self.metric}"] - chance
         # An outcome that each whole site shares, such as its diagnosis, can only differ between.
         is_shared = (self.table["n_labels"] == 0) & self.are_sites
-        is_mostly = (self.is_measured & (self.table["share_between"] > 0.5)) | is_shared
+        is_mostly = self.is_measured & (self.table["share_between"] > 0.5)
+        if not self.are_sites:
+            # The means of small families hold much of any variance, so the accuracy must fall too.
+            is_mostly &= self.table[self.metric] - chance < gain / 2
+        is_mostly |= is_shared
         return np.asarray(is_mostly & (gain >= _MIN_POOLED_GAIN[self.metric]))
 
 
@@ -69,3 +75,12 @@ def headline_levels(levels: list[Level], q: int) -> Iterator[tuple[Level, pd.Ser
     for level in levels:
         if level.is_measured[q] or level.is_mostly_between[q]:
             yield level, level.table.iloc[q]
+
+
+def is_null_off_centre(test: PermutationTest) -> np.ndarray:
+    """Return a mask (Q,) of the outcomes whose permutations clearly do not score at chance."""
+    offsets = test.null.mean(axis=0) - (CHANCE_AUC if test.metric == "auc" else 0)
+    if test.metric == "r2":  # Fitting noise always costs some held-out R².
+        offsets = np.maximum(offsets, 0)
+    error = test.null.std(axis=0) / np.sqrt(len(test.null))
+    return np.asarray(np.abs(offsets) > _MAX_NULL_OFFSET + 2 * error)

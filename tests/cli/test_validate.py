@@ -203,3 +203,14 @@ def test_too_few_permutations_leave_the_tests_undecided(pcovr, study):
     report = text_of("out/report.html")
     assert "Undecided: with 9 permutations" in report
     assert "reach a corrected p" not in report
+
+
+def test_the_fits_positive_class_holds_for_its_validation(pcovr):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(120, 5))).add_prefix("q")
+    table["kind"] = np.where(table["q0"] + rng.normal(size=120) > 0, "autism", "control")
+    table[:60].to_csv("old.csv", index_label="id")
+    table[60:].to_csv("new.csv", index_label="id")
+    pcovr("fit --y old.csv --predictors q* --targets kind --positive autism --out fit")
+    pcovr("validate --model fit --y new.csv --permutations 19 --out out")
+    assert "Sensitivity is for autism" in text_of("out/report.html")

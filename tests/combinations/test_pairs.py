@@ -44,6 +44,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pcovr_gpu.MemoryBudgetWarning"),
     pytest.mark.filterwarnings("ignore::pcovr_gpu.SlowRouteWarning"),
     pytest.mark.filterwarnings("ignore:The errors in .* change with the prediction"),
+    pytest.mark.filterwarnings("ignore:The groups that the study held out are as small"),
     pytest.mark.usefixtures("undrawn_pictures"),
 ]
 

@@ -258,3 +258,25 @@ def test_intervals_for_a_new_site_allow_for_few_sites(held_out):
     assert any("new_group=True" in str(each.message) for each in caught)
     with pytest.raises(ValueError, match="sites as its groups"):
         pc.prediction_intervals(held_out, np.zeros((1, 2)), new_group=True)
+
+
+def test_intervals_from_held_out_families_do_not_claim_a_new_site(model):
+    families = pc.evaluate(pc.CompactPCovR(), X[OLD], Y[OLD], groups=np.arange(120) // 2, cv=3)
+    with pytest.warns(pc.DataWarning, match="fail badly at a new site"):
+        result = pc.validate(model, X[NEW], Y[NEW], held_out=families, new_group=True)
+    assert "new site" not in result.limits_hold_for
+
+
+@pytest.mark.parametrize("deconfound", ["both", "x", "y"])
+def test_a_confound_in_other_units_is_named_and_the_predictors_are_not_blamed(deconfound):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"motion": rng.normal(size=200), "years": rng.normal(30, 5, 200)})
+    x, y = X + np.outer(table["years"], rng.normal(size=40)) / 20, Y["iq"] + table["years"] / 5
+    fitted = pc.CompactPCovR().fit(x[OLD], y[OLD], confounds=table[OLD], deconfound=deconfound)
+    assert (
+        not pc.validate(fitted, x[NEW], y[NEW], confounds=table[NEW]).resemblance["problem"].any()
+    )
+    with pytest.warns(pc.DataWarning, match="confounds are unlike .*'years'"):
+        pc.validate(fitted, x[NEW], y[NEW], confounds=table[NEW] * [1, 12])
+    with pytest.warns(pc.DataWarning, match=r"predictors are unlike .* about 0\.00(1|09)"):
+        pc.validate(fitted, x[NEW] / 1000, y[NEW], confounds=table[NEW])

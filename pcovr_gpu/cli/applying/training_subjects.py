@@ -85,6 +85,10 @@ def refuse_training_subjects(folder: Path, stored: StoredModel, data: Dataset) -
             "numbers its own subjects. If they are the same people, as in a later scan, this is "
             "no independent validation."
         )
+    if all(name.startswith("row ") for name in new_persons):
+        return (
+            "The new subjects have no IDs, so only their predictors were compared with the fit's."
+        )
     return "No new subject has both the ID and the predictors of a training subject."
 
 

@@ -127,7 +127,7 @@ def _outcome_table(
     if errors is None:
         return labelled("id", ids, predicted, names)
     limits = interval_limits(errors, np.arange(len(names)), predicted, rule)
-    tell(f"The intervals are meant to cover {rule.promise}.")
+    tell(f"The intervals are meant to cover {rule.promise(errors)}.")
     values = np.stack([predicted, *limits], axis=-1).reshape(len(ids), -1)
     columns = [name + suffix for name in names for suffix in ("", "_lower", "_upper")]
     return labelled("id", ids, values, columns)

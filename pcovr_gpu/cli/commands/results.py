@@ -20,11 +20,20 @@ from pcovr_gpu.cli.options import OutputOptions, StudyOptions
 from pcovr_gpu.cli.terminal import tell
 from pcovr_gpu.cli.translate import entries_of
 from pcovr_gpu.estimators import outcome_models
+from pcovr_gpu.estimators.checks import label_of
 from pcovr_gpu.estimators.methods import USUAL_MOST_COMPONENTS, shown
 from pcovr_gpu.inference.cohorts import HeldOutErrors
 from pcovr_gpu.io import save
 from pcovr_gpu.io.writing import Destination, Outputs, open_destination, write_csv
-from pcovr_gpu.report import TABLES, Analysis, headline_levels, result_tables, summary, write_report
+from pcovr_gpu.report import (
+    TABLES,
+    Analysis,
+    headline_levels,
+    is_null_off_centre,
+    result_tables,
+    summary,
+    write_report,
+)
 
 RESULT_NAMES = (
     "summary.json",
@@ -86,6 +95,8 @@ def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) 
     metadata = reading_metadata(analysis.data, files)
     if analysis.evaluation is not None and not analysis.is_classifier:
         metadata |= HeldOutErrors.of(analysis.evaluation).as_metadata()
+    if analysis.pos_label is not None:
+        metadata["positive"] = label_of(analysis.pos_label)
     save(_model_to_store(analysis), folder / "model.npz", metadata=metadata)
     write_csv(signature_table(analysis.fit.parts[0], analysis.data), folder / SIGNATURES)
     write_tables_and_report(analysis, folder)
@@ -199,6 +210,8 @@ def _permutation_words(analysis: Analysis, q: int) -> str:
     if (test := analysis.permutation) is None:
         return ""
     words = f", p = {test.p_values[q]:.3g}"
+    if is_null_off_centre(test)[q]:
+        words += f" (against permutations with a mean of {test.null[:, q].mean():.2f})"
     if analysis.is_tested_apart:
         return f"; fitted alone, R2 = {test.observed[q]:.3f}{words}"
     return words

@@ -77,7 +77,9 @@ def run(
             sources=columns_by_source(new),
             features=stored.features,
         )
-        positive = check_positive(files.positive, classes, "--positive")
+        positive = check_positive(
+            files.positive or stored.metadata.get("positive"), classes, "--positive"
+        )
         result = validate_cohort(stored.fitted, cohort, errors, rule, wanted.confidence, positive)
         analysis = Analysis(
             replace(data, notes=[*data.notes, note]),
@@ -134,13 +136,13 @@ def _read_cohort(
     features = stored.features or [f"column {j + 1}" for j in range(X.shape[1])]
     Y = _in_terms_of_model(data.Y, stored)
     if not targets and (absent := [name for name in stored.outcomes if name not in Y]):
-        tell(f"The table lacks {', '.join(absent)}, so only the other outcomes are scored.")
+        tell(f"The table has no values of {', '.join(absent)}, so only the rest are scored.")
     return new, replace(data, X=X, Y=Y, features=features)
 
 
 def _outcomes_in(table: Table, outcomes: list[str]) -> list[str]:
     """Return those of the model's `outcomes` that the table has, or refuse a table with none."""
-    present = [name for name in outcomes if table.has(name)]
+    present = [name for name in outcomes if table.has(name) and any(table.labels(table.find(name)))]
     if not present:
         raise ValueError(
             f"{table.path} has none of the model's outcomes ({', '.join(outcomes)}). If they have "

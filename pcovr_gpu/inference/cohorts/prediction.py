@@ -40,11 +40,12 @@ class IntervalRule:
     new_group: bool = False
     width: str = "constant"
 
-    @property
-    def promise(self) -> str:
-        """Whom the intervals are meant to cover, in words."""
+    def promise(self, errors: HeldOutErrors) -> str:
+        """Say whom the intervals that come from these `errors` are meant to cover."""
         who = "like those of the training study, from the same sites"
-        if self.new_group:
+        if self.new_group and not _has_sites(errors.of_outcome(0)):
+            who = "in a new group like those that the training study held out"
+        elif self.new_group:
             who = "at a new site, on average over such sites"
         where = "on average over high and low predictions"
         if self.width == "varying":
@@ -142,6 +143,13 @@ def interval_limits(
                 offsets = np.array([np.fmin(offsets[0], wider[0]), np.fmax(offsets[1], wider[1])])
             else:
                 _warn_of_few_sites(own, tail, name)
+        elif new_group and k == 0:
+            warn_user(
+                "The groups that the study held out are as small as families, so these intervals "
+                "hold for a new such group, and were not widened. If the groups lie within sites, "
+                "the intervals can fail badly at a new site. For that, evaluate the model with the "
+                "sites as its groups (groups=, --groups)."
+            )
         limits[:, :, k] = centres + offsets
     return limits
 

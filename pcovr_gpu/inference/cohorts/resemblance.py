@@ -7,7 +7,7 @@ ordinary new site, whose means lie about half an SD from the old ones.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -17,7 +17,7 @@ import scipy.stats
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.engine import NewRows, Part, as_in_training, backend_for
 from pcovr_gpu.exceptions import warn_user
-from pcovr_gpu.solver.data import listed
+from pcovr_gpu.solver.data import invert_deviation, listed
 
 _SITE_VARIANCE = 0.25  # of the shifts of an ordinary site's means, in training variances
 _MAX_SD_RATIO = 2.5  # An ordinary site's SDs lie within this factor, apart from sampling error.
@@ -32,6 +32,9 @@ _MIN_CORRELATION_OF_RESCALED = 0.6  # Means that correlate this much differ only
 # One predictor is in other units if its mean is this many SDs off. Fewer suffice if its own SD has
 # changed by the given factor too.
 _MAX_DISTANCE_OF_ONE, _MAX_DISTANCE_OF_RESCALED, _MAX_SD_RATIO_OF_ONE = 20, 3, 5
+# Removing confounds should bring new rows nearer to the training means. They are suspect if it
+# multiplies the mean squared distance by this, or if they move an outcome by this many SDs.
+_MAX_GROWTH_BY_CONFOUNDS, _MAX_EFFECT_ON_OUTCOMES = 1.5, 4
 _FEW_COLUMNS = 0.2  # If a larger share is odd, the fault lies with the whole source.
 _MAX_SHARE_OF_ODD = 0.005  # Among thousands of predictors, a few are odd at any site.
 
@@ -54,6 +57,11 @@ class _Moments:
     def distances(self) -> np.ndarray:
         """How far each new mean lies from the old, in training SDs."""
         return np.asarray(np.abs(self.new_mean - self.old_mean) / self.old_sd)
+
+    @property
+    def squared_distance(self) -> float:
+        """The rows' mean squared distance from the old mean, in SDs of the median predictor."""
+        return float(np.median(self.distances**2 + (self.new_sd / self.old_sd) ** 2))
 
     @property
     def is_odd(self) -> np.ndarray:
@@ -101,17 +109,24 @@ def check_resemblance(
     `sources` has the column numbers of each set of predictors that is judged by itself, and `names`
     names all predictors. The result has a row for each source, with any `problem` in words.
     """
-    old_mean, old_sd = (to_numpy(a).astype(np.float64) for a in (part.x_mean, part.x_deviation))
-    shift, new_sd = _new_moments(part, new)
-    of_all = _Moments(old_mean, old_sd, old_mean + shift, new_sd, new.X.shape[0])
-    records = []
+    adjusted, unadjusted = _moments(part, new), None
+    if part.confounds is not None and part.confounds.x_confound_coef is not None:
+        unadjusted = _moments(replace(part, confounds=None), replace(new, confounds=None))
+    records, blames_confounds = [], _move_outcomes_too_far(part, new)
     for source, columns in sources.items():
-        columns = columns[old_sd[columns] > 0]
+        columns = columns[adjusted.old_sd[columns] > 0]
         if len(columns) == 0:
             continue
-        moments = of_all.of_columns(columns)
+        moments = adjusted.of_columns(columns)
         labels = columns.tolist() if names is None else [repr(names[j]) for j in columns]
         problem = _problem_of(moments, labels)
+        if unadjusted is not None:
+            # The predictors as they were given show whether they or the confounds are at fault.
+            given = unadjusted.of_columns(columns)
+            if problem and (own_problem := _problem_of(given, labels)):
+                moments, problem = given, own_problem
+            elif moments.squared_distance > _MAX_GROWTH_BY_CONFOUNDS * given.squared_distance:
+                problem, blames_confounds = "", True
         if problem:
             whose = f" of {source}" if len(sources) > 1 else ""
             warn_user(
@@ -119,22 +134,56 @@ def check_resemblance(
                 "mended, the predictions may mean nothing."
             )
         distance = float(np.median(moments.distances))
-        records.append((source, moments.correlation, moments.sd_ratio, distance, problem))
+        records.append([source, moments.correlation, moments.sd_ratio, distance, problem])
+    if blames_confounds:
+        problem = _odd_confound(part, new)
+        warn_user(f"The new confounds are unlike those of the fit: {problem}")
+        for record in records:
+            record[-1] = record[-1] or problem
     columns_of_table = ["source", "correlation_of_means", "sd_ratio", "distance", "problem"]
     return pd.DataFrame(records, columns=columns_of_table)
 
 
-def _new_moments(part: Part, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
-    """Return the new rows' means less the training means (P,), and their SDs, in one pass.
-
-    The rows lose the confounds' effects first, as the training rows did.
-    """
+def _moments(part: Part, new: NewRows) -> _Moments:
+    """Measure the new rows in one pass. They first lose the effects of any confounds."""
     backend, n_rows = backend_for(part, new), new.X.shape[0]
     with backend.scope():
         X = as_in_training(part, new, backend, scaled=False)
         sums, squares = to_numpy(X.product_sums(backend.asarray(np.ones((n_rows, 1)))))[..., 0]
     variances = np.maximum(squares - sums**2 / n_rows, 0) / max(1, n_rows - 1)
-    return sums / n_rows, np.sqrt(variances)
+    old_mean, old_sd = (to_numpy(a).astype(np.float64) for a in (part.x_mean, part.x_deviation))
+    return _Moments(old_mean, old_sd, old_mean + sums / n_rows, np.sqrt(variances), n_rows)
+
+
+def _move_outcomes_too_far(part: Part, new: NewRows) -> bool:
+    """Whether the new rows' confounds have a far larger effect on an outcome than is plausible."""
+    removed = part.confounds
+    if removed is None or removed.y_confound_coef is None:
+        return False
+    effects = new.centred_confounds(removed) @ to_numpy(removed.y_confound_coef).T
+    # The model knows only the SD of what the confounds left, which is small if they explain most.
+    # So the effects must also exceed the outcome's own mean, as those of other units do.
+    limits = np.maximum(
+        _MAX_EFFECT_ON_OUTCOMES * to_numpy(part.y_scale), np.abs(to_numpy(part.y_mean))
+    )
+    return bool(np.any(np.abs(effects.mean(axis=0)) > limits))
+
+
+def _odd_confound(part: Part, new: NewRows) -> str:
+    """Name the confound with the largest effects in the new rows, and say what follows."""
+    removed = part.confounds
+    assert removed is not None
+    if removed.x_confound_coef is None:
+        coef = to_numpy(removed.y_confound_coef) / to_numpy(part.y_scale)[:, None]
+    else:
+        scales = invert_deviation(to_numpy(part.x_deviation))
+        coef = to_numpy(removed.x_confound_coef) * scales[:, None]
+    sizes = np.linalg.norm(new.centred_confounds(removed), axis=0) * np.linalg.norm(coef, axis=0)
+    return (
+        f"{removed.coding.labels[int(np.argmax(sizes))]!r} seems to be in other units, or far "
+        "outside its range in the training subjects. Removing it then distorts the data, which can "
+        "ruin the predictions and inflate their correlation with the outcome."
+    )
 
 
 def _problem_of(moments: _Moments, labels: Sequence[object]) -> str:

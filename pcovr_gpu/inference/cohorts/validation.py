@@ -288,7 +288,7 @@ def _of_regressor(
         measured=None if effect is None else Y,
         r2=measure("r2", observed, predicted),
         limits=limits,
-        limits_hold_for="" if limits is None else rule.promise,
+        limits_hold_for="" if errors is None else rule.promise(errors),
         **shared,
     )
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pcovr_gpu.estimators.checks import looks_like_controls
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.analysis import Analysis
+from pcovr_gpu.report.levels import is_null_off_centre
 from pcovr_gpu.report.pictures import HALF_WIDTH, THIRD_WIDTH, Picture, outcome_pictures, picture
 from pcovr_gpu.report.plots import (
     plot_by_label,
@@ -32,7 +33,7 @@ _HEADINGS = {
     "validation_r2": "Validation R²", "predictable": "Predictable", "replicable": "Replicable",
     "within": "Within", "pooled_r2": "R², pooled", "pooled_auc": "AUC, pooled",
     "share_between": "Share from between", "n_labels": "Of how many",
-    "n_below_chance": "Below chance in",
+    "n_below_chance": "Below chance in", "tested_r": "r, tested",
 }  # fmt: skip
 # A validation's summary has these too, but its page shows them in a table of their own.
 _SHOWN_ELSEWHERE = (
@@ -168,10 +169,27 @@ class Accuracy(Section):
         if test is not None:
             if analysis.is_tested_apart:
                 table["tested_r2"] = test.observed
+            elif test.metric == "r" and "confounds" in test.statistic:
+                table["tested_r"] = test.observed
             table["p_value"] = test.p_values
             if len(test.targets) > 1:
                 table["corrected_p_value"] = test.corrected_p_values
         return table
+
+    def notes_on_p(self) -> Iterator[str]:
+        """Say what a p-value tests, where that is not plainly the figure beside it."""
+        if (test := self.analysis.permutation) is None:
+            return
+        if self.analysis.validation is not None and test.metric == "r":
+            yield "The p-value tests the correlation, not R²."
+            if "confounds" in test.statistic:
+                yield "That is “r, tested”: the confounds’ effects in this cohort are removed too."
+        if is_null_off_centre(test).any():
+            yield (
+                "Shuffled outcomes do not score at chance here, as when the permutations keep the "
+                "differences between sites. So p says whether the model beats those permutations, "
+                "and can be small for a poor figure or large for a good one."
+            )
 
     def prediction_pictures(self) -> list[Picture]:
         """Draw a regressor's predictions, or a classifier's ROC and calibration curves."""
