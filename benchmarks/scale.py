@@ -218,6 +218,11 @@ def against_n(out: Path, patience: float, n_edges: int = 19_900) -> None:
             if rows[-1]["seconds"] > patience:
                 break
     record(table := pd.DataFrame(rows), out, "time against N")
+    draw_against_n(table, n_edges, out)
+
+
+def draw_against_n(table: pd.DataFrame, n_edges: int, out: Path) -> None:
+    sizes = sorted(set(table["N"]))
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     ax = figure.subplots()
     for name, own in table.groupby("fit", sort=False):

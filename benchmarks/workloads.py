@@ -89,7 +89,7 @@ _large_fit = _stored(_iterative.fit, "large", dtype="f4")
 _large_evaluation = partial(_stored, partial(pc.evaluate, _iterative), "large", dtype="f4", cv=5)
 
 WORKLOADS = {
-    "large fit": Workload(_large_fit, 1, 0.6, "large"),
+    "large fit": Workload(_large_fit, 3, 0.6, "large"),
     "large fit from float16": Workload(
         _stored(_iterative.fit, "large", dtype="f2"), 1, 0.45, "large", _large_fit
     ),
@@ -113,7 +113,7 @@ WORKLOADS = {
     "compact permutations": Workload(
         _simulated(partial(pc.permutation_test, _compact), n_outcomes=1, cv=5), 3
     ),
-    "compact, 3,000 x 19,900": Workload(_simulated(_compact.fit, 3000, 200), 2),
+    "compact, 3,000 x 19,900": Workload(_simulated(_compact.fit, 3000, 200), 4),
     "compact, tall": Workload(_simulated(_compact.fit, 20_000, 55), 3),
     "tall": Workload(_simulated(_published.fit, 20_000, 55), 1),
     "many columns": Workload(_gaussian(_published, 600, 50_000, 7, vaf=0.3), 2),

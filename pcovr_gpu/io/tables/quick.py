@@ -103,9 +103,12 @@ def _numbers(body: str, delimiter: str, columns: list[int]) -> np.ndarray | None
     for blank in _BLANKS:
         if blank[-1] in body:
             body = body.replace(blank, "nan")
-    gap, filled = 2 * delimiter, f"{delimiter}nan{delimiter}"
-    if gap in body:  # Neighbouring empty cells share a delimiter, so they take two rounds.
-        body = body.replace(gap, filled).replace(gap, filled)
+    # Splitting at the empty cells reads the text only once. Where such cells are neighbours, the
+    # piece after the split is empty or starts with a delimiter.
+    pieces = body.split(2 * delimiter)
+    body = f"{delimiter}nan{delimiter}".join(
+        f"nan{piece}" if piece[:1] in ("", delimiter) else piece for piece in pieces
+    )
     lines = []
     for line in body.split("\n"):
         before = "nan" if line[0] == delimiter else ""
