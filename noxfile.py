@@ -1,6 +1,7 @@
 """`nox` runs lint, types and tests. The other sessions run by name: `nox -s bench`."""
 
 import os
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -20,6 +21,18 @@ def lint(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("hadolint", *map(str, ROOT.glob("docker/Dockerfile.*")))
+    session.run("pre-commit", "validate-config")
+    if shutil.which("actionlint"):
+        session.run("actionlint", *map(str, ROOT.glob(".github/workflows/*.yml")), external=True)
+    else:  # Its makers publish no Python package.
+        session.warn("actionlint is not installed, so the GitHub workflow was not checked.")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into docs/_build, and run its tutorials. Any warning is an error."""
+    session.install("-e", ".[docs]")
+    session.run("sphinx-build", "--fail-on-warning", "docs", "docs/_build", *session.posargs)
 
 
 @nox.session

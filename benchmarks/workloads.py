@@ -115,7 +115,7 @@ WORKLOADS = {
     ),
     "compact, 3,000 x 19,900": Workload(_simulated(_compact.fit, 3000, 200), 4),
     "compact, tall": Workload(_simulated(_compact.fit, 20_000, 55), 3),
-    "tall": Workload(_simulated(_published.fit, 20_000, 55), 1),
+    "tall": Workload(_simulated(_published.fit, 20_000, 55), 3),
     "many columns": Workload(_gaussian(_published, 600, 50_000, 7, vaf=0.3), 2),
     "many rows": Workload(_gaussian(_published, 200_000, 300, 7, vaf=0.3), 2),
     "truncated": Workload(

@@ -25,7 +25,7 @@ ORDERS = {
     "estimators": ["checks hints", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure cohorts"],
     "report": [
-        "component_sets matching levels",
+        "component_sets matching levels captions",
         "plots analysis",
         "pictures section relevance",
         "structure_table",

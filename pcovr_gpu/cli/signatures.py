@@ -16,6 +16,7 @@ from pcovr_gpu.cli.options import (
     CohortOptions,
     ConfoundTable,
     EmbeddingOptions,
+    Figures,
     FileOptions,
     InferenceOptions,
     IntervalOptions,
@@ -40,6 +41,7 @@ def demo(
     backend: BackendName = "auto",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    figures: Figures = None,
 ) -> None:
     """Analyse a simulated connectome study.
 
@@ -51,7 +53,7 @@ def demo(
     """
     from pcovr_gpu.cli.commands import demo
 
-    demo.run(out, backend, overwrite=overwrite, quiet=quiet)
+    demo.run(out, backend, overwrite=overwrite, quiet=quiet, figures=figures)
 
 
 def fit(
@@ -89,14 +91,19 @@ def evaluate(
     model: ModelOptions,
     cluster: ClusterOptions,
 ) -> None:
-    """Measure held-out accuracy, with p-values and intervals.
+    """Fit a model, measure its accuracy in held-out subjects, and test it.
+
+    A first run needs only the few options that are listed first. Examples:
 
     \b
-    Examples:
-      pcovr evaluate --x matrices/ --y subjects.csv --targets age --groups site
-        --confounds mean_fd,sex --permutations 999 --bootstrap 500 --checkpoint progress
-        --out results
-      pcovr evaluate --config study.toml --out results
+    Predict age from a folder of connectivity matrices, with a p-value:
+      pcovr evaluate --x matrices/ --y subjects.csv --targets age --method compact
+        --permutations 1000 --out results
+    Hold out whole sites, and remove head motion:
+      pcovr evaluate --x matrices/ --y subjects.csv --targets age --method compact
+        --groups site --confounds mean_fd --out results
+    Predict stress from the items of a questionnaire, all in one table:
+      pcovr evaluate --y survey.csv --predictors 'item_*' --targets stress --out results
     """
     from pcovr_gpu.cli.commands import evaluate
 

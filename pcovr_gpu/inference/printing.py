@@ -1,8 +1,12 @@
 """How a result prints: its headline figures, and none of its large arrays."""
 
+import html
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+_MAX_ROWS = 60  # A notebook shows only the start and the end of a longer table.
 
 
 def headline(result: object, **figures: Any) -> str:
@@ -20,3 +24,10 @@ def _format_figure(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return repr(value.tolist())
     return repr(value)
+
+
+def as_html(result: object, table: pd.DataFrame, note: str = "") -> str:
+    """Return what a notebook shows of a result: its kind, any `note`, and its main table."""
+    heading = f"<p><strong>{type(result).__name__}</strong> {html.escape(note)}</p>"
+    rows = table.to_html(index=False, border=0, max_rows=_MAX_ROWS, float_format="{:.3g}".format)
+    return heading + str(rows)

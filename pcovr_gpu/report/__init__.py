@@ -2,7 +2,7 @@
 
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.levels import MIN_ROWS_PER_SITE, headline_levels, is_null_off_centre
-from pcovr_gpu.report.page import TABLES, result_tables, summary, write_report
+from pcovr_gpu.report.page import TABLES, result_tables, summary, write_figures, write_report
 from pcovr_gpu.report.plots import (
     plot_blocks,
     plot_by_label,
@@ -44,5 +44,6 @@ __all__ = [
     "plot_roc",
     "plot_spectrum",
     "plot_within",
+    "write_figures",
     "write_report",
 ]

@@ -107,7 +107,7 @@ class NewCohort(Section):
                 "regressing the outcome on its prediction."
             )
         clustered = "" if result.groups is None else ", allowing for the groups or persons"
-        yield f"Intervals come from each subject's influence on a figure{clustered}."
+        yield f"Confidence intervals came from each subject's influence on a figure{clustered}."
         if self.limits_hold_for:
             yield (
                 "Prediction intervals came from the held-out residuals of the training study, and "

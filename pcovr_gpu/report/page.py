@@ -1,5 +1,6 @@
 """The report as a list of sections: its page, its tables and its summary."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +10,13 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from pcovr_gpu._version import __version__
 from pcovr_gpu.archive import StrPath
+from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.estimators.methods import shown
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES, Analysis
 from pcovr_gpu.report.cohort import CohortMethods, CohortOverview, NewCohort
+from pcovr_gpu.report.pictures import Picture
 from pcovr_gpu.report.relevance import verdicts_of
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections import (
@@ -40,6 +44,9 @@ COHORT_SECTIONS: tuple[type[Section], ...] = (
 )  # fmt: skip
 # The name of every CSV file that a section can give, without its extension.
 TABLES = (*(name for section in SECTIONS for name in section.tables), *NewCohort.tables)
+
+_CONTENTS_MARK = "<!-- contents -->"  # The template leaves this where the list of contents goes.
+_MAX_NAME_LENGTH = 60  # of the words in a figure's file name
 
 
 def write_report(analysis: Analysis, path: StrPath) -> None:
@@ -71,7 +78,61 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_report(analysis, f"{folder}/report.html")
     """
-    if analysis.validation is None:  # Two sections show the verdicts, so they are made once here.
+    Path(path).write_text(_page_and_pictures(analysis)[0], encoding="utf-8")
+
+
+def write_figures(analysis: Analysis, folder: StrPath, file_format: str = "pdf") -> list[Path]:
+    """Write each picture of the report as a file for a manuscript, one journal column wide.
+
+    The files are 89 mm wide and are numbered as in the report, such as
+    ``figure-01-held-out-predictions-of-age.pdf``. ``figure-captions.txt`` has their captions.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        A fitted model with its data, and any inference on it.
+    folder : str or path
+        The folder to write into. It is made if need be, and files of these names are replaced.
+    file_format : "pdf", "svg" or "png", default "pdf"
+        In the first two, the text can be edited. A PNG file has 600 dots an inch.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> import pcovr_gpu as pc
+    >>> from pcovr_gpu.io import Dataset
+    >>> from pcovr_gpu.simulate import gaussian_study
+    >>> study = gaussian_study(100, 25, 5, vaf=0.9)
+    >>> ids, features = [f"sub-{i}" for i in range(100)], [f"item {j}" for j in range(25)]
+    >>> data = Dataset(study.X, pd.DataFrame(study.Y), ids, features)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_figures(Analysis(data, pc.PCovR(2).fit(data.X, data.Y)), folder, "svg")[0].name
+    'figure-01-distances-of-subjects.svg'
+    """
+    parameters.one_of("file_format", file_format, ("pdf", "svg", "png"))
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    paths, captions = [], []
+    for number, picture in enumerate(_page_and_pictures(analysis)[1], start=1):
+        assert picture.for_print is not None
+        # A description holds the user's names, so only its plain letters go into a file's name.
+        words = "-".join(re.findall(r"[a-z0-9]+", picture.description.lower()))[:_MAX_NAME_LENGTH]
+        paths.append(Path(folder, f"figure-{number:02}-{words}.{file_format}"))
+        paths[-1].write_bytes(picture.for_print(file_format))
+        captions.append(f"Figure {number}. {picture.description}. {picture.caption}\n")
+    paths.append(Path(folder, "figure-captions.txt"))
+    paths[-1].write_text("\n".join(captions), encoding="utf-8")
+    return paths
+
+
+def _page_and_pictures(analysis: Analysis) -> tuple[str, list[Picture]]:
+    """Return the report's HTML, and its pictures in the order in which it shows them."""
+    if analysis.validation is None:  # Several sections show the verdicts, so they are made once.
         analysis = replace(analysis, held_out_components=verdicts_of(analysis))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pcovr_gpu.report", "."),
@@ -81,14 +142,37 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
         lstrip_blocks=True,
     )
     environment.filters |= {"cell": _format_cell, "shown": shown}
+    pictures: list[Picture] = []
+
+    def number_of(picture: Picture) -> int:
+        pictures.append(picture)
+        return len(pictures)
+
     page = environment.get_template("report.html.jinja").render(
         analysis=analysis,
         data=analysis.data,
         first_part=analysis.fit.parts[0],
         max_shown_outcomes=MAX_SHOWN_OUTCOMES,
         sections=_sections_of(analysis),
+        number_of=number_of,
+        version=__version__,
     )
-    Path(path).write_text(page, encoding="utf-8")
+    return _with_contents(page), pictures
+
+
+def _with_contents(page: str) -> str:
+    """Give each heading after the summary an anchor, and list them all under the summary."""
+    opening, body = page.split(_CONTENTS_MARK)
+    links: list[str] = []
+
+    def with_anchor(heading: re.Match[str]) -> str:
+        anchor = f"section-{len(links) + 1}"
+        links.append(f'<li><a href="#{anchor}">{heading[1]}</a></li>')  # It is escaped already.
+        return f'<a id="{anchor}"></a>{heading[0]}'
+
+    body = re.sub(r"<h2>(.*?)</h2>", with_anchor, body, flags=re.DOTALL)
+    contents = f"<nav><h2>Contents</h2><ol>{''.join(links)}</ol></nav>"
+    return opening + contents + body
 
 
 def result_tables(analysis: Analysis) -> Iterator[tuple[str, pd.DataFrame]]:

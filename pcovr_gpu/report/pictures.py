@@ -1,4 +1,4 @@
-"""Plots rendered as SVG images that are embedded in the report's page."""
+"""Plots rendered as images: for the report's page, or as files for a manuscript."""
 
 import base64
 import io
@@ -11,16 +11,27 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from pcovr_gpu.io import Dataset
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
+from pcovr_gpu.report.captions import CAPTIONS
 from pcovr_gpu.report.plots import can_draw_brain, plain_label, plot_circle, plot_glass_brain
 
 # The sizes of figures, as width and height in inches.
 HALF_WIDTH = (5.4, 3.7)  # Two of these fit side by side on the page.
 THIRD_WIDTH = (3.7, 3.2)  # Three of these do.
-_BRAIN_SIZE = (5.4, 2.2)
-_CIRCLE_SIZE = (3.7, 3.9)
+_BRAIN_SIZE = (5.4, 2.7)
+_CIRCLE_SIZE = (3.7, 4.4)
+# One column of a journal is 89 mm wide, and its figures have letters of about 7 points.
+COLUMN_WIDTH, _PRINT_FONT_SIZE, _PRINT_DPI = 89 / 25.4, 7, 600
+# Text stays text, which can be edited, and the browser's fonts cover what Matplotlib's lack. The
+# fixed salt and the absent dates make the same plot give the same bytes every time.
+_SETTINGS: Any = {
+    "svg.fonttype": "none", "pdf.fonttype": 42, "svg.hashsalt": "pcovr", "text.usetex": False,
+    "savefig.bbox": "standard",
+}  # fmt: skip
+_NO_DATES: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 
 @dataclass(frozen=True)
@@ -29,26 +40,47 @@ class Picture:
 
     description: str  # The alternative text.
     source: str  # A data URL that holds the whole image.
+    caption: str = ""  # How to read it.
+    # This draws it again for print, and returns the bytes of a file in the given format.
+    for_print: Callable[[str], bytes] | None = None
 
 
 def picture(
     draw: Callable[..., Any], description: str, size: tuple[float, float], title: str = ""
 ) -> Picture:
     """Render a plot as a picture, by calling ``draw(ax=...)`` on a new figure of `size` inches."""
-    figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
-    # Text stays text in the SVG, so the browser's fonts cover what Matplotlib's lack.
-    # The fixed salt and the absent date make the same plot give the same bytes every time.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "pcovr", "text.usetex": False}
-    with matplotlib.rc_context(settings | {"font.size": 9}), warnings.catch_warnings():  # type: ignore[arg-type]
+    encoded = base64.b64encode(_rendered(draw, size, title, "svg", is_for_print=False)).decode()
+    caption = CAPTIONS.get(getattr(draw, "func", draw).__name__, "")
+    # The letters shrink less than the figure does, so it keeps more of its height.
+    print_size = COLUMN_WIDTH, size[1] * max(COLUMN_WIDTH / size[0], 0.8)
+    for_print = partial(_rendered, draw, print_size, title, is_for_print=True)
+    return Picture(description, f"data:image/svg+xml;base64,{encoded}", caption, for_print)
+
+
+def _rendered(
+    draw: Callable[..., Any],
+    size: tuple[float, float],
+    title: str,
+    file_format: str,
+    *,
+    is_for_print: bool,
+) -> bytes:
+    """Draw a plot on a new figure, and return the bytes of its file."""
+    settings = _SETTINGS | {"font.size": _PRINT_FONT_SIZE if is_for_print else 9}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "Glyph|Matplotlib currently does not support|constrained_layout"
         )
+        figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
         draw(ax=figure.subplots())
         if title:
             figure.suptitle(plain_label(title), fontsize=10)
-        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
-    encoded = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(description, f"data:image/svg+xml;base64,{encoded}")
+        if is_for_print:
+            for text in figure.findobj(Text):
+                text.set_fontsize(min(float(text.get_fontsize()), _PRINT_FONT_SIZE))
+        dpi = _PRINT_DPI if is_for_print else 150
+        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=_NO_DATES[file_format])
+    return buffer.getvalue()
 
 
 def outcome_pictures(
@@ -61,10 +93,11 @@ def outcome_pictures(
     ]
 
 
-def edge_pictures(data: Dataset, values: np.ndarray, title: str) -> list[Picture]:
+def edge_pictures(data: Dataset, values: np.ndarray, title: str, label: str) -> list[Picture]:
     """Draw the strongest edges of each connectome among the predictors, on a brain or in a circle.
 
-    `values` (P,) has a number for every predictor. A connectome with only zeros gets no picture.
+    `values` (P,) has a number for every predictor, and `label` says what kind. A connectome with
+    only zeros gets no picture.
     """
     pictures = []
     for source, layout in data.layouts.items():
@@ -72,9 +105,9 @@ def edge_pictures(data: Dataset, values: np.ndarray, title: str) -> list[Picture
         if not edge_values.any():
             continue
         if can_draw_brain(layout):
-            draw, size = partial(plot_glass_brain, edge_values, layout), _BRAIN_SIZE
+            draw, size = partial(plot_glass_brain, edge_values, layout, label=label), _BRAIN_SIZE
         else:
-            draw, size = partial(plot_circle, edge_values, layout), _CIRCLE_SIZE
+            draw, size = partial(plot_circle, edge_values, layout, label=label), _CIRCLE_SIZE
         full_title = title_with_source(title, data, source)
         pictures.append(picture(draw, f"Strongest edges of {full_title}", size, full_title))
     return pictures

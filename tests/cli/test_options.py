@@ -109,7 +109,7 @@ ALWAYS_APPLY = """
     --missing-predictors --overwrite --quiet --method --alpha --max-components --scale --rotation
     --backend --device --dtype --max-memory --solver --keep --workers --scheduler --outer-cv
     --sample-weight --repeats --permutations --bootstrap --confidence --split-half --baseline
-    --calibration --checkpoint --model --require-gpu
+    --calibration --checkpoint --model --require-gpu --figures
 """.split()  # noqa: SIM905
 
 

@@ -45,7 +45,7 @@ def test_names_stay_text_in_the_page_and_its_plots(page):
     html = page.read_text(encoding="utf-8")
     assert "<script" not in html
     assert "&lt;script&gt;" in html
-    sources = re.findall(r'(?:src|href)="([^"]*)"', html)
+    sources = re.findall(r'(?:src|href)="([^"#][^"]*)"', html)
     assert all(source.startswith("data:image/svg+xml;base64,") for source in sources)
     drawn = {
         text

@@ -38,13 +38,13 @@ def analysed(model, shape=(40, 8), *, fit=None, **facts):
     ("model", "shape", "said", "unsaid"),
     [
         (PcovRnnp(), (40, 8), "estimated by maximum likelihood", "cross-validation"),
-        (PcovRnnp(), (30, 90), "set to P / (P + Q)", "maximum likelihood"),
-        (IndividualModels(PCovR(2)), (30, 90), "set to P / (P + Q)", "maximum likelihood"),
-        (PcovRnnp(1, rotation="varimax"), (40, 8), "components was 0", "rotated"),
+        (PcovRnnp(), (30, 90), "all variables, P / (P + Q)", "maximum likelihood"),
+        (IndividualModels(PCovR(2)), (30, 90), "all variables, P / (P + Q)", "maximum likelihood"),
+        (PcovRnnp(1, rotation="varimax"), (40, 8), "final model was 0", "rotated"),
         (
             PcovRnnpCV(alpha=[0.5, 0.5], lam_per_outcome=True),
             (40, 8),
-            "alpha was fixed",
+            "alpha, was fixed",
             "jointly.",
         ),
         (

@@ -161,7 +161,9 @@ def test_the_log_the_file_and_the_report_say_that_the_count_is_an_estimate(tuned
     analysis = Analysis(data, model)
     write_report(analysis, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert f"The number of components was about {model.n_components_} (SE " in page
+    assert (
+        f"The number of components in the final model was about {model.n_components_} (SE " in page
+    )
     assert "stochastic Lanczos quadrature" in page
     assert summary(analysis)["n_components_error"] == model.n_components_error_
     tables = dict(result_tables(analysis))

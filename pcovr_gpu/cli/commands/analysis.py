@@ -82,7 +82,7 @@ def loaded(
 
         with keeping_finished(latest, destination, files):
             yield data, model, Runner(client, not output.quiet), finish
-            save_results(latest[0], destination, files)
+            save_results(latest[0], destination, files, output.figures)
     print_gist(latest[0], output.out)
 
 

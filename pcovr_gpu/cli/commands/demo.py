@@ -7,7 +7,7 @@ import pandas as pd
 
 from pcovr_gpu.cli.commands.fit import analyse
 from pcovr_gpu.cli.commands.results import open_results, print_gist, save_results
-from pcovr_gpu.cli.options import InferenceOptions, OutputOptions
+from pcovr_gpu.cli.options import Figures, InferenceOptions, OutputOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import Design
 from pcovr_gpu.estimators import BackendName, PcovRnnpCV
@@ -18,15 +18,19 @@ from pcovr_gpu.simulate import connectome_study
 _OUTCOME_NAMES = ["reasoning", "memory", "attention"]
 
 
-def run(out: Path | None, backend: BackendName, *, overwrite: bool, quiet: bool) -> None:
+def run(
+    out: Path | None, backend: BackendName, *, overwrite: bool, quiet: bool, figures: Figures = None
+) -> None:
     """Fit and evaluate the default model on simulated data, and write the usual results."""
-    output = OutputOptions(out=out or _default_folder(overwrite), overwrite=overwrite)
+    output = OutputOptions(
+        out=out or _default_folder(overwrite), overwrite=overwrite, figures=figures
+    )
     with open_results(output) as destination, collected_warnings() as warned:
         tell("The data are simulated.")
         model, design = PcovRnnpCV(backend=backend), Design(InferenceOptions(outer_cv=5))
         *_, analysis = analyse(_simulated_dataset(), model, design, Runner(progress=not quiet))
         analysis = replace(analysis, warnings=warned.messages, simulated=True)
-        save_results(analysis, destination, None)
+        save_results(analysis, destination, None, output.figures)
     print_gist(analysis, output.out)
 
 

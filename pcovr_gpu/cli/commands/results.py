@@ -1,6 +1,7 @@
 """Write the results of `fit`, `evaluate`, `validate` and `demo`, and print a short summary."""
 
 import copy
+import itertools
 import json
 import os
 import secrets
@@ -32,6 +33,7 @@ from pcovr_gpu.report import (
     is_null_off_centre,
     result_tables,
     summary,
+    write_figures,
     write_report,
 )
 
@@ -48,7 +50,9 @@ _STUDY_NAMES = (
     "study-as-run.toml",
     *(f"study-as-run-{k}.toml" for k in range(2, 30)),
 )
-_RESULT_FILES = Outputs("results", RESULT_NAMES, recognise_results, _STUDY_NAMES)
+_RESULT_FILES = Outputs(
+    "results", RESULT_NAMES, recognise_results, _STUDY_NAMES, optional_prefix="figure-"
+)
 
 
 def open_results(
@@ -58,12 +62,32 @@ def open_results(
     return open_destination(output.out, _RESULT_FILES, overwrite=output.overwrite, inputs=inputs)
 
 
-def save_results(analysis: Analysis, destination: Destination, files: StudyOptions | None) -> None:
+def save_results(
+    analysis: Analysis, destination: Destination, files: StudyOptions | None, figures: str | None
+) -> None:
     """Write every file of an analysis, and put them in place of the earlier results."""
     write_results(analysis, destination.scratch, files)
+    add_figures(analysis, destination, figures)
     if files is not None:
         _add_study_file(_study_text(files, destination.folder), destination)
     destination.commit()
+
+
+def add_figures(analysis: Analysis, destination: Destination, file_format: str | None) -> None:
+    """Add the files of `--figures` to the results. A figure that the user has edited stays."""
+    if file_format is None:
+        return
+    replaceable = destination.replaceable()
+
+    def is_free(name: str) -> bool:
+        return name in replaceable or not os.path.lexists(destination.folder / name)
+
+    for path in write_figures(analysis, destination.scratch, file_format):
+        if not is_free(path.name):
+            names = (f"{path.stem}-as-run-{k}{path.suffix}" for k in itertools.count(1))
+            name = next(filter(is_free, names))
+            path.rename(path.with_name(name))
+            tell(f"{path.name} stays as it is, and this run's goes to {name}.")
 
 
 def _study_text(files: StudyOptions, folder: Path) -> bytes:

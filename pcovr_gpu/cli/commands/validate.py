@@ -15,7 +15,12 @@ from pcovr_gpu.cli.applying import (
     read_result,
     refuse_training_subjects,
 )
-from pcovr_gpu.cli.commands.results import open_results, print_accuracy, write_tables_and_report
+from pcovr_gpu.cli.commands.results import (
+    add_figures,
+    open_results,
+    print_accuracy,
+    write_tables_and_report,
+)
 from pcovr_gpu.cli.options import CohortOptions, IntervalOptions, OutputOptions, ValidationOptions
 from pcovr_gpu.cli.terminal import collected_warnings, tell
 from pcovr_gpu.cli.translate import (
@@ -92,6 +97,7 @@ def run(
             warnings=warned.messages,
         )
         write_tables_and_report(analysis, destination.scratch)
+        add_figures(analysis, destination, output.figures)
         destination.commit()
     typer.echo(f"{analysis.sample}, {len(data.features):,} predictors")
     print_accuracy(analysis)

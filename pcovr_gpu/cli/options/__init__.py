@@ -18,6 +18,6 @@ from pcovr_gpu.cli.options.inputs import (
     StudyOptions,
 )
 from pcovr_gpu.cli.options.model import BackendName, EmbeddingOptions, ModelOptions
-from pcovr_gpu.cli.options.output import OutputOptions, Overwrite, Quiet
+from pcovr_gpu.cli.options.output import Figures, OutputOptions, Overwrite, Quiet
 from pcovr_gpu.cli.options.paths import split_name
 from pcovr_gpu.cli.options.study_file import MARK, TYPED_FLAGS, Entry, StudyFile

@@ -17,11 +17,13 @@ _interval_option = Section("Prediction intervals")
 
 ExchangeBlocks = Annotated[
     str | None,
-    _inference_option("Blocks that restrict permutations. Default: the groups.", "COLUMN"),
+    _inference_option(
+        "Shuffle only among subjects who agree in this column. Default: the groups.", "COLUMN"
+    ),
 ]
 Exchange = Annotated[
     Literal["within", "whole", "both"] | None,
-    _inference_option("Permute subjects within blocks, permute whole blocks, or do both."),
+    _inference_option("Shuffle within each exchange block, swap whole blocks, or do both."),
 ]
 Confidence = Annotated[
     float,
@@ -36,17 +38,26 @@ class InferenceOptions:
     outer_cv: Annotated[
         int,
         _inference_option(
-            "The number of folds that measure accuracy. Default: 10.", "N", min=2, max=MOST_ROWS
+            "The number of folds that are held out in turn, to measure accuracy. Default: 10.",
+            "N",
+            min=2,
+            max=MOST_ROWS,
         ),
     ] = 10
     repeats: Annotated[
         int,
-        _inference_option("Repeats of the outer folds. Default: 1.", "N", min=1, max=MOST_REPEATS),
+        _inference_option(
+            "How often to repeat --outer-cv with new folds. Default: 1.",
+            "N",
+            min=1,
+            max=MOST_REPEATS,
+        ),
     ] = 1
     n_permutations: Annotated[
         int,
         _inference_option(
-            "Run this many permutations, for p-values of accuracy and patterns.",
+            "Shuffle the outcomes this many times, such as 1000, to get p-values for the accuracy "
+            "and for each predictor.",
             "N",
             "--permutations",
             "--n-permutations",
@@ -59,7 +70,7 @@ class InferenceOptions:
     n_resamples: Annotated[
         int,
         _inference_option(
-            "Resamples for coefficient intervals.",
+            "Refit to this many resamples, to get intervals for the coefficients and loadings.",
             "N",
             "--bootstrap",
             "--n-resamples",
@@ -70,14 +81,16 @@ class InferenceOptions:
     resampling: Annotated[
         Literal["auto", "subsample", "bootstrap"],
         _inference_option(
-            "Resample by leaving out a tenth, or with replacement. Default: auto, by shape."
+            "How --bootstrap resamples: by leaving out a tenth of the subjects (subsample), or by "
+            "drawing with replacement. Default: auto, which draws only if subjects far outnumber "
+            "predictors."
         ),
     ] = "auto"
     confidence: Confidence = 0.95
     split_half: Annotated[
         int,
         _inference_option(
-            "Measure reliability over this many random splits into halves.",
+            "Check this many times whether two random halves of the sample give like components.",
             "N",
             min=0,
             max=MOST_RESAMPLES,
@@ -92,7 +105,7 @@ class InferenceOptions:
     calibration: Annotated[
         float | None,
         _inference_option(
-            "Also calibrate on this share of subjects, and validate on the rest.",
+            "Also fit the model to this share of the subjects, and test it on the rest.",
             "SHARE",
             min=0.01,
             max=0.99,

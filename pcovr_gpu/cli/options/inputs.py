@@ -15,7 +15,11 @@ _format_option = Section("File formats")
 
 ByLabel = Annotated[
     str | None,
-    _data_option("Also give accuracy by this label. Default: the groups, if few.", "COLUMN"),
+    _data_option(
+        "Also give the accuracy for each value of this column, such as each site. Default: the "
+        "groups, if they are large.",
+        "COLUMN",
+    ),
 ]
 PositiveClass = Annotated[
     str | None,
@@ -24,7 +28,8 @@ PositiveClass = Annotated[
     ),
 ]
 Categorical = Annotated[
-    list[str] | None, _data_option("Confounds whose numbers are categories.", "COLUMNS")
+    list[str] | None,
+    _data_option("Confounds whose numbers stand for categories, as site codes do.", "COLUMNS"),
 ]
 
 
@@ -35,8 +40,10 @@ class FileOptions:
     x: Annotated[
         list[str] | None,
         _data_option(
-            "Predictors: a folder or pattern of subjects' files, a pack, a stack or a table. "
-            "Repeat it for further sources. NAME=FILES names one, and joins tables of one name.",
+            "The predictors: a folder with a file for each subject, a wildcard such as "
+            "'data/*.txt', one array of all subjects, a table, or a folder from pcovr pack. Repeat "
+            "it for each kind of predictor, and write NAME=FILES to name one. Tables with the same "
+            "NAME are joined.",
             "[NAME=]FILES",
         ),
     ] = None
@@ -66,7 +73,9 @@ class FileOptions:
     node_labels: Annotated[
         Path | None,
         _format_option(
-            "An atlas's names, networks and coordinates: a table, .node or LUT.", "FILE"
+            "The nodes' names, networks and coordinates: a table, a BrainNet .node file or a "
+            "colour lookup table.",
+            "FILE",
         ),
     ] = None
     network_column: Annotated[
@@ -76,7 +85,8 @@ class FileOptions:
     match_nodes: Annotated[
         Literal["name", "position"] | None,
         _format_option(
-            "Join --node-labels and edge columns by their names, or not. Default: name."
+            "Match the rows of --node-labels to the data's nodes by name, or by position. "
+            "Default: name."
         ),
     ] = None
     asymmetric: Annotated[
@@ -138,8 +148,8 @@ class PredictorOptions(FileOptions):
     where: Annotated[
         list[str] | None,
         _data_option(
-            "Keep only the rows with this value, such as visit=baseline. COLUMN= picks empty "
-            "cells.",
+            "Keep only the rows with this value, such as visit=1. With nothing after the equals "
+            "sign, keep those where the cell is empty.",
             "COLUMN=VALUE",
         ),
     ] = None
@@ -175,15 +185,15 @@ class StudyOptions(PredictorOptions):
     targets: Annotated[
         list[str] | None,
         _data_option(
-            "Outcomes to predict. Like any COLUMNS: names (a,b), patterns (q_*), ranges (q1:q9) "
-            "and exclusions (!q7). Default: all numeric columns.",
+            "The columns of --y to predict. Any COLUMNS can be names (a,b), wildcards (q_*), "
+            "ranges (q1:q9) or exclusions (!q7). Default: all numeric columns.",
             "COLUMNS",
         ),
     ] = None
     predictors: Annotated[
         list[str] | None,
         _data_option(
-            "Predictors among the columns of --x, or of --y if there is no --x.", "COLUMNS"
+            "The columns to predict from: of --x, or of --y if there is no --x.", "COLUMNS"
         ),
     ] = None
     exclude: Annotated[
@@ -191,7 +201,10 @@ class StudyOptions(PredictorOptions):
         _data_option("Columns or edges that are not predictors, in any source.", "COLUMNS"),
     ] = None
     groups: Annotated[
-        str | None, _data_option("The column of families or sites that no fold splits.", "COLUMN")
+        str | None,
+        _data_option(
+            "The column of families or sites. A group is always held out whole.", "COLUMN"
+        ),
     ] = None
     by: ByLabel = None
     classify: Annotated[
@@ -203,16 +216,22 @@ class StudyOptions(PredictorOptions):
         ),
     ] = False
     positive: PositiveClass = None
-    confounds: Annotated[list[str] | None, _data_option("Confounds to regress out.", "COLUMNS")] = (
-        None
-    )
+    confounds: Annotated[
+        list[str] | None,
+        _data_option(
+            "Columns of --y, such as head motion, whose effects are removed first.", "COLUMNS"
+        ),
+    ] = None
     curved: Annotated[
         list[str] | None,
         _data_option("Confounds to remove along a spline, not a straight line.", "COLUMNS"),
     ] = None
     categorical: Categorical = None
     deconfound: Annotated[
-        Literal["both", "x", "y"], _data_option("Where to remove the confounds. Default: both.")
+        Literal["both", "x", "y"],
+        _data_option(
+            "Remove the confounds from the predictors (x), the outcomes (y) or both. Default: both."
+        ),
     ] = "both"
     missing_predictors: Annotated[
         Literal["error", "drop-subjects", "drop-predictors", "impute"],
@@ -255,7 +274,9 @@ class CohortOptions(PredictorOptions):
     categorical: Categorical = None
     missing_predictors: Annotated[
         Literal["error", "drop-subjects"],
-        _data_option("What to do about gaps, if the model does not impute. Default: error."),
+        _data_option(
+            "What to do about missing predictors, unless the model fills them. Default: error."
+        ),
     ] = "error"
 
 

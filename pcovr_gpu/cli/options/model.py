@@ -52,37 +52,54 @@ class ModelOptions(EmbeddingOptions):
     method: Annotated[
         Literal["pcovrnnp", "compact", "pcovr"] | None,
         _model_option(
-            "The model to fit. Default: pcovrnnp, as published. compact keeps few components, and "
-            "serves classes; pcovr has no penalty."
+            "The model. pcovrnnp, the default, is the published one. compact keeps a handful of "
+            "components, often predicts better, and is always used for classes. pcovr is the "
+            "classical model, without a penalty."
         ),
     ] = None
     class_weight: Annotated[
-        Literal["balanced"] | None, _model_option("Let all classes count equally.")
+        Literal["balanced"] | None,
+        _model_option("Let all classes count equally, whatever their sizes."),
     ] = None
     lam: Annotated[
         str | None,
-        _model_option("A fixed penalty, or one for each outcome. Default: tuned.", "NUMBERS"),
+        _model_option(
+            "The penalty of the published model, or one for each outcome. A larger one keeps "
+            "fewer components. Default: chosen by cross-validation.",
+            "NUMBERS",
+        ),
     ] = None
     alpha: Annotated[
         str | None,
         _model_option(
-            "The weight of X against Y, in 0..1. Default: ml; 0.5 if compact.", "ml|cv|NUMBERS"
+            "What the components aim at: at 1 they only summarise the predictors, and at 0 they "
+            "only predict the outcomes. ml estimates it by maximum likelihood, which gives nearly "
+            "1 if the predictors outnumber the subjects. cv chooses it by cross-validation. "
+            "Default: ml, or 0.5 for the compact model.",
+            "ml|cv|NUMBERS",
         ),
     ] = None
     ridge: Annotated[
         str | None,
-        _model_option("The ridge penalty. Default: 0, and cv for compact.", "cv|NUMBERS"),
+        _model_option(
+            "The ridge penalty, which shrinks all coefficients. cv chooses it by "
+            "cross-validation. Default: 0, or cv for the compact model.",
+            "cv|NUMBERS",
+        ),
     ] = None
     adaptive: Annotated[
         str | None,
         _model_option(
-            "Shrink strong components less; 2 keeps fewer of them. Default: 0.", "cv|NUMBERS"
+            "Let the penalty shrink strong components less. With 2, the published model keeps far "
+            "fewer components. Default: 0.",
+            "cv|NUMBERS",
         ),
     ] = None
     n_components: Annotated[
         str | None,
         _model_option(
-            "How many components to keep. Default: auto for compact, the scree test for pcovr.",
+            "How many components to keep. By default the compact model keeps four more than there "
+            "are outcomes, and the classical one stops where more would add little.",
             "auto|cv|NUMBERS",
         ),
     ] = None
@@ -95,54 +112,66 @@ class ModelOptions(EmbeddingOptions):
     stack: Annotated[
         bool,
         _model_option(
-            "Fit a compact model to each source or block, and weigh those.",
+            "Fit a compact model to each --x or --block, and combine the models by how well they "
+            "predict.",
             None,
             "--stack/--no-stack",
         ),
     ] = False
     scale: Annotated[
         bool | None,
-        _model_option("Whether to scale the predictors. Default: yes.", None, "--scale/--no-scale"),
+        _model_option("Divide each predictor by its SD. Default: yes.", None, "--scale/--no-scale"),
     ] = None
     rotation: Annotated[
         str | None,
         _model_option(
-            "Rotate the loadings by this criterion, or toward the target in a table.",
+            "Rotate the components so that they are easier to name: by this criterion, or toward "
+            "the loadings in a table. The predictions stay the same.",
             "varimax|quartimin|promax|TABLE",
             autocompletion=lambda: ["varimax", "quartimin", "promax"],
         ),
     ] = None
     block: Annotated[
         list[str] | None,
-        _model_option("Name a block of predictors; repeat for each.", "NAME=PATTERNS"),
+        _model_option(
+            "Make some predictors a source of their own. Repeat it for each.", "NAME=PATTERNS"
+        ),
     ] = None
     block_weights: Annotated[
         str | None,
-        _model_option("The weight of each block of predictors. Default: equal.", "NUMBERS"),
+        _model_option("How much each --x or --block counts. Default: all equally.", "NUMBERS"),
     ] = None
     cv: Annotated[
         int | None,
         _tuning_option(
-            "The number of tuning folds. Default: 10; compact leaves out one.", "N", max=MOST_ROWS
+            "The number of folds in which the settings are chosen. Default: 10, but the compact "
+            "model leaves out one subject or group at a time.",
+            "N",
+            max=MOST_ROWS,
         ),
     ] = None
     lams: Annotated[
-        str | None, _tuning_option("How many penalties to try, or which. Default: 100.", "NUMBERS")
+        str | None,
+        _tuning_option("How many values of --lam to try, or which. Default: 100.", "NUMBERS"),
     ] = None
     rule: Annotated[
         Literal["1se", "min"] | None,
         _tuning_option(
-            "Pick the lam of least loss (min), or the largest within one SE. Default: 1se."
+            "Choose the --lam with the least error (min), or the largest whose error is within one "
+            "standard error of that (1se). Default: 1se."
         ),
     ] = None
     loss: Annotated[
         Literal["y", "yx"] | None,
-        _tuning_option("Tune on the error of Y, or of Y and X. Default: y."),
+        _tuning_option(
+            "Tune on the error in the outcomes (y), or in the predictors too. Default: y."
+        ),
     ] = None
     se: Annotated[
         Literal["mean", "spread"] | None,
         _tuning_option(
-            "Give the 1se rule the SE of the mean loss, or the folds' SD. Default: mean."
+            "What --rule 1se takes as the standard error: that of the mean error (mean), or the SD "
+            "between the folds (spread). Default: mean."
         ),
     ] = None
     lam_per_outcome: Annotated[
@@ -154,7 +183,7 @@ class ModelOptions(EmbeddingOptions):
     ridge_per_outcome: Annotated[
         bool | None,
         _tuning_option(
-            "Tune compact's ridge for each outcome.",
+            "Choose the compact model's ridge penalty for each outcome.",
             None,
             "--ridge-per-outcome/--no-ridge-per-outcome",
         ),
@@ -182,10 +211,14 @@ class ModelOptions(EmbeddingOptions):
     solver: Annotated[
         Literal["auto", "gram", "svd", "truncated", "iterative"] | None,
         _computing_option(
-            "How to factorise X; iterative is for thousands of subjects. Default: auto."
+            "How the fit is computed. iterative is fastest for thousands of subjects, and the "
+            "others factorise the predictors exactly. Default: auto."
         ),
     ] = None
     keep: Annotated[
         Literal["auto", "path", "components", "coefficients"] | None,
-        _computing_option("How much of the model to store. Default: auto."),
+        _computing_option(
+            "What the model file holds: only the coefficients, also the components, or also the "
+            "models at all other values of --lam (path). Default: auto."
+        ),
     ] = None

@@ -5,6 +5,17 @@ from typing import Any
 
 from typer.core import TyperCommand
 
+FIRST_HEADING = "For a first run"
+# The help of these commands opens with the few options that most runs need, in this order.
+_FIRST_OPTIONS = {
+    "fit": ("x", "y", "targets", "predictors", "out", "method", "groups", "confounds"),
+    "evaluate": (
+        "x", "y", "targets", "predictors", "out", "method", "groups", "confounds", "n_permutations",
+    ),
+    "validate": ("model", "x", "y", "out", "groups"),
+    "predict": ("model", "x", "out", "interval"),
+}  # fmt: skip
+
 
 class SectionedCommand(TyperCommand):
     """A command whose help lists its options as plain text, under the heading of each."""
@@ -13,13 +24,19 @@ class SectionedCommand(TyperCommand):
         """Keep positional arguments out of the usage line, since all of them are hidden."""
         return ["[OPTIONS]"]
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        """Write the options' help, grouped by the heading that each was declared with."""
+    def options_by_heading(self, ctx: Any) -> dict[str, list[tuple[str, str]]]:
+        """Group each option's flags and help text under the heading that it is listed with."""
+        first = _FIRST_OPTIONS.get(self.name or "", ())
+        options = {parameter.name: parameter for parameter in self.get_params(ctx)}
         entries_by_heading = defaultdict(list)
-        for parameter in self.get_params(ctx):
-            if help_entry := parameter.get_help_record(ctx):  # A hidden parameter has none.
-                heading = getattr(parameter, "rich_help_panel", None) or "Options"
-                entries_by_heading[heading].append(help_entry)
-        for heading, help_entries in entries_by_heading.items():
+        for name in dict.fromkeys([*first, *options]):
+            if help_entry := options[name].get_help_record(ctx):  # A hidden parameter has none.
+                heading = getattr(options[name], "rich_help_panel", None) or "Options"
+                entries_by_heading[FIRST_HEADING if name in first else heading].append(help_entry)
+        return entries_by_heading
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Write the options' help, one heading after the other."""
+        for heading, help_entries in self.options_by_heading(ctx).items():
             with formatter.section(heading):
                 formatter.write_dl(help_entries)

@@ -44,6 +44,6 @@ class Classical(ComponentMethod[CountSearch]):
         counts = self.search.counts
         yield alpha_sentence(parts, self.search.alphas)
         rule = "chosen by the scree test" if counts == "scree" else source_of(counts)
-        yield f"The count of components was {rule}."
+        yield f"The number of components was {rule}."
         if self.holds_out:
             yield f"Settings were compared by {folds_phrase(parts[0].choice, self.options)}."

@@ -181,14 +181,15 @@ class Published(ComponentMethod[PenaltySearch]):
         """Write the sentence of a methods paragraph that says how lam was set."""
         search, lam = self.search, chosen(parts, "lam")
         if not self.holds_out:
-            return f"The penalty lam was fixed ({lam})."
+            return f"The nuclear norm penalty lam was fixed ({lam})."
         rule = "minimum rule" if search.rule == "min" else "one-standard-error rule"
         if search.rule == "1se" and search.se == "spread":
             rule += " (taking the folds' SD as the error)"
         loss = "the outcomes" if search.loss == "y" else "outcomes and predictors"
         for_whom = " for each outcome" if search.lam_per_outcome else ""
         return (
-            f"The penalty lam ({lam}) was chosen{for_whom} from {search.path_length} values by "
+            f"The nuclear norm penalty lam ({lam}) was chosen{for_whom} from "
+            f"{search.path_length} values by "
             f"{folds_phrase(parts[0].choice, self.options)} of the RMSE of {loss}, with the {rule}."
         )
 

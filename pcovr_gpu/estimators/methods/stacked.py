@@ -114,7 +114,7 @@ class Stacked(CrossedMethod):
     def describe(self, parts: Sequence[Part], *, has_groups: bool) -> Iterator[str]:
         assert parts[0].stacking is not None
         yield (
-            f"Each block of predictors ({', '.join(parts[0].stacking.names)}) had a model of its "
+            f"Each source of predictors ({', '.join(parts[0].stacking.names)}) had a model of its "
             "own. These were stacked, with non-negative weights from a regression on their "
             "held-out predictions in the training subjects (Breiman 1996; Rasero et al. 2021)."
         )

@@ -13,6 +13,8 @@ CREDIT = (
     'Liu, Verbeij, Weeda and de Rooij, "Principal Covariate Regression with Nuclear Norm Penalty"'
 )
 
+_ALPHA = "The balance between summarising the predictors and predicting the outcomes, alpha,"
+
 
 def shown(value: Any) -> str:
     """One number or several as text, each to four digits."""
@@ -33,18 +35,18 @@ def alpha_sentence(parts: Sequence[Part], alphas: Alphas) -> str:
     """The sentence of a methods paragraph that says how alpha was set."""
     alpha = chosen(parts, "alpha")
     if alphas != "ml":
-        return f"The weight alpha was {source_of(alphas)} ({alpha})."
+        return f"{_ALPHA} was {source_of(alphas)} ({alpha})."
     sizes = [(part.n_varying or part.n_features_in, part.y_mean.shape[0]) for part in parts]
     shares = [p / (p + q) for p, q in sizes]
     is_constant = np.isclose([part.alpha for part in parts], shares, rtol=1e-12, atol=0)
     constant = (
-        "P / (P + Q), the predictors' share of all variables, since the data cannot estimate it "
+        "the predictors' share of all variables, P / (P + Q), since the data cannot estimate it "
         "when the predictors fit any outcome exactly"
     )
     if is_constant.all():
-        return f"The weight alpha ({alpha}) was set to {constant}."
+        return f"{_ALPHA} was set to {alpha}. That is {constant}."
     but = f", or for some outcomes set to {constant}" if is_constant.any() else ""
-    return f"The weight alpha was estimated by maximum likelihood{but} ({alpha})."
+    return f"{_ALPHA} was estimated by maximum likelihood{but} ({alpha})."
 
 
 def folds_phrase(choice: Choice, options: Options) -> str:

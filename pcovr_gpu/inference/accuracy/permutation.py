@@ -20,7 +20,7 @@ from pcovr_gpu.inference.design import (
     make_scheme,
     make_study,
 )
-from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.printing import as_html, headline
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.solver.data import Fold
 
@@ -84,6 +84,9 @@ class PermutationTest:
     omnibus_p_value: float = np.nan
     strata: tuple[str, ...] = ()
     scheme: str = ""
+
+    def _repr_html_(self) -> str:
+        return as_html(self, self.summary, f"with {len(self.null):,} permutations. {self.scheme}")
 
     def __repr__(self) -> str:
         figures = {self.metric: self.observed, "p_values": self.p_values}

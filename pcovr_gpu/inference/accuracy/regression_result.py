@@ -23,7 +23,7 @@ from pcovr_gpu.inference.accuracy.metrics import (
     measure,
     ratio_or_nan,
 )
-from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.printing import as_html, headline
 from pcovr_gpu.solver.data import few_of
 
 _BLOCK_FIGURES = ("alone", "alone_lower", "alone_upper", "added", "added_lower", "added_upper")
@@ -92,6 +92,9 @@ class Evaluation:
     blocks: HeldOutBlocks | None = field(default=None, kw_only=True)
     persons: np.ndarray | None = field(default=None, kw_only=True)
     measured: np.ndarray | None = field(default=None, kw_only=True)
+
+    def _repr_html_(self) -> str:
+        return as_html(self, self.summary, f"of {self.fold_of.shape[1]:,} held-out subjects")
 
     def __repr__(self) -> str:
         return headline(self, targets=self.targets, r2=self.r2)

@@ -18,7 +18,7 @@ from pcovr_gpu.estimators.checks import (
 )
 from pcovr_gpu.estimators.engine import Fit
 from pcovr_gpu.inference.design import Scheme, Study, make_scheme, make_study
-from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.printing import as_html, headline
 from pcovr_gpu.inference.running import Runner
 from pcovr_gpu.inference.structure.correlations import permute_correlations
 from pcovr_gpu.inference.structure.haufe import standardised_patterns
@@ -65,6 +65,17 @@ class PatternTest:
     by_set: pd.DataFrame | None
     n_permutations: int
     scheme: str = ""
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame(
+            {
+                "outcome": self.targets,
+                "n_predictors": self.patterns.shape[1],
+                "n_with_corrected_p_up_to_0.05": np.sum(self.corrected_p_values <= 0.05, axis=1),
+                "least_corrected_p_value": self.corrected_p_values.min(axis=1),
+            }
+        )
+        return as_html(self, table, f"with {self.n_permutations:,} permutations. {self.scheme}")
 
     def __repr__(self) -> str:
         return headline(

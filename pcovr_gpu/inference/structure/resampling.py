@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from pcovr_gpu.archive import StrPath
@@ -12,6 +13,7 @@ from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.inference.accuracy import check_confidence
 from pcovr_gpu.inference.design import Study, make_study
+from pcovr_gpu.inference.printing import as_html
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.draws import Draws
 from pcovr_gpu.inference.structure.resampling_job import _BootstrapJob
@@ -99,6 +101,15 @@ class Bootstrap:
     y_loadings: Stability | None = field(repr=False)
     method: str = "bootstrap"
     drawn: str = field(default="", repr=False)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, each.estimate.size, int(np.sum((each.lower > 0) | (each.upper < 0))))
+            for name in ("coef", "patterns", "x_loadings", "y_loadings")
+            if (each := getattr(self, name)) is not None
+        ]
+        table = pd.DataFrame(rows, columns=["of", "n_values", "n_whose_interval_excludes_0"])
+        return as_html(self, table, f"with {self.n_resamples:,} resamples, {self.drawn}")
 
 
 def bootstrap(

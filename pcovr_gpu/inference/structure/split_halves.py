@@ -12,7 +12,7 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators.checks import constant_outcomes, parameters
 from pcovr_gpu.estimators.engine import Part, TrainingSet, Workspace
 from pcovr_gpu.inference.design import Study, StudyJob, make_study, outer_splits
-from pcovr_gpu.inference.printing import headline
+from pcovr_gpu.inference.printing import as_html, headline
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.inference.structure.correlations import unit_columns
 from pcovr_gpu.inference.structure.haufe import haufe_patterns, in_standard_units
@@ -56,6 +56,9 @@ class Reliability:
     patterns: np.ndarray
     components: np.ndarray
     n_distinct: int | None = None
+
+    def _repr_html_(self) -> str:
+        return as_html(self, self.summary, f"in {len(self.patterns):,} splits into halves")
 
     def __repr__(self) -> str:
         means = {"patterns": self.patterns.mean(axis=0), "components": self.components.mean(axis=0)}

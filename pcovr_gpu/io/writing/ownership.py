@@ -29,6 +29,8 @@ class Outputs:
     recognise: Callable[[Path], Collection[str]]
     # The run can do without any one of these names, so a user's file of that name is no obstacle.
     optional_names: Sequence[str] = ()
+    # So it is with any recorded file whose name starts like this. Such names vary between runs.
+    optional_prefix: str = ""
     is_recorded: bool = True  # If True, the files' checksums are kept in the folder's `RECORD`.
 
 
@@ -36,14 +38,16 @@ def replaceable_files(
     folder: Path, outputs: Outputs, inputs: Callable[[], Iterable[Path]], *, overwrite: bool
 ) -> list[str]:
     """The names of the earlier run's files in `folder`. Raise if another file is in the way."""
+    record = read_record(folder) if outputs.is_recorded else {}
+    varying = folder.glob(f"{outputs.optional_prefix}*") if outputs.optional_prefix else ()
+    recorded = [path.name for path in varying if path.name in record]
     present = [
         file_name
-        for file_name in (*outputs.names, *outputs.optional_names)
+        for file_name in (*outputs.names, *outputs.optional_names, *recorded)
         if os.path.lexists(folder / file_name)
     ]
     if not present:
         return []
-    record = read_record(folder) if outputs.is_recorded else {}
     recognised = () if outputs.names[0] in record else outputs.recognise(folder)
     input_identities = {_identity(path) for path in inputs()} - {None}
     replaceable = []

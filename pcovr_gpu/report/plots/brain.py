@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
@@ -41,7 +44,12 @@ def can_draw_brain(layout: EdgeLayout) -> bool:
 
 
 def plot_glass_brain(
-    values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
+    values: Any,
+    layout: EdgeLayout,
+    *,
+    top: int = TOP_EDGES,
+    label: str = "",
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the strongest edges in a glass brain, seen from the back, the side and above.
 
@@ -57,6 +65,8 @@ def plot_glass_brain(
         The two nodes of each edge, and the nodes' names, networks and coordinates.
     top : int, default 40
         How many edges to draw, from the largest absolute value down. Zeros and NaN are never drawn.
+    label : str, default ""
+        The title of a colour bar under the drawing. Without a title there is no bar.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is made.
 
@@ -94,6 +104,10 @@ def plot_glass_brain(
     drawn_values[edges] = strengths
     matrix = np.nan_to_num(layout.to_matrix(drawn_values))
     node_sizes = np.where(matrix.any(axis=0), 8, 1)  # The ends of the drawn edges are larger.
+    _add_colour_bar(ax, values, layout, label)
+    if label and isinstance(ax.figure, Figure):
+        # nilearn lays its views out where `ax` is now, so the bar must first take its room.
+        ax.figure.draw_without_rendering()
     plot_connectome(
         matrix, layout.coordinates, node_color=DARK, node_size=node_sizes,
         edge_cmap=DIVERGING, edge_vmin=-1, edge_vmax=1, edge_kwargs={"linewidth": 1.3},
@@ -103,7 +117,12 @@ def plot_glass_brain(
 
 
 def plot_circle(
-    values: Any, layout: EdgeLayout, *, top: int = TOP_EDGES, ax: Axes | None = None
+    values: Any,
+    layout: EdgeLayout,
+    *,
+    top: int = TOP_EDGES,
+    label: str = "",
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the strongest edges as chords of a circle, with the nodes ordered by network.
 
@@ -119,6 +138,8 @@ def plot_circle(
         The two nodes of each edge, and the nodes' names, networks and coordinates.
     top : int, default 40
         How many edges to draw, from the largest absolute value down. Zeros and NaN are never drawn.
+    label : str, default ""
+        The title of a colour bar under the drawing. Without a title there is no bar.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is made.
 
@@ -160,7 +181,21 @@ def plot_circle(
         _label_ends_of_edges(ax, layout, edges, angles)
     ax.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), aspect="equal")
     ax.set_axis_off()
+    _add_colour_bar(ax, values, layout, label)
     return ax
+
+
+def _add_colour_bar(ax: Axes, values: Any, layout: EdgeLayout, label: str) -> None:
+    """Draw the scale of the edges' colours under `ax`, if it has a `label`."""
+    if not label:
+        return
+    limit = np.abs(np.nan_to_num(as_edge_vector(values, layout))).max() or 1.0
+    scale = ScalarMappable(Normalize(-limit, limit), DIVERGING)
+    bar = ax.figure.colorbar(
+        scale, ax=ax, location="bottom", shrink=0.6, aspect=30, pad=0.03, label=plain_label(label)
+    )
+    bar.ax.locator_params(nbins=4)
+    bar.outline.set_visible(False)
 
 
 def _arrange_on_circle(networks: Sequence[str]) -> tuple[list[list[int]], np.ndarray]:

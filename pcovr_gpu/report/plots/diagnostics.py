@@ -20,6 +20,7 @@ def plot_intervals(
     outcome: int = 0,
     *,
     top: int = 15,
+    label: str = "Estimate",
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the intervals of one outcome's most stable coefficients or patterns.
@@ -37,6 +38,8 @@ def plot_intervals(
         The position of the outcome to show.
     top : int, default 15
         How many predictors to show, with the most stable one at the top.
+    label : str, default "Estimate"
+        What the horizontal axis shows.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is made.
 
@@ -73,6 +76,7 @@ def plot_intervals(
     ax.hlines(heights, lower[predictors], upper[predictors], color=BLUE)
     ax.plot(estimate[predictors], heights, "o", color=DARK, markersize=4)
     ax.set_yticks(heights, [plain_label(names[j]) for j in predictors], fontsize=8)
+    ax.set_xlabel(plain_label(label))
     return ax
 
 

@@ -16,7 +16,9 @@ from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain_lab
 _MAX_NODE_LABELS = 30  # The names of more nodes than this would overlap.
 
 
-def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None) -> Axes:
+def plot_loadings(
+    loadings: Any, names: Sequence[str], *, label: str = "Loading", ax: Axes | None = None
+) -> Axes:
     """Draw loadings as a heat map, with positive values in red and negative values in blue.
 
     Parameters
@@ -25,6 +27,8 @@ def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None
         The values to draw, such as a model's `x_loadings_` or `y_loadings_`.
     names : list of str
         The name of each item, which labels the item's row. A frame is joined to them by its index.
+    label : str, default "Loading"
+        The title of the colour bar.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is made.
 
@@ -49,7 +53,7 @@ def plot_loadings(loadings: Any, names: Sequence[str], *, ax: Axes | None = None
     if len(values) != len(names):
         raise ValueError(f"There are {len(names)} names for {len(values)} rows of loadings.")
     ax = axes_or_new(ax)
-    _heat_map(ax, values, "Loading", aspect="auto")
+    _heat_map(ax, values, label, aspect="auto")
     ax.set_yticks(range(len(names)), [plain_label(name) for name in names], fontsize=8)
     ax.set_xticks(range(values.shape[1]), [str(r + 1) for r in range(values.shape[1])])
     ax.set_xlabel("Component")
@@ -100,8 +104,7 @@ def plot_edge_map(
         _heat_map(ax, matrix, label, extent=(0.5, len(matrix) + 0.5, len(matrix) + 0.5, 0.5))
         if len(matrix) <= _MAX_NODE_LABELS:
             _label_both_axes(ax, np.arange(len(matrix)) + 1.0, layout.nodes)
-        else:
-            ax.set(xlabel="Node", ylabel="Node")
+        ax.set(xlabel="Node", ylabel="Node")
         return ax
     # The nodes are sorted by network, and the networks by their first appearance.
     order = np.argsort([networks.index(name) for name in networks], kind="stable")
@@ -113,6 +116,7 @@ def plot_edge_map(
         ax.axhline(border, color=DARK, linewidth=0.4)
         ax.axvline(border, color=DARK, linewidth=0.4)
     _label_both_axes(ax, borders - network_sizes / 2, list(n_nodes_of))
+    ax.set(xlabel="Nodes, by network", ylabel="Nodes, by network")
     return ax
 
 

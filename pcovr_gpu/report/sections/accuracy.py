@@ -238,7 +238,7 @@ class Accuracy(Section):
             )
         if self.evaluation is not None:
             yield (
-                "The interval of the held-out accuracy comes from each subject's influence on it, "
+                "A confidence interval for the accuracy came from each subject's influence on it, "
                 "widened for the overlap of the folds (Nadeau and Bengio 2003)."
             )
 

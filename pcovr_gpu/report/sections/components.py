@@ -225,10 +225,10 @@ class ChosenComponents(Section):
         model, part, curves = component_set.model, component_set.part, self.analysis.curves
         plots: dict[str, Callable[..., Any]] = {}
         if part.choice.ridge_losses is not None:
-            plots["Held-out error by ridge"] = partial(plot_ridge_curve, model)
+            plots["Error at each ridge penalty"] = partial(plot_ridge_curve, model)
         if curves:
             draw = partial(plot_component_curve, curves[set_index], part.n_components)
-            plots["Held-out error and share explained by components"] = draw
+            plots["Error and explained variance by number of components"] = draw
         elif part.choice.cv_losses is not None:
             plots["Cross-validation curve"] = partial(plot_cv_curve, model)
         if part.choice.ridge_losses is None:
@@ -261,7 +261,7 @@ class ChosenComponents(Section):
                 continue
             for name, column in drawn_components.items():
                 title = title_with_source(name, data, source)
-                draw = partial(plot_edge_map, column[is_in_source], layout)
+                draw = partial(plot_edge_map, column[is_in_source], layout, label="Loading")
                 edge_maps.append(picture(draw, f"Loadings of {title}", THIRD_WIDTH, title))
 
         items = np.flatnonzero(is_item)
@@ -277,7 +277,7 @@ class ChosenComponents(Section):
 
         edge_drawings = []
         for name, column in drawn_components.items():
-            edge_drawings += edge_pictures(data, column, name)
+            edge_drawings += edge_pictures(data, column, name, "Loading")
         return {
             "maps": edge_maps,
             "edges": edge_drawings,

@@ -28,13 +28,15 @@ class Methods(Section):
             *exclusion_and_weight_sentences(self.data),
             *self._preprocessing_sentences(),
             *analysis.method.describe(parts, has_groups=analysis.groups is not None),
-            f"The number of components was {analysis.component_count}.",
+            f"The number of components in the final model was {analysis.component_count}.",
         ]
         rotation = analysis.core.options.rotation
         can_rotate = any(part.n_components > 1 and part.structure is not None for part in parts)
         if rotation is not None and can_rotate:
             rotation_name = rotation if isinstance(rotation, str) else "toward a target"
-            sentences.append(f"Loadings were rotated ({rotation_name}).")
+            sentences.append(
+                f"To ease their interpretation, the loadings were rotated ({rotation_name})."
+            )
         for section in sections:
             sentences.extend(section.sentences())
         return " ".join(sentences)
@@ -64,7 +66,8 @@ class Methods(Section):
     def _opening_sentence(self) -> str:
         """Say what was predicted, from how many predictors and subjects, and by which method."""
         analysis = self.analysis
-        outcomes = ", ".join(analysis.outcomes)
+        *all_but_last, last = analysis.outcomes
+        outcomes = f"{', '.join(all_but_last)} and {last}" if all_but_last else last
         if len(analysis.outcomes) > 1:
             outcomes += " jointly" if len(analysis.parts) == 1 else " one by one"
         return (
@@ -84,18 +87,17 @@ class Methods(Section):
             yield "Any missing predictors were set to the training mean."
         yield from self._confound_sentences()
         if options.scale:
-            yield "Predictors and outcomes were standardised on the training rows of each fit."
+            yield "Predictors and outcomes were standardised within each training sample."
         else:
             yield (
-                "Predictors were centred, and outcomes standardised on the training rows of each "
-                "fit."
+                "Predictors were centred, and outcomes standardised, within each training sample."
             )
         if options.blocks is not None:
             titles = self.analysis.block_titles
             names = part.block_names or ["of predictors"]
             blocks = ", ".join(titles.get(name, name) for name in names)
             weights = "equally" if options.block_weights is None else f"as {options.block_weights}"
-            yield f"The blocks {blocks} were weighted {weights}."
+            yield f"The sources {blocks} were weighted {weights}."
 
     def embedding_sentences(self) -> Iterator[str]:
         """Say which predictors were replaced by logarithms, of counts or of whole matrices."""
@@ -127,7 +129,7 @@ class Methods(Section):
         )
         yield (
             f"We regressed {names} out of the {_DECONFOUNDED[removed.deconfound]}, using only the "
-            "training rows of each fit."
+            "training sample of each fit."
         )
         yield from confound_removal_sentences(self.analysis)
         for name, knots in removed.coding.knots.items():

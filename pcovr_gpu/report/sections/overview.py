@@ -11,6 +11,7 @@ from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.inference import ClassifierEvaluation, Evaluation
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.levels import headline_levels
+from pcovr_gpu.report.relevance import verdicts_of
 from pcovr_gpu.report.section import Section
 
 _N_NAMES_BEFORE_MORE = 3  # A long list in a sentence is cut to "a, b, c and 5 more".
@@ -60,6 +61,33 @@ class Overview(Section):
             f"We predicted {outcomes} from {len(data.features):,} {analysis.noun} in "
             f"{analysis.sample}{removal}."
         )
+
+    def findings(self) -> Iterator[str]:
+        """Write the summary's second paragraph: the components, and the predictors that matter."""
+        analysis, verdicts = self.analysis, verdicts_of(self.analysis)
+        count = analysis.component_count
+        if count == "0":
+            yield f"The model found no component of the {analysis.noun} that was worth keeping."
+        elif len(analysis.component_sets) > 1:
+            yield f"The separate models summarise the {analysis.noun} in {count} components."
+        else:
+            noun = "component" if count == "1" else "components"
+            yield f"The model summarises the {analysis.noun} in {count} {noun}."
+        if not verdicts.empty:
+            keys = ["set", "component"]
+            n_judged = len(verdicts.drop_duplicates(keys))
+            n_related = len(verdicts[verdicts["verdict"] == "relates"].drop_duplicates(keys))
+            yield (
+                f"Of the {n_judged} checked in held-out subjects, {n_related or 'none'} could be "
+                "shown to relate to an outcome."
+            )
+        test = analysis.pattern_test
+        if test is not None and not analysis.cannot_decide(test.n_permutations):
+            n_found = int(np.sum((test.corrected_p_values <= analysis.level).any(axis=0)))
+            yield (
+                f"After correction for multiple testing, {n_found:,} of the "
+                f"{len(self.data.features):,} {analysis.noun} correlated with an outcome."
+            )
 
     def further_findings(self) -> Iterator[str]:
         """Yield any sentences of the opening that follow those on accuracy."""

@@ -62,23 +62,26 @@ class Patterns(Section):
             "name": name,
             "patterns": self.top_predictors(q, columns, "patterns"),
             "network_pairs": network_pairs,
-            "pictures": edge_pictures(self.data, analysis.patterns[q], name),
+            "pictures": edge_pictures(self.data, analysis.patterns[q], name, "Pattern"),
             "level": analysis.level,
             "n_significant": n_significant,
             "is_undecided": test is not None and analysis.cannot_decide(test.n_permutations),
         }
 
     def sentences(self) -> Iterator[str]:
-        yield "Patterns are covariances of the predictors with the prediction (Haufe et al. 2014)."
+        yield (
+            "To interpret the model, we computed each predictor's pattern, which is its covariance "
+            "with the prediction (Haufe et al. 2014)."
+        )
         if (test := self.analysis.pattern_test) is not None:
             statistic = "partial correlation" if self.analysis.confounds else "correlation"
             networks_clause = ""
             if test.by_set is not None:
                 networks_clause = ", and so was the mean of each pair of networks"
             yield (
-                f"Each was tested through the predictor's {statistic} with the outcome, against "
-                f"the largest in each of {test.n_permutations:,} permutations "
-                f"(Westfall and Young){networks_clause}. "
+                f"Each pattern was tested through the predictor's {statistic} with the outcome, "
+                f"against the largest in each of {test.n_permutations:,} permutations "
+                f"(Westfall and Young 1993){networks_clause}. "
                 "The statistic was studentised, which allows for unequal variances."
             )
             if test.scheme != getattr(self.analysis.permutation, "scheme", ""):

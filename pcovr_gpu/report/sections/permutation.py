@@ -47,20 +47,20 @@ class Permutations(Section):
         analysis = self.analysis
         if (test := analysis.permutation) is None:
             return
-        sentence = f"P-values come from {len(test.null):,} permutations"
+        sentence = f"P-values came from {len(test.null):,} permutations"
         has_confounds = analysis.confounds or "confounds" in test.statistic
         if has_confounds and not analysis.is_classifier:
-            sentence += " of what the confounds leave (Freedman-Lane)"
+            sentence += " of the outcomes' residuals after the confounds (Freedman-Lane)"
         if self.is_retuned:
             sentence += ", each tuned anew"
         yield f"{sentence}. The statistic was the {test.statistic}."
         if test.scheme:
             yield test.scheme
         if len(test.targets) > 1:
-            yield "Corrected p-values use the statistic's largest value over the outcomes."
+            yield "To correct for several outcomes, we compared each with each permutation's best."
         if len(test.targets) > 1 and test.omnibus_null is not None:
             models = "joint model" if len(analysis.parts) == 1 else "models"
-            yield f"The omnibus test uses the mean held-out R² of the {models}."
+            yield f"An omnibus test of all outcomes used the mean held-out R² of the {models}."
 
     @property
     def is_retuned(self) -> bool:

@@ -58,6 +58,6 @@ class SplitHalves(Section):
     def sentences(self) -> Iterator[str]:
         if (result := self.analysis.reliability) is not None:
             yield (
-                f"Reliability is the mean over {len(result.patterns):,} splits into halves"
-                f"{self.repeated_splits_clause}."
+                f"Reliability was the mean agreement in {len(result.patterns):,} random splits "
+                f"into halves{self.repeated_splits_clause}."
             )

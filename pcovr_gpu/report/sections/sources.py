@@ -74,8 +74,8 @@ class Sources(Section):
     def sentences(self) -> Iterator[str]:
         if self.analysis.accuracy_by_block is not None:
             yield (
-                "What a block adds is the fall in held-out accuracy when the others are stacked "
-                "without it, in the same outer folds."
+                "We measured what each source adds as the fall in held-out accuracy when the "
+                "others were stacked without it, in the same folds."
             )
 
     def summary(self) -> dict[str, Any]:

@@ -56,6 +56,7 @@ class Intervals(Section):
             plot_intervals,
             self._toward_positive_class(self.analysis.bootstrap.patterns),
             self.data.features,
+            label="Covariance with the prediction",
         )
         return [
             picture(partial(draw, q), f"Intervals for {name}", HALF_WIDTH, name)
@@ -66,7 +67,7 @@ class Intervals(Section):
         if (result := self.analysis.bootstrap) is not None:
             settings = ", at the settings chosen on all subjects" if self.analysis.is_tuned else ""
             yield (
-                f"Intervals of the model's parameters come from {result.n_resamples:,} "
+                f"Intervals of the model's parameters came from {result.n_resamples:,} "
                 f"{self.resample_description} ({_INTERVAL_NAMES[result.method]}){settings}."
             )
 

@@ -17,7 +17,7 @@ class UnusualSubjects(Section):
 
     tables = ("distances",)
     headings: Mapping[str, str] = {
-        "outcome": "Outcome", "r2": "R²", "r2_without": "R² of the others", "rows": "Subjects",
+        "outcome": "Outcome", "r2": "R²", "r2_without": "R² without them", "rows": "Subjects",
     }  # fmt: skip
     max_components = MOST_COMPONENTS  # The distances use at most this many leading components.
 
