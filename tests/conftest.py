@@ -1,5 +1,6 @@
 """The `put` fixture runs a test on every library and device here, GPUs included."""
 
+import dataclasses
 import functools
 import gc
 import os
@@ -88,14 +89,13 @@ def undrawn_pictures(monkeypatch):
     from pcovr_gpu.report import pictures
     from pcovr_gpu.report.sections import accuracy, components, sources, stability, unusual
 
-    real_picture, made = pictures.picture, set()
+    real_picture, made = pictures.picture, {}
 
     def picture(draw, description, *arguments, **options):
         plot = getattr(draw, "func", None), re.sub(r"\d+", "", description)
-        if plot in made:
-            return pictures.Picture(description, "data:image/svg+xml;base64,")  # As if unwritten.
-        made.add(plot)
-        return real_picture(draw, description, *arguments, **options)
+        if plot not in made:
+            made[plot] = real_picture(draw, description, *arguments, **options)
+        return dataclasses.replace(made[plot], description=description)
 
     for module in (pictures, accuracy, components, sources, stability, unusual):
         monkeypatch.setattr(module, "picture", picture)

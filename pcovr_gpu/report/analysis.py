@@ -54,7 +54,8 @@ class Analysis:
     data : Dataset
         What the model was fitted to.
     model : estimator
-        One of this library's, fitted. A pipeline's leading `MatrixLog` becomes `embedding`.
+        One of this library's, fitted. It can also be a pipeline that starts with `MatrixLog`. That
+        step is then applied to ``data.X``, and need not be given as `embedding`.
     evaluation : Evaluation, optional
         From `evaluate`. Or from `validate`, which makes `data` the new cohort, and the report one
         of that validation alone.

@@ -48,7 +48,7 @@ CAPTIONS = {
         "the component, and blue ones fall."
     ),
     "plot_circle": f"Each dot is a node, and each line is an edge. {_EDGE_COLOURS}",
-    "plot_glass_brain": f"The brain is seen from behind, the side and above. {_EDGE_COLOURS}",
+    "plot_glass_brain": f"The brain is seen from the side, the back and above. {_EDGE_COLOURS}",
     "plot_cv_curve": (
         "The curve shows the prediction error in the tuning folds at each setting, and lower is "
         "better. A vertical line marks a choice: “minimum” has the least error, and “1-SE” is the "

@@ -100,7 +100,7 @@ def test_networks_are_tested_and_drawn(pcovr):
         "visual -- visual": 28
     }
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert page.index("Haufe pattern") < page.index("standardised coefficient")
+    assert page.index("ranked by their pattern") < page.index("standardised coefficient")
     assert page.count('alt="Strongest edges of') == 3
 
 
