@@ -93,7 +93,7 @@ pd.read_csv(folder / "new/accuracy_intervals.csv").round(2)
 # A ``mean_error`` near 0 and a ``calibration_slope`` near 1 mean that the predictions have the
 # right level and the right spread. ``coverage`` is the share of scans whose memory lay within
 # their prediction interval, and should be about 0.9.
-show("new/*held-out-predictions*", "new/*trends-within-site*")
+show("new/*held-out-predictions*", "new/*trends-within-each-site*")
 
 # %%
 # On the left, each dot is one scan of the new cohort. On the right, each dot is the mean of one

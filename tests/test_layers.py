@@ -25,8 +25,9 @@ ORDERS = {
     "estimators": ["checks hints", "engine", "methods"],
     "inference": ["printing running", "design", "accuracy", "structure cohorts"],
     "report": [
-        "component_sets matching levels captions",
+        "component_sets matching levels",
         "plots analysis",
+        "captions",
         "pictures section relevance",
         "structure_table",
         "sections",

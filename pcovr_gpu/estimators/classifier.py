@@ -44,22 +44,25 @@ from pcovr_gpu.solver.solution import with_first_class
 class PCovRClassifier(ClassifierMixin, CompactBase):
     """The compact model on class indicators, with probabilities calibrated on held-out rows.
 
-    Two classes have one indicator, that of ``classes_[1]``; more have one each. These are the Q
-    outcomes of the model. A number as `cv` gives stratified folds.
+    An indicator is 1 for the members of a class, and 0 for the others. Two classes need only one,
+    that of ``classes_[1]``. With more classes, each has its own. These are the Q outcomes of the
+    model. A number as `cv` gives stratified folds.
 
     Parameters
     ----------
     n_components : "auto", int, list of int or "cv", default "auto"
-        "auto" keeps Q + 4; with more than 16 outcomes, 20 unless that clearly loses accuracy. A
-        list or "cv" is searched in the folds of `cv`, or else in up to five.
+        "auto" keeps four more components than there are outcomes. With more than 16 outcomes it
+        keeps 20, unless more predict clearly better. With a list or "cv", the number is chosen by
+        cross-validation, in the folds of `cv` or else in up to five folds.
     alpha : float in [0, 1], default 0.5
-        The weight of summarising X, against that of predicting y.
+        What the components aim at: at 1 they only summarise X, and at 0 they only predict y.
     class_weight : None, "balanced" or dict, default None
         A weight for each label, or weights that make all classes count equally. The
         probabilities are then those of a population with the weighted class shares.
     ridge : "cv", float above 0 or list, default "cv"
-        The ridge term, relative to the mean non-zero eigenvalue of X'X. It is chosen from a
-        built-in grid, or from the list, by the exact held-out error of ridge regression.
+        The strength of the ridge penalty, which shrinks the coefficients. With a list, or "cv" for
+        a built-in one, the value with the least held-out error is chosen. Its unit is the mean
+        non-zero eigenvalue of X'X.
     ridge_per_outcome : bool, default False
         Whether each outcome chooses its own ridge.
     cv : None, int, splitter or list of (train, test) row numbers, default None
@@ -73,25 +76,27 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     impute : bool, default False
         Whether to fill NaN in X with the mean of the training rows.
     blocks : array (P,) of labels, or dict of names to columns, optional
-        Blocks of predictors, such as modalities, that count equally whatever their size.
+        Divides the predictors into sources, such as edges and thickness. Each source then counts
+        equally, however many predictors it has.
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
         A rotation of the loadings, or a target for them. It changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
-        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+        How much of the model to store. The path is the models at all other values of lam. "auto"
+        keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
         rows. The published method still factorises all rows once, if that fits in memory. The
         compact model does not, and takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
-        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
-        falls back to the CPU.
+        The array library that computes. None takes the one that X belongs to, on X's device. Only
+        "auto" looks for a GPU and falls back to the CPU.
     device : str, optional
         The device to compute on, such as "cuda:1".
     dtype : None, "float64" or "float32", default None
-        The precision of products with X. None is float64 where the device has it.
+        The precision in which X is multiplied. None means float64, if the device supports that.
     max_memory : int or str, optional
         The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
@@ -100,13 +105,14 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     classes_ : array (K,)
         The labels, sorted.
     calibration_slope_, calibration_offsets_ : float, array (Q,)
-        They take the predicted indicators, less their means, to log-odds. `coef_` and
-        `intercept_` include them, and so give `decision_function`.
+        The slope and the offsets that turn the centred predictions of the indicators into log-odds.
+        `coef_` and `intercept_` include them, and so give `decision_function`.
     calibration_matrix_ : array (K, K)
-        In place of the slope, if there are more than two classes and the held-out predictions
-        show that one slope does not serve them all.
+        It replaces the slope if there are more than two classes, and one slope for all of them
+        would give poor probabilities.
     coef_, intercept_ : array (Q, P), (Q,)
-        In the original units. For a 1-D y they are (P,) and a number.
+        The coefficients and intercepts, in the data's own units. If y is 1-D, they are an array
+        (P,) and one number.
     n_components_, alpha_ : int, float
         What was used.
     singular_values_ : array
@@ -127,7 +133,7 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     ridge_ : float, or array (Q,) with `ridge_per_outcome`
         The chosen ridge term.
     ridges_, ridge_losses_ : array (G,), (G, Q)
-        The grid, and the held-out RMSE of each standardised outcome on it.
+        The ridge penalties that were tried, and each standardised outcome's held-out RMSE at each.
     cv_residuals_ : array (N, Q)
         The held-out residuals of ridge regression at `ridge_`, in y's units.
     counts_, cv_losses_ : list, array (folds, counts)
@@ -209,15 +215,15 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         y : array (N,)
             The class of each row, as text or as numbers.
         sample_weight : array (N,), optional
-            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
-            also tries the stronger ridges that so many rows can need.
+            A weight for each subject. One of weight k counts as k subjects. If the weights average
+            more than 10, as in surveys, ``ridge="cv"`` also tries stronger penalties.
         groups : array (N,), optional
             A label for each row, such as its family or site. Rows of one group stay together in
             every fold and resample.
         confounds : array or data frame (N, C), optional
-            What to regress out, using only the training rows of each fold. Text and pandas
-            categories are categorical, and a level that the training rows lack gets their average.
-            A sparse matrix is taken as its dense form.
+            The variables whose effects are removed. The effects are estimated from each fold's
+            training rows alone. Text is taken as categories, and a category that those rows lack
+            gets the average effect. A sparse matrix is taken as its dense form.
 
         Returns
         -------
@@ -294,8 +300,8 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         y : array (N,)
             The class of each row, as text or as numbers.
         sample_weight : array (N,), optional
-            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
-            also tries the stronger ridges that so many rows can need.
+            A weight for each subject. One of weight k counts as k subjects. If the weights average
+            more than 10, as in surveys, ``ridge="cv"`` also tries stronger penalties.
         confounds : array or data frame (N, C), optional
             These rows' confounds, if the model was fitted with some.
 

@@ -75,15 +75,17 @@ class CompactPCovR(CompactBase, BasePCovR):
     Parameters
     ----------
     n_components : "auto", int, list of int or "cv", default "auto"
-        "auto" keeps Q + 4; with more than 16 outcomes, 20 unless that clearly loses accuracy. A
-        list or "cv" is searched in the folds of `cv`, or else in up to five.
+        "auto" keeps four more components than there are outcomes. With more than 16 outcomes it
+        keeps 20, unless more predict clearly better. With a list or "cv", the number is chosen by
+        cross-validation, in the folds of `cv` or else in up to five folds.
     alpha : float in [0, 1], default 0.5
-        The weight of summarising X, against that of predicting y.
+        What the components aim at: at 1 they only summarise X, and at 0 they only predict y.
     partial_outcomes : bool, default False
         Whether y may hold NaN. Each outcome is then fitted to the rows that have it.
     ridge : "cv", float above 0 or list, default "cv"
-        The ridge term, relative to the mean non-zero eigenvalue of X'X. It is chosen from a
-        built-in grid, or from the list, by the exact held-out error of ridge regression.
+        The strength of the ridge penalty, which shrinks the coefficients. With a list, or "cv" for
+        a built-in one, the value with the least held-out error is chosen. Its unit is the mean
+        non-zero eigenvalue of X'X.
     ridge_per_outcome : bool, default False
         Whether each outcome chooses its own ridge.
     cv : None, int, splitter or list of (train, test) row numbers, default None
@@ -97,32 +99,35 @@ class CompactPCovR(CompactBase, BasePCovR):
     impute : bool, default False
         Whether to fill NaN in X with the mean of the training rows.
     blocks : array (P,) of labels, or dict of names to columns, optional
-        Blocks of predictors, such as modalities, that count equally whatever their size.
+        Divides the predictors into sources, such as edges and thickness. Each source then counts
+        equally, however many predictors it has.
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
         A rotation of the loadings, or a target for them. It changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
-        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+        How much of the model to store. The path is the models at all other values of lam. "auto"
+        keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
         rows. The published method still factorises all rows once, if that fits in memory. The
         compact model does not, and takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
-        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
-        falls back to the CPU.
+        The array library that computes. None takes the one that X belongs to, on X's device. Only
+        "auto" looks for a GPU and falls back to the CPU.
     device : str, optional
         The device to compute on, such as "cuda:1".
     dtype : None, "float64" or "float32", default None
-        The precision of products with X. None is float64 where the device has it.
+        The precision in which X is multiplied. None means float64, if the device supports that.
     max_memory : int or str, optional
         The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
     coef_, intercept_ : array (Q, P), (Q,)
-        In the original units. For a 1-D y they are (P,) and a number.
+        The coefficients and intercepts, in the data's own units. If y is 1-D, they are an array
+        (P,) and one number.
     n_components_, alpha_ : int, float
         What was used.
     singular_values_ : array
@@ -143,7 +148,7 @@ class CompactPCovR(CompactBase, BasePCovR):
     ridge_ : float, or array (Q,) with `ridge_per_outcome`
         The chosen ridge term.
     ridges_, ridge_losses_ : array (G,), (G, Q)
-        The grid, and the held-out RMSE of each standardised outcome on it.
+        The ridge penalties that were tried, and each standardised outcome's held-out RMSE at each.
     cv_residuals_ : array (N, Q)
         The held-out residuals of ridge regression at `ridge_`, in y's units.
     counts_, cv_losses_ : list, array (folds, counts)

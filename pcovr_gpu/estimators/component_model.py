@@ -165,7 +165,8 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
         Returns
         -------
         array (N, P)
-            In the predictors' own units, and at the training means of any confounds.
+            The predictors in their own units, for a subject with the average value of any
+            confounds.
         """
         part = Part.of(self)
         loadings, scores = structure_of(part).x_loadings, check_matrix(X, "scores")

@@ -71,10 +71,11 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     shrinkage : float in [0, 1), default 0.1
-        The logarithm is of (1 - shrinkage) R + shrinkage I.
+        How far each correlation matrix R is pulled toward the identity I, so that it has a
+        logarithm. The matrix becomes (1 - shrinkage) R + shrinkage I.
     fisher_z : bool, default True
-        Whether the values are Fisher z, and not the correlations themselves. Values that plainly
-        are not what this says, such as covariances, are refused.
+        Whether the values are Fisher z, and not the correlations themselves. Values that are
+        plainly of another kind, such as covariances, are refused.
     edge_order : "triu" or "nilearn", default "triu"
         The order of edges whose columns are not named after their nodes: that of
         ``numpy.triu_indices(nodes, 1)``, or that of nilearn, R's ``upper.tri`` and MATLAB's
@@ -83,8 +84,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The columns that hold the edges, by position or name. The others are passed on as they are,
         in their places. By default all columns. Each further connectome needs a step of its own.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
-        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
-        falls back to the CPU.
+        The array library that computes. None takes the one that X belongs to, on X's device. Only
+        "auto" looks for a GPU and falls back to the CPU.
     device : str, optional
         The device to compute on, such as "cuda:1".
     max_memory : int or str, optional
@@ -134,7 +135,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         self
-            This transformer, which then refuses other edges.
+            This transformer. From now on it refuses data that have other edges.
         """
         if is_dask_array(X):
             X = without_mask(X)[: self._n_rows_to_sample(X)].compute()
@@ -153,8 +154,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         array (N, edges)
-            Where X lives; a Dask array gives one that is computed chunk by chunk. The edges of a
-            node that is missing as a whole stay NaN. An X of float16 gives float32.
+            The transformed edges, in X's array type and on its device. If all edges of a node are
+            missing, they stay NaN. An X of float16 gives float32.
         """
         return self._transform(X)
 

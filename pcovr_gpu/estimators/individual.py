@@ -46,7 +46,7 @@ class IndividualModels(MetaEstimatorMixin, Regressor, Generic[RegressorT]):
     estimators_ : list
         The fitted model of each outcome, with its own alpha, penalties and components.
     coef_, intercept_ : array (Q, P), (Q,)
-        Those of all models together, in the original units.
+        The coefficients and intercepts of all the models, in the data's own units.
 
     Examples
     --------

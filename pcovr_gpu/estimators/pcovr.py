@@ -36,8 +36,9 @@ class PCovR(BasePCovR):
         above the rank of the data gives as many components as there are. The scree test and "cv"
         go up to `max_components`, or else to a third of the predictors, and "cv" to 100 at most.
     alpha : "ml", float in [0, 1], list or "cv", default "ml"
-        The weight of summarising X: 0 is reduced-rank regression and 1 is PCA. "ml" estimates it, a
-        list is searched, and "cv" searches a built-in grid.
+        What the components aim at: at 1 they only summarise X (PCA), and at 0 they only predict y
+        (reduced-rank regression). "ml" estimates it by maximum likelihood. With a list, or "cv" for
+        a built-in one, cross-validation chooses.
     cv : int, splitter or list of (train, test) row numbers, default 10
         The folds for tuning. A number gives shuffled folds, which keep any groups whole.
     random_state : int, default 0
@@ -51,32 +52,35 @@ class PCovR(BasePCovR):
     impute : bool, default False
         Whether to fill NaN in X with the mean of the training rows.
     blocks : array (P,) of labels, or dict of names to columns, optional
-        Blocks of predictors, such as modalities, that count equally whatever their size.
+        Divides the predictors into sources, such as edges and thickness. Each source then counts
+        equally, however many predictors it has.
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
         A rotation of the loadings, or a target for them. It changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
-        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+        How much of the model to store. The path is the models at all other values of lam. "auto"
+        keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
         rows. The published method still factorises all rows once, if that fits in memory. The
         compact model does not, and takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
-        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
-        falls back to the CPU.
+        The array library that computes. None takes the one that X belongs to, on X's device. Only
+        "auto" looks for a GPU and falls back to the CPU.
     device : str, optional
         The device to compute on, such as "cuda:1".
     dtype : None, "float64" or "float32", default None
-        The precision of products with X. None is float64 where the device has it.
+        The precision in which X is multiplied. None means float64, if the device supports that.
     max_memory : int or str, optional
         The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
     coef_, intercept_ : array (Q, P), (Q,)
-        In the original units. For a 1-D y they are (P,) and a number.
+        The coefficients and intercepts, in the data's own units. If y is 1-D, they are an array
+        (P,) and one number.
     n_components_, alpha_ : int, float
         What was used.
     singular_values_ : array
@@ -97,7 +101,8 @@ class PCovR(BasePCovR):
     alphas_, counts_ : array (alphas,), list
         What was tried. These and the losses exist only after cross-validation.
     cv_surface_, cv_losses_ : array (alphas, folds, counts), (folds, counts)
-        The held-out RMSE of the standardised outcomes: all of it, and at the chosen alpha.
+        The held-out RMSE of the standardised outcomes: at every setting that was tried, and at the
+        chosen alpha alone.
 
     Examples
     --------

@@ -34,13 +34,17 @@ class PcovRnnp(BasePCovR):
     Parameters
     ----------
     lam : float, or one for each outcome, default 0.01
-        Components with a singular value above `lam` are kept, and shrunk. All lie in [0, 1].
+        The penalty. Components whose singular value exceeds it are kept, and shrunk. The singular
+        values lie between 0 and 1, so a lam of 1 keeps none.
     alpha : "ml" or float in [0, 1], default "ml"
-        The weight of summarising X: 0 is reduced-rank regression and 1 is PCA. "ml" estimates it.
+        What the components aim at: at 1 they only summarise X (PCA), and at 0 they only predict y
+        (reduced-rank regression). "ml" estimates it.
     ridge : float, default 0
-        A ridge term, relative to the mean non-zero eigenvalue of X'X. Needed when N is near P.
+        The strength of a ridge penalty, which is needed if there are about as many subjects as
+        predictors. Its unit is the mean non-zero eigenvalue of X'X.
     adaptive : float, default 0
-        Shrinks strong components less. 2 selects their number well.
+        A larger value makes the penalty shrink strong components less. With 2, the model finds the
+        true number of components far more often.
     max_components : int, optional
         The most components to keep.
     scale : bool, default True
@@ -48,37 +52,41 @@ class PcovRnnp(BasePCovR):
     impute : bool, default False
         Whether to fill NaN in X with the mean of the training rows.
     blocks : array (P,) of labels, or dict of names to columns, optional
-        Blocks of predictors, such as modalities, that count equally whatever their size.
+        Divides the predictors into sources, such as edges and thickness. Each source then counts
+        equally, however many predictors it has.
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
         A rotation of the loadings, or a target for them. It changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
-        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+        How much of the model to store. The path is the models at all other values of lam. "auto"
+        keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
         rows. The published method still factorises all rows once, if that fits in memory. The
         compact model does not, and takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
-        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
-        falls back to the CPU.
+        The array library that computes. None takes the one that X belongs to, on X's device. Only
+        "auto" looks for a GPU and falls back to the CPU.
     device : str, optional
         The device to compute on, such as "cuda:1".
     dtype : None, "float64" or "float32", default None
-        The precision of products with X. None is float64 where the device has it.
+        The precision in which X is multiplied. None means float64, if the device supports that.
     max_memory : int or str, optional
         The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
     coef_, intercept_ : array (Q, P), (Q,)
-        In the original units. For a 1-D y they are (P,) and a number.
+        The coefficients and intercepts, in the data's own units. If y is 1-D, they are an array
+        (P,) and one number.
     n_components_, alpha_ : int, float
         What was used.
     n_components_error_ : float
-        Only if X could not be factorised and `n_components_` is an estimate: its standard error.
-        R then counts just the leading components that converged, while `coef_` stands for all.
+        The standard error of `n_components_`. It exists only if X was too large to factorise, which
+        makes that number an estimate. The weights and loadings then cover only the leading
+        components, but `coef_` includes them all.
     singular_values_ : array
         Every singular value that was found, kept or not.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)

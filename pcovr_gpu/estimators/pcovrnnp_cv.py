@@ -41,25 +41,31 @@ class PcovRnnpCV(BasePCovR):
         How many values to try, log-spaced from the largest singular value down to 1e-4 of it; or
         the values themselves.
     alpha : "ml", float in [0, 1], list or "cv", default "ml"
-        The weight of summarising X: 0 is reduced-rank regression and 1 is PCA. "ml" estimates it, a
-        list is searched, and "cv" searches a built-in grid.
+        What the components aim at: at 1 they only summarise X (PCA), and at 0 they only predict y
+        (reduced-rank regression). "ml" estimates it by maximum likelihood. With a list, or "cv" for
+        a built-in one, cross-validation chooses.
     cv : int, splitter or list of (train, test) row numbers, default 10
         The folds for tuning. A number gives shuffled folds, which keep any groups whole.
     rule : "1se" or "min", default "1se"
-        The largest lam within one standard error of the least loss, or the lam of the least loss.
+        How to choose lam. "min" takes the one with the least error. "1se" takes the largest whose
+        error is within one standard error of that.
     loss : "y" or "yx", default "y"
-        The RMSE of the standardised outcomes, or its mix with that of X, weighted by alpha.
+        The error to tune on. "y" is the RMSE of the standardised outcomes. "yx" mixes that with the
+        error in rebuilding X, in the proportion that alpha sets.
     se : "mean" or "spread", default "mean"
-        The standard error of the mean fold loss, or the SD of the fold losses.
+        What the rule "1se" takes as the standard error: that of the folds' mean error ("mean"), or
+        the SD between the folds ("spread").
     random_state : int, default 0
         The seed of the folds.
     lam_per_outcome : bool, default False
         Whether each outcome gets its own lam, on shared components.
     ridge : float, list or "cv", default 0
-        A ridge term, relative to the mean non-zero eigenvalue of X'X. Needed when N is near P.
-        A list is searched, and "cv" searches a built-in grid.
+        The strength of a ridge penalty, which is needed if there are about as many subjects as
+        predictors. Its unit is the mean non-zero eigenvalue of X'X. With a list, or "cv" for a
+        built-in one, cross-validation chooses.
     adaptive : float, list or "cv", default 0
-        Shrinks strong components less. 2 selects their number well. It is searched as `ridge` is.
+        A larger value makes the penalty shrink strong components less. With 2, the model finds the
+        true number of components far more often. A list or "cv" works as it does for `ridge`.
     progress : bool, default False
         Whether to show a progress bar on standard error.
     max_components : int, optional
@@ -69,37 +75,41 @@ class PcovRnnpCV(BasePCovR):
     impute : bool, default False
         Whether to fill NaN in X with the mean of the training rows.
     blocks : array (P,) of labels, or dict of names to columns, optional
-        Blocks of predictors, such as modalities, that count equally whatever their size.
+        Divides the predictors into sources, such as edges and thickness. Each source then counts
+        equally, however many predictors it has.
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
         A rotation of the loadings, or a target for them. It changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
-        How much to store. "auto" keeps the components if they fit, and the path if it is small.
+        How much of the model to store. The path is the models at all other values of lam. "auto"
+        keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
         rows. The published method still factorises all rows once, if that fits in memory. The
         compact model does not, and takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
-        The library that computes. None computes where X lives. Only "auto" looks for a GPU and
-        falls back to the CPU.
+        The array library that computes. None takes the one that X belongs to, on X's device. Only
+        "auto" looks for a GPU and falls back to the CPU.
     device : str, optional
         The device to compute on, such as "cuda:1".
     dtype : None, "float64" or "float32", default None
-        The precision of products with X. None is float64 where the device has it.
+        The precision in which X is multiplied. None means float64, if the device supports that.
     max_memory : int or str, optional
         The memory budget, in bytes or as a size such as "2GB". By default most of what is free.
 
     Attributes
     ----------
     coef_, intercept_ : array (Q, P), (Q,)
-        In the original units. For a 1-D y they are (P,) and a number.
+        The coefficients and intercepts, in the data's own units. If y is 1-D, they are an array
+        (P,) and one number.
     n_components_, alpha_ : int, float
         What was used.
     n_components_error_ : float
-        Only if X could not be factorised and `n_components_` is an estimate: its standard error.
-        R then counts just the leading components that converged, while `coef_` stands for all.
+        The standard error of `n_components_`. It exists only if X was too large to factorise, which
+        makes that number an estimate. The weights and loadings then cover only the leading
+        components, but `coef_` includes them all.
     singular_values_ : array
         Every singular value that was found, kept or not.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
@@ -118,9 +128,10 @@ class PcovRnnpCV(BasePCovR):
     lam_, ridge_, adaptive_ : float
         The penalties that were used. `lam_` is an array (Q,) if each outcome has its own.
     lam_min_, lam_1se_ : float, or array (Q,)
-        The choices of the two rules.
+        The values of lam that the rules "min" and "1se" would choose.
     lams_, cv_losses_, cv_outcome_losses_ : array (L,), (folds, L), (folds, L, Q)
-        The descending grid and its losses, at the chosen alpha, ridge and adaptive.
+        The values of lam from the largest down, and each fold's error at them. The other settings
+        are at their chosen values.
     n_components_by_lam_ : list of int
         Only if X could not be factorised: the estimated number of components at each of `lams_`.
     alphas_, ridges_, adaptives_, lam_grids_ : array

@@ -48,15 +48,15 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         y : array or data frame (N,) or (N, Q)
             The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
         sample_weight : array (N,), optional
-            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
-            also tries the stronger ridges that so many rows can need.
+            A weight for each subject. One of weight k counts as k subjects. If the weights average
+            more than 10, as in surveys, ``ridge="cv"`` also tries stronger penalties.
         groups : array (N,), optional
             A label for each row, such as its family or site. Rows of one group stay together in
             every fold and resample.
         confounds : array or data frame (N, C), optional
-            What to regress out, using only the training rows of each fold. Text and pandas
-            categories are categorical, and a level that the training rows lack gets their average.
-            A sparse matrix is taken as its dense form.
+            The variables whose effects are removed. The effects are estimated from each fold's
+            training rows alone. Text is taken as categories, and a category that those rows lack
+            gets the average effect. A sparse matrix is taken as its dense form.
         deconfound : "both", "x" or "y", default "both"
             Whether the confounds are removed from the predictors, the outcomes, or both.
 
@@ -79,15 +79,16 @@ class Regressor(MultiOutputMixin, RegressorMixin, Estimator):
         y : array or data frame (N,) or (N, Q)
             The outcomes. They may hold NaN if the model has ``partial_outcomes=True``.
         sample_weight : array (N,), optional
-            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
-            also tries the stronger ridges that so many rows can need.
+            A weight for each subject. One of weight k counts as k subjects. If the weights average
+            more than 10, as in surveys, ``ridge="cv"`` also tries stronger penalties.
         confounds : array or data frame (N, C), optional
             These rows' confounds, if the model was fitted with some.
 
         Returns
         -------
         float
-            The mean over the outcomes. One that fewer than two of these rows have is left out.
+            R², averaged over the outcomes. An outcome that is known for fewer than two of these
+            rows is left out.
         """
         X, y, sample_weight, confounds = map(loaded_frame, (X, y, sample_weight, confounds))
         predicted = to_numpy(self.predict(X, confounds=confounds)).astype(np.float64)

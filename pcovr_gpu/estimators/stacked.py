@@ -65,7 +65,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
     combined_ : CompactPCovR or PCovRClassifier
         The weighted sum as one model of all columns. Its `transform` gives all blocks' scores.
     coef_, intercept_ : array (Q, P), (Q,)
-        Those of `combined_`, in the original units.
+        The coefficients and intercepts of `combined_`, in the data's own units.
 
     Examples
     --------
@@ -104,7 +104,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
         confounds: Any = None,
         deconfound: Deconfound = "both",
     ) -> Self:
-        """Fit each block's model, and choose the weights. Classes lose no confounds.
+        """Fit each block's model, and choose the weights.
 
         Parameters
         ----------
@@ -114,15 +114,15 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
             The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
             ``partial_outcomes=True``.
         sample_weight : array (N,), optional
-            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
-            also tries the stronger ridges that so many rows can need.
+            A weight for each subject. One of weight k counts as k subjects. If the weights average
+            more than 10, as in surveys, ``ridge="cv"`` also tries stronger penalties.
         groups : array (N,), optional
             A label for each row, such as its family or site. Rows of one group stay together in
             every fold and resample.
         confounds : array or data frame (N, C), optional
-            What to regress out, using only the training rows of each fold. Text and pandas
-            categories are categorical, and a level that the training rows lack gets their average.
-            A sparse matrix is taken as its dense form.
+            The variables whose effects are removed. The effects are estimated from each fold's
+            training rows alone. Text is taken as categories, and a category that those rows lack
+            gets the average effect. A sparse matrix is taken as its dense form.
         deconfound : "both", "x" or "y", default "both"
             Whether the confounds are removed from the predictors, the outcomes, or both.
 
@@ -205,8 +205,8 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
             The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
             ``partial_outcomes=True``.
         sample_weight : array (N,), optional
-            A row of weight k counts as k rows. If the weights sum to a population, ``ridge="cv"``
-            also tries the stronger ridges that so many rows can need.
+            A weight for each subject. One of weight k counts as k subjects. If the weights average
+            more than 10, as in surveys, ``ridge="cv"`` also tries stronger penalties.
         confounds : array or data frame (N, C), optional
             These rows' confounds, if the model was fitted with some.
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
-from pcovr_gpu.io.dataset import Dataset, dropped_table
+from pcovr_gpu.io.dataset import Dataset, dropped_table, with_selection
 from pcovr_gpu.io.files import Source, as_paths
 from pcovr_gpu.io.matching import describe_scans
 from pcovr_gpu.io.missing import find_missing
@@ -37,6 +37,7 @@ class TableOfNewSubjects:
     table: Table
     side: Side
     rows: list[int]  # It is -1 for a subject whom the table lacks.
+    where: Mapping[str, Any] | None = None  # the conditions by which its rows were picked
 
 
 def join_table(
@@ -67,7 +68,8 @@ def join_table(
     side = side_of_table(table, id_column, named_columns(table, measures), predictor_names)
     if by_session:
         side = with_sessions(side, settings.session)
-    return TableOfNewSubjects(table, side, [rows[0] if rows else -1 for rows in new.partners(side)])
+    partners = [rows[0] if rows else -1 for rows in new.partners(side)]
+    return TableOfNewSubjects(table, side, partners, settings.where)
 
 
 def read_confounds(
@@ -173,6 +175,7 @@ def read_cohort(
         notes=list(new.notes),
         sources=new.records,
     )
+    data = with_selection(data, joined.where)
     return new, _with_persons(data, new, side, rows)
 
 

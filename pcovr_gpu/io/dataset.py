@@ -1,7 +1,8 @@
 """A study's aligned arrays, with an account of everyone who was left out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,8 @@ class Dataset:
     persons, sessions : ndarray of str, of shape (N,), optional
         Whose scan each row is, and of which visit, if the files were joined by session. Pass
         `persons` to `evaluate` and the other inference functions.
+    selection : str, optional
+        The condition by which `where` picked the subjects, in words, such as "visit = 1".
 
     Examples
     --------
@@ -87,6 +90,7 @@ class Dataset:
     sources: Sequence[SourceRecord] = field(default=(), repr=False)
     persons: np.ndarray | None = field(default=None, repr=False)
     sessions: np.ndarray | None = field(default=None, repr=False)
+    selection: str = field(default="", repr=False)
 
     @property
     def source_names(self) -> list[str]:
@@ -138,3 +142,20 @@ class Dataset:
 def dropped_table(rows: list[tuple[str, str]]) -> pd.DataFrame:
     """Make the table of the subjects who were left out, from pairs of an ID and a reason."""
     return pd.DataFrame(rows, columns=["id", "reason"], dtype=object)
+
+
+def with_selection(data: Dataset, where: Mapping[str, Any] | None) -> Dataset:
+    """Record which rows of the table were picked, also in the reasons for dropping the others."""
+    conditions = [
+        f"an empty {name}" if value == "" else f"{name} = {value}"
+        for name, value in (where or {}).items()
+        if value != "*"
+    ]
+    if not conditions:
+        return data
+    selection = " and ".join(conditions)
+    reasons = [
+        reason.replace("is not in the table", f"is not in the table with {selection}")
+        for reason in data.dropped["reason"]
+    ]
+    return replace(data, dropped=data.dropped.assign(reason=reasons), selection=selection)

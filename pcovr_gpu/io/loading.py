@@ -7,7 +7,7 @@ from typing import Any
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.codes import warn_of_erased_values
-from pcovr_gpu.io.dataset import Dataset
+from pcovr_gpu.io.dataset import Dataset, with_selection
 from pcovr_gpu.io.files import Source, as_paths
 from pcovr_gpu.io.joining import join_sources
 from pcovr_gpu.io.matching import Matched, match_sources, warn_of_unused_sessions
@@ -244,7 +244,7 @@ def load_dataset(
         entries, matched, replace(phenotypes, columns=phenotypes.columns | key_columns), reasons
     )
     data = replace(data, notes=[*matched.notes, *data.notes], table_columns=table.names)
-    return resolve_missing(data, missing_predictors)
+    return resolve_missing(with_selection(data, settings.where), missing_predictors)
 
 
 def _names_in_own_tables(opened: list[OpenSource]) -> list[str]:

@@ -29,15 +29,15 @@ _MODELS = {name: getattr(estimators, name) for name in [*estimators.__all__, "Co
 def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None) -> None:
     """Write a fitted model to one file, which needs neither pickle nor a GPU library to open.
 
-    A parameter that only code can express, such as a splitter class of your own, is stored as its
-    text. A subclass is stored as its parent, unless it predicts or transforms in its own way.
+    If a parameter is an object of your own, such as a custom splitter, only its description is
+    stored. A subclass is stored as its parent, unless it predicts or transforms in its own way.
 
     Parameters
     ----------
     model : estimator
         One of this library's, or a pipeline of `MatrixLog` and one.
     path : str or path
-        The file. Any that is there is replaced in one step.
+        The file to write. An existing one is replaced only when the new one is complete.
     metadata : dict, optional
         JSON-like notes to keep with the model, which `load_metadata` gives back.
 

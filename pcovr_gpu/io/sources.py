@@ -30,8 +30,8 @@ class NamedSource:
     Parameters
     ----------
     name : str
-        It starts the names of the predictors, if there are other sources. Tables with the same
-        name are joined by ID into one source.
+        The source's name. If there are several sources, it is put before its predictors' names.
+        Tables with the same name are joined by ID into one source.
     files : path-like or list of path-like
         In any form that the `x` of `load_dataset` takes.
     options : dict, optional

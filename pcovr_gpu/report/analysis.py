@@ -57,8 +57,8 @@ class Analysis:
         One of this library's, fitted. It can also be a pipeline that starts with `MatrixLog`. That
         step is then applied to ``data.X``, and need not be given as `embedding`.
     evaluation : Evaluation, optional
-        From `evaluate`. Or from `validate`, which makes `data` the new cohort, and the report one
-        of that validation alone.
+        The result of `evaluate` or of `validate`. For a validation, `data` must be the new cohort,
+        and the report then describes only that validation.
     permutation : PermutationTest, optional
         From `permutation_test`.
     bootstrap : Bootstrap, optional
@@ -76,7 +76,7 @@ class Analysis:
     embedding : MatrixLog or list of them, optional
         What ``data.X`` has been through.
     groups : array (N,), optional
-        Those that the model was given.
+        The groups that the model was fitted with.
     curves : list of DataFrame, optional
         A compact model's `component_curves`. The report draws them only if they are given here.
     pattern_test : PatternTest, optional
@@ -86,7 +86,7 @@ class Analysis:
     labels : array (N,), optional
         Sites or the like, by which to break the accuracy down.
     confidence : float, default 0.95
-        The level of the accuracy's interval, and one less the level of the pattern test.
+        The confidence level of the accuracy's interval. With 0.95, the patterns are tested at 0.05.
     pos_label : label, optional
         The one of two classes that patterns and coefficients point to. By default that of
         `evaluation`, or else the second. The model itself stays as it is.

@@ -1,6 +1,11 @@
 """What each kind of picture shows and how to read it, by the name of the plot that draws it."""
 
-_EDGE_COLOURS = "Red edges are positive and blue ones negative, and darker ones are stronger."
+from pcovr_gpu.report.plots import TOP_EDGES
+
+_EDGE_COLOURS = (
+    f"At most the {TOP_EDGES} strongest edges are drawn. Red ones are positive and blue ones "
+    "negative, and darker ones are stronger."
+)
 
 CAPTIONS = {
     "plot_predictions": (
@@ -12,12 +17,14 @@ CAPTIONS = {
         "A flat line means that the model cannot tell those subjects apart."
     ),
     "plot_by_label": (
-        "Each dot is one group, with its number of subjects in brackets. The line marks the figure "
-        "for everyone. Small groups scatter widely by chance alone."
+        "Each dot is one group, with its number of subjects in brackets. The orange line is the "
+        "figure for everyone, and for an AUC the grey one marks chance. Small groups scatter widely."
     ),
     "plot_blocks": (
         "Blue shows how well a source predicts alone. Orange shows how much accuracy is lost when "
-        "that source is left out. The bars are confidence intervals."
+        "that source is left out, which can exceed the total if the others predict below chance. "
+        "The bars are confidence intervals, and the dashed line marks all sources together. An AUC "
+        "is drawn less 0.5, so that 0 is chance."
     ),
     "plot_null": (
         "The grey bars show the accuracy with shuffled outcomes, and the line marks the real one. "
@@ -65,6 +72,7 @@ CAPTIONS = {
     "plot_component_curve": (
         "Blue is the prediction error (root mean square), on the left axis. Black is the share of "
         "the predictors’ variance that the components explain, on the right axis. The dashed line "
-        "marks how many were kept."
+        "marks how many were kept. This error is from a few folds, so it can lie above that of "
+        "the ridge curve. This share is before the penalty shrinks it, unlike that in the table."
     ),
 }

@@ -85,7 +85,7 @@ def write_figures(analysis: Analysis, folder: StrPath, file_format: str = "pdf")
     """Write each picture of the report as a file for a manuscript, one journal column wide.
 
     The files are 89 mm wide and are numbered as in the report, such as
-    ``figure-01-held-out-predictions-of-age.pdf``. ``figure-captions.txt`` has their captions.
+    ``figure-01-held-out-predictions-for-age.pdf``. ``figure-captions.txt`` has their captions.
 
     Parameters
     ----------

@@ -88,7 +88,7 @@ def outcome_pictures(
 ) -> list[Picture]:
     """Draw one picture for each shown outcome of an evaluation or a test, with `plot`."""
     return [
-        picture(partial(plot, result, outcome=q), f"{description} of {name}", size)
+        picture(partial(plot, result, outcome=q), f"{description} for {name}", size)
         for q, name in enumerate(result.targets[:MAX_SHOWN_OUTCOMES])
     ]
 

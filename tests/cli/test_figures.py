@@ -36,7 +36,7 @@ def test_each_picture_has_a_caption_and_a_file_of_one_column_with_editable_text(
     page, files = Path("out/report.html").read_text("utf-8"), sorted(Path("out").glob("*.svg"))
     captions = re.findall(r"<figcaption><strong>(.*?)</strong> (.+?)</figcaption>", page)
     assert len(captions) == page.count("<img") == len(files) == 5
-    assert files[0].name == "figure-01-held-out-predictions-of-b-age.svg"
+    assert files[0].name == "figure-01-held-out-predictions-for-b-age.svg"
     for file, (title, text) in zip(files, captions, strict=True):
         svg = file.read_text("utf-8")
         assert float(re.search(r'width="([\d.]+)pt"', svg)[1]) == pytest.approx(89 / 25.4 * 72)

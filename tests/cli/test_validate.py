@@ -214,3 +214,10 @@ def test_the_fits_positive_class_holds_for_its_validation(pcovr):
     pcovr("fit --y old.csv --predictors q* --targets kind --positive autism --out fit")
     pcovr("validate --model fit --y new.csv --permutations 19 --out out")
     assert "Sensitivity is for autism" in text_of("out/report.html")
+
+
+def test_the_report_says_which_subjects_were_picked(pcovr):
+    pcovr("fit --x x.csv --y y.csv --targets age --method compact --where site=2 --out out")
+    reasons = pd.read_csv("out/dropped.csv")["reason"]
+    assert set(reasons) == {"has predictors, but is not in the table with site = 2"}
+    assert "We analysed only the subjects with site = 2." in text_of("out/report.html")

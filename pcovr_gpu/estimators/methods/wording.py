@@ -22,8 +22,9 @@ def shown(value: Any) -> str:
 
 
 def chosen(parts: Sequence[Part], name: str) -> str:
-    """The value of the setting `name` in each of the `parts`, as text."""
-    return shown([part.setting(name) for part in parts])
+    """The value of the setting `name` in each of the `parts` as text, or once if all agree."""
+    texts = [shown(part.setting(name)) for part in parts]
+    return texts[0] if len(set(texts)) == 1 else ", ".join(texts)
 
 
 def source_of(values: str | Sequence[float]) -> str:

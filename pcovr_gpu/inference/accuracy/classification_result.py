@@ -34,16 +34,17 @@ _NEGLIGIBLE_ERROR = 1e-9  # A smaller standard error is 0, but for rounding.
 class ClassifierEvaluation(Evaluation):
     """The result of `evaluate` for a classifier. Its figures are means over the repeats.
 
-    `observed` and `predictions` hold labels, and Q is 1. `sensitivity` and `specificity` are
-    those of the class `positive`. More than two classes are each set against the rest, and the
-    figures are means, but for those two if `pos_label` was given.
+    `observed` and `predictions` hold labels, and Q is 1. `sensitivity` and `specificity` are those
+    of the class `positive`. With more than two classes, each is compared with all the rest, and the
+    figures are averaged. If `pos_label` was given, the sensitivity and specificity are for that
+    class alone.
 
     Parameters
     ----------
     targets : list of str
         The names of the Q outcomes.
     observed : array (repeats, N, Q)
-        The outcomes; if confounds were removed from y, what they left of it.
+        The outcomes. If confounds were removed from them, these are the adjusted values.
     predictions : array (repeats, N, Q)
         Each row's prediction by the model that did not see it.
     fold_of : array (repeats, N)
@@ -51,7 +52,7 @@ class ClassifierEvaluation(Evaluation):
     settings : DataFrame
         What each fold's model chose, with a row for each outcome.
     confounds_r2 : array (Q,) or None
-        The held-out R² of y itself, from the confounds alone.
+        The held-out R² that the confounds reach by themselves, without any predictor.
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
@@ -59,12 +60,12 @@ class ClassifierEvaluation(Evaluation):
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
-        That of X or y, by which `by_label` notices labels in another order.
+        The row labels of X or y. `by_label` uses them to warn if its labels are in another order.
     blocks : object, optional
-        Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
-        up.
+        Only for a `StackedBlocks`: the predictions from each source alone, and from all the others.
+        `by_block` turns them into a table.
     persons : array (N,), optional
-        Whose scan each row is, as numbers.
+        A number for each row, which says whose scan it is.
     measured : array (N, Q), optional
         The outcomes as they were given, if confounds were removed from them.
     classes : array (K,)
@@ -198,7 +199,7 @@ class ClassifierEvaluation(Evaluation):
         Returns
         -------
         DataFrame
-            A row a label. Figures that need a class which the label's rows lack are NaN.
+            A row for each label. Figures that need a class which the label's rows lack are NaN.
         """
         labels = loaded_frame(labels)
         self._warn_if_misaligned(labels)

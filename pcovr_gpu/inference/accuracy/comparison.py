@@ -17,9 +17,9 @@ _OUTCOME_TOLERANCE = 1e-9  # relative; removing confounds may round the same out
 def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None) -> pd.DataFrame:
     """Nadeau and Bengio's corrected resampled t-test of `first` minus `second`, for each outcome.
 
-    The difference is that of the pooled figures in their summaries. Each fold contributes one
-    jackknife pseudo-value. Folds share training rows, so the variance of those is widened by the
-    ratio of test to training rows.
+    It compares the two models' accuracy over all held-out subjects. The standard error comes from
+    how much that difference changes when each fold is left out (the jackknife). It is then widened,
+    because the folds share training subjects.
 
     Parameters
     ----------
@@ -31,7 +31,7 @@ def compare(first: Evaluation, second: Evaluation, *, metric: str | None = None)
     Returns
     -------
     DataFrame
-        A row an outcome: the difference, its standard error, t, df and the two-sided p-value.
+        A row for each outcome: the difference, its standard error, t, df and the two-sided p-value.
 
     Examples
     --------

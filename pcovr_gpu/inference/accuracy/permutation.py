@@ -46,8 +46,9 @@ class PermutationTest:
     p_values : array (Q,)
         Each outcome's own p-value.
     corrected_p_values : array (Q,)
-        Against each permutation's largest statistic, which holds the family-wise error. Where
-        outcomes have gaps, each R² counts by its number of rows.
+        The p-values, corrected for testing several outcomes: each is compared with the best outcome
+        of every permutation. If some values are missing, that comparison allows for each outcome's
+        number of subjects.
     statistic : str
         What was tested for each outcome, in words.
     omnibus_observed : float
@@ -55,9 +56,10 @@ class PermutationTest:
     omnibus_null : array (B,)
         That mean in each permutation.
     omnibus_p_value : float
-        For whether X predicts any outcome.
+        The p-value of all outcomes together, which tests their mean R².
     strata : tuple of str
-        What rows had to share in order to trade places, besides their block.
+        The variables, such as a categorical confound, in which two subjects had to agree for their
+        outcomes to be exchanged.
     scheme : str
         What the permutations did to these data, in one sentence.
 
@@ -135,11 +137,11 @@ def permutation_test(
 ) -> PermutationTest:
     """Test whether X predicts each outcome: p = (1 + count of null ≥ observed) / (1 + B).
 
-    Each outcome is tested through a model of its own, so its p-value holds whatever the others
-    do. The joint model gets one `omnibus_p_value`.
+    Each outcome is refitted alone, so its p-value is valid whether or not the others can be
+    predicted. The model of all outcomes together gets one `omnibus_p_value`.
 
-    With `confounds`, only what they leave of y is permuted, and their effect is added back
-    (Freedman and Lane). Rows trade places only within the levels of categorical confounds. A
+    With `confounds`, only the part of y that they do not explain is shuffled (Freedman and Lane).
+    Outcomes are exchanged only between subjects who agree in any categorical confounds. A
     classifier's labels are permuted as they are, and its statistic is the AUC.
 
     Parameters
@@ -156,8 +158,9 @@ def permutation_test(
     n_permutations : int, default 1000
         How many to draw. The least possible p-value is 1 / (1 + n_permutations).
     blocks : array (N,), optional
-        A label for each row, giving the exchangeability blocks. By default the `groups`. With both,
-        groups move whole within the blocks.
+        A label for each row, such as its site. Outcomes are shuffled only within these exchange
+        blocks. By default they are the `groups`. If you give both, whole groups are swapped within
+        each block.
     exchange : "within", "whole" or "both", optional
         Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
         for `blocks`, and "both" for `groups`.
@@ -173,16 +176,16 @@ def permutation_test(
         fold and resample.
     persons : array (N,), optional
         Whose scan each row is, if some persons have several. A person's scans stay together in
-        every fold, resample and permutation, and must all lie in one of any `groups`. List each
-        person's scans in the order of their visits.
+        every fold, resample and permutation, and if there are `groups`, they must all be in the
+        same one. List each person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
-        What to regress out, using only the training rows of each fold. Text and pandas categories
-        are categorical, and a level that the training rows lack gets their average. A sparse matrix
-        is taken as its dense form.
+        The variables whose effects are removed. The effects are estimated from each fold's training
+        rows alone. Text is taken as categories, and a category that those rows lack gets the
+        average effect. A sparse matrix is taken as its dense form.
     deconfound : "both", "x" or "y", default "both"
         Whether the confounds are removed from the predictors, the outcomes, or both.
     random_state : int or None, default 0
-        The seed of all folds, resamples and permutations. None draws one.
+        The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
         A Dask cluster to do the work. The results are the same.
     checkpoint : str or path, optional

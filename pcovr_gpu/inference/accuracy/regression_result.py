@@ -44,7 +44,7 @@ class Evaluation:
     targets : list of str
         The names of the Q outcomes.
     observed : array (repeats, N, Q)
-        The outcomes; if confounds were removed from y, what they left of it.
+        The outcomes. If confounds were removed from them, these are the adjusted values.
     predictions : array (repeats, N, Q)
         Each row's prediction by the model that did not see it.
     fold_of : array (repeats, N)
@@ -52,7 +52,7 @@ class Evaluation:
     settings : DataFrame
         What each fold's model chose, with a row for each outcome.
     confounds_r2 : array (Q,) or None
-        The held-out R² of y itself, from the confounds alone.
+        The held-out R² that the confounds reach by themselves, without any predictor.
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
@@ -60,12 +60,12 @@ class Evaluation:
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
-        That of X or y, by which `by_label` notices labels in another order.
+        The row labels of X or y. `by_label` uses them to warn if its labels are in another order.
     blocks : object, optional
-        Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
-        up.
+        Only for a `StackedBlocks`: the predictions from each source alone, and from all the others.
+        `by_block` turns them into a table.
     persons : array (N,), optional
-        Whose scan each row is, as numbers.
+        A number for each row, which says whose scan it is.
     measured : array (N, Q), optional
         The outcomes as they were given, if confounds were removed from them.
 
@@ -162,7 +162,8 @@ class Evaluation:
         """A table of the held-out predictions, with a row for each repeat, sample and outcome.
 
         `observed` and `predicted` are in the outcome's own terms. If confounds were removed from
-        it, `observed_adjusted` and `predicted_adjusted` lack their effect, and give the accuracy.
+        it, `observed_adjusted` and `predicted_adjusted` are without their effect. The accuracy is
+        computed from those two.
         """
         repeat, row, q = np.indices(self.observed.shape).reshape(3, -1)
         keys = {"repeat": repeat, "fold": self.fold_of[repeat, row], "row": row}
@@ -216,11 +217,11 @@ class Evaluation:
         Returns
         -------
         DataFrame
-            A row an outcome. `r2` and `r` are computed after subtracting each label's mean from
-            both the outcomes and the predictions. `share_between` is the part of `pooled_r2` that
-            comes from differences between the labels. The outcome varies within `n_labels` of them,
-            which have `n` rows. In `n_below_chance` of those, the predictions as they are do worse
-            than that label's own mean.
+            A row for each outcome. `r2` and `r` are computed after subtracting each label's mean
+            from both the outcomes and the predictions. `share_between` is the part of `pooled_r2`
+            that comes from differences between the labels. The outcome varies within `n_labels` of
+            them, which have `n` rows. In `n_below_chance` of those, the predictions as they are do
+            worse than that label's own mean.
         """
         codes, records = self._codes_of(labels), []
         for q, name in enumerate(self.targets):
@@ -258,7 +259,7 @@ class Evaluation:
     def interval(self, confidence: float = 0.95) -> pd.DataFrame:
         """Give limits for the R² that this method reaches in new subjects or groups.
 
-        That is the mean over samples of this size, which is what cross-validation estimates. In a
+        The interval is for the average R² of models that are fitted to samples of your size. In a
         validation, it is the R² of that one model.
 
         Parameters
@@ -269,7 +270,7 @@ class Evaluation:
         Returns
         -------
         DataFrame
-            A row an outcome, with `r2`, `lower` and `upper`.
+            A row for each outcome, with `r2`, `lower` and `upper`.
         """
         records = []
         for q, name in enumerate(self.targets):
@@ -294,8 +295,9 @@ class Evaluation:
         -------
         DataFrame
             A row for each outcome and block. `alone` is the held-out R² or AUC of that block's own
-            model, and `added` is how far that of the stack falls without the block. Each has
-            limits. `weight` is the mean over the folds, and over a classifier's classes.
+            model, and `added` is how much of the stack's accuracy is lost without that block. Each
+            has a confidence interval. `weight` is the mean over the folds, and over a classifier's
+            classes.
         """
         if self.blocks is None:
             raise ValueError(

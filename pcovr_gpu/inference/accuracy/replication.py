@@ -57,16 +57,16 @@ def calibrate_and_validate(
         fold and resample.
     persons : array (N,), optional
         Whose scan each row is, if some persons have several. A person's scans stay together in
-        every fold, resample and permutation, and must all lie in one of any `groups`. List each
-        person's scans in the order of their visits.
+        every fold, resample and permutation, and if there are `groups`, they must all be in the
+        same one. List each person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
-        What to regress out, using only the training rows of each fold. Text and pandas categories
-        are categorical, and a level that the training rows lack gets their average. A sparse matrix
-        is taken as its dense form.
+        The variables whose effects are removed. The effects are estimated from each fold's training
+        rows alone. Text is taken as categories, and a category that those rows lack gets the
+        average effect. A sparse matrix is taken as its dense form.
     deconfound : "both", "x" or "y", default "both"
         Whether the confounds are removed from the predictors, the outcomes, or both.
     random_state : int or None, default 0
-        The seed of all folds, resamples and permutations. None draws one.
+        The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
         A Dask cluster to do the work. The results are the same.
     progress : bool, default False
@@ -75,9 +75,9 @@ def calibrate_and_validate(
     Returns
     -------
     DataFrame
-        A row an outcome, with the folds' mean R² and its SD, and the validation R². An outcome is
-        `predictable` if that mean exceeds the SD, and `replicable` if it is predictable and the
-        validation R² lies within one SD of the mean.
+        A row for each outcome, with the folds' mean R² and its SD, and the validation R². An
+        outcome is `predictable` if that mean exceeds the SD, and `replicable` if it is predictable
+        and the validation R² lies within one SD of the mean.
 
     Examples
     --------

@@ -64,9 +64,10 @@ def prediction_intervals(
     """Lower and upper limits for new subjects' outcomes.
 
     They add quantiles of held-out residuals to each prediction, as conformal prediction does. By
-    default they cover `confidence` of subjects like those in the study, from the same sites, on
-    average over high and low predictions. A warning says if the study shows that they would fall
-    short at a new site, or for some of the predictions.
+    default they cover the share `confidence` of new subjects, if those are like the study's and
+    from the same sites. That holds on average, and not for high and low predictions separately. A
+    warning says if the study shows that they would fall short at a new site, or for some of the
+    predictions.
 
     Parameters
     ----------

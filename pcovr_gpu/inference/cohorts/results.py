@@ -84,7 +84,7 @@ class Validation(_InNewCohort):
     targets : list of str
         The names of the Q outcomes.
     observed : array (repeats, N, Q)
-        The outcomes; if confounds were removed from y, what they left of it.
+        The outcomes. If confounds were removed from them, these are the adjusted values.
     predictions : array (repeats, N, Q)
         Each row's prediction by the model that did not see it.
     fold_of : array (repeats, N)
@@ -92,7 +92,7 @@ class Validation(_InNewCohort):
     settings : DataFrame
         What each fold's model chose, with a row for each outcome.
     confounds_r2 : array (Q,) or None
-        The held-out R² of y itself, from the confounds alone.
+        The held-out R² that the confounds reach by themselves, without any predictor.
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
@@ -100,12 +100,12 @@ class Validation(_InNewCohort):
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
-        That of X or y, by which `by_label` notices labels in another order.
+        The row labels of X or y. `by_label` uses them to warn if its labels are in another order.
     blocks : object, optional
-        Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
-        up.
+        Only for a `StackedBlocks`: the predictions from each source alone, and from all the others.
+        `by_block` turns them into a table.
     persons : array (N,), optional
-        Whose scan each row is, as numbers.
+        A number for each row, which says whose scan it is.
     measured : array (N, Q), optional
         The outcomes as they were given, if confounds were removed from them.
     permutation : PermutationTest, optional
@@ -197,7 +197,7 @@ class ClassifierValidation(_InNewCohort, ClassifierEvaluation):
     targets : list of str
         The names of the Q outcomes.
     observed : array (repeats, N, Q)
-        The outcomes; if confounds were removed from y, what they left of it.
+        The outcomes. If confounds were removed from them, these are the adjusted values.
     predictions : array (repeats, N, Q)
         Each row's prediction by the model that did not see it.
     fold_of : array (repeats, N)
@@ -205,7 +205,7 @@ class ClassifierValidation(_InNewCohort, ClassifierEvaluation):
     settings : DataFrame
         What each fold's model chose, with a row for each outcome.
     confounds_r2 : array (Q,) or None
-        The held-out R² of y itself, from the confounds alone.
+        The held-out R² that the confounds reach by themselves, without any predictor.
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
@@ -213,12 +213,12 @@ class ClassifierValidation(_InNewCohort, ClassifierEvaluation):
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
-        That of X or y, by which `by_label` notices labels in another order.
+        The row labels of X or y. `by_label` uses them to warn if its labels are in another order.
     blocks : object, optional
-        Of a `StackedBlocks`: the predictions of each block and without it, which `by_block` sums
-        up.
+        Only for a `StackedBlocks`: the predictions from each source alone, and from all the others.
+        `by_block` turns them into a table.
     persons : array (N,), optional
-        Whose scan each row is, as numbers.
+        A number for each row, which says whose scan it is.
     measured : array (N, Q), optional
         The outcomes as they were given, if confounds were removed from them.
     classes : array (K,)

@@ -95,22 +95,24 @@ def validate(
     n_permutations : int, default 1000
         How many to draw for the p-values. With 0 there are none.
     blocks : array (N,), optional
-        A label for each row, giving the exchangeability blocks. By default the `groups`. With both,
-        groups move whole within the blocks.
+        A label for each row, such as its site. Outcomes are shuffled only within these exchange
+        blocks. By default they are the `groups`. If you give both, whole groups are swapped within
+        each block.
     exchange : "within", "whole" or "both", optional
         Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
         for `blocks`, and "both" for `groups`.
     permutations : array (B, N) of row numbers, optional
         Your own permutations, in place of the three parameters above.
     groups : array (N,), optional
-        A label for each row, such as its family or site. Permutations take no group apart, and the
-        intervals are for new groups.
+        A label for each row, such as its family or site. Permutations keep each group together, and
+        the confidence intervals allow for differences between the groups.
     persons : array (N,), optional
         Whose scan each row is, if some persons have several. Persons are permuted whole.
     confounds : array or data frame (N, C), optional
-        They must include any that the model removes. Those are removed with the effects that they
-        had in training, and accuracy then refers to what they leave. The p-values allow for all
-        that are given here, with their effects in this cohort.
+        The new cohort's confounds, which must include those of the model. The model removes its own
+        with the effects that they had in training, and the accuracy then refers to the adjusted
+        outcomes. The p-values also allow for the effects that all these confounds have in the new
+        cohort.
     held_out : Evaluation or array, optional
         The result of `evaluate` in the training study, or its residuals. With it, the result has
         prediction intervals and their coverage.
@@ -126,7 +128,7 @@ def validate(
         The class that a classifier's sensitivity and calibration refer to. Of two classes, by
         default the one that sorts last.
     random_state : int or None, default 0
-        The seed of all folds, resamples and permutations. None draws one.
+        The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
 
     Returns
     -------

@@ -40,11 +40,12 @@ class PatternTest:
     p_values : array (Q, P)
         Uncorrected.
     corrected_p_values : array (Q, P)
-        They hold the family-wise error over all predictors and outcomes.
+        The p-values, corrected for testing all predictors and outcomes (family-wise error).
     by_set : DataFrame or None
-        The same for the mean of each set of predictors, as a family of its own.
+        The same results for the mean of each set of predictors. Their p-values are corrected for
+        the number of sets.
     n_permutations : int
-        How many the p-values rest on.
+        The number of permutations.
     scheme : str
         What the permutations did to these data, in one sentence.
 
@@ -112,15 +113,16 @@ def pattern_test(
     """The Haufe patterns of one of this library's models, with p-values for each predictor.
 
     The pattern of the best linear prediction is a predictor's covariance with the outcome itself.
-    So that is what is tested, against the largest in each permutation (Westfall and Young). It
-    needs no refit, and holds for one predictor whatever the others do. The statistic is
-    studentised, Σxy / √Σx²y², which allows for somewhat noisier subjects.
+    So the test compares each predictor's covariance with the largest one in each permutation
+    (Westfall and Young). No model is refitted, and a p-value is valid whether or not other
+    predictors have real effects. The statistic is Σxy / √Σx²y², which allows for some subjects
+    being noisier than others.
 
     Parameters
     ----------
     model : estimator
-        One of this library's, alone or after pipeline steps that learn nothing, such as
-        `MatrixLog`. It is copied, and not changed.
+        Any of this library's models. It can end a pipeline whose earlier steps learn nothing from
+        the data, such as `MatrixLog`. It is copied, and not changed.
     X : array or data frame (N, P)
         The predictors, of any supported array library. They are never written to.
     y : array or data frame (N,) or (N, Q)
@@ -128,12 +130,14 @@ def pattern_test(
         ``partial_outcomes=True``.
     feature_sets : array (P,), optional
         A label for each predictor, such as `EdgeLayout.network_pairs`. The mean of each set is
-        tested too. None is in no set. A series is joined to X's columns by name.
+        tested too. A predictor whose label is None belongs to no set. A series is joined to X's
+        columns by name.
     n_permutations : int, default 1000
         How many to draw. The least possible p-value is 1 / (1 + n_permutations).
     blocks : array (N,), optional
-        A label for each row, giving the exchangeability blocks. By default the `groups`. With both,
-        groups move whole within the blocks.
+        A label for each row, such as its site. Outcomes are shuffled only within these exchange
+        blocks. By default they are the `groups`. If you give both, whole groups are swapped within
+        each block.
     exchange : "within", "whole" or "both", optional
         Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
         for `blocks`, and "both" for `groups`.
@@ -144,16 +148,16 @@ def pattern_test(
         fold and resample.
     persons : array (N,), optional
         Whose scan each row is, if some persons have several. A person's scans stay together in
-        every fold, resample and permutation, and must all lie in one of any `groups`. List each
-        person's scans in the order of their visits.
+        every fold, resample and permutation, and if there are `groups`, they must all be in the
+        same one. List each person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
-        What to regress out, using only the training rows of each fold. Text and pandas categories
-        are categorical, and a level that the training rows lack gets their average. A sparse matrix
-        is taken as its dense form.
+        The variables whose effects are removed. The effects are estimated from each fold's training
+        rows alone. Text is taken as categories, and a category that those rows lack gets the
+        average effect. A sparse matrix is taken as its dense form.
     deconfound : "both", "x" or "y", default "both"
         Whether the confounds are removed from the predictors, the outcomes, or both.
     random_state : int or None, default 0
-        The seed of all folds, resamples and permutations. None draws one.
+        The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
         A Dask cluster to do the work. The results are the same.
 

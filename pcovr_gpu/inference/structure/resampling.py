@@ -72,15 +72,16 @@ class Bootstrap:
     confidence : float
         The level of the intervals.
     coef : Stability
-        Of the coefficients (Q, P), or (P,) for a 1-D y.
+        The intervals of the coefficients (Q, P), or (P,) for a 1-D y.
     patterns : Stability
-        Of Haufe's patterns: the covariance of each predictor with each predicted outcome.
+        The intervals of the patterns, which are the covariance of each predictor with each
+        predicted outcome.
     x_loadings, y_loadings : Stability or None
-        Of the loadings (P, R) and (Q, R), if the model keeps its components.
+        The intervals of the loadings (P, R) and (Q, R), if the model keeps its components.
     method : "bootstrap" or "subsample"
         How the resamples were drawn.
     drawn : str
-        The same in words, with the numbers of rows or groups.
+        How the resamples were drawn, in words, with the numbers of subjects or groups.
 
     Examples
     --------
@@ -131,14 +132,14 @@ def bootstrap(
 ) -> Bootstrap:
     """Intervals from refitting one of this library's models to resampled rows, or whole `groups`.
 
-    Tuning is done once, on all rows. Each resample's loadings are matched to those of all
-    rows. Only running sums are kept, so intervals are symmetric around the estimate.
+    Tuning is done once, on all rows. Each resample's loadings are matched to those of all rows. The
+    intervals come from the SD over the resamples, so they are symmetric around the estimate.
 
     Parameters
     ----------
     model : estimator
-        One of this library's other than `IndividualModels`, alone or after pipeline steps that
-        learn nothing, such as `MatrixLog`. It is copied, and not changed.
+        Any of this library's models except `IndividualModels`. It can end a pipeline whose earlier
+        steps learn nothing from the data, such as `MatrixLog`. It is copied, and not changed.
     X : array or data frame (N, P)
         The predictors, of any supported array library. They are never written to.
     y : array or data frame (N,) or (N, Q)
@@ -149,24 +150,24 @@ def bootstrap(
     confidence : float, default 0.95
         The level of the intervals.
     method : "auto", "subsample" or "bootstrap", default "auto"
-        "subsample" leaves out a random tenth, and scales the spread up to match. "bootstrap"
-        draws with replacement; a model that nearly interpolates ignores a repeated row, so its
-        intervals are too narrow unless N is well above P. "auto" takes it only then.
+        "subsample" leaves out a random tenth, and multiplies the spread by about 3 to make up for
+        the overlap. "bootstrap" draws with replacement, which gives too narrow intervals unless the
+        subjects far outnumber the predictors. "auto" draws with replacement only if they do.
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.
     persons : array (N,), optional
         Whose scan each row is, if some persons have several. A person's scans stay together in
-        every fold, resample and permutation, and must all lie in one of any `groups`. List each
-        person's scans in the order of their visits.
+        every fold, resample and permutation, and if there are `groups`, they must all be in the
+        same one. List each person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
-        What to regress out, using only the training rows of each fold. Text and pandas categories
-        are categorical, and a level that the training rows lack gets their average. A sparse matrix
-        is taken as its dense form.
+        The variables whose effects are removed. The effects are estimated from each fold's training
+        rows alone. Text is taken as categories, and a category that those rows lack gets the
+        average effect. A sparse matrix is taken as its dense form.
     deconfound : "both", "x" or "y", default "both"
         Whether the confounds are removed from the predictors, the outcomes, or both.
     random_state : int or None, default 0
-        The seed of all folds, resamples and permutations. None draws one.
+        The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
         A Dask cluster to do the work. The results are the same.
     checkpoint : str or path, optional

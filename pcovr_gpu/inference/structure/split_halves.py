@@ -92,15 +92,15 @@ def split_half(
 ) -> Reliability:
     """Fit one of this library's models to random halves of the rows, or of the `groups`.
 
-    Both halves take the settings chosen on all rows. Their components are paired one to one with
-    those of all rows, and never rotated toward them. The figures are for half the sample, so the
-    whole one is more reliable.
+    Both halves take the settings chosen on all rows. Each half's components are paired with those
+    of the whole sample, but are not rotated to fit them. The figures describe half the sample, so
+    your whole sample is more reliable than they say.
 
     Parameters
     ----------
     model : estimator
-        One of this library's other than `IndividualModels`, alone or after pipeline steps that
-        learn nothing, such as `MatrixLog`. It is copied, and not changed.
+        Any of this library's models except `IndividualModels`. It can end a pipeline whose earlier
+        steps learn nothing from the data, such as `MatrixLog`. It is copied, and not changed.
     X : array or data frame (N, P)
         The predictors, of any supported array library. They are never written to.
     y : array or data frame (N,) or (N, Q)
@@ -113,16 +113,16 @@ def split_half(
         fold and resample.
     persons : array (N,), optional
         Whose scan each row is, if some persons have several. A person's scans stay together in
-        every fold, resample and permutation, and must all lie in one of any `groups`. List each
-        person's scans in the order of their visits.
+        every fold, resample and permutation, and if there are `groups`, they must all be in the
+        same one. List each person's scans in the order of their visits.
     confounds : array or data frame (N, C), optional
-        What to regress out, using only the training rows of each fold. Text and pandas categories
-        are categorical, and a level that the training rows lack gets their average. A sparse matrix
-        is taken as its dense form.
+        The variables whose effects are removed. The effects are estimated from each fold's training
+        rows alone. Text is taken as categories, and a category that those rows lack gets the
+        average effect. A sparse matrix is taken as its dense form.
     deconfound : "both", "x" or "y", default "both"
         Whether the confounds are removed from the predictors, the outcomes, or both.
     random_state : int or None, default 0
-        The seed of all folds, resamples and permutations. None draws one.
+        The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
         A Dask cluster to do the work. The results are the same.
     checkpoint : str or path, optional

@@ -48,7 +48,7 @@ class Connectomes:
     notes : list of str, default ()
         Sentences that say how the edges got their nodes and names.
     diagonals : ndarray of shape (up to 5, nodes), optional
-        Those of the first subjects' matrices, which tell correlations from other values.
+        The diagonals of the first few matrices. They show whether the values are correlations.
     has_node_order : bool, default True
         Whether the files give the nodes an order, as matrices do and lists of edges do not.
 

@@ -155,7 +155,8 @@ def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
         raise ValueError(
             f"The predictors have {count} rows and {table.title} has {table.n_rows}, and there are "
             "no IDs on both sides to match them by. Add IDs (--id, --x-ids), or check whether a "
-            "first row holds names (--header, --no-header)."
+            "first row holds names (--header, --no-header). --where needs IDs too, since it takes "
+            "rows from the table alone."
         )
     if predictor_lines[-1] == table_lines[-1] and not np.array_equal(predictor_lines, table_lines):
         raise ValueError(

@@ -47,8 +47,8 @@ def read_table(path: StrPath, **options: Any) -> pd.DataFrame:
     -------
     pandas.DataFrame
         The table, with numeric columns in float64 and NaN for missing values. A column of numbers
-        and words stays text, with a warning. So that IDs survive, digits that a number would not
-        give back, such as 007, stay text too.
+        and words stays text, with a warning. Digits that would change as a number, such as the ID
+        007, stay text too.
 
     Notes
     -----

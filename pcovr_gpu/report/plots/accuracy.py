@@ -165,6 +165,8 @@ def plot_by_label(
     heights = -np.arange(len(table))
     dot_sizes = 8 + 50 * table["n"] / table["n"].max()
     ax.axvline(evaluation.summary[metric][q], color=ORANGE, linewidth=1.2, label="everyone")
+    if metric == "auc":
+        ax.axvline(CHANCE_AUC, color=GREY, linewidth=1)
     ax.scatter(table[metric], heights, s=dot_sizes, color=BLUE, zorder=3)
     names = [
         f"{plain_label(label)} ({n})" for label, n in zip(table["label"], table["n"], strict=True)

@@ -211,13 +211,15 @@ class Accuracy(Section):
             # The height grows by a line for each label.
             size = HALF_WIDTH[0], 1.2 + 0.17 * level.n_labels
             plot = partial(plot_by_label, labels=level.labels)
-            by_label = outcome_pictures(plot, self.evaluation, f"Accuracy by {level.name}", size)
+            by_label = outcome_pictures(
+                plot, self.evaluation, f"Each {level.name}’s accuracy", size
+            )
             if self.classifier_evaluation is not None:
                 pictures += by_label
                 continue
             plot = partial(plot_within, labels=level.labels)
             trends = outcome_pictures(
-                plot, self.evaluation, f"Trends within {level.name}", HALF_WIDTH
+                plot, self.evaluation, f"Trends within each {level.name}", HALF_WIDTH
             )
             pictures += [each for pair in zip(trends, by_label, strict=True) for each in pair]
         return pictures
@@ -235,6 +237,12 @@ class Accuracy(Section):
                 "Folds were stratified, and the AUC, sensitivity and specificity were computed "
                 "within folds and then averaged. If a fold lacked a class, sensitivity and "
                 "specificity were pooled."
+            )
+        if self.analysis.comparison is not None:
+            rival = "logistic" if self.analysis.is_classifier else "ridge"
+            yield (
+                f"We compared the accuracy with that of tuned {rival} regression in the same "
+                "folds, by the corrected resampled t-test."
             )
         if self.evaluation is not None:
             yield (

@@ -233,7 +233,9 @@ class ChosenComponents(Section):
             plots["Cross-validation curve"] = partial(plot_cv_curve, model)
         if part.choice.ridge_losses is None:
             plots["Singular values and threshold"] = partial(plot_spectrum, model)
-        return [picture(plot, description, HALF_WIDTH) for description, plot in plots.items()]
+        owner = component_set.block or component_set.outcome
+        ending = f", for {owner}" if owner else ""
+        return [picture(plot, f"{title}{ending}", HALF_WIDTH) for title, plot in plots.items()]
 
     def _loading_pictures(
         self, set_loadings: np.ndarray, component_set: ComponentSet
@@ -272,8 +274,10 @@ class ChosenComponents(Section):
             names = [data.features[j] for j in shown_items]
             draw = partial(plot_loadings, loadings[shown_items], names)
             # The figure grows by a column for each component, and by a line for each item.
+            owner = component_set.block or component_set.outcome
+            title = f"Loadings by item, for {owner}" if owner else "Loadings by item"
             size = 3.6 + 0.4 * loadings.shape[1], 1 + 0.17 * len(shown_items)
-            item_picture = picture(draw, "Loadings by item", size)
+            item_picture = picture(draw, title, size)
 
         edge_drawings = []
         for name, column in drawn_components.items():

@@ -10,6 +10,7 @@ import numpy as np
 from pcovr_gpu._version import __version__
 from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.io import Dataset
+from pcovr_gpu.report.component_sets import count_in_words
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections.overview import confound_removal_sentences
 
@@ -28,7 +29,7 @@ class Methods(Section):
             *exclusion_and_weight_sentences(self.data),
             *self._preprocessing_sentences(),
             *analysis.method.describe(parts, has_groups=analysis.groups is not None),
-            f"The number of components in the final model was {analysis.component_count}.",
+            self._count_sentence(),
         ]
         rotation = analysis.core.options.rotation
         can_rotate = any(part.n_components > 1 and part.structure is not None for part in parts)
@@ -74,6 +75,15 @@ class Methods(Section):
             f"We predicted {outcomes} from {len(self.data.features):,} predictors in "
             f"{analysis.sample} by {analysis.core.citation}."
         )
+
+    def _count_sentence(self) -> str:
+        """Say how many components were kept, for each outcome or source if they have their own."""
+        sets = self.analysis.component_sets
+        counts = [count_in_words(each.part) for each in sets]
+        if len(sets) > 1:
+            owners = (each.block or each.outcome for each in sets)
+            counts = [f"{count} for {owner}" for count, owner in zip(counts, owners, strict=True)]
+        return f"The number of components in the final model was {', '.join(counts)}."
 
     def _preprocessing_sentences(self) -> Iterator[str]:
         """Say where the predictors came from, and what was done to the data before the fit."""
@@ -148,6 +158,8 @@ def versions(backend: str = "numpy") -> dict[str, str]:
 
 def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
     """Say which subjects and predictors were left out, and whether the subjects were weighted."""
+    if data.selection:
+        yield f"We analysed only the subjects with {data.selection}."
     if len(data.dropped):
         counts = data.dropped["reason"].value_counts(sort=False)
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())

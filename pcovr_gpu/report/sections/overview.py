@@ -57,9 +57,10 @@ class Overview(Section):
         if analysis.is_classifier:
             outcomes += f" ({', '.join(map(str, analysis.model.classes_))})"
         removal = f", after removing {join_names(analysis.confounds)}" if analysis.confounds else ""
+        selection = f" with {data.selection}" if data.selection else ""
         return (
             f"We predicted {outcomes} from {len(data.features):,} {analysis.noun} in "
-            f"{analysis.sample}{removal}."
+            f"{analysis.sample}{selection}{removal}."
         )
 
     def findings(self) -> Iterator[str]:
