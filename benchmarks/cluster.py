@@ -75,7 +75,7 @@ def _stored(folder: str, n_rows: int) -> tuple[Path, np.ndarray, np.ndarray]:
 
 
 def spread_fit() -> Iterator[Result]:
-    """X takes 2.23 GB, and each of two workers may use 2.2. A single one gets room for all of X."""
+    """X takes 2.23 GB. Two workers first get 2.2 GB each, and then room for the kernels too."""
     with tempfile.TemporaryDirectory() as folder:
         path, X, y = _stored(folder, 7000)
         expected, model = CompactPCovR(solver="iterative").fit(X, y).coef_, CompactPCovR()
@@ -88,15 +88,16 @@ def spread_fit() -> Iterator[Result]:
             )
 
         with workers(2, "2.2GB") as client:
-            times["two"] = np.array([seconds(fit)])
-            yield error("two workers", f"{model.n_passes_} passes in {times['two'][0]:.0f} s")
+            taken = seconds(fit)
+            yield error("two workers", f"{model.n_passes_} passes in {taken:.0f} s")
             victim = psutil.Process(next(iter(client.cluster.workers.values())).pid)
-            threading.Timer(times["two"][0] / 2, victim.kill).start()
+            threading.Timer(taken / 2, victim.kill).start()
             taken = seconds(fit)
             assert not victim.is_running()
             yield error("one of them killed halfway", f"{taken:.0f} s")
-        with workers(1):
-            times["one"] = np.array([seconds(fit)])
+        for name, count in (("two", 2), ("one", 1)):
+            with workers(count):
+                times[name] = np.array([seconds(fit)])
     yield ratio("that fit: two workers over one", times, most=0.7)
 
 

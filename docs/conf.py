@@ -37,6 +37,7 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
     "download_all_examples": False,
     "write_computation_times": False,
+    "min_reported_time": 3600,
     "remove_config_comments": True,
     "capture_repr": ("_repr_html_",),
     "ignore_repr_types": r"matplotlib|pcovr_gpu\.estimators",

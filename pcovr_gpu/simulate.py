@@ -42,7 +42,7 @@ class Study:
     Y_test : ndarray of shape (n_test, Q)
         The outcomes of the test rows.
     coef : ndarray of shape (Q, P)
-        The coefficients Py W' that turn the signal in X into the signal in Y.
+        The true coefficients. Without noise, the outcomes would be ``X @ coef.T``.
 
     Examples
     --------

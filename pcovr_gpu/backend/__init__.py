@@ -10,7 +10,13 @@ from pcovr_gpu.backend.choice import (
 )
 from pcovr_gpu.backend.chunks import Chunks, is_dask_array, on_workers_of, without_mask
 from pcovr_gpu.backend.cuda import Launch
-from pcovr_gpu.backend.host import allocate, format_bytes, free_host_memory, parse_bytes
+from pcovr_gpu.backend.host import (
+    allocate,
+    format_bytes,
+    free_host_memory,
+    parse_bytes,
+    would_make_worker_spill,
+)
 from pcovr_gpu.backend.library import Array
 from pcovr_gpu.backend.linalg import eigh_descending, row_products, stacks_eigh, svd, try_solve
 from pcovr_gpu.backend.threads import map_in_threads

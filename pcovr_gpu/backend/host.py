@@ -74,6 +74,18 @@ def free_host_memory() -> int:
     return min([int(psutil.virtual_memory().available), *limits])
 
 
+def would_make_worker_spill(n_bytes: int) -> bool:
+    """Say whether this is a Dask worker that `n_bytes` more would make move its data to disk."""
+    try:
+        manager = sys.modules["distributed"].get_worker().memory_manager
+    except (KeyError, AttributeError, ValueError):  # this process is not a Dask worker
+        return False
+    if not (manager.memory_limit and manager.memory_spill_fraction):
+        return False
+    in_use = psutil.Process().memory_info().rss
+    return bool(in_use + n_bytes > manager.memory_spill_fraction * manager.memory_limit)
+
+
 def _dask_worker_headroom() -> list[int]:
     """Return [the bytes left before Dask ends this worker], or [] if there is no such limit."""
     try:

@@ -18,7 +18,7 @@ CAPTIONS = {
     ),
     "plot_by_label": (
         "Each dot is one group, with its number of subjects in brackets. The orange line is the "
-        "figure for everyone, and for an AUC the grey one marks chance. Small groups scatter widely."
+        "figure for everyone, and for an AUC the grey one marks chance. Small groups vary widely."
     ),
     "plot_blocks": (
         "Blue shows how well a source predicts alone. Orange shows how much accuracy is lost when "

@@ -68,7 +68,12 @@ class FileOptions:
         _format_option("How time series become edges, always as Fisher z. Default: correlation."),
     ] = None
     nodes: Annotated[
-        int | None, _format_option("The number of nodes, if it is unclear.", "N", max=MOST_NODES)
+        int | None,
+        _format_option(
+            "The number of brain regions, if the files' shapes leave that open.",
+            "N",
+            max=MOST_NODES,
+        ),
     ] = None
     node_labels: Annotated[
         Path | None,
@@ -161,9 +166,10 @@ class PredictorOptions(FileOptions):
             "COLUMN",
         ),
     ] = None
-    x_ids: Annotated[Path | None, _data_option("A list of the IDs in --x, in order.", "FILE")] = (
-        None
-    )
+    x_ids: Annotated[
+        Path | None,
+        _data_option("A text file with the ID of each row of --x, one on each line.", "FILE"),
+    ] = None
     skip_rows: Annotated[
         int | None,
         _format_option("Skip this many rows under the header of --y.", "N", min=0, max=MOST_ROWS),
@@ -224,7 +230,10 @@ class StudyOptions(PredictorOptions):
     ] = None
     curved: Annotated[
         list[str] | None,
-        _data_option("Confounds to remove along a spline, not a straight line.", "COLUMNS"),
+        _data_option(
+            "Confounds whose effect is removed as a smooth curve, and not as a straight line.",
+            "COLUMNS",
+        ),
     ] = None
     categorical: Categorical = None
     deconfound: Annotated[
@@ -259,7 +268,10 @@ class CohortOptions(PredictorOptions):
     ]
     targets: Annotated[
         list[str] | None,
-        _data_option("The outcomes. Default: those of the model that the table has.", "COLUMNS"),
+        _data_option(
+            "The outcomes to score. Default: each of the model's outcomes that is a column of --y.",
+            "COLUMNS",
+        ),
     ] = None
     groups: Annotated[
         str | None,
@@ -281,7 +293,8 @@ class CohortOptions(PredictorOptions):
 
 
 SampleWeight = Annotated[
-    str | None, _data_option("The column that weights each subject.", "COLUMN")
+    str | None,
+    _data_option("The column of sample weights, which say how much each subject counts.", "COLUMN"),
 ]
 
 

@@ -32,13 +32,14 @@ class EmbeddingOptions:
     shrinkage: Annotated[
         float | None,
         _model_option(
-            "Shrink matrices toward the identity before the logarithm. Default: 0.1.", "SHARE"
+            "Pull correlations toward 0 by this share, before --embedding log. Default: 0.1.",
+            "SHARE",
         ),
     ] = None
     fisher_z: Annotated[
         bool | None,
         _model_option(
-            "Whether the edges to embed are Fisher z. Default: if any lies beyond 1.",
+            "Whether the edges are Fisher z and not correlations. Default: yes if any exceeds 1.",
             None,
             "--fisher-z/--no-fisher-z",
         ),
@@ -200,7 +201,7 @@ class ModelOptions(EmbeddingOptions):
     ] = None
     dtype: Annotated[
         Literal["float64", "float32"] | None,
-        _computing_option("The precision of products. Default: float64."),
+        _computing_option("The precision of the arithmetic. float32 is faster. Default: float64."),
     ] = None
     max_memory: Annotated[
         str | None,

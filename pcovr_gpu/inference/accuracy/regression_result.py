@@ -113,7 +113,7 @@ class Evaluation:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A table of each outcome's pooled R², r, RMSE, MAE and Spearman's r, over the repeats.
+        """A table of each outcome's pooled R², r, RMSE, MAE and Spearman's r, as means of repeats.
 
         A model that predicts the mean gets no correlation: holding out a high value lowers the
         training mean, which alone would make the pooled correlation negative.

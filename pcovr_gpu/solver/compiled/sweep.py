@@ -1,6 +1,7 @@
 """Multiply a NumPy matrix by a few vectors with the compiled kernels, in one "sweep" over it."""
 
 import logging
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pcovr_gpu.backend import Array, as_like, findings_for, map_in_threads, to_numpy
+from pcovr_gpu.backend import (
+    Array,
+    as_like,
+    findings_for,
+    map_in_threads,
+    to_numpy,
+    would_make_worker_spill,
+)
 from pcovr_gpu.solver.compiled.blocking import (
     BAND_ROWS,
     PANEL_ROWS,
@@ -27,6 +35,7 @@ logger = logging.getLogger("pcovr_gpu")
 _STORED_TYPES = np.float16, np.float32, np.float64
 _MAX_ERROR_IN_EPS = 100  # of a kernel on the test problem, relative to its largest result
 _TESTED_VECTORS = 9  # This is one more than the largest group on any processor.
+_NUMBA_BYTES = 300_000_000  # Numba and the kernels add about this much to a process.
 _LEAST_FOR_ADVICE = 100_000_000  # With fewer values, a fit without the kernels takes seconds.
 _ADVICE = (
     "X is large, and Numba is not installed. With it, a pass over X on the CPU takes about a third "
@@ -51,6 +60,8 @@ class Sweep:
         """Say whether a kernel serves this type and layout, and has passed its first-use check."""
         if not _has_contiguous_rows(self.data) or not _has_numba(self.data):
             return False
+        if "numba" not in sys.modules and would_make_worker_spill(_NUMBA_BYTES):
+            return False  # To read X from the disk in every pass costs more than a kernel saves.
         reading = self.reading
         centre_type = None if reading.centre is None else reading.centre.dtype
         kind = self.data.dtype, np.dtype(reading.dtype), centre_type

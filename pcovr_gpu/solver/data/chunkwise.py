@@ -35,6 +35,8 @@ _ArraysWithAxes = dict[Any, tuple[str, Any]]
 _STANDARDISED_AXES = {"mean": "p", "multiplier": "p", "basis": "n.", "effects": ".p"}
 # Uploaded chunks leave this much of a device's memory free, for the temporary arrays of a pass.
 _RESERVED_DEVICE_BYTES = 2_000_000_000
+# A worker's memory is mostly chunks, and a larger block of values could push one to the disk.
+_MAX_BLOCK_ON_WORKER = 2_000_000
 
 
 def chunkwise(signature: str) -> Callable[[F], F]:
@@ -234,6 +236,8 @@ def _on_chunk(
         place, upload = (backend.name, backend.device_name), partial(_to_backend, backend=backend)
         arrays = row_arrays.on(place, upload) | column_arrays.on(place, upload)
         X = replace(empty_matrix, data=chunk, backend=backend).take(rows)
+        if backend.is_host:
+            X = replace(X, block_size=min(X.block_size, _MAX_BLOCK_ON_WORKER))
         if empty_standardised is not None:
             fields = {name: arrays.pop(name) for name in _STANDARDISED_AXES}
             X = replace(empty_standardised, matrix=X, **fields)
