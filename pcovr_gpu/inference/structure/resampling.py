@@ -225,8 +225,9 @@ def bootstrap_study(
     if draws.has_few_units:
         verdict = "allow for that" if draws.method == "subsample" else "are too narrow"
         warn_user(
-            f"The resamples are {draws.description}. That is too few to say how often a sign "
-            f"recurs, so sign_agreement is left out. The intervals {verdict}."
+            f"The resamples are {draws.description}. That is too few to say how often each "
+            "coefficient, pattern or loading keeps its sign, so their sign_agreement is left out. "
+            f"The intervals {verdict}."
         )
     job = _BootstrapJob(study, n_resamples, draws)
     if job.alignments:
