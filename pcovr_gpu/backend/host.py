@@ -75,23 +75,25 @@ def free_host_memory() -> int:
 
 
 def would_make_worker_spill(n_bytes: int) -> bool:
-    """Say whether this is a Dask worker that `n_bytes` more would make move its data to disk."""
-    try:
-        manager = sys.modules["distributed"].get_worker().memory_manager
-    except (KeyError, AttributeError, ValueError):  # this process is not a Dask worker
-        return False
-    if not (manager.memory_limit and manager.memory_spill_fraction):
+    """Say whether this is a Dask worker that would move data to disk if it used `n_bytes` more."""
+    manager = _dask_memory_manager()
+    if manager is None or not (manager.memory_limit and manager.memory_spill_fraction):
         return False
     in_use = psutil.Process().memory_info().rss
     return bool(in_use + n_bytes > manager.memory_spill_fraction * manager.memory_limit)
 
 
+def _dask_memory_manager() -> Any:
+    """Return the object that holds this Dask worker's memory limits, or None outside a worker."""
+    try:
+        return sys.modules["distributed"].get_worker().memory_manager
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
 def _dask_worker_headroom() -> list[int]:
     """Return [the bytes left before Dask ends this worker], or [] if there is no such limit."""
-    try:
-        limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
-    except (KeyError, AttributeError, ValueError):  # this process is not a Dask worker
-        return []
+    limit = getattr(_dask_memory_manager(), "memory_limit", None)
     return [max(0, limit - psutil.Process().memory_info().rss)] if limit else []
 
 
