@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
-from pcovr_gpu.io.dataset import Dataset, dropped_table, with_selection
+from pcovr_gpu.io.dataset import Dataset, dropped_table
 from pcovr_gpu.io.files import Source, as_paths
 from pcovr_gpu.io.matching import describe_scans
 from pcovr_gpu.io.missing import find_missing
@@ -22,6 +22,8 @@ from pcovr_gpu.io.subjects import (
     open_tables,
     own_subjects,
     read_phenotypes,
+    reason_for_no_row,
+    selection_in_words,
     side_of_table,
     warn_of_repeats,
     with_sessions,
@@ -37,7 +39,7 @@ class TableOfNewSubjects:
     table: Table
     side: Side
     rows: list[int]  # It is -1 for a subject whom the table lacks.
-    where: Mapping[str, Any] | None = None  # the conditions by which its rows were picked
+    selection: str = ""  # The condition by which its rows were picked, in words.
 
 
 def join_table(
@@ -69,7 +71,7 @@ def join_table(
     if by_session:
         side = with_sessions(side, settings.session)
     partners = [rows[0] if rows else -1 for rows in new.partners(side)]
-    return TableOfNewSubjects(table, side, partners, settings.where)
+    return TableOfNewSubjects(table, side, partners, selection_in_words(settings.where))
 
 
 def read_confounds(
@@ -145,7 +147,7 @@ def read_cohort(
     phenotypes = replace(phenotypes, confounds=pd.concat([of_model, further], axis=1))
 
     reasons = phenotypes.reasons_to_drop(partial_outcomes=True)
-    reasons[-1] = "has predictors, but is not in the table"
+    reasons[-1] = reason_for_no_row(joined.selection)
     n_missing = find_missing(new.X)[0] * roles.drops_incomplete
     verdicts = [
         reasons.get(row, "has missing predictors" if n else "")
@@ -174,8 +176,8 @@ def read_cohort(
         dropped=dropped_table(dropped),
         notes=list(new.notes),
         sources=new.records,
+        selection=joined.selection,
     )
-    data = with_selection(data, joined.where)
     return new, _with_persons(data, new, side, rows)
 
 

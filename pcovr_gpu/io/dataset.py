@@ -1,8 +1,7 @@
 """A study's aligned arrays, with an account of everyone who was left out."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -142,20 +141,3 @@ class Dataset:
 def dropped_table(rows: list[tuple[str, str]]) -> pd.DataFrame:
     """Make the table of the subjects who were left out, from pairs of an ID and a reason."""
     return pd.DataFrame(rows, columns=["id", "reason"], dtype=object)
-
-
-def with_selection(data: Dataset, where: Mapping[str, Any] | None) -> Dataset:
-    """Record which rows of the table were picked, also in the reasons for dropping the others."""
-    conditions = [
-        f"an empty {name}" if value == "" else f"{name} = {value}"
-        for name, value in (where or {}).items()
-        if value != "*"
-    ]
-    if not conditions:
-        return data
-    selection = " and ".join(conditions)
-    reasons = [
-        reason.replace("is not in the table", f"is not in the table with {selection}")
-        for reason in data.dropped["reason"]
-    ]
-    return replace(data, dropped=data.dropped.assign(reason=reasons), selection=selection)

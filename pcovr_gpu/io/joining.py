@@ -37,15 +37,17 @@ def join_sources(
     matched: Matched,
     phenotypes: Phenotypes,
     reasons: dict[int, str],
+    selection: str,
 ) -> Dataset:
     """The data set of the subjects who are in every source and have no reason to be dropped.
 
     Each source has an item in `entries`. `reasons` says why some of the `matched` rows are dropped.
+    `selection` is the condition, in words, by which the rows of the table were picked.
     """
     side, opened, pairings = matched.side, matched.opened, matched.pairings
     ids, titles = _subject_names(pairings[0], side), [entry.record.title for entry in entries]
     reasons |= without_predictors(titles, pairings)
-    dropped = not_in_table(titles, [source.side for source in opened], pairings)
+    dropped = not_in_table(titles, [source.side for source in opened], pairings, selection)
     dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
     kept_rows = [i for i in range(side.n_rows) if i not in reasons]
     if not kept_rows:
@@ -85,6 +87,7 @@ def join_sources(
         notes=notes,
         persons=persons,
         sessions=sessions,
+        selection=selection,
         diagonals=sources[0].diagonals,
         sources=records_of(entries, opened, sources),
     )
@@ -158,8 +161,10 @@ def _dataset(
 
 def _subject_names(pairing: Pairing, table: Side) -> list[str]:
     """A name for each row of the `table`: its own ID, or else that of its predictors."""
-    if pairing.theirs is not None or pairing.ours is None:
+    if pairing.theirs is not None:
         return table.row_names(pairing.theirs)
+    if pairing.ours is None:  # Rows are then counted as among the predictors, like dropped ones.
+        return [f"row {(rows[0] if rows else i) + 1}" for i, rows in enumerate(pairing.members)]
     names = [pairing.ours.labels[rows[0]] for rows in pairing.members]
     return [name or f"row {i + 1}" for i, name in enumerate(names)]
 

@@ -7,7 +7,7 @@ from typing import Any
 from pcovr_gpu.archive import StrPath
 from pcovr_gpu.estimators.checks import parameters
 from pcovr_gpu.io.codes import warn_of_erased_values
-from pcovr_gpu.io.dataset import Dataset, with_selection
+from pcovr_gpu.io.dataset import Dataset
 from pcovr_gpu.io.files import Source, as_paths
 from pcovr_gpu.io.joining import join_sources
 from pcovr_gpu.io.matching import Matched, match_sources, warn_of_unused_sessions
@@ -29,6 +29,7 @@ from pcovr_gpu.io.subjects import (
     open_tables,
     own_subjects,
     read_phenotypes,
+    selection_in_words,
     side_of_table,
     warn_of_repeats,
 )
@@ -240,11 +241,10 @@ def load_dataset(
     ).take(matched.table_rows)
     warn_of_erased_values(table, sorted(phenotypes.columns))
     reasons = phenotypes.reasons_to_drop(partial_outcomes=missing_outcomes == "keep")
-    data = join_sources(
-        entries, matched, replace(phenotypes, columns=phenotypes.columns | key_columns), reasons
-    )
+    phenotypes = replace(phenotypes, columns=phenotypes.columns | key_columns)
+    data = join_sources(entries, matched, phenotypes, reasons, selection_in_words(settings.where))
     data = replace(data, notes=[*matched.notes, *data.notes], table_columns=table.names)
-    return resolve_missing(with_selection(data, settings.where), missing_predictors)
+    return resolve_missing(data, missing_predictors)
 
 
 def _names_in_own_tables(opened: list[OpenSource]) -> list[str]:

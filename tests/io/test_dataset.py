@@ -62,6 +62,42 @@ def test_two_files_of_one_subject_are_an_error(folder):
         load_dataset(folder, table(folder.parent, "id,age\n1,5\n"))
 
 
+@pytest.mark.parametrize(("sex", "rows"), [("f", [1, 2]), ("m", [0, 3])])
+def test_where_picks_the_same_rows_from_files_without_ids(tmp_path, sex, rows):
+    np.save(tmp_path / "x.npy", STACK)
+    y = table(tmp_path, "age,sex\n15,m\n16,f\n17,f\n18,m\n")
+    with pytest.warns(DataWarning, match="matched in order"):
+        data = load_dataset(tmp_path / "x.npy", y, where={"sex": sex})
+    assert_close(data.X, EDGES[rows])
+    assert list(data.Y["age"]) == [15 + i for i in rows]
+    assert data.ids == [f"row {i + 1}" for i in rows]
+    assert list(data.dropped["id"]) == [f"row {i + 1}" for i in range(4) if i not in rows]
+    assert set(data.dropped["reason"]) == {
+        f"has predictors, but is not in the table with sex = {sex}"
+    }
+
+
+def test_where_keeps_an_empty_line_as_a_subject_without_ids(tmp_path):
+    np.save(tmp_path / "x.npy", STACK)
+    y = table(tmp_path, "age,sex\n15,m\n,\n17,f\n18,m\n")
+    with pytest.warns(DataWarning, match="matched in order"):
+        data = load_dataset(tmp_path / "x.npy", y, where={"sex": "f"})
+    assert_close(data.X, EDGES[[2]])
+
+
+def test_where_does_not_pair_joined_or_unequal_tables_by_order(tmp_path):
+    np.save(tmp_path / "x.npy", STACK)
+    # The join puts a and d last, so its order is no longer that of the predictors.
+    joined = [
+        table(tmp_path, "id,sex\na,m\nb,f\nc,f\nd,m\n"),
+        table(tmp_path, "id,age\na,15\nb,16\nc,17\nd,18\n", "ages.csv"),
+    ]
+    longer = table(tmp_path, "age,sex\n15,m\n16,f\n17,f\n18,m\n19,m\n", "five.csv")
+    for y in (joined, longer):
+        with pytest.raises(ValueError, match="no IDs on both sides"):
+            load_dataset(tmp_path / "x.npy", y, where={"sex": "f"})
+
+
 def test_row_order_is_used_only_without_ids_and_is_said(folder, tmp_path):
     y = table(tmp_path, "age\n15\n\n17\n18\n")
     with pytest.warns(DataWarning, match="matched in order"):

@@ -1,6 +1,11 @@
 """Who each row is: IDs, the roles of columns, and the pairing of rows."""
 
-from pcovr_gpu.io.subjects.absent import not_in_table, without_predictors
+from pcovr_gpu.io.subjects.absent import (
+    not_in_table,
+    reason_for_no_row,
+    selection_in_words,
+    without_predictors,
+)
 from pcovr_gpu.io.subjects.ids import Labels, same_subjects
 from pcovr_gpu.io.subjects.joining import open_tables
 from pcovr_gpu.io.subjects.pairing import (

@@ -1,6 +1,7 @@
 """Explain which subjects are missing from the table or from a source of predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from pcovr_gpu.io.subjects.ids import matchings
 from pcovr_gpu.io.subjects.pairing import Pairing
@@ -24,12 +25,12 @@ def without_predictors(titles: Sequence[str], pairings: Sequence[Pairing]) -> di
 
 
 def not_in_table(
-    titles: Sequence[str], sides: Sequence[Side], pairings: Sequence[Pairing]
+    titles: Sequence[str], sides: Sequence[Side], pairings: Sequence[Pairing], selection: str
 ) -> list[tuple[str, str]]:
     """List (ID, reason) for the subjects who have predictors but no row in the table.
 
-    Each argument has an entry for each source of predictors. A subject is listed once, however
-    the sources spell the ID.
+    The lists have an entry for each source of predictors. A subject is listed once, however the
+    sources spell the ID. `selection` is any condition by which the table's rows were picked.
     """
     names: list[str] = []
     sources_of_subject: list[set[int]] = []
@@ -48,8 +49,24 @@ def not_in_table(
     reasons = []
     for sources in sources_of_subject:
         lacking = [title for source, title in enumerate(titles) if source not in sources]
-        reasons.append(f"has predictors, but is not in {_joined_with_or(['the table', *lacking])}")
+        reasons.append(reason_for_no_row(selection, lacking))
     return list(zip(names, reasons, strict=True))
+
+
+def reason_for_no_row(selection: str, lacking_sources: Sequence[str] = ()) -> str:
+    """Say why a subject is dropped who has predictors, but no row among those of `selection`."""
+    table = f"the table with {selection}" if selection else "the table"
+    return f"has predictors, but is not in {_joined_with_or([table, *lacking_sources])}"
+
+
+def selection_in_words(where: Mapping[str, Any] | None) -> str:
+    """Write the conditions that pick rows as text, such as "visit = 1 and an empty form"."""
+    conditions = [
+        f"an empty {name}" if value == "" else f"{name} = {value}"
+        for name, value in (where or {}).items()
+        if value != "*"
+    ]
+    return " and ".join(conditions)
 
 
 def _unpaired_subjects(side: Side, pairing: Pairing) -> list[str]:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
@@ -147,7 +147,12 @@ def _pair_by_order(predictors: Side, table: Side) -> Pairing:
 
 def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
     """Return the row of the predictors for each row of the table, going by position alone."""
-    count = predictors.n_rows
+    count, picked = predictors.n_rows, table.table
+    has_all_predictors = predictors.table is None or predictors.table.picked_from is None
+    if count != table.n_rows and has_all_predictors and picked and (whole := picked.picked_from):
+        # The condition took rows from the table alone, so they are paired as they stood before.
+        rows = _rows_in_order(predictors, replace(table, table=whole, n_rows=len(whole)))
+        return np.asarray(rows[np.isin(whole.lines, picked.lines)])
     predictor_lines, table_lines = _line_offsets(predictors), _line_offsets(table)
     if count != table.n_rows and predictor_lines[-1] == table_lines[-1] == count - 1:
         return table_lines  # The table's empty lines are subjects with nothing recorded.
@@ -155,8 +160,7 @@ def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
         raise ValueError(
             f"The predictors have {count} rows and {table.title} has {table.n_rows}, and there are "
             "no IDs on both sides to match them by. Add IDs (--id, --x-ids), or check whether a "
-            "first row holds names (--header, --no-header). --where needs IDs too, since it takes "
-            "rows from the table alone."
+            "first row holds names (--header, --no-header)."
         )
     if predictor_lines[-1] == table_lines[-1] and not np.array_equal(predictor_lines, table_lines):
         raise ValueError(

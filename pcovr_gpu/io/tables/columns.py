@@ -58,6 +58,7 @@ class Table:
     column_missing: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     levels: Mapping[int, Sequence[str]] = field(default_factory=dict)
     key_columns: frozenset[int] = frozenset()  # Those by which several tables were joined.
+    picked_from: "Table | None" = None  # All rows of the file, if `where` has picked these.
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -152,7 +153,9 @@ class Table:
 
         spelling = None if self.spelling is None else spelling_of_rows
         columns, lines = [column[rows] for column in self.columns], np.asarray(self.lines)[rows]
-        return replace(self, columns=columns, lines=lines.tolist(), spelling=spelling)
+        return replace(
+            self, columns=columns, lines=lines.tolist(), spelling=spelling, picked_from=None
+        )
 
     def rows_with(self, name: str, value: Any) -> np.ndarray:
         """A mask of the rows that have `value` in the column `name`."""
@@ -181,7 +184,12 @@ class Table:
                     f"No row of {self.path} is left with {name}={value}. That column holds "
                     f"{listed('value', list(dict.fromkeys(filter(None, labels))))}."
                 )
-        return self.take(np.flatnonzero(kept)) if conditions else self
+        if not conditions:
+            return self
+        picked = self.take(np.flatnonzero(kept))
+        if self.key_columns:  # Joined tables have lost the order of their files.
+            return picked
+        return replace(picked, picked_from=self.picked_from or self)
 
     def where_known(self, conditions: Mapping[str, Any] | None) -> "Table":
         """Filter the rows as `where` does, but ignore conditions on columns that are not here."""
