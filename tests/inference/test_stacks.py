@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from pcovr_gpu import CompactPCovR, PCovR, PcovRnnp, bootstrap, split_half
 from pcovr_gpu.backend.library import Library
-from pcovr_gpu.estimators.engine import solving
+from pcovr_gpu.estimators.engine import resamples
 from pcovr_gpu.inference.design import generator_for
 from pcovr_gpu.inference.structure.draws import Draws
 from pcovr_gpu.solver.factorise import Factoriser
@@ -20,14 +20,14 @@ COMPACT = CompactPCovR(n_components=3, ridge=0.5)
 @pytest.fixture
 def stacked(monkeypatch):
     """The number of resamples in each list that was fitted in stacks."""
-    counts, real = [], solving._refitted
+    counts, real = [], resamples._refitted
 
     def counted(*arguments):
         fits = real(*arguments)
         counts.append(len(fits))
         return fits
 
-    monkeypatch.setattr(solving, "_refitted", counted)
+    monkeypatch.setattr(resamples, "_refitted", counted)
     return counts
 
 
@@ -97,7 +97,7 @@ def test_stacked_loadings_equal_those_fitted_alone(put, monkeypatch, stacked, mo
     X, Y = make_data(40, 100, 2)
     found = bootstrap(model, put(X), Y, n_resamples=3), split_half(model, put(X), Y, n_splits=1)
     assert stacked == [3, 2]
-    monkeypatch.setattr(solving, "_is_plain_resample", lambda fit: False)
+    monkeypatch.setattr(resamples, "_is_plain_resample", lambda fit: False)
     expected = bootstrap(model, X, Y, n_resamples=3), split_half(model, X, Y, n_splits=1)
     assert_close(found[0].x_loadings.mean, expected[0].x_loadings.mean, 1e-9)
     assert_close(found[0].y_loadings.standard_error, expected[0].y_loadings.standard_error, 1e-9)

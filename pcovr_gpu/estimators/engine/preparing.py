@@ -1,0 +1,76 @@
+"""Prepare a planned fit for its route: move X to the device, standardise it, and screen it."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from pcovr_gpu.estimators.checks import TrainingData, is_screened, rounding_of, screen
+from pcovr_gpu.estimators.engine.options import Options
+from pcovr_gpu.estimators.engine.placement import problem_of
+from pcovr_gpu.estimators.engine.planned import PlannedFit
+from pcovr_gpu.exceptions import UnstableFitWarning, warn_user
+from pcovr_gpu.solver.data import Matrix, Problem, ScalingRule, removed_rank
+from pcovr_gpu.solver.factorise import Factoriser, KeptFactoriser
+from pcovr_gpu.solver.routes import PreparedX, notice_of_iterating
+from pcovr_gpu.solver.solution import Storage
+from pcovr_gpu.solver.tune import PreparedSet
+
+logger = logging.getLogger("pcovr_gpu")
+
+# Between these ratios of predictors to rows, least squares has more error from its weakest
+# directions than from the noise itself.
+_UNSTABLE_RATIOS = (0.5, 2.0)
+
+
+def prepared_set(fit: PlannedFit) -> PreparedSet[Any]:
+    """Gather what a model needs for one fit, with any work on X that the workspace has kept."""
+    training_set, options, memory = fit.training_set, fit.options, fit.plan.memory
+    return PreparedSet(
+        X=training_set.workspace.prepared.get(fit.cache_key) or _prepared_x(fit),
+        Y=training_set.Y[training_set.data.rows],
+        searches=fit.searches,
+        splits=fit.splits,
+        storage=Storage(options.keep, options.rotation, memory.job, fit.bytes_for_results()),
+        batch_size=memory.batch_size,
+    )
+
+
+def _prepared_x(fit: PlannedFit) -> PreparedX:
+    """Bring X within reach of the device as the plan says, standardise it, and screen the data."""
+    data, options, memory = fit.training_set.data, fit.options, fit.plan.memory
+    _, search = fit.searches[0]
+    if fit.plan.cannot_factorise and fit.planner.can_factorise:
+        notice = notice_of_iterating(could_leave_one_out=fit.uses_one_basis)
+        # In a study, every fold would repeat the warning.
+        logger.log(logging.INFO if is_screened() else logging.WARNING, notice)
+    X = Matrix(data.source, fit.planner.backend, memory.block_size).take(data.rows)
+    rule = scaling_rule(data, options)
+    with_outcomes = data.with_outcomes(fit.training_set.Y)
+    problem = problem_of(with_outcomes, X.uploaded() if memory.upload else X, rule)
+    screen(data, problem, fit.splits.folds or fit.splits.count_folds, holds_out=search.needs_folds)
+    if min(search.ridges) == 0:
+        warn_if_unstable(problem)
+    factoriser_class = KeptFactoriser if fit.solves_batches else Factoriser
+    # Whatever the iterative route still has to factorise, it factorises in the best way.
+    solver = "auto" if options.solver == "iterative" else options.solver
+    return PreparedX(factoriser_class(problem, memory, solver), fit.bytes_to_add() > 0)
+
+
+def scaling_rule(data: TrainingData, options: Options) -> ScalingRule:
+    """Return the rule by which these `options` standardise the columns of `data`."""
+    blocks, rounding = options.blocks_of(data), rounding_of(data.X)
+    return ScalingRule(options.scale, options.impute, rounding, blocks.of_column, blocks.weights)
+
+
+def warn_if_unstable(problem: Problem) -> None:
+    """Warn if the rows are about as many as the predictors, for a fit without a ridge."""
+    n_rows, n_columns = int(np.count_nonzero(problem.weights)), problem.n_varying
+    low, high = _UNSTABLE_RATIOS
+    if low < n_columns / max(1, n_rows - 1 - removed_rank(problem.removal)) < high:
+        warn_user(
+            f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge term can "
+            "predict new data far worse than its cross-validation suggests. Use "
+            'PcovRnnpCV(ridge="cv").',
+            UnstableFitWarning,
+        )
