@@ -1,7 +1,8 @@
 """The report as a list of sections: its page, its tables and its summary."""
 
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,7 @@ def write_report(analysis: Analysis, path: StrPath) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_report(analysis, f"{folder}/report.html")
     """
-    Path(path).write_text(_page_and_pictures(analysis)[0], encoding="utf-8")
+    Path(path).write_text(_page(analysis, Picture.for_page), encoding="utf-8")
 
 
 def write_figures(analysis: Analysis, folder: StrPath, file_format: str = "pdf") -> list[Path]:
@@ -118,8 +119,7 @@ def write_figures(analysis: Analysis, folder: StrPath, file_format: str = "pdf")
     parameters.one_of("file_format", file_format, ("pdf", "svg", "png"))
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths, captions = [], []
-    for number, picture in enumerate(_page_and_pictures(analysis)[1], start=1):
-        assert picture.for_print is not None
+    for number, picture in enumerate(_pictures_of(analysis), start=1):
         # A description holds the user's names, so only its plain letters go into a file's name.
         words = "-".join(re.findall(r"[a-z0-9]+", picture.description.lower()))[:_MAX_NAME_LENGTH]
         paths.append(Path(folder, f"figure-{number:02}-{words}.{file_format}"))
@@ -130,8 +130,20 @@ def write_figures(analysis: Analysis, folder: StrPath, file_format: str = "pdf")
     return paths
 
 
-def _page_and_pictures(analysis: Analysis) -> tuple[str, list[Picture]]:
-    """Return the report's HTML, and its pictures in the order in which it shows them."""
+def _pictures_of(analysis: Analysis) -> list[Picture]:
+    """List the report's pictures in its order, which the template decides. None is drawn."""
+    pictures: list[Picture] = []
+
+    def collect(picture: Picture) -> str:
+        pictures.append(picture)
+        return ""
+
+    _page(analysis, collect)
+    return pictures
+
+
+def _page(analysis: Analysis, source_of: Callable[[Picture], str]) -> str:
+    """Return the report's HTML. `source_of` is called for the URL of each picture in turn."""
     if analysis.validation is None:  # Several sections show the verdicts, so they are made once.
         analysis = replace(analysis, held_out_components=verdicts_of(analysis))
     environment = jinja2.Environment(
@@ -142,22 +154,17 @@ def _page_and_pictures(analysis: Analysis) -> tuple[str, list[Picture]]:
         lstrip_blocks=True,
     )
     environment.filters |= {"cell": _format_cell, "shown": shown}
-    pictures: list[Picture] = []
-
-    def number_of(picture: Picture) -> int:
-        pictures.append(picture)
-        return len(pictures)
-
     page = environment.get_template("report.html.jinja").render(
         analysis=analysis,
         data=analysis.data,
         first_part=analysis.fit.parts[0],
         max_shown_outcomes=MAX_SHOWN_OUTCOMES,
         sections=_sections_of(analysis),
-        number_of=number_of,
+        source_of=source_of,
+        next_figure_number=itertools.count(1).__next__,
         version=__version__,
     )
-    return _with_contents(page), pictures
+    return _with_contents(page)
 
 
 def _with_contents(page: str) -> str:

@@ -36,51 +36,49 @@ _NO_DATES: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None
 
 @dataclass(frozen=True)
 class Picture:
-    """A rendered plot, ready for an HTML ``img`` element."""
+    """A plot that can be rendered for the report's page, or for print."""
 
+    draw: Callable[..., Any]  # It is called as ``draw(ax=...)`` on a new figure.
     description: str  # The alternative text.
-    source: str  # A data URL that holds the whole image.
-    caption: str = ""  # How to read it.
-    # This draws it again for print, and returns the bytes of a file in the given format.
-    for_print: Callable[[str], bytes] | None = None
+    size: tuple[float, float]  # The width and height on the page, in inches.
+    title: str = ""
 
+    @property
+    def caption(self) -> str:
+        """The sentences that say how to read this kind of plot."""
+        return CAPTIONS.get(getattr(self.draw, "func", self.draw).__name__, "")
 
-def picture(
-    draw: Callable[..., Any], description: str, size: tuple[float, float], title: str = ""
-) -> Picture:
-    """Render a plot as a picture, by calling ``draw(ax=...)`` on a new figure of `size` inches."""
-    encoded = base64.b64encode(_rendered(draw, size, title, "svg", is_for_print=False)).decode()
-    caption = CAPTIONS.get(getattr(draw, "func", draw).__name__, "")
-    # The letters shrink less than the figure does, so it keeps more of its height.
-    print_size = COLUMN_WIDTH, size[1] * max(COLUMN_WIDTH / size[0], 0.8)
-    for_print = partial(_rendered, draw, print_size, title, is_for_print=True)
-    return Picture(description, f"data:image/svg+xml;base64,{encoded}", caption, for_print)
+    def for_page(self) -> str:
+        """Render the plot as a data URL that holds the whole image."""
+        image = self._rendered(self.size, "svg", is_for_print=False)
+        return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
 
+    def for_print(self, file_format: str) -> bytes:
+        """Render the plot one journal column wide, and return the bytes of its file."""
+        width, height = self.size
+        # The letters shrink less than the figure does, so it keeps more of its height.
+        size = COLUMN_WIDTH, height * max(COLUMN_WIDTH / width, 0.8)
+        return self._rendered(size, file_format, is_for_print=True)
 
-def _rendered(
-    draw: Callable[..., Any],
-    size: tuple[float, float],
-    title: str,
-    file_format: str,
-    *,
-    is_for_print: bool,
-) -> bytes:
-    """Draw a plot on a new figure, and return the bytes of its file."""
-    settings = _SETTINGS | {"font.size": _PRINT_FONT_SIZE if is_for_print else 9}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph|Matplotlib currently does not support|constrained_layout"
-        )
-        figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
-        draw(ax=figure.subplots())
-        if title:
-            figure.suptitle(plain_label(title), fontsize=10)
-        if is_for_print:
-            for text in figure.findobj(Text):
-                text.set_fontsize(min(float(text.get_fontsize()), _PRINT_FONT_SIZE))
-        dpi = _PRINT_DPI if is_for_print else 150
-        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=_NO_DATES[file_format])
-    return buffer.getvalue()
+    def _rendered(
+        self, size: tuple[float, float], file_format: str, *, is_for_print: bool
+    ) -> bytes:
+        """Draw the plot on a new figure of `size` inches, and return the bytes of its file."""
+        settings = _SETTINGS | {"font.size": _PRINT_FONT_SIZE if is_for_print else 9}
+        with matplotlib.rc_context(settings), warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Glyph|Matplotlib currently does not support|constrained_layout"
+            )
+            figure, buffer = Figure(figsize=size, layout="constrained"), io.BytesIO()
+            self.draw(ax=figure.subplots())
+            if self.title:
+                figure.suptitle(plain_label(self.title), fontsize=10)
+            if is_for_print:
+                for text in figure.findobj(Text):
+                    text.set_fontsize(min(float(text.get_fontsize()), _PRINT_FONT_SIZE))
+            dpi = _PRINT_DPI if is_for_print else 150
+            figure.savefig(buffer, format=file_format, dpi=dpi, metadata=_NO_DATES[file_format])
+        return buffer.getvalue()
 
 
 def outcome_pictures(
@@ -88,7 +86,7 @@ def outcome_pictures(
 ) -> list[Picture]:
     """Draw one picture for each shown outcome of an evaluation or a test, with `plot`."""
     return [
-        picture(partial(plot, result, outcome=q), f"{description} for {name}", size)
+        Picture(partial(plot, result, outcome=q), f"{description} for {name}", size)
         for q, name in enumerate(result.targets[:MAX_SHOWN_OUTCOMES])
     ]
 
@@ -109,7 +107,7 @@ def edge_pictures(data: Dataset, values: np.ndarray, title: str, label: str) -> 
         else:
             draw, size = partial(plot_circle, edge_values, layout, label=label), _CIRCLE_SIZE
         full_title = title_with_source(title, data, source)
-        pictures.append(picture(draw, f"Strongest edges of {full_title}", size, full_title))
+        pictures.append(Picture(draw, f"Strongest edges of {full_title}", size, full_title))
     return pictures
 
 

@@ -11,7 +11,7 @@ from pcovr_gpu.estimators.checks import looks_like_controls
 from pcovr_gpu.inference import ClassifierEvaluation
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.levels import is_null_off_centre
-from pcovr_gpu.report.pictures import HALF_WIDTH, THIRD_WIDTH, Picture, outcome_pictures, picture
+from pcovr_gpu.report.pictures import HALF_WIDTH, THIRD_WIDTH, Picture, outcome_pictures
 from pcovr_gpu.report.plots import (
     plot_by_label,
     plot_calibration,
@@ -198,7 +198,7 @@ class Accuracy(Section):
             return outcome_pictures(plot_predictions, self.evaluation, "Held-out predictions")
         plots = {"ROC curve": plot_roc, "Calibration": plot_calibration}
         return [
-            picture(partial(plot, result), name, THIRD_WIDTH, name) for name, plot in plots.items()
+            Picture(partial(plot, result), name, THIRD_WIDTH, name) for name, plot in plots.items()
         ]
 
     def site_pictures(self) -> list[Picture]:

@@ -21,7 +21,6 @@ from pcovr_gpu.report.pictures import (
     THIRD_WIDTH,
     Picture,
     edge_pictures,
-    picture,
     title_with_source,
 )
 from pcovr_gpu.report.plots import (
@@ -235,7 +234,7 @@ class ChosenComponents(Section):
             plots["Singular values and threshold"] = partial(plot_spectrum, model)
         owner = component_set.block or component_set.outcome
         ending = f", for {owner}" if owner else ""
-        return [picture(plot, f"{title}{ending}", HALF_WIDTH) for title, plot in plots.items()]
+        return [Picture(plot, f"{title}{ending}", HALF_WIDTH) for title, plot in plots.items()]
 
     def _loading_pictures(
         self, set_loadings: np.ndarray, component_set: ComponentSet
@@ -264,7 +263,7 @@ class ChosenComponents(Section):
             for name, column in drawn_components.items():
                 title = title_with_source(name, data, source)
                 draw = partial(plot_edge_map, column[is_in_source], layout, label="Loading")
-                edge_maps.append(picture(draw, f"Loadings of {title}", THIRD_WIDTH, title))
+                edge_maps.append(Picture(draw, f"Loadings of {title}", THIRD_WIDTH, title))
 
         items = np.flatnonzero(is_item)
         by_strength = np.argsort(-np.abs(loadings[items]).max(axis=1), kind="stable")
@@ -277,7 +276,7 @@ class ChosenComponents(Section):
             owner = component_set.block or component_set.outcome
             title = f"Loadings by item, for {owner}" if owner else "Loadings by item"
             size = 3.6 + 0.4 * loadings.shape[1], 1 + 0.17 * len(shown_items)
-            item_picture = picture(draw, title, size)
+            item_picture = Picture(draw, title, size)
 
         edge_drawings = []
         for name, column in drawn_components.items():

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
-from pcovr_gpu.report.pictures import HALF_WIDTH, Picture, picture
+from pcovr_gpu.report.pictures import HALF_WIDTH, Picture
 from pcovr_gpu.report.plots import plot_blocks
 from pcovr_gpu.report.section import Section, interval_texts
 
@@ -67,7 +67,7 @@ class Sources(Section):
         draw = partial(plot_blocks, result, confidence=analysis.confidence, names=names)
         size = HALF_WIDTH[0], 1.5 + 0.4 * len(names)  # The height grows with each block.
         return [
-            picture(partial(draw, q), f"Each source alone and added, for {name}", size)
+            Picture(partial(draw, q), f"Each source alone and added, for {name}", size)
             for q, name in enumerate(result.targets[:MAX_SHOWN_OUTCOMES])
         ]
 

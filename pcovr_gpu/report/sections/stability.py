@@ -10,7 +10,7 @@ import pandas as pd
 
 from pcovr_gpu.inference import Stability
 from pcovr_gpu.report.analysis import MAX_SHOWN_OUTCOMES
-from pcovr_gpu.report.pictures import HALF_WIDTH, Picture, picture
+from pcovr_gpu.report.pictures import HALF_WIDTH, Picture
 from pcovr_gpu.report.plots import plot_intervals
 from pcovr_gpu.report.section import Section
 
@@ -59,7 +59,7 @@ class Intervals(Section):
             label="Covariance with the prediction",
         )
         return [
-            picture(partial(draw, q), f"Intervals for {name}", HALF_WIDTH, name)
+            Picture(partial(draw, q), f"Intervals for {name}", HALF_WIDTH, name)
             for q, name in enumerate(self.analysis.targets[:MAX_SHOWN_OUTCOMES])
         ]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.inference.structure import MOST_COMPONENTS
-from pcovr_gpu.report.pictures import HALF_WIDTH, Picture, picture
+from pcovr_gpu.report.pictures import HALF_WIDTH, Picture
 from pcovr_gpu.report.plots import plot_distances
 from pcovr_gpu.report.section import Section
 
@@ -28,7 +28,7 @@ class UnusualSubjects(Section):
     def distance_picture(self) -> Picture | None:
         if (table := self.distances()) is None:
             return None
-        return picture(partial(plot_distances, table), "Distances of subjects", HALF_WIDTH)
+        return Picture(partial(plot_distances, table), "Distances of subjects", HALF_WIDTH)
 
     def influence(self) -> pd.DataFrame | None:
         """Tabulate the subjects who raise each outcome's held-out R² most, and R² without them.
