@@ -228,3 +228,9 @@ def test_rank_correlation_and_influence_expose_a_few_outliers():
     assert row.r2 > 0.3 > abs(rho)
     assert sorted(row.rows) == [0, 1, 2]
     assert row.r2_without == pytest.approx(r2_score(y[3:], result.predictions[0, 3:, 0]))
+
+
+def test_a_model_that_holds_a_generator_of_folds_is_refused():
+    X, Y = make_data(40, 6, 1)
+    with pytest.raises(ValueError, match="cv is a generator"):
+        evaluate(PcovRnnpCV(cv=KFold(3).split(X)), X, Y)

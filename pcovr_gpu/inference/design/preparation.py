@@ -1,7 +1,7 @@
 """Turn a user's arguments into a `Study`, so that all checks are made once and before any fit."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -71,6 +71,7 @@ def make_study(
             "The model is frozen, but this analysis fits it anew to parts of the data. To score a "
             "fitted model on a new cohort, call validate(model, X, y)."
         )
+    _refuse_generators_of_folds(model)
     model = clone(model)
     embeddings, estimator = split_embeddings(model)
     fixed_steps: list[Any] = []
@@ -246,3 +247,14 @@ def _store_blocks_by_position(model: Any, data: TrainingData) -> None:
             blocks = check_blocks(user_blocks, None, data.X.shape[1], data.feature_names)
             positions = (columns.tolist() for columns in blocks.columns)
             vars(owner)["blocks"] = dict(zip(blocks.names, positions, strict=True))
+
+
+def _refuse_generators_of_folds(model: Any) -> None:
+    """Refuse a model that holds folds such as ``KFold().split(X)``, which cannot be copied."""
+    settings = model.get_params() if hasattr(model, "get_params") else {}
+    for name, value in settings.items():
+        if isinstance(value, Generator):
+            raise ValueError(
+                f"The model's {name} is a generator, which can be used only once, but this "
+                "analysis fits the model many times. Pass the splitter itself, such as KFold(5)."
+            )
