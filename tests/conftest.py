@@ -1,6 +1,5 @@
 """The `put` fixture runs a test on every library and device here, GPUs included."""
 
-import dataclasses
 import functools
 import gc
 import os
@@ -86,17 +85,15 @@ def undrawn_pictures(monkeypatch):
     Plots whose descriptions differ only in a number, as those of the components do, count as one.
     The page still has an image with its description for every plot.
     """
-    from pcovr_gpu.report import pictures
-    from pcovr_gpu.report.sections import accuracy, components, sources, stability, unusual
+    from pcovr_gpu.report.pictures import Picture
 
-    real_picture, made = pictures.picture, {}
+    really_render, made = Picture.for_page, {}
 
-    def picture(draw, description, *arguments, **options):
-        plot = getattr(draw, "func", None), re.sub(r"\d+", "", description)
+    def for_page(picture):
+        plot = getattr(picture.draw, "func", None), re.sub(r"\d+", "", picture.description)
         if plot not in made:
-            made[plot] = real_picture(draw, description, *arguments, **options)
-        return dataclasses.replace(made[plot], description=description)
+            made[plot] = really_render(picture)
+        return made[plot]
 
-    for module in (pictures, accuracy, components, sources, stability, unusual):
-        monkeypatch.setattr(module, "picture", picture)
+    monkeypatch.setattr(Picture, "for_page", for_page)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
