@@ -25,6 +25,7 @@ from pcovr_gpu.cli.translate import (
 )
 from pcovr_gpu.exceptions import deferred_warnings, warn_user
 from pcovr_gpu.io import NewSubjects, ReadOptions, TableOfNewSubjects, join_table, load_predictors
+from pcovr_gpu.io.nodes import NODE_NOTE
 from pcovr_gpu.io.subjects import by_session_if_needed
 from pcovr_gpu.io.tables import Table, unknown_items
 
@@ -88,7 +89,7 @@ def read_new_subjects(
         ) from error
     for note in result.new.notes:
         # Where the nodes' names came from is no news, unless a node table is given now.
-        if files.node_labels or not note.startswith("Nodes from"):
+        if files.node_labels or not note.startswith(NODE_NOTE):
             tell(note)
     _tell_of_the_fits_options(result, metadata, files)
     check_sources(files, result.new.records, {"missing", *options_for_subjects(tables)})

@@ -17,6 +17,7 @@ from pcovr_gpu.cli.options import PredictorOptions
 from pcovr_gpu.cli.translate import options_of_source, reading_options, sources_of
 from pcovr_gpu.comma_lists import quoted_item, split_list, split_pair
 from pcovr_gpu.io import DECISIVE, Dataset, NamedSource, Preferred, prefix_of
+from pcovr_gpu.io.nodes import NODE_NOTE
 from pcovr_gpu.io.tables import Columns, name_key
 
 # These options decide the values of any table. A source without edges remembers only these.
@@ -160,7 +161,7 @@ def _decisive_options(data: Dataset, k: int, given: dict[str, Any]) -> dict[str,
         return decisive
     decisive |= {"nodes": len(layout.nodes), "match_nodes": given.get("match_nodes", "name")}
     # The note does not say which source it is about, so among several it counts only for a pack.
-    has_node_note = any(note.startswith("Nodes from") for note in data.notes)
+    has_node_note = any(note.startswith(NODE_NOTE) for note in data.notes)
     if layout.file_labels:  # These say which row is which node, however the names were given.
         decisive["match_nodes"] = "name"
         decisive["node_labels"] = {"label in the files": layout.file_labels, "name": layout.nodes}

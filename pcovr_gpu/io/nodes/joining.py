@@ -18,6 +18,8 @@ _REMEDY = (
     "Correct the table, or add a column with the data's own names. If its rows are in the right "
     "order all the same, say so (--match-nodes position)."
 )
+# The note on where the nodes' names came from starts so. Packs store it, so it must not change.
+NODE_NOTE = "Nodes from"
 _SHOWN_NETWORKS = 8  # The note for the user lists at most this many networks.
 
 
@@ -224,4 +226,4 @@ def _describe(table: NodeTable, layout: EdgeLayout, how: str) -> str:
         if len(distinct) > _SHOWN_NETWORKS:
             shown.append("...")
         networks = f"{len(distinct)} networks{origin} ({', '.join(shown)})"
-    return f"Nodes from {table.source}, matched {how}: {names}; {networks}; {coordinates}."
+    return f"{NODE_NOTE} {table.source}, matched {how}: {names}; {networks}; {coordinates}."

@@ -11,6 +11,7 @@ import numpy as np
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
 from pcovr_gpu.io.connectomes import Connectomes, Flaws, SubjectFile, find_flaws, nodes_of
+from pcovr_gpu.io.nodes import NODE_NOTE
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.pack import PACKED_VALUES, Pack, PackContents, StoredTable, open_pack
 from pcovr_gpu.io.predictors.arrays import (
@@ -27,7 +28,6 @@ from pcovr_gpu.io.tables import Table, numeric_codes
 # most this large. No real correlation has a larger Fisher z, so a larger code in the files would
 # have made their matrix logarithm fail.
 _LARGEST_CORRELATION_EDGE = 4
-_NODE_NOTE = "Nodes from"  # This starts the note on where the nodes' names came from.
 
 
 def open_packed(folder: Path, options: ReadOptions, request: SourceRequest) -> OpenSource:
@@ -275,7 +275,7 @@ def _with_other_node_table(contents: PackContents, options: ReadOptions) -> Pack
     packed_layout = contents.layout
     assert packed_layout is not None
     are_only_numbered = packed_layout.nodes == [str(k + 1) for k in range(len(packed_layout.nodes))]
-    had_node_table = any(note.startswith(_NODE_NOTE) for note in contents.notes)
+    had_node_table = any(note.startswith(NODE_NOTE) for note in contents.notes)
     # The new table is matched to the labels in the subjects' files, not to an earlier table's names
     # or to plain node numbers.
     labels = (
@@ -283,7 +283,7 @@ def _with_other_node_table(contents: PackContents, options: ReadOptions) -> Pack
     )
     nodes = nodes_of(len(packed_layout.nodes), labels, options, has_order=contents.has_node_order)
     layout = replace(nodes.layout, first=packed_layout.first, second=packed_layout.second)
-    notes = [note for note in contents.notes if not note.startswith(_NODE_NOTE)]
+    notes = [note for note in contents.notes if not note.startswith(NODE_NOTE)]
     return replace(contents, layout=layout, names=None, notes=[*notes, *nodes.notes])
 
 
