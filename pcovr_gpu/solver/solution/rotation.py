@@ -103,9 +103,8 @@ def _varimax(loadings: Array, start: np.ndarray) -> tuple[float, np.ndarray, boo
             -4 * _to_host_float64(loadings.mT @ (rotated * centred_squares)) / loadings.shape[0]
         )
         skew_gradient = 2 * inverse.T @ start.T @ matrix_gradient @ inverse.T
-        return -float(xp.sum(centred_squares * centred_squares)) / loadings.shape[
-            0
-        ], skew_gradient - skew_gradient.T
+        total_variance = float(xp.sum(centred_squares * centred_squares)) / loadings.shape[0]
+        return -total_variance, skew_gradient - skew_gradient.T
 
     value, parameters, converged = _minimise(criterion, np.zeros((R, R)))
     return value, rotation_and_inverse(parameters)[0], converged
