@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from pcovr_gpu import CompactPCovR, PCovR, PcovRnnp, bootstrap, split_half
 from pcovr_gpu.backend.library import Library
-from pcovr_gpu.estimators.engine import resamples
+from pcovr_gpu.estimators.engine.solving import resamples
 from pcovr_gpu.inference.design import generator_for
 from pcovr_gpu.inference.structure.draws import Draws
 from pcovr_gpu.solver.factorise import Factoriser

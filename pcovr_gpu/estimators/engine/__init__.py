@@ -1,11 +1,9 @@
 """What stands between an estimator and the solver: training sets, plans and results.
 
 A fit goes through these files in order. `contract.py` defines a `Method`, which fits a list of
-`TrainingSet`s. For a component model, `components.py` plans each set (`planned.py`). `solving.py`
-has X standardised (`preparing.py`) and runs the model on the planned route, and `assembly.py`
-converts the result to the user's units. `applying.py` then predicts new rows.
-
-`resamples.py` is a shorter way for bootstrap resamples and split halves.
+`TrainingSet`s. For a component model, `components.py` plans each set (`planned.py`), `solving/`
+runs the model on the planned route, and `assembly.py` converts the result to the user's units.
+`applying.py` then predicts new rows.
 """
 
 from pcovr_gpu.estimators.engine.applying import (

@@ -15,9 +15,8 @@ from pcovr_gpu.estimators.engine.contract import Method, OutcomeModels, Traits
 from pcovr_gpu.estimators.engine.options import Options
 from pcovr_gpu.estimators.engine.placement import standardised_rows
 from pcovr_gpu.estimators.engine.planned import PlannedFit, first_plan, rows_key
-from pcovr_gpu.estimators.engine.resamples import refitted_together
 from pcovr_gpu.estimators.engine.results import Choice, Fit, Part, Predicted
-from pcovr_gpu.estimators.engine.solving import solve_on_routes
+from pcovr_gpu.estimators.engine.solving import refitted_together, solve_on_routes
 from pcovr_gpu.estimators.engine.training_set import TrainingSet
 from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 from pcovr_gpu.solver import slices

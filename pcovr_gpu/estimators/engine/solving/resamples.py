@@ -2,7 +2,7 @@
 
 Bootstrap resamples and split halves differ only in which rows they hold. Their factorisations can
 therefore be stacked, which saves a GPU most of its launches. Any fit that does not qualify is left
-for `solving.py`.
+for `attempts.py`.
 """
 
 import traceback
@@ -15,8 +15,8 @@ from pcovr_gpu.backend import dtype_name, resolve_backend
 from pcovr_gpu.estimators.engine.assembly import Assembly
 from pcovr_gpu.estimators.engine.placement import bytes_of, problem_of
 from pcovr_gpu.estimators.engine.planned import PlannedFit
-from pcovr_gpu.estimators.engine.preparing import scaling_rule, warn_if_unstable
 from pcovr_gpu.estimators.engine.results import Choice, Fit
+from pcovr_gpu.estimators.engine.solving.preparing import scaling_rule, warn_if_unstable
 from pcovr_gpu.solver.data import Matrix
 from pcovr_gpu.solver.factorise import Factoriser, MemoryPlan, plan_memory
 from pcovr_gpu.solver.models import FixedModel, PenaltySearch, refit

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pcovr_gpu.estimators.engine.planned import PlannedFit
-from pcovr_gpu.estimators.engine.preparing import prepared_set
+from pcovr_gpu.estimators.engine.solving.preparing import prepared_set
 from pcovr_gpu.progress import progress_bar
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.routes import PreparedX, Route
