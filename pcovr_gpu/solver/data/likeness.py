@@ -89,8 +89,7 @@ def _unit_rows_in_sampled_columns(problem: Problem) -> np.ndarray:
     statistics = [scaling.mean, problem.x_variance, scaling.multiplier]
     xp = problem.backend.xp
     mean, variance, multiplier = to_numpy(take(xp.stack(statistics), columns, axis=1))
-    values = problem.X.columns(columns)
-    values -= mean
+    values = problem.X.columns(columns) - mean  # The columns may be read-only, but this is not.
     if problem.rule.impute:
         values[np.isnan(values)] = 0
     if scaling.basis is not None:
