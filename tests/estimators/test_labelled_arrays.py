@@ -3,6 +3,7 @@
 import functools
 import inspect
 import itertools
+import uuid
 
 import numpy as np
 import pandas as pd
@@ -278,6 +279,8 @@ def counting(container):
         computed.append(1)
         return piece
 
+    # Dask reuses an earlier expression whose function looks the same, so each one is marked.
+    count.__name__ = count.__qualname__ = f"count_{uuid.uuid4().hex}"
     if container is as_dask:
         return dd.from_pandas(X, npartitions=1).map_partitions(count, meta=X[:0]), computed
     array = as_data_array(X).chunk()
@@ -340,3 +343,9 @@ def test_a_subclass_gets_y_and_the_confounds_under_the_labels_of_x():
 def test_a_dataset_that_is_no_table_is_refused():
     with pytest.raises(ValueError, match=r"Pass one variable, as dataset\[name\]"):
         pc.PcovRnnp().fit(xr.Dataset({"edges": as_data_array(X)}), Y)
+
+
+@pytest.mark.parametrize("dtype", ["string", "category"])
+def test_the_same_labels_in_another_type_give_no_warning(dtype):
+    model = pc.PcovRnnp().fit(X.set_axis(IDS.astype(dtype)), Y.set_axis(IDS.astype(object)))
+    assert_close(model.coef_, pc.PcovRnnp().fit(VALUES, OUTCOMES).coef_)

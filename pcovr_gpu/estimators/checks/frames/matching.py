@@ -22,7 +22,8 @@ def warn_if_misaligned(**inputs: Any) -> None:
     for (first, first_index), (second, second_index) in itertools.combinations(indexed, 2):
         if (
             len(first_index) == len(second_index)
-            and not first_index.equals(second_index)
+            # To pandas 2, the same texts are unequal if only one index has the type "string".
+            and not first_index.astype(object).equals(second_index.astype(object))
             and _have_same_labels(first_index, second_index)
         ):
             warn_user(
