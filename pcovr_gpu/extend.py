@@ -241,6 +241,7 @@ class Regressor(MetaEstimatorMixin, regressor.Regressor, Generic[InnerT]):
         return self.estimator_
 
     def _method(self) -> engine.Method:
+        """Check the parameters, and return the object that `fit` hands the fitting to."""
         estimator = getattr(self, "estimator", None)
         inner = method_of(estimator) if isinstance(estimator, Estimator) else None
         if inner is None or inner.traits.classifies or inner.traits.fits_apart:

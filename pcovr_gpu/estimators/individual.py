@@ -99,6 +99,7 @@ class IndividualModels(MetaEstimatorMixin, Regressor, Generic[RegressorT]):
         return predicted[:, 0] if self.y_is_vector_ else predicted
 
     def _method(self) -> Method:
+        """Check the parameters, and return the object that `fit` hands the fitting to."""
         if not isinstance(self.estimator, BasePCovR):
             parameters.refuse("estimator", "one of this library's regressors", self.estimator)
         takes_gaps = parameters.flag("partial_outcomes", self.partial_outcomes)

@@ -63,9 +63,10 @@ class PcovRnnp(BasePCovR):
         keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
-        only if that does not fit in memory. "iterative" factorises no fold, and suits thousands of
-        rows. The published method still factorises all rows once, if that fits in memory. The
-        compact model does not, and takes five folds in place of leaving one out.
+        only if that does not fit in memory. "iterative" suits thousands of rows. It factorises a
+        fold only if that is cheaper, or if the iteration does not converge. The published method
+        still factorises all rows once, if that fits in memory. The compact model does not, and
+        takes five folds in place of leaving one out.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
         The array library that computes. None takes the one that X belongs to, on X's device. Only
         "auto" looks for a GPU and falls back to the CPU.
@@ -171,6 +172,7 @@ class PcovRnnp(BasePCovR):
         return fitted_path(self, lams)
 
     def _method(self) -> Method:
+        """Check the parameters, and return the object that `fit` hands the fitting to."""
         given = labelled_as_pandas(self.lam)
         lams = parameters.numbers("lam", given, "a number >= 0, or one for each outcome")
         searching = " (PcovRnnpCV searches over several)"

@@ -246,6 +246,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
         return [self._combined()]
 
     def _method(self) -> Method:
+        """Check the parameters, and return the object that `fit` hands the fitting to."""
         if not isinstance(self.estimator, CompactBase):
             parameters.refuse("estimator", "a CompactPCovR or a PCovRClassifier", self.estimator)
         if self.blocks is None:

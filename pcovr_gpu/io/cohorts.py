@@ -182,7 +182,10 @@ def read_cohort(
 
 
 def _with_persons(data: Dataset, new: NewSubjects, side: Side, rows: list[int]) -> Dataset:
-    """Add the persons and sessions: from these `rows` of the table, or else from the files."""
+    """Record whose scan each row of `data` is, and of which visit, if people have several scans.
+
+    That is taken from these `rows` of the table's `side`, or else from the predictors' own IDs.
+    """
     if side.sessions is None and new.side.sessions is not None:
         side, rows = new.side, [runs[0] for runs in new.members]
     if side.sessions is None:

@@ -1,8 +1,9 @@
 """The four steps of the method, for arrays of any library and any leading batch axes.
 
-The estimators call `soft_threshold`, and `joint_svd` unless they take the shortcut of
-`factorise/direct.py`. `gram_sqrt` and `ols` need all of X in memory, so in their place the
-estimators use `factorise/`, which reads X in blocks and serves many folds.
+The estimators call `soft_threshold`. They call `joint_svd` too, unless a shortcut gives the same
+result: that of `factorise/direct.py`, or an eigensolver of `eigen/`. `gram_sqrt` and `ols` need all
+of X in memory, so in their place the estimators use `factorise/`, which reads X in blocks and
+serves many folds.
 
 With X and Y centred, and Z = [w1 Y, w2 X], they minimise ½‖Z - XB‖² + lam ‖(X'X)^½ B‖_*:
 

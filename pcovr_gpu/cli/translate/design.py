@@ -115,7 +115,7 @@ class Design:
             tell(f"--solver iterative should make this about {planner.speed_up:.0f} times faster.")
 
     def _curved_among(self, data: Dataset) -> list[str]:
-        """The names of the table's columns that `--curved` picks."""
+        """Name the confounds that `--curved` picks, which are removed as curves and not lines."""
         columns = Columns(data.table_columns, "The table")
         return [data.table_columns[j] for j in columns.select(self.curved)]
 

@@ -24,7 +24,11 @@ _PARAMETERS = ("impute", "max_memory")  # fields that an estimator has as parame
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """What a search tried and chose. Each kind of model fills in those that it has."""
+    """What a search tried and chose. Each kind of model fills in the fields that it has.
+
+    `lam` is the penalty that removes components, `ridge` the penalty that shrinks the coefficients,
+    and `alpha` the weight of X against Y. A plural, such as `lams`, holds all that were tried.
+    """
 
     lam: Array = None
     lam_min: Array = None
@@ -45,7 +49,8 @@ class Choice:
     ridge_losses: Array = None
     cv_residuals: Array = None
     n_components_error: float | None = None  # its standard error, if the number is an estimate
-    n_components_by_lam: list[int] | None = None  # estimates along `lams`, if the last fit iterated
+    # The estimated number at each of `lams`, if the final fit of all rows iterated.
+    n_components_by_lam: list[int] | None = None
 
     @property
     def is_searched(self) -> bool:

@@ -86,7 +86,8 @@ def evaluate(
     random_state : int or None, default 0
         The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
-        A Dask cluster to do the work. The results are the same.
+        A Dask cluster to do the work. The results are the same, unless a fit iterates. Then they
+        agree within the limits that the manual gives for the iterative route.
     checkpoint : str or path, optional
         A file from which the same call resumes after an interruption.
     progress : bool, default False
@@ -175,7 +176,8 @@ class HeldOutJob(StudyJob):
     def run_together(self, indices: range) -> list[State]:
         """Fit these outer folds as one list of training sets.
 
-        On the iterative route, they and all their inner folds then share each pass over X.
+        On the iterative route, all their inner folds then share each pass over X. So do the outer
+        folds' own fits, unless those are factorised, as the published model's usually are.
         """
         study = self.study
         folds = [self.folds[index][2] for index in indices]

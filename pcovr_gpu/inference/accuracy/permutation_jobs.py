@@ -23,7 +23,8 @@ from pcovr_gpu.solver import slices
 # Checkpoints count tasks, so these sizes are part of their format.
 _PERMUTATIONS_PER_TASK = 64  # for our own models, which reuse one factorisation
 _PERMUTATIONS_PER_SLOW_TASK = 8  # for other code, which is refitted for each permutation
-_TASKS_TOGETHER_ON_DEVICE = 4  # of one fold, which share their launches and waits
+# A GPU loses time on each small operation, so this many tasks of one fold run as one batch there.
+_TASKS_TOGETHER_ON_DEVICE = 4
 # Permuted outcomes exist in about this many copies, which may take this share of max_memory.
 _COPIES_OF_OUTCOMES, _SHARE_FOR_OUTCOMES = 4, 0.1
 _LEAST_AT_ONCE = 2

@@ -24,8 +24,8 @@ from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject,
 from pcovr_gpu.io.subjects import Place, Side
 from pcovr_gpu.io.tables import Table, numeric_codes
 
-# A missing-value code that is declared only after a pack was embedded draws a warning if it is at
-# most this large. No real correlation has a larger Fisher z, so a larger code in the files would
+# A missing-value code that is declared only after a pack was embedded draws a warning if it is
+# smaller than this. No real correlation has a larger Fisher z, so a larger code in the files would
 # have made their matrix logarithm fail.
 _LARGEST_CORRELATION_EDGE = 4
 

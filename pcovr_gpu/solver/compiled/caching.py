@@ -44,8 +44,10 @@ def repair_cache(module: ModuleType, trial: Callable[[], object]) -> None:
 
 
 def _empty_cache(function: Any) -> None:
+    """Discard a Numba function's files in the cache, which recompiling does as its first step."""
     function.recompile()
 
 
 def _do_without_cache(function: Any) -> None:
+    """Make a Numba function neither read nor write its cache, so that each process compiles it."""
     function._cache.disable()

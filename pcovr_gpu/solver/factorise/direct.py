@@ -113,9 +113,10 @@ class Direct:
         return (self.gram.cross.mT @ spectrum.vectors).mT
 
     def _weight_terms(self, spectrum: Spectrum, solved: Array) -> tuple[Array, Array]:
-        """Return the two terms from which `weights_from` builds the weights of wide folds.
+        """Return `y_term` = (w1² / w2²) K⁺Y and `scales` = w2² Σ⁻², for the weights of wide folds.
 
-        Those weights are K⁺T = (w1² K⁺Y Y'T + w2² T) Σ⁻². `solved` is K⁺Y, or any rows times it.
+        `weights_from` combines them into K⁺T = (T + y_term Y'T) diag(scales). `solved` is K⁺Y, or
+        any rows times it.
         """
         scales = self.x_weight[..., 0] * reciprocal_or_zero(spectrum.sigma**2)
         return self.y_weight / self.x_weight * solved, scales

@@ -36,7 +36,8 @@ _MOST_SHARE_TO_TRUNCATE = 0.025
 class Intent:
     """How a factorisation will be used, which decides the routes that can serve."""
 
-    only_alpha: float | None = None  # the alpha, if only one setting will be fitted
+    # The weight of X against Y, if only one such weight will be fitted. Otherwise None.
+    only_alpha: float | None = None
     least_ridge: float = 0.0  # the weakest ridge that will be fitted
     # At most this many leading components will be used. With None, all are to be computed.
     most_components: float | None = None

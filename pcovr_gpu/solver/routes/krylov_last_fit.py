@@ -83,7 +83,8 @@ class SettledModel:
     """What the space of all rows knows of a model whose fit has settled."""
 
     model: ChosenModel
-    sigma: np.ndarray  # (R,) the singular values within the space, of which later ones are too few
+    # The singular values (R,) within the space. Beyond the converged ones, many of X's are missing.
+    sigma: np.ndarray
     n_converged: int  # the components that have converged, counted from the first
 
 

@@ -149,7 +149,7 @@ class Planner:
         size = self._space_size(_USUAL_PASSES)
         n_passes, n_vectors = size / job.n_outcomes, n_spaces * job.n_outcomes
         cost = n_passes * 2 * job.n_rows * job.n_columns * (n_vectors + _READ_COST_IN_VECTORS)
-        cost += n_spaces * 4 * job.n_rows * size**2  # to keep the spaces orthogonal
+        cost += n_spaces * 4 * job.n_rows * size**2  # to keep each space's basis orthogonal
         if self.needs.factorises_all_rows:
             cost += self._work_of_one_factorisation
         return self.work_to_factorise / cost
