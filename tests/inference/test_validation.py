@@ -280,3 +280,13 @@ def test_a_confound_in_other_units_is_named_and_the_predictors_are_not_blamed(de
         pc.validate(fitted, x[NEW], y[NEW], confounds=table[NEW] * [1, 12])
     with pytest.warns(pc.DataWarning, match=r"predictors are unlike .* about 0\.00(1|09)"):
         pc.validate(fitted, x[NEW] / 1000, y[NEW], confounds=table[NEW])
+
+
+def test_a_validation_prints_as_one_short_line():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 4))
+    y = X[:, 0] + rng.normal(size=80)
+    for model, outcome in ((pc.CompactPCovR(2), y), (pc.PCovRClassifier(2), y > 0)):
+        result = pc.validate(model.fit(X[:40], outcome[:40]), X[40:], outcome[40:])
+        assert repr(result).startswith(f"{type(result).__name__}(")
+        assert len(repr(result)) < 100

@@ -26,7 +26,7 @@ from pcovr_gpu.inference.cohorts.figures import (
 Figure = tuple[str, str, float, float, float]  # an outcome, a measure, its estimate and its limits
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class _InNewCohort(Evaluation):
     """What the validations of regressors and classifiers have in common."""
 
