@@ -16,8 +16,9 @@ from pcovr_gpu import (
     permutation_test,
     report,
 )
-from pcovr_gpu.io import Dataset
-from pcovr_gpu.report.sections import Methods
+from pcovr_gpu.io import Dataset, load_dataset
+from pcovr_gpu.report.sections import Accuracy, Methods
+from pcovr_gpu.report.sections.methods import exclusion_and_weight_sentences
 from tests.support import assert_close, make_data
 
 
@@ -64,7 +65,7 @@ def test_the_methods_follow_the_options(model, shape, said, unsaid):
 def test_the_methods_say_who_was_left_out():
     dropped = pd.DataFrame({"id": list("uvw"), "reason": ["lacks the outcome a"] * 2 + ["moved"]})
     text = methods_paragraph(analysed(PCovR(2), dropped=dropped, n_dropped_predictors=4))
-    assert "A further 3 were left out (lacks the outcome a: 2; moved: 1)." in text
+    assert "A further 3 were left out: 2 lacked the outcome a; 1 for the reason “moved”." in text
     assert "missing values were left out (4)" in text
 
 
@@ -95,3 +96,28 @@ def test_distances_at_alpha_1_are_those_of_pca():
     assert_close(analysis.distances["score_distance"], np.linalg.norm(scores, axis=1))
     left = np.linalg.norm(X - pca.inverse_transform(scores), axis=1)
     assert_close(analysis.distances["residual_distance"], left)
+
+
+def test_the_loaders_reasons_for_leaving_subjects_out_read_as_prose(tmp_path):
+    (tmp_path / "x.csv").write_text("id,u\na,1\nb,2\nc,3\nd,\ne,5\nf,6\ng,7\nh,8\n")
+    (tmp_path / "y.csv").write_text("id,age,site\na,1,p\nb,,p\nc,3,\nd,4,q\ne,5,q\nf,7,q\ni,6,q\n")
+    data = load_dataset(
+        tmp_path / "x.csv", tmp_path / "y.csv", labels=["site"], missing_predictors="drop-subjects"
+    )
+    assert list(exclusion_and_weight_sentences(data)) == [
+        "A further 6 were left out: 2 had predictors but were not in the table; 1 lacked the "
+        "outcome age; 1 lacked a value for site; 1 was in the table but had no predictors; 1 had "
+        "missing predictors."
+    ]
+
+
+@pytest.mark.parametrize(("effect", "is_said"), [(0.5, True), (3.0, False)])
+def test_a_small_p_beside_an_interval_that_includes_chance_is_explained(effect, is_said):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 3))
+    Y = pd.DataFrame({"a": effect * X[:, 0] + rng.normal(size=60)})
+    model, data = PCovR(1, alpha=0.1), Dataset(X, Y, list(map(str, range(60))), list("uvw"))
+    evaluation, test = evaluate(model, X, Y), permutation_test(model, X, Y, n_permutations=99)
+    assert (evaluation.interval()["lower"][0] < 0 and test.p_values[0] <= 0.05) == is_said
+    notes = Accuracy(report.Analysis(data, model.fit(X, Y), evaluation, test)).notes_on_p()
+    assert any("Report both" in note for note in notes) == is_said

@@ -216,7 +216,9 @@ def _print_accuracy_within(analysis: Analysis, q: int) -> None:
         if level.is_measured[q]:
             remarks.append(f"{level.metric.upper()} = {row[level.metric]:.3f}")
             if level.are_sites:
-                remarks.append(f"below chance in {row['n_below_chance']} of {row['n_labels']}")
+                rival = "chance" if analysis.is_classifier else f"that {level.name}'s own mean"
+                count = f"{row['n_below_chance']} of {row['n_labels']}"
+                remarks.append(f"in {count} the predictions as they are do worse than {rival}")
         if level.is_mostly_between[q]:
             remarks.append("the pooled figure comes mostly from differences between them")
         typer.echo(f"    within each {level.name}: {'; '.join(remarks)}")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pcovr_gpu.estimators.checks import looks_like_controls
 from pcovr_gpu.inference import ClassifierEvaluation
+from pcovr_gpu.inference.accuracy import CHANCE_AUC
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.levels import is_null_off_centre
 from pcovr_gpu.report.pictures import HALF_WIDTH, THIRD_WIDTH, Picture, outcome_pictures
@@ -184,12 +185,29 @@ class Accuracy(Section):
             yield "The p-value tests the correlation, not R²."
             if "confounds" in test.statistic:
                 yield "That is “r, tested”: the confounds’ effects in this cohort are removed too."
+        if self._is_significant_within_chance():
+            yield (
+                "Here p is small although the interval includes chance. The model beats shuffled "
+                "outcomes, so there is a relation, but the sample is too small to say how well it "
+                "predicts. Report both."
+            )
         if is_null_off_centre(test).any():
             yield (
                 "Shuffled outcomes do not score at chance here, as when the permutations keep the "
                 "differences between sites. So p says whether the model beats those permutations, "
                 "and can be small for a poor figure or large for a good one."
             )
+
+    def _is_significant_within_chance(self) -> bool:
+        """Whether an outcome beats permutations that lie at chance, yet its interval does not."""
+        analysis, test = self.analysis, self.analysis.permutation
+        if test is None or self.evaluation is None or test.metric == "r":
+            return False
+        interval = self.evaluation.interval(analysis.confidence)
+        chance = CHANCE_AUC if analysis.is_classifier else 0
+        includes_chance = np.asarray((interval["lower"] <= chance) & (interval["upper"] >= chance))
+        is_significant = test.corrected_p_values <= analysis.level
+        return bool(np.any(includes_chance & is_significant & ~is_null_off_centre(test)))
 
     def prediction_pictures(self) -> list[Picture]:
         """Draw a regressor's predictions, or a classifier's ROC and calibration curves."""
@@ -244,10 +262,13 @@ class Accuracy(Section):
                 f"We compared the accuracy with that of tuned {rival} regression in the same "
                 "folds, by the corrected resampled t-test."
             )
-        if self.evaluation is not None:
+        if (evaluation := self.evaluation) is not None:
+            by_group = ""
+            if evaluation.groups is not None or evaluation.persons is not None:
+                by_group = "or from that of each group of related rows if that gave a wider one, "
             yield (
                 "A confidence interval for the accuracy came from each subject's influence on it, "
-                "widened for the overlap of the folds (Nadeau and Bengio 2003)."
+                f"{by_group}and was widened for the overlap of the folds (Nadeau and Bengio 2003)."
             )
 
     def summary(self) -> dict[str, Any]:
