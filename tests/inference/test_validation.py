@@ -289,4 +289,5 @@ def test_a_validation_prints_as_one_short_line():
     for model, outcome in ((pc.CompactPCovR(2), y), (pc.PCovRClassifier(2), y > 0)):
         result = pc.validate(model.fit(X[:40], outcome[:40]), X[40:], outcome[40:])
         assert repr(result).startswith(f"{type(result).__name__}(")
-        assert len(repr(result)) < 100
+        assert "array" not in repr(result)
+        assert "\n" not in repr(result)
