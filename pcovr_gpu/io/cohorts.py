@@ -84,6 +84,13 @@ def read_confounds(
             f"The model was fitted with {', '.join(is_categorical)} removed. Give the table that "
             "holds them for the new subjects (--y)."
         )
+    if joined.selection and -1 in joined.rows:
+        names = np.array(new.ids)[np.equal(joined.rows, -1)]
+        raise ValueError(
+            f"The model needs the confounds of {listed('subject', names)}, but {joined.table.path} "
+            f"has no row for them with {joined.selection}. Give only the predictors of the "
+            "subjects that you want, or drop that condition (--where)."
+        )
     # The table has no row -1, so a subject who is not in it gets missing values.
     confounds = _model_confounds(joined.table, is_categorical).reindex(joined.rows)
     confounds = confounds.reset_index(drop=True)

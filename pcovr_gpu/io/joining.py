@@ -45,7 +45,8 @@ def join_sources(
     `selection` is the condition, in words, by which the rows of the table were picked.
     """
     side, opened, pairings = matched.side, matched.opened, matched.pairings
-    ids, titles = _subject_names(pairings[0], side), [entry.record.title for entry in entries]
+    ids = _subject_names(pairings[0], opened[0].side, side)
+    titles = [entry.record.title for entry in entries]
     reasons |= without_predictors(titles, pairings)
     dropped = not_in_table(titles, [source.side for source in opened], pairings, selection)
     dropped += [(ids[i], reason) for i, reason in sorted(reasons.items())]
@@ -159,14 +160,17 @@ def _dataset(
     )
 
 
-def _subject_names(pairing: Pairing, table: Side) -> list[str]:
-    """A name for each row of the `table`: its own ID, or else that of its predictors."""
+def _subject_names(pairing: Pairing, predictors: Side, table: Side) -> list[str]:
+    """A name for each row of the `table`: its own ID, or else the name of its `predictors`."""
+    names = table.row_names(pairing.theirs)
     if pairing.theirs is not None:
-        return table.row_names(pairing.theirs)
-    if pairing.ours is None:  # Rows are then counted as among the predictors, like dropped ones.
-        return [f"row {(rows[0] if rows else i) + 1}" for i, rows in enumerate(pairing.members)]
-    names = [pairing.ours.labels[rows[0]] for rows in pairing.members]
-    return [name or f"row {i + 1}" for i, name in enumerate(names)]
+        return names
+    labels = [None] * predictors.n_rows if pairing.ours is None else pairing.ours.labels
+    numbers = predictors.row_numbers
+    return [
+        (labels[rows[0]] or f"row {numbers[rows[0]]}") if rows else name
+        for rows, name in zip(pairing.members, names, strict=True)
+    ]
 
 
 def _refuse_outcomes_as_predictors(source: Predictors, phenotypes: Phenotypes) -> None:

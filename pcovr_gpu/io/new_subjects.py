@@ -151,7 +151,8 @@ def _ids_of_rows(side: Side) -> list[str]:
     """Return the likeliest ID of each row, or else a name that holds its number."""
     if side.usual is None or side.sessions is not None:
         return side.row_names(side.usual)
-    return [label or f"row {i + 1}" for i, label in enumerate(side.usual.labels)]
+    labels = zip(side.usual.labels, side.row_numbers, strict=True)
+    return [label or f"row {number}" for label, number in labels]
 
 
 def _absent_subjects_error(

@@ -221,3 +221,17 @@ def test_the_report_says_which_subjects_were_picked(pcovr):
     reasons = pd.read_csv("out/dropped.csv")["reason"]
     assert set(reasons) == {"has predictors, but is not in the table with site = 2"}
     assert "We analysed only the subjects with site = 2." in text_of("out/report.html")
+
+
+def test_predict_says_when_where_has_removed_the_confounds_that_it_needs(pcovr, brief_report):
+    rng = np.random.default_rng(0)
+    table = pd.read_csv("y.csv")[["id"]]
+    table = table.assign(
+        score=rng.normal(size=len(table)),
+        motion=rng.normal(size=len(table)),
+        half=np.arange(len(table)) % 2,
+    )
+    table.to_csv("halves.csv", index=False)
+    pcovr("fit --x x.csv --y halves.csv --targets score --confounds motion --out fit")
+    result = pcovr("predict --model fit --x x.csv --y halves.csv --where half=1 --out p.csv", 2)
+    assert "has no row for them with half = 1" in " ".join(result.output.split())

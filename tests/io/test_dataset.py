@@ -85,6 +85,42 @@ def test_where_keeps_an_empty_line_as_a_subject_without_ids(tmp_path):
     assert_close(data.X, EDGES[[2]])
 
 
+@pytest.fixture
+def without_ids(tmp_path):
+    """Write predictors and a table of eight subjects, with the named columns in each."""
+    columns = pd.DataFrame({"u": np.arange(8) + 0.5, "age": range(15, 23)})
+    columns = columns.assign(site=list("aaaabbbb"), sex=list("fm" * 4))
+
+    def write(in_x, in_y):
+        columns[["u", *in_x]].to_csv(tmp_path / "x.csv", index=False)
+        columns[["age", *in_y]].to_csv(tmp_path / "y.csv", index=False)
+        return tmp_path / "x.csv", tmp_path / "y.csv"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("in_x", "in_y"),
+    [(["site", "sex"], []), ([], ["site", "sex"]), (["site", "sex"], ["site", "sex"])],
+)
+def test_where_keeps_each_rows_predictors_and_number_in_whichever_file(without_ids, in_x, in_y):
+    with pytest.warns(DataWarning, match="matched in order"):
+        data = load_dataset(*without_ids(in_x, in_y), where={"site": "b", "sex": "m"})
+    assert data.ids == ["row 6", "row 8"]
+    assert (data.X.tolist(), list(data.Y["age"])) == ([[5.5], [7.5]], [20, 22])
+
+
+def test_where_on_columns_of_two_files_without_ids_is_refused(without_ids):
+    # Each file keeps four rows, but not those of the same subjects.
+    with pytest.raises(ValueError, match=r"by site, but other rows of .* by sex"):
+        load_dataset(*without_ids(["site"], ["sex"]), where={"site": "a", "sex": "f"})
+
+
+def test_an_empty_row_counts_in_the_names_of_later_ones(tmp_path):
+    y = table(tmp_path, "u,age\n1,15\n,\n3,17\n4,18\n")
+    assert load_dataset(None, y, targets=["age"]).ids == ["row 1", "row 3", "row 4"]
+
+
 def test_where_does_not_pair_joined_or_unequal_tables_by_order(tmp_path):
     np.save(tmp_path / "x.npy", STACK)
     # The join puts a and d last, so its order is no longer that of the predictors.

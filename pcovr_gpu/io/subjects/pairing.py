@@ -135,24 +135,54 @@ def _pair_by_order(predictors: Side, table: Side) -> Pairing:
             f"IDs were named, but none that match them were found in {lacking.title}. Say where "
             "they are (--id, --x-id, --x-ids); or name none, to pair the rows in their order."
         )
-    rows = _rows_in_order(predictors, table)
+    members = _members_in_order(predictors, table)
     id_place = predictor_ids or table_ids
     listing = f" ({', '.join(map(str, id_place.labels[:3]))}, ...)" if id_place else ""
     warn_user(
         f"No IDs were found that {predictors.title} and {table.title} share, so their rows were "
         f"matched in order{listing}. Check that both are in that order."
     )
-    return Pairing([[i] for i in rows.tolist()], predictor_ids, table_ids, "Matched by row order.")
+    return Pairing(members, predictor_ids, table_ids, "Matched by row order.")
+
+
+def _members_in_order(predictors: Side, table: Side) -> list[list[int]]:
+    """Pair rows by position, as `Pairing.members`, where `--where` may have thinned either file."""
+    all_predictors, predictor_rows = _before_picking(predictors)
+    whole_table, table_rows = _before_picking(table)
+    if all_predictors is not predictors and whole_table is not table:
+        _require_picked_alike(predictors, table)
+    elif predictors.n_rows != table.n_rows:
+        # At most one file has lost rows, so the two are paired as they stood before that.
+        partners = _rows_in_order(all_predictors, whole_table)[table_rows].tolist()
+        place_of = {row: place for place, row in enumerate(predictor_rows.tolist())}
+        return [[place_of[row]] if row in place_of else [] for row in partners]
+    return [[row] for row in _rows_in_order(predictors, table).tolist()]
+
+
+def _before_picking(side: Side) -> tuple[Side, np.ndarray]:
+    """Return a side with all rows of its file, and the positions there of the rows of `side`."""
+    if side.table is None or (whole := side.table.picked_from) is None:
+        return side, np.arange(side.n_rows)
+    positions = np.searchsorted(whole.lines, side.table.lines)
+    return replace(side, table=whole, n_rows=len(whole)), positions
+
+
+def _require_picked_alike(predictors: Side, table: Side) -> None:
+    """Raise if two files without IDs have lost different rows, by conditions on other columns."""
+    ours, theirs = predictors.table, table.table
+    assert ours is not None
+    assert theirs is not None
+    if ours.picked_by != theirs.picked_by and predictors.row_numbers != table.row_numbers:
+        raise ValueError(
+            f"--where picks rows of {predictors.title} by {', '.join(sorted(ours.picked_by))}, but "
+            f"other rows of {table.title} by {', '.join(sorted(theirs.picked_by))}. Without IDs it "
+            "is unclear which belong together. Add IDs, or put those columns in one of the files."
+        )
 
 
 def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
     """Return the row of the predictors for each row of the table, going by position alone."""
-    count, picked = predictors.n_rows, table.table
-    has_all_predictors = predictors.table is None or predictors.table.picked_from is None
-    if count != table.n_rows and has_all_predictors and picked and (whole := picked.picked_from):
-        # The condition took rows from the table alone, so they are paired as they stood before.
-        rows = _rows_in_order(predictors, replace(table, table=whole, n_rows=len(whole)))
-        return np.asarray(rows[np.isin(whole.lines, picked.lines)])
+    count = predictors.n_rows
     predictor_lines, table_lines = _line_offsets(predictors), _line_offsets(table)
     if count != table.n_rows and predictor_lines[-1] == table_lines[-1] == count - 1:
         return table_lines  # The table's empty lines are subjects with nothing recorded.

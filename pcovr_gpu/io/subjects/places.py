@@ -89,19 +89,25 @@ class Side:
         claimed = [place for place in self.places if place.is_claimed]
         return min(claimed, key=lambda place: place.counts_rows, default=None)
 
+    @property
+    def row_numbers(self) -> list[int]:
+        """The number of each row in its file, from 1, which stands in for a missing ID."""
+        if self.table is None or len(self.table) != self.n_rows:
+            return list(range(1, self.n_rows + 1))
+        return list(self.table.row_numbers.tolist())
+
     def row_names(self, place: "Place | None") -> list[str]:
         """Give each row a name that identifies it in messages.
 
         The name is the row's ID in `place` if that is unique, or else a unique ID from another
         place, or else it holds the row's number.
         """
+        numbers = self.row_numbers
         if place is None:
-            return [f"row {i + 1}" for i in range(self.n_rows)]
+            return [f"row {number}" for number in numbers]
         if self.sessions is not None:
-            scans = zip(self.places[0].labels, self.sessions, strict=True)
-            return [
-                _scan_name(person or f"row {i + 1}", each) for i, (person, each) in enumerate(scans)
-            ]
+            scans = zip(self.places[0].labels, self.sessions, numbers, strict=True)
+            return [_scan_name(person or f"row {number}", each) for person, each, number in scans]
         claimed = [other for other in self.places if other.is_claimed]
         unique_ids: list[str | None] = [None] * self.n_rows
         for source in [place, *claimed]:
@@ -109,13 +115,13 @@ class Side:
             pairs = zip(unique_ids, source.labels, strict=True)
             unique_ids = [name or (label if counts[label] == 1 else None) for name, label in pairs]
         names = []
-        for i, (unique_id, label) in enumerate(zip(unique_ids, place.labels, strict=True)):
+        for unique_id, label, number in zip(unique_ids, place.labels, numbers, strict=True):
             if unique_id:
                 names.append(unique_id)
             elif label:
-                names.append(f"{label} (row {i + 1})")
+                names.append(f"{label} (row {number})")
             else:
-                names.append(f"row {i + 1}")
+                names.append(f"row {number}")
         return names
 
 

@@ -58,7 +58,9 @@ class Table:
     column_missing: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     levels: Mapping[int, Sequence[str]] = field(default_factory=dict)
     key_columns: frozenset[int] = frozenset()  # Those by which several tables were joined.
-    picked_from: "Table | None" = None  # All rows of the file, if `where` has picked these.
+    # If `where` has left rows out, these are all rows of the file, and the columns that decided.
+    picked_from: "Table | None" = None
+    picked_by: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -153,9 +155,15 @@ class Table:
 
         spelling = None if self.spelling is None else spelling_of_rows
         columns, lines = [column[rows] for column in self.columns], np.asarray(self.lines)[rows]
-        return replace(
-            self, columns=columns, lines=lines.tolist(), spelling=spelling, picked_from=None
-        )
+        taken = replace(self, columns=columns, lines=lines.tolist(), spelling=spelling)
+        return replace(taken, picked_from=None, picked_by=frozenset())
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """Each row's number in the file, from 1. It counts empty and unpicked rows too."""
+        whole = self.picked_from or self
+        empty_lines = [line for line in whole.empty_lines if line > whole.lines[0]]
+        return 1 + np.searchsorted(sorted([*whole.lines, *empty_lines]), self.lines)
 
     def rows_with(self, name: str, value: Any) -> np.ndarray:
         """A mask of the rows that have `value` in the column `name`."""
@@ -175,21 +183,23 @@ class Table:
 
     def where(self, conditions: Mapping[str, Any]) -> "Table":
         """The rows that have all these values, whatever their letter case. A blank picks blanks."""
-        kept = np.ones(len(self), dtype=bool)
+        kept, picked_by = np.ones(len(self), dtype=bool), self.picked_by
         for name, value in conditions.items():
-            labels = self.ids(self.find(name))
-            kept = kept & self.rows_with(name, value)
+            labels, has_value = self.ids(self.find(name)), self.rows_with(name, value)
+            kept = kept & has_value
+            if not np.all(has_value):
+                picked_by |= {name_key(name)}
             if not np.any(kept):
                 raise ValueError(
                     f"No row of {self.path} is left with {name}={value}. That column holds "
                     f"{listed('value', list(dict.fromkeys(filter(None, labels))))}."
                 )
-        if not conditions:
+        if np.all(kept):
             return self
         picked = self.take(np.flatnonzero(kept))
         if self.key_columns:  # Joined tables have lost the order of their files.
             return picked
-        return replace(picked, picked_from=self.picked_from or self)
+        return replace(picked, picked_from=self.picked_from or self, picked_by=picked_by)
 
     def where_known(self, conditions: Mapping[str, Any] | None) -> "Table":
         """Filter the rows as `where` does, but ignore conditions on columns that are not here."""
