@@ -159,7 +159,8 @@ def pattern_test(
     random_state : int or None, default 0
         The seed of all folds, resamples and permutations. With None, a new seed is drawn each time.
     client : distributed.Client, optional
-        A Dask cluster to do the work. The results are the same.
+        A Dask cluster to do the work. The results are the same, unless a fit iterates. Then they
+        agree within the limits that the manual gives for the iterative route.
 
     Returns
     -------
