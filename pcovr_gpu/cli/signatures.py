@@ -64,7 +64,8 @@ def fit(
     outer_cv: Annotated[
         int,
         typer.Option(
-            help="Folds for held-out accuracy; 0 skips it. Default: 5.",
+            help="The number of folds that are held out in turn, to measure accuracy. 0 skips "
+            "that. Default: 5.",
             metavar="N",
             min=0,
             max=MOST_ROWS,
@@ -167,8 +168,9 @@ def pack(
     dtype: Annotated[
         Literal["float64", "float32", "float16"] | None,
         typer.Option(
-            help="The type to store. Values that its rounding would spoil are refused. "
-            "Default: that of the files, and float64 for text."
+            help="The type of number to store. float16 takes half the room of float32, but is "
+            "refused if rounding would spoil the values. Default: that of the files, and float64 "
+            "for text."
         ),
     ] = None,
     workers: Annotated[

@@ -350,9 +350,10 @@ class Analysis:
 
     @cached_property
     def component_curves(self) -> list[pd.DataFrame]:
-        """Held-out error and the share of X by the number of components, for each compact model.
+        """The held-out error and the share of X's variance explained, by number of components.
 
-        Unless `curves` were given, asking for them fits the model again, in folds.
+        There is a table for each `CompactPCovR` in the model. Unless `curves` were given, asking
+        for them fits the model again, in folds.
         """
         with already_screened():
             return self.curves or self.method.component_curves(

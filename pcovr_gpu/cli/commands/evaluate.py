@@ -65,7 +65,9 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
     evaluate: Callable[..., Evaluation] = partial(
         evaluate_study, study, folds, checkpoint("evaluation"), design.pos_label(study)
     )
-    if scheme:  # The folds will be factorised, for the permutations to share, and take no passes.
+    # An iterating model can fit all subjects in the same readings of X as the folds. Permutations
+    # need each fold's X factorised instead, so then the fit of all subjects runs by itself.
+    if scheme:
         analysis = fitted(study, data, design)
     else:
         analysis, evaluate = fitted_beside_folds(study, data, design, evaluate)

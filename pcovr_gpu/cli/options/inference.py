@@ -18,7 +18,9 @@ _interval_option = Section("Prediction intervals")
 ExchangeBlocks = Annotated[
     str | None,
     _inference_option(
-        "Shuffle only among subjects who agree in this column. Default: the groups.", "COLUMN"
+        "Let --permutations shuffle only among subjects with the same value in this column, "
+        "such as the same site. They form an exchange block. Default: the groups.",
+        "COLUMN",
     ),
 ]
 Exchange = Annotated[
@@ -90,7 +92,8 @@ class InferenceOptions:
     split_half: Annotated[
         int,
         _inference_option(
-            "Check this many times whether two random halves of the sample give like components.",
+            "Split the subjects into two random halves this many times, to check whether both "
+            "halves give the same components.",
             "N",
             min=0,
             max=MOST_RESAMPLES,
@@ -123,7 +126,7 @@ class ValidationOptions:
     n_permutations: Annotated[
         int,
         _inference_option(
-            "Permutations for the p-values; 0 skips them. Default: 1000.",
+            "How many times to shuffle the outcomes for the p-values. 0 skips them. Default: 1000.",
             "N",
             "--permutations",
             "--n-permutations",
@@ -159,12 +162,16 @@ class IntervalOptions:
     new_group: Annotated[
         bool,
         _interval_option(
-            "Widen them to hold at a new site. The fit needs its sites as --groups.",
+            "Widen the prediction intervals so that they hold at a new site. The fit needs its "
+            "sites as --groups.",
             None,
             "--new-group/--no-new-group",
         ),
     ] = False
     interval_width: Annotated[
         Literal["constant", "varying"],
-        _interval_option("With varying, they are wider where the errors are. Default: constant."),
+        _interval_option(
+            "With varying, a prediction interval is wider for predictions of a size at which the "
+            "model errs more. Default: constant."
+        ),
     ] = "constant"

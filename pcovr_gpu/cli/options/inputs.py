@@ -24,7 +24,10 @@ ByLabel = Annotated[
 PositiveClass = Annotated[
     str | None,
     _data_option(
-        "The class that sensitivity and signs refer to. Default: the last by name.", "LABEL"
+        "The class of interest, such as patient. Sensitivity is the share of it that is "
+        "found, and a positive coefficient or pattern points toward it. Default: the last by "
+        "name.",
+        "LABEL",
     ),
 ]
 Categorical = Annotated[
@@ -96,7 +99,10 @@ class FileOptions:
     ] = None
     asymmetric: Annotated[
         Literal["error", "average", "upper", "lower"] | None,
-        _format_option("What to use of a matrix that is not symmetric. Default: error."),
+        _format_option(
+            "What to do with a matrix that is not symmetric: stop, average its two triangles, or "
+            "use one of them. Default: error."
+        ),
     ] = None
     edge_order: Annotated[
         Literal["triu", "nilearn"] | None,
@@ -105,9 +111,12 @@ class FileOptions:
             "that of R's upper.tri and MATLAB's triu."
         ),
     ] = None
-    variable: Annotated[str | None, _format_option("The array to read from each file.", "NAME")] = (
-        None
-    )
+    variable: Annotated[
+        str | None,
+        _format_option(
+            "The name of the array to read, if a file such as a .mat file holds several.", "NAME"
+        ),
+    ] = None
     missing: Annotated[
         list[str] | None,
         _format_option(
@@ -225,7 +234,9 @@ class StudyOptions(PredictorOptions):
     confounds: Annotated[
         list[str] | None,
         _data_option(
-            "Columns of --y, such as head motion, whose effects are removed first.", "COLUMNS"
+            "Columns of --y, such as head motion, whose effects are removed from the predictors "
+            "and the outcomes before the fit.",
+            "COLUMNS",
         ),
     ] = None
     curved: Annotated[
@@ -281,7 +292,11 @@ class CohortOptions(PredictorOptions):
     positive: PositiveClass = None
     confounds: Annotated[
         list[str] | None,
-        _data_option("Confounds for the p-values to allow for, besides the model's.", "COLUMNS"),
+        _data_option(
+            "Further confounds, besides those that the model removes. Only the p-values are "
+            "adjusted for them.",
+            "COLUMNS",
+        ),
     ] = None
     categorical: Categorical = None
     missing_predictors: Annotated[

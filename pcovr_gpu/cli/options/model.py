@@ -135,7 +135,9 @@ class ModelOptions(EmbeddingOptions):
     block: Annotated[
         list[str] | None,
         _model_option(
-            "Make some predictors a source of their own. Repeat it for each.", "NAME=PATTERNS"
+            "Treat some columns as a separate source of predictors, such as one questionnaire's "
+            "items. Repeat it for each source.",
+            "NAME=PATTERNS",
         ),
     ] = None
     block_weights: Annotated[
@@ -165,7 +167,8 @@ class ModelOptions(EmbeddingOptions):
     loss: Annotated[
         Literal["y", "yx"] | None,
         _tuning_option(
-            "Tune on the error in the outcomes (y), or in the predictors too. Default: y."
+            "Choose --lam by the held-out error in the outcomes alone (y), or also by how well "
+            "the components rebuild the predictors (yx). Default: y."
         ),
     ] = None
     se: Annotated[
@@ -178,7 +181,9 @@ class ModelOptions(EmbeddingOptions):
     lam_per_outcome: Annotated[
         bool | None,
         _tuning_option(
-            "Tune a lam for each outcome.", None, "--lam-per-outcome/--no-lam-per-outcome"
+            "Choose the penalty --lam separately for each outcome.",
+            None,
+            "--lam-per-outcome/--no-lam-per-outcome",
         ),
     ] = None
     ridge_per_outcome: Annotated[

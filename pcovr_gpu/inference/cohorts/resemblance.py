@@ -112,7 +112,7 @@ def check_resemblance(
     adjusted, unadjusted = _moments(part, new), None
     if part.confounds is not None and part.confounds.x_confound_coef is not None:
         unadjusted = _moments(replace(part, confounds=None), replace(new, confounds=None))
-    records, blames_confounds = [], _move_outcomes_too_far(part, new)
+    records, blames_confounds = [], _is_effect_on_outcomes_too_large(part, new)
     for source, columns in sources.items():
         columns = columns[adjusted.old_sd[columns] > 0]
         if len(columns) == 0:
@@ -155,7 +155,7 @@ def _moments(part: Part, new: NewRows) -> _Moments:
     return _Moments(old_mean, old_sd, old_mean + sums / n_rows, np.sqrt(variances), n_rows)
 
 
-def _move_outcomes_too_far(part: Part, new: NewRows) -> bool:
+def _is_effect_on_outcomes_too_large(part: Part, new: NewRows) -> bool:
     """Whether the new rows' confounds have a far larger effect on an outcome than is plausible."""
     removed = part.confounds
     if removed is None or removed.y_confound_coef is None:

@@ -81,7 +81,7 @@ def _open_files(files: list[Path], options: ReadOptions) -> OpenSource:
         predictors = from_connectomes(
             f"{len(used_files)} files of {kind}", from_files(used_files, options)
         )
-        # The rows that were read follow the order of `used`, so they are numbered anew.
+        # The rows that were read follow the order of `used_files`, so they are numbered anew.
         positions = iter(range(len(used_files)))
         return predictors.of_subjects([[next(positions) for _ in rows] for rows in rows_by_subject])
 

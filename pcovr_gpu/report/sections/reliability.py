@@ -18,7 +18,11 @@ class SplitHalves(Section):
     }  # fmt: skip
 
     def reliability(self) -> pd.DataFrame | None:
-        """Tabulate the halves' agreement on each outcome's pattern, and then on each component."""
+        """Tabulate how well the halves agree on each outcome's pattern, and on each component.
+
+        A pattern holds every predictor's covariance with the prediction. Patterns are compared by
+        Pearson's r, and the components' loadings by Tucker's congruence.
+        """
         result = self.analysis.reliability
         if result is None:
             return None

@@ -166,6 +166,7 @@ class _StackInPass:
         self._hand_out_states()
 
     def _hand_out_states(self) -> None:
+        """Point each space at its own part of the stacked arrays, which hold its basis so far."""
         for number, space in enumerate(self.spaces):
             space.move_to(self.lanczos.state_of(number))
 

@@ -104,7 +104,11 @@ def factorised_losses(request: FoldsRequest, report_progress: Callable[[int], No
 
 
 class _Spans:
-    """The factorisation of all rows of one training set, and the spans of subsets of those rows."""
+    """The factorisation of all rows of one training set, and the spans of subsets of those rows.
+
+    A span is an orthonormal basis of all that X and the confounds can fit in some rows. `inverses`
+    caches the small systems by which rows are left out, so that permutations can reuse them.
+    """
 
     def __init__(self, X: PreparedX, basis: Basis) -> None:
         self.all_rows = AllRows(X.problem, Span.of(X.problem, basis), basis)
