@@ -101,7 +101,13 @@ def without_ids(tmp_path):
 
 @pytest.mark.parametrize(
     ("in_x", "in_y"),
-    [(["site", "sex"], []), ([], ["site", "sex"]), (["site", "sex"], ["site", "sex"])],
+    [
+        (["site", "sex"], []),
+        ([], ["site", "sex"]),
+        (["site", "sex"], ["site", "sex"]),
+        (["site", "sex"], ["site"]),
+        (["sex"], ["site", "sex"]),
+    ],
 )
 def test_where_keeps_each_rows_predictors_and_number_in_whichever_file(without_ids, in_x, in_y):
     with pytest.warns(DataWarning, match="matched in order"):
@@ -114,6 +120,28 @@ def test_where_on_columns_of_two_files_without_ids_is_refused(without_ids):
     # Each file keeps four rows, but not those of the same subjects.
     with pytest.raises(ValueError, match=r"by site, but other rows of .* by sex"):
         load_dataset(*without_ids(["site"], ["sex"]), where={"site": "a", "sex": "f"})
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        ("1.5,a ,  3.5,b 4.5,b 5.5,b 6.5,a", "1.5,a 2.5,b 3.5,b 4.5,b ,  6.5,a"),  # empty rows
+        ("1.5,a 2.5, 3.5,b 4.5,b 5.5,b 6.5,a", "1.5,a 2.5,b 3.5,b 4.5,b 5.5, 6.5,a"),  # empty cells
+    ],
+)
+def test_files_without_ids_must_agree_on_the_rows_that_where_picks(tmp_path, x, y):
+    x_path = table(tmp_path, "\n".join(["u,site", *x.split()]), "x.csv")
+    y_path = table(tmp_path, "\n".join(["age,site", *y.split()]))
+    with pytest.raises(ValueError, match="unclear which belong together"):
+        load_dataset(x_path, y_path, where={"site": "b"})
+
+
+def test_files_of_unequal_length_are_paired_by_the_rows_that_where_leaves(tmp_path):
+    x = table(tmp_path, "u,site\n0.1,a\n1.5,b\n0.2,a\n2.5,b\n", "x.csv")
+    y = table(tmp_path, "age,site\n15,b\n25,b\n40,c\n")
+    with pytest.warns(DataWarning, match="matched in order"):
+        data = load_dataset(x, y, where={"site": "b"})
+    assert (data.X.tolist(), list(data.Y["age"])) == ([[1.5], [2.5]], [15, 25])
 
 
 def test_an_empty_row_counts_in_the_names_of_later_ones(tmp_path):

@@ -17,6 +17,7 @@ from pcovr_gpu.io.subjects.candidates import (
 from pcovr_gpu.io.subjects.ids import matchings
 from pcovr_gpu.io.subjects.places import Place, Side
 from pcovr_gpu.io.subjects.repeats import refuse_repeats
+from pcovr_gpu.io.tables import Table
 
 ONE_TABLE_ADVICE = (
     "Several files add columns, not subjects. If they hold different subjects, such as those of "
@@ -150,13 +151,14 @@ def _members_in_order(predictors: Side, table: Side) -> list[list[int]]:
     all_predictors, predictor_rows = _before_picking(predictors)
     whole_table, table_rows = _before_picking(table)
     if all_predictors is not predictors and whole_table is not table:
-        _require_picked_alike(predictors, table)
-    elif predictors.n_rows != table.n_rows:
-        # At most one file has lost rows, so the two are paired as they stood before that.
-        partners = _rows_in_order(all_predictors, whole_table)[table_rows].tolist()
-        place_of = {row: place for place, row in enumerate(predictor_rows.tolist())}
-        return [[place_of[row]] if row in place_of else [] for row in partners]
-    return [[row] for row in _rows_in_order(predictors, table).tolist()]
+        pairs_whole_files = _pairs_whole_files(predictors.table, table.table)
+    else:  # With equal counts, the other file holds only the rows that were picked.
+        pairs_whole_files = predictors.n_rows != table.n_rows
+    if not pairs_whole_files:
+        return [[row] for row in _rows_in_order(predictors, table).tolist()]
+    partners = _rows_in_order(all_predictors, whole_table)[table_rows].tolist()
+    place_of = {row: place for place, row in enumerate(predictor_rows.tolist())}
+    return [[place_of[row]] if row in place_of else [] for row in partners]
 
 
 def _before_picking(side: Side) -> tuple[Side, np.ndarray]:
@@ -167,17 +169,28 @@ def _before_picking(side: Side) -> tuple[Side, np.ndarray]:
     return replace(side, table=whole, n_rows=len(whole)), positions
 
 
-def _require_picked_alike(predictors: Side, table: Side) -> None:
-    """Raise if two files without IDs have lost different rows, by conditions on other columns."""
-    ours, theirs = predictors.table, table.table
+def _pairs_whole_files(ours: Table | None, theirs: Table | None) -> bool:
+    """Say whether two tables that both lost rows to `--where` are paired as they stood before.
+
+    Otherwise the rows that are left are paired. If neither way is clearly right, it is an error.
+    """
     assert ours is not None
     assert theirs is not None
-    if ours.picked_by != theirs.picked_by and predictors.row_numbers != table.row_numbers:
-        raise ValueError(
-            f"--where picks rows of {predictors.title} by {', '.join(sorted(ours.picked_by))}, but "
-            f"other rows of {table.title} by {', '.join(sorted(theirs.picked_by))}. Without IDs it "
-            "is unclear which belong together. Add IDs, or put those columns in one of the files."
-        )
+    our_rows, their_rows = set(ours.row_numbers.tolist()), set(theirs.row_numbers.tolist())
+    if our_rows == their_rows:
+        return False  # Both ways give the same pairs.
+    lengths = {(table.picked_from or table).row_numbers[-1] for table in (ours, theirs)}
+    # One file can give its predictors from one visit, and its outcomes from another.
+    may_be_in_step = len(lengths) == 1 and ours.path != theirs.path
+    if may_be_in_step and (our_rows < their_rows or their_rows < our_rows):
+        return True
+    if not may_be_in_step and ours.picked_by == theirs.picked_by:
+        return False
+    raise ValueError(
+        f"--where picks rows of {ours.path} by {', '.join(sorted(ours.picked_by))}, but other rows "
+        f"of {theirs.path} by {', '.join(sorted(theirs.picked_by))}. Without IDs it is unclear "
+        "which belong together. Add IDs, or keep those columns in just one of the files."
+    )
 
 
 def _rows_in_order(predictors: Side, table: Side) -> np.ndarray:
