@@ -1,4 +1,7 @@
-"""Divide a source into the batches of a pack, and gather the IDs of its rows."""
+"""Divide a source into the batches of a pack, and gather the IDs of its rows.
+
+A pack is a folder that holds a source's values as one array, which opens faster than its files.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -68,7 +68,7 @@ class ComponentMethod(Method, Generic[SearchT]):
 
     @abstractmethod
     def needs(self, data: TrainingData, options: Options, search: SearchT, splits: Splits) -> Needs:
-        """Say what a fit of `data` needs of its route and of the memory."""
+        """Say what a fit of `data` needs, so that the planner can choose how to compute it."""
 
     @abstractmethod
     def record(self, tuning: Any, search: SearchT) -> Choice:

@@ -37,7 +37,7 @@ class Predictors:
     has_node_order: bool = True  # It is False for lists of edges, which give the nodes no order.
     # This maps each ordered factor to its levels. `values` holds the ranks of those levels.
     levels: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    # For connectomes, this records regions of zeros and censored volumes.
+    # For connectomes, this records brain regions without signal, and time points that were erased.
     flaws: Flaws | None = None
 
     @property

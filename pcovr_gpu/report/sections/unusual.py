@@ -31,7 +31,7 @@ class UnusualSubjects(Section):
         return Picture(partial(plot_distances, table), "Distances of subjects", HALF_WIDTH)
 
     def influence(self) -> pd.DataFrame | None:
-        """Tabulate the subjects whose predictions improve most on the mean, and R² without them.
+        """Tabulate the subjects who gain most over guessing the mean, and R² without them.
 
         An outcome whose R² is not above 0 is left out, since it has no result to depend on them.
         """
