@@ -130,7 +130,7 @@ class Evaluation:
 
     @property
     def influence(self) -> pd.DataFrame:
-        """A table of the `rows` where the model most beats guessing the mean, and R² without them."""
+        """A table of the `rows` where the model most beats the mean, and of R² without them."""
         is_observed = ~np.isnan(self.observed)
         squares = deviations(self.observed, is_observed) ** 2
         # A row's gain is how much smaller its squared error is than if the mean were predicted.
