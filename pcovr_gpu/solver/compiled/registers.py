@@ -113,11 +113,30 @@ class Registers:
         name = f"llvm.fmuladd.{self._suffix(a)}"
         self.builder.store(self._call(name, a.type, a, b, self.builder.load(total)), total)
 
-    def sum_of_lanes(self, values: Value) -> Value:
-        """Add up the lanes of `values`, and return the sum in float64."""
-        element, name = values.type.element, f"llvm.vector.reduce.fadd.{self._suffix(values)}"
-        total = self._call(name, element, element(-0.0), values, fastmath=("reassoc",))
-        return total if element == _FLOAT64 else self.builder.fpext(total, _FLOAT64)
+    def sums_of_lanes(self, terms: list[Value]) -> Value:
+        """Add up the lanes of each register in `terms`, and return those sums side by side.
+
+        Adding the even lanes to the odd ones of two registers at once takes far fewer
+        instructions than summing each register by itself would.
+        """
+        n_terms, length = len(terms), self.lanes
+        n_padded = 1 << (n_terms - 1).bit_length()
+        parts = [*terms, *[terms[0].type(None)] * (n_padded - n_terms)]
+        while len(parts) > 1:  # They are joined into one long register, which LLVM splits again.
+            length *= 2
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self._pick_lanes(first, second, range(length)) for first, second in pairs]
+        [sums] = parts
+        while length > n_padded:
+            even, odd = (self._pick_lanes(sums, sums, range(k, length, 2)) for k in (0, 1))
+            sums, length = self.builder.fadd(even, odd), length // 2
+        return self._pick_lanes(sums, sums, range(n_terms))
+
+    def _pick_lanes(self, first: Value, second: Value, lanes: range) -> Value:
+        """Return these `lanes` of two registers, whose lanes are numbered one after the other."""
+        return self.builder.shuffle_vector(
+            first, second, ir.VectorType(_INT32, len(lanes))(list(lanes))
+        )
 
     def _from_float16(self, bits: Value) -> Value:
         """Convert the `bits` of float16 values to float32."""
@@ -144,11 +163,11 @@ class Registers:
         """Name the type of `values` as LLVM's built-in functions do, such as "v8f32"."""
         return f"v{self.lanes}f{8 * _BYTES[values.type.element]}"
 
-    def _call(self, name: str, result: Any, *arguments: Value, **flags: Any) -> Value:
+    def _call(self, name: str, result: Any, *arguments: Value) -> Value:
         """Call one of LLVM's built-in functions."""
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, arguments, **flags)
+        return self.builder.call(function, arguments)
 
 
 def index(number: int | Value) -> Value:

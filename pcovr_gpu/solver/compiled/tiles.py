@@ -238,11 +238,11 @@ def add_right_product(
                     factors = registers.load(builder.gep(vector, [column]))
                     for total, value in zip(totals, values, strict=True):
                         registers.add_product(total, factors, value)
-            for v, totals in enumerate(tile):
-                for i, total in zip(rows, totals, strict=True):
-                    place = emitter.at(sums, i, sum_of(first, v))
-                    term = registers.sum_of_lanes(builder.load(total))
-                    builder.store(builder.fadd(builder.load(place), term), place)
+            of_group = Registers(builder, emitter.processor, size)  # a lane for each vector
+            for i, of_row in zip(rows, zip(*tile, strict=True), strict=True):
+                terms = registers.sums_of_lanes([builder.load(total) for total in of_row])
+                terms = of_group.cast(terms, sums.data.type.pointee)
+                of_group.add_to_memory(terms, emitter.at(sums, i, first))
 
         def emit_group(size: int, side: int) -> None:
             """Take whole registers of columns first, and then any single columns that are left."""
