@@ -12,6 +12,7 @@ from pcovr_gpu.backend.chunks import Chunks, is_dask_array, on_workers_of, witho
 from pcovr_gpu.backend.cuda import Launch
 from pcovr_gpu.backend.host import (
     allocate,
+    cache_bytes_per_thread,
     format_bytes,
     free_host_memory,
     parse_bytes,

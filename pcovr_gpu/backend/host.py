@@ -3,6 +3,7 @@
 import re
 import sys
 import tempfile
+from contextlib import suppress
 from functools import cache
 from numbers import Real
 from pathlib import Path
@@ -50,6 +51,22 @@ def format_bytes(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
+
+
+@cache
+def cache_bytes_per_thread(cpu: Path = Path("/sys/devices/system/cpu/cpu0")) -> int:
+    """Return one hardware thread's share of the processor's cache, as Linux describes the `cpu`.
+
+    It is 0 where that is unknown, as on other systems.
+    """
+    shares = [0]
+    for folder in cpu.glob("cache/index*"):
+        with suppress(OSError, ValueError, ZeroDivisionError):
+            size = 1024 * int((folder / "size").read_text().strip().removesuffix("K"))
+            # This is a hexadecimal mask, with a bit for each thread that uses the cache.
+            mask = int((folder / "shared_cpu_map").read_text().replace(",", ""), 16)
+            shares.append(size // mask.bit_count())
+    return max(shares)
 
 
 def allocate(shape: tuple[int, ...], dtype: Any, max_in_memory: float = np.inf) -> np.ndarray:

@@ -53,6 +53,46 @@ def test_any_shape_rows_and_number_of_vectors(seed, monkeypatch):
     np.testing.assert_array_equal(shared.right_product(right), alone.right_product(right))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_both_products_slab_by_slab(seed):
+    rng = np.random.default_rng(seed)
+    n, p, k = (int(rng.integers(1, most)) for most in (90, 1500, 12))
+    around = np.full((n, p + 7), np.nan, np.float32)  # A read beyond a row would spoil the result.
+    data, rows = around[:, 3 : p + 3], rng.integers(n, size=n)
+    data[:] = rng.normal(1, 1, (n, p))
+    centre = rng.normal(1, 1, p).astype(np.float32) if seed % 2 else None
+    values = data[rows].astype(float) - (0 if centre is None else centre)
+    vectors, factors = rng.normal(size=(k, n)), rng.random((k if seed % 3 else 1, p))
+    matrix = Sweep(data, rows, Reading(np.float32, centre), n_threads=1 + seed % 3)
+    expected = (vectors @ values * factors) @ values.T
+    assert_close(matrix.both_products(vectors, factors, width=288), expected, 1e-5)
+
+
+def test_a_fit_in_slabs_equals_one_that_reads_x_twice(products, monkeypatch):
+    rng = np.random.default_rng(0)
+    wide = rng.normal(size=(80, 3)) @ rng.normal(size=(3, 2000)) + rng.normal(500, 1, (80, 2000))
+    y, coefficients, n_in_slabs = wide[:, 0] + rng.normal(size=80), [], []
+    calls, both_products = [], Sweep.both_products
+    monkeypatch.setattr(Sweep, "both_products", lambda *a: calls.append(1) or both_products(*a))
+    for cache_bytes in (0, 10**6):
+        monkeypatch.setattr(sweep, "cache_bytes_per_thread", lambda size=cache_bytes: size)
+        coefficients.append(pc.CompactPCovR(solver="iterative").fit(wide, y).coef_)
+        n_in_slabs.append(len(calls))
+    assert n_in_slabs[0] == 0 < n_in_slabs[1]
+    assert_close(*coefficients, 1e-9)
+
+
+def test_a_threads_share_of_the_cache_is_read_from_the_system(tmp_path):
+    caches = [("1024K", "00000000,00000003"), ("32768K", "000000ff,000000ff"), ("", "1")]
+    for k, (size, mask) in enumerate(caches):
+        folder = tmp_path / "cache" / f"index{k}"
+        folder.mkdir(parents=True)
+        (folder / "size").write_text(f"{size}\n")
+        (folder / "shared_cpu_map").write_text(f"{mask}\n")
+    assert sweep.cache_bytes_per_thread(tmp_path) == 32 * 2**20 // 16
+    assert sweep.cache_bytes_per_thread(tmp_path / "another system") == 0
+
+
 @pytest.mark.parametrize(
     "data",
     [np.ones((4, 5), "f4", order="F"), np.ones((4, 5), ">f4"), np.ones((4, 5), "f4")[::-1]],

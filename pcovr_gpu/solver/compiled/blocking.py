@@ -2,6 +2,9 @@
 
 A "band" of rows is cut into "blocks" of columns, a block into "panels" of rows, and a panel into
 "strips" of columns. The K vectors are taken in "groups".
+
+Where the cache is large enough, both products of a pass are taken of one "slab" after the other,
+which is a few columns of all the rows.
 """
 
 # A band is short enough that a memory map is read nearly in sequence. It has whole panels.
@@ -16,6 +19,25 @@ STRIP_COLUMNS = 192
 # With seven vectors on a Zen 5, that takes a fifth off the time of the right product.
 _BLOCK_BYTES = 33_000
 _MIN_BLOCK_STRIPS, _MAX_BLOCK_STRIPS = 4, 16
+
+# A slab may fill this share of a thread's cache. Memory delivers the rows of a narrower slab than
+# the least one so slowly that nothing is gained. Its width grows in steps that whole tiles fill.
+_CACHE_SHARE_OF_SLAB = 0.75
+_MIN_SLAB_COLUMNS, _SLAB_STEP = 288, 96
+# With more vectors, the arithmetic sets the pace. With fewer, there is too little of it to fill the
+# wait for a slab's short rows, and reading X twice in long runs is as fast.
+_VECTORS_FOR_SLABS = range(5, 9)
+
+
+def slab_columns(n_rows: int, n_vectors: int, itemsize: int, cache_bytes: int) -> int:
+    """Return the width of a slab that stays in a thread's cache, or 0 if slabs would not pay.
+
+    `itemsize` is that of X as it is stored. In float16 it arrives fast enough without slabs.
+    """
+    width = int(_CACHE_SHARE_OF_SLAB * cache_bytes / (n_rows * itemsize))
+    if n_vectors not in _VECTORS_FOR_SLABS or itemsize == 2 or width < _MIN_SLAB_COLUMNS:
+        return 0
+    return min(width // _SLAB_STEP * _SLAB_STEP, block_columns(n_vectors, itemsize))
 
 
 def block_columns(n_vectors: int, itemsize: int) -> int:

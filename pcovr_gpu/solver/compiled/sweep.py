@@ -13,6 +13,7 @@ import numpy as np
 from pcovr_gpu.backend import (
     Array,
     as_like,
+    cache_bytes_per_thread,
     findings_for,
     map_in_threads,
     to_numpy,
@@ -23,6 +24,7 @@ from pcovr_gpu.solver.compiled.blocking import (
     PANEL_ROWS,
     STRIP_COLUMNS,
     block_columns,
+    slab_columns,
     whole_panels,
 )
 from pcovr_gpu.solver.compiled.caching import repair_cache
@@ -47,8 +49,8 @@ _ADVICE = (
 class Sweep:
     """Some `rows` (N,) of the NumPy matrix `data` (any, P), as `reading` transforms them.
 
-    Its products are shared out among `n_threads`, and do not depend on how many those are. The
-    vectors may be of any library that keeps them on the host.
+    Its products are shared out among `n_threads`. The left and the right one do not depend on how
+    many those are. The vectors may be of any library that keeps them on the host.
     """
 
     data: np.ndarray
@@ -72,11 +74,9 @@ class Sweep:
         """Return `vectors` (K, N) times the matrix: (K, P), in the type of the products."""
         from pcovr_gpu.solver.compiled import loops
 
-        (n_vectors, n_rows), n_columns = vectors.shape, self.data.shape[1]
-        padded = np.zeros((whole_panels(n_rows), n_vectors), self.reading.dtype)
-        padded[:n_rows] = to_numpy(vectors).T
+        n_vectors, n_columns = vectors.shape[0], self.data.shape[1]
         out = np.zeros((n_vectors, n_columns), self.reading.dtype)
-        run = partial(loops.left_product, self._for_kernel(), padded, out)
+        run = partial(loops.left_product, self._for_kernel(), self._as_panels(vectors), out)
         self._in_threads(run, n_columns, STRIP_COLUMNS, n_vectors)
         return as_like(out, vectors)
 
@@ -89,6 +89,45 @@ class Sweep:
         run = partial(loops.right_product, self._for_kernel(), on_host, out)
         self._in_threads(run, len(out), PANEL_ROWS, len(vectors))
         return as_like(out[: len(self.rows)].T, vectors)
+
+    def slab_width(self, n_vectors: int) -> int:
+        """Return the columns that `both_products` should take at once, or 0 if it would not pay."""
+        return slab_columns(len(self.rows), n_vectors, self.data.itemsize, cache_bytes_per_thread())
+
+    def both_products(self, vectors: Array, factors: Array, width: int) -> Array:
+        """Return ``right_product(left_product(vectors) * factors)``, for `factors` (K or 1, P).
+
+        Both are taken of `width` columns at a time. The second then finds those in the processor's
+        cache, so that X comes from the memory only once.
+        """
+        from pcovr_gpu.solver.compiled import loops
+
+        values, starts, centre, *other_items = self._for_kernel()
+        panels, factors = self._as_panels(vectors), to_numpy(factors)
+        n_rows, n_vectors = panels.shape
+
+        def sum_over(slabs: list[slice]) -> np.ndarray:
+            out = np.zeros((n_rows, n_vectors))
+            for slab in slabs:
+                # To the kernels, the slab is a matrix of its own.
+                own_centre = None if centre is None else centre[slab]
+                x = values[slab.start :], starts, own_centre, *other_items
+                images = np.zeros((n_vectors, slab.stop - slab.start), self.reading.dtype)
+                loops.left_product(x, panels, images, 0, images.shape[1], BAND_ROWS, width)
+                images *= factors[:, slab]
+                loops.right_product(x, images, out, 0, n_rows, BAND_ROWS, width)
+            return out
+
+        slabs = list(slices(self.data.shape[1], width))
+        by_thread = [slabs[part] for part in slices(len(slabs), -(-len(slabs) // self.n_threads))]
+        total = np.sum(list(map_in_threads(sum_over, by_thread, self.n_threads)), axis=0)
+        return as_like(total[: len(self.rows)].T, vectors)
+
+    def _as_panels(self, vectors: Array) -> np.ndarray:
+        """Transpose `vectors` (K, N), and add rows of zeros to fill the last panel."""
+        panels = np.zeros((whole_panels(len(self.rows)), vectors.shape[0]), self.reading.dtype)
+        panels[: len(self.rows)] = to_numpy(vectors).T
+        return panels
 
     def _in_threads(self, run: Callable[..., None], length: int, unit: int, n_vectors: int) -> None:
         """Call a kernel's `run` on a part of ``range(length)`` in each thread, in whole `unit`s."""

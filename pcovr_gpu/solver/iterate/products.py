@@ -44,7 +44,10 @@ class CentredX:
         The result is in the backend's widest type.
         """
         X, centre = self.X, self.centre
-        if isinstance(X.data, Chunks) or self.sweeps(vectors.shape[0]):
+        sweeps = [] if isinstance(X.data, Chunks) else self.sweeps(vectors.shape[0])
+        if sweeps and not self.has_gaps and (width := sweeps[0].slab_width(vectors.shape[0])):
+            return sweeps[0].both_products(vectors, squares, width)
+        if isinstance(X.data, Chunks) or sweeps:
             # A chunk may hold only some of the rows, so the first product has to be complete first.
             images = _images(X, vectors, centre, fills)
             images *= squares
