@@ -42,6 +42,8 @@ _LEAST_TO_COMPILE_IF_SLOW, _LEAST_TO_COMPILE = 2_000_000, 50_000_000
 # With more vectors than these, BLAS is faster than the compiled kernels: if it can take X as it
 # lies, and if it needs a converted or centred copy of each block.
 _MAX_VECTORS_FOR_KERNELS, _MAX_VECTORS_IF_CONVERTED = 64, 96
+# A copy in float64 of a narrower X costs more still.
+_MAX_VECTORS_IF_WIDENED = 192
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,17 +119,22 @@ class Matrix:
         is_slow = repeats or is_float16(self.data)
         if size < (_LEAST_TO_COMPILE_IF_SLOW if is_slow else _LEAST_TO_COMPILE):
             return None
-        is_plain = self.is_ready and reading.changes_no_value
-        max_vectors = _MAX_VECTORS_FOR_KERNELS if is_plain else _MAX_VECTORS_IF_CONVERTED
-        if not 0 < n_vectors <= max_vectors:
-            return None
         if not library.runs_host_kernels(self.backend.device) or not _numpy_can_view(self.data):
+            return None
+        data, dtype = to_numpy(self.data), np.dtype(dtype_name(reading.dtype))
+        if self.is_ready and reading.changes_no_value:
+            max_vectors = _MAX_VECTORS_FOR_KERNELS
+        elif dtype == np.float64 and data.itemsize < dtype.itemsize:
+            max_vectors = _MAX_VECTORS_IF_WIDENED
+        else:
+            max_vectors = _MAX_VECTORS_IF_CONVERTED
+        if not 0 < n_vectors <= max_vectors:
             return None
         centre = None if reading.centre is None else to_numpy(reading.centre)
         sweep = Sweep(
-            data=to_numpy(self.data),
+            data=data,
             rows=np.arange(self.shape[0]) if self.rows is None else self.rows,
-            reading=replace(reading, dtype=np.dtype(dtype_name(reading.dtype)), centre=centre),
+            reading=replace(reading, dtype=dtype, centre=centre),
             n_threads=library.kernel_threads(),
         )
         return sweep if sweep.can_run() else None
