@@ -34,7 +34,7 @@ ORDERS = {
     ],
     "cli": ["terminal", "options", "translate", "applying", "commands"],
     "io": [
-        "options edges writing",
+        "options edges reasons writing",
         "files",
         "tables",
         "codes pack subjects nodes",

@@ -11,6 +11,7 @@ from pcovr_gpu.io.new_subjects import NewSubjects, load_predictors
 from pcovr_gpu.io.options import Preferred, ReadOptions
 from pcovr_gpu.io.pack import DECISIVE, Pack
 from pcovr_gpu.io.packing import write_pack
+from pcovr_gpu.io.reasons import exclusion_clause
 from pcovr_gpu.io.sources import NamedSource, SourceRecord, prefix_of
 from pcovr_gpu.io.tables import read_table
 from pcovr_gpu.io.writing import write_csv

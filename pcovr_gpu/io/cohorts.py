@@ -14,6 +14,7 @@ from pcovr_gpu.io.matching import describe_scans
 from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.new_subjects import NewSubjects
 from pcovr_gpu.io.options import ReadOptions
+from pcovr_gpu.io.reasons import MISSING_PREDICTORS, NO_PREDICTORS
 from pcovr_gpu.io.subjects import (
     Side,
     category_labels,
@@ -157,12 +158,12 @@ def read_cohort(
     reasons[-1] = reason_for_no_row(joined.selection)
     n_missing = find_missing(new.X)[0] * roles.drops_incomplete
     verdicts = [
-        reasons.get(row, "has missing predictors" if n else "")
+        reasons.get(row, MISSING_PREDICTORS if n else "")
         for row, n in zip(joined.rows, n_missing, strict=True)
     ]
     dropped = [(name, reason) for name, reason in zip(new.ids, verdicts, strict=True) if reason]
     names, unmatched = side.row_names(side.usual), set(range(len(table))) - set(joined.rows)
-    dropped += [(names[i], "in the table, but has no predictors") for i in sorted(unmatched)]
+    dropped += [(names[i], NO_PREDICTORS) for i in sorted(unmatched)]
     kept = [i for i, reason in enumerate(verdicts) if not reason]
     if not kept:
         counts = dropped_table(dropped)["reason"].value_counts().to_dict()

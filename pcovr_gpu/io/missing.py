@@ -9,6 +9,7 @@ import pandas as pd
 from pcovr_gpu.io.connectomes import MISSING_REGIONS_NOTE
 from pcovr_gpu.io.dataset import Dataset, dropped_table
 from pcovr_gpu.io.files import collect, with_quiet_nan
+from pcovr_gpu.io.reasons import MISSING_PREDICTORS
 from pcovr_gpu.solver import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
@@ -70,9 +71,7 @@ def resolve_missing(data: Dataset, policy: str) -> Dataset:
 def _with_subjects(data: Dataset, kept: np.ndarray) -> Dataset:
     """The data of the subjects in the mask `kept` (N,). The others are listed as dropped."""
     rows = np.flatnonzero(kept)
-    left_out = dropped_table(
-        [(data.ids[i], "has missing predictors") for i in np.flatnonzero(~kept)]
-    )
+    left_out = dropped_table([(data.ids[i], MISSING_PREDICTORS) for i in np.flatnonzero(~kept)])
     return replace(
         data,
         X=collect((data.X[i] for i in rows), (len(rows), data.X.shape[1]), data.X.dtype),

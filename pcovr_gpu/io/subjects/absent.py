@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pcovr_gpu.io.reasons import NO_PREDICTORS, NOT_IN_SOURCE, NOT_IN_TABLE
 from pcovr_gpu.io.subjects.ids import matchings
 from pcovr_gpu.io.subjects.pairing import Pairing
 from pcovr_gpu.io.subjects.places import Side
@@ -17,10 +18,10 @@ def without_predictors(titles: Sequence[str], pairings: Sequence[Pairing]) -> di
     reasons = {}
     for i, members in enumerate(zip(*(pairing.members for pairing in pairings), strict=True)):
         if not any(members):
-            reasons[i] = "in the table, but has no predictors"
+            reasons[i] = NO_PREDICTORS
         elif not all(members):
             lacking = [title for title, rows in zip(titles, members, strict=True) if not rows]
-            reasons[i] = f"in the table, but not in {_joined_with_or(lacking)}"
+            reasons[i] = NOT_IN_SOURCE.text(_joined_with_or(lacking))
     return reasons
 
 
@@ -56,7 +57,7 @@ def not_in_table(
 def reason_for_no_row(selection: str, lacking_sources: Sequence[str] = ()) -> str:
     """Say why a subject is dropped who has predictors, but no row among those of `selection`."""
     table = f"the table with {selection}" if selection else "the table"
-    return f"has predictors, but is not in {_joined_with_or([table, *lacking_sources])}"
+    return NOT_IN_TABLE.text(_joined_with_or([table, *lacking_sources]))
 
 
 def selection_in_words(where: Mapping[str, Any] | None) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcovr_gpu.estimators.checks import parameters
+from pcovr_gpu.io.reasons import LACKS, LACKS_LABEL
 from pcovr_gpu.io.subjects.roles import choose_measures
 from pcovr_gpu.io.tables import Table, name_key
 
@@ -32,17 +33,21 @@ class Phenotypes:
 
         With `partial_outcomes`, a row needs only one of several outcomes.
         """
-        needed = {"the confound": self.confounds, "its": self.labels, "the weight": self.weights}
+        needed = [
+            (self.confounds, LACKS, "the confound "),
+            (self.labels, LACKS_LABEL, ""),
+            (self.weights, LACKS, "the weight "),
+        ]
         reasons: dict[int, str] = {}
         if partial_outcomes and self.outcomes.shape[1] > 1:
             rows = np.flatnonzero(self.outcomes.isna().all(axis=1)).tolist()
-            reasons = dict.fromkeys(rows, "lacks every outcome")
+            reasons = dict.fromkeys(rows, LACKS.text("every outcome"))
         else:
-            needed = {"the outcome": self.outcomes} | needed
-        for kind, frame in needed.items():
+            needed.insert(0, (self.outcomes, LACKS, "the outcome "))
+        for frame, reason, role in needed:
             for name, column in frame.items():
                 for row in np.flatnonzero(column.isna()):
-                    reasons.setdefault(int(row), f"lacks {kind} {name}")
+                    reasons.setdefault(int(row), reason.text(f"{role}{name}"))
         return reasons
 
 

@@ -9,23 +9,13 @@ import numpy as np
 
 from pcovr_gpu._version import __version__
 from pcovr_gpu.estimators import CountLog
-from pcovr_gpu.io import Dataset
+from pcovr_gpu.io import Dataset, exclusion_clause
 from pcovr_gpu.report.component_sets import count_in_words
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections.overview import confound_removal_sentences
 
 # What the confounds were removed from, in words, for each value of `deconfound`.
 _DECONFOUNDED = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}
-
-# How each reason in `Dataset.dropped` starts, and how a manuscript would say that of some subjects.
-_REASONS_AS_PROSE = {
-    "lacks its ": "lacked a value for ",
-    "lacks ": "lacked ",
-    "has missing ": "had missing ",
-    "has predictors, but is not ": "had predictors but {were} not ",
-    "in the table, but has no ": "{were} in the table but had no ",
-    "in the table, but not ": "{were} in the table but not ",
-}
 
 
 class Methods(Section):
@@ -172,7 +162,7 @@ def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
         yield f"We analysed only the subjects with {data.selection}."
     if len(data.dropped):
         counts = data.dropped["reason"].value_counts(sort=False)
-        clauses = [_exclusion_clause(str(reason), count) for reason, count in counts.items()]
+        clauses = [exclusion_clause(str(reason), count) for reason, count in counts.items()]
         verb = "was" if len(data.dropped) == 1 else "were"
         yield f"A further {len(data.dropped):,} {verb} left out: {'; '.join(clauses)}."
     if data.Y.isna().any(axis=None):
@@ -186,12 +176,3 @@ def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
             yield f"Subjects were weighted, {n_zero_weights:,} of them by 0."
         else:
             yield "Subjects were weighted."
-
-
-def _exclusion_clause(reason: str, count: int) -> str:
-    """Say that `count` subjects had a `reason` to be left out, as in "2 lacked the outcome age"."""
-    for start, prose in _REASONS_AS_PROSE.items():
-        if reason.startswith(start):
-            verb = prose.format(were="was" if count == 1 else "were")
-            return f"{count:,} {verb}{reason.removeprefix(start)}"
-    return f"{count:,} for the reason “{reason}”"  # A user has written this reason.
