@@ -78,7 +78,11 @@ def match_sources(
 def _with_all_sessions(
     subjects: Side, entries: Sequence[SourceEntry], opened: list[OpenSource], settings: ReadOptions
 ) -> tuple[Side, list[OpenSource]]:
-    """Return the table's side and the sources with their sessions, as far as those are certain."""
+    """Find which session, such as a visit, each row of the table and of each source belongs to.
+
+    Both come back with their sessions filled in. If the user named no column of sessions, and it is
+    doubtful that the rows are scans, they come back as they were.
+    """
     visits = with_sessions(subjects, settings.session)
     sources = [
         source

@@ -59,7 +59,7 @@ class Assembly:
             choice=self._with_folds_and_all_rows(choice, estimate.folds),
             structure=self._structure(solution.structure),
             block_names=block_names,
-            path=self._stored_path(estimate),
+            path=self._components_for_other_lams(estimate),
             confounds=self._confounds(estimate.outcomes.values),
             **self._in_original_units(solution.coefficients, estimate.outcomes, columns),
             **self._sizes_and_placement(),
@@ -68,8 +68,11 @@ class Assembly:
             return part
         return at_home(part, resolve_backend(self.data.X))
 
-    def _stored_path(self, estimate: Estimate[Any]) -> StoredPath | None:
-        """Return the components from which other penalties follow, if the model has kept any."""
+    def _components_for_other_lams(self, estimate: Estimate[Any]) -> StoredPath | None:
+        """Return the unshrunk components that give the model at another penalty lam, with no refit.
+
+        Only the published model keeps them, for each lam down to `estimate.least_lam`.
+        """
         if estimate.least_lam is None:
             return None
         backend, solution = self.problem.backend, estimate.solution

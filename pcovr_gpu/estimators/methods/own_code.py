@@ -13,7 +13,7 @@ from pcovr_gpu.estimators.engine import Fit, Method, Predicted, TrainingSet, Tra
 from pcovr_gpu.estimators.methods.foreign import ModelCaller, as_given, listed_rows, take_rows
 
 _ROUNDING = 1e-12  # Predictions that vary by less than this share of their size are a constant.
-_ROWS_TO_COMPARE = 100  # enough to see whether a subclass predicts as its parent would
+_ROWS_TO_COMPARE = 100  # This many show whether a subclass predicts as its parent would.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,8 @@ class OwnCode(Wrapper):
     `inner` is the method of the parent class, which the subclass's `fit` usually calls in turn.
     """
 
-    model: Any
-    parent: Any  # our class that it derives from
+    model: Any  # The user's estimator, whose class derives from one of ours.
+    parent: Any  # That class of ours.
     own_traits: Traits
     # What has been done to `inner`, such as fixing its settings. The parent's `fit` must do it too.
     changes: tuple[Callable[[Method], Method], ...] = ()

@@ -150,8 +150,9 @@ def _members_in_order(predictors: Side, table: Side) -> list[list[int]]:
     """Pair rows by position, as `Pairing.members`, where `--where` may have thinned either file."""
     all_predictors, predictor_rows = _before_picking(predictors)
     whole_table, table_rows = _before_picking(table)
-    if all_predictors is not predictors and whole_table is not table:
-        pairs_whole_files = _pairs_whole_files(predictors.table, table.table)
+    ours, theirs = predictors.table, table.table
+    if ours is not None and theirs is not None and _was_thinned(ours) and _was_thinned(theirs):
+        pairs_whole_files = _pairs_whole_files(ours, theirs)
     else:  # With equal counts, the other file holds only the rows that were picked.
         pairs_whole_files = predictors.n_rows != table.n_rows
     if not pairs_whole_files:
@@ -159,6 +160,11 @@ def _members_in_order(predictors: Side, table: Side) -> list[list[int]]:
     partners = _rows_in_order(all_predictors, whole_table)[table_rows].tolist()
     place_of = {row: place for place, row in enumerate(predictor_rows.tolist())}
     return [[place_of[row]] if row in place_of else [] for row in partners]
+
+
+def _was_thinned(table: Table) -> bool:
+    """Say whether `--where` has picked the rows of `table` from a longer one."""
+    return table.picked_from is not None
 
 
 def _before_picking(side: Side) -> tuple[Side, np.ndarray]:
@@ -169,13 +175,11 @@ def _before_picking(side: Side) -> tuple[Side, np.ndarray]:
     return replace(side, table=whole, n_rows=len(whole)), positions
 
 
-def _pairs_whole_files(ours: Table | None, theirs: Table | None) -> bool:
+def _pairs_whole_files(ours: Table, theirs: Table) -> bool:
     """Say whether two tables that both lost rows to `--where` are paired as they stood before.
 
     Otherwise the rows that are left are paired. If neither way is clearly right, it is an error.
     """
-    assert ours is not None
-    assert theirs is not None
     our_rows, their_rows = set(ours.row_numbers.tolist()), set(theirs.row_numbers.tolist())
     if our_rows == their_rows:
         return False  # Both ways give the same pairs.

@@ -155,8 +155,14 @@ class Table:
 
         spelling = None if self.spelling is None else spelling_of_rows
         columns, lines = [column[rows] for column in self.columns], np.asarray(self.lines)[rows]
-        taken = replace(self, columns=columns, lines=lines.tolist(), spelling=spelling)
-        return replace(taken, picked_from=None, picked_by=frozenset())
+        return replace(
+            self,
+            columns=columns,
+            lines=lines.tolist(),
+            spelling=spelling,
+            picked_from=None,
+            picked_by=frozenset(),
+        )
 
     @property
     def row_numbers(self) -> np.ndarray:

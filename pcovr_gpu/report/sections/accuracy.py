@@ -1,7 +1,7 @@
 """Accuracy in held-out subjects: overall, by site, and against a baseline."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -84,11 +84,17 @@ class Accuracy(Section):
                 f"subjects with the same {name}."
             )
 
+    @cached_property
+    def _interval(self) -> pd.DataFrame:
+        """Each outcome's R² or AUC, with the limits of its confidence interval."""
+        assert self.evaluation is not None
+        return self.evaluation.interval(self.analysis.confidence)
+
     def accuracy(self) -> pd.DataFrame | None:
         """Tabulate each outcome's accuracy. The last two columns are the R² or AUC's interval."""
         if self.evaluation is None:
             return None
-        interval = self.evaluation.interval(self.analysis.confidence)
+        interval = self._interval
         metric = interval.columns[1]
         limits = {f"{metric}_lower": interval["lower"], f"{metric}_upper": interval["upper"]}
         table = self.evaluation.summary
@@ -185,7 +191,7 @@ class Accuracy(Section):
             yield "The p-value tests the correlation, not R²."
             if "confounds" in test.statistic:
                 yield "That is “r, tested”: the confounds’ effects in this cohort are removed too."
-        if self._is_significant_within_chance():
+        if self._test_and_interval_disagree():
             yield (
                 "Here p is small although the interval includes chance. The model beats shuffled "
                 "outcomes, so there is a relation, but the sample is too small to say how well it "
@@ -198,12 +204,16 @@ class Accuracy(Section):
                 "and can be small for a poor figure or large for a good one."
             )
 
-    def _is_significant_within_chance(self) -> bool:
-        """Whether an outcome beats permutations that lie at chance, yet its interval does not."""
+    def _test_and_interval_disagree(self) -> bool:
+        """Say whether some outcome is significant although its interval includes chance.
+
+        A test of the correlation, or one whose permutations do not score at chance, asks another
+        question than the interval. Those have their own notes, and do not count here.
+        """
         analysis, test = self.analysis, self.analysis.permutation
         if test is None or self.evaluation is None or test.metric == "r":
             return False
-        interval = self.evaluation.interval(analysis.confidence)
+        interval = self._interval
         chance = CHANCE_AUC if analysis.is_classifier else 0
         includes_chance = np.asarray((interval["lower"] <= chance) & (interval["upper"] >= chance))
         is_significant = test.corrected_p_values <= analysis.level

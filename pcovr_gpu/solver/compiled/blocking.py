@@ -20,10 +20,12 @@ STRIP_COLUMNS = 192
 _BLOCK_BYTES = 33_000
 _MIN_BLOCK_STRIPS, _MAX_BLOCK_STRIPS = 4, 16
 
-# A slab may fill this share of a thread's cache. Memory delivers the rows of a narrower slab than
-# the least one so slowly that nothing is gained. Its width grows in steps that whole tiles fill.
+# A slab may fill this share of a thread's cache.
 _CACHE_SHARE_OF_SLAB = 0.75
-_MIN_SLAB_COLUMNS, _SLAB_STEP = 288, 96
+# Memory delivers short runs of a row slowly, so a narrower slab would gain nothing.
+_MIN_SLAB_COLUMNS = 288
+# A slab's width is a multiple of this, which every tile's width divides.
+_SLAB_STEP = 96
 # With more vectors, the arithmetic sets the pace. With fewer, there is too little of it to fill the
 # wait for a slab's short rows, and reading X twice in long runs is as fast.
 _VECTORS_FOR_SLABS = range(5, 9)

@@ -136,7 +136,8 @@ class RidgeGrid:
     def _errors_in_pieces(self, gammas: Array) -> Iterator[_Piece]:
         """Yield the errors of all sets at all `gammas`, in pieces that fit in `block_size`."""
         span, n_ridges = self.span, gammas.shape[0]
-        n_regressed = self.regression.hat.W.shape[1]  # J, and any confounds that have joined W
+        # This exceeds J if confounds are removed from Y alone: they are then regressed on X too.
+        n_regressed = self.regression.hat.W.shape[1]
         for sets in self.sets:
             set_size = sets.rows.shape[1]
             max_ridges = span.block_size // (max(set_size, span.size) * n_regressed)

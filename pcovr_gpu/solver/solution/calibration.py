@@ -9,10 +9,11 @@ from scipy.special import log_softmax, softmax
 # The least slope, in log-odds for one SD of the decision values. Values that predict nothing get
 # this slope, which keeps their order but hardly moves the probabilities.
 _MIN_SLOPE = 1e-3
-_MIN_CLASS_SHARE = 1e-12  # a permutation can leave a class empty, and 0 has no logarithm
+_MIN_CLASS_SHARE = 1e-12  # A permutation can leave a class empty, and 0 has no logarithm.
 _MAX_NEWTON_STEPS = 100
-_STEP_TOLERANCE = 1e-10  # Newton's method stops once no parameter moves by this much
-_LIKELIHOOD_ROUNDING = 1e-13  # a step may lower the mean log-likelihood by this much
+_STEP_TOLERANCE = 1e-10  # Newton's method stops once no parameter moves by this much.
+# A step that lowers the mean log-likelihood is halved, unless rounding explains the drop.
+_LIKELIHOOD_ROUNDING = 1e-13
 
 
 def with_first_class(values: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ def calibrate(
     )
     design = np.concatenate([slope_column, offset_columns], axis=-1)
     slope, *offsets = _maximise_likelihood(design, targets, row_shares)
-    if not slope > _MIN_SLOPE:  # this also catches NaN
+    if not slope > _MIN_SLOPE:  # Written so, it also catches NaN.
         prior = np.maximum(np.bincount(codes, row_shares, n_classes), _MIN_CLASS_SHARE)
         slope, offsets = _MIN_SLOPE, list(np.log(prior[1:] / prior[0]))
     # With two classes there is one column, which takes the second class's offset.
