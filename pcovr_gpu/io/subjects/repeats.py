@@ -66,10 +66,13 @@ def refuse_repeats(
     averaging = ", or average them (--average-runs)" if can_average else ""
     names = place.labels if side.sessions is None else side.row_names(place)
     if side.files:
+        of_visits = ""
+        if side.sessions is None:
+            of_visits = " If they are of different visits, name the table's column (--session)."
         raise RepeatedSubjectsError(
             f"Duplicate ID: {names[rows[0]]} has {len(rows)} files, such as "
             f"{side.files[rows[0]]} and {side.files[rows[1]]}. Give a pattern that picks one for "
-            f"each subject{averaging}."
+            f"each subject{averaging}.{of_visits}"
         )
     advice = _advice_on_picking_rows(side.table, repeats) if side.table else ""
     raise RepeatedSubjectsError(

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.subjects.ids import same_subjects
 from pcovr_gpu.io.subjects.pairing import Pairing, pair_rows
 from pcovr_gpu.io.subjects.places import Side
 from pcovr_gpu.io.subjects.repeats import refuse_repeats
-from pcovr_gpu.io.subjects.sessions import session_key
+from pcovr_gpu.io.subjects.sessions import is_same_session, session_key, shown_sessions
 from pcovr_gpu.solver.data import listed
 
 
@@ -22,7 +23,9 @@ def pair_scans(
     If only one side has sessions, all of a person's rows there go with that person's in the other.
     """
     if (predictors.sessions is None and table.sessions is None) or not predictors.places:
-        return pair_rows(predictors, table, average_runs=average_runs, by_order=by_order)
+        pairing = pair_rows(predictors, table, average_runs=average_runs, by_order=by_order)
+        _warn_if_sessions_differ(predictors, table, pairing)
+        return pairing
     (our_persons, our_rows), (their_persons, their_rows) = map(_by_person, (predictors, table))
     persons = pair_rows(our_persons, their_persons, average_runs=average_runs, by_order=by_order)
     are_matched = predictors.sessions is not None and table.sessions is not None
@@ -44,6 +47,30 @@ def pair_scans(
     ours_place = persons.ours if predictors.sessions is None else predictors.places[0]
     theirs_place = persons.theirs if table.sessions is None else table.places[0]
     return Pairing(members, ours_place, theirs_place, note, average_runs)
+
+
+def _warn_if_sessions_differ(predictors: Side, table: Side, pairing: Pairing) -> None:
+    """Warn if rows that were paired by subject alone plainly belong to different sessions.
+
+    It is no error, since a scan at one visit is often meant to predict a score at a later one.
+    """
+    if (theirs := shown_sessions(table)) is None or (ours := shown_sessions(predictors)) is None:
+        return
+    clashes = {
+        row: i
+        for row, members in enumerate(pairing.members)
+        for i in members
+        if ours[i] and theirs[row] and not is_same_session(ours[i], theirs[row])
+    }
+    if not clashes:
+        return
+    row, i = next(iter(clashes.items()))
+    warn_user(
+        f"Rows of different sessions were joined, for {len(clashes):,} of the subjects. For "
+        f"example, {table.row_names(pairing.theirs)[row]} has the session {ours[i]!r} in "
+        f"{predictors.title}, but {theirs[row]!r} in {table.title}. Unless you mean that, name the "
+        "column of sessions with --session, so that only the same sessions are joined."
+    )
 
 
 def _by_person(side: Side) -> tuple[Side, list[list[int]]]:

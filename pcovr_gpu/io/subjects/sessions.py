@@ -49,6 +49,19 @@ def session_key(label: str | None) -> Key:
     return key[1:] if len(key) > 1 and key[0] in ("ses", "session") else key
 
 
+def is_same_session(first: str | None, second: str | None) -> bool:
+    """Say whether two labels name one session, however each is spelt."""
+    return "".join(session_key(first)) == "".join(session_key(second))
+
+
+def shown_sessions(side: Side) -> Labels | None:
+    """Return the sessions that `side` shows without being asked: in a usual column, or as BIDS."""
+    if (j := _session_column(side.table, None)) is not None:
+        assert side.table is not None
+        return side.table.ids(j)
+    return _bids_sessions(side)
+
+
 def with_sessions(side: Side, column: str | None, known: Labels | None = None) -> Side:
     """Return `side` with its sessions and persons, or as it is if it shows no sessions.
 
@@ -66,11 +79,18 @@ def with_sessions(side: Side, column: str | None, known: Labels | None = None) -
             return _with_listed_sessions(side, as_texts(values), None)
     if (place := side.usual) is None:
         return side
-    names = [str(path) for path in side.files] or [label or "" for label in place.labels]
-    sessions = [next(reversed(_BIDS_SESSION.findall(name)), None) for name in names]
-    if 2 * sum(map(bool, sessions)) > len(sessions):
+    if (sessions := _bids_sessions(side)) is not None:
         return replace(side, places=[_without_bids_sessions(place)], sessions=sessions)
     return side if known is None else _with_sessions_in_names(side, place, known)
+
+
+def _bids_sessions(side: Side) -> Labels | None:
+    """Return the ``ses-`` part of each file's name or each ID, or None unless most have one."""
+    if (place := side.usual) is None:
+        return None
+    names = [str(path) for path in side.files] or [label or "" for label in place.labels]
+    sessions = [next(reversed(_BIDS_SESSION.findall(name)), None) for name in names]
+    return sessions if 2 * sum(map(bool, sessions)) > len(sessions) else None
 
 
 def _session_column(table: Table | None, name: str | None) -> int | None:

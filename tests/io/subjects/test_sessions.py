@@ -144,3 +144,20 @@ def test_ids_that_name_a_session_are_pointed_out():
     with pytest.warns(DataWarning, match="add --session id"):
         assert load_dataset(None, name, targets=["score"]).persons is None
     assert_joined(load_dataset(None, name, targets=["score"], session="id"))
+
+
+@pytest.mark.parametrize(
+    ("scanned", "options", "n_clashes"),
+    [
+        ("visit == 2", {"where": {"session": 1}}, 5),
+        ("visit == 1", {"where": {"session": 1}}, 0),
+        ("visit < 3", {"where": {"session": 1}, "average_runs": True}, 5),
+    ],
+)
+def test_a_join_by_subject_alone_warns_if_the_sessions_differ(scanned, options, n_clashes, recwarn):
+    write_scans("sub-{person}_ses-0{visit}.txt", TABLE.query(scanned))
+    table = write_table(TABLE.rename(columns={"visit": "session"}))
+    data = load_dataset("x", table, targets=["score"], **options)
+    assert np.sum(~np.isclose(data.X[:, 0], data.Y["score"])) == n_clashes
+    said = [str(each.message) for each in recwarn if "different sessions" in str(each.message)]
+    assert [f"for {n_clashes} of the subjects" in text for text in said] == [True] * bool(n_clashes)
