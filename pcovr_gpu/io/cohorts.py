@@ -59,7 +59,8 @@ def join_table(
     own_table, settings = new.side.table, replace(ReadOptions(**options), header=None)
     paths = [] if path is None else as_paths(path)
     if own_table is not None and paths in ([], [own_table.path]):
-        return TableOfNewSubjects(own_table, new.side, [rows[0] for rows in new.members])
+        own_rows = [rows[0] for rows in new.members]
+        return TableOfNewSubjects(own_table, new.side, own_rows, _selection(settings, new.tables))
     if not paths:
         return None
     # The IDs must now match another table's, so this call refuses any that repeat.
@@ -72,7 +73,13 @@ def join_table(
     if by_session:
         side = with_sessions(side, settings.session)
     partners = [rows[0] if rows else -1 for rows in new.partners(side)]
-    return TableOfNewSubjects(table, side, partners, selection_in_words(settings.where))
+    return TableOfNewSubjects(table, side, partners, _selection(settings, [table, *new.tables]))
+
+
+def _selection(settings: ReadOptions, tables: Sequence[Table]) -> str:
+    """Put into words those conditions of `where` that applied, since a table has their column."""
+    conditions = (settings.where or {}).items()
+    return selection_in_words({k: v for k, v in conditions if any(t.has(k) for t in tables)})
 
 
 def read_confounds(

@@ -235,3 +235,21 @@ def test_predict_says_when_where_has_removed_the_confounds_that_it_needs(pcovr, 
     pcovr("fit --x x.csv --y halves.csv --targets score --confounds motion --out fit")
     result = pcovr("predict --model fit --x x.csv --y halves.csv --where half=1 --out p.csv", 2)
     assert "has no row for them with half = 1" in " ".join(result.output.split())
+
+
+@pytest.mark.parametrize("has_column", [True, False])
+@pytest.mark.parametrize("predictors", ["--predictors q*", "--x items.csv"])
+def test_a_validation_claims_the_fits_selection_only_if_it_applied(pcovr, predictors, has_column):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(120, 3))).add_prefix("q").rename_axis("id")
+    table.to_csv("items.csv")
+    table = table.assign(score=table["q0"] + rng.normal(size=120), sex=["F", "M"] * 60)
+    table[:60].to_csv("old.csv")
+    table[60:].drop(columns=[] if has_column else "sex").to_csv("new.csv")
+    pcovr(f"fit {predictors} --y old.csv --targets score --where sex=F --out fit")
+    x = predictors if predictors.startswith("--x") else ""
+    result = pcovr(f"validate --model fit {x} --y new.csv --permutations 0 --out out")
+    page = text_of("out/report.html")
+    assert f"new cohort of {30 if has_column else 60} subjects" in page
+    assert ("only the subjects with sex = F" in page) == has_column
+    assert ("no new table has that column" in " ".join(result.output.split())) != has_column

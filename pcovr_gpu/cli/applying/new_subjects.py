@@ -150,6 +150,11 @@ def _tell_of_the_fits_options(
                 f"As in the fit, only the rows with {column}={value} are used. For all rows, give "
                 f"--where '{column}=*'."
             )
+        elif result.tables:
+            warn_user(
+                f"The fit used only the rows with {column}={value}, but no new table has that "
+                "column. So all new subjects are used, whether or not they meet that condition."
+            )
     if in_use.get("skip_rows") and result.tables:
         tell(
             f"As in the fit, {in_use['skip_rows']} rows below the header are skipped (--skip-rows)."
