@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pcovr_gpu.io import NamedSource, load_dataset, load_predictors
+from pcovr_gpu.io import NamedSource, load_dataset, load_predictors, write_pack
 
 IDS = [f"s{i:02}" for i in range(30)]
 UPPER = np.triu_indices(20, 1)
@@ -97,3 +97,24 @@ def test_a_rounded_code_that_was_not_declared_is_pointed_out():
     values[4, 0] = -9999
     with pytest.warns(UserWarning, match="--missing=-9999"):
         read(values)
+
+
+@pytest.mark.parametrize(("mean", "is_spoilt"), [(500, True), (0, False)])
+@pytest.mark.parametrize("name", ["x.csv", "x.npy"])
+def test_a_code_that_hid_a_packs_rounding_error_draws_a_warning(
+    tmp_path, recwarn, name, mean, is_spoilt
+):
+    X = np.random.default_rng(0).normal([mean, 0], 0.3, (30, 2))
+    X[3, 0] = -999
+    np.save(tmp_path / "x.npy", X)
+    pd.DataFrame(X, columns=["a", "b"]).to_csv(tmp_path / "x.csv", index=False)
+    pd.DataFrame({"y": X[:, 1]}).to_csv(tmp_path / "y.csv", index=False)
+    write_pack(
+        tmp_path / name, tmp_path / "pack", {}, lambda _: None, dtype="float16", n_processes=1
+    )
+    data = load_dataset(
+        tmp_path / "pack", tmp_path / "y.csv", missing=-999, missing_predictors="drop-subjects"
+    )
+    exact = np.delete(X[:, 0], 3)
+    assert (np.std(data.X[:, 0] - exact) > 0.01 * exact.std()) == is_spoilt
+    assert any("too coarse" in str(each.message) for each in recwarn) == is_spoilt

@@ -10,6 +10,12 @@ from pcovr_gpu.io.pack.folder import (
     recognise_pack,
 )
 from pcovr_gpu.io.pack.reader import open_pack
-from pcovr_gpu.io.pack.rounding import ColumnSums, Rounding, judge_rounding, round_batch
+from pcovr_gpu.io.pack.rounding import (
+    ColumnSums,
+    Rounding,
+    judge_rounding,
+    round_batch,
+    warn_if_codes_hid_rounding,
+)
 from pcovr_gpu.io.pack.rows import DECISIVE, PACKED_VALUES, Pack
 from pcovr_gpu.io.pack.writer import describe_pack

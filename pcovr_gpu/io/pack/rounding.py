@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import listed
 
 # A column's rounding error may be this share of its SD. That adds a ten-thousandth to its variance.
 MAX_ERROR_IN_SDS = 0.01
+_VALUES_PER_BATCH = 4_000_000  # A pack may not fit in memory, so it is scanned in batches.
 
 
 @dataclass(frozen=True)
@@ -136,6 +140,36 @@ def judge_rounding(
     worst = int(np.argmax(np.where(varies, shares, -1)))
     median = float(np.median(shares[varies]))
     return Rounding(str(dtype), median, float(shares[worst]), columns[worst])
+
+
+def warn_if_codes_hid_rounding(values: np.ndarray, dtype: str, columns: Sequence[str]) -> None:
+    """Warn if columns of a pack's `values` (N, P) are too coarse, now that their codes are NaN.
+
+    A code such as -999 inflates a column's SD. If it was declared only after the packing, the
+    rounding error was judged beside that SD, and seemed far smaller than it is.
+    """
+    has_gaps = np.zeros(values.shape[1], dtype=bool)
+    batches = list(slices(len(values), _VALUES_PER_BATCH // values.shape[1]))
+    for rows in batches:
+        has_gaps |= np.isnan(values[rows]).any(axis=0)
+
+    def sums_of(rows: slice) -> ColumnSums:
+        # The exact values are gone. Rounding errs by 1 / √12 of a step, as a root mean square.
+        batch = values[rows][:, has_gaps].astype(dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors = np.spacing(batch).astype(np.float64) / np.sqrt(12)
+        return ColumnSums.of(batch, batch + errors)
+
+    sums = reduce(ColumnSums.joined, map(sums_of, batches))
+    is_coarse = sums.squared_errors > MAX_ERROR_IN_SDS**2 * sums.squared_deviations
+    spoilt = np.flatnonzero(has_gaps)[is_coarse & (sums.squared_deviations > 0)]
+    if len(spoilt):
+        warn_user(
+            f"Without the missing values, {dtype} is too coarse for the "
+            f"{listed('column', [repr(columns[j]) for j in spoilt])}: its rounding can exceed "
+            f"{_percent(MAX_ERROR_IN_SDS)} of the SD, whatever the pack reports. Pack the files "
+            "again, and give --missing there."
+        )
 
 
 def _wider(dtype: np.dtype) -> str:

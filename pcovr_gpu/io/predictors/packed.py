@@ -13,7 +13,15 @@ from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
 from pcovr_gpu.io.connectomes import Connectomes, Flaws, SubjectFile, find_flaws, nodes_of
 from pcovr_gpu.io.nodes import NODE_NOTE
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.pack import PACKED_VALUES, Pack, PackContents, StoredTable, open_pack
+from pcovr_gpu.io.pack import (
+    PACKED_VALUES,
+    Pack,
+    PackContents,
+    Rounding,
+    StoredTable,
+    open_pack,
+    warn_if_codes_hid_rounding,
+)
 from pcovr_gpu.io.predictors.arrays import (
     array_without_codes,
     interpret_array_or_keep_plain,
@@ -51,7 +59,9 @@ def open_packed(folder: Path, options: ReadOptions, request: SourceRequest) -> O
     else:
         source = _open_table(folder, pack, contents, options, request)
     if contents.rounding is not None:
-        source = _with_note(source, str(contents.rounding))
+        packed_codes = _options_of_packing(pack).missing_items
+        has_new_codes = any(item not in packed_codes for item in options.missing_items)
+        source = _with_rounding(source, contents.rounding, has_new_codes=has_new_codes)
     return replace(
         source,
         usable_options=source.usable_options
@@ -61,12 +71,17 @@ def open_packed(folder: Path, options: ReadOptions, request: SourceRequest) -> O
     )
 
 
-def _with_note(source: OpenSource, note: str) -> OpenSource:
-    """Return a source whose predictors come with one more note."""
+def _with_rounding(source: OpenSource, rounding: Rounding, *, has_new_codes: bool) -> OpenSource:
+    """Return a source whose predictors come with a note on the pack's `rounding`.
+
+    `has_new_codes` says whether missing-value codes were declared that the packing did not know.
+    """
 
     def read(rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
         predictors = source.read(rows_by_subject, taken_columns)
-        return replace(predictors, notes=[*predictors.notes, note])
+        if has_new_codes:
+            warn_if_codes_hid_rounding(predictors.values, rounding.dtype, predictors.column_names)
+        return replace(predictors, notes=[*predictors.notes, str(rounding)])
 
     return replace(source, read=read)
 
