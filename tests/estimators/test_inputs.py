@@ -225,3 +225,15 @@ def test_a_fold_in_which_all_of_x_is_constant_predicts_the_mean(put, n_columns):
     model = PcovRnnpCV([0.5, 0.01], 0.5, cv=[(np.arange(3, 12), np.arange(3))]).fit(put(X), y)
     expected = np.sqrt(np.mean((y[:3] - y[3:].mean()) ** 2)) / y.std(ddof=1)
     assert_close(model.cv_losses_, np.full((1, 2), expected))
+
+
+@pytest.mark.parametrize(
+    ("offset", "dtype", "is_coarse"),
+    [(5e6, "float32", True), (5e6, "float64", False), (1e3, "float32", False)],
+)
+def test_predictions_that_float32_rounds_visibly_draw_a_warning(recwarn, offset, dtype, is_coarse):
+    y = Y[:, 0] / Y[:, 0].std()
+    exact = PCovR(2).fit(X, y).predict(X)
+    predicted = PCovR(2, dtype=dtype).fit(X, y + offset).predict(X)
+    assert (np.abs(predicted.astype(float) - offset - exact).max() > 0.01) == is_coarse
+    assert any(each.category is AccuracyWarning for each in recwarn) == is_coarse

@@ -9,7 +9,7 @@ from pcovr_gpu.estimators.checks import TrainingData, is_screened, rounding_of, 
 from pcovr_gpu.estimators.engine.options import Options
 from pcovr_gpu.estimators.engine.placement import problem_of
 from pcovr_gpu.estimators.engine.planned import PlannedFit
-from pcovr_gpu.exceptions import UnstableFitWarning, warn_user
+from pcovr_gpu.exceptions import AccuracyWarning, UnstableFitWarning, warn_user
 from pcovr_gpu.solver.data import Matrix, Problem, ScalingRule, removed_rank
 from pcovr_gpu.solver.factorise import Factoriser, KeptFactoriser
 from pcovr_gpu.solver.routes import PreparedX, notice_of_iterating
@@ -21,6 +21,8 @@ logger = logging.getLogger("pcovr_gpu")
 # Between these ratios of predictors to rows, least squares has more error from its weakest
 # directions than from the noise itself.
 _UNSTABLE_RATIOS = (0.5, 2.0)
+# Predictions may be rounded by this share of an outcome's SD, which moves R² by about 0.00001.
+_MAX_ROUNDING_IN_SDS = 0.01
 
 
 def prepared_set(fit: PlannedFit) -> PreparedSet[Any]:
@@ -51,6 +53,7 @@ def _prepared_x(fit: PlannedFit) -> PreparedX:
     screen(data, problem, fit.splits.folds or fit.splits.count_folds, holds_out=search.needs_folds)
     if min(search.ridges) == 0:
         warn_if_unstable(problem)
+    _warn_if_predictions_are_coarse(with_outcomes, problem.backend.eps)
     factoriser_class = KeptFactoriser if fit.solves_batches else Factoriser
     # Whatever the iterative route still has to factorise, it factorises in the best way.
     solver = "auto" if options.solver == "iterative" else options.solver
@@ -73,4 +76,18 @@ def warn_if_unstable(problem: Problem) -> None:
             "predict new data far worse than its cross-validation suggests. Use "
             'PcovRnnpCV(ridge="cv").',
             UnstableFitWarning,
+        )
+
+
+def _warn_if_predictions_are_coarse(data: TrainingData, eps: float) -> None:
+    """Warn if an outcome lies so far from 0 that predictions of precision `eps` lose its detail."""
+    if eps <= np.finfo(np.float64).eps:  # The outcomes themselves are no finer than that.
+        return
+    Y = np.ma.masked_invalid(data.y.values[data.rows])
+    spread, step = Y.std(axis=0), eps * np.abs(Y.mean(axis=0))
+    for q in np.flatnonzero((spread > 0) & (step > _MAX_ROUNDING_IN_SDS * spread)).tolist():
+        warn_user(
+            f"The mean of y is so large beside its SD, in {data.y.label(q)}, that predictions in "
+            "float32 are visibly rounded. Subtract a typical value, or use dtype='float64'.",
+            AccuracyWarning,
         )
