@@ -36,7 +36,8 @@ class Reliability:
     targets : list of str
         The outcomes' names, or those of a classifier's indicators.
     patterns : array (splits, Q)
-        Pearson's r between the two halves' patterns, over the predictors.
+        Pearson's r between the two halves' patterns, over the predictors. Each pattern is first
+        divided by its predictor's SD in that half, so that the units do not matter.
     components : array (splits, R)
         Tucker's congruence between the two halves' loadings. A reliable component may describe X
         alone, so this is no sign that it relates to y.
