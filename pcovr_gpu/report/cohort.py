@@ -126,7 +126,7 @@ class CohortMethods(Methods):
             f"We validated a model of {', '.join(analysis.outcomes)} in a new cohort of "
             f"{analysis.sample}.",
             *exclusion_and_weight_sentences(self.data),
-            f"It had been fitted to {part.n_features_in:,} predictors in a sample of "
+            f"The model had been fitted to {part.n_features_in:,} predictors in a sample of "
             f"{part.n_samples:,} by {analysis.core.citation}, and was not refitted.",
             *self.embedding_sentences(),
             "The new predictors were centred and scaled as the training ones had been.",

@@ -7,6 +7,7 @@ from sklearn.decomposition import PCA
 from sklearn.model_selection import RepeatedKFold
 
 from pcovr_gpu import (
+    CompactPCovR,
     IndividualModels,
     PCovR,
     PcovRnnp,
@@ -17,7 +18,7 @@ from pcovr_gpu import (
     report,
 )
 from pcovr_gpu.io import Dataset, load_dataset
-from pcovr_gpu.report.sections import Accuracy, Methods
+from pcovr_gpu.report.sections import Accuracy, Methods, Overview
 from pcovr_gpu.report.sections.methods import exclusion_and_weight_sentences
 from tests.support import assert_close, make_data
 
@@ -121,3 +122,31 @@ def test_a_small_p_beside_an_interval_that_includes_chance_is_explained(effect, 
     assert (evaluation.interval()["lower"][0] < 0 and test.p_values[0] <= 0.05) == is_said
     notes = Accuracy(report.Analysis(data, model.fit(X, Y), evaluation, test)).notes_on_p()
     assert any("Report both" in note for note in notes) == is_said
+
+
+@pytest.mark.parametrize("is_one_table", [True, False])
+def test_subjects_whom_a_selection_never_included_are_not_counted_as_left_out(
+    tmp_path, is_one_table
+):
+    table = pd.DataFrame({"id": list("abcdef"), "u": range(6), "sex": list("FFFFMM")})
+    table["age"] = [30, 41, None, 28, 35, 52]
+    table[["id", "u"]].to_csv(tmp_path / "x.csv", index=False)
+    table.drop(columns=[] if is_one_table else "u").to_csv(tmp_path / "y.csv", index=False)
+    x = None if is_one_table else tmp_path / "x.csv"
+    data = load_dataset(x, tmp_path / "y.csv", targets=["age"], where={"sex": "F"})
+    assert list(exclusion_and_weight_sentences(data)) == [
+        "We analysed only the subjects with sex = F.",
+        "A further 1 was left out: 1 lacked the outcome age.",
+    ]
+
+
+def test_the_summary_says_when_the_results_rest_on_fewer_subjects():
+    dropped = pd.DataFrame({"id": list("uv"), "reason": "lacks every outcome"})
+    data = analysed(PCovR(2), dropped=dropped).data
+    data.Y.loc[12:, "b"] = np.nan
+    model = CompactPCovR(2, partial_outcomes=True).fit(data.X, data.Y)
+    opening = Overview(report.Analysis(data, model)).opening()
+    assert opening[1:3] == [
+        "A further 2 were left out.",
+        "Some lack an outcome: b is known for only 12.",
+    ]

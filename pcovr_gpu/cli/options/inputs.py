@@ -16,8 +16,8 @@ _format_option = Section("File formats")
 ByLabel = Annotated[
     str | None,
     _data_option(
-        "Also give the accuracy for each value of this column, such as each site. Default: the "
-        "groups, if they are large.",
+        "Also give the accuracy for each value of this column, such as each site. Subjects who "
+        "lack a value are left out. Default: the groups, if they are large.",
         "COLUMN",
     ),
 ]

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from pcovr_gpu.io.reasons import NO_PREDICTORS, NOT_IN_SOURCE, NOT_IN_TABLE
 from pcovr_gpu.io.subjects.ids import matchings
 from pcovr_gpu.io.subjects.pairing import Pairing
@@ -58,6 +60,14 @@ def reason_for_no_row(selection: str, lacking_sources: Sequence[str] = ()) -> st
     """Say why a subject is dropped who has predictors, but no row among those of `selection`."""
     table = f"the table with {selection}" if selection else "the table"
     return NOT_IN_TABLE.text(_joined_with_or([table, *lacking_sources]))
+
+
+def exclusions_within(dropped: pd.DataFrame, selection: str) -> pd.Series:
+    """Count by reason the `dropped` subjects, without those whom a `selection` never included."""
+    reasons = dropped["reason"]
+    if selection:
+        reasons = reasons[~reasons.str.startswith(reason_for_no_row(selection))]
+    return reasons.value_counts(sort=False)
 
 
 def selection_in_words(where: Mapping[str, Any] | None) -> str:

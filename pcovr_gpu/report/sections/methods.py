@@ -10,9 +10,10 @@ import numpy as np
 from pcovr_gpu._version import __version__
 from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.io import Dataset, exclusion_clause
+from pcovr_gpu.io.subjects import exclusions_within
 from pcovr_gpu.report.component_sets import count_in_words
 from pcovr_gpu.report.section import Section
-from pcovr_gpu.report.sections.overview import confound_removal_sentences
+from pcovr_gpu.report.sections.overview import confound_removal_sentences, left_out_in_words
 
 # What the confounds were removed from, in words, for each value of `deconfound`.
 _DECONFOUNDED = {"both": "predictors and outcomes", "x": "predictors", "y": "outcomes"}
@@ -160,11 +161,10 @@ def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
     """Say which subjects and predictors were left out, and whether the subjects were weighted."""
     if data.selection:
         yield f"We analysed only the subjects with {data.selection}."
-    if len(data.dropped):
-        counts = data.dropped["reason"].value_counts(sort=False)
+    counts = exclusions_within(data.dropped, data.selection)
+    if len(counts):
         clauses = [exclusion_clause(str(reason), count) for reason, count in counts.items()]
-        verb = "was" if len(data.dropped) == 1 else "were"
-        yield f"A further {len(data.dropped):,} {verb} left out: {'; '.join(clauses)}."
+        yield f"{left_out_in_words(data)}: {'; '.join(clauses)}."
     if data.Y.isna().any(axis=None):
         counts = ", ".join(f"{name}: {count:,}" for name, count in data.Y.count().items())
         yield f"Each outcome was analysed in the subjects who had it ({counts})."

@@ -9,6 +9,8 @@ import pandas as pd
 from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.inference import ClassifierEvaluation, Evaluation
+from pcovr_gpu.io import Dataset
+from pcovr_gpu.io.subjects import exclusions_within
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.levels import headline_levels
 from pcovr_gpu.report.relevance import verdicts_of
@@ -33,7 +35,8 @@ class Overview(Section):
     def opening(self) -> list[str]:
         """Write the report's first sentences: what was predicted, how well, and how surely."""
         analysis, evaluation = self.analysis, self.analysis.evaluation
-        sentences = [self.study_sentence(), *confound_removal_sentences(analysis)]
+        sentences = [self.study_sentence(), *self._sample_sentences()]
+        sentences += confound_removal_sentences(analysis)
         if evaluation is None:
             sentences.append("Accuracy was not measured on held-out subjects, so none is claimed.")
         else:
@@ -62,6 +65,14 @@ class Overview(Section):
             f"We predicted {outcomes} from {len(data.features):,} {analysis.noun} in "
             f"{analysis.sample}{selection}{removal}."
         )
+
+    def _sample_sentences(self) -> Iterator[str]:
+        """Say if the results rest on fewer subjects than were given, or than were just counted."""
+        if left_out := left_out_in_words(self.data):
+            yield f"{left_out}."
+        counts = self.data.Y.count()
+        if counts.min() < len(self.data.Y):
+            yield f"Some lack an outcome: {counts.idxmin()} is known for only {counts.min():,}."
 
     def findings(self) -> Iterator[str]:
         """Write the summary's second paragraph: the components, and the predictors that matter."""
@@ -136,6 +147,17 @@ def join_names(names: list[str]) -> str:
         names = [*names[:_N_NAMES_BEFORE_MORE], f"{n_more} more"]
     all_but_last, last = ", ".join(names[:-1]), names[-1]
     return " and ".join(text for text in (all_but_last, last) if text)
+
+
+def left_out_in_words(data: Dataset) -> str:
+    """Write a clause such as "A further 3 were left out", or "" if nobody was."""
+    count = int(exclusions_within(data.dropped, data.selection).sum())
+    if count == 0:
+        return ""
+    unit = ""
+    if data.persons is not None:  # A row is then a scan, and not a subject.
+        unit = " scan" if count == 1 else " scans"
+    return f"A further {count:,}{unit} {'was' if count == 1 else 'were'} left out"
 
 
 def confound_removal_sentences(analysis: Analysis) -> Iterator[str]:
