@@ -143,7 +143,7 @@ def test_subjects_whom_a_selection_never_included_are_not_counted_as_left_out(
 def test_the_summary_says_when_the_results_rest_on_fewer_subjects():
     dropped = pd.DataFrame({"id": list("uv"), "reason": "lacks every outcome"})
     data = analysed(PCovR(2), dropped=dropped).data
-    data.Y.loc[12:, "b"] = np.nan
+    data = replace(data, Y=data.Y.assign(b=data.Y["b"][:12]))
     model = CompactPCovR(2, partial_outcomes=True).fit(data.X, data.Y)
     opening = Overview(report.Analysis(data, model)).opening()
     assert opening[1:3] == [
