@@ -49,7 +49,6 @@ def fit_every_estimator(X: Floats, Y: Floats) -> None:
 
     classifier = pc.PCovRClassifier(2, class_weight="balanced").fit(X, Y[:, 0] > 0)
     assert_type(classifier.calibration_slope_, float)
-    assert_type(pc.evaluate(classifier, X, Y[:, 0] > 0, cv=2).auc, float)
 
     individual = pc.IndividualModels(pc.PcovRnnp(0.1)).fit(X, Y)
     assert_type(individual.estimators_, list[pc.PcovRnnp])

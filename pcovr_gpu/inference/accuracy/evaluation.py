@@ -1,13 +1,13 @@
 """Repeated nested cross-validation."""
 
 from dataclasses import replace
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcovr_gpu.archive import StrPath
-from pcovr_gpu.estimators import PCovRClassifier, StackedBlocks, chosen_settings
+from pcovr_gpu.estimators import chosen_settings
 from pcovr_gpu.estimators.checks import (
     TrainingData,
     check_positive,
@@ -28,47 +28,6 @@ from pcovr_gpu.solver.data import Fold
 _SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")  # recorded for each fold
 # These results have one value for a whole fold. All others have one for each held-out row.
 _PER_FOLD_RESULTS = ("settings", "count_errors", "block_names", "block_weights")
-
-
-# These two signatures tell an editor that a classifier's result has an AUC.
-@overload
-def evaluate(
-    model: PCovRClassifier | StackedBlocks[PCovRClassifier],
-    X: Any,
-    y: Any,
-    *,
-    cv: Any = ...,
-    repeats: int = ...,
-    groups: Any = ...,
-    persons: Any = ...,
-    confounds: Any = ...,
-    deconfound: str = ...,
-    pos_label: Any = ...,
-    random_state: int | None = ...,
-    client: Any = ...,
-    checkpoint: StrPath | None = ...,
-    progress: bool = ...,
-) -> ClassifierEvaluation: ...
-
-
-@overload
-def evaluate(
-    model: Any,
-    X: Any,
-    y: Any,
-    *,
-    cv: Any = ...,
-    repeats: int = ...,
-    groups: Any = ...,
-    persons: Any = ...,
-    confounds: Any = ...,
-    deconfound: str = ...,
-    pos_label: Any = ...,
-    random_state: int | None = ...,
-    client: Any = ...,
-    checkpoint: StrPath | None = ...,
-    progress: bool = ...,
-) -> Evaluation: ...
 
 
 def evaluate(
