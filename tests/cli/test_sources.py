@@ -70,7 +70,7 @@ def logarithms(name):
 
 
 def test_a_stack_of_named_sources_and_its_predictions(pcovr):
-    pcovr(f"fit {SOURCES} {ROLES} --embedding log --node-labels nodes.txt --stack --out out")
+    said = pcovr(f"fit {SOURCES} {ROLES} --embedding log --node-labels nodes.txt --stack --out out")
     joined = np.hstack([logarithms("rest"), X, logarithms("task")])
     blocks = np.repeat(["rest", "items", "task"], [10, 15, 10])
     model = pc.StackedBlocks(pc.CompactPCovR(), blocks).fit(joined, Y[:, 0])
@@ -79,6 +79,8 @@ def test_a_stack_of_named_sources_and_its_predictions(pcovr):
     assert_close(table["age"], model.coef_)
     expected = pc.evaluate(model, joined, Y[:, 0], cv=3).by_block()
     assert_close(pd.read_csv("out/accuracy_by_block.csv").iloc[:, 2:], expected.iloc[:, 2:])
+    limits = expected.loc[0, ["added", "added_lower", "added_upper"]]
+    assert "adds {:.3f} ({:.3f} to {:.3f})".format(*limits) in said.output
     assert "items: component 2" in pd.read_csv("out/loadings.csv")
     assert "Components for task" in Path("out/report.html").read_text("utf-8")
     pcovr("pack --x task --embedding log --node-labels nodes.txt --workers 1 --out packed")

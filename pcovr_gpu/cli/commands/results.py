@@ -228,7 +228,10 @@ def _print_accuracy_by_block(analysis: Analysis, outcome: str) -> None:
     """Print how well each source of a stack predicts `outcome` alone, and what it adds."""
     if (table := analysis.accuracy_by_block) is not None:
         for row in table[table["outcome"] == outcome].itertuples():
-            typer.echo(f"    {row.block}: alone {row.alone:.3f}, adds {row.added:.3f}")
+            typer.echo(
+                f"    {row.block}: alone {row.alone:.3f}, adds {row.added:.3f} "
+                f"({row.added_lower:.3f} to {row.added_upper:.3f})"
+            )
 
 
 def _permutation_words(analysis: Analysis, q: int) -> str:
