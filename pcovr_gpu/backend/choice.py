@@ -197,7 +197,7 @@ def _working_device(library: Library, device: Any) -> Any:
                 "nor float64. Leave backend and device out: arrays that live there are then read "
                 "through the CPU."
             )
-        # The check waits for the device, so one that has passed it is not checked again.
+        # The check makes the host wait for the device, so a device that passes is checked once.
         findings_on(library, chosen_device).once(
             "eigh runs", lambda: _probe(library, chosen_device)
         )
@@ -213,7 +213,10 @@ def _working_device(library: Library, device: Any) -> Any:
 
 
 def _choose_automatically(X: Array, device: Any) -> tuple[Library, Any]:
-    """Choose for ``backend="auto"``: the GPU that `X` is on, or else the first that works."""
+    """Choose for ``backend="auto"``: the GPU that `X` is on, or else the first that works.
+
+    A `device` that the user named takes precedence over the device of `X`.
+    """
     library, chosen_device = library_of(X), device_of(X)
     if device is not None or library.is_host(chosen_device):
         library, chosen_device = _first_working_gpu(device)

@@ -1,7 +1,8 @@
 """Support for a Dask array as the predictors X.
 
-The chunks of X stay on their workers, and only small arguments and results travel. Dask schedules
-the tasks, adds up their results, and makes a lost chunk again from its source.
+The chunks of X stay on their workers, and only small arguments and results travel. A "pass" is one
+computation over all the chunks. Dask schedules the tasks, adds up their results, and makes a lost
+chunk again from its source.
 """
 
 import math
@@ -40,10 +41,10 @@ class Chunks:
     """A two-dimensional Dask array, with the means to run a function on each of its chunks.
 
     Unlike the array itself, it cannot be converted or sliced, so no step can load X whole by
-    accident. Without a `client` it takes the current one, or else Dask's local scheduler.
+    accident. Without a `client`, it uses the active Dask client, or else Dask's local scheduler.
     """
 
-    ndim, device = 2, "cpu"  # what is computed from it arrives on the host
+    ndim, device = 2, "cpu"  # results computed from the chunks arrive on the host
 
     def __init__(self, array: Any, client: Any = None) -> None:
         if any(map(math.isnan, array.shape)):
@@ -56,7 +57,7 @@ class Chunks:
         # For each axis, the index at which each chunk starts, followed by the length of the axis.
         self.starts = [np.cumsum([0, *sizes]) for sizes in array.chunks]
         self.is_read_often = False  # whether workers are to keep their chunks between passes
-        self.may_upload = False  # whether they may keep them on their GPUs
+        self.may_upload = False  # whether workers may keep their chunks on their GPUs
         self.ran_on = "numpy", "cpu"  # the workers' backend and device in the latest pass
         self.warned_of: set[str] = set()  # what the user has been told about the workers' devices
         self._futures: dict[ChunkIndex, Any] = {}  # the chunks that the workers hold
@@ -65,7 +66,8 @@ class Chunks:
     def will_be_read_often(self, budget: int | None) -> None:
         """Ask that each worker keep its chunks in memory between passes over X.
 
-        A worker may keep them on its device if they take at most half of its `budget` of bytes.
+        A worker may keep its chunks on its device if an equal share of X takes at most half of
+        `budget`, which is the bytes that one worker may use.
         """
         n_workers = 1 if self.client is None else max(1, len(self.client.nthreads()))
         self.is_read_often = True

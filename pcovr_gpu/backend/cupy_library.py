@@ -53,8 +53,9 @@ class CupyLibrary(Library):
         try:
             return super().sees_a_gpu()
         except RuntimeError as error:
-            # CUDA gives one error for a driver that is too old and for none, so the driver's own
-            # file tells them apart. CUDA says "no device" if the job has not been given a card.
+            # CUDA gives the same error whether the driver is too old or absent, so the driver's
+            # file tells the two cases apart. CUDA says "no device" if this process has not been
+            # given a GPU, as can happen on a cluster.
             return "cudaErrorNoDevice" not in str(error) and _DRIVER_FILE.exists()
 
     def cuda_launcher(self, source: str, device: Any) -> Launch:

@@ -51,7 +51,8 @@ class DpnpLibrary(Library):
     def free_memory(self, device: Any) -> int:
         """Return the device's total memory, since SYCL does not tell how much of it is free.
 
-        On a busy card this is too much, and a fit relies on its retry with smaller batches.
+        On a busy GPU this is an overestimate. A fit that then runs out of memory tries again with
+        smaller batches.
         """
         total = int(device.sycl_device.global_mem_size)
         return total if self.is_gpu(device) else min(total, free_host_memory())

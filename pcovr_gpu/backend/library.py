@@ -66,13 +66,13 @@ class Library:
         return not self.is_host(device)
 
     def sees_a_gpu(self) -> bool:
-        """Return whether this machine has a GPU for this library, even if that does not work."""
+        """Return whether this machine has a GPU for this library, even an unusable one."""
         return any(map(self.is_gpu, self.devices()))
 
     def can_fit(self, device: Any) -> bool:
         """Return whether a fit can run on `device`.
 
-        If not, its arrays are copied to the host, and only the answers are moved back.
+        If not, the arrays on `device` are copied to the host, and only the answers are moved back.
         """
         return not self.name.startswith("jax")  # JAX's arrays cannot be written to
 

@@ -1,4 +1,8 @@
-"""Factorise stacks of matrices, with a fallback to SciPy if the library's routine fails."""
+"""Factorise stacks of matrices, with a fallback to SciPy if the library's routine fails.
+
+A "stack" is an array (..., m, n) of matrices of one size. A "batched" routine takes a whole stack
+in one call.
+"""
 
 import logging
 import math
@@ -17,10 +21,10 @@ from pcovr_gpu.exceptions import SlowRouteWarning, warn_user
 logger = logging.getLogger("pcovr_gpu")
 
 _MAX_ROWS_ALWAYS_STACKED = 32  # every library has long had a truly batched routine up to this size
-_MAX_ROWS_UNTIMED = 255  # up to this size, a loop spends its time launching and waiting
-_MAX_ROWS_TO_STACK = 2047  # one larger matrix keeps a GPU busy by itself
+_MAX_ROWS_UNTIMED = 255  # up to this size, a loop on a GPU mostly waits, so no timing is needed
+_MAX_ROWS_TO_STACK = 2047  # a single matrix above this size keeps a GPU busy by itself
 _MAX_VALUES_PER_CALL = 2**28  # batched routines count their workspace in 32 bits
-_MAX_MATRICES_PER_CALL = 16_000  # torch's batched eigh has failed from twice as many
+_MAX_MATRICES_PER_CALL = 16_000  # torch's batched eigh has failed on twice as many or more
 _MIN_SIZE_TO_WARN = 100  # the host factorises a smaller matrix as fast as a GPU does
 _MIN_ROWS_TO_HALVE = 256  # splitting a smaller product costs more than its symmetry saves
 
@@ -91,8 +95,9 @@ def try_solve(matrices: Array, right_sides: Array) -> Array | None:
 def stacks_eigh(matrices: Array) -> bool:
     """Return whether to give `eigh` these matrices (..., n, n) in one call, and not in a loop.
 
-    On a GPU a loop waits for each matrix, so small ones are stacked if that gives right results.
-    For larger ones the faster way depends on the card, so a long job times both.
+    On a GPU a loop waits for each matrix, so small matrices are stacked, provided that the batched
+    routine gives right results. For larger matrices the faster way depends on the GPU, so both ways
+    are timed once enough matrices have been seen to repay the timing.
     """
     library, size, count = library_of(matrices), matrices.shape[-1], math.prod(matrices.shape[:-2])
     if library.is_host(device_of(matrices)) or count < 2:
@@ -145,7 +150,10 @@ def _stack_is_right(matrices: Array) -> bool:
 
 
 def _trial_matrices(like: Array) -> Array:
-    """Return a few random symmetric matrices `like` those of a job, which may be easy ones."""
+    """Return a few random symmetric matrices with the size, type and device of `like`.
+
+    The matrices in `like` could be unusually easy to factorise, and so make a poor test.
+    """
     size = like.shape[-1]
     noise = np.random.default_rng(0).standard_normal((TRIAL_MATRICES, size, size))
     noise = as_like(noise, like, like.dtype)

@@ -37,7 +37,7 @@ def map_in_threads(
     if min(n_threads, len(items)) < 2 or not _BLAS_LIMIT_LOCK.acquire(blocking=False):
         return map(function, items)
     try:
-        # The workers set the limit too, since under OpenMP it belongs to one thread.
+        # Each thread of the pool sets the limit too, since OpenMP keeps a limit for each thread.
         serial_blas = partial(_blas_controller().limit, limits=1)
         with serial_blas(), ThreadPoolExecutor(n_threads, initializer=serial_blas) as pool:
             return list(pool.map(function, items))

@@ -13,7 +13,7 @@ class TorchLibrary(Library):
     """The `Library` for torch's tensors."""
 
     name = "torch"
-    # The batched CUDA eigh has size limits and an unknown workspace.
+    # On CUDA, torch's eigh of a stack of matrices has size limits, and an unknown workspace.
     stacks_factorisations = False
 
     def __init__(self) -> None:

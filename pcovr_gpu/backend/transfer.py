@@ -46,7 +46,7 @@ def _is_true_of(value: object, is_array_of_library: Callable[[Any], bool]) -> bo
     """Ask one of `array_api_compat`'s tests about `value`, in a way that is safe among threads."""
     try:
         return is_array_of_library(value)
-    except AttributeError:  # Another thread is still importing that library, so it has no arrays.
+    except AttributeError:  # Another thread is still importing the library: no array of it exists.
         return False
 
 
@@ -70,9 +70,10 @@ def is_read_through_host(value: Any) -> bool:
 
 
 def in_kind(answer: Array, argument: Any) -> Array:
-    """Move `answer` back to the library and device of the user's `argument`, if it had to leave.
+    """Move `answer` back to the library and device of the user's `argument`, if need be.
 
-    That is so only if `argument` was copied to the host; see `is_read_through_host`.
+    `argument` has to leave its device, for the host, if no fit can run there; see
+    `is_read_through_host`. Otherwise `answer` is returned as it is.
     """
     return as_like(answer, argument) if is_read_through_host(argument) else answer
 
@@ -118,7 +119,7 @@ def _as_supported_dtype(
 ) -> np.ndarray:
     """Convert a NumPy array to a type, in native byte order, that the device is sure to have.
 
-    float16 stays as it is unless it `widens`, so that it crosses to a device in half the bytes.
+    Unless `widens` is true, float16 stays as it is, so that an upload takes half the bytes.
     """
     if array.dtype.kind == "b":
         return array

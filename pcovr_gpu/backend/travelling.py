@@ -20,12 +20,15 @@ class HeldChunk(Opaque):
     def __reduce__(self) -> tuple[Any, ...]:
         return HeldChunk, (to_numpy(self.value),)
 
-    def __sizeof__(self) -> int:  # By this Dask judges what it would cost to move the chunk.
+    def __sizeof__(self) -> int:  # Dask uses this to judge the cost of moving the chunk.
         return int(self.value.nbytes)
 
 
 class PartialSums(Opaque):
-    """The `Terms` of some chunks, which stay on the device until all of a worker's are added."""
+    """The results of some chunks of X, as a dict of arrays that are to be summed key by key.
+
+    They stay on the device until the worker has added up the results of all its chunks.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PartialSums, (on_host(self.value),)
@@ -42,7 +45,10 @@ class SharedArrays:
         self._uploaded: dict[Any, dict[Any, Any]] = {}  # by the device that holds them
 
     def on(self, place: Any, upload: Callable[[np.ndarray], Array]) -> dict[Any, Any]:
-        """Return the arrays, with those of floats on the device that `place` stands for."""
+        """Return the arrays, after moving the floating-point ones to a device by `upload`.
+
+        `place` names that device, so that a later call can reuse the uploaded arrays.
+        """
         if place not in self._uploaded:
             self._uploaded[place] = {
                 name: upload(array) if array is not None and array.dtype.kind == "f" else array

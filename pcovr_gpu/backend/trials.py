@@ -18,7 +18,8 @@ from pcovr_gpu.backend.transfer import device_of, library_of
 T = TypeVar("T")
 
 TRIAL_MATRICES = 4  # how many matrices a timing trial factorises
-# A trial factorises its matrices about five times, so it adds at most a third to the work so far.
+# A timing trial waits until this many matrices have been factorised. It factorises its own matrices
+# about five times, so it then adds at most a third to the work done so far.
 MATRICES_BEFORE_TRIAL = 16 * TRIAL_MATRICES
 
 
@@ -39,9 +40,9 @@ class Findings:
             return answer
 
     def when_it_repays(self, question: str, n_matrices: int, trial: Callable[[], T]) -> T | None:
-        """Return the answer to `question`, or None while the job is too short to repay a trial.
+        """Return the answer to `question`, or None until enough work is done to repay a trial.
 
-        Each call adds `n_matrices` to a count. The trial runs once that reaches
+        Each call adds `n_matrices` to a count. The trial runs once the count reaches
         `MATRICES_BEFORE_TRIAL`.
         """
         with self.lock:
