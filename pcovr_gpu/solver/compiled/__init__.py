@@ -1,12 +1,14 @@
 """Products with a large X on a CPU, compiled by Numba if the extra `fast` is installed.
 
-BLAS is slow for a few vectors, and needs X centred and converted in a copy. These kernels read X
-where it lies, in float16, float32 or float64, and transform each value in a register.
+BLAS is slow for a few vectors, and needs a centred and converted copy of X. The compiled routines
+here, called kernels, read X where it lies, in float16, float32 or float64, and transform each value
+in a register.
 
 `reading.py` says what is done to each value, and `sweep.py` is what the rest of the solver calls.
 Below it, `loops.py` walks over X in the pieces of `blocking.py`, `tiles.py` holds the innermost
 loops, and `registers.py` writes their vector instructions. Loops, tiles and registers need Numba,
-so they are imported only when used. `caching.py` and `checking.py` serve the other kernels too.
+so they are imported only when used. `caching.py` and `checking.py` also serve the kernels of
+`solver/eigen`.
 """
 
 from pcovr_gpu.solver.compiled.caching import compiled, repair_cache

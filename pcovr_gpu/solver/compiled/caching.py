@@ -29,8 +29,8 @@ def compiled(*, may_reorder: bool = False) -> Callable[[Any], Any]:
 def repair_cache(module: ModuleType, trial: Callable[[], object]) -> None:
     """Get round a damaged or unusable cache of the compiled functions in `module`.
 
-    `trial` calls them. If it fails, the cache is emptied. If it fails again, the cache is switched
-    off.
+    `trial` calls those functions. If it fails, the cache is emptied. If it fails again, the cache
+    is switched off.
     """
     functions = [value for value in vars(module).values() if hasattr(value, "recompile")]
     for repair in (_empty_cache, _do_without_cache):

@@ -19,9 +19,9 @@ def checked_or_none(
 ) -> KernelT | None:
     """Return the kernel that `load` gives for the device of `like`, or None if it cannot be used.
 
-    `difference` runs it on a test problem, and says how far it is from the reference. A kernel that
-    fails, or differs by more than `tolerance`, causes a warning that names what it `speeds_up`.
-    That Numba or CuPy is not installed causes none.
+    `difference` runs the kernel on a test problem, and says how far the result is from that of the
+    Array API version. A kernel that fails, or differs by more than `tolerance`, causes a warning
+    that names what it `speeds_up`. There is no warning if Numba or CuPy is simply not installed.
     """
     library, device = library_of(like), device_of(like)
     try:

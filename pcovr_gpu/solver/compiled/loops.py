@@ -1,7 +1,9 @@
 """Walk over X in an order that suits the caches, and call the innermost loops of `tiles.py`.
 
-`blocking.py` explains the bands, blocks, panels, strips and groups.
-`tiles.py` describes the argument `x`.
+X (N, P) is cut into "bands" of rows, a band into "blocks" of columns, a block into "panels" of
+rows, and a panel into "strips" of columns. The K vectors are taken in "groups". `blocking.py` sets
+the sizes. The argument `x` is a tuple that holds X and says how to transform its values; `tiles.py`
+lists its items.
 """
 
 from typing import Any
@@ -23,9 +25,9 @@ from pcovr_gpu.solver.compiled.tiles import (
 def left_product(
     x: Any, vectors: np.ndarray, out: np.ndarray, start: int, stop: int, band: int, width: int
 ) -> None:
-    """Add `vectors`' (K, N) times X to `out` (K, P), in its columns `start` to `stop`.
+    """Add the transposed `vectors` times X to the columns `start` to `stop` of `out` (K, P).
 
-    `vectors` is given as (N, K), with whole panels of rows. Blocks are `band` x `width`.
+    `vectors` is (N, K), with N padded to whole panels. A block has `band` rows and `width` columns.
     """
     n_rows, n_vectors = vectors.shape
     groups = _groups(n_vectors)
@@ -52,7 +54,7 @@ def right_product(
 ) -> None:
     """Add X times the transposed `vectors` (K, P) to `out` (N, K), in its rows `start` to `stop`.
 
-    Those are whole panels. Blocks are `band` x `width`.
+    Those rows must make up whole panels. A block has `band` rows and `width` columns.
     """
     n_vectors, n_all_columns = vectors.shape
     groups = _groups(n_vectors)
@@ -79,7 +81,10 @@ def widen(bits: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
 
 @compiled()
 def _groups(n_vectors: int) -> list[tuple[int, int, int, int]]:
-    """Split the vectors into the fewest groups, as equal as can be, as `tiles.py` takes them."""
+    """Split the vectors into the fewest groups that `tiles.py` accepts, of nearly equal sizes.
+
+    Each tuple holds a group's first vector, its size, its number, and the number of groups.
+    """
     n_groups, groups = -(-n_vectors // max_group()), []
     for number in range(n_groups):
         first, stop = number * n_vectors // n_groups, (number + 1) * n_vectors // n_groups

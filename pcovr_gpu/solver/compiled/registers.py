@@ -31,7 +31,7 @@ class Processor:
 
     register_bytes: int
     n_registers: int
-    converts_float16: bool  # whether it has an instruction for that
+    converts_float16: bool  # whether one instruction converts float16 to float32
 
     @classmethod
     def of(cls, context: Any) -> "Processor":
@@ -48,7 +48,7 @@ class Processor:
 
     @property
     def max_group(self) -> int:
-        """The most vectors that are multiplied together. The sums of more would not fit."""
+        """The most vectors that multiply X at once. More would need too many registers for sums."""
         return 8 if self.n_registers >= 32 else 6
 
     def lanes(self, element: Any) -> int:
@@ -82,7 +82,8 @@ class Registers:
     def prefetch(self, pointer: Value) -> None:
         """Ask for the memory at `pointer`, without waiting for it. Any address is safe."""
         address = self.builder.bitcast(pointer, ir.IntType(8).as_pointer())
-        # Each choice was the faster by a few percent: on an Ice Lake with AVX-512, and on a Zen 3.
+        # Fetching into the second-level cache is a few percent faster on an Ice Lake, which has
+        # AVX-512. Fetching into the first-level cache is a few percent faster on a Zen 3.
         has_avx512 = self.processor.register_bytes == CACHE_LINE_BYTES
         cache = _INTO_SECOND_CACHE if has_avx512 else _INTO_FIRST_CACHE
         self._call("llvm.prefetch.p0", ir.VoidType(), address, _FOR_READING, cache, _OF_DATA)
@@ -122,7 +123,7 @@ class Registers:
         n_terms, length = len(terms), self.lanes
         n_padded = 1 << (n_terms - 1).bit_length()
         parts = [*terms, *[terms[0].type(None)] * (n_padded - n_terms)]
-        while len(parts) > 1:  # They are joined into one long register, which LLVM splits again.
+        while len(parts) > 1:  # Join the terms into one long register, which LLVM splits again.
             length *= 2
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [self._pick_lanes(first, second, range(length)) for first, second in pairs]
@@ -143,8 +144,9 @@ class Registers:
         builder, floats, integers = self.builder, self._of(_FLOAT32), self._of(_INT32)
         if self.processor.converts_float16:
             return builder.fpext(builder.bitcast(bits, self._of(ir.HalfType())), floats)
-        # LLVM would call a library that Numba does not link. So exponent and fraction are shifted
-        # to their places in a float32, and a factor makes up for the other bias of its exponent.
+        # Without that instruction, LLVM would call a library that Numba does not link. So exponent
+        # and fraction are shifted to their places in a float32, and a factor makes up for the
+        # difference between the two types' exponent biases.
         bits = builder.zext(bits, integers)
         magnitude = builder.shl(builder.and_(bits, integers(0x7FFF)), integers(13))
         rebiased = builder.fmul(builder.bitcast(magnitude, floats), floats(2.0**112))

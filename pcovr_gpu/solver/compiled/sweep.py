@@ -1,4 +1,8 @@
-"""Multiply a NumPy matrix by a few vectors with the compiled kernels, in one "sweep" over it."""
+"""Multiply a NumPy matrix by a few vectors with the compiled kernels, in one "sweep" over it.
+
+The kernels work on "panels" of `PANEL_ROWS` rows, and take the K vectors in small "groups". A
+"slab" is a few columns of all the rows, which fit in the processor's cache.
+"""
 
 import logging
 import sys
@@ -49,8 +53,9 @@ _ADVICE = (
 class Sweep:
     """Some `rows` (N,) of the NumPy matrix `data` (any, P), as `reading` transforms them.
 
-    Its products are shared out among `n_threads`. The left and the right one do not depend on how
-    many those are. The vectors may be of any library that keeps them on the host.
+    The work of a product is shared among `n_threads`. The results of `left_product` and
+    `right_product` do not depend on the number of threads. The vectors may be of any library that
+    keeps them on the host.
     """
 
     data: np.ndarray
@@ -63,7 +68,7 @@ class Sweep:
         if not _has_contiguous_rows(self.data) or not _has_numba(self.data):
             return False
         if "numba" not in sys.modules and would_make_worker_spill(_NUMBA_BYTES):
-            return False  # To read X from the disk in every pass costs more than a kernel saves.
+            return False  # Loading Numba would push a Dask worker's X to disk, at a net loss.
         reading = self.reading
         centre_type = None if reading.centre is None else reading.centre.dtype
         kind = self.data.dtype, np.dtype(reading.dtype), centre_type
@@ -91,14 +96,14 @@ class Sweep:
         return as_like(out[: len(self.rows)].T, vectors)
 
     def slab_width(self, n_vectors: int) -> int:
-        """Return the columns that `both_products` should take at once, or 0 if it would not pay."""
+        """Return the `width` to give `both_products`, or 0 if two separate products are as fast."""
         return slab_columns(len(self.rows), n_vectors, self.data.itemsize, cache_bytes_per_thread())
 
     def both_products(self, vectors: Array, factors: Array, width: int) -> Array:
         """Return ``right_product(left_product(vectors) * factors)``, for `factors` (K or 1, P).
 
-        Both are taken of `width` columns at a time. The second then finds those in the processor's
-        cache, so that X comes from the memory only once.
+        Both products are taken of `width` columns at a time. The right product then finds those
+        columns in the processor's cache, so that X comes from the memory only once.
         """
         from pcovr_gpu.solver.compiled import loops
 
@@ -130,7 +135,7 @@ class Sweep:
         return panels
 
     def _in_threads(self, run: Callable[..., None], length: int, unit: int, n_vectors: int) -> None:
-        """Call a kernel's `run` on a part of ``range(length)`` in each thread, in whole `unit`s."""
+        """Split ``range(length)`` at multiples of `unit`, and `run` one part in each thread."""
         width = block_columns(n_vectors, np.dtype(self.reading.dtype).itemsize)
 
         def run_part(units: slice) -> None:
@@ -142,7 +147,7 @@ class Sweep:
         list(map_in_threads(run_part, parts, self.n_threads))
 
     def _for_kernel(self) -> tuple[Any, ...]:
-        """Describe the matrix by the tuple `x` of `tiles.py`."""
+        """Describe the matrix and its `reading` as the tuple `x` that `tiles.py` documents."""
         reading, n_rows = self.reading, len(self.rows)
         # The last row is repeated to fill its panel, and one more panel that is only prefetched.
         rows = np.pad(self.rows, (0, whole_panels(n_rows) + PANEL_ROWS - n_rows), "edge")
@@ -249,7 +254,8 @@ def _has_contiguous_rows(data: np.ndarray) -> bool:
 def _flattened(data: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a flat, read-only view of the memory of `data`, and where each of `rows` starts in it.
 
-    Numba compiles anew for each layout of an array, and this makes all layouts one.
+    Numba compiles anew for each layout of an array, and the flat view gives every `data` the same
+    layout.
     """
     step = data.strides[0] // data.itemsize
     length = (len(data) - 1) * step + data.shape[1]

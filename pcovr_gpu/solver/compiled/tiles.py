@@ -4,14 +4,14 @@ Each value that is loaded then serves several multiplications, and no sum is sto
 complete. Plain Numba loops do not achieve that, so these are Numba intrinsics: Python functions
 that emit the instructions themselves.
 
-Both work on a "panel" of `PANEL_ROWS` rows of X, and on a "group" of at most `max_group()` vectors.
-They get X as the tuple `x`, whose items are:
+`add_left_product` and `add_right_product` work on a "panel" of `PANEL_ROWS` rows of X, and on a
+"group" of at most `max_group()` of the K vectors. They get X as the tuple `x`, whose items are:
 
     values     (any,) all of X, flattened
     starts     (rows,) where each selected row starts in `values`, for one more panel than is used
-    centre     (P,) or None, as in `Reading`
-    exponent   2, 4 or None
-    marks_gaps True for `gaps="mark"`, False for "zero", and None for "keep"
+    centre     (P,) what is subtracted from each column, or None
+    exponent   2 or 4, the power to which each value is then raised, or None
+    marks_gaps True to turn NaN into 1 and all else into 0, False to turn NaN into 0, or None
 
 A step whose item is None is left out of the code, so each combination is compiled by itself.
 
@@ -69,7 +69,7 @@ class _Emitter:
         return self.builder.gep(self.values.data, [start])
 
     def read(self, registers: Registers, row: Value, column: Value, element: Any) -> Value:
-        """Load values from `column` on at the pointer `row`, and do as `Reading.of` does."""
+        """Load values from `column` on at the pointer `row`, and transform them as `x` says."""
         builder = self.builder
         values = registers.load(builder.gep(row, [column]))
         if self.centre is not None:
@@ -91,8 +91,8 @@ class _Emitter:
     def column_to_prefetch(self, column: Value, group: list[Value], part: list[Value]) -> Value:
         """Return the column of X to prefetch in the next panel, while `column` is multiplied.
 
-        Each group fetches its own share of the part. If the first fetched all of it, that group
-        would wait for the memory, which would then idle during the others.
+        Each group fetches its own share of the columns in `part`. If the first group fetched them
+        all, it would wait for the memory, and the memory would be idle during the other groups.
         """
         builder, (_, _, number, n_groups), (origin, start, stop) = self.builder, group, part
         progress = self.sum_of(
@@ -106,7 +106,8 @@ class _Emitter:
     def for_each_group_size(self, group_size: Value, emit: Callable[[int, int], None]) -> None:
         """Call ``emit(size, side)`` for every size of a group, and run the code for `group_size`.
 
-        The tile is `size` x `side` registers. It leaves `side` of them for X, and one for a vector.
+        The tile takes `size` x `side` registers. `side` is chosen so that the processor has `side`
+        more registers for values of X, and one for a vector.
         """
         for size in range(1, self.processor.max_group + 1):
             side = min(_MAX_TILE_SIDE, (self.processor.n_registers - 1) // (size + 1))
@@ -170,7 +171,7 @@ def add_left_product(
                 [emitter.at(sums, sum_of(first, v), sum_of(column, k * lanes)) for k in range(side)]
                 for v in range(size)
             ]
-            for of_vector in places:  # They are needed when the tile is complete.
+            for of_vector in places:  # These sums are updated once the tile is complete.
                 for place in of_vector[:: registers.per_cache_line(sums.data)]:
                     registers.prefetch(place)
             with emitter.loop(row, sum_of(row, PANEL_ROWS)) as i:
@@ -213,7 +214,8 @@ def add_right_product(
 ) -> Any:
     """Multiply the panel of X that begins at `row` by the transposed group of `vectors` (K, any).
 
-    Their columns are those of the block. The product is added to `sums` (N, K), in float64.
+    `vectors` holds only the columns of the current block of X. The product is added to `sums`
+    (N, K), in float64.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
