@@ -1,6 +1,8 @@
 """Read X a block at a time, so that no step needs it whole in the working precision.
 
-A block is a rectangle of X's values: some of its rows, or some of its columns.
+A block is a rectangle of X's values: some of its rows, or some of its columns. A "pass" is one
+reading of all of X. The "kernels" are the compiled routines that multiply X by a few vectors on a
+CPU.
 """
 
 import math
@@ -36,13 +38,15 @@ _MIN_ROWS_PER_BLOCK = 8
 _MAX_LISTED = 5
 # Threads share a pass over at least this many values. With fewer, BLAS's idle threads slow them.
 LEAST_FOR_THREADS = 20_000_000
-# Loading the compiled kernels takes about half a second. They repay that from these numbers of
-# values in X: if it is read in many passes or has to be converted from float16, and otherwise.
+# Loading the compiled kernels takes about half a second, which they repay if X has at least this
+# many values. The first number applies if X is read in many passes or has to be converted from
+# float16, and the second otherwise.
 _LEAST_TO_COMPILE_IF_SLOW, _LEAST_TO_COMPILE = 2_000_000, 50_000_000
-# With more vectors than these, BLAS is faster than the compiled kernels: if it can take X as it
-# lies, and if it needs a converted or centred copy of each block.
+# With more vectors than this, BLAS is faster than the compiled kernels. The first number applies if
+# BLAS can take X as it is stored, and the second if it needs a converted or centred copy of each
+# block.
 _MAX_VECTORS_FOR_KERNELS, _MAX_VECTORS_IF_CONVERTED = 64, 96
-# A copy in float64 of a narrower X costs more still.
+# The limit is higher still if BLAS needs a float64 copy of an X that is stored in a narrower type.
 _MAX_VECTORS_IF_WIDENED = 192
 
 
@@ -52,7 +56,8 @@ class Matrix:
 
     A block has about `block_size` values. `rows` selects rows of `data`, and None means all.
     `data` may be a memory map or an array of any library. Blocks can be views of it, so nothing
-    may write to them. If it is `Chunks`, only functions that are `chunkwise` can read it.
+    may write to them. If `data` is a Dask array, wrapped in `Chunks`, only functions decorated with
+    `chunkwise` can read it.
     """
 
     data: Array
@@ -113,7 +118,8 @@ class Matrix:
     def sweep(self, reading: Reading, n_vectors: int, *, repeats: bool = False) -> Sweep | None:
         """Return this matrix for the compiled kernels, or None if they cannot run or do not pay.
 
-        They are to multiply its `reading` by `n_vectors`, in many passes if that `repeats`.
+        The kernels are to transform each value as `reading` says, and multiply the result by
+        `n_vectors` vectors. `repeats` says that they will do so in many passes.
         """
         library, size = self.backend.library, math.prod(self.shape)
         is_slow = repeats or is_float16(self.data)
@@ -140,7 +146,7 @@ class Matrix:
         return sweep if sweep.can_run() else None
 
     def _stored(self, rows: slice, columns: slice) -> Array:
-        """Select one block of `data`, in the type and on the device in which that is stored."""
+        """Select one block of `data`, without changing its type or its device."""
         with library_of(self.data).scope(getattr(self.data, "device", None)):
             if self.rows is None:
                 return self.data[rows, columns]

@@ -1,7 +1,8 @@
 """Run a pass over X on each chunk of a Dask array, and put the results together.
 
-Every pass is a sum over the cells of X, so a chunk is served by the code that serves a whole X.
-The chunks form a grid, in which i numbers the rows of chunks and j the columns of chunks.
+A pass is one reading of X. Its results are sums over the cells of X, so the code for a whole X also
+works on a single chunk. The chunks form a grid, in which i numbers the rows of chunks and j the
+columns of chunks.
 """
 
 from collections.abc import Callable
@@ -44,7 +45,8 @@ def chunkwise(signature: str) -> Callable[[F], F]:
 
     `signature` gives the axes of its other positional arguments and of its results, as in
     ``".n, p -> .p"``: n for X's rows, p for its columns, and a dot for any other. A chunk gets its
-    own part of each argument. Results are joined along their n and p, and summed over the others.
+    own part of each argument. The chunks' results are joined along n and p. If a result lacks n or
+    p, it is summed over the chunks along that axis of X.
     """
     argument_axes, result_axes = (
         [axes.strip() for axes in side.split(",")] for side in signature.split("->")
@@ -68,7 +70,7 @@ def _run_over_chunks(
     function: Any, X: Any, arrays: _ArraysWithAxes, result_axes: list[str]
 ) -> list[np.ndarray]:
     """Call `function` on every chunk that holds rows of `X`, and return its assembled results."""
-    # The workers get copies of X that lack its arrays, and fill in those of their own chunk.
+    # The workers get X with its array fields emptied, and fill them with their own chunk's arrays.
     matrix = getattr(X, "matrix", X)
     empty_matrix = replace(matrix, data=None, backend=None, rows=None)
     empty_standardised = None
@@ -163,7 +165,7 @@ def _cut_along(arrays: _ArraysWithAxes, axis: str, positions: Any) -> SharedArra
 
 
 def _index_for(axes: str, positions: dict[str, Any]) -> tuple[Any, ...]:
-    """Build an index that takes `positions` along the axes named there, and all of the others."""
+    """Build an index that takes `positions` along the axes that it names, and other axes whole."""
     return tuple(positions.get(axis, slice(None)) for axis in axes)
 
 
@@ -189,7 +191,7 @@ def _on_device(backend_options: tuple[Any, ...], may_upload: bool, chunk: Array)
 
     A chunk that would crowd the device stays on the host, and is uploaded anew in every pass.
     """
-    with deferred_warnings([]):  # The pass that follows reports them.
+    with deferred_warnings([]):  # The pass that follows raises the same warnings and reports them.
         backend = resolve_backend(chunk, *backend_options)
     if backend.is_host:
         return np.ascontiguousarray(chunk) if isinstance(chunk, np.ndarray) else chunk
@@ -225,7 +227,7 @@ def _on_chunk(
 
     A result's key is (its number, i, j), with None for an axis that it lacks. Values of equal keys
     are added up later, which sums over that axis. Further keys tell which device did the work, and
-    any warnings about its choice.
+    carry any warnings from choosing that device.
     """
     i, rows, row_arrays = row_inputs
     j, column_arrays = column_inputs

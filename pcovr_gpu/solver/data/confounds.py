@@ -2,6 +2,9 @@
 
 That is part of standardising a fold. Like the mean, the effects of the confounds are estimated on
 the fold's training rows, and subtracted from all rows.
+
+In shapes, N counts all rows, n the training rows, P the predictors, Q the outcomes, C the columns
+of the confounds and B the folds.
 """
 
 from collections.abc import Sequence
@@ -48,7 +51,7 @@ class Confounds:
     def unseen(self, mean: np.ndarray) -> dict[str, np.ndarray]:
         """Mark the rows (N,) whose level no training row has, for each categorical confound.
 
-        `mean` (C,) is that of the training rows, so it is 0 for such a level.
+        `mean` (C,) is the mean of `values` in the training rows, so it is 0 for such a level.
         """
         return {
             name: self.values[:, columns] @ (mean[columns] > 0) == 0
@@ -123,7 +126,7 @@ def removed_rank(removal: Removal | None) -> int:
 
 
 def without_confounds(Y: np.ndarray, removal: Removal | None) -> np.ndarray:
-    """Subtract the confounds' effects from outcomes (..., N, Q), if they are to be removed there.
+    """Subtract the confounds' effects from outcomes (..., N, Q), if Y is to lose them.
 
     The outcomes keep their training mean.
     """
@@ -171,13 +174,14 @@ def shared_residual_moments(
     `weights` (B, N) are 0 outside a fold's training rows. The results are the means (B, P), the
     effects (B, C, P) and the residual variances (B, P).
 
-    `X` is already free of the `whole` sample's effects, so that strong confounds cost no digits.
-    That is right only for folds whose confounds have the same rank as the whole sample's.
+    `whole` is the regression in all rows. Its effects are already subtracted from `X`, so that
+    strong confounds cost no digits. The results are therefore right only for folds whose confounds
+    have the same rank as the whole sample's.
     """
     backend = X.matrix.backend
     bases = np.stack([fold.basis for fold in folds])
     means, effects, variances = _residual_moments(X, weights, bases)
-    # Add back what X had lost, expressed in each fold's own mean and basis.
+    # Add back the whole sample's mean and effects, expressed in each fold's own mean and basis.
     basis_means = np.stack([fold.mean_of(whole.basis) for fold in folds])
     means += X.mean + backend.asarray(basis_means) @ X.effects
     basis_changes = np.stack([fold.coefficients(whole.basis) for fold in folds])

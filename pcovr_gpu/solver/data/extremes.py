@@ -22,7 +22,7 @@ _MIN_ROWS = 12
 _DOMINANT_SHARE = 0.4
 # At most this share of normally distributed data sets may have a cell reported.
 _FALSE_ALARM_RATE = 1e-4
-# The t quantile for that rate is widened by this factor, to err on the side of silence.
+# The t quantile for that rate is widened by this factor, to err on the side of reporting nothing.
 _QUANTILE_MARGIN = 1.2
 # A column of whole numbers with at most this range is taken for a rating scale.
 _WIDEST_RATING_SCALE = 10
@@ -59,7 +59,8 @@ def extreme_cells(values: np.ndarray, far: float, n_columns: int | None = None) 
         return np.zeros(values.shape, dtype=bool)  # Not even the largest few could dominate.
 
     other_squares = np.partition(squares, n_rows - few, axis=0)[:-few]
-    # Where most values are one value, as in counts and sparse edges, the SD understates the rest.
+    # Where most values equal the median, as in counts and sparse connectomes, the SD understates
+    # how far the remaining values usually lie. The largest of them is then the yardstick.
     is_sparse = np.mean(other_squares == 0, axis=0) > 0.5
     usual_square = np.where(is_sparse, other_squares.max(axis=0), other_squares.mean(axis=0))
     rate_per_cell = _FALSE_ALARM_RATE / (n_rows * (n_columns or values.shape[1]))
@@ -114,8 +115,9 @@ def _extreme_cells_in_suspect_columns(problem: Problem, fourth_powers: np.ndarra
 def _suspect_fourth_power_sum(n_rows: int) -> float:
     """Return a lower bound on the sum of z⁴ in a column that has extreme cells.
 
-    Such cells are both far out and dominant, and each gives a bound. The first allows for their
-    inflating the SD, which caps their z. The factors 0.7 and 0.9 are margins of safety.
+    Extreme cells both lie far out and dominate their column, and each condition gives a bound. The
+    bound for lying far out allows for the cells' inflating the SD, which caps their z. The factors
+    0.7 and 0.9 are margins of safety.
     """
     few = few_of(n_rows)
     if_far = min(k * (n_rows / (k + n_rows / FAR_IN_X**2)) ** 2 for k in (1, few))

@@ -23,7 +23,8 @@ _MIN_ROWS = 20
 _SAMPLED_COLUMNS = 256
 # This many distances are computed at once, so a small study needs only one symmetric product.
 _MAX_DISTANCES_AT_ONCE = 1_000_000
-# A large study takes this many rows at once, since each batch reads the whole sample again.
+# A large study takes at least this many rows at once, memory permitting, since each batch of rows
+# reads the sampled columns of all rows again.
 _MIN_ROWS_AT_ONCE = 128
 # This many nearest neighbours of each row are looked at, and the first few of them may be copies.
 _N_NEIGHBOURS = 19
@@ -89,7 +90,7 @@ def _unit_rows_in_sampled_columns(problem: Problem) -> np.ndarray:
     statistics = [scaling.mean, problem.x_variance, scaling.multiplier]
     xp = problem.backend.xp
     mean, variance, multiplier = to_numpy(take(xp.stack(statistics), columns, axis=1))
-    values = problem.X.columns(columns) - mean  # The columns may be read-only, but this is not.
+    values = problem.X.columns(columns) - mean  # This makes a copy, which can be written to.
     if problem.rule.impute:
         values[np.isnan(values)] = 0
     if scaling.basis is not None:
@@ -114,7 +115,7 @@ def _distance_batches(sample: np.ndarray, batch_size: int) -> Iterator[np.ndarra
 def _count_possible_copies(distances: np.ndarray) -> int:
     """Count the rows with only a few others about as near as their nearest, in `distances` (n, N).
 
-    Only those can have copies. This is cheaper than finding every row's neighbours.
+    Only such rows can have copies. This is cheaper than finding every row's neighbours.
     """
     nearest = np.maximum(distances.min(axis=1, keepdims=True), _DISTANCE_FLOOR)
     n_near = np.sum(distances < _MIN_DISTANCE_RATIO * nearest, axis=1, dtype=np.int32)

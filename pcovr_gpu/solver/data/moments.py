@@ -1,4 +1,7 @@
-"""The means and scales of X's columns on the training rows of one or many folds."""
+"""The means and scales of X's columns on the training rows of one or many folds.
+
+In shapes, N counts the rows, P the columns, B the folds and C the columns of the confounds.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +15,8 @@ from pcovr_gpu.solver.primitives import eps_of, keep_where, positive_part, recip
 
 # The SD, relative to the mean, that rounding can give a column of float64 that is really constant.
 FLOAT64_ROUNDING = 16 * float(np.finfo(np.float64).eps)
-# Whole rows are read fastest, but each block of them adds to all sums. So that suits only a few.
+# X is read fastest in blocks of whole rows, but each such block updates the sums of every column.
+# So whole rows are read only for at most this many sets of weights.
 _MAX_SUMS_FOR_WHOLE_ROWS = 2
 
 
@@ -45,7 +49,7 @@ class Scaling:
     mean: Array  # (P,)
     multiplier: Array  # (P,)
     total_variance: Array  # (), of the standardised columns
-    n_varying: Array  # (), the columns that count in P
+    n_varying: Array  # (), the number of columns that are not constant
     basis: np.ndarray | None = None  # (N, C) of the confounds, if they are removed from X
     effects: Array | None = None  # (C, P) coefficients of X on `basis`
 
@@ -113,9 +117,9 @@ def _power_sums(
 
 
 def _weight_of_observed(weights: Array, weight_of_gaps: Array) -> Array:
-    """Subtract the weight (B, P) of each column's gaps from the total of the `weights` (B, N).
+    """Subtract the weight (B, P) of each column's NaN cells from the total of `weights` (B, N).
 
-    Where a column has only gaps, the result is exactly 0, and not what rounding leaves.
+    Where a column has only NaN, the result is exactly 0, and not what rounding leaves.
     """
     xp = namespace(weights)
     observed = xp.sum(weights, axis=1, keepdims=True) - weight_of_gaps

@@ -1,4 +1,7 @@
-"""The outcomes of a fold. They are small, so they are standardised on the host in float64."""
+"""The outcomes of a fold. They are small, so they are standardised on the host in float64.
+
+In shapes, N counts all rows, n the training rows, m the held-out rows and Q the outcomes.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, fields
@@ -23,8 +26,8 @@ class HeldOutOutcomes:
     Each row is multiplied by the square root of its weight.
     """
 
-    values: Array  # (..., m, Q) minus the training mean, over the SD of all rows
-    gain: Array  # (..., Q) training SD / SD of all rows: takes a prediction to those units
+    values: Array  # (..., m, Q) minus the training mean, divided by the SD of all rows
+    gain: Array  # (..., Q) training SD / SD of all rows; scales a prediction like `values`
     y_norms: Array  # (..., Q) squared norms of the standardised training columns
 
     def on(self, backend: Backend) -> "HeldOutOutcomes":

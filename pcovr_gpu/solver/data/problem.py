@@ -1,4 +1,8 @@
-"""The data of one fit, and each fold's view of them."""
+"""The data of one fit, and each fold's view of them.
+
+"Whole" refers to all rows, and a "pass" is one reading of X. In shapes, N counts all rows, n a
+fold's training rows, P the predictors, Q the outcomes and C the columns of the confounds.
+"""
 
 import math
 from collections.abc import Sequence
@@ -37,7 +41,7 @@ _LEAST_SHARED_VARIANCE = 1e-2
 # To centre late is to subtract the means from a product with X, and not from X itself. That is
 # accurate if every mean lies within this many SDs of 0.
 _MAX_MEAN_IN_SDS = 8
-# It pays only if X has this many values. With fewer, centred copies cost next to nothing.
+# Centring late pays only if X has this many values. With fewer, centred copies are cheap.
 _LEAST_TO_CENTRE_LATE = 1_000_000
 
 
@@ -77,7 +81,8 @@ class Problem:
     def free_rows(self) -> float:
         """The number of rows, less one for each direction that the confounds take from X.
 
-        It bounds the rank of X. So a row counts once if its weight stands for a population.
+        A row normally counts as often as its weight says. But this number is to bound the rank of
+        X, so each row counts only once if the weights are survey weights that sum to a population.
         """
         if sum_to_a_population(self.weights):
             return len(self.weights) - removed_rank(self.removal)
@@ -147,13 +152,13 @@ class Problem:
 class ScaledFold:
     """A fold with the scaling of X from its training rows, and its standardised outcomes.
 
-    If `shares_sums`, its variances are near enough to those of all rows that it can be derived from
-    sums over all rows without losing digits.
+    `shares_sums` says that the fold's variances are near enough to those of all rows for its
+    statistics and products to be derived from sums over all rows, without losing digits.
     """
 
     fold: Fold
     scaling: Scaling
-    x_variance: Array  # (P,) in the training rows, as in a `Problem`
+    x_variance: Array  # (P,) in the training rows, before scaling but after removing confounds
     shares_sums: bool
     y_train: np.ndarray  # (n, Q) standardised, times the square roots of the weights
     y_held_out: HeldOutOutcomes

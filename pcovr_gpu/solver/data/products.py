@@ -10,8 +10,9 @@ from pcovr_gpu.solver.data.chunkwise import chunkwise
 from pcovr_gpu.solver.primitives import column_slices, keep_where
 
 _ALL_ROWS = slice(None)
-# A product with X' is centred afterwards only if the other factor has this many rows for each of
-# its columns. A thicker product would cost more to correct than X does to centre.
+# To centre late is to multiply by the uncentred X', and correct the product for the means. That is
+# done only if the other factor has at least this many rows for each of its columns. With more
+# columns, correcting the product would cost more than centring X.
 _MIN_ASPECT_TO_CENTRE_LATE = 16
 
 
@@ -39,7 +40,8 @@ class Standardised:
         backend = self.matrix.backend
         xp, mean = backend.xp, self.mean[columns]
         if block.dtype == backend.dtype != backend.wide and self.basis is None:
-            # Subtract the mean in two float32 parts: rounding it would shift whole columns.
+            # Subtract the mean in two float32 parts, its rounded value and the remainder. The
+            # rounded value alone would leave whole columns slightly shifted.
             leading = xp.astype(mean, backend.dtype)
             centred = block - leading
             centred -= xp.astype(mean - leading, backend.dtype)
@@ -59,9 +61,10 @@ class Standardised:
         return values
 
     def centred_sweep(self, n_vectors: int, exponent: Literal[1, 2, 4] = 1) -> Sweep | None:
-        """Return a power of the centred, unscaled matrix for the compiled kernels, if they serve.
+        """Prepare the compiled kernels to multiply the centred, unscaled matrix by `n_vectors`.
 
-        They cannot remove confounds.
+        Each centred value is raised to `exponent`. The result is None if the kernels cannot run or
+        would not pay, and also if there are confounds, which the kernels cannot remove.
         """
         if self.basis is not None:
             return None

@@ -1,20 +1,22 @@
-"""Survey weights that sum to a population, and how far a search must reach under them.
+"""Survey weights that sum to a population, and the ridge penalties that tuning must then try.
 
 A row of weight k counts as k rows, so the N of all formulas is the sum of the weights. But the rank
-of X cannot exceed the number of rows that were measured, and the range of a search depends on it.
+of X cannot exceed the number of rows that were measured, and the range of settings that tuning
+should try depends on that rank.
 """
 
 import math
 
 import numpy as np
 
-# Up to this mean, weights are taken for frequencies. A fit then equals that of the repeated rows
-# even where a search ends at its limit, and the built-in ridges are at most ten times too weak.
+# Weights whose mean is at most this are taken for frequencies, and get no special treatment. A
+# weighted fit then equals a fit of the repeated rows, even if tuning chooses the end of its range.
+# The price is that the built-in ridges can be up to ten times too weak.
 _LARGEST_MEAN_FREQUENCY = 10
 
 
 def sum_to_a_population(weights: np.ndarray) -> bool:
-    """Whether the rows' positive `weights` are so large that their sum is no sample's size."""
+    """Whether the rows' positive `weights` are too large to be counts of repeated rows."""
     return bool(weights.mean() > _LARGEST_MEAN_FREQUENCY)
 
 
