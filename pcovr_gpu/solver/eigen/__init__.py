@@ -1,6 +1,6 @@
 """Faster replacements for a full `eigh`, for the matrices that a fit meets.
 
-- `krylov`: a few leading eigenpairs of any positive semi-definite matrix.
+- `krylov`: a few leading (largest) eigenpairs of any positive semi-definite matrix.
 - `ritz`: a few leading eigenpairs of a diagonal matrix plus a low-rank one.
 - `secular`: all eigenpairs of such a sum. Its inner loops are in `roots`, with compiled versions in
   `host_kernel` and secular.cu, among which `kernels` chooses.

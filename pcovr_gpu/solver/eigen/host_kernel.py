@@ -3,7 +3,8 @@
 This takes the same steps as `roots.py`, which explains the method and its terms. In short, the
 eigenvalues of diag(poles) + zz' are the roots x of 1 + Σ weight / (pole - x) with weight = z², and
 each is stored as an offset from its nearer pole, the origin. A batch has B matrices of r poles.
-The compiler may reorder only code in which (pole - origin) - offset cannot be regrouped.
+Accuracy needs (pole - origin) - offset to be computed in that order. So the functions that the
+compiler may reorder are given pole - origin ready made, as `shifted_poles`.
 
 Divisions would dominate the time, so four poles share one: 1/a = b·c·d / (a·b·c·d).
 """

@@ -1,7 +1,8 @@
 """Choose among the implementations of the secular equation: Numba, CUDA, or plain Array API.
 
-Here a "kernel" is one such implementation. A compiled one is checked against the reference in
-`roots.py` when a device first uses it.
+The roots of that equation are the eigenvalues of diag(poles) + zz'. Here a "kernel" is one
+implementation of its solver. A compiled one is checked against the reference in `roots.py` when a
+device first uses it.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ from pcovr_gpu.solver.primitives import constant
 
 _MAX_DIFFERENCE = 1e-11  # how far a compiled kernel may be from the reference on the test problems
 # How many entries of eigenvectors Numba computes at a time. This is more than a core's cache holds,
-# but each is read only once, and a larger matrix product gains more than the cache would.
+# but each entry is read only once, and a larger matrix product gains more than the cache would.
 _NUMBA_TILE_VALUES = 400_000
 
 
@@ -101,7 +102,7 @@ def numba_kernel() -> Kernel:
 
 
 def _checked_kernel(like: Array) -> Kernel:
-    """Return the device's compiled kernel if it agrees with the reference, or else that."""
+    """Return the device's compiled kernel if it agrees with `REFERENCE`, or else `REFERENCE`."""
 
     def difference(kernel: Kernel) -> float:
         results = _solve_test_problems(kernel, like)

@@ -1,7 +1,9 @@
 """The truncated solver: leading eigenpairs by restarted block Krylov iteration.
 
 A block is a set of vectors V that the matrix A multiplies together. Each restart finds the best
-approximate eigenpairs (Ritz pairs) in the span of V, AV, A²V, ..., and those become the next V.
+approximate eigenpairs (Ritz pairs) in the span of V, AV, A²V, ..., and their vectors become the
+next V. The leading eigenpairs are those with the largest eigenvalues. Sigma is the square root of
+an eigenvalue, and the "floor" is the level below which a pair is not wanted.
 """
 
 import logging
@@ -17,10 +19,11 @@ from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 logger = logging.getLogger("pcovr_gpu")
 
 _KRYLOV_DEPTH = 4  # how many blocks V, AV, A²V, ... span each Krylov space
-_EXTRA_VECTORS = 8  # vectors beyond the wanted ones, which make the last of those converge faster
+_EXTRA_VECTORS = 8  # vectors added to a block, so that the last wanted pair converges faster
 _INITIAL_COUNT = 16  # how many pairs to look for at first, if only a floor says how many are wanted
-_MIN_RESTARTS = 20  # the solver does not give up for its cost before about this many restarts
-_CLEARANCE = 0.05  # a value is surely below the floor if its residual is this share of the distance
+_MIN_RESTARTS = 20  # about this many restarts are allowed, however much they cost
+# A value is surely below the floor if its residual is at most this share of its distance from it.
+_CLEARANCE = 0.05
 
 
 @dataclass(frozen=True)

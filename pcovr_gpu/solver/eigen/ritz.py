@@ -2,9 +2,9 @@
 
 An eigenvector of diag(d) + uu' with eigenvalue θ is a combination of the columns of u / (θ - d).
 The coordinates are split in two. The first ones, the head, are kept as they are. In the rest, the
-tail, d lies well below every wanted θ, so the columns at a few fixed values of θ, the nodes, span
-those at all others. The matrix is projected on that small space and decomposed there (the
-Rayleigh-Ritz method). Everything else is matrix products, which batch well.
+tail, d lies well below every wanted θ, so the columns at a few fixed values of θ, the nodes, nearly
+span the columns at every wanted θ. The matrix is projected on that small space and decomposed there
+(the Rayleigh-Ritz method). Everything else is matrix products, which batch well.
 """
 
 import math
@@ -18,7 +18,7 @@ from pcovr_gpu.solver.steps import Spectrum, roots_above_noise
 _HEAD_MARGINS = (8, 16, 32, 64, 128)  # by how much the head may exceed the number of wanted pairs
 _MIN_MATRICES_FOR_GRAM_SCHMIDT = 4  # for fewer matrices, QR takes fewer operations
 _MIN_SIZE_RATIO = 1.5  # the projected matrix must be this much smaller to repay the projection
-_MIN_GAP = 1e-4  # a tail that is relatively closer to the wanted values would need too many nodes
+_MIN_GAP = 1e-4  # a smaller relative gap between wanted values and tail would need too many nodes
 _MAX_GAP = 0.99  # at a gap of 1 the rate of convergence would be 0, which has no logarithm
 
 
@@ -126,8 +126,8 @@ def orthonormal_columns(stack: Array) -> Array:
             earlier = basis[..., :k, :]
             once = once - once @ earlier.mT @ earlier
             twice = once - once @ earlier.mT @ earlier
-        # If the second round takes away half of the length that the first has left, that was only
-        # rounding noise. Dividing by infinity drops it.
+        # If the second round takes away at least half of the length that the first round left, the
+        # remainder is only rounding noise. Dividing by infinity turns it into 0.
         squared_length = twice @ twice.mT
         is_new = squared_length > 0.25 * (once @ once.mT)
         basis[..., k : k + 1, :] = twice / xp.where(is_new, xp.sqrt(squared_length), infinity)

@@ -5,7 +5,7 @@ The eigenvalues of diag(poles) + zz' are the roots x of the secular function
     1 + Σ weight / (pole - x), where weight = z²,
 
 and the eigenvector of a root is z / (poles - x), scaled to unit length. The poles descend. Root 0
-lies above them all, and each neighbour root i lies between poles i and i - 1.
+lies above them all, and each other root i lies between poles i and i - 1.
 
 A root is stored as an `offset` from its nearer pole, the `origin`. That keeps the small differences
 pole - x accurate. In shapes, B counts the matrices of a batch and r the poles of each.
@@ -73,10 +73,10 @@ def find_roots(poles: Array, weights: Array) -> tuple[Array, Array]:
         n_active = int(xp.max(xp.count_nonzero(moving, axis=1)))
         if n_active == 0:
             break
-        # Sort each matrix's unconverged roots to the front, and step only those first columns.
+        # Sort each matrix's unconverged roots to the front, and step only the first `n_active`.
         order = xp.argsort(xp.astype(~moving, xp.int8), axis=1, stable=True)
-        # `slot` is each root's column after the sort. A converged root may get another's column,
-        # but it keeps its offset below.
+        # `slot` is each root's column after the sort. A converged root may be given the column of
+        # another root, which is harmless: the `where` below keeps its old offset.
         slot = xp.minimum(xp.argsort(order, axis=1), xp.full_like(order, n_active - 1))
         active = roots.select(order[:, :n_active])
         stepped = _step(active, *_secular_function(poles, weights, active))
@@ -100,8 +100,8 @@ def _first_guess(poles: Array, weights: Array) -> _RootEstimates:
     xp = namespace(poles)
     is_top = positions(poles.shape[1], poles) == 0
     total_weight = xp.sum(weights, axis=1, keepdims=True)
-    # The top root has no pole above it, so the second pole serves as its neighbour. It lies at
-    # most `total_weight` above the first pole.
+    # The top root has no pole above it, so the second pole serves as its neighbour. The top root
+    # lies at most `total_weight` above the first pole.
     gap = xp.concat([poles[:, 1:2], poles[:, :-1]], axis=1) - poles
     neighbour_weight = xp.concat([weights[:, 1:2], weights[:, :-1]], axis=1)
     midpoint = poles + xp.where(is_top, total_weight + 4 * eps_of(poles) * poles, gap) / 2

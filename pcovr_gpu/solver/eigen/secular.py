@@ -2,7 +2,8 @@
 
 The low-rank update (r, Q) is added one column at a time; in a fit, Q is the number of outcomes.
 Each column costs elementwise work and matrix-vector products, which batch well on a GPU, where
-`eigh` does not. `roots.py` explains the equation.
+`eigh` does not. For one column z, the eigenvalues of diag(poles) + zz' are the roots of the secular
+equation, which `roots.py` explains.
 """
 
 import math
@@ -36,8 +37,9 @@ _MAX_EPS = 1e-10  # a machine epsilon that float64 meets and float32 does not
 def secular_pays(update: Array) -> bool:
     """Return whether the secular equation is faster than `eigh` for these updates (..., r, Q).
 
-    It is used only in float64. On a GPU, a long job times both. Otherwise a rule of thumb gives the
-    highest rank Q, which is higher for compiled code.
+    The equation is used only in float64. On a GPU, both ways are timed once enough matrices have
+    been seen to repay the timing. Otherwise a rule of thumb gives the highest rank Q at which the
+    equation pays, and that rank is higher for compiled code.
     """
     *batch, size, rank = update.shape
     n_matrices = math.prod(batch)
