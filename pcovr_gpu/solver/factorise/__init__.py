@@ -9,7 +9,8 @@ where accuracy demands it:
 
 X has N rows and P columns, and is "wide" if N <= P and "tall" otherwise. Y has Q columns. A fold
 trains on n rows and holds out m. Folds of equal size are stacked on leading batch axes, which
-shapes show as "...". Under sample weights, each row is multiplied by the root of its weight.
+shapes show as "...". Under sample weights, each row is multiplied by the square root of its weight.
+A "setting" is one choice of alpha (the weight of X against Y) and of the ridge penalty.
 """
 
 from pcovr_gpu.solver.factorise.basis import Basis

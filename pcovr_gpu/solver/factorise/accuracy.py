@@ -1,7 +1,8 @@
 """Check whether factors that came from a Gram matrix (XX' or X'X) are accurate enough to use.
 
 Forming a Gram matrix squares the condition number of X. That makes small singular values
-inaccurate, and can hide the smallest in rounding noise. A ridge term makes both matter less.
+inaccurate, and can hide the smallest in rounding noise. A ridge term makes both matter less. A
+"ridge" is in relative units, and γ is the amount that it adds to the Gram matrix's diagonal.
 """
 
 from dataclasses import replace
@@ -43,9 +44,10 @@ def weakest_accurate_ridge(
     """Find the weakest ridge at which `basis` is accurate in all of its `folds`.
 
     Also return whether the Gram matrix hides an axis: a direction that was cut from `basis` as
-    rounding noise although X does vary along it. No ridge makes up for a hidden axis, unless the
-    model `only_shrinks`. Looking for one takes a pass over X, which is skipped once
-    `intended_ridge` is known to be too weak.
+    rounding noise although X does vary along it. No ridge makes up for a hidden axis, unless
+    `only_shrinks` says that the model shrinks like ridge regression, and so ignores directions that
+    are far weaker than the ridge. Looking for a hidden axis takes a pass over X, which is skipped
+    once `intended_ridge` is known to be too weak.
 
     `eigenvectors` (folds, d, d) are all those of `gram`, including the ones that were cut.
     """

@@ -1,8 +1,9 @@
 """The Gram and SVD routes, which factorise X = U S V' once for any outcomes, alpha and ridge.
 
 With C = U'Y, the components are the eigenvectors E of M = w1² CC' + w2² S², where w1² and w2²
-weigh Y against X. A ridge γ multiplies the rows of C and S by h = s / √(s² + γ). In shapes, r is
-the rank of X, Q counts the outcomes, and a fold trains on n rows and holds out m.
+weigh Y against X, as alpha decides. The eigenvalues of M are sigma², and the "leading" components
+are those with the largest sigma. A ridge γ multiplies the rows of C and S by h = s / √(s² + γ). In
+shapes, r is the rank of X, Q counts the outcomes, and a fold trains on n rows and holds out m.
 """
 
 import math
@@ -37,14 +38,15 @@ from pcovr_gpu.solver.steps import Spectrum, gram_factors, joint_svd, roots_abov
 
 # Squaring singular values that are at least this share of the largest costs at most four digits.
 _MIN_SHARE_TO_SQUARE = 1e-2
-# The matrices that are decomposed at one time have, in all, about this many rows for each member of
-# a batch. With their workspace, that is as much as tuning holds for a member at other times.
+# `_leading_in_pieces` decomposes only so many r x r matrices at a time that their rows total about
+# this many for each member of the batch. With their workspace, they then take as much memory as
+# tuning needs for the batch at other times.
 _MATRIX_ROWS_PER_MEMBER = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A `Factorisation` that holds a stack of folds in the coordinates of their V.
+    """A `Factorisation` that holds a stack (batch) of folds in the coordinates of their V.
 
     Beyond a fold's rank, `s` and `C` are 0.
     """
@@ -105,7 +107,7 @@ class Basis:
     def expand(self, coordinates: Array) -> Array:
         """Return V times `coordinates` (..., r, k), or U S⁻¹ times them if `dual`.
 
-        Multiplying the second by X' gives the first.
+        X' times the dual result equals V times `coordinates`.
         """
         if self.dual:
             return self.u @ (coordinates * reciprocal_or_zero(self.s)[..., None])
@@ -167,7 +169,8 @@ class Basis:
         diagonal, update = self._diagonal_and_update(setting, C, h)
         if wanted.count:
             spectrum = leading_of_update(diagonal, update, wanted.count)
-            # That works on squared singular values, which the SVD route is there to avoid.
+            # `leading_of_update` works on squared singular values, which the SVD route is there to
+            # avoid. So that route accepts the result only if squaring loses few digits.
             if spectrum is not None and (self.route != "svd" or _can_be_squared(spectrum.sigma)):
                 return spectrum
         if not self.iterates:
@@ -245,7 +248,8 @@ def basis_from_svd(problem: Problem, scaled: ScaledFold) -> Basis:
     train = problem.standardised(scaled.scaling, fold.train).dense()
     train *= problem.root_weights(fold.train)
     # What rounding left of a large mean, or of the confounds, would pass for a direction of X. So
-    # they are removed a second time, and the held-out rows lose the same leftover mean.
+    # the mean and the confounds are removed a second time, and the held-out rows lose the same
+    # leftover mean.
     removed = backend.asarray(problem.removed_directions(scaled))
     leftover = removed.mT @ train
     train -= removed @ leftover

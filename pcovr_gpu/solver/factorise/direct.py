@@ -1,6 +1,6 @@
 """The direct route, which finds the components of a fold with one `eigh` in place of two.
 
-It skips the factorisation of X, and so needs X of full rank and a single setting with no ridge.
+It skips the factorisation of X, and so needs X of full rank, a single alpha and no ridge.
 The scores T and the singular values sigma come from a "joint" matrix of Y and X, in which w1² and
 w2² weigh the two:
 
@@ -44,7 +44,7 @@ _N_PROBES = 4  # random right-hand sides, from which a Gram matrix's least eigen
 class Direct:
     """A `Factorisation` of well-conditioned folds, in the coordinates of their Gram matrices.
 
-    It serves only the setting that it was made for, so its methods ignore their `setting`.
+    It serves only the alpha that it was made for, so its methods ignore their `setting`.
     """
 
     gram: Gram
@@ -74,7 +74,8 @@ class Direct:
         spectrum = self._wide_spectrum(wanted)
         y_loadings, terms = self._y_loadings(spectrum), self._weight_terms(spectrum, self.solved)
         weights = weights_from(spectrum.vectors, y_loadings, *terms)
-        # In the dual form a vector v stands for X'v, so the scores T stand for the loadings X'T.
+        # For wide data (`dual`), a vector v over the rows stands for X'v, so the scores T stand for
+        # the loadings X'T.
         return Components(spectrum.sigma, weights, spectrum.vectors, y_loadings, weight_terms=terms)
 
     def project(self, setting: Setting, wanted: Wanted) -> Projection:
@@ -116,7 +117,7 @@ class Direct:
         """Return `y_term` = (w1² / w2²) K⁺Y and `scales` = w2² Σ⁻², for the weights of wide folds.
 
         `weights_from` combines them into K⁺T = (T + y_term Y'T) diag(scales). `solved` is K⁺Y, or
-        any rows times it.
+        the held-out rows times K⁺Y.
         """
         scales = self.x_weight[..., 0] * reciprocal_or_zero(spectrum.sigma**2)
         return self.y_weight / self.x_weight * solved, scales
@@ -206,8 +207,9 @@ def _solve_from_spectrum(
     values, vectors = eigh_descending(y_weight * (Y.mT @ m_inverse_y))
     solved = x_weight * (m_inverse_y @ vectors / (1 - values[..., None, :])) @ vectors.mT
     # The last values of sigma belong to the directions that standardising removed, and do not
-    # count. Each has a column of length 1 in `known_null`, so the squares of that count them. The
-    # count is a float, and the comparison allows 0.5 for its rounding.
+    # count. Each such direction is a column of length 1 in `known_null`, so the sum of squares of
+    # `known_null` is their number. That number is a float, and the comparison allows 0.5 for its
+    # rounding.
     rank = sigma.shape[-1] - xp.sum(gram.known_null**2, axis=(-2, -1))
     in_rank = positions(sigma.shape[-1], sigma) < rank[..., None] - 0.5
     least_sigma = xp.min(xp.where(in_rank, sigma, sigma[..., :1]), axis=-1)

@@ -1,7 +1,10 @@
 """Factorise folds by the fastest route that is accurate for them: direct, Gram or SVD.
 
-The folds of one "pass" get their Gram matrices from a single reading of X. Within a pass, folds
-of equal size form "stacks", which are factorised as one batch of arrays.
+The Gram route finds X = U S V' from the eigendecomposition of XX' or X'X. The direct route finds
+the components for a single alpha without factorising X. The SVD route is for ill-conditioned X.
+
+The folds of one "pass" get their Gram matrices from a single reading of X. Within a pass, folds of
+equal size form "stacks", which are factorised as one batch of arrays.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,8 +29,8 @@ from pcovr_gpu.solver.primitives import reciprocal_or_zero, slices, stack
 
 T = TypeVar("T")
 
-# Computing only the leading components pays if X is at least this large on its short side, and if
-# at most this share of all components is wanted.
+# Computing only the leading (strongest) components pays if X is at least this large on its short
+# side, and if at most this share of all components is wanted.
 _LEAST_SIZE_TO_TRUNCATE = 1000
 _MOST_SHARE_TO_TRUNCATE = 0.025
 
@@ -54,7 +57,7 @@ class Intent:
 class Factoriser:
     """Factorises folds of one problem for that problem's outcomes, and caches none of them.
 
-    `solver` "svd" forces the SVD route. "gram" forbids it, and warns where it was needed.
+    `solver` "svd" forces the SVD route. "gram" forbids that route, and warns if accuracy needed it.
     """
 
     reusable = False  # whether its factorisations must accept other outcomes
@@ -115,8 +118,9 @@ class Factoriser:
             return
         stacks, grams = list(self._stack_positions(folds)), self._grams.of(folds)
         n_threads, problem = self.plan.n_threads, self.problem
-        # Resamples need no products with held-out rows. So each stack multiplies only its own rows,
-        # unless the columns are not scaled, and one product of all rows serves them all.
+        # Resamples are folds that hold nothing out, so a stack of them needs the XX' of only its
+        # training rows. But if the columns are not scaled, it is cheaper for all resamples to share
+        # one XX' of all rows.
         are_resamples = not any(len(each.fold.test) for each in folds)
         takes_own_rows = are_resamples and problem.X.is_wide and problem.rule.scale
         # The Gram matrices are computed before any threads start, since BLAS shares out such large
@@ -227,7 +231,8 @@ class Factoriser:
     def _from_float64_gram(self, folds: list[ScaledFold], intent: Intent) -> Factorisation | None:
         """Factorise one stack again, from Gram matrices that are computed in float64.
 
-        An axis of X that float32 lost in rounding has a share in the coefficients at any ridge.
+        This is for a direction of X that float32 lost in rounding. Such a direction contributes to
+        the coefficients at any ridge.
         """
         problem = replace(self.problem, X=self.problem.X.widened())
         wider = type(self)(problem, self.plan, self.solver)

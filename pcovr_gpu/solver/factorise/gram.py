@@ -22,8 +22,9 @@ _MAX_RESCALINGS = 12
 class Gram:
     """The Gram matrices of a stack of folds, with what else a factorisation needs of the folds.
 
-    Their size d is the short side of X: the training rows if `dual`, and otherwise the columns.
-    Each field's comment gives the dual form first. A fold holds out m rows, and Y has Q columns.
+    `dual` says that X is wide, so that the Gram matrix is XX' and not X'X. Its size d counts the
+    training rows if `dual`, and otherwise the columns. Each field's comment gives the dual form
+    first. A fold holds out m rows, and Y has Q columns.
     """
 
     dual: bool
@@ -49,7 +50,9 @@ class WideGrams:
     def of(self, folds: Sequence[ScaledFold]) -> Iterator[Gram]:
         """Yield the Gram matrix of each of `folds`, after one pass over X for all of them."""
         rule = self.problem.rule
-        # If columns are only centred, folds can cut their matrices out of one and the same kernel.
+        # Folds can share one kernel only if columns are neither scaled nor weighted by named sets
+        # of predictors (`rule.blocks`), since centring can be redone on the kernel and scaling
+        # cannot. A fold that would lose digits by sharing has `shares_sums` false.
         only_centres = not rule.scale and rule.blocks is None
         sharing = [k for k, fold in enumerate(folds) if only_centres and fold.shares_sums]
         kernel_owners = [sharing[0] if k in sharing else k for k in range(len(folds))]

@@ -1,9 +1,10 @@
 """The interface that the factorisations of all routes share, with its arguments and results.
 
 With X = U S V' and C = U'Y, the components are the eigenvectors of M = w1² CC' + w2² S², and
-sigma² are its eigenvalues. The scores are T = XW. In shapes, "..." stands for the batch axes, R
-for the components, Q for the outcomes and m for the held-out rows. Each factorisation gives
-vectors over X in d coordinates of its own choice.
+sigma² are its eigenvalues. w1² and w2² weigh Y against X. The scores are T = XW. A "route" is one
+way to factorise X, and a "stack" is a batch of equally sized folds. In shapes, "..." stands for the
+batch axes, R for the components, Q for the outcomes and m for the held-out rows. Each factorisation
+gives vectors over X in d coordinates of its own choice.
 """
 
 from dataclasses import dataclass, field
@@ -21,8 +22,8 @@ from pcovr_gpu.solver.primitives import constant, positive_part, reciprocal_or_z
 class Setting:
     """The hyperparameters that change the matrix M, and so change the components.
 
-    The penalty lam is not among them, since it only shrinks components that are already known.
-    Arrays broadcast against the batch axes.
+    The penalty lam is not among them, since it only shrinks or removes components that are already
+    known. Arrays broadcast against the batch axes.
     """
 
     alpha: np.ndarray  # the weight of summarising X against predicting Y, in 0..1
@@ -77,7 +78,7 @@ class Factorisation(Protocol):
 
     @property
     def held_out(self) -> Array:
-        """The held-out rows of X (..., m, d), in a form that gives their scores when times W."""
+        """The held-out rows of X (..., m, d), such that ``held_out @ W`` gives their scores."""
 
     @property
     def summary(self) -> FoldSummary:
@@ -111,7 +112,8 @@ def weights_from(x_loadings: Array, y_loadings: Array, y_term: Array, scales: Ar
     """Compute the weights W = (x_loadings + y_term y_loadings') diag(scales), (..., d, R).
 
     `y_term` (..., d, Q) and `scales` (..., R) are the `Components.weight_terms`. The formula is
-    linear, so A `x_loadings` and A `y_term` give AW for any matrix A, such as the held-out rows.
+    linear, so passing ``A @ x_loadings`` and ``A @ y_term`` gives AW, for any matrix A such as the
+    held-out rows.
     """
     weights = y_term @ y_loadings.mT
     weights += x_loadings

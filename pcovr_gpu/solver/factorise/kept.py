@@ -1,4 +1,7 @@
-"""Factorise rows of X once, and reuse the factors for other outcomes, such as permuted ones."""
+"""Factorise rows of X once, and reuse the factors for other outcomes, such as permuted ones.
+
+A `Basis` holds the factors X = U S V' of a "stack", which is a batch of equally sized folds.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +35,7 @@ class KeptFactoriser(Factoriser):
     """A `Factoriser` that caches its factorisations of X, and only swaps the outcomes in them.
 
     Its outcomes may be a batch (B, N, Q), which gives every factorisation a leading axis B. It
-    must be asked for the same folds and the same least ridge each time.
+    must be asked for the same folds and the same `Intent.least_ridge` each time.
     """
 
     reusable = True

@@ -1,7 +1,9 @@
 """Fit the work to a memory budget: the block size, the folds per batch, and where X stays.
 
 A "block" is the piece of X that is read at one time, and its size is a number of values. The
-folds of a "pass" share one reading of X, and those of a "stack" are factorised as one batch.
+folds of a "pass" share one reading of X, and those of a "stack" are factorised as one batch. X is
+"wide" if it has no more rows than columns, and "tall" otherwise. A "lam" is one value of the
+penalty that removes components, and a "path" holds the results at every lam.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +17,7 @@ _USABLE_SHARE = 0.8  # The rest of free memory is for the allocator, and for oth
 _UPLOAD_SHARE = 0.75  # X moves to the device if it takes at most this share of the spare memory.
 _SHRINK_FACTOR = 4  # Blocks and batches shrink by this factor after a failed allocation.
 
-# A block exists five times: as read, converted, centred and scaled, beside the one it replaces.
+# Five blocks exist at once: the block as read, converted, centred and scaled, and the previous one.
 _BLOCK_COPIES = 5
 # A block's thickness is its extent along the long side of X. Thicker blocks multiply faster.
 _MIN_THICKNESS, _EFFICIENT_THICKNESS, _PREFERRED_THICKNESS = 16, 2048, 8192
@@ -54,7 +56,7 @@ class Job:
 
     @property
     def gram_bytes(self) -> int:
-        """Bytes of one Gram matrix. That of tall data includes the outcomes and confounds."""
+        """Bytes of one Gram matrix. For tall data it also covers the outcomes and confounds."""
         if not self.factorises:
             return 0
         side = self.n_rows if self.is_wide else self.n_columns + self.n_outcomes + self.n_confounds
@@ -103,7 +105,8 @@ class Job:
     def svd(self) -> int:
         """Bytes of the SVD route, which holds several arrays of the size of X.
 
-        They are a fold, LAPACK's copy of it and its singular vectors, beside the whole sample's.
+        Those arrays are a fold's X, LAPACK's copy of it and its singular vectors, and also the
+        singular vectors of the whole sample.
         """
         n_copies = 7 if self.n_folds else 5
         return n_copies * _BYTES_PER_VALUE * self.n_rows * self.n_columns
@@ -126,7 +129,7 @@ class MemoryPlan:
     folds_per_stack: int  # the folds that are factorised side by side
     n_threads: int  # the threads that each factorise a stack
     batch_size: int = 1  # the sets of outcomes that are tuned side by side
-    room_for_bases: int = 0  # bytes of `spare` for the iterative route, if that is to be taken
+    room_for_bases: int = 0  # bytes of `spare` for Krylov bases, if the fit is to iterate
     room_for_inverses: int = 0  # bytes of `spare` for solves that all sets of outcomes share
 
     @property
@@ -205,7 +208,8 @@ def plan_memory(
     if upload:
         spare -= job.upload_bytes
 
-    # The iterative route gives its blocks less, because its Krylov bases grow into the rest.
+    # A job that does not factorise iterates instead. It gives its blocks less room, because its
+    # Krylov bases (the directions explored so far) grow into the rest.
     room_for_blocks = spare / 2 if job.factorises else spare / 5
     values_per_block = block_size(backend, job.short, room_for_blocks)
     if most_block:

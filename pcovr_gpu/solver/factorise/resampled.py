@@ -1,9 +1,10 @@
 """Resamples: folds that hold nothing out, and share their products with X.
 
-A resample's standardised X is (I - RR') X₀ diag(multiplier) in its own rows. X₀ is X as it is
-centred on all rows, and R is an orthonormal basis of the resample's mean and confounds. So one
-product with X₀ serves many resamples, and only small arrays are corrected for each. In shapes, K
-counts the resamples, n the rows of one, N all rows and P the predictors.
+A resample's standardised X is (I - RR') X₀ diag(multiplier) in its own rows. X₀ is X centred by the
+means of all rows, `multiplier` holds the resample's scale factors, and R is an orthonormal basis of
+the resample's mean and confounds. So one product with X₀ serves many resamples, and only small
+arrays are corrected for each. In shapes, K counts the resamples, n the rows of one, N all rows and
+P the predictors.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +26,7 @@ from pcovr_gpu.solver.primitives import column_slices, stack
 
 
 def wide_grams_of_resamples(problem: Problem, folds: Sequence[ScaledFold]) -> Gram:
-    """Compute XX' (K, n, n) of resamples of one size, in the same operations for any K."""
+    """Compute XX' (K, n, n) of resamples of one size, all together as one batch."""
     backend, xp = problem.backend, problem.backend.xp
     rows = np.stack([each.fold.train for each in folds])
     weights = problem.weights[rows]
@@ -45,7 +46,7 @@ def wide_grams_of_resamples(problem: Problem, folds: Sequence[ScaledFold]) -> Gr
         matrix += row_products(block)
     if np.any(weights != 1):
         matrix *= roots[:, :, None] * roots[:, None, :]
-    # With A = KR - RR'KR / 2, the projection (I - RR') K (I - RR') is K - RA' - AR'.
+    # With G = `matrix` and A = GR - RR'GR / 2, (I - RR') G (I - RR') equals G - RA' - AR'.
     offsets = matrix @ known_null
     offsets -= known_null @ (known_null.mT @ offsets) / 2
     matrix -= xp.concat([known_null, offsets], axis=2) @ xp.concat([offsets, known_null], axis=2).mT
@@ -143,7 +144,8 @@ class ResampleProducts:
         if sharing:
             passes.append((self.problem.scaling, sharing))
         for scaling, numbers in passes:
-            # The copy of the scaling is never centred late, which needs the multipliers.
+            # Only `problem.scaling` itself lets the means be subtracted after a product, a shortcut
+            # that needs the multipliers. They are dropped here, so a copy of the scaling is passed.
             yield replace(self.problem.standardised(replace(scaling)), multiplier=None), numbers
 
     def _projected(self, k: int, values: np.ndarray) -> np.ndarray:

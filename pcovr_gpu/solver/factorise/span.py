@@ -56,8 +56,8 @@ class Span:
         if basis.u is None:
             assert basis.v is not None
             return replace(span, problem=problem, v=basis.v[0, :, :rank])
-        # Rounding in a float32 Gram matrix tilts U toward F by more than the weakest ridge, so U
-        # is made orthogonal to F again.
+        # Rounding in a float32 Gram matrix tilts U toward F by enough to matter at the weakest
+        # ridge, so U is made orthogonal to F again.
         u, F = basis.u[0, :, :rank], backend.asarray(span.fixed)
         return replace(span, u=u - F @ (F.mT @ u))
 

@@ -1,7 +1,7 @@
 """Compute the Gram matrices X'X of the folds of tall data, which has more rows than columns.
 
 X has P columns and Y has Q. The "sums" of a matrix A are its cross-products A'A, which are sums
-over its rows.
+over its rows. The "whole sample" is all N rows, and a fold holds out m of them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,8 +23,9 @@ COMPRESS_ABOVE = 4
 class TallGrams:
     """Computes X'X and X'Y of each fold, as the whole sample's sums minus those of rows left out.
 
-    With `compress`, many held-out rows are replaced by a square matrix that gives the same
-    losses, so memory does not grow with N.
+    With `compress`, many held-out rows are replaced by a square matrix that has the same
+    cross-products, and so gives the same squared prediction errors. Memory then does not grow
+    with N.
     """
 
     def __init__(self, problem: Problem, *, compress: bool) -> None:
@@ -93,7 +94,8 @@ class TallGrams:
             weighted = TallGrams(replace(problem, weights=problem.weights * counts), compress=False)
             y_train = scaled.y_train[places] * np.sqrt(counts[rows, None])
             return weighted._sums(problem.standardised(scaled.scaling, rows), rows, y_train)
-        # Sum the training rows themselves if subtracting would lose digits, or read more rows.
+        # Sum the training rows themselves if subtracting the left-out rows would lose digits
+        # (`shares_sums` is false), or if more rows are left out than are trained on.
         if not scaled.shares_sums or len(left_out) > len(train):
             return self._sums(problem.standardised(scaled.scaling, train), train, scaled.y_train)
         sums = self._sums_of_all_rows - self._whole_scale_sums(left_out)
