@@ -11,13 +11,17 @@ from pcovr_gpu.io.files import codes_as_stored, for_arithmetic
 from pcovr_gpu.io.tables import Table, is_number, numeric_codes, to_number
 from pcovr_gpu.solver.data import is_float16, listed
 
-_MAX_DECIMALS = 2  # A value with more of them never equals a code by chance.
-# A rating scale has at most the points 0 to 10. A true code often stands right beside one.
+_MAX_DECIMALS = 2  # A measurement with more decimals hardly ever equals a code by chance.
+# A rating scale has at most the points 0 to 10. A true code often lies just beyond the end of such
+# a scale, so being next to the scale does not make a code look real.
 _MAX_SCALE_POINTS = 11
-_STEPS_OF_A_NEIGHBOUR = 3  # A value this many usual steps from a code, or fewer, is next to it.
+# A value is next to a code if it is at most this many steps away. A step is the median distance
+# between a column's successive distinct values.
+_STEPS_OF_A_NEIGHBOUR = 3
 _MAX_EDGES_TO_CHECK = 2000  # Reading a column of a large array is slow, so only these are checked.
 _ROUNDING_TOLERANCE = 1e-7  # This relative error allows for decimals that were stored in float32.
-_MAX_OTHER_CODES = 2  # So few distinct values beyond a code may be codes that were not declared.
+# If at most this many distinct values lie on one side of a code, they may be undeclared codes.
+_MAX_OTHER_CODES = 2
 
 
 class _ErasedValues(NamedTuple):
@@ -87,8 +91,9 @@ def warn_of_erased_edges(values: np.ndarray, names: Sequence[str], codes: Sequen
 def warn_of_values_rounded_to_codes(values: np.ndarray, codes: Sequence[str]) -> None:
     """Warn if float16 `values` (N, P) seem to hold real values that were rounded to a code.
 
-    With three digits, a real edge can be exactly -1. The sign of it is that the numbers next to the
-    code occur as well. The codes must still be in place.
+    Since float16 keeps only three digits, a real edge can be rounded to exactly -1. That is
+    suspected if the float16 numbers next to the code occur as well. The codes must still be in
+    place.
     """
     if not is_float16(values):
         return

@@ -16,15 +16,19 @@ _HIGH_CODES += [9996, 9997, 9998, 9999, 99998, 99999, 999999]
 _LOW_CODES = [-7, -8, -9, -121, -313, -818, *(-code for code in _HIGH_CODES)]
 _SMALL_NEGATIVE_CODES = range(-11, 0)  # UK Biobank, for example, uses -1 and -3.
 _ONE_DIGIT_CODES = [7, 8, 9]  # Surveys use these beside scales such as 1 to 5.
-# float16 rounds these usual codes to the keys.
+# This maps a float16 value to the usual code that is rounded to it.
 _CODES_IN_FLOAT16 = {7776: 7777, 10000: 9999, -7776: -7777, -10000: -9999}
 
-_CHANCE_OF_FALSE_ALARM = 0.001  # It is shared among the columns that end in a usual code.
+# This probability is divided among the columns whose lowest or highest value is a usual code.
+_CHANCE_OF_FALSE_ALARM = 0.001
 # The gap below a code is at least this share of the range of the real values. A narrower gap may
 # just lie below a ceiling that many subjects reach.
 _MIN_GAP_SHARE = 0.1
-_FAR_BEYOND_A_COUNT = 20  # A count's long tail hardly jumps to this many times its next value.
-_MIN_STEPS_IN_GAP = 2  # A gap is at least this many usual steps wide, so it skips a value.
+# Even in counts with a long tail, a real value is hardly ever this many times the next largest.
+_FAR_BEYOND_A_COUNT = 20
+# A gap below a code must be this many steps wide, so that it skips a value. A step is the median
+# distance between a column's successive distinct values.
+_MIN_STEPS_IN_GAP = 2
 _MAX_NEGATIVE_CODES = 3  # More distinct negative values than this are taken for a part of a scale.
 _N_TAIL_VALUES = 3  # The counts of this many highest values show how fast a tail thins out.
 
@@ -33,10 +37,12 @@ _N_TAIL_VALUES = 3  # The counts of this many highest values show how fast a tai
 _LONG_TAIL_RATIO = 1.5
 _RARE_COUNT, _RARE_SHARE = 2, 0.02
 
-# A code's neighbours lie within a tenth of it, or within 3. A few are needed to judge by.
+# A code's neighbours are the values that differ from it by at most a tenth of the code, or by at
+# most 3 if that is more. A few neighbours are needed to tell how often the code would occur by
+# chance.
 _MIN_NEIGHBOUR_DISTANCE = 3
 _MIN_NEIGHBOURS = 3
-# By chance, a real value may occur this many times as often as expected, and a few times more.
+# A real value may by chance occur up to `_CHANCE_FACTOR * expected + _CHANCE_SURPLUS` times.
 _CHANCE_FACTOR, _CHANCE_SURPLUS = 3, 2
 
 
@@ -109,7 +115,7 @@ def _warning_text(codes_by_column: dict[str, list[float]]) -> str:
 
 
 def _distant_codes(column: np.ndarray) -> list[float]:
-    """The usual codes that lie further from the other values than those lie from each other."""
+    """Find the usual codes that lie far beyond the other values, or below a gap under 0."""
     distinct = np.unique(column)
     ordinary = distinct[~np.isin(distinct, [*_LOW_CODES, *_HIGH_CODES])]
     if len(ordinary) == 0:
@@ -127,7 +133,7 @@ def _distant_codes(column: np.ndarray) -> list[float]:
     are_usual_codes = np.isin(negative, [*_SMALL_NEGATIVE_CODES, *_LOW_CODES]).all()
     has_few_negatives = 0 < len(negative) <= _MAX_NEGATIVE_CODES
     if has_few_negatives and len(non_negative) > _MAX_NEGATIVE_CODES and are_usual_codes:
-        # A scale runs on through 0 in steps like its own, whereas codes leave a gap.
+        # Real negative values continue a scale in its usual steps, whereas codes leave a gap.
         usual_step = max(np.median(np.diff(non_negative)), 0.5)
         if np.diff([*negative, non_negative[0]]).max() >= _MIN_STEPS_IN_GAP * usual_step:
             codes += negative.tolist()
@@ -155,12 +161,14 @@ def _repeated_codes(column: np.ndarray, chance: float) -> set[float]:
             continue
         if codes.tolist() == [7] and highest_real == 5:  # Days of a week are often 0 to 5, or 7.
             continue
-        # At worst, real values would spread evenly over the steps beyond the top.
+        # The probability that real values would all fall on usual codes is estimated cautiously, as
+        # if they were spread evenly over the steps above `highest_real`.
         n_steps = (codes[-1] - highest_real) / usual_step
         n_usual = sum(highest_real < code <= codes[-1] for code in usual_codes)
         log_chance = math.log(math.comb(n_usual, len(codes)))
         log_chance += counts[n_real:].sum() * math.log(min(1, len(codes) / n_steps))
-        # A tail that thinned out as it did in its last steps would not leave the next one empty.
+        # The gap is further evidence: if the counts kept falling as they do in the last real
+        # values, the next step would probably not be empty.
         last_counts = counts[:n_real][-_N_TAIL_VALUES:]
         thinning = min(1, *last_counts[1:] / last_counts[:-1])
         log_chance -= last_counts[-1] * math.log1p(thinning)
