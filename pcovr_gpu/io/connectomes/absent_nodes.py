@@ -16,7 +16,8 @@ from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.solver.data import listed
 
 _EDGE_SEPARATOR = " -- "  # `EdgeLayout.names` puts this between an edge's two nodes.
-_MIN_SHARE_PRESENT = 0.5  # A file with no more than this share of the nodes has another atlas.
+# A file with at most this share of the expected nodes is taken to be of another atlas.
+_MIN_SHARE_PRESENT = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +76,7 @@ def edges_with_absent_nodes(edges: NamedEdges, options: ReadOptions) -> NamedEdg
 
 
 def advice_on_absent_nodes(one: list[str] | None, other: list[str] | None) -> str:
-    """Name the nodes that only the longer of two files' labels has, and say how to go on."""
+    """Name the nodes that one file's labels have and the other's lack, and say how to go on."""
     fewer, more = sorted((one or [], other or []), key=len)
     positions = _positions_among(fewer, more) if fewer else None
     if positions is None:
@@ -91,7 +92,7 @@ def advice_on_absent_nodes(one: list[str] | None, other: list[str] | None) -> st
 def _among_expected_nodes(
     labels: list[str] | None, options: ReadOptions
 ) -> tuple[list[str], np.ndarray] | None:
-    """Return all expected nodes and each label's place, if `labels` are surely part of them."""
+    """Return the expected nodes and each label's position among them, or None if that is unsure."""
     n_nodes = options.nodes
     if not labels or n_nodes is None or len(labels) >= n_nodes or options.match_nodes != "name":
         return None

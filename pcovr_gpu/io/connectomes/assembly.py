@@ -1,4 +1,8 @@
-"""Read connectomes into one row of edges for each subject."""
+"""Read connectomes into one row of edges for each subject.
+
+A stack is one array that holds all subjects' matrices. Runs are several files of one subject. Flaws
+are findings such as a brain region whose edges are all zero, of which the user is told.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -82,7 +82,8 @@ def list_in_table(table: Table, options: ReadOptions) -> EdgeList | None:
     is_titled = len(titled) == 2
     node_columns = titled if is_titled else columns[:2]
     value_columns = [j for j in columns if j not in node_columns]
-    # A matrix's nodes may be called i and j, or ROI_1 and ROI_2, and a series' regions too.
+    # Titles such as i and j, or ROI_1 and ROI_2, do not prove that this is an edge list. They may
+    # instead name the nodes of a matrix or of time series, which `may_be_nodes` tests for.
     may_be_nodes = len(columns) == len(table) and len(table.names[node_columns[0]]) == 1
     may_be_nodes |= (
         bool(value_columns) and numbers_in([table.names[j] for j in columns[:3]]) is not None
@@ -115,7 +116,8 @@ def _node_labels(table: Table, j: int) -> np.ndarray:
 def _with_header_as_row(table: Table) -> Table:
     """Turn a header of numbers back into the first edge.
 
-    The header stays if it counts the columns, as pandas does with 0 1 2, and an edge 0 1 follows.
+    A header that counts the columns, as pandas does with 0 1 2, stays a header if the rows list the
+    edge from 0 to 1 themselves.
     """
     pairs = set(zip(table.ids(0), table.ids(1), strict=True))
     if is_counting(table.names) and ("0", "1") in pairs:
@@ -129,7 +131,7 @@ def _with_header_as_row(table: Table) -> Table:
 def _weights(table: Table, columns: list[int], wanted: str | None) -> np.ndarray:
     """Read the weights from the only column of values, or the wanted one.
 
-    Without any, all are 1.
+    If there is no column of values, every weight is 1.
     """
     if len(columns) < 2:
         return table.numbers(columns[0]) if columns else np.ones(len(table))
@@ -142,7 +144,10 @@ def _weights(table: Table, columns: list[int], wanted: str | None) -> np.ndarray
 
 
 def _is_network(edge_list: EdgeList) -> bool:
-    """Whether nodes recur and no pair does, unlike in a series or a matrix of three nodes."""
+    """Whether three columns look like edges, and not like time series or a matrix of three nodes.
+
+    In a list of edges, the nodes recur but no pair of nodes does.
+    """
     n_edges = len(edge_list.weights)
     is_each_once = len(np.unique(edge_list.codes)) == n_edges
     return (
@@ -168,8 +173,8 @@ def _is_grouped(edge_list: EdgeList) -> bool:
 def nodes_of_lists(lists: Iterable[EdgeList], options: ReadOptions) -> list[str]:
     """List the nodes that occur in any subject's edge list.
 
-    If `options.nodes` expects more, those without any edge are added from the node table or by
-    number.
+    If `options.nodes` expects more nodes, the nodes without any edge are added from the node table
+    or by number.
     """
     nodes: list[str] = []
     ranges = set()

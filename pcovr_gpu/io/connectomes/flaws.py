@@ -1,7 +1,9 @@
 """Find subjects with a region of zeros, a missing region or few volumes, and tell the user.
 
-Finding and telling are two steps. `find_flaws` scans some subjects' edges, and its result is plain
-JSON, so that a pack can store it. `join_flaws` and `flaws_of_subjects` combine and pick rows.
+A region is a node of the connectome. A volume is one time point of a scan, and it is censored if it
+was blanked out, as for head motion. Finding and telling are two steps. `find_flaws` scans some
+subjects' edges, and its result is plain JSON, so that it can be stored in a pack (a folder with all
+subjects' edges in one array). `join_flaws` and `flaws_of_subjects` combine and pick rows.
 `report_flaws` judges a whole study from that result alone.
 """
 
@@ -26,16 +28,19 @@ _CHUNK_VALUES = 2_000_000  # So many edges are scanned at a time, which takes a 
 _SHOWN_REGIONS = 5
 _SHOWN_SUBJECTS = 10
 # In a sparse network, a region with few streamlines can have none by chance. Its zeros are pointed
-# out only if two probabilities are below this: that of one subject having none, and that of a study
-# having as many such subjects as this one has.
+# out only if two probabilities are below this limit: that the region has no edges in a given
+# subject, and that chance gives as many such subjects as the study has.
 _RARE_PROBABILITY = 0.01
-_DENSE_SHARE = 0.95  # Correlations are hardly ever exactly 0, and streamline counts often are.
+# A network is dense if this share of its edges is not 0. Correlations are hardly ever exactly 0,
+# whereas streamline counts often are.
+_DENSE_SHARE = 0.95
 _MIN_DENSE_NODES = 5  # Among fewer nodes, counts too may all be above 0 by chance.
 _MIN_USUAL_EDGES = 10  # Where subjects usually have fewer edges, one may have none by chance.
-# Halving the volumes doubles the variance of each correlation.
+# A subject with less than this share of the volumes is pointed out, since halving the volumes
+# doubles the variance of each correlation.
 _MIN_SHARE_OF_VOLUMES = 0.5
-# A scan that was short already suffers from a smaller loss. At a usual repetition time of 2 s,
-# 100 volumes are little more than three minutes.
+# A subject who is left with fewer than 100 volumes is pointed out after a smaller loss, of a
+# quarter. At a usual repetition time of 2 s, 100 volumes are little more than three minutes.
 _SHORT_SCAN, _MIN_SHARE_OF_SHORT_SCAN = 100, 0.75
 
 
@@ -48,7 +53,7 @@ class Flaws(TypedDict):
     volumes: list[list[int]] | None  # The uncensored volumes and all volumes, for time series.
     # These four have an item for each node. Its degree is its number of edges that are not 0.
     n_edges: list[int]
-    n_connected: list[int]  # The subjects in whom the degree is above 0.
+    n_connected: list[int]  # The number of subjects in whom the degree is above 0.
     degree_sums: list[int]
     degree_square_sums: list[int]
 
@@ -56,7 +61,7 @@ class Flaws(TypedDict):
 def find_flaws(connectomes: Connectomes) -> Flaws:
     """Scan the subjects' edges once for empty regions, a few subjects at a time.
 
-    The edges must be as they were read, and not yet embedded.
+    The edges must be as they were read, before any transformation such as a logarithm.
     """
     layout, n_nodes = connectomes.layout, len(connectomes.layout.nodes)
     n_edges = np.bincount(np.concatenate([layout.first, layout.second]), minlength=n_nodes)
@@ -95,7 +100,7 @@ def _count_at_nodes(is_marked: np.ndarray, edges_at_nodes: scipy.sparse.csr_arra
     """Count the marked edges (subjects, edges) at each node, giving (subjects, nodes)."""
     counts = np.zeros((len(is_marked), edges_at_nodes.shape[0]), dtype=np.int64)
     has_marks = is_marked.any(axis=1)
-    if has_marks.any():  # Most subjects with correlations have none, and cost nothing more.
+    if has_marks.any():  # With correlations, most subjects have no marked edge and are skipped.
         counts[has_marks] = (edges_at_nodes @ is_marked[has_marks].T).T
     return counts
 
@@ -119,10 +124,11 @@ def _elementwise_sum(vectors: Iterable[list[int]]) -> list[int]:
 
 
 def flaws_of_subjects(flaws: Flaws, members: Sequence[list[int]]) -> Flaws:
-    """Return a row for each list of rows in `members`, which are one subject's runs.
+    """Combine the flaws of each subject's runs, whose rows are listed in `members`.
 
     The runs' edges are averaged. So one run's zeros or noise spoil the mean, whereas a region is
-    missing only if every run lacks it. The nodes' usual degrees stay those of all rows.
+    missing only if every run lacks it. The totals for each node are left as they are, and so still
+    cover all rows.
     """
     zeros, missing, volumes = flaws["zero_nodes"], flaws["missing_nodes"], flaws["volumes"]
     picked = flaws.copy()
@@ -154,7 +160,8 @@ def report_flaws(
     ids = ids or [str(i + 1) for i in range(len(flaws["zero_nodes"]))]
     where = f" in {source}" if source else ""
     notes = []
-    # A time series of zeros gives missing edges. Its edges are 0 only if they were shrunk to that.
+    # Regions of zeros are not looked for in time series. There a region without signal has missing
+    # edges, and an edge is 0 only if it was shrunk to 0.
     if flaws["volumes"] is None:
         _warn_of_zero_regions(flaws, ids, nodes, where)
     if missing := _rows_by_node(flaws["missing_nodes"]):
@@ -254,13 +261,15 @@ def _is_more_than_chance(flaws: Flaws, node: int, n_zero_subjects: int) -> bool:
     n_connected, n_edges = flaws["n_connected"][node], flaws["n_edges"][node]
     if n_connected == 0:
         return False  # Nothing shows that it should have edges.
-    # One more edge that is present and one that is absent keep a few subjects from proving much.
+    # One present and one absent edge are added to the counts, so that a few subjects cannot give a
+    # share of exactly 0 or 1.
     share = (flaws["degree_sums"][node] + 1) / (n_connected * n_edges + 2)
     chance = (1 - share) ** n_edges
     mean = flaws["degree_sums"][node] / n_connected
     variance = flaws["degree_square_sums"][node] / n_connected - mean**2
     if variance > mean:
-        # The subjects differ more than independent edges would, as in a negative binomial.
+        # The degree varies more between subjects than independent edges would make it. So the
+        # chance of a degree of 0 is also taken from a negative binomial distribution.
         chance = max(chance, (mean / variance) ** (mean**2 / (variance - mean)))
     n_subjects, n_nodes = len(flaws["zero_nodes"]), len(flaws["n_edges"])
     p_value = scipy.stats.binom.sf(n_zero_subjects - 1, n_subjects, chance)
@@ -272,7 +281,8 @@ def _warn_of_few_volumes(
 ) -> None:
     """Warn of subjects who have few uncensored volumes. Both counts have shape (subjects,).
 
-    Each subject is compared with its own scan, and with the others, whose files may be longer.
+    The uncensored volumes are compared with the length of the subject's own scan, and with the
+    median of all subjects, since the other subjects' files may be longer.
     """
     median = np.median(uncensored)
     are_few = uncensored < _MIN_SHARE_OF_VOLUMES * np.maximum(total, median)

@@ -101,7 +101,7 @@ def _list_or_matrix(table: Table, options: ReadOptions) -> SubjectFile:
 
 
 def is_one_subjects_layout(path: Path) -> bool:
-    """Whether `read_subject` must read this file, since it is no table of subjects."""
+    """Whether a file's name shows a format for one subject, and not for a table of subjects."""
     is_of_program = path.suffix.lower() in (".nii", ".netcc", ".grid", ".edge")
     is_of_program |= path.name.lower().endswith((".mtx", ".mtx.gz", ".mm"))
     return is_of_program or ".connectogram." in path.name or is_named_as_list(path)
@@ -149,8 +149,9 @@ def from_table(table: Table, options: ReadOptions) -> SubjectFile:
 def _with_empty_nodes(values: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
     """Put the empty rows and columns of an unlabelled file back in their places, as NaN.
 
-    The table's reader drops them, but without labels only its position says which node a row is.
-    Empty rows and columns that are not each other's mirror image are only a matrix's margins.
+    The table's reader drops them, but without labels only a row's position says which node it is.
+    In a matrix, an empty row is a node only if the matching column is empty too. Other empty rows
+    and columns are just margins.
     """
     if not (table.empty_columns or table.empty_lines):
         return values

@@ -137,7 +137,11 @@ def _number_ends_every_name(rows: list[list[str]], n_values: int) -> bool:
 
 
 def _are_names(labels: list[str]) -> bool:
-    """Whether these starts of lines are names, and not numbers that one short line left over."""
+    """Whether the `labels` that start the lines are names, and hold no values of the matrix.
+
+    If one line lacks a cell, too few cells are taken for values, and every other line's label then
+    ends in a value.
+    """
     words = [label.split() for label in labels]
     if not all(row and not _is_value(row[0]) for row in words):
         return False

@@ -72,9 +72,10 @@ class Connectomes:
 
 @dataclass(frozen=True, eq=False)
 class SeriesConnectomes(Connectomes):
-    """Connectomes that were computed from time series, which `find_flaws` needs to know of."""
+    """Connectomes computed from time series, with the counts that `find_flaws` records."""
 
-    # For each row of `edges`, the numbers of uncensored volumes and of all volumes.
+    # For each row of `edges`, this has two numbers of volumes (time points): those that were not
+    # censored (blanked out), and all of them.
     volumes: list[list[int]] = field(default_factory=list, repr=False)
 
 
@@ -108,8 +109,9 @@ def stack_edges(
     """Read `count` subjects into an array of shape (subjects, edges), with its layout.
 
     `only` restricts the result to some named edges. `listed` holds the nodes of a whole study's
-    edge lists, if `subjects` are only part of the study. If all subjects' values `were_float16`,
-    the edges are too, unless they have to be computed.
+    edge lists, if `subjects` are only part of the study. If the values in the file `were_float16`,
+    the edges are stored as float16 too, unless they are computed from time series or by averaging
+    two triangles.
     """
     squares = _SquareMatrices(subjects, options, listed)
     stream = iter(squares)
@@ -168,7 +170,8 @@ class _SquareMatrices:
         self.volumes: list[list[int]] = []
         self._first_named: SubjectFile | None = None  # The first file that names its nodes.
         self._first_unnamed: str | None = None  # The name of the first file that does not.
-        # The last vector's names of edges, and their nodes. Most files repeat the same names.
+        # These cache the edges' names in the last vector that was read, and the nodes parsed from
+        # those names, since most files repeat the same names.
         self._edge_names: list[str] | None = None
         self._parsed_edges: NamedEdges | None = None
 
@@ -294,7 +297,7 @@ class _SquareMatrices:
 
 
 def _require_edge_list(subject: SubjectFile, first: SubjectFile) -> EdgeList:
-    """Return a subject's edge list, or raise an error because the first subject had one."""
+    """Return a subject's edge list, or raise an error if it has none although `first` has one."""
     if subject.edge_list is None:
         raise ValueError(
             f"{subject.name} is no edge list of two nodes and a weight, as {first.name} is. If it "

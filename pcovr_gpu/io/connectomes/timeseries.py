@@ -1,4 +1,8 @@
-"""From regional time series to Fisher-z connectivity."""
+"""From regional time series to Fisher-z connectivity.
+
+A node is a brain region, and a volume is one time point. A volume is censored if it was blanked
+out, as for head motion: it is then empty, or flat, with the same value in every region.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -15,10 +19,12 @@ from pcovr_gpu.io.options import ReadOptions
 _MIN_VOLUMES = 4  # The variance of Fisher's z is 1 / (volumes - 3).
 _MAX_CONDITION_NUMBER = 1e10  # A covariance with a larger condition number is not inverted.
 _MIN_REGIONS_TO_DETECT_CENSORING = 3  # Two regions can have the same value in a volume by chance.
-# Measured signals hardly ever have the same value in two regions at once. Counts of events do,
-# so a volume of zeros is real among them.
+# Measured signals hardly ever tie, with the same value in two regions at once, but counts of events
+# often do. If ties are commoner than this, flat volumes are kept as real data.
 _MAX_SHARE_OF_TIES = 0.1
-_MAX_FLAT_BY_CHANCE = 1e-3  # A few regions with coarsely rounded values can all tie, too.
+# Flat volumes are also kept if more than this many are expected by chance, as they are among a few
+# regions with coarsely rounded values.
+_MAX_FLAT_BY_CHANCE = 1e-3
 
 
 def connectivity_matrices(
@@ -40,7 +46,8 @@ def count_nodes(subjects: Iterable[SubjectFile]) -> int:
     It is the length of the labelled axis, or else of the only axis that is the same for everyone.
     """
     files_by_shape: dict[tuple[int, ...], list[str]] = defaultdict(list)
-    # These are labels that only count, which pandas writes whichever axis holds the nodes.
+    # These record whether all files have labels that only count the columns or the rows. Such
+    # labels settle little, since pandas writes them whichever axis holds the nodes.
     has_header = has_index = True
     for subject in subjects:
         rows, columns = _series_values(subject).shape

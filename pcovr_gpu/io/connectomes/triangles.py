@@ -25,7 +25,8 @@ def asymmetry(matrix: np.ndarray) -> tuple[int, int] | None:
 def advice_on_series(values: np.ndarray) -> str:
     """Return a hint for an array that is no square matrix, or "" if there is none to give.
 
-    It may be an edge list or time series. A matrix with a few rows too many or too few is neither.
+    The hint says that the array may be an edge list or time series. A matrix with a few rows too
+    many or too few is neither.
     """
     if values.ndim != 2 or values.dtype == object or min(values.shape) < 3:
         return ""

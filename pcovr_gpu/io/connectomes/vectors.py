@@ -63,7 +63,7 @@ def named_edges(names: list[str] | None, name: str, options: ReadOptions) -> Nam
 def by_number(names: list[str] | None, name: str, options: ReadOptions) -> np.ndarray | slice:
     """Return an index that puts numbered columns in the order of their numbers.
 
-    Columns such as V1, V10, V11, V2 have been sorted as text.
+    This repairs columns that were sorted as text, such as V1, V10, V11, V2.
     """
     numbers = numbers_in(names) if names else None
     if numbers is None or np.all(np.diff(numbers) > 0):
@@ -113,7 +113,7 @@ def off_diagonal(
 
 
 def note_of_order(edges: np.ndarray, order: str) -> str:
-    """Say which order was assumed for `edges` (subjects, edges). Warn if they speak against it."""
+    """Say which order was assumed for `edges` (subjects, edges), and warn if it seems wrong."""
     [other] = set(EDGE_ORDERS) - {order}
     advice = f"For that of {WHO_WRITES[other]}, pass --edge-order {other}."
     n_nodes = nodes_of_edges(edges.shape[1]) or 0
