@@ -28,11 +28,13 @@ _USUAL_SUFFIXES = {
     ".gz",
 }
 _USUAL_SUFFIXES |= {".grid", ".h5", ".hdf5"}
-# These are read only where there is little else, since a folder may hold both kinds.
+# A folder's files with these suffixes are passed over if it also holds more than a few files with
+# one of the usual suffixes.
 _RARER_SUFFIXES = {".edgelist", ".edges", ".ncol", ".ssv", ".edge", ".xlsx", ".mtx"}
 _SIDECAR_SUFFIXES = {".json", ".bval", ".bvec"}  # These describe an image, and hold no subject.
 _FEW_FILES = 3  # Up to this many files of one suffix may be strays, and not the subjects' files.
-_MAX_SIDE_FILES = 10  # One new subject's folder may hold this many plots and images too.
+# A folder of up to this many files may be a single subject's data, with its plots and images.
+_MAX_SIDE_FILES = 10
 # A key and a value in a BIDS file name, such as "task-rest".
 _BIDS_ENTITY = re.compile(
     r"(?<![a-z0-9])(ses|task|acq|atlas|seg|parc|space|desc|stat|measure)-([a-z0-9]+)", re.IGNORECASE
@@ -91,7 +93,7 @@ def subject_labels(files: Sequence[Path]) -> list[str]:
 def warn_of_mixed_files(files: Sequence[Path]) -> None:
     """Warn if BIDS names show that the files differ in task, atlas or the like.
 
-    Files that differ in their session are as they should be, if some subject has several.
+    Different sessions are expected, and draw no warning, if some subject has several files.
     """
     entities = [dict(_BIDS_ENTITY.findall(name)) for name in _relative_names(files)]
     if len(set(subject_labels(files))) < len(files):
@@ -162,7 +164,8 @@ def _files_in_folder(folder: Path, exclude: Sequence[Path]) -> list[Path]:
             "If they are text, give a pattern such as "
             f"'{folder / '*'}{counts.most_common(1)[0][0]}'."
         )
-    # Unknown files matter only if they are the majority, unlike sidecars and pictures.
+    # The warning covers every other usual suffix. Any further suffix, such as that of pictures, is
+    # covered only if its files outnumber the chosen ones, and JSON sidecars never are.
     passed_over = Counter(
         {
             other_suffix: n
@@ -190,7 +193,8 @@ def _message_if_mostly_unusable(chosen: list[Path], all_files: list[Path]) -> st
         return None
     unusable = [path for path in chosen if unusable_kind(path)]
     if not unusable:
-        # Only its content tells an image called .nii from a matrix. One file stands for its suffix.
+        # Only the content shows whether a .nii file is an image or a matrix. To save time, just the
+        # first and the last file with the commonest suffix are opened.
         [(suffix, _)] = Counter(path.suffix.lower() for path in chosen).most_common(1)
         alike = [path for path in chosen if path.suffix.lower() == suffix]
         if all(unusable_kind_by_content(path) for path in (alike[0], alike[-1])):

@@ -69,7 +69,8 @@ def _dense_from_compressed(
     if "format" in parts:
         name = np.asarray(parts["format"]).astype(str).item()
         return as_dense(path, _COMPRESSED_TYPES[name](arrays, shape=shape))
-    # Where the parts were saved by hand, only the number of pointers tells rows from columns.
+    # Without a stored format, only the length of `indptr` shows whether the rows or the columns
+    # were compressed.
     name = "csr" if len(parts["indptr"]) == shape[0] + 1 else "csc"
     dense = as_dense(path, _COMPRESSED_TYPES[name](arrays, shape=shape))
     if shape[0] == shape[1] and not _has_same_edges_transposed(dense):

@@ -38,7 +38,8 @@ def for_arithmetic(values: np.ndarray) -> np.ndarray:
 def codes_as_stored(codes: Sequence[float], values: np.ndarray) -> list[float]:
     """Return what these missing-value codes become in the type of `values`.
 
-    In float16, -9999 is -10000, and 99999 is infinite. A code never stands for 0 unless it is 0.
+    In float16, -9999 is -10000, and 99999 is infinite. A tiny code that would be rounded to 0 is
+    returned unrounded, so that real zeros are not taken for missing.
     """
     if not codes or values.dtype.kind != "f":
         return list(codes)

@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-_HEADER_BYTES = 352  # A NIfTI-1 header, whose signature lies furthest in, is this long.
+_HEADER_BYTES = 352  # This many bytes cover every signature, of which NIfTI-1's lies furthest in.
 _WHAT_TO_GIVE = (
     "and give those time series (--timeseries), their matrices, or a table of regional values."
 )
@@ -52,7 +52,8 @@ NIFTI = UnusableKind(
 _PACKED_CIFTI = UnusableKind("a compressed CIFTI file", "Unpack it first, for example with gunzip.")
 _PARCELLATED_CIFTI_ENDINGS = (".pconn.nii", ".ptseries.nii", ".pscalar.nii")
 
-# Endings that people also give to text, such as ".thickness", are left to the signatures.
+# Endings that people also give to text files, such as ".thickness", are not listed. An image with
+# such an ending is recognised by its first bytes.
 _KINDS = (
     DENSE_CIFTI,
     NIFTI,

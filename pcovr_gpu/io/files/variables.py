@@ -182,7 +182,7 @@ def _variable_of_cells(path: Path, cells: list[Any]) -> Variable:
 def _as_array(cell: Any) -> np.ndarray:
     """Convert a cell to an array.
 
-    A nested list or struct gives an empty one that is not numeric.
+    A nested list or struct gives an empty array that is not numeric.
     """
     return np.empty(0, dtype=object) if isinstance(cell, list | dict) else np.asarray(cell)
 
