@@ -47,7 +47,9 @@ _NON_TABLE_SUFFIXES = (
     ".mnc",
 )
 _MAX_TITLE_LINES = 10  # A header is looked for in this many lines at the top.
-_ROWS_TO_JUDGE = 3  # One name may end in two numbers, as "Vermis 1 2" does, but not so many.
+# If this many last rows all have a cell that ends in two numbers, spaces separate columns inside
+# the cells. One row would not show that, since a name such as "Vermis 1 2" ends in the same way.
+_ROWS_TO_JUDGE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +176,8 @@ def _cells_of_arrays(path: Path, n_nodes: int) -> Cells:
 def _sheet_rows(path: Path, sheet: str | None) -> list[list[Any]]:
     """Read the rows of a workbook's only sheet of data, or failing that of the named sheet.
 
-    The name comes second, because it is meant for the subjects' workbook, which may be another.
+    The name is tried second, because the option `sheet` is usually meant for the workbook of
+    subjects, which may be another file.
     """
     try:
         return read_sheet(path, None).rows
@@ -264,8 +267,9 @@ def _without_caption(rows: Rows) -> Rows:
 def _is_header(rows: Rows, n_nodes: int) -> bool:
     """Whether the first row holds the titles of the columns.
 
-    Its cells decide that. One line too many is not enough, or a table that lacks a node and has a
-    header would pass for a complete one.
+    The row's cells decide. It is not enough that the table has one line more than the data have
+    nodes, since that line may be a node too many. Nor does an equal count rule out a header, since
+    the table may lack a node.
     """
     first, body = rows[0], rows[1:]
     columns = list(zip(*body, strict=False))
@@ -283,6 +287,7 @@ def _is_header(rows: Rows, n_nodes: int) -> bool:
     only_in_first = [cell for cell, below in zip(first, columns, strict=False) if cell not in below]
     if has_title(only_in_first) or len(body) != n_nodes:
         return has_title(only_in_first)
-    # One line too many is a header if its cell is alone in a column whose values recur.
+    # The table has one line more than there are nodes. The first line is then a header if one of
+    # its cells never occurs below, in a column whose values otherwise recur, as networks do.
     recurring = (j for j, below in enumerate(columns) if 2 * len(set(below)) <= len(below))
     return len(first) > 1 and any(first[j] in only_in_first for j in recurring)

@@ -1,4 +1,4 @@
-"""Give each of the data's nodes its row of the node table: by name, or else by number or place."""
+"""Match each of the data's nodes to a row of an atlas's table: by name, number or position."""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ _REMEDY = (
     "Correct the table, or add a column with the data's own names. If its rows are in the right "
     "order all the same, say so (--match-nodes position)."
 )
-# The note on where the nodes' names came from starts so. Packs store it, so it must not change.
+# The note on where the nodes' names came from starts with these words. They must not change, since
+# packs (saved arrays of predictors) store the note, and it is found there by these words.
 NODE_NOTE = "Nodes from"
 _SHOWN_NETWORKS = 8  # The note for the user lists at most this many networks.
 
@@ -70,7 +71,8 @@ def join_nodes(
 def _node_numbers(labels: list[str]) -> np.ndarray | None:
     """Return the numbers by which the labels call the nodes, or None if they are real names.
 
-    R calls unnamed columns V1, V2 and so on, but in any other order those are visual areas.
+    R calls unnamed columns V1, V2 and so on. If such labels are not in rising order, they are taken
+    for the names of visual areas.
     """
     numbers = numbers_in(labels)
     are_areas = numbers is not None and labels[0][0] == "V" and np.any(np.diff(numbers) < 0)
@@ -85,7 +87,8 @@ def _rows_by_name(table: NodeTable, labels: list[str]) -> np.ndarray | None:
     numbers = _node_numbers(labels)
     if numbers is not None and labels[0].replace(".", "").isdecimal():
         return None
-    # A stored model keeps the files' own labels beside its names, and those win a tie.
+    # The column that matches most labels is used. `other_names` come first and so win a tie, since
+    # a stored model's table keeps the labels of the subjects' files there.
     attempts = [(match_names(labels, names), names) for names in (*table.other_names, table.names)]
     rows, names = max(attempts, key=lambda attempt: np.sum(attempt[0] >= 0))
     if np.all(rows >= 0):
@@ -128,7 +131,8 @@ def _rows_by_number(table: NodeTable, numbers: np.ndarray) -> np.ndarray | None:
     """
     is_count = numbers.min() <= 1 and np.ptp(numbers) == len(numbers) - 1
     table_numbers = table.numbers
-    # A count of the matrix's rows must not pick the first lines of a longer colour table.
+    # Numbers that merely count the data's nodes are not looked up in a table of another length,
+    # such as a colour table, where they would just pick the first lines.
     if (
         table_numbers is not None
         and np.isin(numbers, table_numbers).all()

@@ -67,13 +67,16 @@ def holds_several_columns(cell: str) -> bool:
 
 
 def _split_at_wide_gaps(lines: list[str]) -> Rows | None:
-    """Split at tabs and at runs of spaces, if that gives every line the same several cells."""
+    """Split at tabs and runs of spaces, if all lines then have equally many cells, at least two."""
     rows = [[cell.strip('"') for cell in re.split(r"\s{2,}|\t", line)] for line in lines]
     return rows if len(set(map(len, rows))) == 1 and len(rows[0]) > 1 else None
 
 
 def _is_header(rows: Rows) -> bool:
-    """Whether the first line titles the columns. "Left Frontal Lobe" does not, for all its lobe."""
+    """Whether the first line titles the columns.
+
+    A name such as "Left Frontal Lobe" is no header, although "lobe" can be a title.
+    """
     first, body = rows[0], rows[1:]
     if any(map(is_number, first)):
         return False
@@ -203,7 +206,8 @@ def _with_one_name(rows: Rows) -> Rows:
 def _number_ends_every_name(rows: Rows, n_before: int, n_after: int) -> bool:
     """Whether the first of the `n_after` numbers that end each line is part of its name.
 
-    It is if the names need it to differ, and the rest are nothing, a colour or three coordinates.
+    It is if the names are distinct only with that number, and if the numbers after it are none at
+    all, the four of a colour, or three coordinates.
     """
     if n_after == 0 or not all(_NUMBER_IN_NAME.fullmatch(row[-n_after]) for row in rows):
         return False
@@ -230,7 +234,9 @@ def _are_columns(rows: Rows) -> bool:
         return True
     if 2 * len(set(second_words)) > len(rows) or any(map(_ENDS_A_NAME.fullmatch, second_words)):
         return False
-    # The second words recur, as networks do, but so does that of "Superior Frontal".
+    # The second words recur, so they may be networks. But the second word of a name such as
+    # "Superior Frontal" recurs too, so names that look like codes, or a known network, must confirm
+    # it.
     return any(map(_LOOKS_LIKE_CODE.fullmatch, names)) or any(
         map(KNOWN_NETWORK.match, second_words)
     )
