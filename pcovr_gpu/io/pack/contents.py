@@ -1,4 +1,7 @@
-"""What a pack knows besides its array: who its rows are, and what its columns are."""
+"""What a pack knows besides its array: who its rows are, and what its columns are.
+
+A pack is a folder that holds all subjects' predictors as one array.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,8 +19,8 @@ from pcovr_gpu.io.tables import Table
 class StoredTable:
     """The table that a pack was made from, less the numbers that went into the array.
 
-    Which column holds the IDs shows only beside the table of subjects. So a pack keeps every
-    column, and an analysis chooses among them just as it would in the file.
+    The column of IDs can be identified only by comparing this table with the table of subjects. So
+    a pack keeps every column, and an analysis chooses among them just as it would in the file.
     """
 
     names: list[str]
@@ -71,7 +74,8 @@ class StoredRows:
     # These vectors were in the same file as the array, and could hold IDs.
     vectors: Mapping[str, list[str]] = field(default_factory=dict)
     table: StoredTable | None = None
-    # This records regions of zeros and censored volumes, as found before any embedding.
+    # This records brain regions whose edges are all zero, and time points that were blanked out, as
+    # found before any transformation such as a logarithm.
     flaws: Mapping[str, Any] | None = None
 
 

@@ -1,4 +1,8 @@
-"""The files of a pack's folder, and the checksums that guard them."""
+"""The files of a pack's folder, and the checksums that guard them.
+
+A pack holds all subjects' predictors as one array. Its descriptions are the text files beside the
+array.
+"""
 
 import codecs
 import json
@@ -23,8 +27,8 @@ ROWS = "pack-rows.json"  # It holds all else that can identify a row. Format 1 l
 PACK_FILES = (ABOUT, EDGES, IDS, NODES, ROWS)
 UNFINISHED = "pack.unfinished"  # The array grows in this folder, batch by batch.
 
-# Only the start of a description is searched for its mark, since a file of that name that is not a
-# pack's could be of any size.
+# `recognise_pack` searches only this many bytes of a JSON file for the text that marks a pack,
+# since a user's own file of the same name could be of any size.
 _BYTES_TO_RECOGNISE = 2**22
 
 

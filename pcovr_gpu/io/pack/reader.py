@@ -1,4 +1,8 @@
-"""Open a pack of any format version, and refuse one that was cut short or altered."""
+"""Open a pack of any format version, and refuse one that was cut short or altered.
+
+A pack is a folder that holds all subjects' predictors as one array, with text files that describe
+it. In this module, `about` is the content of `pack.json`.
+"""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,7 @@
-"""Round a pack's values to a narrower type, measure the error, and refuse what would be spoilt."""
+"""Round a pack's values to a narrower type, measure the error, and refuse what would be spoilt.
+
+A pack is a folder that holds all subjects' predictors as one array. SD is the standard deviation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -107,8 +110,8 @@ def judge_rounding(
 ) -> Rounding:
     """Return the rounding error of a whole pack, or raise if it is too large in any column.
 
-    A column is constant if its SD is at most `noise` times its mean. Its error is then judged
-    beside that mean, which still shows an underflow.
+    A column is constant if its SD is at most `noise` times its mean. The error of such a column is
+    measured as a share of its mean, which still reveals values that are too small for the type.
     """
     n_values = np.maximum(sums.n_values, 1)
     deviation = np.sqrt(sums.squared_deviations / n_values)
@@ -145,8 +148,9 @@ def judge_rounding(
 def warn_if_codes_hid_rounding(values: np.ndarray, dtype: str, columns: Sequence[str]) -> None:
     """Warn if columns of a pack's `values` (N, P) are too coarse, now that their codes are NaN.
 
-    A code such as -999 inflates a column's SD. If it was declared only after the packing, the
-    rounding error was judged beside that SD, and seemed far smaller than it is.
+    A missing-value code such as -999 inflates a column's SD. If the code was declared only after
+    the packing, the rounding error was compared with the inflated SD, and seemed far smaller than
+    it is.
     """
     has_gaps = np.zeros(values.shape[1], dtype=bool)
     batches = list(slices(len(values), _VALUES_PER_BATCH // values.shape[1]))
@@ -173,7 +177,7 @@ def warn_if_codes_hid_rounding(values: np.ndarray, dtype: str, columns: Sequence
 
 
 def _wider(dtype: np.dtype) -> str:
-    """Name the cure that always works."""
+    """Write the advice to pack with the next wider type."""
     return f"pack with --dtype {'float32' if dtype == np.float16 else 'float64'}"
 
 

@@ -1,4 +1,9 @@
-"""Some rows and columns of a pack's array, which any process can read for itself."""
+"""Some rows and columns of a pack's array, which any process can read for itself.
+
+A pack is a folder that holds all subjects' predictors as one array. Its embedding is the
+transformation, such as a matrix logarithm, that was applied to each subject's values before they
+were stored.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

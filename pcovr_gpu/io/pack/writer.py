@@ -1,4 +1,7 @@
-"""Write the files that describe a pack's array."""
+"""Write the files that describe a pack's array.
+
+A pack is a folder that holds all subjects' predictors as one array.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -33,9 +36,10 @@ def describe_pack(
 ) -> None:
     """Write every file of a pack but the array.
 
-    `about_array` has the array's shape and dtype, and how it was read and embedded. Each of the
-    `batch_checksums` comes with the row at which its batch stops. The `likely_ids` go into
-    `ids.txt`, which is only for a person to read.
+    `about_array` has the array's shape and dtype, the options that it was read with, and its
+    embedding (any transformation, such as a logarithm). Each of the `batch_checksums` comes with
+    the row at which its batch stops. The `likely_ids` go into `ids.txt`, which is only for a person
+    to read.
     """
     lines = "".join(f"{name or ''}\n" for name in likely_ids)
     (folder / IDS).write_text(lines, encoding="utf-8", errors="backslashreplace")
