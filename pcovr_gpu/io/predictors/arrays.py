@@ -47,7 +47,8 @@ def interpret_array(file: SubjectFile, options: ReadOptions) -> tuple[Predictors
     if connectomes is None:
         values = array_without_codes(file.values.reshape(len(file.values), -1), options)
         return Predictors(name, values, None), False
-    # An array that already had a column for each edge comes back as it is, with its codes.
+    # `from_array` returns an array that already had a column for each edge unchanged, so its
+    # missing-value codes have yet to become NaN.
     if connectomes.edges is file.values:
         name += f", whose columns were taken as edges in {options.edge_order} order"
         connectomes = replace(connectomes, edges=array_without_codes(connectomes.edges, options))

@@ -29,7 +29,8 @@ def open_columns(
 ) -> OpenSource:
     """Open a table as a source of predictors.
 
-    If a pack holds the table's numbers, `read` returns the predictors for a list of columns.
+    `read` is given if the table's numbers were saved in a pack, a folder that holds them as one
+    array. It returns the predictors for a list of columns.
     """
     patterns = _patterns_to_choose(table, options, request)
     id_column = request.x_id_column
@@ -128,7 +129,10 @@ def _predictor_numbers(table: Table, j: int) -> np.ndarray:
 def _patterns_to_choose(
     table: Table, options: ReadOptions, request: SourceRequest
 ) -> Sequence[str] | None:
-    """The user's list of predictors, or the columns that a stored model wants. None is all."""
+    """Return the user's list of predictors, or the columns that a stored model wants.
+
+    None stands for all columns.
+    """
     if not (request.model_name_keys and table.has_header):
         return request.patterns
     present = [name for name in table.names if name_key(name) in request.model_name_keys]

@@ -1,4 +1,9 @@
-"""A source of predictors before and after its values are read, and what is asked of it."""
+"""A source of predictors before and after its values are read, and what is asked of it.
+
+A source is one set of predictors, such as the connectomes. A pack is a folder that holds a source's
+values as one array. Runs are several rows or files of one subject. A `Place` is a column, a vector
+or a list of file names that may hold the rows' IDs.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -67,7 +72,7 @@ class Predictors:
         return replace(self, description=description, values=values, pack=pack, flaws=flaws)
 
     def with_flaws_reported(self, ids: Sequence[str] | None, source: str) -> "Predictors":
-        """Warn of regions of zeros and of few volumes, and add the notes on lesser flaws."""
+        """Warn of brain regions of zeros and of few usable time points, and note lesser flaws."""
         if self.flaws is None or self.layout is None:
             return self
         nodes_in_use = {*self.layout.first.tolist(), *self.layout.second.tolist()}

@@ -1,4 +1,9 @@
-"""Open a source of predictors by its form: a pack, many files, one array or one table."""
+"""Open a source of predictors by its form: a pack, many files, one array or one table.
+
+A source is one set of predictors, such as the connectomes. A pack is a folder from `pcovr pack`,
+which holds a source's values as one array. Opening a source finds its rows and their IDs, and
+returns a function that reads the values of chosen subjects.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

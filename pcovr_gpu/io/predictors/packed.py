@@ -1,4 +1,9 @@
-"""Open a pack as a source of predictors, which then behaves like the files it was made of."""
+"""Open a pack as a source of predictors, which then behaves like the files it was made of.
+
+A pack is a folder that holds all subjects' predictors as one array. It is embedded if the values
+were transformed before they were stored, by a matrix logarithm or by log(1 + x). A code is a value,
+such as -999, that stands for a missing one. Codes can be declared at the packing, or later.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -32,9 +37,9 @@ from pcovr_gpu.io.predictors.kinds import OpenSource, Predictors, RowsBySubject,
 from pcovr_gpu.io.subjects import Place, Side
 from pcovr_gpu.io.tables import Table, numeric_codes
 
-# A missing-value code that is declared only after a pack was embedded draws a warning if it is
-# smaller than this. No real correlation has a larger Fisher z, so a larger code in the files would
-# have made their matrix logarithm fail.
+# If a pack holds matrix logarithms, a code that is declared only later draws a warning if its size
+# is below this limit. No real correlation has a larger Fisher z, so a larger code in the files
+# would already have made the logarithm fail.
 _LARGEST_CORRELATION_EDGE = 4
 
 
@@ -178,7 +183,10 @@ def _open_table(
 
 
 def _with_codes_applied_once(table: Table, stored: StoredTable, pack: Pack) -> Table:
-    """Confine the packing's codes to the columns that it stored as written."""
+    """Apply the codes of the packing only to the columns that the pack stores as written.
+
+    In the array, those codes are already NaN, and real values may have been rounded to them.
+    """
     at_packing = table.with_codes(_options_of_packing(pack))
     as_written = {j for j, _ in stored.cells}
     codes_by_column = {
@@ -201,8 +209,9 @@ def _read_columns(
 ) -> Predictors:
     """Read these columns of a packed table, straight from the pack's array if possible.
 
-    Further missing-value codes, or columns that are not in the array, go through the table instead.
-    `pack.take(None)` then records that the values are no longer the array's.
+    If missing-value codes are given now, or if some column is not in the array, the columns are
+    read through the table instead. `pack.take(None)` then records that the values are no longer the
+    array's.
     """
     position_in_array = {j: k for k, j in enumerate(stored.packed)}
     if options.missing_items or not set(columns) <= position_in_array.keys():
@@ -269,7 +278,9 @@ def _stored_edges(pack: Pack, contents: PackContents, options: ReadOptions) -> P
     values = array_without_codes(predictors.values, ReadOptions(missing=further_codes))
     if values is not predictors.values:
         predictors = replace(predictors, values=values, pack=pack.take(None), flaws=None)
-    if predictors.flaws is None:  # Format 1 did not store them, or further codes have changed them.
+    # The flaws, such as regions of zeros, are found anew if the pack did not store them (format 1),
+    # or if further codes have changed the values.
+    if predictors.flaws is None:
         predictors = replace(predictors, flaws=find_flaws(Connectomes(values, layout, None)))
     return predictors
 

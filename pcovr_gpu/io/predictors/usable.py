@@ -1,4 +1,8 @@
-"""Which reading options can have an effect on a source, so that none is ignored in silence."""
+"""Which reading options can have an effect on a source, so that none is ignored in silence.
+
+A source is one set of predictors. The command compares these sets of options with those that the
+user gave.
+"""
 
 from pathlib import Path
 
