@@ -1,4 +1,8 @@
-"""Explain which subjects are missing from the table or from a source of predictors."""
+"""Explain which subjects are missing from the table or from a source of predictors.
+
+A `Side` describes the rows of a source or of the table of subjects. A `Pairing` matches the rows of
+the two, and its `ours` is where the source has its IDs.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -57,13 +61,13 @@ def not_in_table(
 
 
 def reason_for_no_row(selection: str, lacking_sources: Sequence[str] = ()) -> str:
-    """Say why a subject is dropped who has predictors, but no row among those of `selection`."""
+    """Give the reason to drop a subject who has predictors, but no row that meets `selection`."""
     table = f"the table with {selection}" if selection else "the table"
     return NOT_IN_TABLE.text(_joined_with_or([table, *lacking_sources]))
 
 
 def exclusions_within(dropped: pd.DataFrame, selection: str) -> pd.Series:
-    """Count by reason the `dropped` subjects, without those whom a `selection` never included."""
+    """Count the `dropped` subjects by reason, except those with no row that meets `selection`."""
     reasons = dropped["reason"]
     if selection:
         reasons = reasons[~reasons.str.startswith(reason_for_no_row(selection))]

@@ -1,7 +1,9 @@
 """Choose among the candidate ways to match the IDs of two sides of a study.
 
-Each side may have several places that could hold IDs, and their spellings may match in several
-ways. "Ours" is the side of the predictors, and "theirs" is the table of subjects.
+Each side may have several places that could hold IDs, such as columns or file names, and their
+spellings may match in several ways. A place is claimed if something marks it as IDs, such as its
+name or the user's choice. "Ours" is the side of the predictors, and "theirs" is the table of
+subjects.
 """
 
 from dataclasses import dataclass
@@ -12,7 +14,8 @@ from pcovr_gpu.io.subjects.places import Place
 from pcovr_gpu.io.tables import name_key
 
 _MIN_SUBJECTS = 3  # Fewer subjects than this can match by chance.
-# Small numbers agree so easily that they must match more than this share of the shorter side.
+# Numbers that fill much of their range, such as 1 to 50, easily agree by chance. Such a weak match
+# must cover more than this share of the side with fewer rows.
 _MIN_SHARE_OF_WEAK_MATCH = 0.8
 
 
@@ -86,7 +89,8 @@ def is_credible(candidate: Candidate, max_subjects: int) -> bool:
 def _is_shuffled_count(candidate: Candidate) -> bool:
     """Whether the numbers are such as 1001, 1002 and so on, and contradict the order of the rows.
 
-    Ranks and row numbers start at 0 or 1, so these are IDs, whatever their columns are called.
+    Ranks and row numbers start at 0 or 1, so numbers that start this high are taken for IDs,
+    whatever their columns are called.
     """
     numbers = candidate.ours.numbers
     starts_high = numbers is not None and bool(numbers.min() > len(numbers))
@@ -116,8 +120,8 @@ def clearly_best(candidates: list[Candidate], average_runs: bool) -> Candidate:
 
     contenders = [c for c in candidates if is_large(c) or not c.is_weak]
     best = max(contenders, key=merit)
-    # A candidate must not win by overlooking a subject's second row, so one that has all of its
-    # pairs and more replaces it.
+    # The best candidate may have won only because it overlooks a subject's second row. So a rival
+    # from the same two places replaces it, if the rival has all of its pairs and more.
     for rival in contenders:
         if rival.has_places_of(best) and best.matching.pairs.items() < rival.matching.pairs.items():
             best = rival

@@ -142,7 +142,8 @@ def _parts(keys: list[Key]) -> Iterator[list[Key]]:
     numbers = [[token for token in key if token.isdigit()] for key in keys]
     # Keep the longest number.
     yield [(max(digit_runs, key=len),) if digit_runs else () for digit_runs in numbers]
-    # Drop what most labels share at either end, a token at a time. A stray file shares neither.
+    # Drop the tokens that most labels share at the start or the end, trying every number of them. A
+    # label without those tokens, such as a stray file's, becomes empty.
     head, tail = _common_start(keys), _common_start([key[::-1] for key in keys])[::-1]
     for front, back in itertools.product(range(len(head) + 1), range(len(tail) + 1)):
         ends = head[:front], tail[len(tail) - back :]

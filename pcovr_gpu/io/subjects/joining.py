@@ -1,4 +1,8 @@
-"""Join several tables of the same subjects by their IDs."""
+"""Join several tables of the same subjects by their IDs.
+
+A `Side` describes a table's rows, and the places (columns) that may hold their IDs. In the pairing
+of two tables here, `theirs` is the ID column of the first, and `ours` is that of the second.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""Pair the rows of two sides of a study, by the evidence of their IDs."""
+"""Pair the rows of two sides of a study, by the evidence of their IDs.
+
+One side is a source of predictors, called "ours", and the other is the table of subjects, called
+"theirs". A side's places are the columns, vectors or file names that may hold its IDs, and its
+`usual` place is the likeliest of them.
+"""
 
 import itertools
 import re
@@ -58,7 +63,8 @@ def pair_rows(
     best = clearly_best(credible, average_runs)
     if not best.is_claimed and best.is_weak:
         place, side = (best.ours, predictors) if best.theirs.is_claimed else (best.theirs, table)
-        # Several tables of subjects have only one option for their IDs.
+        # `by_order` is False when two tables of subjects are joined, and --id then names the column
+        # of IDs in both.
         advice = "name it (--id, --x-id)" if by_order else "give it one name in both, for --id"
         raise ValueError(
             f"Small numbers can agree by chance, but {place.title} of {side.title} seems to hold "
@@ -147,13 +153,17 @@ def _pair_by_order(predictors: Side, table: Side) -> Pairing:
 
 
 def _members_in_order(predictors: Side, table: Side) -> list[list[int]]:
-    """Pair rows by position, as `Pairing.members`, where `--where` may have thinned either file."""
+    """Pair rows by position, allowing for rows that `--where` has removed from either file.
+
+    The result has the form of `Pairing.members`.
+    """
     all_predictors, predictor_rows = _before_picking(predictors)
     whole_table, table_rows = _before_picking(table)
     ours, theirs = predictors.table, table.table
     if ours is not None and theirs is not None and _was_thinned(ours) and _was_thinned(theirs):
         pairs_whole_files = _pairs_whole_files(ours, theirs)
-    else:  # With equal counts, the other file holds only the rows that were picked.
+    else:
+        # If the counts are equal, a file that lost no rows is taken to hold just the picked ones.
         pairs_whole_files = predictors.n_rows != table.n_rows
     if not pairs_whole_files:
         return [[row] for row in _rows_in_order(predictors, table).tolist()]
@@ -184,7 +194,8 @@ def _pairs_whole_files(ours: Table, theirs: Table) -> bool:
     if our_rows == their_rows:
         return False  # Both ways give the same pairs.
     lengths = {(table.picked_from or table).row_numbers[-1] for table in (ours, theirs)}
-    # One file can give its predictors from one visit, and its outcomes from another.
+    # Two files of equal length may list the same subjects row by row. One file that is read twice
+    # does not count, since it can give the predictors from one visit and the outcomes from another.
     may_be_in_step = len(lengths) == 1 and ours.path != theirs.path
     if may_be_in_step and (our_rows < their_rows or their_rows < our_rows):
         return True

@@ -76,7 +76,8 @@ class Side:
     files: Sequence[Path] = ()
     # The vectors that are stored in the same file as an array, by name.
     vectors: Mapping[str, np.ndarray] = field(default_factory=dict)
-    # If the rows are scans, this has the session of each, and the only place has their persons.
+    # If each row is one scan of a person, this has the session (visit) of each row. `places` then
+    # has a single item, which holds the persons' IDs.
     sessions: Labels | None = None
     session_column: int | None = None  # The sessions are in this column of the table.
 
@@ -84,7 +85,8 @@ class Side:
     def usual(self) -> Place | None:
         """The place most likely to hold the IDs, judged without another side to confirm them.
 
-        It is the first that is marked as IDs, and a row counter only if there is no other.
+        It is the first place that is marked as IDs, or None if no place is. A place that only
+        counts the rows is chosen only if no other is marked.
         """
         claimed = [place for place in self.places if place.is_claimed]
         return min(claimed, key=lambda place: place.counts_rows, default=None)
@@ -220,7 +222,7 @@ def with_id_file(side: Side, path: StrPath, encoding: str | None) -> Side:
         )
     columns = enumerate(zip(*body, strict=False))
     places = [Place(f"column {j + 1} of {path}", labels, True) for j, labels in columns]
-    # With a header, another column may be asked for as that of the sessions.
+    # The titled columns are kept as vectors, since the user may name one as the column of sessions.
     titles = () if header is None else rows[header]
     named = {title: np.array(place.labels) for title, place in zip(titles, places, strict=False)}
     return replace(side, places=places, is_named=True, vectors={**side.vectors, **named})

@@ -1,4 +1,8 @@
-"""Find subjects who have several rows or files, and advise the user how to keep one."""
+"""Find subjects who have several rows or files, and advise the user how to keep one.
+
+A `Side` describes the rows of a table, an array or a list of files. A `Place` is the column, vector
+or list of file names that holds their IDs.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,8 @@
-"""Pair the rows of two sides by subject and session: first the persons, and then their scans."""
+"""Pair the rows of two sides by subject and session: first the persons, and then their scans.
+
+A `Side` describes the rows of the predictors ("ours") or of the table of subjects ("theirs"), and
+its places are where their IDs may be. A session is one visit, and a scan is one person's session.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,7 +24,8 @@ def pair_scans(
 ) -> Pairing:
     """Do as `pair_rows`, and also match the sessions if both sides have them.
 
-    If only one side has sessions, all of a person's rows there go with that person's in the other.
+    If only one side has sessions, each of a person's rows on that side is paired with the person's
+    row on the other side.
     """
     if (predictors.sessions is None and table.sessions is None) or not predictors.places:
         pairing = pair_rows(predictors, table, average_runs=average_runs, by_order=by_order)
@@ -92,14 +97,14 @@ def _by_session(side: Side, rows: Sequence[int]) -> dict[str, list[int]]:
 
 
 def _refuse_repeated_scans(side: Side, scans: dict[str, list[int]], *, can_average: bool) -> None:
-    """Raise if one of a person's sessions has several rows. Rows without one are never used."""
+    """Raise if one of a person's sessions has several rows. Rows without a session may repeat."""
     repeats = [rows for session, rows in scans.items() if session and len(rows) > 1]
     if repeats:
         refuse_repeats(side, side.places[0], repeats, can_average=can_average)
 
 
 def _no_shared_session_error(predictors: Side, table: Side) -> ValueError:
-    """Make the error for two sides that have the same persons, but name their sessions apart."""
+    """Make the error for two sides that have the same persons, but no session in common."""
     ours, theirs = (
         listed("session", list(dict.fromkeys(filter(None, side.sessions or ()))))
         for side in (predictors, table)

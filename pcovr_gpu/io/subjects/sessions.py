@@ -2,6 +2,9 @@
 
 A session stands in a column, in a BIDS name such as ``sub-01_ses-2``, or in another name that
 holds one of the table's sessions, such as ``101_visit2``.
+
+A `Side` describes the rows of the predictors or of a table, and a `Place` is a column, a vector or
+a list of file names that holds their IDs.
 """
 
 import re
@@ -21,11 +24,13 @@ T = TypeVar("T")
 
 _BIDS_SESSION = re.compile(r"(?<![a-z0-9])ses-[a-z0-9]+", re.IGNORECASE)
 _USUAL_TITLES = ("session_id", "session", "ses")  # BIDS tables name their column in these ways.
-_MIN_SHARE_OF_NAMES = 0.9  # that must hold a session in one place. The rest may be stray files.
+# At least this share of the names must hold a session at the same position. The rest may be stray
+# files.
+_MIN_SHARE_OF_NAMES = 0.9
 
 
 def by_session_if_needed(attempt: Callable[[bool], T], *, is_asked: bool) -> T:
-    """Return ``attempt(by_session)``: with True if that `is_asked` for, or if subjects repeat.
+    """Call ``attempt(by_session)``, with True only if `is_asked`, or if False finds repeated IDs.
 
     Files that can be joined by subject alone are joined in that way, whatever their names hold.
     """
@@ -55,7 +60,7 @@ def is_same_session(first: str | None, second: str | None) -> bool:
 
 
 def shown_sessions(side: Side) -> Labels | None:
-    """Return the sessions that `side` shows without being asked: in a usual column, or as BIDS."""
+    """Return the sessions in a column with a usual title, or in BIDS names, or else None."""
     if (j := _session_column(side.table, None)) is not None:
         assert side.table is not None
         return side.table.ids(j)
@@ -96,7 +101,7 @@ def _bids_sessions(side: Side) -> Labels | None:
 def _session_column(table: Table | None, name: str | None) -> int | None:
     """Find the column of this `name`, or without one, a column that BIDS would call the session.
 
-    A column of whole names such as ``sub-01_ses-2`` is none, since it holds the IDs too.
+    A column of whole names such as ``sub-01_ses-2`` does not count, since it holds the IDs too.
     """
     if table is None:
         return None
@@ -135,7 +140,8 @@ def _with_sessions_in_names(side: Side, place: Place, known: Labels) -> Side:
     """Look for the `known` sessions at one position in nearly all of the labels in `place`."""
     label_of_key = {session_key(label): label for label in known if label}
     names = [tokens(label or "") for label in place.labels]
-    # Each position, counted from either end, lists the sessions that stand there and their spans.
+    # A key is whether a position is counted from the start of a name, and the position in tokens.
+    # Its value maps each row to the session found there, and to the range of tokens that it covers.
     found: dict[tuple[bool, int], dict[int, tuple[str, range]]] = defaultdict(dict)
     for row, name in enumerate(map(without_zeros, names)):
         for key, session in label_of_key.items():
