@@ -9,7 +9,7 @@ from pcovr_gpu.io.options import Preferred
 
 # These cells, in lower case, are missing values in any column.
 _BLANK_LABELS = {"", "na", "n/a", "nan", "#n/a", "<na>", "null", "."}
-# The further ones are missing only among numbers, because "none" can be a category.
+# The further words mean missing only in a column of numbers, because "none" can be a category.
 _BLANK_NUMBERS = _BLANK_LABELS | {"none", "n.a.", "-", "--", "?", "#null!", "missing", "-nan"}
 _WORD_VALUES = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
@@ -86,8 +86,8 @@ def find_decimal(
 ) -> str | None:
     """Work out a file's decimal mark from its cells, unless the user has `requested` one.
 
-    A `Preferred` mark is used only if the cells do not settle the matter. Returns None if "1,234"
-    or "1.234" could be read in either way.
+    A `Preferred` mark, which a stored model remembers from its training files, is used only if the
+    cells do not settle the matter. Returns None if "1,234" or "1.234" could be read in either way.
     """
     if requested is not None and not isinstance(requested, Preferred):
         return requested

@@ -25,7 +25,8 @@ from pcovr_gpu.io.tables.selection import Columns, name_key
 from pcovr_gpu.solver.data import listed
 
 _USUAL_BLANKS = {"", "NA", "n/a", "N/A", "."}  # The fast conversion knows only these blanks.
-# A condition with this value keeps every row. It cancels one that a file or a model brings along.
+# A condition with this value keeps every row. It serves to cancel a condition that comes from a
+# study's TOML file or from a stored model.
 _ANY_VALUE = "*"
 # Accountants write negative numbers as (12) or 12-. A column of those must not pass for text.
 _ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
@@ -57,8 +58,9 @@ class Table:
     # The user's further codes for some columns, and the levels of ordered factors, by column.
     column_missing: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     levels: Mapping[int, Sequence[str]] = field(default_factory=dict)
-    key_columns: frozenset[int] = frozenset()  # Those by which several tables were joined.
-    # If `where` has left rows out, these are all rows of the file, and the columns that decided.
+    key_columns: frozenset[int] = frozenset()  # The columns by which several tables were joined.
+    # If `where` has left rows out, these are the table with all rows of the file, and the names of
+    # the columns whose conditions removed rows.
     picked_from: "Table | None" = None
     picked_by: frozenset[str] = frozenset()
 
@@ -180,7 +182,7 @@ class Table:
         return np.array([key == wanted for key in keys])
 
     def rows_where_known(self, conditions: Mapping[str, Any] | None) -> np.ndarray:
-        """A mask of the rows that meet every condition on a column that is here."""
+        """A mask of the rows that meet the conditions, ignoring any on an absent column."""
         kept = np.ones(len(self), dtype=bool)
         for name, value in (conditions or {}).items():
             if self.has(name):
@@ -203,7 +205,8 @@ class Table:
         if np.all(kept):
             return self
         picked = self.take(np.flatnonzero(kept))
-        if self.key_columns:  # Joined tables have lost the order of their files.
+        # A joined table has lost the row order of its files, so `picked_from` would be of no use.
+        if self.key_columns:
             return picked
         return replace(picked, picked_from=self.picked_from or self, picked_by=picked_by)
 

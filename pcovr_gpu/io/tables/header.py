@@ -151,7 +151,8 @@ def is_header(rows: list[list[Any]]) -> bool:
         return not all(map(is_value, first))
     word_columns = [j for j, cell in enumerate(first) if not is_value(cell)]
     if any(j >= len(row) or is_value(row[j]) for j in word_columns for row in body[:3]):
-        # A word above numbers is a name, unless it is a slip in a row of fractions.
+        # A word above numbers is a name, unless most of its row is fractions. The word is then
+        # probably a typing error in a row of data.
         n_fractions = sum(is_number(cell) and to_number(cell, ".") % 1 != 0 for cell in first)
         return n_fractions <= len(first) / 2 or _is_numbering(first, body)
     if not any(map(is_number, first)):
@@ -161,7 +162,7 @@ def is_header(rows: list[list[Any]]) -> bool:
 
 
 def _is_numbering(first: list[Any], body: list[list[Any]]) -> bool:
-    """Whether a row of numbers counts the columns, or marks them in order as no other row does."""
+    """Whether a first row of numbers labels the columns, as a count or an ordered series does."""
 
     def steps(row: list[Any]) -> np.ndarray:
         return np.diff([to_number(cell, ".") for cell in row if is_number(cell)])

@@ -1,4 +1,4 @@
-"""Several tables with the same rows as one, in which each cell is read as in its own file."""
+"""Present several tables of the same rows as one, while reading each cell as in its own file."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""Read the files of SPSS, Stata, SAS, R and Parquet. Codes are used, not their value labels."""
+"""Read the files of SPSS, Stata, SAS, R and Parquet.
+
+Where SPSS, Stata or SAS give a value a label, such as "male" for 1, the value is read and the label
+is ignored.
+"""
 
 import bz2
 import gzip
@@ -30,7 +34,8 @@ _READSTAT_FORMATS = {
     ".xpt": ("read_xport", "a SAS transport file"),
 }
 _R_SUFFIXES = (".rds", ".rdata", ".rda")
-# The package haven makes such columns, under the second name before its version 2.
+# R's package haven gives one of these classes to a column from SPSS that declares missing values.
+# Its versions before 2 use the second name.
 _R_CLASSES_WITH_MISSING_VALUES = ("haven_labelled_spss", "labelled_spss")
 # The first two bytes of an R file show how it is compressed.
 _OPENERS_BY_SIGNATURE: dict[bytes, Any] = {

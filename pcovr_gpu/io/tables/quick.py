@@ -18,7 +18,7 @@ from pcovr_gpu.io.tables.header import is_header, refuse_totals
 
 _MIN_COLUMNS = 16  # A narrower table is left to the general reader.
 _MAX_TEXT_COLUMNS = 8  # Text columns are cut out in Python, so many of them undo the gain.
-_EARLY_COLUMNS = 16  # One of the first columns can be cut out without splitting whole lines.
+_EARLY_COLUMNS = 16  # A column among this many first ones is cut out without splitting whole lines.
 _BLANKS = ("#N/A", "N/A", "n/a", "NA", "null")  # "#N/A" must be replaced before "N/A".
 
 

@@ -55,7 +55,7 @@ class Columns:
 
     @cached_property
     def _names_by_pieces(self) -> dict[tuple[str, ...], str]:
-        """Map the pieces into which a comma-separated list would cut a name to the whole name.
+        """Map the pieces of each name, as a comma-separated list would cut it, to the whole name.
 
         Only names with a comma, a quote or a line break are included.
         """
@@ -170,7 +170,7 @@ class Columns:
         usable = [cut for cut in cuts if all(map(self.has, cut))]
         if len(usable) > 1:
             raise ValueError(f"The range {item!r} can be read as {usable[0]} and as {usable[1]}.")
-        # Where only one end is a column, the error is about the other.
+        # If only one end of the range is a column, `find` raises an error about the other end.
         for cut in usable or [cut for cut in cuts if any(map(self.has, filter(None, cut)))]:
             start, end = (self.find(name.strip()) for name in cut)
             if end < start:

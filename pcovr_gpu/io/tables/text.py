@@ -94,8 +94,9 @@ def _without_comments(text: str) -> str:
 def decode(path: Path, encoding: str | None = None) -> str:
     """Read a file, which may be gzipped, as text with plain line ends.
 
-    A byte order mark overrides `encoding`. A `Preferred` encoding is used only if the file is not
-    UTF-8. Without any, such a file is read as Windows-1252, with a warning.
+    A byte order mark overrides `encoding`. A `Preferred` encoding, which a stored model remembers
+    from its training files, is used only if the file is not UTF-8. If no encoding is given, a file
+    that is not UTF-8 is read as Windows-1252, with a warning.
     """
     refuse_unusable(path)
     raw = _read_bytes(path)
