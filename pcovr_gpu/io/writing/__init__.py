@@ -1,4 +1,4 @@
-"""Write results and packs so that no file is lost, whatever happens to the run."""
+"""Write results and packed predictors so that no file is lost, whatever happens to the run."""
 
 from pcovr_gpu.io.writing.csv_files import write_csv
 from pcovr_gpu.io.writing.destination import Destination, open_destination

@@ -24,12 +24,13 @@ class Outputs:
 
     title: str  # Messages call the files this, such as "results" or "a pack".
     names: Sequence[str]
-    # This gives the names in a folder whose content shows that pcovr wrote them. It serves where
-    # the folder has no record, as with the results of earlier releases.
+    # This function lists the files in a folder whose content shows that pcovr wrote them. It is
+    # used where the folder has no `RECORD` of them, as with the results of earlier releases.
     recognise: Callable[[Path], Collection[str]]
     # The run can do without any one of these names, so a user's file of that name is no obstacle.
     optional_names: Sequence[str] = ()
-    # So it is with any recorded file whose name starts like this. Such names vary between runs.
+    # A file that is in the `RECORD` is optional too if its name starts with this prefix. Such names
+    # vary between runs.
     optional_prefix: str = ""
     is_recorded: bool = True  # If True, the files' checksums are kept in the folder's `RECORD`.
 
@@ -85,7 +86,7 @@ def read_record(folder: Path) -> dict[str, str]:
 
 
 def write_record(new_files: Path, kept: Mapping[str, str]) -> None:
-    """Add a record to the folder `new_files`, of its files and of the earlier ones `kept`."""
+    """Write a `RECORD` in the folder `new_files`, with its files' checksums and those in `kept`."""
     checksums = dict(kept) | {path.name: checksum_of(path) for path in new_files.iterdir()}
     about = "pcovr --overwrite replaces these files only while they have these XXH3 checksums."
     text = json.dumps({"about": about, "checksums": checksums}, indent=1, sort_keys=True)

@@ -61,7 +61,7 @@ def settle(staging: Path) -> None:
             if _is_link_into(target, staging) or not os.path.lexists(target):
                 file.replace(target)
         for path in sorted(folder.iterdir()):
-            if _is_link_into(path, staging):  # This name belongs to the other set of files.
+            if _is_link_into(path, staging):  # Only the set that is not shown has this name.
                 path.unlink()
         _flush_to_disk(folder)
         (staging / _SHOWN).unlink()

@@ -8,8 +8,8 @@ from contextlib import suppress
 import psutil
 from joblib import Parallel
 
-# A worker checks this often whether its command still runs. It must be gone before a new command
-# has started and writes to the same file.
+# A worker checks this often whether its command still runs. The worker must have ended before a new
+# command starts to write to the same file.
 _POLL_SECONDS = 0.1
 
 
