@@ -1,6 +1,8 @@
 """Divide a source into the batches of a pack, and gather the IDs of its rows.
 
-A pack is a folder that holds a source's values as one array, which opens faster than its files.
+A source is one set of predictors, such as a folder of connectomes. A pack is a folder that holds a
+source's values as one array, which opens faster than the source's files. A `Side` describes the
+rows of a source, and its places are the columns, vectors or file names that may hold IDs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -43,7 +45,8 @@ from pcovr_gpu.io.tables import Table, require_coded_columns
 from pcovr_gpu.solver import slices
 
 _SUBJECTS_IN_A_BATCH = 32  # A batch is small, so that it fits in memory and is quick to redo.
-_FILES_SURVEYED_AT_ONCE = 4 * _SUBJECTS_IN_A_BATCH  # This bounds the memory of the first pass.
+# This bounds the memory of the first pass over the files, which finds the study's nodes.
+_FILES_SURVEYED_AT_ONCE = 4 * _SUBJECTS_IN_A_BATCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +90,7 @@ def plan_pack(
     if table is not None and not (needs_edges or options.expects_edges):
         predictors = replace(
             predictors, layout=None, notes=()
-        )  # Each analysis chooses its columns anew.
+        )  # Each analysis decides anew whether the table's columns are edges.
     if predictors.layout is not None:
         rows = replace(rows, flaws=predictors.flaws)
     batches = []
@@ -138,7 +141,8 @@ def _read_table(side: Side, table: Table, options: ReadOptions) -> tuple[Predict
     may_hold_ids = {j for place in side.places for j in columns_of(place)}
     stored = StoredTable.of(table, columns, may_hold_ids)
     if not options.expects_edges:
-        # Claiming a header keeps the columns from being taken for edges, since some may hold IDs.
+        # Many columns without a header could be taken for edges, although some may hold IDs.
+        # Claiming that the table has a header prevents that.
         with_header = replace(table, has_header=True)
         return read_columns(with_header, columns, options, SourceRequest()), StoredRows(
             table=stored
@@ -201,7 +205,7 @@ def _read_quietly(file: Path, options: ReadOptions) -> SubjectFile:
 def _read_files(
     first_file: Path, options: ReadOptions, listed_nodes: list[str] | None, runs: list[list[Path]]
 ) -> Predictors:
-    """Read one batch, with a row for each subject that averages the subject's `runs`.
+    """Read one batch. Each subject's row is the average of the subject's files in `runs`.
 
     The study's first file is read too, so that every batch has the nodes in the same order. Its row
     is then dropped.

@@ -1,4 +1,9 @@
-"""Read what a table says of new subjects: their confounds, or all that a validation needs."""
+"""Read what a table says of new subjects: their confounds, or all that a validation needs.
+
+New subjects are those to whom a stored model is applied, and a validation compares its predictions
+with their outcomes. A `Side` describes the rows of a table or of the predictors, and its `usual`
+place is the column or list that most likely holds their IDs.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +44,7 @@ class TableOfNewSubjects:
 
     table: Table
     side: Side
-    rows: list[int]  # It is -1 for a subject whom the table lacks.
+    rows: list[int]  # Each subject's row in the table, or -1 if the table lacks the subject.
     selection: str = ""  # The condition by which its rows were picked, in words.
 
 
@@ -52,9 +57,11 @@ def join_table(
     by_session: bool = False,
     **options: Any,
 ) -> TableOfNewSubjects | None:
-    """Read the table at `path`, and find the `new` subjects in it. `measures` are never IDs.
+    """Read the table at `path`, and find the `new` subjects in it.
 
-    Without a `path`, take the table of their predictors, or return None if they are in no table.
+    The columns named in `measures` are not searched for IDs. Without a `path`, the table that holds
+    the subjects' predictors is used. If the predictors are not in a table either, the result is
+    None.
     """
     own_table, settings = new.side.table, replace(ReadOptions(**options), header=None)
     paths = [] if path is None else as_paths(path)
@@ -63,7 +70,8 @@ def join_table(
         return TableOfNewSubjects(own_table, new.side, own_rows, _selection(settings, new.tables))
     if not paths:
         return None
-    # The IDs must now match another table's, so this call refuses any that repeat.
+    # If each row of predictors was taken as a subject, an ID may still repeat. This call refuses
+    # such IDs, since they must now be matched to those of another table.
     if len(new.members) == new.side.n_rows:
         own_subjects(new.side, new.side.usual, average_runs=False)
     table = open_tables(paths, settings, id_column, measures, by_session=by_session)[0]
@@ -77,7 +85,7 @@ def join_table(
 
 
 def _selection(settings: ReadOptions, tables: Sequence[Table]) -> str:
-    """Put into words those conditions of `where` that applied, since a table has their column."""
+    """Put into words those conditions of `where` whose column is in one of the `tables`."""
     conditions = (settings.where or {}).items()
     return selection_in_words({k: v for k, v in conditions if any(t.has(k) for t in tables)})
 
@@ -85,7 +93,7 @@ def _selection(settings: ReadOptions, tables: Sequence[Table]) -> str:
 def read_confounds(
     new: NewSubjects, joined: TableOfNewSubjects | None, is_categorical: Mapping[str, bool]
 ) -> pd.DataFrame:
-    """Read the confounds of all `new` subjects. `is_categorical` has an entry for each."""
+    """Read the confounds that are the keys of `is_categorical`, for all `new` subjects."""
     is_own = joined is not None and joined.table is new.side.table
     if joined is None or (is_own and not all(map(joined.table.has, is_categorical))):
         raise ValueError(
@@ -134,8 +142,9 @@ class Roles:
     targets: Sequence[str]
     classify: bool
     labels: Sequence[str]
-    model_confounds: Mapping[str, bool]  # Whether each that the model removes is categorical.
-    confounds: Sequence[str]  # These further ones are for the p-values.
+    # This maps each confound that the model removes to whether it is categorical.
+    model_confounds: Mapping[str, bool]
+    confounds: Sequence[str]  # These further confounds affect only the p-values.
     categorical: Sequence[str]
     drops_incomplete: bool  # Whether to leave out subjects who lack some predictors.
 
@@ -199,7 +208,8 @@ def read_cohort(
 def _with_persons(data: Dataset, new: NewSubjects, side: Side, rows: list[int]) -> Dataset:
     """Record whose scan each row of `data` is, and of which visit, if people have several scans.
 
-    That is taken from these `rows` of the table's `side`, or else from the predictors' own IDs.
+    Persons and visits are taken from these `rows` of the table's `side` if the table has sessions,
+    and otherwise from the predictors' own IDs.
     """
     if side.sessions is None and new.side.sessions is not None:
         side, rows = new.side, [runs[0] for runs in new.members]

@@ -99,7 +99,7 @@ class Dataset:
 
     @property
     def source_titles(self) -> list[str]:
-        """`source_names`, with the file's name beside those that are only numbers."""
+        """`source_names`, with the file's name added to each default name, such as x1."""
         return [record.title for record in self.sources] or self.source_names
 
     @property

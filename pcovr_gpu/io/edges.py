@@ -1,4 +1,4 @@
-"""Which pair of nodes each predictor is."""
+"""Record which two nodes (brain regions) each edge of a connectome joins."""
 
 import re
 from collections import Counter
@@ -269,7 +269,7 @@ def _node_positions(nodes: list[str], layout: EdgeLayout) -> np.ndarray:
 
 
 def _warn_unless_counting(labels: list[str]) -> None:
-    """Warn about labels that name no edges, unless they are numbers in rising order."""
+    """Warn that these labels name no edges, unless they are numbers in rising order."""
     numbers = numbers_in(labels)
     if numbers is None or np.any(np.diff(numbers) < 0):
         warn_user(

@@ -1,4 +1,9 @@
-"""Read the sources' values for the subjects who are kept, and join them into one data set."""
+"""Read the sources' values for the subjects who are kept, and join them into one data set.
+
+A source is one set of predictors, such as the connectomes. A `Side` describes the rows of a source
+or of the table of subjects, and a `Pairing` matches the rows of the two. In a pairing, `ours` is
+where the source has its IDs, and `theirs` is where the table has them.
+"""
 
 import itertools
 from dataclasses import replace
@@ -95,7 +100,7 @@ def join_sources(
 
 
 def _notes_on_widening(predictors_by_name: dict[str, Predictors]) -> list[str]:
-    """Say so if sources of float16 lose their small size, since they stand beside wider ones."""
+    """Return a note if float16 sources must take a wider type to share an array with others."""
     wider = [name for name, source in predictors_by_name.items() if not is_float16(source.values)]
     if len(wider) in (0, len(predictors_by_name)):
         return []
@@ -112,7 +117,8 @@ def _columns_with_roles(source: OpenSource, subjects: Side, phenotypes: Phenotyp
         return phenotypes.columns
     if table is None or subjects.table is None or table.path != subjects.table.path:
         return set()
-    # The source is the same file, read with options of its own.
+    # The source is the file of the table of subjects, but was read with other options. Its columns
+    # may be in other positions, so they are found by name.
     return named_columns(table, [subjects.table.names[j] for j in phenotypes.columns])
 
 

@@ -58,7 +58,7 @@ def load_dataset(
 ) -> Dataset:
     r"""Read predictors and the subjects' table, match them by ID, and drop incomplete subjects.
 
-    If the two sides share no IDs and none were named, the rows are matched in order, with a
+    If the predictors or the table have no IDs and you named none, rows are matched in order, with a
     warning. If subjects have several sessions, each scan becomes a row, and `Dataset.persons` says
     whose it is. Subjects who lack a confound, a label or a weight are always dropped.
 
@@ -248,7 +248,7 @@ def load_dataset(
 
 
 def _names_in_own_tables(opened: list[OpenSource]) -> list[str]:
-    """List the column names of the sources that are tables, other than that of the subjects."""
+    """List the column names of every source that is a table, except the table of subjects."""
     tables = [source.side.table for source in opened if not source.is_subjects_table]
     return [name for table in tables if table for name in table.names]
 
@@ -259,8 +259,9 @@ def _check_repeats(matched: Matched, labels: Sequence[str], settings: ReadOption
     if side.sessions is None and not label_keys:
         warn_of_unused_sessions(side)
     if not all(source.is_subjects_table for source in matched.opened):
-        return  # The pairing has refused any repeats.
-    # The rows hold the outcomes too, which are never averaged, so this call refuses repeats.
+        return  # Matching a separate source to the table has already refused repeated IDs.
+    # Here each row holds both predictors and outcomes, and outcomes are never averaged. So
+    # `own_subjects` is called only to refuse a subject or a scan that has several rows.
     if settings.average_runs or side.sessions is not None:
         own_subjects(side, side.usual, average_runs=False)
     elif side.usual and name_key(side.usual.name) not in label_keys:

@@ -1,4 +1,9 @@
-"""Match the rows of every source of predictors to those of the table of subjects."""
+"""Match the rows of every source of predictors to those of the table of subjects.
+
+A source is one set of predictors, such as the connectomes. A `Side` describes the rows of a source
+or of the table, and its `places` are the columns or lists that may hold their IDs. A session is one
+visit of a person, and a scan is that person's row or file for the session.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -80,8 +85,8 @@ def _with_all_sessions(
 ) -> tuple[Side, list[OpenSource]]:
     """Find which session, such as a visit, each row of the table and of each source belongs to.
 
-    Both come back with their sessions filled in. If the user named no column of sessions, and it is
-    doubtful that the rows are scans, they come back as they were.
+    The table's side and the sources are returned with their sessions filled in. They are returned
+    unchanged if the user named no column of sessions and it is doubtful that the rows are scans.
     """
     visits = with_sessions(subjects, settings.session)
     sources = [
@@ -102,7 +107,8 @@ def _with_all_sessions(
                 f"No file has sessions under the name {settings.session!r} (--session)."
             )
         return visits, sources
-    # Unasked, one row must not stand for several scans if it may have been picked as one visit's.
+    # If the table shows no sessions, `where` may have picked the rows of a single visit. Such a row
+    # must not serve all of a person's scans unless the user asked for sessions.
     is_doubtful = visits.sessions is None and bool(settings.where)
     is_one_table = all(source.is_subjects_table for source in sources)
     return (

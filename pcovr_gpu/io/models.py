@@ -18,8 +18,9 @@ from pcovr_gpu.estimators.checks import parameters
 # The version rises whenever an older release would misread a file without noticing. Version 2 added
 # confounds, and version 3 added splines of confounds and the calibration matrix of classes.
 MODEL_VERSION = 5
-# Version 4 only adds `CountLog`, and version 5 a last fit that iterated, whose counts of components
-# are estimates. A model without those keeps the lowest number, which older releases open.
+# Version 4 only adds `CountLog`. Version 5 only adds numbers of components that are estimates, as
+# they are if the final fit to all rows was solved by iterating. A model is written with the lowest
+# of the versions 3 to 5 that can hold it, so that older releases can open it.
 _VERSION_WITH_COUNT_LOG, _PLAIN_VERSION = 4, 3
 
 # A file can name only these classes, so that loading it cannot run any other code.

@@ -1,4 +1,9 @@
-"""Read the predictors of new subjects in the order that a fitted model expects."""
+"""Read the predictors of new subjects in the order that a fitted model expects.
+
+A source is one set of predictors, such as the connectomes. A `Side` describes the rows of a source
+or a table, and its `usual` place is the column or list that most likely holds their IDs. Runs are
+several rows or files of one subject, which may be averaged.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -53,7 +58,7 @@ class NewSubjects:
     def partners(self, other: Side, *, average_runs: bool = False) -> list[list[int]]:
         """For each of these subjects, the rows of `other` that have the same ID."""
         side = with_sessions(self.side, None, other.sessions) if other.sessions else self.side
-        if side.sessions is None:  # Several rows of one subject then cannot be told apart.
+        if side.sessions is None:  # Sessions can be matched only if both sides have them.
             other = replace(other, sessions=None)
         runs = [[j] for j in range(other.n_rows)]
         if average_runs and (place := other.usual) is not None:
@@ -183,13 +188,13 @@ def _open_for_model(
         levels={name: levels[prefix + name] for name in names if prefix + name in levels},
     )
     settings = expecting_nodes_of(list(names), entry.settings)
-    # The columns of the fit's conditions are not required, since a new table may hold only the rows
-    # that those conditions would pick.
+    # Clearing `own_conditions` lets a table lack the columns by which `where` picked rows for the
+    # fit, since a new table may hold only the wanted rows.
     return replace(entry, settings=settings, request=request, own_conditions=()).open()
 
 
 def _features_of_source(features: Sequence[str], prefix: str) -> dict[int, str]:
-    """The names that the model expects of the source with this `prefix`, by their place."""
+    """Map positions in `features` to names without `prefix`, for the names that have the prefix."""
     return {
         j: name.removeprefix(prefix) for j, name in enumerate(features) if name.startswith(prefix)
     }

@@ -14,7 +14,8 @@ ASYMMETRIES = ("error", "average", "upper", "lower")
 class Preferred(str):
     """A decimal mark or an encoding that a stored model remembers from its training files.
 
-    Unlike one that the user gives, it is used only if a new file does not show its own.
+    A mark or an encoding that the user gives overrides what a file's content suggests. A preferred
+    one is used only if the content of the new file leaves the matter open.
     """
 
 

@@ -1,4 +1,9 @@
-"""Read many files once into a pack: in parallel, in batches, and resumably."""
+"""Read many files once into a pack: in parallel, in batches, and resumably.
+
+A pack is a folder that holds all subjects' predictors as one array. An embedding is a
+transformation of each subject's predictors, such as a logarithm, which can be applied before they
+are stored. Flaws are findings such as a brain region whose edges are all zero.
+"""
 
 import itertools
 import os
@@ -70,12 +75,13 @@ def write_pack(
 ) -> tuple[int, int]:
     """Pack `source` into `folder`, and return the numbers of subjects and of columns.
 
-    `choose_embedding` judges by the first subjects, and `check_options` gets the names of the
-    reading options that apply to them. With `needs_edges`, the columns of a table or an array are
-    taken for edges, however few they are. `inputs` lists files that must not be replaced.
+    `choose_embedding` is given the first batch of subjects, and returns the embedding to apply.
+    `check_options` is given the names of the reading options that can affect the source. With
+    `needs_edges`, the columns of a table or an array are taken for edges, however few they are.
+    `inputs` lists files that must not be replaced.
 
-    A `dtype` that is narrower than the files' rounds the values. `report_rounding` then gets the
-    error, and values that it would spoil are refused.
+    A `dtype` that is narrower than the files' rounds the values. `report_rounding` is then given
+    the rounding error. Values that the rounding would spoil are refused.
     """
     _check_source_and_folder(source, folder)
     with (
@@ -175,7 +181,8 @@ def _write_remaining_batches(
 ) -> None:
     """Have the workers write every batch that the array still lacks."""
     remaining = array.remaining(plan.batches)
-    # The digests are taken before the reading, so that a resumed run sees any change during it.
+    # The files' sizes and times are hashed before the files are read. A resumed run then notices a
+    # file that changed while it was being read.
     digests = [digest_of_files(batch.files) for batch in remaining]
     write = delayed(partial(_write_batch, array.path.resolve(), recipe))
     tasks = (write(batch, plan.likely_ids[batch.rows]) for batch in remaining)

@@ -1,4 +1,8 @@
-"""Apply the options of a study, and those of each source, as the sources are opened and read."""
+"""Apply the options of a study, and those of each source, as the sources are opened and read.
+
+A source is one set of predictors, such as the connectomes. The study's options apply to all
+sources, and a source's own options override them for that source.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +24,8 @@ from pcovr_gpu.io.predictors import (
 from pcovr_gpu.io.sources import SourceEntry, SourceRecord, with_listed_ids
 from pcovr_gpu.io.tables import Columns, Table, require_coded_columns, unknown_items
 
-# With one of these options of its own, a source reads the table of subjects anew.
+# If a source differs from the study in one of these options, it cannot share the table of subjects
+# that is already open, and reads that file again.
 _OPTIONS_THAT_REREAD_TABLE = ("sheet", "variable", "header", "encoding", "decimal")
 
 
@@ -125,10 +130,10 @@ def choose_in_sources(
     opened: Sequence[OpenSource],
     predictors_of_entries: Sequence[Predictors],
 ) -> list[Predictors]:
-    """Apply `predictors` to the sources that are no tables, and `exclude` to all.
+    """Apply the option `predictors` to the sources that are not tables, and `exclude` to all.
 
-    Tables chose their columns before they were read. Where a study has any, the `predictors` of
-    the whole study are meant for them.
+    The columns of a table were already chosen before it was read. If any source is a table, the
+    study's option `predictors` applies only to the tables.
     """
     tables = [source.side.table for source in opened if source.side.table is not None]
     headers = [*(table.header for table in tables), *map(header_of, predictors_of_entries)]
@@ -162,7 +167,8 @@ def _require_excluded(
 ) -> None:
     """Raise if an item of `exclude` is in none of the sources that it was given for."""
     # Both dicts are keyed by the name of a source with its own `exclude`, or by "" for the study's.
-    # Sources that share a list have its items in the same order, so they are compared by position.
+    # Sources that share an `exclude` have its items in the same order, so their matches are
+    # combined by position.
     is_matched: dict[str, list[bool]] = {}
     items_of: dict[str, Sequence[str]] = {}
     for entry, source, predictors in zip(entries, opened, predictors_of_entries, strict=True):

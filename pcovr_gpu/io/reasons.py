@@ -1,11 +1,11 @@
-"""Why a subject was left out: the words of `Dataset.dropped`, and those for a manuscript."""
+"""The reasons for leaving a subject out, worded for `Dataset.dropped` and for a manuscript."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Reason:
-    """One kind of reason. Details follow its words, such as the name of the value that lacks."""
+    """One kind of reason. Details, such as the name of the missing value, follow its words."""
 
     listed: str  # As it is said of one subject, in the table of those who were left out.
     past_tense: str  # As a manuscript says it of several. "{were}" becomes "was" for just one.
@@ -21,7 +21,7 @@ HAS_MISSING = Reason("has missing", "had missing")
 NOT_IN_TABLE = Reason("has predictors, but is not in", "had predictors but {were} not in")
 ONLY_IN_TABLE = Reason("in the table, but has no", "{were} in the table but had no")
 NOT_IN_SOURCE = Reason("in the table, but not in", "{were} in the table but not in")
-# The first that fits is taken, so LACKS_LABEL stands before LACKS, which starts alike.
+# `exclusion_clause` takes the first reason that starts a text, so "lacks its" must precede "lacks".
 _REASONS = LACKS_LABEL, LACKS, HAS_MISSING, NOT_IN_TABLE, ONLY_IN_TABLE, NOT_IN_SOURCE
 
 MISSING_PREDICTORS = HAS_MISSING.text("predictors")

@@ -1,4 +1,9 @@
-"""The array of a pack while it is filled, from which an interrupted run can go on."""
+"""The array of a pack while it is filled, from which an interrupted run can go on.
+
+A pack is a folder that holds all subjects' predictors as one array, which is written in batches of
+rows. If the values are rounded to a narrower type, sums over each column are kept as well, from
+which the rounding error is later computed.
+"""
 
 import hashlib
 import json
@@ -51,8 +56,9 @@ class UnfinishedArray:
     def remaining(self, batches: Sequence[Batch]) -> list[Batch]:
         """List the `batches` that are still to be written.
 
-        The sums of rounding errors are kept for all batches together, since those of each would
-        take as much room as half the array. So if one batch in them is outdated, all are redone.
+        The sums of rounding errors are kept for all batches together, since separate sums for each
+        batch would take much room. So if a batch that went into the sums is outdated, all batches
+        are written again.
         """
         remaining = [batch for batch in batches if not self.has(batch)]
         is_outdated = any(str(batch.rows.start) in self.progress for batch in remaining)
@@ -96,9 +102,10 @@ class UnfinishedArray:
         return ColumnSums(*stored) if checksum_of_rows(stored) == checksum else None
 
     def _add_sums(self, sums: ColumnSums) -> None:
-        """Add one batch's `sums` to the others'. They count once the progress is saved.
+        """Add one batch's `sums` to the totals. The new totals count once the progress is saved.
 
-        Two files take turns, so that a kill leaves the one that the saved progress names.
+        The totals are written to two files in turn. If the run is killed while it writes one of
+        them, the saved progress still names the other, which is whole.
         """
         turn = 0
         if _SUMS in self.progress:

@@ -1,4 +1,8 @@
-"""Several sources of predictors: their names, their own options, and their columns side by side."""
+"""Several sources of predictors: their names, their own options, and their columns side by side.
+
+A source is one set of predictors, such as the connectomes or a table of cortical thickness. The
+study's options apply to all sources, and a source's own options override them.
+"""
 
 import os
 import re
@@ -70,7 +74,7 @@ class SourceRecord:
 
     @property
     def title(self) -> str:
-        """What messages call the source: its name, with its file if the name is only a number."""
+        """What messages call the source: its name, with its file if the user gave it no name."""
         return f"{self.name} ({self.file})" if self.file else self.name
 
 
@@ -109,7 +113,8 @@ def _with_ids(source: OpenSource, x_ids: StrPath, settings: ReadOptions) -> Open
 def with_listed_ids(opened: list[Any], x_ids: StrPath | None, settings: ReadOptions) -> list[Any]:
     """Give the IDs that the file `x_ids` lists to one of the `opened` sources, and return them all.
 
-    That is the first source, unless it has these IDs already and just one other has none.
+    The IDs go to the first source. But if the first source already has these IDs, and exactly one
+    other source has no IDs, they go to that other source.
     """
     if x_ids is None:
         return opened
@@ -137,7 +142,8 @@ def list_sources(
 
     The `x_id_column` of `request` is that of the first source.
     """
-    # Sources that use the study's `predictors` share the list under "". Others have their own.
+    # These lists collect the opened tables to which one option `predictors` applies. The key is ""
+    # for the study's option, and a source's name for that source's own option.
     tables_by_owner: dict[str, list[Any]] = defaultdict(list)
     records, entries = _records(sources), []
     are_several = len({record.name for record in records}) > 1
@@ -215,7 +221,7 @@ def group_by_name(
 def _join_tables(source: str, tables: list[Predictors]) -> Predictors:
     """Join the tables of one source side by side.
 
-    A column that they repeat, as FreeSurfer's do with the brain's volume, stays once.
+    A column that is in several tables, as the brain's volume is in FreeSurfer's, is kept once.
     """
     columns: dict[str, tuple[str, np.ndarray]] = {}
     for table in tables:
@@ -244,13 +250,13 @@ def prefix_of(name: str, n_sources: int) -> str:
 
 
 def without_prefix(item: str, source: str) -> str:
-    """Remove the prefix "source:", which results put before its names, from a name or pattern."""
+    """Remove a leading "NAME:" from a predictor's name or pattern, where NAME is the `source`."""
     start, colon, rest = item.partition(":")
     return rest.strip() if colon and name_key(start) == name_key(source) else item
 
 
 def side_by_side(sources: Mapping[str, Predictors]) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """The sources as one matrix, the names of its columns, and the number of each one's source."""
+    """Return the sources as one matrix, its columns' names, and each column's source number."""
     names = [
         prefix_of(name, len(sources)) + column
         for name, source in sources.items()
