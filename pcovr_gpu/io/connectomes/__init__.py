@@ -2,6 +2,7 @@
 
 from pcovr_gpu.io.connectomes.absent_nodes import expecting_nodes_of
 from pcovr_gpu.io.connectomes.assembly import (
+    array_without_codes,
     averaged,
     from_array,
     from_files,

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.estimators.checks import NamedEdges
+from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
 from pcovr_gpu.io.connectomes.flaws import find_flaws, flaws_of_subjects, report_flaws
 from pcovr_gpu.io.connectomes.one_subject import SubjectFile, read_subject, without_codes
 from pcovr_gpu.io.connectomes.programs import with_stored_names
@@ -154,8 +155,24 @@ def from_one_file(path: Path, settings: ReadOptions) -> Connectomes:
             f"{path} has shape {subject.values.shape}: not a stack of square matrices, nor "
             f"flattened symmetric ones, nor edges.{advice_on_series(subject.values)}"
         )
+    if whole.edges is subject.values:  # Rows of edges come back untouched, with any codes in them.
+        whole = replace(whole, edges=array_without_codes(whole.edges, settings))
     place = side_of_array(str(path), len(whole.edges), beside, None).usual
     return whole if place is None else replace(whole, ids=list(map(str, place.labels)))
+
+
+def array_without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """`values` with NaN for the missing-value codes, or `values` itself if it holds none.
+
+    It goes row by row, since `values` may be larger than memory.
+    """
+    if not options.codes:
+        return values
+    if all(np.array_equal(without_codes(row, options), row, equal_nan=True) for row in values):
+        return values
+    warn_of_values_rounded_to_codes(values, options.codes)
+    rows = (without_codes(row, options) for row in values)
+    return collect(rows, values.shape, float_type(values))
 
 
 def read_whole_file(path: Path, options: ReadOptions) -> tuple[SubjectFile, dict[str, np.ndarray]]:

@@ -5,9 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
-from pcovr_gpu.io.connectomes import Connectomes, SubjectFile, find_flaws, from_array, without_codes
-from pcovr_gpu.io.files import collect, float_type
+from pcovr_gpu.io.connectomes import (
+    Connectomes,
+    SubjectFile,
+    array_without_codes,
+    find_flaws,
+    from_array,
+)
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors.kinds import Predictors, SourceRequest
 from pcovr_gpu.io.subjects import Side, side_of_array
@@ -89,17 +93,3 @@ def side_of_vectors(
     if id_vector is None and request.id_column and name_key(request.id_column) in vector_keys:
         id_vector = request.id_column
     return side_of_array(title, n_rows, vectors, id_vector)
-
-
-def array_without_codes(values: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """`values` with NaN for the missing-value codes, or `values` itself if it holds none.
-
-    It goes row by row, since `values` may be larger than memory.
-    """
-    if not options.codes:
-        return values
-    if all(np.array_equal(without_codes(row, options), row, equal_nan=True) for row in values):
-        return values
-    warn_of_values_rounded_to_codes(values, options.codes)
-    rows = (without_codes(row, options) for row in values)
-    return collect(rows, values.shape, float_type(values))

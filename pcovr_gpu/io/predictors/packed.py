@@ -15,7 +15,14 @@ import numpy as np
 
 from pcovr_gpu.exceptions import warn_user
 from pcovr_gpu.io.codes import warn_of_values_rounded_to_codes
-from pcovr_gpu.io.connectomes import Connectomes, Flaws, SubjectFile, find_flaws, nodes_of
+from pcovr_gpu.io.connectomes import (
+    Connectomes,
+    Flaws,
+    SubjectFile,
+    array_without_codes,
+    find_flaws,
+    nodes_of,
+)
 from pcovr_gpu.io.nodes import NODE_NOTE
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.pack import (
@@ -28,7 +35,6 @@ from pcovr_gpu.io.pack import (
     warn_if_codes_hid_rounding,
 )
 from pcovr_gpu.io.predictors.arrays import (
-    array_without_codes,
     interpret_array_or_keep_plain,
     side_of_vectors,
 )

@@ -152,3 +152,23 @@ def test_large_inputs_go_to_a_memory_map(tmp_path, monkeypatch):
     edges = read_connectomes(tmp_path / "a.npy").edges
     assert isinstance(edges, np.memmap)
     assert_close(edges, EDGES)
+
+
+@pytest.mark.parametrize("name", ["all.npy", "all.npz", "all.mat", "all.txt"])
+@pytest.mark.parametrize("layout", ["edges", "with diagonal", "flattened", "stack"])
+def test_a_declared_code_is_missing_in_every_layout_of_one_file(tmp_path, name, layout):
+    stack, expected = STACK.copy(), EDGES.copy()
+    stack[1, 0, 2] = stack[1, 2, 0] = -999
+    expected[1, 1] = np.nan
+    values = {
+        "edges": stack[:, *UPPER],
+        "with diagonal": stack[:, *np.triu_indices(6)],
+        "flattened": stack.reshape(4, -1),
+        "stack": stack.reshape(4, -1) if name == "all.txt" else stack,
+    }[layout]
+    path = tmp_path / name
+    if name == "all.mat":
+        scipy.io.savemat(path, {"fc": values})
+    else:
+        {".npy": np.save, ".npz": np.savez, ".txt": np.savetxt}[path.suffix](path, values)
+    np.testing.assert_allclose(read_connectomes(path, missing=-999, nodes=6).edges, expected)
