@@ -3,7 +3,7 @@
 Four things restrict that. The user's blocks are sets of exchangeable rows, such as sites. The
 user's groups, such as families, are never taken apart. A person's scans move together. Strata are
 sets of rows with the same missing outcomes, the same categorical confounds and the same session,
-and no row leaves its stratum.
+and no row leaves its stratum. The result is a `Scheme`: the rule by which permutations are drawn.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +26,8 @@ from pcovr_gpu.solver.data import observed_patterns
 Strata = dict[str, np.ndarray]  # the name of each variable that rows must share, and its codes (N,)
 
 _EXCHANGES = ("within", "whole", "both")
-# A variable defines strata only if this share of the rows that could change outcome still can.
+# Strata leave fewer rows whose outcome a permutation can change. A variable defines strata only if
+# at least this share of those rows remains.
 _MIN_SHARE_STILL_MOVABLE = 0.5
 
 
@@ -154,7 +155,8 @@ def _drawn_scheme(
         template = replace(template, exchange="within")
     places = places_within(data.persons, sessions)
     # Outcomes and predictors may both drift from visit to visit, so a scan should trade with the
-    # same visit of another person. Rows of the same place belong to persons with as many scans.
+    # same visit of another person. Persons trade only if they have the same set of strata, so
+    # strata by a scan's place within its person pair those with the same number of scans.
     visits = ({} if sessions is None else {SESSIONS: sessions}) | {NUMBER_OF_SCANS: places}
     scheme_for = partial(_scheme_of_persons, template, groups, blocks, data.persons, places)
     scheme = _stratified_scheme(data, scheme_for, visits)
@@ -206,8 +208,8 @@ def _stratified_scheme(
     """Choose the strata for each set of outcomes, and build the scheme that respects them.
 
     The levels of a categorical confound may differ in variance, so rows stay within their level,
-    unless that leaves too few of them free to move. Of the `visits`, the first that leaves enough
-    is used.
+    unless that leaves too few rows free to move. `visits` holds alternative strata that pair the
+    scans of different persons. Only the first of them that leaves enough rows free is used.
     """
     visits = visits or {}
     candidates = visits | data.categorical_confounds()
@@ -222,8 +224,9 @@ def _stratified_scheme(
             if name in visits and strata.keys() & visits.keys():
                 continue
             stricter = scheme_for(strata | {name: codes})
-            # If persons with as many scans mostly share their outcome, the two are confounded, and
-            # that is just when the strata are needed. So for visits, any partner counts.
+            # If persons with the same number of scans mostly share their outcome, that number is a
+            # confound, and the strata are needed most. So for visits, row numbers stand in for Y:
+            # a row counts as free if it has any partner, even one with the same outcome.
             values = np.arange(len(Y), dtype=float)[:, None] if name in visits else Y
             can_test = name not in visits or stricter.can_change(Y).any(axis=0).all()
             if can_test and _leaves_enough(stricter, loosest, values):
@@ -241,7 +244,7 @@ def _stratified_scheme(
 
 
 def _leaves_enough(stricter: Scheme, looser: Scheme, values: np.ndarray) -> bool:
-    """Say whether enough of the rows whose `values` (N, Q) `looser` can change still can be."""
+    """Say whether `stricter` changes enough rows of `values` (N, Q), compared with `looser`."""
     left, before = (scheme.can_change(values).mean(axis=0) for scheme in (stricter, looser))
     return bool(np.all(left >= _MIN_SHARE_STILL_MOVABLE * before))
 

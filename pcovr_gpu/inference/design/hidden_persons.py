@@ -45,7 +45,7 @@ def warn_of_order_effects(data: TrainingData, outcomes: Sequence[str], group_nam
 
 
 def _p_of_drift(y: np.ndarray, shape: np.ndarray, groups: np.ndarray) -> float:
-    """Test whether `y` (N,) follows `shape` (N,) within the groups, with one value a group."""
+    """Return the p-value of `y` (N,) following `shape` (N,) within groups. Each counts once."""
     table = pd.DataFrame({"y": y, "shape": shape, "group": groups}).dropna()
     centred = table[["y", "shape"]] - table.groupby("group")[["y", "shape"]].transform("mean")
     products = (centred["y"] * centred["shape"]).groupby(table["group"]).sum().to_numpy()
@@ -59,7 +59,7 @@ def _p_of_drift(y: np.ndarray, shape: np.ndarray, groups: np.ndarray) -> float:
 def warn_of_split_copies(scheme: Scheme, data: TrainingData, copies: Sequence[np.ndarray]) -> None:
     """Warn if sets of nearly equal rows, the `copies`, are shuffled among others of their group.
 
-    Those that lie in several groups have had their warning when the data were screened.
+    A set that spans several groups is skipped, since the check of the data has warned of it.
     """
     groups = data.groups
     if groups is None or (scheme.exchange == "whole" and scheme.level == "groups"):

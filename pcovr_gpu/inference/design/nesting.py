@@ -1,6 +1,8 @@
 """Lay out the exchanges that groups, blocks and strata allow, however they lie inside each other.
 
-With repeated scans, the "rows" of this file are persons.
+A group, such as a family, is never taken apart. A block, such as a site, is a set of rows whose
+outcomes may be exchanged. A stratum, such as one sex, is a set that no row may leave. With repeated
+scans, the "rows" of this file are persons.
 """
 
 from collections import defaultdict
@@ -20,8 +22,8 @@ def nested_scheme(
 ) -> Scheme:
     """Build a scheme that exchanges the blocks as `template` says, and takes no group apart.
 
-    `template` holds only the count, the seed and the kind of exchange. The other arguments are
-    codes (N,).
+    `template` is a scheme of permutations that still lacks its tables of blocks. The other
+    arguments are codes (N,), which number each row's group, block and stratum from 0.
     """
     n_rows = len(stratum_of)
     if blocks is None:

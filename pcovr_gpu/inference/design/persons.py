@@ -34,7 +34,10 @@ def first_rows(codes: np.ndarray) -> np.ndarray:
 
 
 def places_within(codes: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-    """Count the rows (N,) of each person or group from 0, by any `sessions` and then by order."""
+    """Return each row's place (N,) among the rows of its person or group, counted from 0.
+
+    The rows are ranked by any `sessions`, and then by their order in the data.
+    """
     table = pd.DataFrame({"code": codes, "session": 0 if sessions is None else sessions})
     ranks = table.groupby("code")["session"].rank(method="first")
     return np.asarray(ranks, dtype=int) - 1
@@ -56,7 +59,8 @@ class Scans:
     def of(cls, persons: np.ndarray, places: np.ndarray, strata: np.ndarray) -> "Scans":
         """Lay out the rows, from each one's person, place within that person, and stratum (N,).
 
-        Two persons who have the same set of strata then have each stratum in the same slots.
+        A stratum is a set of scans, such as one session, that may trade only with each other. Two
+        persons who have the same set of strata get each stratum in the same slots.
         """
         table = pd.DataFrame({"person": persons, "place": places, "stratum": strata})
         own_stratum = np.asarray(table.groupby("person")["stratum"].rank("dense"), int) - 1
@@ -75,7 +79,7 @@ class Scans:
 
 
 def sets_by_person(codes: np.ndarray, persons: np.ndarray) -> np.ndarray:
-    """Number the distinct sets (persons,) of `codes` (N,) that the persons' rows have."""
+    """Return a number for each person, equal for those whose rows have the same set of `codes`."""
     pairs = np.unique(np.column_stack([persons, codes]), axis=0)
     sets = np.split(pairs[:, 1], first_rows(pairs[:, 0])[1:])
     numbers: dict[bytes, int] = {}

@@ -91,7 +91,7 @@ def make_study(
     X, y, groups, persons, confounds = map(loaded_frame, (X, y, groups, persons, confounds))
     traits = _checked_traits(method, needs, y)
 
-    if fixed_steps:  # They may return X without its row labels, so those are compared now.
+    if fixed_steps:  # These steps may drop X's row labels, so the labels are compared now.
         warn_if_misaligned(X=X, y=y, groups=groups, confounds=confounds)
     if persons is not None:
         warn_if_misaligned(X=X if row_labels(X) is not None else y, persons=persons)
@@ -209,9 +209,9 @@ def _screened_data(
     runner: Runner,
     removes_confounds_from_x: bool,
 ) -> tuple[TrainingData, list[np.ndarray]]:
-    """Return the data, which `checked` makes of X, and their sets of nearly equal rows.
+    """Return the data that `checked` makes of X, and the sets of rows that are nearly equal in X.
 
-    Their values are screened for problems that deserve a warning. Another library's model may cope
+    The data are screened for problems that deserve a warning. Another library's model may cope
     with an X that ours would refuse, such as text or time series. Such an X is passed on unchecked,
     unless we have to remove confounds from it.
     """
@@ -224,8 +224,8 @@ def _screened_data(
                 raise
             data = replace(checked(np.zeros((_n_rows(X), 1))), X=X, given=X)
             return data, screen(data, None)
-    # X is uploaded once, for the screening and all later fits. With a cluster the fits run
-    # elsewhere, so X is screened where it is.
+    # X is copied to the device once, for the screening and all later fits. With a cluster the fits
+    # run elsewhere, so X is screened where it is.
     data, options, backend = checked(X), method.core.options, None
     if runner.client is None:
         backend = options.backend_for(data.X)

@@ -46,7 +46,8 @@ class Scheme:
     strata_names
         What defines the strata, in words.
     outer_scheme
-        A second step that swaps whole blocks, where this one moves the groups inside them.
+        A second step that swaps the user's blocks whole. It is needed if `tables` holds the groups,
+        which this scheme moves only inside their block.
     outcome_schemes
         If outcomes are missing in different rows: pairs of the columns of Y that are missing in
         the same rows, and the scheme for those columns.
@@ -61,8 +62,8 @@ class Scheme:
     description
         What the permutations do to these data, in one sentence.
     sites
-        The codes (N,) of each variable, such as the site or the session, whose large levels the
-        permutations never mix. The keys are their names.
+        The codes (N,) of each variable, such as the site or the session, whose levels are larger
+        than families and are never mixed by the permutations. The keys are the variables' names.
     """
 
     count: int
@@ -81,7 +82,7 @@ class Scheme:
     sites: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def by_outcomes(self, n_outcomes: int) -> tuple[tuple[np.ndarray, "Scheme"], ...]:
-        """Pair sets of columns of Y with the scheme that they would have without the others."""
+        """Pair each set of Y's columns that are missing in the same rows with its own scheme."""
         if self.outcome_schemes:
             return self.outcome_schemes
         return ((np.arange(n_outcomes), self),)

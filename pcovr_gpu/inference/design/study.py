@@ -1,4 +1,9 @@
-"""A model with its checked data, and the fits and factorisations that several analyses share."""
+"""A model with its checked data, and the fits and factorisations that several analyses share.
+
+A fit either factorises X, or iterates by making passes over X, which several fits can share.
+Component curves are tables of the held-out loss and the share of X that is explained, for models
+with 1, 2, ... components. A `Workspace` caches the work on X for one set of training rows.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -30,7 +35,7 @@ from pcovr_gpu.solver.routes import Plan, Planner
 # one fit leaves, and at most this many bytes of the host's.
 _SHARE_FOR_RESULTS = 1 / 4
 _MAX_RESULT_BYTES = 500_000_000
-# More resamples than these would share too little more, and delay progress and checkpoints.
+# Fitting more resamples together would save little, and would delay progress and checkpoints.
 _MAX_TOGETHER_ON_HOST, _MAX_TOGETHER_ON_DEVICE = 10, 50
 
 
@@ -55,7 +60,7 @@ class Study:
     runner
         What runs the tasks, here or on a cluster.
     steps
-        The leading steps of the user's pipeline, which X has already been through.
+        The first steps of the user's pipeline, which X has already been through.
     group_name
         What the user calls a group, such as "site".
     copies
@@ -147,7 +152,7 @@ class Study:
             workspace = Workspace("many" if for_many or self._keeps_folds else "once")
             workspace.only_predicts = True
         workspace.others = self._fold_workspaces.values()  # They share the memory budget.
-        workspace.plans = {}  # Earlier plans did not allow for the folds that were kept since.
+        workspace.plans = {}  # Earlier memory plans did not count the folds kept since then.
         return TrainingSet.of(self.placed.within(fold.train), workspace, held_out=fold.test)
 
     def keep(self, fold: Fold, training_set: TrainingSet) -> None:
@@ -161,18 +166,20 @@ class Study:
         return 1 if preview is None else preview[1].sets_per_pass
 
     def resamples_together(self, method: Method, bytes_each: int, taken: int) -> tuple[int, int]:
-        """Count how many resamples to fit as one list, and the bytes that this adds to a fit's.
+        """Return how many resamples to fit together, and the bytes they need beyond a single fit.
 
-        The results of one take `bytes_each`, and `taken` bytes of the budget are in other use.
+        One resample's results take `bytes_each`, and `taken` bytes of the budget are in other use.
         """
         preview = self.preview(method)
         if preview is None:
             return 1, 0
         planner, plan = preview
-        if plan.memory.room_for_bases:  # It iterates, and has room for all that share its passes.
+        # Only a plan to iterate has room for bases. It already covers all fits that share a pass.
+        if plan.memory.room_for_bases:
             return plan.sets_per_pass, 0
         job = plan.memory.job
-        # Each also has its scaling, which is all that a fold without a Gram matrix takes.
+        # Each resample also holds its weights and loadings, and its scaling of X. The scaling is
+        # counted as one fold of a job that does not factorise, and so has no Gram matrix.
         bytes_each += (
             planner.needs.required_results + replace(job, factorises=False).per_passing_fold
         )
@@ -220,9 +227,9 @@ class Study:
         return self.fit_with_curves(wanted=False)[0]
 
     def fit_with_curves(self, *, wanted: bool = True) -> tuple[Fit, list[pd.DataFrame]]:
-        """Fit all rows and, if `wanted`, tabulate what each further component would add.
+        """Fit all rows and, if `wanted`, tabulate the component curves.
 
-        Both use the same factorisation.
+        The fit and the curves use the same factorisation.
         """
         searches = self.method.inner_folds(self.data.within(np.arange(len(self.Y))))
         warn_of_constant_folds(self.data.y, [fold.train for folds in searches for fold in folds])
@@ -260,7 +267,7 @@ class Study:
 
 
 def _set_of_all_rows(study: Study, *, with_curves: bool) -> TrainingSet:
-    """Return the training set of all rows. For the curves, it will keep its work on X."""
+    """Return the training set of all rows. `with_curves` makes it keep its work on X for them."""
     y = replace(study.data.y, names=np.array(study.output_names, dtype=object))
     data = replace(study.placed, y=y).within(np.arange(len(study.Y)))
     workspace = Workspace("again" if with_curves else "once", progress=study.runner.progress)

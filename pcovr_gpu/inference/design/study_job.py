@@ -1,5 +1,7 @@
 """The base of all jobs on a study: their checkpoint digests, and which old checkpoints are valid.
 
+A digest is a hash of a job's data or settings, which ties a checkpoint to its run.
+
 There are two generations of old checkpoints: those of format 1, and those that lack the digest of
 the model's code. Some methods were corrected after each, so such a file is resumed only if the
 corrections do not affect the job.

@@ -9,9 +9,11 @@ import numpy as np
 from pcovr_gpu.estimators.checks import column_names
 from pcovr_gpu.inference.design.scheme import Scheme
 
-# The names of the two kinds of strata that pair the scans of different persons.
+# Strata are sets of rows that exchange outcomes only with each other. These are the names of the
+# two kinds that pair the scans of different persons.
 SESSIONS, NUMBER_OF_SCANS = "their sessions", "their number of scans"
-_N_TRIAL_ORDERS = 30  # If none of so many permutations leaves a level, the scheme keeps to it.
+# If this many permutations move no row out of its group or block, the scheme is taken never to.
+_N_TRIAL_ORDERS = 30
 
 
 def name_of(labels: Any, default: str) -> str:
