@@ -60,7 +60,7 @@ class HeldOutErrors:
         )
 
     def as_metadata(self) -> dict[str, Any]:
-        """Return the entries for a model's file. They are sorted, so as not to tell who is who."""
+        """Return the entries for a model's file, sorted by residual so as to hide who is who."""
         order = np.argsort(self.residuals, axis=1)
 
         def in_order(values: np.ndarray | None) -> np.ndarray | None:
@@ -83,7 +83,7 @@ class HeldOutErrors:
         return cls(metadata["residuals"], **metadata.get("held_out", {}), targets=targets)
 
     def places_of(self, names: Any, n_outcomes: int) -> np.ndarray:
-        """Find a model's `n_outcomes` (Q,) among these, by any `names` and else by position."""
+        """Return the column of the errors for each outcome of a model, by `names` or position."""
         places = places_by_name(names, self.targets, "The model")
         if places is None and n_outcomes != self.residuals.shape[-1]:
             raise ValueError(

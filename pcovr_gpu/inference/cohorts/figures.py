@@ -1,6 +1,7 @@
 """Estimates with intervals, for predictions that were fixed before the cohort was seen.
 
-Each function returns a figure and every row's influence (n,) on it, from which its limits follow.
+Each function returns an estimate and every row's influence (n,), which is how much that row adds to
+the estimate, to first order. The estimate's confidence limits follow from the influences.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ def mean_of(values: np.ndarray) -> Linearised:
 
 
 def calibration_slope(observed: np.ndarray, predicted: np.ndarray) -> Linearised:
-    """Return the slope of the outcomes on their predictions. It is 1 if those are calibrated."""
+    """Return the slope of the outcomes on their predictions. It is 1 for a calibrated model."""
     shifted = predicted - predicted[0]  # Constant predictions then give exact zeros.
     x, y = shifted - shifted.mean(), observed - observed.mean()
     slope = float(ratio_or_nan(x @ y, x @ x))

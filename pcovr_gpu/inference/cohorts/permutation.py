@@ -17,7 +17,9 @@ from pcovr_gpu.inference.design import Scheme
 from pcovr_gpu.solver import slices
 
 _VALUES_AT_ONCE = 1_000_000  # of permuted outcomes
-_NEGLIGIBLE_SHARE = 1e-9  # If the confounds leave less of a prediction's SD, that is rounding.
+# Predictions count as constant if, without the confounds, their SD is at most this share of their
+# largest absolute value. What is left is then rounding error.
+_NEGLIGIBLE_SHARE = 1e-9
 
 
 def permute_cohort(
@@ -25,9 +27,9 @@ def permute_cohort(
 ) -> PermutationTest:
     """Test the correlation or the AUC of `predictions` (N, Q) with the outcomes of `data`.
 
-    R² would rank the permutations just as r does, but its null differs between outcomes, so the
-    correction for several would cost power. Any confounds are regressed out within this cohort,
-    since their effects here may differ from those that the model has learnt.
+    R² would rank the permutations just as r does, but its null distribution differs between
+    outcomes, so correcting for several outcomes would cost power. Any confounds are regressed out
+    within this cohort, since their effects here may differ from those that the model has learnt.
     """
     Y, classifies = data.y.values, data.y.classes is not None
     predictions = np.where(np.isnan(Y), np.nan, predictions)
@@ -45,7 +47,8 @@ def permute_cohort(
                 values[batch, columns] = _correlations(own, orders, adjusted[:, columns])
     if classifies:
         values = values.mean(axis=1, keepdims=True)
-    # By chance r reaches about 1 / √n, so outcomes with gaps are put on one scale by their rows.
+    # By chance r reaches about 1 / √n, where n counts the rows that have the outcome. So for the
+    # corrected p-values, each r is scaled by √n.
     n_observed = np.sum(~np.isnan(Y), axis=0)[: len(targets)]
     scaled = values * np.sqrt(n_observed / n_observed.max())
     statistic = "AUC of the model" if classifies else "correlation of prediction and outcome"

@@ -1,4 +1,8 @@
-"""Intervals for the outcomes of new subjects, from the errors in held-out ones."""
+"""Intervals for the outcomes of new subjects, from the errors in held-out ones.
+
+A band is a set of held-out subjects with similar predictions. `tail` is the share of the subjects
+that an interval leaves out on each side, such as 0.05 for a 90% interval.
+"""
 
 import math
 from dataclasses import dataclass
@@ -25,11 +29,14 @@ _ROUNDING_SLACK = 1e-9  # keeps rounding errors from pushing a whole number to i
 _N_BANDS = 5  # Varying widths are measured in at most this many bands of the predictions.
 _MIN_ROWS_PER_TAIL = 2  # A band needs this many subjects beyond each limit, for it to be steady.
 # Groups of at most this many persons on average are families. The held-out subjects then come from
-# so many that they stand for a new one too.
+# so many families that their errors also hold for a new family.
 _LARGEST_FAMILY = 6
-# The plain interval draws a warning if it falls this far short, and beyond chance at this level.
+# An interval of constant width draws a warning if its coverage in some band falls this far short of
+# the confidence, and that shortfall is significant at this level.
 _MAX_SHORTFALL, _SIGNIFICANCE_LEVEL = 0.05, 0.01
-_MAX_WIDENING_FOR_SITES = 1.2  # A 90% interval that needs to be this much wider covers about 83%.
+# A warning is due if a new site needs an interval this many times as wide. An interval that was
+# meant to cover 90% then covers about 83% there.
+_MAX_WIDENING_FOR_SITES = 1.2
 
 
 @dataclass(frozen=True)
@@ -183,8 +190,9 @@ def _offsets(errors: OutcomeErrors, centres: np.ndarray, tail: float, width: str
 def _through(knots: np.ndarray, values: np.ndarray, points: np.ndarray, side: int) -> np.ndarray:
     """Read a limit at `points`, on the broken line through the bands' `values` at their `knots`.
 
-    Beyond the outer knots, it goes on along its overall slope only where that widens the interval.
-    `side` is -1 for a lower limit, and 1 for an upper one.
+    A knot is a band's median prediction. Beyond the outer knots, the line follows its overall slope
+    if that widens the interval, and is otherwise flat. `side` is -1 for a lower limit, and 1 for an
+    upper one.
     """
     slope = np.polyfit(knots - knots[0], values, 1)[0] if knots[-1] > knots[0] else 0.0
     beyond = points - np.clip(points, knots[0], knots[-1])
@@ -244,8 +252,8 @@ def _offsets_at_new_site(
 ) -> np.ndarray:
     """Do as `_offsets`, for subjects whose site has a mean error of its own.
 
-    The spread within sites is known well, but that of the sites' means rests on only a few. So it
-    gets a t quantile, and the two parts add as independent errors do (Banerjee 1961).
+    The spread within sites is known well. The spread of the sites' means rests on only a few sites,
+    so it gets a t quantile. The two add as independent errors do (Banerjee 1961).
     """
     means = _site_means(errors)[0]
     of_site = scipy.stats.t.isf(tail, len(means) - 1) * math.sqrt(np.mean(means**2))
@@ -276,7 +284,7 @@ def _warn_of_uneven_coverage(errors: OutcomeErrors, tail: float, name: str) -> N
     """Warn if limits of constant width miss too many of the held-out subjects in some band."""
     if (predictions := errors.predictions) is None or len(bands := _bands(errors, tail)) < 2:
         return
-    if _has_sites(errors):  # A site that is off as a whole would pass for a band that is.
+    if _has_sites(errors):  # A whole site's shift could be mistaken for poor coverage in a band.
         errors = _within_sites(errors)
     lower, upper = _conformal_quantiles(errors.residuals, errors.n_repeats, tail)
     is_covered = (lower <= errors.residuals) & (errors.residuals <= upper)

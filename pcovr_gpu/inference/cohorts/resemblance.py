@@ -3,6 +3,9 @@
 A model holds each predictor's training mean and SD. Other units change the SDs, and another order
 of the columns or nodes changes which predictor has which mean. The thresholds leave room for an
 ordinary new site, whose means lie about half an SD from the old ones.
+
+A `part` is one fitted linear model. A predictor is "odd" if it seems, by itself, to be in other
+units.
 """
 
 import math
@@ -23,19 +26,22 @@ _SITE_VARIANCE = 0.25  # of the shifts of an ordinary site's means, in training 
 _MAX_SD_RATIO = 2.5  # An ordinary site's SDs lie within this factor, apart from sampling error.
 _CHANCE = 1e-3  # How often sampling error alone may pass a threshold.
 _MIN_ROWS_FOR_SD = 5
-_MAX_DISTANCE = 5  # in training SDs, of the median predictor from its training mean
-# The means reveal an order only if there are this many, and they should correlate this strongly.
+_MAX_DISTANCE = 5  # for the median distance between new and training means, in training SDs
+# The means can reveal another order only with this many predictors, and if an ordinary site's means
+# are expected to correlate at least this strongly with the training means.
 _MIN_PREDICTORS_FOR_ORDER, _MIN_EXPECTED_CORRELATION = 10, 0.5
 _MIN_SHARE_OF_EXPECTED = 0.7  # of the squared expected correlation, which the observed must reach
 _MIN_STANDARD_ERRORS = 3  # by which the correlation must also fall short
-_MIN_CORRELATION_OF_RESCALED = 0.6  # Means that correlate this much differ only in their units.
-# One predictor is in other units if its mean is this many SDs off. Fewer suffice if its own SD has
-# changed by the given factor too.
+# If the new and old means correlate this much, the slope between them can reveal other units.
+_MIN_CORRELATION_OF_RESCALED = 0.6
+# A predictor is odd if its mean is off by more than the first number of SDs. The second number
+# suffices if its SD has also grown or shrunk by more than the third number, as a factor.
 _MAX_DISTANCE_OF_ONE, _MAX_DISTANCE_OF_RESCALED, _MAX_SD_RATIO_OF_ONE = 20, 3, 5
-# Removing confounds should bring new rows nearer to the training means. They are suspect if it
-# multiplies the mean squared distance by this, or if they move an outcome by this many SDs.
+# Removing confounds should bring new rows nearer to the training means. The confounds are suspect
+# if their removal multiplies `squared_distance` by the first number, or if they move an outcome by
+# the second number of SDs.
 _MAX_GROWTH_BY_CONFOUNDS, _MAX_EFFECT_ON_OUTCOMES = 1.5, 4
-_FEW_COLUMNS = 0.2  # If a larger share is odd, the fault lies with the whole source.
+_FEW_COLUMNS = 0.2  # If a larger share of predictors is odd, the fault lies with their whole set.
 _MAX_SHARE_OF_ODD = 0.005  # Among thousands of predictors, a few are odd at any site.
 
 
@@ -60,7 +66,10 @@ class _Moments:
 
     @property
     def squared_distance(self) -> float:
-        """The rows' mean squared distance from the old mean, in SDs of the median predictor."""
+        """The new rows' mean squared distance from the old mean, as a median over the predictors.
+
+        Each predictor's distances are measured in its own training SD.
+        """
         return float(np.median(self.distances**2 + (self.new_sd / self.old_sd) ** 2))
 
     @property
@@ -145,7 +154,7 @@ def check_resemblance(
 
 
 def _moments(part: Part, new: NewRows) -> _Moments:
-    """Measure the new rows in one pass. They first lose the effects of any confounds."""
+    """Compute the new rows' means and SDs, after removing the effects of any confounds."""
     backend, n_rows = backend_for(part, new), new.X.shape[0]
     with backend.scope():
         X = as_in_training(part, new, backend, scaled=False)
@@ -162,7 +171,8 @@ def _is_effect_on_outcomes_too_large(part: Part, new: NewRows) -> bool:
         return False
     effects = new.centred_confounds(removed) @ to_numpy(removed.y_confound_coef).T
     # The model knows only the SD of what the confounds left, which is small if they explain most.
-    # So the effects must also exceed the outcome's own mean, as those of other units do.
+    # So the mean effect must also exceed the outcome's own mean, as it tends to if a confound is in
+    # other units.
     limits = np.maximum(
         _MAX_EFFECT_ON_OUTCOMES * to_numpy(part.y_scale), np.abs(to_numpy(part.y_mean))
     )

@@ -1,4 +1,4 @@
-"""The results of `validate`: those of an evaluation with one fold, and some more."""
+"""The results of `validate`: an evaluation with one fold, plus calibration and p-values."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -75,9 +75,10 @@ class _InNewCohort(Evaluation):
 class Validation(_InNewCohort):
     """The result of `validate` for a regressor. It has one repeat, in which all rows are one fold.
 
-    R² is against the new cohort's own mean. `mean_error` is that of the predicted less the observed
-    outcomes, and `calibration_slope` is the slope of the observed on the predicted. A good r with a
-    poor R² means that the model ranks the subjects well, and those two figures show what is off.
+    R² compares the predictions with the new cohort's own mean. `mean_error` is the mean of the
+    predicted minus the observed outcomes, and `calibration_slope` is the slope of the observed on
+    the predicted. A good r with a poor R² means that the model ranks the subjects well, but that
+    its values are off. The mean error then shows any shift, and the slope any wrong scale.
 
     Parameters
     ----------
@@ -189,8 +190,9 @@ class ClassifierValidation(_InNewCohort, ClassifierEvaluation):
     """The result of `validate` for a classifier. It has one repeat, in which all rows are one fold.
 
     `mean_error` is the mean probability of the positive class less its observed share, and
-    `calibration_slope` is that of a logistic regression on the predicted log-odds. With more than
-    two classes, `figures` has both for each class. `training_shares` holds the new cohort's own.
+    `calibration_slope` is the slope of a logistic regression on the predicted log-odds. With more
+    than two classes, `figures` has both for each class. Despite its name, `training_shares` here
+    holds the classes' shares in the new cohort.
 
     Parameters
     ----------

@@ -54,7 +54,7 @@ class Scorer:
         return np.sort(to_numpy(self.estimator.classes_))
 
     def call(self, method: str) -> np.ndarray | None:
-        """Apply the estimator's `method` to the rows, as (N, columns). None if it has no such."""
+        """Return the output (N, columns) of the estimator's `method`, or None if it lacks that."""
         if not hasattr(self.estimator, method):
             return None
         keywords = {} if self.confounds is None else {"confounds": self.confounds}
@@ -71,7 +71,7 @@ class Scorer:
         return Predicted(values.astype(np.float64))
 
     def new_rows(self, X: Any, part: Part) -> NewRows:
-        """Pair the checked `X` with the confounds, coded as for `part`."""
+        """Pair the checked `X` with the confounds, coded as the linear model `part` expects."""
         if part.confounds is None:
             return NewRows(X, None)
         with deferred_warnings([]):  # The prediction has already warned of any new level.

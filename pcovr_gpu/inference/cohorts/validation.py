@@ -39,7 +39,7 @@ _MIN_ROWS = 3  # With fewer, a slope fits exactly and has no interval.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cohort:
-    """The new subjects, and how they may be permuted, as the user gave it to `validate`."""
+    """The new subjects and the options for permuting them, as the user gave them to `validate`."""
 
     X: Any
     y: Any
@@ -51,8 +51,8 @@ class Cohort:
     permutations: Any = None
     n_permutations: int = 1000
     seed: int = 0
-    # Only the command knows the rest: each scan's session, the column numbers of each source of
-    # predictors, and the predictors' names.
+    # Only the command line fills in the rest: each scan's session, the column numbers of each
+    # source (a kind of predictors, such as the connectomes), and the predictors' names.
     sessions: Any = None
     sources: Mapping[str, np.ndarray] | None = None
     features: Sequence[str] | None = None
@@ -81,7 +81,7 @@ def validate(
     """Score a fitted model on a new cohort. The model is never refitted or changed.
 
     For this library's models, a warning says if the new predictors seem to be in other units or in
-    another order. It cannot tell whether some of these subjects were in the training data.
+    another order. Nothing checks whether some of these subjects were in the training data.
 
     Parameters
     ----------
@@ -206,9 +206,9 @@ def validate_cohort(
 
 
 def _checked_cohort(cohort: Cohort, n_rows: int, classes: np.ndarray | None) -> TrainingData:
-    """Check all but the predictors, as those of a study are checked."""
+    """Check the outcomes, confounds, groups and persons, in the same way as for training data."""
     y = cohort.y if classes is None else _indicators(cohort.y, classes)
-    # A class that this cohort lacks is constant, so only the others go through the checks.
+    # A class that this cohort lacks has a constant indicator, which the checks would refuse.
     checked_y = y if classes is None else y[:, y.any(axis=0)]
     placeholder_x = np.zeros((n_rows, 1))
     if n_rows < _MIN_ROWS:
