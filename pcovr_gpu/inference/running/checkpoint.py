@@ -1,4 +1,7 @@
-"""A job's state in a file, from which an interrupted run resumes."""
+"""A job's state in a file, from which an interrupted run resumes.
+
+The file also holds digests: hashes of the job's data and settings, which tie it to that run.
+"""
 
 import time
 from pathlib import Path

@@ -84,7 +84,8 @@ def _n_threads(client: Any) -> int:
 def _task_batches(job: Any, start: int, n_threads: int) -> Iterator[range]:
     """Cut the task numbers from `start` on into batches, each for one worker.
 
-    Tasks that share a factorisation form one batch, unless that would leave workers idle.
+    Each run of `job.n_alike` consecutive tasks shares a factorisation of X. It forms one batch,
+    unless that would leave workers idle.
     """
     first_tasks = range(start - start % job.n_alike, job.n_tasks, job.n_alike)
     n_pieces = max(1, n_threads // len(first_tasks))

@@ -39,7 +39,8 @@ _LIBRARY_FOLDERS = (
     site.getusersitepackages(),
 )
 
-# In a deep digest, the objects that enclose the current one, by their id. Otherwise None.
+# A deep digest also covers the user's code. It tracks the objects that enclose the current one, by
+# their id, so as to detect cycles. In any other digest this is None.
 Ancestors = dict[int, Any] | None
 
 

@@ -22,7 +22,7 @@ class Job(ABC):
 
     @abstractmethod
     def digests(self) -> dict[str, str]:
-        """Return hashes of all that decides the result. A checkpoint with others is refused."""
+        """Return hashes of all that decides the result. A checkpoint must match them to resume."""
 
     @abstractmethod
     def can_resume(self, version: int, digests: dict[str, str]) -> bool:
@@ -47,7 +47,7 @@ class Job(ABC):
     def ends_at_once(self) -> bool:
         """Whether all tasks share their passes over X, so that a count of tasks shows no progress.
 
-        The job's fits then show a bar of their passes instead.
+        A pass is one reading of X by an iterating fit. The progress bar then counts passes instead.
         """
         return 1 < self.n_tasks <= self.n_together
 
