@@ -74,7 +74,8 @@ def _predicts_the_class(levels: np.ndarray, data: TrainingData, significance: fl
     test = scipy.stats.chi2_contingency(table, correction=False)
     squared_cramers_v = test.statistic / (len(levels) * (min(table.shape) - 1))
     is_strong = squared_cramers_v >= _MIN_CRAMERS_V**2
-    # Relatives and repeated scans are not independent, so they count as fewer rows.
+    # Relatives and repeated scans are not independent, so χ² is divided by the mean size of a row's
+    # family or person.
     family_sizes = np.bincount(data.units())
     adjusted_statistic = test.statistic * len(levels) / np.sum(family_sizes**2)
     return bool(is_strong and scipy.stats.chi2.sf(adjusted_statistic, test.dof) <= significance)

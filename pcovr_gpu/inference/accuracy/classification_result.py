@@ -23,9 +23,10 @@ from pcovr_gpu.inference.accuracy.metrics import (
 from pcovr_gpu.inference.accuracy.regression_result import Evaluation, rows_by_label
 from pcovr_gpu.inference.printing import headline
 
-# A difference between two AUCs gets a second-order error of this factor over the size of the
-# smallest class. A block of predictors that gets no weight changes no rank in this sample, though
-# it might in another. Simulation shows that this factor suffices.
+# A difference between two AUCs gets an extra, "second-order" standard error: this factor divided by
+# the size of the smallest class. Without it, a block of predictors that gets no weight in a stacked
+# model would add exactly 0 with no error, although it might change some ranks in another sample.
+# Simulation shows that this factor suffices.
 _SECOND_ORDER_FACTOR_OF_DIFFERENCE = 0.4
 _NEGLIGIBLE_ERROR = 1e-9  # A smaller standard error is 0, but for rounding.
 
@@ -221,9 +222,10 @@ class ClassifierEvaluation(Evaluation):
         Returns
         -------
         DataFrame
-            One row. `auc` compares only rows with the same label. `share_between` is the part of
-            what `pooled_auc` gains over chance that is lost in this way. `n_labels` of the labels
-            have several classes, in `n` rows, and `n_below_chance` of those have an AUC below 0.5.
+            One row. `auc` compares only rows with the same label, and `pooled_auc` ignores the
+            labels. `share_between` is the share of the pooled AUC's lead over 0.5 that `auc` loses.
+            `n_labels` counts the labels that hold several classes, and `n` counts their rows.
+            `n_below_chance` of those labels have an AUC below 0.5.
         """
         codes, indicators = self._codes_of(labels), self.indicators
 
@@ -280,7 +282,10 @@ class ClassifierEvaluation(Evaluation):
         return replace(self, decision_values=values, probabilities=no_probabilities)
 
     def _linearised_accuracy(self, q: int) -> tuple[float, np.ndarray, float]:
-        """Return the AUC, each row's influence (N,) on it, and the second-order error."""
+        """Return the AUC, each row's influence (N,) on it, and the second-order error.
+
+        A row's influence is how much it adds to the AUC, to first order.
+        """
         by_repeat = [
             auc_influence(self.indicators, values, folds)
             for values, folds in zip(self.ranked_values, self.fold_of, strict=True)

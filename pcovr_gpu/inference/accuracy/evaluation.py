@@ -25,7 +25,8 @@ from pcovr_gpu.inference.design import OuterFolds, Study, StudyJob, make_study
 from pcovr_gpu.inference.running import Runner, State
 from pcovr_gpu.solver.data import Fold
 
-_SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")  # recorded for each fold
+# These are recorded for each fold. "lam" is the penalty that removes weak components.
+_SETTINGS = ("alpha", "lam", "ridge", "adaptive", "n_components")
 # These results have one value for a whole fold. All others have one for each held-out row.
 _PER_FOLD_RESULTS = ("settings", "count_errors", "block_names", "block_weights")
 
@@ -129,7 +130,8 @@ def evaluate_study(
 ) -> Evaluation:
     """Do the work of `evaluate`, for a study and folds that are already checked.
 
-    With `fits_all_rows`, the study's fit of all rows is made in the same passes as the folds.
+    With `fits_all_rows`, the model is also fitted to all rows, in the same passes over X as the
+    folds. The study keeps that fit for later.
     """
     job_class = HeldOutJob if study.classes is None else _ClassifierJob
     job = job_class(study, folds, fits_all_rows=fits_all_rows)
@@ -176,8 +178,8 @@ class HeldOutJob(StudyJob):
     def run_together(self, indices: range) -> list[State]:
         """Fit these outer folds as one list of training sets.
 
-        On the iterative route, all their inner folds then share each pass over X. So do the outer
-        folds' own fits, unless those are factorised, as the published model's usually are.
+        If the fits iterate, all their inner (tuning) folds then share each pass over X. The fits of
+        the outer folds' training rows do too, unless they factorise X, as `PcovRnnpCV`'s often do.
         """
         study = self.study
         folds = [self.folds[index][2] for index in indices]
@@ -211,7 +213,8 @@ class HeldOutJob(StudyJob):
 
     def merge(self, state: State, index: int, result: State) -> State:
         repeat, _, fold = self.folds[index]
-        # Only a fit tells whether the model has blocks, so their arrays are first made here.
+        # Only a fit tells whether the model stacks blocks of predictors, so the arrays for the
+        # blocks' results are made here and not in `start`.
         for name, values in result.items():
             if name in _PER_FOLD_RESULTS:
                 state.setdefault(name, np.zeros((self.n_tasks, *values.shape), values.dtype))
@@ -309,7 +312,8 @@ class _ClassifierJob(HeldOutJob):
 def _block_results(predicted: Predicted) -> State:
     """Return a fold's results for the K blocks of a `StackedBlocks`, or nothing for other models.
 
-    "by_block" (held-out rows, 2, K, Q) holds the predictions of each block alone, and without it.
+    A block is a set of predictors with a model of its own. "by_block" (held-out rows, 2, K, Q)
+    holds the predictions of each block alone, and those of the stack without that block.
     """
     blocks = predicted.by_block
     if blocks is None:

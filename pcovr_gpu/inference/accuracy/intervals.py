@@ -48,7 +48,7 @@ def error_and_quantile(
 
 
 def _effective_degrees_of_freedom(squares: np.ndarray) -> float:
-    """Return Satterthwaite's degrees of freedom of a sum, which are few if few rows make it up."""
+    """Return Satterthwaite's degrees of freedom for a sum. They are few if a few terms dominate."""
     variance = squares.var()
     if variance > 0:
         return float(2 * len(squares) * squares.mean() ** 2 / variance)
@@ -69,7 +69,7 @@ def r2_influence(observed: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 
 
 def wilson_interval(share: float, n_effective: float, quantile: float) -> tuple[float, float]:
-    """Return Wilson's limits for a proportion. They lie in 0..1, and differ even at either end."""
+    """Return Wilson's limits for a proportion. They lie in 0..1, and differ even at 0 or 1."""
     shrinkage = quantile**2 / n_effective
     centre = share + shrinkage / 2
     half_width = math.sqrt(shrinkage * share * (1 - share) + shrinkage**2 / 4)

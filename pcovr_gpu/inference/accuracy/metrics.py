@@ -4,9 +4,9 @@ For regressors, a row in which an outcome is NaN does not count for that outcome
 
 For classifiers, the measures must not be biased by folds with different shares of the classes. A
 fold that holds out many rows of one class trains on few of them, so its predictions all shift the
-other way. Rows are therefore compared only within their fold, and each fold has the same weight
-for all classes. `indicators` (N, C) mark the classes by 0 and 1: two classes have one column, and
-K > 2 classes have K.
+other way. The AUC therefore compares rows only within their fold, and a fold has the same weight in
+every class's sensitivity and specificity. `indicators` (N, C) mark the classes by 0 and 1: two
+classes have one column, and K > 2 classes have K.
 """
 
 import numpy as np
@@ -75,7 +75,8 @@ def accuracy_within(observed: np.ndarray, predicted: np.ndarray, codes: np.ndarr
     inside_gain = np.sum(squares - (inside_observed - inside_predicted)[..., 0] ** 2)
     errors = (observed - predicted) ** 2
     pooled_gain = np.sum((observed - observed.mean(axis=1, keepdims=True)) ** 2 - errors)
-    # Means of a few rows differ by chance alone, so centring takes a share from any gain.
+    # Centring uses up a degree of freedom for each code, and so shrinks the gain even if the codes
+    # mean nothing. Each gain is therefore divided by its degrees of freedom.
     n_free = len(codes) - len(np.unique(codes))
     share_inside = ratio_or_nan(inside_gain * (len(codes) - 1), pooled_gain * n_free)
     label_squares, label_errors = (np.bincount(codes, a.sum(axis=0)) for a in (squares, errors))
@@ -176,7 +177,9 @@ def brier_score(indicators: np.ndarray, probabilities: np.ndarray) -> float:
 def auc_influence(indicators: np.ndarray, values: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """Return each row's influence (N,) on the AUC, averaged over the classes.
 
-    It comes from DeLong's placement values: the share of the opposite side that a row outranks.
+    A row's influence is how much it adds to the AUC, to first order. It comes from DeLong's
+    placement values. For a row in the class, that is the share of the rows outside the class that
+    it outranks, and vice versa.
     """
     overall_auc = auc_by_class(indicators, values, folds)
     influence = np.zeros(indicators.shape)

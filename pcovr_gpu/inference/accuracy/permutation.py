@@ -226,7 +226,7 @@ def permute_study(
     _, _, first_fold = folds.numbered[0]
     statistic = _choose_statistic(study, first_fold)
     # A model that already fits its outcomes one by one needs no second set of fits, unless the
-    # outcomes have permutations of their own.
+    # outcomes are missing in different rows, and so have permutations of their own.
     adds_separate_fits = statistic == _SEPARATE_MODELS_R2 and (
         bool(scheme.outcome_schemes) or not study.method.traits.fits_apart
     )
@@ -261,16 +261,16 @@ def permute_study(
 
 
 def p_value(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """Return the share of the `null` values (B, ...) that reach `observed`, counting it as one."""
+    """Return (1 + the number of `null` values (B, ...) that reach `observed`) / (1 + B)."""
     return np.asarray((1 + np.sum(null >= observed - TIE, axis=0)) / (1 + len(null)))
 
 
 def _choose_statistic(study: Study, fold: Fold) -> str:
     """Choose what to test for each outcome: if possible, the accuracy of a model of its own.
 
-    The outcomes of a joint model share its tuning and components, so one that is predictable
-    changes the accuracy of the rest. Permuted data have no such outcome, and would be an unfair
-    comparison for a single outcome of that model.
+    A joint model fits all outcomes with the same tuning and components, so a predictable outcome
+    changes the accuracy of the rest. In permuted data no outcome is predictable, so they would be
+    an unfair comparison for a single outcome of that model.
     """
     if len(study.targets) == 1:
         return _SINGLE_OUTCOME_R2 if study.classes is None else _AUC
@@ -291,7 +291,7 @@ def _choose_statistic(study: Study, fold: Fold) -> str:
 def _refusal_of_separate_fits(study: Study, fold: Fold) -> str | None:
     """Try the model on one outcome at a time, and return the message if it refuses.
 
-    Some multi-task models do.
+    Some multi-task models refuse a single outcome.
     """
     try:
         data = study.data.within(fold.train)

@@ -25,7 +25,8 @@ _PERMUTATIONS_PER_TASK = 64  # for our own models, which reuse one factorisation
 _PERMUTATIONS_PER_SLOW_TASK = 8  # for other code, which is refitted for each permutation
 # A GPU loses time on each small operation, so this many tasks of one fold run as one batch there.
 _TASKS_TOGETHER_ON_DEVICE = 4
-# Permuted outcomes exist in about this many copies, which may take this share of max_memory.
+# About this many copies of the permuted outcomes exist at once. Together they may take this share
+# of max_memory.
 _COPIES_OF_OUTCOMES, _SHARE_FOR_OUTCOMES = 4, 0.1
 _LEAST_AT_ONCE = 2
 
@@ -98,13 +99,15 @@ class _PermutationJob(StudyJob):
         study, scheme = self.study, self.scheme
         # Old checkpoints have no hash of the model's code. The releases that wrote them drew other
         # permutations in two cases. Given both groups, such as families, and blocks, such as sites,
-        # they did not keep a group together. And outcomes with different gaps shared one order.
+        # they did not keep a group together. And outcomes that are missing in different rows shared
+        # one permutation.
         if scheme.has_two_levels or scheme.outcome_schemes or self.calibrates_many_classes:
             return False
-        # They stored a second set of sums for individual models that follow an embedding.
+        # Those releases stored a second set of sums if a pipeline's first steps were followed by a
+        # model that fits each outcome separately.
         if study.steps and study.method.traits.fits_apart and len(study.targets) > 1:
             return False
-        # They gave subclasses of our estimators the small tasks of other code.
+        # They also gave subclasses of our estimators the smaller tasks that `is_slow` models get.
         if not self.is_slow and not is_plain(study.model):
             return False
         return super().can_resume_without_code_digest()
@@ -138,7 +141,8 @@ class _PermutationJob(StudyJob):
         if self.is_slow or self.study.options.max_memory is None:
             return self.scheme.count + 1
         room = _SHARE_FOR_OUTCOMES * parse_bytes(self.study.options.max_memory)
-        # A fit warns that it refits each permutation only if it is given several.
+        # A fit that has to start anew for each permutation warns of that, but only if it is given
+        # several at once. Hence the lower limit.
         return max(_LEAST_AT_ONCE, int(room // (_COPIES_OF_OUTCOMES * self.study.Y.nbytes)))
 
     def _sums_of_fold(self, training_set: TrainingSet, batch: slice) -> State:

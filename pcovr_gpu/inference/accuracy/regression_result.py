@@ -28,9 +28,9 @@ from pcovr_gpu.solver.data import few_of
 
 _BLOCK_FIGURES = ("alone", "alone_lower", "alone_upper", "added", "added_lower", "added_upper")
 _MAX_INFLUENTIAL_ROWS = 5  # that the table `influence` names for one outcome
-# The rows' influences give no standard error for a model that nearly predicts the mean, although
-# the folds' training means still vary. So a second-order error of this factor over N is added.
-# Simulation shows that these factors suffice.
+# Standard errors come from the rows' influences: how much each adds to R², to first order. These
+# vanish for a model that nearly predicts the mean, although the folds' training means still vary.
+# So a "second-order" error is added, of a factor divided by N. Simulation shows that these suffice.
 _SECOND_ORDER_FACTOR = 3  # for one R²
 _SECOND_ORDER_FACTOR_OF_DIFFERENCE = 2  # for the difference between two
 
@@ -189,8 +189,8 @@ class Evaluation:
         Returns
         -------
         DataFrame
-            A row for each label and outcome. R² is against the label's own mean there, and `bias`
-            is the mean of predicted less observed.
+            A row for each label and outcome. R² compares the predictions with the mean outcome of
+            that label's rows, and `bias` is the mean of the predicted minus the observed outcomes.
         """
         labels = loaded_frame(labels)
         self._warn_if_misaligned(labels)
@@ -219,9 +219,9 @@ class Evaluation:
         DataFrame
             A row for each outcome. `r2` and `r` are computed after subtracting each label's mean
             from both the outcomes and the predictions. `share_between` is the part of `pooled_r2`
-            that comes from differences between the labels. The outcome varies within `n_labels` of
-            them, which have `n` rows. In `n_below_chance` of those, the predictions as they are do
-            worse than that label's own mean.
+            that comes from differences between the labels. `n_labels` counts the labels within
+            which the outcome varies, and `n` counts their rows. In `n_below_chance` of those
+            labels, the original predictions do worse than that label's own mean.
         """
         codes, records = self._codes_of(labels), []
         for q, name in enumerate(self.targets):
@@ -286,6 +286,8 @@ class Evaluation:
     def by_block(self, confidence: float = 0.95) -> pd.DataFrame:
         """Say how well each block of a `StackedBlocks` predicts alone, and what it adds.
 
+        A block is one source of predictors, such as the connectomes, with a model of its own.
+
         Parameters
         ----------
         confidence : float, default 0.95
@@ -296,8 +298,8 @@ class Evaluation:
         DataFrame
             A row for each outcome and block. `alone` is the held-out R² or AUC of that block's own
             model, and `added` is how much of the stack's accuracy is lost without that block. Each
-            has a confidence interval. `weight` is the mean over the folds, and over a classifier's
-            classes.
+            has a confidence interval. `weight` is the block's weight in the stack, averaged over
+            the folds and over a classifier's classes.
         """
         if self.blocks is None:
             raise ValueError(

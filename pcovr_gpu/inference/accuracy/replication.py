@@ -38,7 +38,8 @@ def calibrate_and_validate(
 ) -> pd.DataFrame:
     """Cross-validate within a calibration sample, then fit to all of it and predict the rest.
 
-    This is the protocol of the method's authors.
+    This is the protocol of the method's authors. It splits the subjects in two: the calibration
+    sample is used to build the model, and the rest, the validation sample, only to test it.
 
     Parameters
     ----------
@@ -112,7 +113,7 @@ def replicate_study(study: Study, calibration: Any, cv: int) -> pd.DataFrame:
     """Do the work of `calibrate_and_validate`, for a study that is already checked."""
     split = _calibration_split(study, calibration)
     cv = parameters.integer("cv", cv, 2)
-    # These folds number their rows within the calibration sample, and the job needs those of X.
+    # These folds number their rows within the calibration sample, but the job needs X's numbers.
     relative_folds = make_folds(cv, study.Y, study.data.groups, split.train, study.seed)
     folds = [Fold(split.train[fold.train], split.train[fold.test]) for fold in relative_folds]
     # The validation sample is run as one more fold, so every row is held out once.
