@@ -54,9 +54,9 @@ class Alignment:
 
 
 def _n_distinct_components(part: Part) -> int:
-    """Count the components before the last clear gap in the singular values, or else the widest.
+    """Count the components before the last clear gap in the singular values.
 
-    Only the first third of the singular values is searched.
+    If no gap is clear, the widest is used. Only about the first third of the values is searched.
     """
     max_count = max(3, min(part.n_samples, part.n_features_in) // 3)
     sigma = to_numpy(part.singular_values)[: max_count + 1]

@@ -2,6 +2,7 @@
 
 The means of sets of predictors are tested too. Predictors and sets are two separate families of
 tests, and each family's p-values are corrected against its largest statistic in each permutation.
+A partial correlation is the correlation that remains once any confounds are removed from both.
 """
 
 from collections.abc import Iterator
@@ -123,7 +124,7 @@ def _product_sums(
     """Yield Σxy and Σx²y² in pieces that fit the memory budget.
 
     Each piece is (family, members, batch of permutations, sums), as `_TestFamily.add` takes it.
-    The sums that the `sites` need are added to them on the way.
+    On the way, `sites` is given the sums from which it measures the differences between sites.
     """
     options = study.options
     if data.confounds is not None:  # A partial correlation removes them from both sides.
@@ -154,7 +155,9 @@ def _product_sums(
                 sites.add(_PREDICTORS, X.product_sums(vectors))
         for batch in slices(scheme.count + 1, max_vectors // n_outcomes):
             permuted = residuals[scheme.orders(batch, n_rows)[:, data.rows]]
-            if scheme.scans is not None:  # Persons with unequal numbers of scans move the mean.
+            # If persons with unequal numbers of scans trade outcomes, some values are repeated and
+            # others dropped, so the mean is no longer 0.
+            if scheme.scans is not None:
                 permuted -= permuted.mean(axis=1, keepdims=True)
             permuted = without_confounds(permuted, problem.removal)
             Y = backend.asarray(unit_columns(as_columns(permuted)))

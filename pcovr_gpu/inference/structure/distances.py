@@ -16,8 +16,9 @@ MOST_COMPONENTS = 10
 def row_distances(part: Part, data: TrainingData) -> pd.DataFrame:
     """Tabulate two measures of how unusual each training row is, in standardised units.
 
-    `score_distance` is the Mahalanobis distance of its leading scores from their mean.
-    `residual_distance` is its distance from the space that their loadings span.
+    Both use the first few components of the fitted model `part`. `score_distance` is the
+    Mahalanobis distance of the row's scores from the mean scores. `residual_distance` is the row's
+    distance from the space that the loadings of those components span.
     """
     assert part.structure is not None
     all_rows = NewRows.of(data, np.arange(data.X.shape[0]), part)

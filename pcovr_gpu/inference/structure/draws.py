@@ -1,4 +1,7 @@
-"""Which rows a resample holds, and how the spread of resamples relates to that of new studies."""
+"""Which rows a resample holds, and how the spread of resamples relates to that of new studies.
+
+Resamples are made of units: whole groups if there are any, and otherwise single rows.
+"""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +35,7 @@ class Draws:
         groups = study.data.groups
         units = np.arange(len(study.Y)) if groups is None else groups
         if method == "auto":
-            # The outcome that the fewest units have decides.
+            # Outcomes may be missing, so the one that is observed in the fewest units decides.
             n_units = min(len(np.unique(units[rows])) for _, rows in observed_patterns(study.Y))
             has_enough_units = n_units >= _MIN_UNITS_PER_PREDICTOR * study.data.X.shape[1]
             has_enough_groups = groups is None or n_units >= _MIN_GROUPS

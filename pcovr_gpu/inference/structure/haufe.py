@@ -1,5 +1,8 @@
 """Haufe's patterns of fitted models: each predictor's covariance with each prediction.
 
+A `Part` is one fitted linear model. Its centring is what it subtracts from X: the training means,
+and the effects of any confounds. A pass is one reading of all of X.
+
 In shapes, N counts the rows, P the predictors, Q the outcomes and C the coded confounds.
 """
 
@@ -14,8 +17,9 @@ from pcovr_gpu.estimators.engine import Fit, Method, NewRows, Part, as_in_traini
 from pcovr_gpu.solver import column_slices
 from pcovr_gpu.solver.data import invert_deviation
 
-# A model shares its passes over X with the first only if each of its means lies within this many
-# of its SDs from that model's. A larger correction would cost digits.
+# Several models can share X as the first one centres it, and correct for the difference afterwards.
+# A model does so only if its means lie within this many of its SDs from the first model's means,
+# since a larger correction would lose precision.
 _MAX_SHIFT_IN_SDS = 100
 
 
@@ -53,7 +57,8 @@ def _can_share_centring(part: Part, data: TrainingData, first: Part) -> bool:
         return False
     shift = np.abs(to_numpy(part.x_mean) - to_numpy(first.x_mean))
     deviation = to_numpy(part.x_deviation)
-    # A column that is constant in the model's rows has a pattern of 0, if those are all of `data`.
+    # If the model was fitted to all rows of `data`, a column that is constant there has a pattern
+    # of 0, however far its mean is shifted.
     is_constant = (deviation == 0) & (part.n_samples == len(data.rows))
     return bool(np.all((shift <= _MAX_SHIFT_IN_SDS * deviation) | is_constant))
 
@@ -88,7 +93,7 @@ def _patterns_in_two_passes(parts: list[Part], data: list[TrainingData]) -> list
 
 
 def _centring(part: Part, data: TrainingData, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return A (rows, 1 + C) and B (1 + C, P), whose product `part` takes from these rows of X."""
+    """Return A (rows, 1 + C) and B (1 + C, P), whose product `part` subtracts from X's `rows`."""
     ones, mean = np.ones((len(rows), 1)), to_numpy(part.x_mean)[None, :]
     if part.confounds is None or part.confounds.x_confound_coef is None:
         return ones, mean
@@ -100,7 +105,7 @@ def _centring(part: Part, data: TrainingData, rows: np.ndarray) -> tuple[np.ndar
 def _difference(
     own: tuple[np.ndarray, np.ndarray], first: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return A and B, whose product is what the `own` centring takes beyond the `first`."""
+    """Return A and B, whose product is what the `own` centring subtracts beyond the `first`."""
     (own_a, own_b), (first_a, first_b) = own, first
     if own is first:
         return own_a[:, :0], own_b[:0]

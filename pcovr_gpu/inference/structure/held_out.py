@@ -7,6 +7,9 @@ training rows, and that one gives its held-out scores in the fold.
 
 A combination of the refit's components would match more closely. But it would then carry over what
 the whole model has learnt of the held-out rows, and make noise look related.
+
+A `Part` is one fitted linear model. Its leaves are the models inside a `StackedBlocks`, or else the
+part itself. Each leaf has one set of components, of which the first few are called leading.
 """
 
 from collections.abc import Iterator
@@ -41,7 +44,9 @@ from pcovr_gpu.solver.solution import nearest_orthogonal
 
 MOST_JUDGED = 12  # Only this many leading components of each set are judged.
 _MOST_MATCHED = 2 * MOST_JUDGED  # A component's partner is sought among this many of a refit's.
-_MOST_FOLDS = 5  # More outer folds are merged, which changes little and saves their refits.
+# With at least twice this many outer folds, they are merged into this many. That changes little,
+# and saves refits.
+_MOST_FOLDS = 5
 
 
 class _Refit(NamedTuple):
@@ -62,7 +67,8 @@ def held_out_correlations(
 
     `fit` is that of all rows, and `fold_of` (N,) numbers the outer folds. The column `set` counts
     the sets of components: of each outcome's model, or of each block of a stack. `fitted_r` is the
-    correlation in the training rows. The limits `lower` and `upper` hold for all rows together.
+    correlation in the training rows. The limits `lower` and `upper` are corrected for the number of
+    correlations in the table.
     """
     if fold_of.max() >= 2 * _MOST_FOLDS - 1:
         fold_of = fold_of % _MOST_FOLDS
@@ -74,7 +80,8 @@ def held_out_correlations(
     records = []
     for keys, column, q in pairs:
         rows = ~np.isnan(Y[:, q])
-        # Each fold's scores are centred on other rows, which alone would give a negative r.
+        # A fold's scores are centred on the mean of the other rows, which alone would give a
+        # negative r. So the scores and the outcome are centred again within each fold.
         centred = (
             centred_within(values[rows], fold_of[rows]) for values in (scores[:, column], Y[:, q])
         )
@@ -99,8 +106,8 @@ class _HeldOutScoresJob(StudyJob):
 
     def __init__(self, study: Study, fit: Fit, fold_of: np.ndarray) -> None:
         self.study, self.fold_of, self.n_tasks = study, fold_of, fold_of.max() + 1
-        # A refit makes a named rotation itself. One toward a target matrix is made afterwards,
-        # since a refit may keep another number of components.
+        # A refit makes a named rotation, such as varimax, itself. A rotation toward a target matrix
+        # is made afterwards, since a refit may keep another number of components.
         is_named = isinstance(study.options.rotation, str)
         self.rotation_target = None if is_named else study.options.rotation
         self.refits = list(_refits(study.method, fit, rotates=is_named))
@@ -124,7 +131,9 @@ class _HeldOutScoresJob(StudyJob):
         return self.fold_of, self.fitted.shape
 
     def can_resume_format_1(self) -> bool:
-        return True  # Such a file is another job's, and its digest refuses it.
+        # No checkpoint of format 1 holds these scores. Such a file is another job's, so the later
+        # comparison of its settings refuses it.
+        return True
 
     def start(self) -> State:
         return {"scores": np.zeros(self.fitted.shape)}

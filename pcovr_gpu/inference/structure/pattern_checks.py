@@ -21,7 +21,7 @@ _MIN_STATISTIC_FROM_SITES = 1.5  # Among a few predictors, chance alone gives sm
 
 
 def warn_of_unequal_spread(X: Standardised, data: TrainingData) -> None:
-    """Warn of each two-valued outcome between whose classes the median predictor's SD differs.
+    """Warn of each two-valued outcome whose two classes differ in the predictors' typical SD.
 
     `X` holds the standardised predictors in the rows of `data`.
     """
@@ -46,9 +46,9 @@ def warn_of_unequal_spread(X: Standardised, data: TrainingData) -> None:
 
 
 def _clear_log_variance_ratio(X: Standardised, y: np.ndarray) -> float | None:
-    """Return the median predictor's log ratio of variances, where `y` (n,) is high against low.
+    """Return the median over the predictors of log(variance where `y` is high / where it is low).
 
-    Return None unless y has two values, and the ratio is both large and beyond chance.
+    Return None unless `y` (n,) has two values, and the ratio is both large and beyond chance.
     """
     indicators = np.column_stack([y == y.min(), y == y.max()]).astype(float)
     counts = indicators.sum(axis=0)
@@ -70,8 +70,9 @@ def _clear_log_variance_ratio(X: Standardised, y: np.ndarray) -> float | None:
 class SiteDifferences:
     """Measures how large a test statistic the differences between sites alone can give.
 
-    Permutations keep each site's outcomes together. Every permutation then has that part of each
-    predictor's statistic, and a true finding must beat the largest of them.
+    Permutations keep each site's outcomes together. So the part of a predictor's statistic that
+    comes from the sites is in every permutation, and a true finding must beat the largest such
+    part. A family is a set of tests that are corrected together, such as those of all predictors.
     """
 
     def __init__(self, sites: Mapping[str, np.ndarray], n_families: int) -> None:
@@ -98,7 +99,10 @@ class SiteDifferences:
         self.largest[family] = np.maximum(self.largest[family], statistics.max(axis=(0, 2)))
 
     def warn(self, null_maxima: Sequence[np.ndarray]) -> None:
-        """Warn of sites that fill the null, given each family's largest statistics (B,) in it."""
+        """Warn if the sites alone give a statistic that is large beside those of the permutations.
+
+        `null_maxima` has, for each family, the largest statistic (B,) in each permutation.
+        """
         typical = np.median(null_maxima, axis=1)[:, None]
         is_large = self.largest > np.maximum(
             _MAX_SHARE_FROM_SITES * typical, _MIN_STATISTIC_FROM_SITES

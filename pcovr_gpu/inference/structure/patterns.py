@@ -113,10 +113,10 @@ def pattern_test(
     """The Haufe patterns of one of this library's models, with p-values for each predictor.
 
     The pattern of the best linear prediction is a predictor's covariance with the outcome itself.
-    So the test compares each predictor's covariance with the largest one in each permutation
-    (Westfall and Young). No model is refitted, and a p-value is valid whether or not other
-    predictors have real effects. The statistic is Σxy / √Σx²y², which allows for some subjects
-    being noisier than others.
+    So that covariance is what is tested. To correct for the many tests, it is compared with the
+    largest one in each permutation (Westfall and Young). No model is refitted, and a p-value is
+    valid whether or not other predictors have real effects. The statistic is Σxy / √Σx²y², which
+    allows for some subjects being noisier than others.
 
     Parameters
     ----------

@@ -232,8 +232,8 @@ def bootstrap_study(
         )
     job = _BootstrapJob(study, n_resamples, draws)
     if job.alignments:
-        # Half of the job's arrays, the model and the final sums, become the result that the user
-        # has asked for. Only the others are working memory, of which the warning speaks.
+        # The job has alignments only if it keeps loadings. Half of its arrays (the model and the
+        # final sums) become the user's result, so only the other half counts as working memory.
         study.warn_if_over_budget(job.n_bytes // 2, "resamples")
     sums = study.runner.run(job, checkpoint)
     stabilities = {name: _stability(job, name, sums, confidence) for name in job.estimates}
@@ -256,8 +256,8 @@ def _stability(job: _BootstrapJob, name: str, sums: State, confidence: float) ->
     bias = sums[f"{name} offsets"] / count
     sd = np.sqrt(np.maximum(sums[f"{name} squares"] - count * bias**2, 0) / (count - 1))
     if name.endswith("loadings"):
-        # All resamples may lack a weak component, which does not make it stable. So for those
-        # components the distance from the estimate counts too.
+        # A weak component, which does not stand out from noise, may be absent from all resamples.
+        # Its SD is then small although it is not stable, so its bias counts too.
         is_weak = np.concatenate([alignment.is_weak for alignment in job.alignments])
         sd[:, is_weak] = np.hypot(sd, bias)[:, is_weak]
     error = draws.widening * sd

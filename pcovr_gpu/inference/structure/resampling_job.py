@@ -1,4 +1,8 @@
-"""The job that refits a model to resamples of the rows, for `bootstrap`."""
+"""The job that refits a model to resamples of the rows, for `bootstrap`.
+
+A `Part` is one fitted linear model. Its leaves are the models inside a `StackedBlocks`, or else the
+part itself. A pattern is each predictor's covariance with a prediction.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -23,7 +27,7 @@ _MAX_REDRAWS = 1000  # of one resample, before giving up on finding one in which
 # This many arrays of the estimates' size are held: in the model of all rows, in the sums of the
 # whole run, and in the sums of one task.
 _ESTIMATE_COPIES = 12
-_COPIES_FOR_A_RESAMPLE = 6  # arrays of that size, while it is fitted beside others
+_COPIES_FOR_A_RESAMPLE = 6  # arrays of that size for each resample that is fitted beside others
 
 
 class _BootstrapJob(StudyJob):
@@ -46,21 +50,24 @@ class _BootstrapJob(StudyJob):
         self.method = study.method.fixed_at(part)
         [self.estimates] = self._quantities([part], [study.data])
         self.n_bytes = _ESTIMATE_COPIES * sum(array.nbytes for array in self.estimates.values())
-        # There is one alignment for each model in a stack, and none if no loadings are kept.
+        # An alignment matches a resample's components to those of all rows. There is one for each
+        # leaf, and none if no loadings are kept.
         self.alignments: list[Alignment] = []
         if part.structure is not None:
             is_rotated = study.options.rotation is not None
             self.alignments = [Alignment.to(leaf, is_rotated=is_rotated) for leaf in part.leaves]
         if study.runs_on_device and study.sets_per_pass(self.method) == 1:
-            # Several tasks then make one stack, and share its launches and waits.
+            # The resamples share no passes over X, but a GPU can fit those of several tasks as one
+            # batch, which saves kernel launches and waits.
             self.n_together = max(1, self._resamples_together()[0] // _RESAMPLES_PER_TASK)
 
     @property
     def ends_at_once(self) -> bool:
-        return False  # A stack of resamples has no passes to show in place of the tasks.
+        return False  # Tasks that run together here have no passes over X for a bar to count.
 
     def identity(self) -> tuple[Any, ...]:
-        if self.draws.method == "bootstrap":  # Its digest predates the choice of a method.
+        # This method is left out of the hash, to match checkpoints that record no method.
+        if self.draws.method == "bootstrap":
             return self.n_resamples, sorted(self.estimates)
         return self.n_resamples, sorted(self.estimates), self.draws.method
 
@@ -107,7 +114,7 @@ class _BootstrapJob(StudyJob):
         return {name: np.add(state[name], result[name], out=result[name]) for name in state}
 
     def _resamples_together(self) -> tuple[int, int]:
-        """Count the resamples to fit as one list, and the bytes that this adds to a fit's."""
+        """Return how many resamples to fit together, and the bytes they need beyond one fit."""
         bytes_each = _COPIES_FOR_A_RESAMPLE * self.n_bytes // _ESTIMATE_COPIES
         return self.study.resamples_together(self.method, bytes_each, self.n_bytes)
 

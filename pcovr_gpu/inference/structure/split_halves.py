@@ -1,4 +1,7 @@
-"""Split-half reliability: whether two separate samples find the same patterns and components."""
+"""Split-half reliability: whether two separate samples find the same patterns and components.
+
+A pattern is each predictor's covariance with a prediction. A `Part` is one fitted linear model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,14 +25,17 @@ from pcovr_gpu.solver.solution import nearest_orthogonal
 # While a half is fitted, this many arrays of the loadings' size are held, for the model of all rows
 # and for the first half.
 _LOADINGS_COPIES = 5
-_FURTHER_COPIES_OF_STACK = 3  # A stack holds its blocks' components beside the joined ones.
+# A `StackedBlocks` holds the components of each of its models, as well as all of them joined.
+_FURTHER_COPIES_OF_STACK = 3
 # Each half that is fitted beside others takes this many arrays of its loadings' and patterns' size.
 _COPIES_FOR_A_HALF = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Reliability:
-    """The result of `split_half`: how two halves agree. What a half lacks counts as 0.
+    """The result of `split_half`: how well two halves of the sample agree.
+
+    If a half lacks a pattern or a component, the agreement on it counts as 0.
 
     Parameters
     ----------
@@ -211,7 +217,8 @@ class _SplitHalfJob(StudyJob):
         return tuple(split.test for split in self.splits)
 
     def can_resume_format_1(self) -> bool:
-        # Format 1 had no split halves. Such a file is another job's, and its digest refuses it.
+        # No checkpoint of format 1 holds split halves. Such a file is another job's, so the later
+        # comparison of its settings refuses it.
         return True
 
     def start(self) -> State:
@@ -238,7 +245,7 @@ class _SplitHalfJob(StudyJob):
         ]
 
     def _halves_together(self) -> tuple[int, int]:
-        """Count the halves to fit as one list, and the bytes that this adds to a fit's."""
+        """Return how many halves to fit together, and the bytes they need beyond a single fit."""
         n_values = self.loadings.size + len(self.loadings) * self.study.Y.shape[1]
         bytes_each = _COPIES_FOR_A_HALF * n_values * self.loadings.itemsize
         return self.study.resamples_together(self.method, bytes_each, self.n_bytes)
@@ -257,7 +264,7 @@ class _SplitHalfJob(StudyJob):
         """
         parts = [fit.parts[0] for fit in self.method.fit(halves)]
         loadings = list(map(self._matched_loadings, parts))
-        # The pass for the patterns needs only the coefficients, and the room that the rest took.
+        # The patterns do not need the components, which are dropped to make room for reading X.
         parts = [replace(part, structure=None, stacking=None) for part in parts]
         seen = [self.method.seen_by_parts(half.data)[0] for half in halves]
         patterns = map(in_standard_units, haufe_patterns(parts, seen), parts)
