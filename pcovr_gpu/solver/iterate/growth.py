@@ -1,7 +1,8 @@
 """Grow the Krylov spaces of several training sets in passes over X that they all share.
 
-Reading X takes most of a pass, so one that serves the 60 spaces of a nested evaluation takes far
-less than 60 times as long as one that serves a single space.
+A pass reads X once, and adds a few vectors to the basis of each space. The reading takes most of
+the time. So a pass that serves the 60 spaces of a nested cross-validation takes far less than 60
+times as long as a pass that serves a single space.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +29,7 @@ class Growth(ABC):
 
     def __init__(self, room: int) -> None:
         self.room = room  # the bytes that all spaces of this set may take
-        self.n_passes = 0  # in which this set has had a part
+        self.n_passes = 0  # the passes in which this set has taken part
 
     @abstractmethod
     def all_spaces(self) -> Sequence[KrylovSpace]:
@@ -45,7 +46,7 @@ class Growth(ABC):
     def give_up(self, error: NotConvergedError) -> None:
         """Handle a goal that is out of reach, by default by raising, which stops all sets.
 
-        A subclass that has another way for its own set returns instead, and the others grow on.
+        A subclass that has a fallback for its own set returns instead, and the other sets grow on.
         """
         raise error
 
@@ -62,7 +63,7 @@ def grow_together(growths: Sequence[Growth], report_progress: Callable[[int], No
 
 
 def _spaces_to_grow(growths: Sequence[Growth]) -> dict[Growth, Sequence[KrylovSpace]]:
-    """Return each growth's unsettled spaces. One that cannot take another round gives up."""
+    """Return each growth's unsettled spaces. A growth that cannot take a round gives up."""
     active = {}
     for growth in growths:
         if spaces := growth.unsettled():
@@ -81,7 +82,7 @@ def _why_it_cannot_grow(growth: Growth, active: Sequence[KrylovSpace]) -> str | 
         n_passes = space.size // space.width + _PASSES_PER_ROUND
         if n_passes > growth.max_passes:
             return f"{growth.max_passes} passes over X were not enough"
-        # In exact arithmetic, a space is complete once it has as many vectors as members.
+        # In exact arithmetic, a space is complete once it has as many vectors as training rows.
         if (n_passes - 1 - 2 * _PASSES_PER_ROUND) * space.width > len(space.members):
             return "X is too ill-conditioned"
     return None

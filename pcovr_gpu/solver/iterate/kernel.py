@@ -1,6 +1,6 @@
 """The matrix XX' of one training set or fold, which the iterative route knows only by its products.
 
-X has N rows and P columns.
+That matrix is the "kernel". X has N rows and P columns, and a "pass" is one reading of it.
 """
 
 from dataclasses import dataclass
@@ -54,9 +54,9 @@ class Kernel:
 
     @cached_property
     def _host_mean_and_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        """The column means (P,) on the host, and the factors (P,) that put a shift of them in SDs.
+        """The column means (P,) on the host, and factors (P,) that convert a shift of them to SDs.
 
-        The length of a shift times those factors is relative to the usual length of a row.
+        Multiplied by the factors, a shift has length 1 if it is as long as a typical centred row.
         """
         scaling, xp = self.scaling, self.problem.backend.xp
         # The tiny term prevents a division by zero if every column is constant.

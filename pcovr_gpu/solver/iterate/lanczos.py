@@ -4,8 +4,9 @@ A step multiplies the next "block" of k vectors by K = XX', adds that block to t
 Q, and orthogonalises the product to get the block after it. Every operation of a step is batched
 over the S spaces of the stack, so a GPU launches no more of them for many folds than for one.
 
-Vectors are held as rows. N counts the rows of X. Where training sets differ in that, the shorter
-vectors are padded with zeros. d counts the vectors of Q.
+Vectors are held as rows. N counts the rows of X. Where training sets differ in N, the shorter
+vectors are padded with zeros. d counts the vectors of Q, which is a space's "size", and k is its
+"width". Its "members" are the rows that it is trained on.
 """
 
 import math
@@ -29,7 +30,7 @@ _MIN_SURVIVING_SQUARE = 0.25
 class LanczosState:
     """How far one space has grown. Until its first step, the arrays are on the host."""
 
-    basis: Array  # (d, N) as `KrylovSpace.columns` describes it, but transposed
+    basis: Array  # (d, N) Q' at the members. At the other rows, their part of XX' times Q.
     projected: Array  # (d, d) Q'KQ
     next_block: Array  # (k, N)
     coupling: Array  # (k, k) K times the last block of Q, in the coordinates of `next_block`
@@ -83,8 +84,8 @@ class LanczosStack:
     def make_room(self, n_steps: int) -> None:
         """Move to arrays that have room for `n_steps` more blocks.
 
-        The part that is not filled yet is 0, so products can take them whole. CuPy would copy a
-        slice.
+        The part that is not filled yet is 0, so products can take the arrays whole. That avoids
+        slices, which CuPy would copy.
         """
         zeros, size, capacity = self.backend.zeros, self.size, self.size + n_steps * self.width
         n_spaces, n_fixed, _ = self._fixed.shape
@@ -117,7 +118,8 @@ class LanczosStack:
         """
         new, n_fixed = slice(self.size, self.size + self.width), self._fixed.shape[1]
         self.size += self.width
-        # The whole sample's confounds go first. That matters for a level that a fold lacks.
+        # The confounds are first removed as fitted on all rows. That matters for a level of a
+        # confound, such as a site, that the members lack.
         if self._removed.shape[1] > 0:
             product = product - product @ self._removed.mT @ self._removed
         # All rows lose what the mean and the confounds predict, as fitted on the members.
@@ -135,8 +137,8 @@ class LanczosStack:
 
         remainder, _ = self._orthogonalised(remainder)  # Once is not enough in floating point.
         candidates = _orthonormalised(_unit_rows(remainder), _DEPENDENCE_CUTOFF)
-        # Normalising can blow rounding noise up to a unit vector. If that lies in the basis, a
-        # further round drops it.
+        # Normalising can blow rounding noise up to a unit vector. If that vector lies in the
+        # space already, orthogonalising once more drops it.
         candidates, _ = self._orthogonalised(candidates)
         self.next_block = _orthonormalised(candidates, _MIN_SURVIVING_SQUARE)
         self._coupling = self.next_block @ remainder.mT
@@ -164,7 +166,7 @@ def first_block(start: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     rank = int(np.sum(s > _DEPENDENCE_CUTOFF))
     if rank == 0:
         return np.zeros((1, len(start)))
-    # The SVD can leave rounding noise in the other rows, and along `fixed`.
+    # The SVD can leave rounding noise in the rows outside the members, and along `fixed`.
     block = u[:, :rank].T * np.any(fixed, axis=1)
     return np.asarray(_orthonormalised(block - block @ fixed @ fixed.T, _MIN_SURVIVING_SQUARE))
 

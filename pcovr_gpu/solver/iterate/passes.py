@@ -1,8 +1,11 @@
 """Passes over X that extend the Krylov spaces of many folds, each under its own XX'.
 
 Reading X takes most of a product's time. So the vectors of all folds, of all training sets that lie
-in the same array, share one reading. In shapes, S counts the spaces of a stack, k the vectors that
-each adds in a pass, and N the rows of its training set. The pass reads R rows of P columns.
+in the same array, share one reading, which is a "pass". A fold's XX' is its "kernel". A "stack"
+holds the bases of equally large spaces in one array.
+
+In shapes, S counts the spaces of a stack, k the vectors that each adds in a pass, and N the rows of
+its training set. The pass reads R rows of P columns.
 """
 
 from collections.abc import Sequence
@@ -32,7 +35,7 @@ class SharedX:
 
     @classmethod
     def for_kernels(cls, kernels: Sequence[Kernel]) -> "SharedX":
-        """Select the rows that any of `kernels` uses. All must be able to share with the first."""
+        """Select the rows that any of `kernels` uses. Each must suit the first one's pass."""
         leader, imputes = kernels[0], kernels[0].problem.rule.impute
         rows = np.unique(np.concatenate([kernel.rows for kernel in kernels]))
         # The vectors are orthogonal to the mean, so centring is only for accuracy or for imputing.
@@ -82,7 +85,7 @@ class Pass:
         self._squares = self._for_each_vector({k: k.squared_multipliers for k in kernels})
         self._fills = None
         if X.centred.has_gaps:
-            # Each fold fills a gap with its own mean, which differs a little from the centre.
+            # Each fold fills a missing value with its own mean, which is a little off the centre.
             shifts = {kernel: kernel.scaling.mean - X.centred.centre for kernel in kernels}
             self._fills = self.backend.asarray(self._for_each_vector(shifts), self.backend.dtype)
 
@@ -91,7 +94,7 @@ class Pass:
         return all(len(stack.spaces) <= limit.most_spaces(stack.spaces) for stack in self.stacks)
 
     def make_room(self, n_steps: int) -> None:
-        """Prepare for `n_steps` more runs. A new pass has room for those of its limit."""
+        """Prepare for `n_steps` more runs. A new pass already has room for `limit.n_steps`."""
         for stack in self.stacks:
             stack.make_room(n_steps)
 
@@ -116,10 +119,10 @@ class Pass:
 
 
 class _StackInPass:
-    """A `LanczosStack` of `spaces`, and the way between their rows and those of the pass.
+    """A `LanczosStack` of `spaces`, and the mapping between their rows and the rows of the pass.
 
     Weighted least squares multiplies each row by the root of its weight, on the way there and back.
-    A weight of 0 also serves for the rows that only one side has.
+    A row that is only in the pass, or only pads a space, gets a weight of 0.
     """
 
     def __init__(self, spaces: Sequence[KrylovSpace], pass_rows: np.ndarray, n_steps: int) -> None:

@@ -29,8 +29,9 @@ class _Block(NamedTuple):
 class CentredX:
     """X as the passes read it: less any `centre` (P,), and in the type of the products.
 
-    The centre has the wider of the types of X and the products. If X `has_gaps`, each vector counts
-    a NaN as a value of its own. Those "fills" (K, P) are measured from the centre.
+    The centre has the wider of the types of X and the products. If X `has_gaps`, which are NaNs,
+    each vector has its own values to put in their place. Those "fills" (K, P) are measured from
+    the centre.
     """
 
     X: Matrix
@@ -48,7 +49,8 @@ class CentredX:
         if sweeps and not self.has_gaps and (width := sweeps[0].slab_width(vectors.shape[0])):
             return sweeps[0].both_products(vectors, squares, width)
         if isinstance(X.data, Chunks) or sweeps:
-            # A chunk may hold only some of the rows, so the first product has to be complete first.
+            # A chunk of a Dask array may hold only some of the rows, so the first product has to be
+            # complete before the second starts. The compiled kernels take them in turn here too.
             images = _images(X, vectors, centre, fills)
             images *= squares
             return _products(X, images, centre, fills)
@@ -77,7 +79,7 @@ class CentredX:
         return replace(self, kept_blocks=list(map(self._block, self._column_slices())))
 
     def sweeps(self, n_vectors: int) -> list[Sweep]:
-        """Return the values and any gaps for the compiled kernels, or [] if those cannot serve."""
+        """Return compiled readers of X's values and of any gaps, or [] if they cannot serve."""
         sweeps = [self.X.sweep(reading, n_vectors, repeats=True) for reading in self._readings]
         return [] if None in sweeps else list(filter(None, sweeps))
 
@@ -108,7 +110,7 @@ class CentredX:
         return self.centre is None and not self.has_gaps and self.X.is_ready
 
     def _column_slices(self) -> list[slice]:
-        """Cut the columns into blocks, as many for each thread."""
+        """Cut the columns into blocks, so that each thread gets equally many."""
         (n_rows, n_columns), n_threads = self.X.shape, self.X.n_threads
         if self._is_ready and not self.X.backend.is_host:
             return [slice(0, n_columns)]  # CuPy would copy a block, which is not contiguous.

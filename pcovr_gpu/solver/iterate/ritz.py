@@ -20,7 +20,7 @@ class RitzPairs:
     """
 
     s: Array  # (..., d) the singular values of X within the space
-    vectors: Array  # (..., d, d) their coordinates in Q, with 0 where s is
+    vectors: Array  # (..., d, d) the eigenvectors, as coordinates in Q. Where s is 0, so are they.
     coupling: Array  # (..., k, k) K times the last block of Q, in coordinates of the next block
     # (..., d) For each vector q of Q, the length of the part of Kq that was dropped as rounding.
     dropped_lengths: Array
@@ -62,7 +62,7 @@ class RitzPairs:
     def least_squared_residuals(self, coordinates: Array, gamma: Array) -> Array:
         """Return the least ‖w - (K + γ) a‖² (..., J) of any a in the space, for each column of W.
 
-        That is how much of w still lies along axes of K that the space has not told apart.
+        That is how much of w still lies along eigenvectors of K that the space has not told apart.
         `coordinates` (..., d, J) is Q'W, and `gamma` is (1,).
         """
         # `leak` (k, d) takes a right-hand side, given on the Ritz vectors, to its solution's

@@ -1,7 +1,8 @@
 """Run the passes of the iterative route in "rounds", between which convergence is checked.
 
-The same spaces grow throughout a round, so their passes are set up at its start. If the next round
-has the same spaces too, it takes over those passes.
+A pass reads X once, and extends the basis of each Krylov space. The same spaces grow throughout a
+round, so their passes are set up at its start. If the next round has the same spaces too, it takes
+over those passes. A "stack" holds the bases of equally large spaces in one array.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -45,7 +46,7 @@ class Rounds:
             report_progress(1)
 
     def release(self, staying: Collection[KrylovSpace] = ()) -> None:
-        """Drop the passes. A space that is not `staying` for new ones leaves its stack."""
+        """Drop the passes. Copy each space out of its stack, unless it is `staying` to grow on."""
         stacks = [stack.spaces for each in self._passes for stack in each.stacks]
         self._passes = []
         for spaces in stacks:
@@ -76,7 +77,7 @@ class Rounds:
 def _group_by_pass(
     spaces: Sequence[KrylovSpace], kept: Sequence[SharedX]
 ) -> dict[SharedX, list[KrylovSpace]]:
-    """Sort `spaces` into as few passes as possible, and use any `kept` copies of X for those."""
+    """Sort `spaces` into as few passes as possible, and reuse any `kept` copies of X in them."""
     reading_of: dict[Kernel, SharedX] = {}
     new_groups: list[list[Kernel]] = []
     for kernel in dict.fromkeys(space.kernel for space in spaces):

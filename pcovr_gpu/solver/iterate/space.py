@@ -26,14 +26,14 @@ _NOISE_IN_EPS = 8  # Eigenvalues of K below this many rounding units of the larg
 class KrylovSpace:
     """An orthonormal basis Q of Y, KY, K²Y, ... for one training set, where K is its centred XX'.
 
-    The training rows are the `members`. K is their part of `kernel`, once their own mean and
-    confounds are removed.
+    The training rows are the `members`, and `kernel` stands for the XX' of all rows. K is the
+    members' part of that, once their own mean and confounds are removed.
     """
 
     def __init__(self, kernel: Kernel, members: np.ndarray, start: np.ndarray) -> None:
         """Prepare the first block from `start` (N, any), which is weighted and 0 outside members.
 
-        The basis is empty until the space has had a part in a pass.
+        The basis is empty until the space has taken part in a pass over X.
         """
         problem = kernel.problem
         self.kernel, self.members, self._product_eps = kernel, members, problem.backend.eps
@@ -62,8 +62,8 @@ class KrylovSpace:
     def columns(self) -> Array:
         """The basis (N, d). It holds Q in the members' rows.
 
-        In the other rows it holds their kernel with the members times Q, which is all that is
-        needed to predict them. Where the space has run out of new directions, a column is 0.
+        In the other rows it holds X_other X_members' Q, which is all that is needed to predict
+        those rows. Where the space has run out of new directions, a column is 0.
         """
         return self.state.basis[:, : self.n_rows].mT
 
@@ -120,7 +120,7 @@ class KrylovSpace:
         return None
 
     def clear_axes(self) -> int | None:
-        """Count the axes of X that stand clear of the products' rounding, or None if all do."""
+        """Count the singular values that exceed the products' rounding noise, or None if all do."""
         s = to_numpy(self.ritz()[0])
         n_clear = int(np.sum(s**2 > _NOISE_IN_EPS * self._product_eps * s[0] ** 2))
         return n_clear if n_clear < np.count_nonzero(s) else None
@@ -178,7 +178,8 @@ def alike_spaces(spaces: Sequence[KrylovSpace]) -> list[list[int]]:
 class KrylovSpan(Span):
     """A `Span` in which a Krylov space's Ritz vectors stand for the singular vectors U of X.
 
-    It serves only the outcomes that the space began from.
+    A span is an orthonormal basis of all that the mean, the confounds and X can fit. This one
+    serves only the outcomes that the space began from.
     """
 
     space: KrylovSpace = field(kw_only=True)
