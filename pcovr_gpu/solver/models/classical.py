@@ -2,6 +2,9 @@
 
 It has the same components as the published method, which `published.py` derives: the eigenvectors
 of M = w1² CC' + w2² S². In place of the soft threshold, it keeps the first R of them unshrunk.
+
+Alpha weighs summarising X against predicting Y. A "path" is a list of L models on the same
+components, which here differ in how many they keep. Q counts the outcomes.
 """
 
 from collections.abc import Sequence
@@ -54,7 +57,7 @@ def _fit_at_chosen_count(training_set: "PreparedSet[CountSearch]", tuned: Tuned)
     setting, path = tuned.chosen(pick)
     components = tuned.all_rows.components(setting, path.wanted)
     factors = path.at(tuned.chosen_values(pick)).factors(components.sigma)
-    factors = factors[0, ...]  # This drops the axis of the folds, of which all rows are just one.
+    factors = factors[0, ...]  # All rows are held as a stack of one fold. This drops that axis.
     n_components = count_components(factors)  # It is less than was chosen if X has a lower rank.
     solution = solution_of(
         training_set.X.problem,
@@ -124,7 +127,7 @@ class CountSearch:
                 max_count = min(max_count, _MOST_COUNTS)
             return np.arange(1, max_count + 1)
         setting = settings[0]
-        if len(settings) > 1:  # As in R, the scree test runs first, at the likeliest alpha.
+        if len(settings) > 1:  # As in R's PCovR, the scree test uses the maximum-likelihood alpha.
             setting = Setting(inputs.alphas("ml")[0], 0.0, inputs.outcomes)
         sigma = inputs.all_rows.leading_sigma(setting, max_count + 1)
         return scree_count(sigma**2, max_count)[..., None]

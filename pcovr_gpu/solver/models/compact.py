@@ -1,8 +1,9 @@
 """The compact model: a ridge term does all the shrinking, and a few components are kept unshrunk.
 
-It is the published method (see `published.py`) with lam = 0, with only the first few components,
-and with X'X + γI wherever that has X'X. With X = U S V', C = U'Y and H = S (S² + γI)^-½, its
-components are the leading eigenvectors E of
+It is the published method (see `published.py`) without its penalty lam, with only the first few
+components, and with X'X + γI in place of X'X. Let X = U S V', C = U'Y and H = S (S² + γI)^-½, and
+let w1² and w2² weigh predicting Y and summarising X. The components are the leading eigenvectors E
+of
 
     M = w1² HCC'H + w2² H²S²
 
@@ -104,7 +105,7 @@ def fit_compact(route: Route, sets: Sequence[CompactSet]) -> list[list[Estimate[
     work on X, by factorising it or by iterating. Each set gets a list of estimates: one of all its
     outcomes, or one for each if they are to have separate models.
     """
-    # Step 1. It need only be accurate for the strongest ridge so far, and is mostly so for all.
+    # Step 1. For now it need only be accurate at the strongest ridge. It usually is at all ridges.
     for training_set in sets:
         route.prepare_ridges(training_set.X, training_set.search.ridges[0])
 
@@ -123,8 +124,8 @@ def _tune(route: Route, sets: Sequence[CompactSet]) -> list[tuple[CompactTuning,
     batches = [_outcome_batch(training_set) for training_set in sets]
     tunings = _choose_ridges(route, sets, batches)
 
-    # Step 1 took the fastest way, which can be too coarse for weak ridges. If those have turned
-    # out to matter, it is taken again for the weakest of all.
+    # Step 1 took the fastest way, which can be too coarse for weak ridges. If such ridges have
+    # turned out to matter, steps 1 and 2 are repeated, accurately down to the weakest ridge.
     for k, training_set in enumerate(sets):
         search = training_set.search
         if _next_weaker_ridge(search, tunings[k]) < training_set.X.smallest_reliable_ridge:
@@ -210,7 +211,7 @@ def _next_weaker_ridge(search: CompactSearch, tuning: CompactTuning) -> float:
 def _choose_counts(
     training_set: CompactSet, tuning: CompactTuning, bases: Iterator[RowsBasis]
 ) -> tuple[CompactTuning, RowsBasis]:
-    """Take step 3 for one set. `bases` yields that of each fold, and last that of all rows."""
+    """Take step 3 for one set. `bases` yields each fold's basis, and last that of all rows."""
     search, folds = training_set.search, training_set.splits.count_folds
     if folds:
         setting = search.setting(tuning.ridges)
@@ -238,7 +239,7 @@ def _fit_version(
     basis, setting, path, outcomes = _at_choices(training_set, tuning, all_rows, b)
     components = basis.components(setting, path.wanted)
     factors = path.factors(components.sigma)  # 1 for a component that is kept, and else 0
-    factors = factors[0, ...]  # This drops the axis of the folds, of which all rows are just one.
+    factors = factors[0, ...]  # All rows are held as a stack of one fold. This drops that axis.
     n_components = count_components(factors)
     n_stored = storage.n_components_to_store(n_components, n_components)
     solution = solution_of(
@@ -269,7 +270,8 @@ def predict_compact(route: Route, training_set: CompactSet) -> BatchPredictions:
     )
     loadings = path.factors(projection.sigma) * projection.y_loadings
     values = outcomes.in_units_of_y(to_numpy(projection.scores @ loadings)[:, 0])
-    # The versions run over the permutations within each search, whose outcomes are now joined.
+    # The versions are ordered by search, and then by permutation. Each search has its own columns
+    # of Y, and these are now put side by side again.
     values = np.concatenate(np.split(values, len(training_set.searches)), axis=-1)
     first_search = slice(len(training_set.Y))
     residuals = None if tuning.residuals is None else tuning.residuals[first_search]
@@ -281,7 +283,8 @@ def _at_choices(
 ) -> tuple[Basis, Setting, CountPath, FittedOutcomes]:
     """Select the basis, the ridge, the number of components and the outcomes of some `versions`.
 
-    The added axes of length 1 are those of the folds, of which all rows make one, and of the path.
+    Axes of length 1 are added for the folds, since all rows count as one fold, and for the models
+    of the `CountPath`, since it holds only the chosen number of components.
     """
     assert tuning.n_components is not None
     Y = all_rows.Y[versions]

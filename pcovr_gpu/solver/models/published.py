@@ -7,7 +7,8 @@ outcomes Y (N, Q), it finds the coefficients B that minimise
     ½ ‖Z - XB‖² + lam ‖(X'X)^½ B‖_*
 
 where Z = [w1 Y, w2 X], w1² = (1 - alpha) / ‖Y‖² and w2² = alpha / ‖X‖². The second term sums
-singular values, so a larger lam leaves fewer components.
+singular values, so a larger penalty lam leaves fewer components. A "path" is the list of models at
+all values of lam that are tried. The "last fit" is the fit of all rows at the chosen lam.
 
 The paper works with P x P matrices. We write X = U S V' and work in the r <= min(N, P) coordinates
 of that factorisation, where each matrix is small. Our U, V, M and E are not the paper's.
@@ -26,7 +27,9 @@ of that factorisation, where each matrix is small. Our U, V, M and E are not the
 Where X'X is singular, S holds only the values above 0, which gives the least-squares solution of
 least norm.
 
-This file calls the steps in order. Their arithmetic is in `solver/factorise/`, in one of two forms:
+This file calls the seven steps of Algorithm 1 in order, of which the last only returns the results.
+The "four steps" of `solver/steps.py` are not numbered alike: together they make steps 2 to 4. The
+arithmetic of steps 1 to 3 is in `solver/factorise/`, in one of two forms:
 
 - In general (`basis.py`): `basis_from_gram` finds s and C, or `basis_from_svd` if X is badly
   conditioned, and `Basis.components` decomposes M.
@@ -34,9 +37,9 @@ This file calls the steps in order. Their arithmetic is in `solver/factorise/`, 
   default, a single `eigh` of w1² YY' + w2² XX' takes steps 1 to 3 at once. For tall X, least
   squares is a linear solve, and step 3 decomposes the inner products of its fitted values.
 
-Where X cannot be factorised, the Ritz vectors of a Krylov space of XX' from Y stand for U, and the
-steps stay the same (`solver/routes/krylov_last_fit.py`). They then give the coefficients and the
-leading components, and R⁺ is estimated.
+Where X cannot be factorised, U is approximated within the Krylov space of Y, XX'Y, (XX')²Y, ...,
+and the steps stay the same (`solver/routes/krylov_last_fit.py`). They then give the coefficients
+and the leading (strongest) components, and R⁺ is estimated.
 """
 
 from collections.abc import Sequence
@@ -92,7 +95,8 @@ def fit_published(
 
     # Step 2, the Gram square root (X'X)^½ and least squares. One `eigh` of XX' or X'X gives s, and
     # U or V. Least squares is then the product C = U'Y. The request says whether the shortcut of
-    # `direct.py` can be taken.
+    # `direct.py` can be taken. For wide X, that shortcut computes the `eigh` of step 3 in this very
+    # call and caches it, unless only the leading components are to be computed.
     factorisations = route.factorise_sets([whole_request(training_set) for training_set in sets])
 
     # Algorithm 2. Each of a set's folds takes steps 1 to 3 once, and step 4 at every lam of the
@@ -100,8 +104,8 @@ def fit_published(
     # With a fixed lam there are no folds, and this only estimates alpha, if that was asked for.
     tunings = cross_validate(route, sets, factorisations)
 
-    # An exact factorisation serves any lam. One that iterates can only now be made accurate, for
-    # the lam that was chosen.
+    # An exact factorisation serves any lam. The iterative route's approximation can only now be
+    # made accurate, for the lam that was chosen.
     approximations = route.refine(list(map(_last_fit_request, sets, tunings)))
 
     return [
@@ -118,13 +122,14 @@ def _fit_at_chosen_lam(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned)
 
     # Step 3, the truncated SVD of (X'X)^½ B_ols, as the leading eigenpairs of M. A component whose
     # sigma is below every lam of the path is never used. Leaving those out pays for a large X; for
-    # a smaller one all are computed. If the grid of lam needed them, they are known already.
+    # a smaller one all are computed. Often this call only reads a cache, which was filled in step 2
+    # (for wide X), or when the grid of lam was laid out.
     wanted = replace(path.wanted, min_sigma=0.0) if storage.keep == "path" else path.wanted
     components = tuned.all_rows.components(setting, wanted)
 
     # Step 4, the soft threshold σ⁺ = max(0, σ - lam), as the factors σ⁺ / σ.
     factors = path.at(lam).factors(components.sigma)
-    factors = factors[0, ...]  # This drops the axis of the folds, of which all rows are just one.
+    factors = factors[0, ...]  # All rows are held as a stack of one fold. This drops that axis.
     sigma, n_used = components.positive_sigma(), count_components(factors)
     n_components = n_used  # R⁺
     if tuned.approximation is not None:
@@ -174,8 +179,8 @@ def _approximate_counts(approximation: Approximation, factors: Array) -> tuple[i
     n_used = count_components(factors)
     if approximation.count is not None:
         return n_used, approximation.count.value
-    # The grid starts at the largest singular value, as it was known before the last passes. What
-    # it has gained since must not pass for a component.
+    # The grid of lam starts at an early estimate of the largest singular value. Further iterating
+    # raises that value a little above the first lam, which must not count as a component.
     if n_used == 1 and float(to_numpy(factors).max()) < _GAIN_OF_LARGEST_SIGMA:
         return 0, 0
     return n_used, n_used
@@ -186,7 +191,8 @@ def _most_to_form(training_set: "PreparedSet[PenaltySearch]", tuned: Tuned, want
     if training_set.search.n_leading is not None:
         return training_set.search.n_leading
     if tuned.approximation is not None and tuned.approximation.count is not None:
-        # They cannot all be formed anyway, so too little memory only shortens the list.
+        # Iterating has found only some of the model's components. The list is incomplete anyway,
+        # so a lack of memory only shortens it.
         return training_set.storage.most_beside_a_space
     return wanted.count or training_set.storage.job.short
 
@@ -198,7 +204,7 @@ def _least_lam_without_refit(estimate: Estimate[Tuned], wanted: Wanted, n_stored
     if n_stored < estimate.sigma.shape[0]:
         return float(estimate.sigma[n_stored])  # Below this, the next component would enter.
     if (approximation := estimate.tuning.approximation) is not None:
-        if approximation.count is None:  # All that the model uses at its own lam are stored.
+        if approximation.count is None:  # Every component that is used at the chosen lam is stored.
             return float(estimate.tuning.chosen_values(estimate.tuning.picks[0]).min())
         # The next singular value is unknown, but it is below the last one, and none is above 1.
         return float(estimate.sigma[-1]) if n_stored else 1.0
@@ -253,8 +259,9 @@ class PenaltySearch:
     se: str = "mean"
     loss: str = "y"  # whether the held-out error is that of "y", or of both: "yx"
     lam_per_outcome: bool = False
-    # If set, just this many leading components are formed. Resamples take the number of the fit
-    # of all rows, if that has not formed all of its own.
+    # If set, at most this many leading components get weights and loadings. It is set for resamples
+    # of a model whose last fit iterated, and so may have formed fewer components than it uses.
+    # Each resample then forms at most as many as that fit did.
     n_leading: int | None = None
 
     @property

@@ -1,9 +1,10 @@
 """Refit a model at fixed settings to many resamples of the same rows, in stacks.
 
 Once its settings are fixed, each of the three models is the same two steps: compute the components
-at one `Setting`, and shrink them by one path. A resample is a fold that holds nothing out, so
-both steps run on stacks of resamples, as they do on stacks of folds. Only the small arrays that
-result are then finished one by one, on the host, where they launch no kernels.
+at one `Setting` of alpha and the ridge, and shrink or drop each by the factors of one "path". A
+resample is a fold that holds nothing out, so both steps run on stacks (batched arrays) of
+resamples, as they do on stacks of folds. Only the small arrays that result are then finished one by
+one, on the host, where they launch no GPU kernels.
 
 In shapes, K counts the resamples of a stack, n the rows of one, N all rows, P the predictors, Q the
 outcomes and R the components.
@@ -91,9 +92,9 @@ def refit(
 ) -> Iterator[tuple[int, Problem, Estimate[None]]]:
     """Fit `model` to each of `resamples`, which list rows of the factoriser's unweighted problem.
 
-    Only those of a tall problem may repeat a row. Yields each one's position in `resamples`, its
-    own problem and its estimate, both on the `host`. That problem has all N rows, with the
-    resample's counts as their weights. Rows outside the resample have scores of 0.
+    A resample may repeat a row only if X is tall. Yields each resample's position in `resamples`,
+    its own problem and its estimate, both on the `host`. That problem has all N rows, weighted by
+    how often the resample holds each. Rows outside the resample have scores of 0.
     """
     problem, keeps_components = factoriser.problem, storage.keep != "coefficients"
     solve = partial(_solve_stack, model, problem.backend, keeps_components=keeps_components)
@@ -112,7 +113,8 @@ def refit(
         mapped |= {
             k: s.vectors * (multipliers[k, :, None] > 0) for k, s in solved.items() if not s.dual
         }
-        # The dual loadings are the scores. Others need a product of X with the weights.
+        # Loadings that run over the rows (`dual`) are the scores themselves. Otherwise the scores
+        # are X times the weights.
         scores = {k: s.vectors[:, : len(s.factors)] for k, s in solved.items() if s.dual}
         if keeps_components:
             scores |= products.times(
@@ -206,7 +208,7 @@ def _problems_on_host(
 def _formed(
     solved: _Solved, mapped: np.ndarray, scores: np.ndarray, fold: Fold, n_rows: int
 ) -> FormedComponents:
-    """Gather the components from `solved.vectors` as `mapped` to the predictors, and `scores`."""
+    """Gather one resample's components. `mapped` holds `solved.vectors` over the predictors."""
     loadings, weights = np.hsplit(mapped, [len(solved.factors)])
     if solved.scales is not None:
         weights = weights_from(loadings, solved.y_loadings, weights, solved.scales)
