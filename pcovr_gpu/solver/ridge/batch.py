@@ -1,7 +1,8 @@
 """A batch of outcomes as ridge regression takes it, and its held-out errors at a grid of ridges.
 
 A batch Y (B, N, Q) holds B versions, such as permutations, of Q outcomes in N rows. All versions
-lack the same values. G counts the ridges.
+lack the same values. A "pattern" is a group of outcomes that are observed in the same rows. G
+counts the ridges.
 """
 
 from collections.abc import Sequence
@@ -50,7 +51,7 @@ class Pattern(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OutcomeBatch:
-    """A batch of outcomes, split by the rows that have them. Without gaps it has one pattern."""
+    """A batch of outcomes, split into patterns. Without missing values it has one pattern."""
 
     Y: np.ndarray  # (B, N, Q) as measured, with NaN where an outcome is missing
     patterns: list[Pattern]

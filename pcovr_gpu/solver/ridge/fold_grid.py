@@ -3,6 +3,9 @@
 They equal the errors that `hat.py` finds from one factorisation, also under confounds. In shapes,
 N counts all rows, m a fold's test rows, J the columns of outcomes and G the ridges. A ridge is
 given as the γ that is added to the diagonal of XX'. Rows carry the square roots of their weights.
+
+A fold's Krylov space has an orthonormal basis Q of d vectors, in which (XX' + γI) A = W is solved
+approximately for the outcomes W. A "level" of a confound is one of its categories, such as a site.
 """
 
 from collections.abc import Iterator, Sequence
@@ -61,7 +64,7 @@ class HeldOutFold:
         exclusive = exclusive_directions(fixed[left_out])
         inverse_norms = invert_deviation(np.linalg.norm(y_train, axis=0))
         exclusive_in_test = exclusive[np.searchsorted(left_out, fold.test)]
-        # The rows' numbers travel as floats, since every upload makes a device wait.
+        # The test rows' numbers join this upload as floats, since every upload makes a device wait.
         on_device = backend.asarrays(
             y_train, inverse_norms, targets[fold.test], exclusive_in_test, fold.test
         )

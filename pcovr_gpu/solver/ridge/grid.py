@@ -3,7 +3,8 @@
 Outcomes come as a batch Y (B, N, Q) of B sets, such as permutations, with N rows and Q outcomes.
 For the regression they are laid side by side as the J = B Q columns of W (N, J), whose rows carry
 the square roots of their weights. G counts the ridges, each given as the γ that is added to the
-diagonal of X'X. A "gap" is a missing outcome.
+diagonal of X'X. A "gap" is a missing outcome. A "span" is an orthonormal basis of all that the
+mean, the confounds and X can fit in some training rows, which are its "members".
 """
 
 from collections import defaultdict
@@ -23,7 +24,7 @@ from pcovr_gpu.solver.factorise import Span, fixed_directions
 from pcovr_gpu.solver.primitives import slices
 from pcovr_gpu.solver.ridge.hat import ConfoundAdjustedHat, Hat, Inverses
 
-# The values in a temporary array of `residuals_without_x`, which has no memory plan to ask.
+# The most values in a temporary array of `residuals_without_x`, which has no memory plan to ask.
 _HOST_BLOCK_SIZE = 50_000
 
 
@@ -41,7 +42,7 @@ def held_out_sets(
     """List the sets of `members` to hold out, with sets of equal size gathered in one item.
 
     A set is what one of `folds` does not train on. Without folds it is one of the `groups` (N,),
-    and without those a single row.
+    and without groups it is a single row.
     """
     if not folds and groups is None:
         return [HeldOutSets(members[:, None], np.ones((len(members), 1), dtype=bool))]
@@ -166,7 +167,7 @@ def residuals_without_x(
     residuals = np.empty(Y.shape)
     predictors = None
     if confounds is not None and confounds.in_y:
-        # A span regresses on the confounds that are marked as removed from X.
+        # A span regresses only on confounds that are marked as removed from X, so mark them so.
         predictors = replace(confounds, in_x=True)
     for columns, is_observed in observed_patterns(Y[0]):
         rows, outcomes = np.flatnonzero(is_observed), Y[..., columns]

@@ -4,6 +4,9 @@ The hat matrix H = FF' + U diag(h²) U' takes outcomes y to their fitted values.
 orthonormal basis of the mean and the confounds, X = U diag(s) V', and h² = s² / (s² + γ) at the
 ridge γ. If a set of rows b is held out of the fit, its residuals are (I - H_bb)⁻¹ (y - Hy)_b.
 
+The "span" holds the columns [F, U], and its "members" are the rows on which they are orthonormal.
+A "level" of a confound is one of its categories, such as a site.
+
 In shapes, S counts the held-out sets, m the rows of a set, G the ridges, J the columns of outcomes
 and k the columns of [F, U].
 """
@@ -25,7 +28,7 @@ _BYTES_PER_VALUE = 8
 class Inverses:
     """A cache of the inverted linear systems of held-out sets, of at most `room` bytes.
 
-    The systems do not depend on the outcomes, so all permutations of those can share them.
+    The systems do not depend on the outcomes, so all permutations of the outcomes share them.
     """
 
     def __init__(self, room: int) -> None:
@@ -192,7 +195,7 @@ class Hat:
 
 
 class ConfoundAdjustedHat:
-    """Computes held-out residuals as `Hat` does, wherever the confounds are removed.
+    """Computes held-out residuals as `Hat` does, with confounds removed from X, y or both.
 
     `Hat` alone is right if there are no confounds, or if they are removed from both X and y. If
     they are removed from only one, its residuals are corrected by those of regressions without X.
