@@ -1,7 +1,9 @@
 """The factorised route, which is exact: it decomposes XX', X'X or X itself.
 
 Training sets have no work in common here, so those of a list are served one after another. The
-folds within one set are stacked, and factorised together.
+folds within one set are stacked, and factorised together. A "ridge" is a value of the ridge
+penalty, and a "basis" holds what components follow from: the singular values of X, and U'Y for its
+left singular vectors U.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -6,6 +6,8 @@ that they share. It then reads each set's answer from its spaces.
 
 So if a nested evaluation of the compact model hands over its 10 outer training sets, each with 5
 inner folds and all its rows, one pass over X extends all 60 spaces.
+
+The "last fit" is the fit of all rows of a training set, once tuning has chosen the settings.
 """
 
 import logging
@@ -38,7 +40,7 @@ from pcovr_gpu.solver.routes.rows_basis import RowsBasis
 
 logger = logging.getLogger("pcovr_gpu")
 
-_PASSES_BEFORE_FACTORISING = 150  # With more for the folds, factorising would have been faster.
+_PASSES_BEFORE_FACTORISING = 150  # If the folds need more passes, factorising them is faster.
 
 
 class Iterative(Route):
@@ -53,11 +55,11 @@ class Iterative(Route):
         self._report_progress = report_progress
 
     def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
-        """Factorise all rows after all, since a Krylov space would miss the later components."""
+        """Factorise all rows even on this route, as a Krylov space would miss weak components."""
         return [each.X.factoriser.with_outcomes(each.Y).whole(each.intent) for each in requests]
 
     def score_folds(self, requests: Sequence[FoldsRequest]) -> list[Losses]:
-        """Iterate until the losses settle. A set for which they do not has its folds factorised."""
+        """Iterate until the losses settle. If a set's losses do not, factorise its folds."""
         max_passes = _PASSES_BEFORE_FACTORISING if self.has_fallback else PATIENT_PASSES
         growths = [FoldGrowth(request, max_passes) for request in requests]
         self._grow(requests, growths)
@@ -82,7 +84,8 @@ class Iterative(Route):
 
     def ridge_errors(self, requests: Sequence[RidgeRequest]) -> Iterator[RidgeErrors]:
         _start_spaces(requests)
-        # Sets that share their passes can still start over alone, each with more room.
+        # Several sets have another plan even without a fallback: each can start over alone, with
+        # more memory.
         has_no_other_plan = not self.has_fallback and len(requests) == 1
         growths = [
             RidgeGrowth(request, has_no_other_plan=has_no_other_plan) for request in requests
@@ -106,14 +109,14 @@ class Iterative(Route):
         ],
         growths: Sequence[Growth],
     ) -> None:
-        """Grow the spaces of all training sets in shared passes, and count those for each set."""
+        """Grow the spaces of all training sets in shared passes, and count each set's passes."""
         grow_together(growths, self._report_progress)
         for request, growth in zip(requests, growths, strict=True):
             request.X.n_passes += growth.n_passes
 
 
 class IterativeWithoutFallback(Iterative):
-    """`Iterative` where the factorised route is refused, so that it gives up later."""
+    """`Iterative` for data that cannot be factorised. It iterates for longer before giving up."""
 
     has_fallback = False
 

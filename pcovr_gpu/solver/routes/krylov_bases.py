@@ -2,7 +2,8 @@
 
 That takes two stages if outcomes have "gaps", which are missing values. `GapGrowth` first fills
 those in by ridge regression. `ComponentGrowth` then grows spaces from the filled outcomes. In
-shapes, B counts the versions of Y, N the rows and Q the outcomes. K stands for XX'.
+shapes, B counts the versions of Y (such as permutations), N the rows and Q the outcomes. K stands
+for XX', and γ for the ridge penalty. An "axis" of X is an eigenvector of K.
 """
 
 from collections.abc import Iterator, Sequence
@@ -117,7 +118,7 @@ class ComponentGrowth(SpacesGrowth):
             yield _KrylovBasis(span, basis, Y, deviation, space, all_rows.gamma_per_ridge)
 
     def _has_components(self, space: KrylovSpace, Y: np.ndarray) -> bool:
-        """Say whether K takes the dual weights of each wanted component to its scores."""
+        """Say whether each wanted component has converged: for weights X'a, Ka is its scores."""
         if space.size == 0:
             return False
         request, xp = self._request, space.kernel.problem.backend.xp
@@ -135,7 +136,7 @@ class ComponentGrowth(SpacesGrowth):
 
 @dataclass(frozen=True, eq=False)
 class _KrylovBasis(RowsBasis):
-    """A `RowsBasis` from a Krylov space, in which only the components that were asked for hold."""
+    """A `RowsBasis` from a Krylov space, which is accurate only for the requested components."""
 
     space: KrylovSpace
     gamma_per_ridge: float

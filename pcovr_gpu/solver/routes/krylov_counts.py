@@ -1,13 +1,16 @@
 """Estimate how many components a model has, without finding them.
 
-That is the number of singular values above lam. Each eigenvalue of K = XX' gives one singular
-value, and the outcomes raise them past at most Q others. So it comes down to counting eigenvalues.
+This follows the "last fit", which is the fit of all rows after tuning, where that fit has iterated
+in a Krylov space. The model keeps the components whose singular value is above its penalty lam.
+Each eigenvector, or "axis", of K = XX' gives one singular value, and Q outcomes lift at most Q more
+of them above lam. So it comes down to counting the eigenvalues of K above a threshold.
 
-Those that have converged in the space of all rows are counted as they are. The rest are counted by
+Axes that have converged in the space of all rows are counted as they are. The rest are counted by
 stochastic Lanczos quadrature (Ubaru, Chen and Saad 2017, SIAM J. Matrix Anal. Appl. 38:1075). A
 "probe" is a random vector without any part along the converged axes. It has about an equal share
 along each other axis, so its share along the axes above a threshold tells their number. A Krylov
-space from the probe gives that share: its Ritz values are the "nodes" of a quadrature rule.
+space from the probe gives that share: its approximate eigenvalues, or Ritz values, are the "nodes"
+of a quadrature rule.
 
 The probes also show how strong the strongest axis is that the space of all rows has not found.
 Only components above that one are sure to be the leading ones.
@@ -28,8 +31,8 @@ from pcovr_gpu.solver.routes.protocol import Approximation, ChosenModel, Compone
 N_PROBES = 8  # The standard error of a count of n is then about √n / 2.
 _MAX_AXIS_RESIDUAL = 1e-4  # relative to its eigenvalue, for an axis to count as converged
 _NOISE_IN_EPS = 64  # A node below this many rounding units of the largest eigenvalue stands for 0.
-# The probes grow until each count lies within its standard error, or within these shares of itself,
-# of the counts at the last few checks.
+# The probes grow until no count has changed over the last few checks by more than its standard
+# error, or than a share of itself: the first at the chosen lam, and the second on the grid of lam.
 _MAX_CHANGE_AT_LAM, _MAX_CHANGE_ON_GRID = 0.01, 0.1
 _N_CHECKS_COMPARED = 4
 _MAX_PROBE_PASSES = 150  # Any change that is left by then is added to the error.
@@ -62,14 +65,15 @@ class _Quadrature:
         return np.asarray((1 - np.clip(places, -1, 1)) / 2 @ (self.shares * is_axis))
 
     def most_share_below(self, thresholds: np.ndarray) -> np.ndarray:
-        """Bound the share (L,) at or below `thresholds` that lie under the last node. Else give 0.
+        """Bound the probe's share (L,) at or below each threshold. From the least node up, give 0.
 
         The least eigenvalues are found last, so the nodes say little there. The bound is the weight
         that a Gauss-Radau rule would give to a node at the threshold.
         """
         gaps = self.nodes - thresholds[:, None]
         leaks = np.divide(self.residuals, gaps, out=np.zeros(gaps.shape), where=gaps > 0)
-        # The first and last entries of a tridiagonal matrix's eigenvectors agree in sign in turns.
+        # From one eigenvector of a tridiagonal matrix to the next, the product of the first and
+        # the last entry changes sign.
         signed_roots = np.sqrt(self.shares) * (-1.0) ** np.arange(len(self.nodes))
         bounds = (leaks @ signed_roots) ** 2 / (1 + np.sum(leaks**2, axis=1))
         return np.where(thresholds < self.nodes[-1], bounds, 0.0)
@@ -123,7 +127,8 @@ class CountGrowth(Growth):
         basis, approximations = self._last_fit.basis_in_rows(), []
         rules = self._recent[-1] if self._recent else []
         strongest_unfound = max((rule.nodes[0] for rule in rules), default=0.0)
-        # That Ritz value is a little too low, which matters if it is to prove that none is left.
+        # A Ritz value lies a little below its eigenvalue. To show that no unfound axis gives a
+        # component, its residual is added.
         bound = max((rule.nodes[0] + rule.residuals[0] for rule in rules), default=0.0)
         for settled in self._last_fit.settled:
             model, converged = settled.model, settled.sigma[: settled.n_converged]
@@ -189,7 +194,8 @@ class CountGrowth(Growth):
     def _thresholds(self, model: ChosenModel, sigma: np.ndarray) -> np.ndarray:
         """Return the eigenvalues κ of K whose axes, without Y, have the singular values `sigma`.
 
-        They solve sigma² = w2² κ² / (κ + γ). With alpha = 0, no axis has any.
+        They solve sigma² = w2² κ² / (κ + γ), where w2² = alpha / ‖X‖² and γ is the ridge penalty.
+        With alpha = 0, no axis gives a component by itself, so the result is infinite.
         """
         summary = self._last_fit.whole.summary
         x_weight = model.setting.alpha.item() / float(summary.x_norm)

@@ -1,8 +1,10 @@
 """Grow a Krylov space for each fold, in place of its factorisation, until its losses settle.
 
-Without a ridge this needs the pseudo-inverse of K = XX', and a soft threshold has a kink. So it
-converges slowly, and only where K is well conditioned. In shapes, N counts all rows of the training
-set, Q the outcomes, and d the vectors of a space.
+Without a ridge γ this needs the pseudo-inverse of K = XX', and the soft threshold that shrinks the
+components has a kink. So it converges slowly, and only where K is well conditioned.
+
+An "axis" of X is an eigenvector of K. The "last fit" is the fit of all rows after tuning. In
+shapes, N counts all rows of the training set, Q the outcomes, and d the vectors of a space.
 """
 
 from collections.abc import Sequence
@@ -93,8 +95,8 @@ class KrylovFold:
     def require_enough_digits(self, ridge: float) -> None:
         """Raise `NotConvergedError` as soon as it is plain that float32 products will not do.
 
-        The condition number that a space shows only rises as it grows. In float64 it may fall once
-        more, when an eigenvalue turns out to be 0, so there the verdict has to wait.
+        As a space grows, its estimate of the condition number only rises. But in float64 it may
+        fall again, when an eigenvalue turns out to be 0, so there the verdict has to wait.
         """
         if not self.space.kernel.is_float64 and self._is_ill_conditioned(ridge):
             raise NotConvergedError(_ILL_CONDITIONED)
@@ -122,7 +124,7 @@ def krylov_folds(problem: Problem, folds: Sequence[Fold]) -> list[KrylovFold]:
 
 @dataclass(eq=False)
 class PathSpaces:
-    """The spaces of a training set whose last fit iterates too. They last from stage to stage."""
+    """The spaces of a training set whose last fit iterates too, kept until that fit is done."""
 
     whole: KrylovFold  # of all rows
     folds: list[KrylovFold]

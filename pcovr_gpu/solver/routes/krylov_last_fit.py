@@ -1,10 +1,13 @@
 """Grow the Krylov space of all rows, in place of their factorisation, until the last fit settles.
 
-That takes two stages, with the search between them. `StartGrowth` finds the largest singular value,
-at which the grid of lam starts. `LastFitGrowth` goes on until the chosen models have settled.
+The "last fit" is the fit of all rows after tuning has chosen lam, the penalty that removes weak
+components. The space grows in two stages, with the tuning between them. `StartGrowth` finds the
+largest singular value, at which the grid of lam starts. `LastFitGrowth` goes on until the chosen
+models have settled.
 
-The space then gives the coefficients, since they only need a function of M times Y. Of the single
-components it gives only the leading ones, and `krylov_counts.py` counts the rest. K stands for XX'.
+The components are the eigenvectors of a matrix M, made of Y and K = XX'. The space gives the
+coefficients, since they need only the product of Y with a function of M. Of the single components
+it gives only the strongest, or "leading", ones, and `krylov_counts.py` counts the rest.
 In shapes, d counts the vectors of the space, R the components in it, and Q a model's outcomes.
 """
 
@@ -31,14 +34,14 @@ from pcovr_gpu.solver.routes.protocol import ChosenModel, LastFitRequest, WholeR
 # With no factorisation to fall back on, a space may take this many passes. The connectomes of
 # 40,000 subjects need a few hundred.
 PATIENT_PASSES = 1500
-# A component has converged once K takes its dual weights to its scores with this relative residual.
+# A component with weights X'a has converged once Ka equals its scores, to this relative residual.
 _MAX_COMPONENT_RESIDUAL = 1e-5
 _LEAST_LEADING = 5  # The space grows until this many components have converged, if there are any.
-# Residuals do not show the error at the threshold's kink. So the fitted values must also lie this
-# near those of a few earlier spaces, as a root mean square in SDs of the outcome.
+# Residuals do not show the error at the soft threshold's kink. So the fitted values must also lie
+# this near their values at a few earlier sizes of the space, as a root mean square in SDs of Y.
 _MAX_FIT_CHANGE = 1e-3
 _N_EARLIER_SPACES = 3
-# Those spaces are this share of the passes apart, and at least this many passes.
+# Those sizes lie apart by this share of the passes so far, and by at least this many passes.
 _SHARE_APART, _LEAST_PASSES_APART = 0.05, 3
 
 
@@ -114,7 +117,7 @@ class LastFitGrowth(Growth):
         return []
 
     def basis_in_rows(self) -> Basis:
-        """Return the space as a factorisation whose U is in the rows, as coefficients need it."""
+        """Return the space as X = U S V', with U over the rows of X, as the coefficients need."""
         basis = self.whole.as_basis()
         return replace(basis, u=self.whole.space.columns @ basis.u)
 
@@ -145,7 +148,7 @@ class LastFitGrowth(Growth):
         return int(np.argmin(np.append(has_converged, False)))
 
     def _is_steady(self, model: ChosenModel, fitted: Array) -> bool:
-        """Say whether the `fitted` values (d, Q) of `model` are those of a few earlier spaces."""
+        """Say whether the `fitted` values (d, Q) of `model` stay steady as the space grows."""
         space, xp = self.whole.space, namespace(fitted)
         passes_apart = max(_LEAST_PASSES_APART, int(_SHARE_APART * space.size / space.width))
         step = passes_apart * space.width

@@ -2,11 +2,12 @@
 
 Strong ridges converge first, and the weakest would take far too many passes. So the spaces grow
 only until the best ridge and its next weaker neighbours have converged. But the loss can rise and
-then fall again, where y lies along a weak axis of X. So the spaces must also have explored nearly
-all of y, and no weaker ridge may look better by then. In shapes, G counts the ridges.
+then fall again, where y lies along a direction in which X varies little. So the spaces must also
+have explored nearly all of y, and no weaker ridge may look better by then. In shapes, G counts the
+ridges. A "pattern" is a group of outcomes that are observed in the same rows.
 
 Where the folds have about as many rows as X has columns, the weakest ridges never converge. If X
-cannot be factorised either, the search ends with the ridges that have, and warns.
+cannot be factorised either, the search ends with the ridges that have converged, and warns.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ from pcovr_gpu.solver.routes.krylov_spaces import SpacesGrowth, each_once
 from pcovr_gpu.solver.routes.protocol import RidgeRequest
 
 # This many ridges beyond the best are scored too. Each need only show that it is worse than the one
-# before, so its residual may be this many times as large as that one's.
+# before, so its tolerance for the residual is this many times that of the ridge before it.
 _N_WEAKER_NEIGHBOURS = 2
 _SLACK_PER_NEIGHBOUR = 10
 # The share of y that a space cannot fit yet may hide a signal. It must fall below this times the

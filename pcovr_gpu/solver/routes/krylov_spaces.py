@@ -2,7 +2,7 @@
 
 Each subset of the rows, such as a fold's, gets a space of its own, which grows from its outcomes.
 All of them use one K = XX', in the scaling of all the set's rows. In shapes, B counts the versions
-of Y, N the rows and Q the outcomes.
+of Y (such as permutations), N the rows and Q the outcomes. An "axis" of X is an eigenvector of K.
 """
 
 import hashlib
@@ -60,8 +60,8 @@ class KrylovSpaces:
         """Drop any spaces of other outcomes than `Y` (B, N, Q). A second search keeps its spaces.
 
         `is_one_of_many` says that the set shares its passes with other subsets of a study's rows,
-        such as outer folds. It gets no random start vectors, which would widen every pass. Those
-        guard against a y that is exactly orthogonal to an axis of X, which a subset rarely is.
+        such as outer folds. It then gets no random start vectors, which would widen every pass.
+        They guard against a y that is exactly orthogonal to an axis of X, which is rare in subsets.
         """
         if _digest(Y) != self._outcomes_digest:
             self._spaces, self._outcomes_digest = {}, _digest(Y)
@@ -93,7 +93,7 @@ class KrylovSpaces:
 
 
 class SpacesGrowth(Growth):
-    """A `Growth` of some of the `spaces` of a training set, all of which count toward its room."""
+    """Grows some of the `spaces` of a training set. All of them count toward its memory limit."""
 
     def __init__(self, spaces: KrylovSpaces) -> None:
         super().__init__(spaces.room)

@@ -2,6 +2,10 @@
 
 A `Plan` is a value, made before its route starts. If the route then fails, `Planner.plan_after`
 gives the next plan to try. All sizes are in bytes.
+
+A route either factorises X, or iterates: it grows a Krylov "space" for each fold, in "passes" that
+each read X once. Some models factorise all rows for their final fit even if their folds iterate.
+Their "last resort" is to iterate for that fit too. A "refusal" is a `MemoryBudgetError`.
 """
 
 import logging
@@ -47,7 +51,7 @@ class Needs:
     optional_results: int  # those that are kept if they fit
     n_spaces: int  # the Krylov spaces on the iterative route, or 0 if that cannot serve
     factorises_all_rows: bool  # whether even the iterative route must do that, for the final fit
-    # If it must: the needs of a fit that iterates to the end instead, where no plan for these fits.
+    # If it must: the needs of the last resort, which is tried if no plan meets the present needs.
     last_resort: "Needs | None" = None
     why_no_last_resort: str = ""  # a clause that says what needs the factorisation, and advice
     # Whether these are the needs of such a last resort. It has to solve least squares, and often
@@ -76,7 +80,7 @@ class Planner:
     backend: Backend
     budget: int
     taken: int  # of the budget, by factorisations that are kept for a later step
-    can_make_room: bool  # whether there are any. Dropping those is better than changing route.
+    can_make_room: bool  # whether any are kept. Dropping them is better than changing route.
     for_many_outcomes: bool  # whether many permutations will share the work on X, if they can
     can_factorise: bool  # False for a Dask array
 
@@ -194,7 +198,7 @@ class Planner:
 
     @property
     def _has_too_little_to_factorise(self) -> bool:
-        """Whether a refusal is due to a factorisation, and not to results that only that gives."""
+        """Whether factorising is refused even with only the results that a last resort keeps."""
         if not self.needs.factorises_all_rows:
             return False
         results = 0 if self.needs.last_resort is None else self.needs.last_resort.required_results
@@ -203,7 +207,7 @@ class Planner:
 
     @property
     def _for_last_resort(self) -> "Planner":
-        """The planner of a fit that factorises nothing. That is this one, if it never has to."""
+        """The planner for the last resort's needs, or for the same needs if there is none."""
         return replace(self, needs=self.needs.last_resort or self.needs)
 
     @property
@@ -302,7 +306,7 @@ class Planner:
         return max(1, min(_MAX_SETS_PER_PASS, (self.budget - self.taken) // ample))
 
     def _iterating_after(self, refusal: MemoryBudgetError) -> Plan:
-        """Plan to iterate after this `refusal` to factorise, or refuse with the lesser need."""
+        """Plan to iterate after this `refusal` to factorise, or raise the leaner route's error."""
         try:
             return replace(self._iterating(is_after_refusal=True), cannot_factorise=True)
         except MemoryBudgetError:

@@ -1,8 +1,13 @@
-"""What a model can ask of a route, which factorises X or iterates, and knows no model.
+"""What a model can ask of a route. A route factorises X or iterates, and knows no model.
 
 Most requests come as a list, with one for each training set, and are answered in the same order.
-That is how the folds of a nested evaluation share their passes over X on the iterative route. In
-shapes, N counts a training set's rows, Q the outcomes, B the versions of Y and G the ridges.
+That is how the folds of a nested evaluation share their passes over X on the iterative route.
+
+A "search" tunes one model. It tries "candidates", which are settings of alpha and the ridge, each
+with "paths" of L models on the same components. The "last fit" is the fit of all rows after that.
+sigma holds the components' singular values, and the penalty lam removes those that are not above
+it. In shapes, N counts a training set's rows, Q the outcomes, R the components, B the versions of Y
+(such as permutations) and G the ridges.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -124,7 +129,7 @@ class Approximation:
     """What stands for the factorisation of all rows in a last fit that iterates.
 
     All components of `basis` together give the model's coefficients. Taken singly, only the first
-    `n_leading` are components of the model. Each later one stands for any number of them.
+    `n_leading` are components of the model. Each later one blends any number of true components.
     """
 
     basis: Basis
@@ -189,8 +194,8 @@ class Route(Protocol):
     def factorise_sets(self, requests: Sequence[WholeRequest]) -> list[Factorisation]:
         """Factorise all rows of each set, and fit its outcomes by least squares.
 
-        The result is exact, except as a last resort. It then tells the largest sigma, and `refine`
-        does the rest.
+        The result is exact, unless even all rows cannot be factorised. It is then an approximation
+        that gives only the largest sigma, and `refine` makes it accurate for the chosen models.
         """
 
     def refine(self, requests: Sequence[LastFitRequest]) -> list[list[Approximation | None]]:

@@ -1,7 +1,8 @@
 """Bases of some or all rows of a training set, in which components follow for a batch of outcomes.
 
 A `Span` holds the singular vectors U of X in those rows. A `Basis` holds the singular values s and
-the outcomes C = U'Y. In shapes, B counts the versions of Y, N all rows and Q the outcomes.
+the outcomes C = U'Y. In shapes, B counts the versions of Y (such as permutations), N all rows and
+Q the outcomes.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ class AllRows:
 
     def __init__(self, problem: Problem, span: Span, basis: Basis) -> None:
         self.problem, self.span = problem, span
-        # Only a few leading components will be wanted of it.
+        # Only the few strongest components will be wanted, so the others need not be computed.
         self.basis = replace(basis, truncates=True, iterates=False)
         # What a ridge of 1 adds to the diagonal of X'X. All subsets of the rows use the same.
         self.gamma_per_ridge = float(ridge_strength(basis.summary, 1.0)[0])
