@@ -1,8 +1,9 @@
 """Calibrate more than two classes on all their held-out predictions together.
 
-Regression on indicators masks a class that lies between others, and one slope cannot undo that.
-So a multinomial logistic regression adds to the log-odds that one slope gave. Its coefficients have
-a normal prior around 0, whose width is chosen by the marginal likelihood.
+Regression on 0/1 indicators of the classes can mask a class that lies between others, so that it is
+seldom predicted. `calibration.py` turns predictions into log-odds by one slope for all classes,
+which cannot undo that. So a multinomial logistic regression adds a correction to those log-odds.
+Its coefficients have a normal prior around 0, whose width is chosen by the marginal likelihood.
 """
 
 from dataclasses import dataclass

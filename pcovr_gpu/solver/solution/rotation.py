@@ -18,7 +18,7 @@ ROTATIONS = ("varimax", "quartimin", "promax")
 _MAX_ITERATIONS = 5000
 _PROMAX_POWER = 4  # the customary power to which promax raises the varimax loadings
 _N_RANDOM_STARTS = 9
-_MAX_COST_FOR_RANDOM_STARTS = 50_000  # P R², the cost of one step, up to which they are affordable
+_MAX_COST_FOR_RANDOM_STARTS = 50_000  # P R², the cost of one step, up to which random starts run
 _GRADIENT_TOLERANCE = 1e-4  # the largest gradient, relative to the criterion, that is converged
 
 # A method takes the loadings and a starting rotation (R, R). It returns the criterion that it

@@ -24,7 +24,7 @@ class Storage:
 
     @property
     def most_beside_a_space(self) -> int:
-        """How many components fit in half the memory. A Krylov space may still hold the rest."""
+        """How many components fit in half the memory. An iterating fit may hold the other half."""
         return max(0, self.spare // (2 * self.job.components(1)))
 
     def n_components_to_store(self, n_components: int, n_on_path: int) -> int | None:

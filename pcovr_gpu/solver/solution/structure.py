@@ -1,9 +1,12 @@
 """Compute the parameters of a model from its chosen components, in standardised units.
 
 There are N rows, P predictors, Q outcomes and R components. W stands for the weights, T = XW for
-the scores, and Py for the outcomes' loadings. `whole` is the factorisation of all training rows.
-Its arrays have a leading axis of length 1, and its `expand` turns its own coordinates into vectors
-over the predictors or, if it is `dual`, over the training rows.
+the scores, and Px and Py for the loadings of the predictors and of the outcomes. A "block" is a
+group of predictors from one source, such as one kind of scan.
+
+`whole` is the factorisation of all training rows. Its arrays have a leading axis of length 1, and
+its `expand` turns its own coordinates into vectors over the predictors or, if it is `dual`, over
+the training rows.
 """
 
 from dataclasses import dataclass
@@ -16,7 +19,8 @@ from pcovr_gpu.solver.factorise import Components, Factorisation, weights_from
 from pcovr_gpu.solver.primitives import column_slices, keep_where, reciprocal_or_zero
 from pcovr_gpu.solver.solution.rotation import find_rotation
 
-_NO_SHARE = 1e-12  # A smaller shrinkage factor means that sigma equals lam, but for rounding.
+# A smaller shrinkage factor means that the singular value equals the penalty, but for rounding.
+_NO_SHARE = 1e-12
 _TIE_TOLERANCE = 1e-7  # scores whose magnitudes differ by less than this share count as tied
 
 
@@ -65,7 +69,7 @@ def solution_of(
 
     `factors` are the shrinkage factors of the R components that the model uses: (R, 1), or (R, Q)
     if each outcome has its own penalty. The weights and outcome loadings of the first `n_stored`
-    >= R components are also returned unrotated, for the path over penalties.
+    >= R components are also returned unrotated, to rebuild the model at other penalties.
     """
     if n_stored is None:
         return _coefficients_only(problem, whole, components, factors)
@@ -104,7 +108,8 @@ def _full_solution(
     shrunk_y_loadings = y_loadings[:, :R] * factors.mT
     # The predictors' loadings are shrunk by the smallest of the outcomes' penalties.
     x_factors = xp.max(factors, axis=1) if R > 0 else signs[:0]
-    # Deriving W multiplies X by about n_stored vectors, and the direct way by n_stored + R.
+    # Deriving W from the loadings multiplies X by about n_stored vectors, and computing both by
+    # n_stored + R. The first way is taken only where it saves at least a third of that.
     if components.weight_terms is not None and n_stored < 2 * R:
         expanded_coefficients = weights[:, :R] @ (shrunk_y_loadings * signs[:R]).mT
         weights, x_loadings, coefficients = _map_and_derive_weights(
@@ -149,7 +154,7 @@ class FormedComponents:
 def solution_of_formed(
     problem: Problem, formed: FormedComponents, factors: Array, rotation: str | np.ndarray | None
 ) -> Solution:
-    """Do as `solution_of` for components that are already `formed`, and store no path."""
+    """Do as `solution_of` for components that are already `formed`, without `path_` arrays."""
     xp, signs = namespace(factors), _orienting_signs(formed.scores)
     x_factors = xp.max(factors, axis=1)
     unrotated = _UnrotatedComponents(
