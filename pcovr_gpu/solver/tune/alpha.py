@@ -1,4 +1,8 @@
-"""The maximum-likelihood alpha, and the scree rule that it rests on."""
+"""The maximum-likelihood alpha, and the scree rule that it rests on.
+
+Alpha weighs summarising the P predictors X against predicting the Q outcomes Y. U holds the r left
+singular vectors of X.
+"""
 
 import numpy as np
 
@@ -34,7 +38,7 @@ def scree_count(squares: np.ndarray, max_count: int) -> np.ndarray:
 
 
 def scree_limit(n_predictors: int) -> int:
-    """The most components that the scree rule considers: a third of the predictors, as in R."""
+    """The most components that the scree rule considers: P / 3, as in the R package PCovR."""
     return max(1, n_predictors // 3)
 
 

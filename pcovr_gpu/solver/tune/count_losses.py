@@ -1,6 +1,7 @@
 """The held-out errors of models with 1, 2, ... unshrunk components, from the basis of a fold.
 
-In shapes, B counts the versions of Y, N the rows and Q the outcomes.
+The basis holds the singular values and vectors of the fold's training rows of X, with Y in those
+coordinates. In shapes, B counts the versions of Y (such as permutations).
 """
 
 import numpy as np
@@ -40,8 +41,8 @@ def _targets(trained: RowsBasis) -> np.ndarray:
     Y, span = trained.Y, trained.span
     train, weights, confounds = span.members, span.weights, span.confounds
     if confounds is not None and confounds.in_y:
-        # X has lost the effects in all rows, and Y must too. That matters for a level of a
-        # confound that the training rows lack.
+        # The confounds were first removed from X as fitted on all rows, so Y is treated alike.
+        # That matters for a level of a confound, such as a site, that the training rows lack.
         Y = Y.copy()
         for columns, is_observed in observed_patterns(Y[0]):
             removal = confounds.removal(np.flatnonzero(is_observed), weights)

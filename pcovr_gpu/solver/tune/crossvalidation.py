@@ -2,6 +2,9 @@
 
 This is Algorithm 2 of the paper, for the published method and for classical PCovR. The route
 factorises the folds, `losses.py` scores them, and each model's own search makes the choice.
+
+A "candidate" is one setting of alpha and the ridge, which fixes the components. A "path" is a list
+of L models that shrink or drop those components differently. Q counts the outcomes.
 """
 
 from collections.abc import Sequence
@@ -38,7 +41,7 @@ def cross_validate(
     """Run each search of each training set, given the `factorisations` of all the sets' rows.
 
     The folds of all sets reach the route as one list. If the sets have no folds, their settings are
-    fixed, and those are chosen.
+    fixed, so each search returns its only setting.
     """
     grids = list(map(_lay_out_grids, sets, factorisations))
     if not sets[0].splits.folds:

@@ -1,4 +1,8 @@
-"""Held-out errors along whole paths. No coefficient matrix is formed."""
+"""Held-out errors along whole paths. No coefficient matrix is formed.
+
+A "path" is a list of L models on the same R components, each of which shrinks them by other
+factors. Q counts the outcomes, and alpha weighs summarising X against predicting them.
+"""
 
 from dataclasses import dataclass
 

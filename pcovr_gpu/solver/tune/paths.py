@@ -1,4 +1,8 @@
-"""Paths of models on the same R components: each of L models shrinks every one by a factor."""
+"""Paths of models: L models on the same R components, each with its own factors to shrink them.
+
+The models of a path differ either in how many of the strongest components they keep, or in lam,
+the published method's penalty, which shrinks all components and removes the weak ones.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,6 +1,7 @@
 """What a model is given for one training set, and what it gives back.
 
-In shapes, N counts the set's rows, m its new rows, Q the outcomes and B the permutations of Y.
+In shapes, N counts the set's rows, m the new rows that it is to predict, P the predictors, Q the
+outcomes and B the permutations of Y. A "search" holds the settings that tuning tries for one model.
 """
 
 from collections.abc import Sequence
@@ -35,7 +36,7 @@ class PreparedSet(Generic[SearchT]):
 
     @property
     def search(self) -> SearchT:
-        """The first search. Any others differ from it at most in their values of lam."""
+        """The first search. Any others differ from it at most in their values of the penalty."""
         return self.searches[0][1]
 
     @property

@@ -1,4 +1,8 @@
-"""What cross-validation needs of a model's search, and what a search gets to lay out its grid."""
+"""What cross-validation needs of a model's search, and what a search gets to lay out its grid.
+
+A search tries "candidates", which are settings of alpha and the ridge. Each has "paths" of L models
+on the same components. Alpha weighs summarising X against predicting the Q outcomes.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -28,7 +32,7 @@ class GridInputs:
     n_rows: float  # less one for each confound
 
     def alphas(self, alphas: Alphas) -> list[np.ndarray]:
-        """Return the alphas to try: those listed, the grid for "cv", or the estimate for "ml"."""
+        """Return the alphas to try: those listed, the grid for "cv", or the likeliest for "ml"."""
         basis = self.all_rows.factorisation
         y_norms = to_numpy(basis.summary.outcomes.y_norms)[..., self.outcomes]
         sizes = self.n_predictors, y_norms.shape[-1]

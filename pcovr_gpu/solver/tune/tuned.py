@@ -1,4 +1,9 @@
-"""The result of a cross-validated search over paths of models, for one Y or for a batch of them."""
+"""The result of a cross-validated search over paths of models, for one Y or for a batch of them.
+
+A "candidate" is one setting of alpha and the ridge, which fixes the components. A "path" is a list
+of L models on those components, which differ in how many they keep or in lam, the penalty that
+removes weak ones. The "last fit" is the fit of all rows after tuning. Q counts the outcomes.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -55,7 +60,7 @@ class Pick:
     """What a search chose: a candidate, one of its paths, and a position on that path.
 
     `places` has one position, or one for each outcome. `minimum` and `one_se` are the positions
-    that the two rules would choose.
+    of the least loss, and of the simplest model within one standard error of it.
     """
 
     candidate: int
