@@ -1,7 +1,7 @@
 """The mathematics, as pure functions on arrays of any Array API library.
 
-The four steps of the method are public. The subpackages serve the estimators. Start reading at
-`models/published.py`, which takes X through the others.
+The four functions of `steps.py` are public. The subpackages serve the estimators. Start reading at
+`models/published.py`, which calls on the other subpackages in the order of a fit.
 """
 
 from pcovr_gpu.solver.embedding import Logarithms, matrix_logarithms

@@ -15,12 +15,13 @@ _MIN_EIGENVALUE = 1e-10  # a matrix with an eigenvalue this small counts as not 
 class Logarithms:
     """The logarithms of B correlation matrices, and three flags for the flaws of each.
 
-    The edges of a matrix mean nothing if one of its flags is set.
+    An edge is the entry for one pair of variables, or "nodes". The edges of a matrix mean nothing
+    if one of its flags is set.
     """
 
     edges: Array  # (B, edges) the off-diagonal entries of each logarithm
     out_of_range: Array  # (B,) whether a value lies outside [-1, 1]
-    has_holes: Array  # (B,) whether edges are missing that belong to no wholly missing node
+    has_holes: Array  # (B,) whether an edge is NaN although both its nodes have other edges
     not_definite: Array  # (B,) whether the shrunk matrix is not positive definite
 
 

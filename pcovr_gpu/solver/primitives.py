@@ -79,7 +79,7 @@ def column_slices(matrices: Iterable[Array]) -> list[slice]:
 def stack(items: Sequence[T], axis: int = 0) -> T:
     """Stack arrays on a new axis, or stack dataclasses field by field.
 
-    None, booleans and strings are not stacked: that of the first item stands for all.
+    None, booleans and strings are not stacked: the first item's value stands for all.
     """
     first: Any = items[0]
     if is_dataclass(first) and not isinstance(first, type):

@@ -1,11 +1,15 @@
 """The four steps of the method, for arrays of any library and any leading batch axes.
 
+They are not numbered as the seven steps of the paper's Algorithm 1, which `models/published.py`
+follows. `gram_sqrt` and `ols` make up its step 2, `joint_svd` step 3, and `soft_threshold` step 4.
+
 The estimators call `soft_threshold`. They call `joint_svd` too, unless a shortcut gives the same
 result: that of `factorise/direct.py`, or an eigensolver of `eigen/`. `gram_sqrt` and `ols` need all
 of X in memory, so in their place the estimators use `factorise/`, which reads X in blocks and
 serves many folds.
 
-With X and Y centred, and Z = [w1 Y, w2 X], they minimise ½‖Z - XB‖² + lam ‖(X'X)^½ B‖_*:
+Let X and Y be centred, and Z = [w1 Y, w2 X] with weights w1 and w2. The four steps minimise
+½‖Z - XB‖² + lam ‖(X'X)^½ B‖_*, where lam is the penalty that removes weak components:
 
 >>> import numpy as np
 >>> rng = np.random.default_rng(0)
@@ -33,8 +37,8 @@ from pcovr_gpu.solver.primitives import (
     reciprocal_or_zero,
 )
 
-# The rounding noise in an eigenvalue, as a share of the largest one. That of `eigh` is taken as the
-# matrix's size times the machine epsilon, within these two bounds.
+# The rounding noise in an eigenvalue is measured as a share of the largest one. The noise of `eigh`
+# is taken as the matrix's size times the machine epsilon, within these two bounds.
 _MIN_SIZE_FOR_NOISE = 16  # a smaller matrix counts as having this size
 _MAX_EIGH_NOISE = 2e-6  # without a cap, a large float32 matrix would lose real components
 _PRODUCT_NOISE_FACTOR = 8  # the noise of forming a Gram matrix, in epsilons of its products
@@ -72,7 +76,7 @@ class GramRoot:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The decomposition M = E diag(sigma²) E' that `joint_svd` returns.
+    """The eigendecomposition E diag(sigma²) E' of the matrix M of `joint_svd`.
 
     Parameters
     ----------
@@ -211,7 +215,7 @@ def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
     sigma : array of shape (..., R)
         The singular values of R components, from `joint_svd`.
     lams : array-like of shape (..., L)
-        The penalties, each at least 0. Give a single penalty as a list of one.
+        The penalties lam, each at least 0. Give a single penalty as a list of one.
     adaptive : float, default 0.0
         A larger value shrinks strong components less. The default is the nuclear norm's own soft
         threshold.
