@@ -53,8 +53,8 @@ def read_archive(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Read the header and the arrays of an archive.
 
-    One of another `kind`, or of a format after `newest_version`, is refused. The zip format's
-    checksums catch damage.
+    An archive of another `kind`, or of a format after `newest_version`, is refused. The zip
+    format's checksums catch damage.
     """
     with Path(path).open("rb") as file:
         try:
@@ -64,7 +64,7 @@ def read_archive(
                 stored_format, version = header["format"], int(header["version"])
                 is_readable = stored_format == f"pcovr_gpu {kind}" and version <= newest_version
                 arrays = {}
-                if is_readable:  # Otherwise an error follows below, which does not speak of damage.
+                if is_readable:  # A wrong kind or version gets an error of its own, below.
                     arrays = {name: contents[name] for name in contents.files if name != "header"}
         except MemoryError:
             raise

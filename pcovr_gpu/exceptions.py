@@ -24,7 +24,7 @@ class MemoryBudgetWarning(UserWarning):
 
 
 class SlowRouteWarning(UserWarning):
-    """The result is the same, but takes far longer than it need."""
+    """The result is the same, but takes far longer than necessary."""
 
 
 class DataWarning(UserWarning):
@@ -42,7 +42,8 @@ class MemoryBudgetError(MemoryError):
 class OutlierWarning(DataWarning):
     """A few cells, rows or outcome values outweigh all others.
 
-    `findings` lists (what, row numbers, columns), where columns of X are numbers.
+    `findings` lists tuples of the place ("X", "y" or "a confound"), the row numbers and the
+    columns. Columns of X are given by number, and the others by name.
     """
 
     def __init__(self, message: str, findings: Sequence[tuple[str, list, list]] = ()) -> None:
@@ -56,7 +57,7 @@ class TuningWarning(UserWarning):
 
 @contextmanager
 def deferred_warnings(collected: list[Warning]) -> Iterator[None]:
-    """In here, `warn_user` adds to `collected`, for the caller to raise from its own stack."""
+    """Make `warn_user` add its warnings to `collected`, so that the caller can issue them later."""
     token = _DEFERRED.set(collected)
     try:
         yield

@@ -63,7 +63,7 @@ class TrainingSet:
         return _read_only_copy(self._inner.data.weights)
 
     def with_outcomes(self, outcomes: Any) -> "TrainingSet":
-        """Return the same rows with other outcomes. A permutation test still factorises X once.
+        """Return the same rows with other outcomes. A permutation test can reuse its work on X.
 
         Parameters
         ----------
@@ -84,12 +84,12 @@ class TrainingSet:
         return TrainingSet._of(self._inner.with_outcomes(Y), self._origin)
 
     def with_weights(self, weights: Any) -> "TrainingSet":
-        """Return the same rows under other weights. X must then be factorised anew.
+        """Return the same rows under other weights. The work on X must then be done again.
 
         Parameters
         ----------
         weights : array (n,)
-            They replace the set's `weights`, so multiply by those to keep them. As with
+            They replace the set's `weights`. To keep the old ones too, pass the product. As with
             `sample_weight`, a row of weight 0 is dropped, and weights that average less than 1 are
             scaled up to average 1.
 
@@ -293,7 +293,9 @@ class _UsersMethod(engine.Wrapper):
     def component_curves(
         self, data: TrainingData, workspace: engine.Workspace
     ) -> list[pd.DataFrame]:
-        return []  # Those of the inner method would describe a fit that `fit_sets` never made.
+        # These tables show what each further component adds. The inner method's tables would
+        # describe a fit that `fit_sets` never made.
+        return []
 
     def describe(self, parts: Sequence[engine.Part], *, has_groups: bool) -> Iterator[str]:
         yield f"The model was fitted through {type(self.model).__name__}, the authors' own code."
@@ -311,9 +313,9 @@ class _UsersMethod(engine.Wrapper):
 def _scored_on_original_set(fit: Fit) -> engine.Fit:
     """Return the library's form of `fit`, with held-out predictions that can be scored fairly.
 
-    Accuracy is measured on y less the confounds' effect, as the original training set estimates
-    that. Under other outcomes or weights, the model has another estimate. The difference between
-    the two is an error of the model, which its predictions must show.
+    Accuracy is measured on y less the confounds' effect, as estimated in the original training set.
+    A model that was fitted to other outcomes or weights has another estimate of that effect. The
+    difference between the two estimates is an error of the model, which its predictions must show.
     """
     inner, used, original = fit._inner, fit._training_set._inner, fit._training_set._origin
     confounds, predicted = original.data.confounds, inner.predicted

@@ -228,8 +228,9 @@ def connectome_study(
 ) -> ConnectomeStudy:
     """Simulate edges that vary by pairs of networks, and outcomes that follow a few of their modes.
 
-    The edges resemble Fisher z, and are higher within a network. Thirty modes of falling strength
-    act on the edges, and the outcomes depend on the first six modes.
+    The edges resemble Fisher z values, and are higher within a network. A mode is a pattern over
+    all edges, on which each subject has a score. Thirty modes of falling strength act on the edges,
+    and the outcomes depend on the first six modes.
 
     Parameters
     ----------
