@@ -1,4 +1,7 @@
-"""Read the parameters that name columns of X, and cut those columns out."""
+"""Read the parameters that name columns of X, and cut those columns out.
+
+A "block" is a named set of the P columns of X, such as those of one imaging modality.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -98,7 +98,10 @@ def check_positive(label: Any, classes: np.ndarray | None, name: str = "pos_labe
 
 
 def looks_like_controls(classes: np.ndarray) -> bool:
-    """Whether only the second of two classes, by default the positive one, is named as controls."""
+    """Whether there are two classes, and only the second has a name that suggests controls.
+
+    That matters because the second class is the positive one by default.
+    """
     return [bool(_CONTROL_GROUP_NAME.search(str(label))) for label in classes] == [False, True]
 
 

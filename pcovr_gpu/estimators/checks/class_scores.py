@@ -1,7 +1,8 @@
 """Read any classifier's predictions as scores that belong to the classes in sorted order.
 
 An AUC is right only if each column of scores rises with its own class. scikit-learn's conventions
-promise that for the order of `classes_`, but not every classifier keeps to them.
+promise that for the order of `classes_`, but not every classifier keeps to them. In shapes, m
+counts the rows and K the classes.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,8 @@ from sklearn.base import BaseEstimator
 
 from pcovr_gpu.backend import to_numpy
 
-# Ties, or a threshold of the model's own, may set this share of the rows, or this many, against
-# their highest score.
+# Through ties or a threshold of its own, a model may predict another class than the one that scores
+# highest. That is accepted in this share of the rows, or in this many rows if that is more.
 _MAX_SHARE_OF_CONFLICTS, _MAX_FEW_CONFLICTS = 0.25, 2
 
 
@@ -25,11 +26,12 @@ def predicted_classes(
     *,
     ranks_by_probability: bool = True,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Predict m rows with the best scores that the `fitted` model gives for the sorted `classes`.
+    """Predict m rows by the `fitted` model, with scores by which to rank the sorted `classes`.
 
-    ``call(name)`` applies its method of that name, and returns (m, columns) or None if it has none.
-    With several classes, only probabilities are sure to rank the rows of one class, so they replace
-    the decision values if `ranks_by_probability`.
+    ``call(name)`` applies the model's method of that name to the rows. It returns (m, columns), or
+    None if there is no such method. With more than two classes, a decision value need not order the
+    rows as that class's probability does. So if `ranks_by_probability`, any probabilities are then
+    taken as the scores.
 
     Return the scores (m, 1 or K), the probabilities (m, K) or NaN, and the classes' numbers (m,).
     """

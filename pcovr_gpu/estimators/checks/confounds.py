@@ -32,7 +32,7 @@ class Coding:
 
     names: list[str]
     levels: list[list[str] | None]  # None for a numeric confound
-    table: Any = None  # the data frame that was coded, for a model that is to code it itself
+    table: Any = None  # the confounds as a data frame, before they were coded
     knots: dict[str, list[float]] = field(default_factory=dict)
 
     @property
@@ -104,8 +104,8 @@ def confounds_of_new_rows(
 ) -> Confounds:
     """Code the confounds of new rows as those of a fit were, and warn of levels that it lacked.
 
-    `mean` (C,) is that of the fit's coded confounds. Columns are matched by name if both sides have
-    names, and else by position.
+    `mean` (C,) holds the means of the C coded columns in the fit. The new confounds are matched to
+    those of the fit by name if both have names, and else by position.
     """
     if confounds is None:
         raise ValueError(

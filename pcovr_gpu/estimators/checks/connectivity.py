@@ -1,4 +1,8 @@
-"""The order of a matrix's edges, and whether their values are correlations or Fisher z."""
+"""The order of a matrix's edges, and whether their values are correlations or Fisher z.
+
+A subject's connectivity is a symmetric matrix. Its rows are "nodes", such as brain regions, and the
+values in one triangle are its "edges". The Fisher z of a correlation r is arctanh(r).
+"""
 
 import math
 
@@ -91,8 +95,9 @@ def orders_with_diagonal(vectors: np.ndarray) -> list[str]:
 def warn_of_variances(vectors: np.ndarray) -> None:
     """Warn if `vectors` (subjects, values) look like nilearn's covariances with their diagonal.
 
-    Those hold each variance over √2, which bounds that node's edges. In vectors without a diagonal,
-    the edges between neighbouring nodes stand in the same places, so this is no proof.
+    nilearn stores each variance divided by √2, and no covariance can exceed the product of its two
+    nodes' SDs. The test looks for that bound. It is no proof: a vector without a diagonal has the
+    edges between neighbouring nodes in the variances' places, and those edges may be as large.
     """
     n = _nodes_with_diagonal(vectors.shape[1])
     if n < _MIN_NODES_TO_SEE_VARIANCES:
@@ -120,8 +125,8 @@ def why_not_connectivity(
 ) -> str | None:
     """Give the reason why `edges` (subjects, edges) are not correlations, or None if they may be.
 
-    With `fisher_z`, they are to be the Fisher z of correlations. `diagonals` (subjects, nodes) are
-    those of their matrices, where there were any. A mere doubt is raised as a warning.
+    With `fisher_z`, the edges should be the Fisher z of correlations. `diagonals` (subjects, nodes)
+    is None unless the edges came as matrices. A mere doubt gives a warning, and returns None.
     """
     sizes = np.abs(edges[np.isfinite(edges)])
     diagonal = _informative_diagonal(diagonals)

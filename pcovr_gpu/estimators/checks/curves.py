@@ -1,4 +1,8 @@
-"""Warn where a confound that is removed along a straight line acts along a curve."""
+"""Warn where a confound that is removed along a straight line acts along a curve.
+
+A "curve" is the columns that a spline in the confound adds to its straight line. In shapes, N
+counts all rows, n the rows that are used, P the predictors and Q the outcomes.
+"""
 
 import numpy as np
 import scipy.stats
@@ -11,9 +15,10 @@ from pcovr_gpu.solver.data import Problem, bends, invert_deviation, knots_of, wi
 
 # Four knots suffice for a curve that levels off, a U or an S. More would cost the test power.
 _N_KNOTS = 4
-# A confound that is a spline already is tested with more, to see what is left of a sharp step.
+# A confound that is already removed as a spline gets more knots, to show what a sharp step leaves.
 _N_KNOTS_BEYOND_SPLINE = 12
-# The significance levels of the two tests. That of y is for all confounds and outcomes together.
+# The significance levels of the tests of whether a curve explains y, and X. The level for y is
+# divided among all pairs of a confound and an outcome.
 _SIGNIFICANCE_FOR_Y = 0.03
 _SIGNIFICANCE_FOR_X = 0.04
 # The test of X compares the curve with this many copies that have random signs.
@@ -29,7 +34,8 @@ _CURVE_RANK_TOLERANCE = 1e-6
 def warn_of_curves(data: TrainingData, problem: Problem) -> None:
     """Warn of each numeric confound in which a curve explains both X and y.
 
-    It must explain both to make a false finding. So X is read only if the curve explains y.
+    Only a curve that explains both can cause a false finding. So X, which is costly to read, is
+    tested only if the curve explains y.
     """
     if data.coding is None or data.confounds is None:
         return
@@ -69,7 +75,7 @@ def _weighted_residuals(data: TrainingData, columns: np.ndarray) -> np.ndarray:
     """Regress the confounds and the means of any sites out of `columns` (N, k).
 
     The result (n, k) has the rows that are used, times the square roots of their weights. Groups
-    count as sites if they are too large to be families.
+    count as sites if they are too large to be families, in which case `units` does not return them.
     """
     assert data.confounds is not None
     joined = np.hstack([data.confounds.values, columns])[data.rows]
@@ -99,7 +105,8 @@ def _curve_basis(data: TrainingData, curve: np.ndarray) -> np.ndarray:
 def _p_values_of_y(data: TrainingData, curve: np.ndarray) -> np.ndarray:
     """Test whether a spline's columns `curve` explain each outcome, and return p-values (Q,).
 
-    It is a score test whose variance allows for families, and for unequal noise.
+    It is a score test that allows for unequal noise. Its variance is taken between independent
+    "units": families, or else persons, or else single rows.
     """
     basis, units = _curve_basis(data, curve), data.units()[data.rows]
     if len(data.rows) < _MIN_ROWS or not basis.size:
@@ -107,7 +114,8 @@ def _p_values_of_y(data: TrainingData, curve: np.ndarray) -> np.ndarray:
     chi_squares = []
     for y in _weighted_residuals(data, data.y.values).T:
         scores = np.column_stack([np.bincount(units, y * direction) for direction in basis.T])
-        # For the units' scores S, the statistic 1'S (S'S)⁻¹ S'1 is the sum of a regression's fit.
+        # For the units' scores S, the statistic is 1'S (S'S)⁻¹ S'1. That is the sum of the fitted
+        # values when a column of ones is regressed on S.
         chi_squares.append(np.sum(scores @ np.linalg.lstsq(scores, np.ones(len(scores)))[0]))
     return np.asarray(scipy.stats.chi2.sf(chi_squares, basis.shape[1]))
 
@@ -128,7 +136,8 @@ def _explains_x(data: TrainingData, problem: Problem, curve: np.ndarray) -> bool
     for flips in slices(len(signs), problem.X.block_size // (k * max(problem.X.shape))):
         flipped = signs[flips, units].T[:, :, None] * weighted_basis[:, None]  # (n, flips, k)
         columns = flipped.reshape(n_rows, -1)
-        # X has lost the confounds, so only what they leave of a flipped curve can explain it.
+        # The confounds were removed from X, so only the part of a flipped curve that they do not
+        # explain can explain X. Each column is therefore scaled by the SD of that part.
         residuals = without_confounds(columns, problem.removal)
         columns = columns * invert_deviation(residuals.std(axis=0))
         sums = to_numpy(X.transpose_times(problem.backend.asarray(columns)))

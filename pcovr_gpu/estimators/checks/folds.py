@@ -60,7 +60,7 @@ def make_folds(
         n_folds = integer("cv", cv, least=2)
         folds = _random_folds(n_folds, len(rows), used_groups, used_classes, random_state)
     else:
-        # The user's folds number all rows. Those that are not used get -1, and are dropped.
+        # The user's folds refer to all N rows. A row outside `rows` gets -1, and is dropped.
         position = np.full(len(y), -1)
         position[rows] = np.arange(len(rows))
         splits = _user_splits(cv, y if classes is None else classes[:, None], groups)
@@ -111,9 +111,9 @@ def _stratified_group_folds(
 ) -> list[Fold]:
     """Draw folds that keep groups whole and balance the classes, whose `codes` (N,) are given.
 
-    In random order, each group joins the fold that has least of its classes, or in a tie the
-    smallest. scikit-learn's splitter sorts the groups, so unequal sites would split alike in every
-    repeat.
+    In random order, each group joins the fold that so far has the least of that group's classes. A
+    tie goes to the smallest fold. scikit-learn's splitter is not used since it sorts the groups, so
+    groups of unequal sizes, such as sites, would get the same folds whatever the seed.
     """
     groups = np.unique(groups, return_inverse=True)[1]
     n_groups, n_classes = groups.max() + 1, codes.max() + 1

@@ -98,7 +98,7 @@ def check_predictors(estimator: Any, X: Any, *, reset: bool) -> Array:
     """Check X and its column names, and return it as a 2-D real array of its own library.
 
     With `reset`, the names and the number of columns are recorded on `estimator`. Without it, they
-    are compared with those. NaN is looked for later, while X is read.
+    are compared with the recorded ones. NaN is looked for later, while X is read.
     """
     validated, names = check_matrix(X, "X"), column_names(X)
     is_named = names is not None and all(isinstance(name, str) for name in names)
@@ -119,8 +119,8 @@ def check_predictors(estimator: Any, X: Any, *, reset: bool) -> Array:
 def check_matrix(X: Any, name: str, client: Any = None) -> Array:
     """Check that an argument is a 2-D array of real numbers, and leave it on its own device.
 
-    A Dask array becomes `Chunks`, on the workers of `client`. An argument whose `name` is not "X"
-    may have no columns.
+    A Dask array is wrapped as `Chunks`, which computes on the workers of `client`. An argument
+    whose `name` is not "X" is allowed to have no columns.
     """
     if is_read_through_host(X):
         X = copied_to_host(X, name)
@@ -223,5 +223,5 @@ def check_weights(sample_weight: Any, n_rows: int) -> tuple[np.ndarray, np.ndarr
     rows = np.flatnonzero(weights)
     if len(rows) == 0:
         raise ValueError("sample_weight must contain at least one non-zero weight.")
-    # Weights count rows. Shares that sum to 1, say, would leave no degrees of freedom.
+    # A weight of k counts as k rows. Weights that sum to 1, say, would leave no degrees of freedom.
     return rows, weights[rows] / min(1.0, weights[rows].mean())

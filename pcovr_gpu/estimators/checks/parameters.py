@@ -97,7 +97,10 @@ def searched(name: str, value: Any, grid: tuple[float, ...]) -> tuple[float, ...
 
 
 def searched_alphas(value: Any) -> Alphas:
-    """Check `alpha`, and return "ml", "cv", or the distinct values to try, descending."""
+    """Check `alpha`, and return "ml", "cv", or the distinct values to try, descending.
+
+    "ml" asks for the maximum likelihood estimate, and "cv" for a search of a built-in grid.
+    """
     if is_word(value, "ml", "cv"):
         return "ml" if value == "ml" else "cv"
     values = numbers("alpha", value, "'ml', 'cv', or one or more numbers in [0, 1]", most=1)

@@ -24,7 +24,7 @@ from pcovr_gpu.solver.data import (
 )
 
 # A finding of outliers holds where they are ("X", "y" or "a confound"), their row numbers, and
-# their columns. Columns of X are numbers, and the others are names.
+# their columns. Columns of X are given by number, and outcomes and confounds by name.
 Finding = tuple[str, list, list]
 
 _ALREADY_SCREENED = ContextVar("already_screened", default=False)
@@ -68,9 +68,12 @@ def screen(
 ) -> list[np.ndarray]:
     """Warn of outliers, nearly constant outcomes, curved confounds and copied rows.
 
-    `problem` holds the rows of `data`, which `folds` split. Without it, X is not looked at. Copied
-    rows matter only if the fit `holds_out` rows. An outcome that the confounds explain fully is an
-    error. Return the numbers of the rows in each set of copies, also of those within one group.
+    `problem` is the solver's form of the rows that `data` uses. If it is None, X is not looked at.
+    `folds` are the tuning folds of those rows. Copied rows are sought only if the fit `holds_out`
+    rows. An outcome that the confounds explain fully is an error.
+
+    Return the row numbers of each set of copies. That includes sets within one group, of which
+    there is no warning.
     """
     if is_screened():
         return []
@@ -90,7 +93,7 @@ def screen(
         return []
     warn_of_curves(data, problem)
     copies = [data.rows[rows] for rows in similar_rows(problem)] if holds_out else []
-    # A fold can split only those sets that are not in one group.
+    # Folds keep each group whole, so copies within one group cannot predict each other.
     sets = [rows.tolist() for rows in copies if data.groups is None or np.ptp(data.groups[rows])]
     if sets:
         describe = partial(_describe_similar, sets)

@@ -1,4 +1,9 @@
-"""The checked data of a fit, and the views of them that folds, blocks and resamples use."""
+"""The checked data of a fit, and the views of them that folds, blocks and resamples use.
+
+A "study" is the whole data set, of N rows, of which a fit uses n. A "block" is a named set of
+columns of X. "Persons" are known if several rows are scans of the same subject. In shapes, Q counts
+the outcomes and K the classes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -26,7 +31,7 @@ _LARGEST_FAMILY = 6
 class Outcomes:
     """The checked outcomes of all N rows, with what is needed to name them and to shape results."""
 
-    values: np.ndarray  # (N, Q) float64, with NaN only if the model takes partial outcomes
+    values: np.ndarray  # (N, Q) float64, with NaN only if the model allows missing outcomes
     is_vector: bool  # whether y had one dimension
     names: np.ndarray | None  # (Q,)
     rounding: float  # an outcome whose SD is at most this times its mean is constant
@@ -75,8 +80,8 @@ class TrainingData:
     uploaded: Array | None = None  # X on the device, if several fits share it there
     given: Any = None  # X before any check, to pass to other libraries' estimators
     train: np.ndarray | None = None  # the rows of an outer fold or a resample, in its own order
-    seed: int | None = None  # of a study, for models that have none
-    # Pairs of training and test rows that replace a model's `cv`, so that several tune alike.
+    seed: int | None = None  # the study's seed, for models whose random_state is None
+    # Pairs of training and test rows that replace `cv`, so that all blocks get the same folds.
     tuning_folds: list[tuple[np.ndarray, np.ndarray]] | None = None
     block: str = ""  # the name of this block of predictors, if X was cut from a wider one
     cuts: dict[Any, Any] = field(default_factory=dict)  # `of_block`'s cache, shared by all folds
@@ -164,7 +169,8 @@ class TrainingData:
     def complete_parts(self) -> list[tuple[np.ndarray, "TrainingData"]]:
         """Split the data into parts that have no missing outcomes in the rows that they use.
 
-        Outcomes that are observed in the same rows form a part. It comes with their column numbers.
+        Outcomes that are observed in the same rows form a part. Each item of the result holds the
+        column numbers of those outcomes, and the data restricted to them.
         """
         return [
             (columns, replace(self, y=self.y.take(columns)).weighted(self.row_weights))
@@ -183,7 +189,7 @@ class TrainingData:
         return self.confounds.effect(Y, self.rows if self.train is None else self.train)
 
     def without_confounds(self, Y: np.ndarray) -> np.ndarray:
-        """Subtract the confounds' effects from `Y` (..., N, Q), if they are to leave y."""
+        """Subtract the confounds' effects from `Y` (..., N, Q), if they are removed from y."""
         if self.confounds is None or not self.confounds.in_y:
             return Y
         return Y - self.effect(Y)
@@ -204,9 +210,10 @@ class TrainingData:
         return n_subjects > _LARGEST_FAMILY * len(np.unique(labels))
 
     def categorical_confounds(self) -> dict[str, np.ndarray]:
-        """Number each row's level (N,) in every categorical confound, those of most levels first.
+        """Number each row's level (N,) in every categorical confound.
 
-        A numeric confound that has only two values counts as categorical too.
+        The confound with the most levels comes first. A numeric confound that has only two values
+        counts as categorical too.
         """
         if self.confounds is None or self.coding is None:
             return {}

@@ -64,7 +64,7 @@ def as_pandas(values: Any) -> Any:
         return _data_array_as_pandas(values) if values.ndim in (1, 2) else values.to_numpy()
     values = loaded_frame(values)
     if isinstance(values, np.ma.MaskedArray):
-        if values.dtype == np.float16:  # Its user has chosen that type for lack of memory.
+        if values.dtype == np.float16:  # That type is chosen to save memory, so it is kept.
             return np.ma.filled(values, np.nan)
         if values.dtype.kind in "biuf":
             return np.ma.filled(values.astype(np.float64), np.nan)
@@ -94,7 +94,7 @@ def is_data_array(values: Any) -> bool:
 
 
 def _is_instance(value: Any, module: str, class_name: str) -> bool:
-    """`isinstance` for an optional library. If nobody has imported it, no value can be its own."""
+    """`isinstance` for an optional library. It is False if that library has not been imported."""
     kind = getattr(sys.modules.get(module), class_name, None)
     return kind is not None and isinstance(value, kind)
 

@@ -27,7 +27,7 @@ def places_of_levels(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray
     """The place of each of `labels` among the known `levels`, or -1 if it is none of them.
 
     The same spelling wins, then the same `level_key`, then the same text in another case. Last, a
-    number is the level that has its value, if only one has.
+    label that is a number matches a level of equal value, if there is exactly one.
 
     >>> places_of_levels(["2.0", "male", "7", "8"], ["Male", "2", "007"]).tolist()
     [1, 0, 2, -1]

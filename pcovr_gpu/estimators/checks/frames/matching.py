@@ -38,8 +38,8 @@ def warn_if_misaligned(**inputs: Any) -> None:
 def check_same_names(given: list[Any] | None, fitted: Any, name: str) -> None:
     """Compare an argument's column names with those that it had in the fit.
 
-    The same names in another order are refused. Other names get a warning, unless one side only
-    counts its columns.
+    The same names in another order are refused. Other names get a warning, unless the names on
+    either side are just 0, 1, 2 and so on.
     """
     if given is None or fitted is None or given == [None]:
         return
@@ -94,7 +94,7 @@ def in_order_of(values: Any, names: Any, what: str) -> Any:
     if not isinstance(values, pd.Series | pd.DataFrame) or names is None:
         return values
     if values.index.dtype.kind in "iu":
-        # An index of integers only numbers the rows, unless they are exactly those names.
+        # An index of integers only numbers the rows, unless the integers are exactly `names`.
         is_named = set(map(label_of, values.index)) == set(map(label_of, names))
         if is_counting(list(values.index)) or not is_named:
             return values

@@ -102,8 +102,8 @@ def _looks_like_network(edges: NamedEdges) -> bool:
 def _without_affixes(names: list[str]) -> Iterator[list[str]]:
     """Yield the names as they are, and then without what was put around the nodes.
 
-    That is R's X, as in X1.2, or a prefix or suffix that all share, as in fc_A_B. The shortest cuts
-    come first.
+    That is the X which R puts before a leading digit, as in X1.2, or a prefix or suffix that all
+    names share, as in fc_A_B. The shortest cuts come first.
     """
     yield names
     if any(map(R_PREFIX.match, names)):
