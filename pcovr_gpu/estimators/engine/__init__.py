@@ -4,6 +4,9 @@ A fit goes through these files in order. `contract.py` defines a `Method`, which
 `TrainingSet`s. For a component model, `components.py` plans each set (`planned.py`), `solving/`
 runs the model on the planned route, and `assembly.py` converts the result to the user's units.
 `applying.py` then predicts new rows.
+
+A "component model" is one of this library's three forms of PCovR: published, classical or compact.
+A "route" is the way in which a fit is computed: by factorising X, or by iterating.
 """
 
 from pcovr_gpu.estimators.engine.applying import (

@@ -1,4 +1,8 @@
-"""Apply fitted weights to new rows, block by block and where the rows live."""
+"""Apply fitted weights to new rows, a piece at a time and on the device that holds the rows.
+
+A `Part` is one fitted linear model. In shapes, N counts the new rows, m the held-out rows, P the
+predictors, Q the outcomes and C the coded columns of the confounds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +23,7 @@ from pcovr_gpu.estimators.engine.training_set import TrainingSet
 from pcovr_gpu.solver.data import Confounds, Matrix, Standardised, raise_if_not_finite
 from pcovr_gpu.solver.factorise import block_size
 
-_SMALL_INPUT = 10_000  # values that are not worth asking the system about its free memory
+_SMALL_INPUT = 10_000  # An X of up to this many values is read whole, whatever memory is free.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,8 @@ class NewRows:
         coding, removed = data.coding, part.confounds
         if removed is None or (coding and coding.labels == removed.coding.labels):
             return cls(data.X, data.confounds and data.confounds.take(rows), rows)
-        # A fit that coded the confounds itself lists their levels as its own rows have them.
+        # The fit coded the confounds itself, from its own rows, so its levels differ from those in
+        # `data` or have another order. The new rows must be coded as the fit's rows were.
         return cls(data.X, removed.coded(coding and coding.table.iloc[rows], len(rows)), rows)
 
     def centred_confounds(self, removed: RemovedConfounds) -> np.ndarray:
@@ -69,7 +74,7 @@ def backend_for(part: Part, new: NewRows) -> Backend:
 def as_in_training(part: Part, new: NewRows, backend: Backend, *, scaled: bool) -> Standardised:
     """A view of the new rows, prepared as the training rows were.
 
-    They lose `x_mean` and the confounds' effect, and if `scaled` they are divided by `x_scale`.
+    `x_mean` and the confounds' effect are subtracted. If `scaled`, it then divides by `x_scale`.
     """
     size = new.X.shape[0] * new.X.shape[1]
     if size > _SMALL_INPUT:
@@ -87,7 +92,8 @@ def as_in_training(part: Part, new: NewRows, backend: Backend, *, scaled: bool) 
 def outcome_offset(part: Part, new: NewRows, *, with_confounds: bool = True) -> Array:
     """The share of a prediction that does not come from X.
 
-    It is the outcomes' means (Q,), or with the confounds' effect added (N, Q).
+    It is the outcomes' means (Q,), or (N, Q) with the confounds' effect added. For a classifier,
+    it is the offsets of the log-odds.
     """
     if part.calibration is not None:
         return part.calibration.calibration_offsets
@@ -116,8 +122,8 @@ def held_out_values(training_set: TrainingSet, parts: Sequence[Part]) -> np.ndar
     new = NewRows.of(data, rows, parts[0])
     if not fills_adjusted_outcomes(data):
         return to_numpy(predict_parts(parts, new, with_confounds=False)).astype(np.float64)
-    # The model knows the effect on the filled outcomes, but accuracy allows for that on the
-    # observed ones.
+    # The model estimated the confounds' effect after filling in the missing outcomes. Accuracy is
+    # measured against outcomes less the effect in the observed values, so subtract that effect.
     values = to_numpy(predict_parts(parts, new))
     return np.asarray(values - data.effect(training_set.Y)[rows])
 

@@ -1,4 +1,8 @@
-"""Convert the solver's estimate to a `Part`, in the user's units and where their X lives."""
+"""Convert the solver's estimate to a `Part`, in the user's units and where their X lives.
+
+A `Part` is one fitted linear model. The solver's `Estimate` is that model in standardised units, on
+the device that computed it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -25,7 +29,9 @@ from pcovr_gpu.solver.routes import PreparedX
 from pcovr_gpu.solver.solution import Structure
 from pcovr_gpu.solver.tune import Estimate, FittedOutcomes, FoldWeights
 
-_MAX_VALUES_TO_PACK = 200_000  # Packing copies an array, which a larger one would not repay.
+# Arrays of up to this many values are joined, so that one transfer reads them all from a device.
+# Joining copies them, which would cost a larger array more than it saves.
+_MAX_VALUES_TO_PACK = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +41,8 @@ class Assembly:
     options: Options
     data: TrainingData
     X: PreparedX
-    # A resample's model stays on the host, where it is summed up, and scores only its own rows.
+    # A resample's model stays on the host, where the resamples are summarised. It has component
+    # scores only for the resample's own rows.
     is_resample: bool = False
 
     @property
@@ -71,7 +78,8 @@ class Assembly:
     def _components_for_other_lams(self, estimate: Estimate[Any]) -> StoredPath | None:
         """Return the unshrunk components that give the model at another penalty lam, with no refit.
 
-        Only the published model keeps them, for each lam down to `estimate.least_lam`.
+        lam is the penalty that removes components, which only the published model (PcovRnnp) has.
+        The components serve each lam down to `estimate.least_lam`.
         """
         if estimate.least_lam is None:
             return None
@@ -145,7 +153,7 @@ class Assembly:
         return Structure(**{name: backend.asarray(a, backend.dtype) for name, a in arrays.items()})
 
     def _confounds(self, Y: np.ndarray) -> RemovedConfounds | None:
-        """The effects of the confounds on X and on `Y`, which new rows must lose too."""
+        """The effects of the confounds on X and on `Y`, to apply to new rows too."""
         problem, removal, coding = self.problem, self.problem.removal, self.data.coding
         if removal is None or coding is None:
             return None

@@ -1,4 +1,10 @@
-"""The `Method` of a component model: it plans each training set, and has the solver fit them."""
+"""The `Method` of a component model: it plans each training set, and has the solver fit them.
+
+A "route" is the way in which a fit is computed: by factorising X, or by iterating. A "plan" is a
+route with its use of memory. "Splits" are the rows that tuning holds out, and a `Part` is one
+fitted linear model. A set's "workspace" caches its work on X. In shapes, B counts permutations of
+Y, N the rows and Q the outcomes.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -38,12 +44,15 @@ class ComponentMethod(Method, Generic[SearchT]):
     options: Options
     search: SearchT
     takes_gaps: bool = False  # whether y may have missing values
-    has_built_in_ridges: bool = field(default=False, kw_only=True)  # as ridge="cv" asks for
-    fits_each_outcome: bool = field(default=False, kw_only=True)  # alone, but on the same work on X
+    # Whether the ridges are the built-in grid of ridge="cv", which sample weights may extend.
+    has_built_in_ridges: bool = field(default=False, kw_only=True)
+    # Whether each outcome gets a model of its own. Those models share their work on X.
+    fits_each_outcome: bool = field(default=False, kw_only=True)
 
     title: ClassVar[str] = "Principal Covariate Regression"
     citation: ClassVar[str] = title  # how a methods paragraph names it
-    # Whether one basis of all rows serves the whole search, in place of one for each fold.
+    # Whether one factorisation of all rows (a "basis") serves the whole search, as in the compact
+    # model. Otherwise each fold needs its own.
     uses_one_basis: ClassVar[bool] = False
 
     def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
@@ -79,7 +88,7 @@ class ComponentMethod(Method, Generic[SearchT]):
         """Return the search that has the settings of `part` as its only candidate."""
 
     def search_for(self, n_outcomes: int) -> SearchT:
-        """Return the search for this many outcomes, or raise if its settings do not suit those."""
+        """Return the search for `n_outcomes`, or raise if its settings do not suit that number."""
         return self.search
 
     def splits(self, data: TrainingData, search: SearchT, *, can_leave_one_out: bool) -> Splits:
@@ -128,7 +137,7 @@ class ComponentMethod(Method, Generic[SearchT]):
     def refits_of(self, training_set: TrainingSet, Y: np.ndarray) -> list[list[TrainingSet]]:
         """Make a training set of each of the outcomes `Y` (B, N, Q), in lists to fit together.
 
-        It warns if they must even factorise X anew.
+        It warns if those sets cannot share one factorisation of X.
         """
         sets = [training_set.with_outcomes(y) for y in Y]
         if training_set.workspace.use != "many":
@@ -136,8 +145,9 @@ class ComponentMethod(Method, Generic[SearchT]):
         planned = self._planned(training_set)
         if len(Y) > 1 and not planned.solves_batches:
             warn_user(planned.why_refitted(), SlowRouteWarning)
-            # Its plan leaves no room for what other models keep of these rows. They lose little,
-            # since they factorise once for all of `Y`. The plans stay, and so do the routes.
+            # This fit's plan leaves no room for the factorisations that other models, such as those
+            # of other blocks of X, have cached in the workspace. Dropping them costs little: each
+            # is redone only once for all of `Y`. The cached plans stay, so no route changes.
             training_set.workspace.drop_prepared()
         if not planned.plan.route.serves_other_outcomes:
             sets = [each.for_one_fit() for each in sets]
@@ -173,14 +183,14 @@ class ComponentMethod(Method, Generic[SearchT]):
 
     @property
     def iterates_to_the_end(self) -> bool:
-        """Whether solver="iterative" makes even its last fit iterate, as a Dask array does."""
+        """Whether solver="iterative" makes even the fit of all rows, after tuning, iterate."""
         return self.uses_one_basis
 
     def for_outcome(self, q: int) -> Self:
         return self
 
     def outcome_models(self, data: TrainingData) -> list[OutcomeModels]:
-        """Group the outcomes that the same rows have, since those can share all work on X."""
+        """Group the outcomes that are observed in the same rows, as they can share work on X."""
         method = replace(self, fits_each_outcome=True)
         return [OutcomeModels(columns, method, part) for columns, part in data.complete_parts()]
 

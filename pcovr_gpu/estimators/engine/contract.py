@@ -1,4 +1,9 @@
-"""What every kind of model is to the library: a `Method`, which fits a list of training sets."""
+"""What every kind of model is to the library: a `Method`, which fits a list of training sets.
+
+A training set is some rows of a "study", which is the user's whole data set. A `Part` is one fitted
+linear model. A "search" is a grid of settings that tuning tries. In shapes, B counts permutations
+of Y, N all rows, m the held-out rows and Q the outcomes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +29,8 @@ class Traits:
     takes_gaps: bool = False  # whether y may have missing values
     classifies: bool = False
     fits_apart: bool = False  # whether it fits a model for each outcome
-    runs_other_code: bool = False  # Code that is not ours gets a copy of the rows, for every y.
+    # Whether it calls code from outside this library, which gets a copy of the rows for every y.
+    runs_other_code: bool = False
     # Which of "groups", "confounds", "deconfound" and "sample_weight" a user's subclass refuses.
     cannot_take: frozenset[str] = frozenset()
     why_no_coefficients: str = ""  # a message for the user; empty if it has coefficients of X
@@ -54,17 +60,17 @@ class Core(Protocol):
 
     @property
     def uses_one_basis(self) -> bool:
-        """Whether one basis of all rows serves its whole search, as in the compact model."""
+        """Whether one factorisation of all rows serves its whole search, with none for a fold."""
 
     @property
     def iterates_to_the_end(self) -> bool:
-        """Whether solver="iterative" makes even its last fit iterate, as a Dask array does."""
+        """Whether solver="iterative" makes even the fit of all rows, after tuning, iterate."""
 
     def search_for(self, n_outcomes: int) -> Any:
-        """Return the settings to try for this many outcomes, or raise if they do not suit those."""
+        """Return the settings to try for `n_outcomes`, or raise if they do not suit that number."""
 
     def preview(self, training_set: TrainingSet) -> tuple[Planner, Plan]:
-        """Plan a fit without running it, or raise `MemoryBudgetError` if no route has room."""
+        """Plan a fit without running it, or raise `MemoryBudgetError` if memory is too short."""
 
 
 class OutcomeModels(NamedTuple):
@@ -89,7 +95,8 @@ class Method(ABC):
     def predict_permuted(self, training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
         """Fit the set to each of the outcomes `Y` (B, N, Q), and predict its held-out rows.
 
-        The result (B, m, Q) is what accuracy is measured by. For classes, only its ranks count.
+        Accuracy is measured on the result (B, m, Q). For classes, only the order of the rows within
+        each column matters, so the values need not be probabilities.
         """
         fits = (self.fit([training_set.with_outcomes(y)])[0] for y in Y)
         return np.stack([fit.scored_predictions for fit in fits])
@@ -105,7 +112,7 @@ class Method(ABC):
 
     @abstractmethod
     def inner_folds(self, data: TrainingData) -> list[Sequence[Fold]]:
-        """List the folds of each search that a fit of `data` would run, numbered as all rows."""
+        """List the folds of each search in a fit of `data`, with row numbers among all N rows."""
 
     @property
     def takes_chunks(self) -> bool:
@@ -148,7 +155,10 @@ class Method(ABC):
         return [data]
 
     def component_curves(self, data: TrainingData, workspace: Workspace) -> list[pd.DataFrame]:
-        """Tabulate what each further component adds, for models where that takes further fits."""
+        """Tabulate the held-out loss against the number of components, for a report to plot.
+
+        The list is empty unless the model needs further fits to know those losses.
+        """
         return []
 
     def describe(self, parts: Sequence[Part], *, has_groups: bool) -> Iterator[str]:

@@ -1,4 +1,9 @@
-"""Join the models of the blocks of X into one linear model of all its columns."""
+"""Join the models of the blocks of X into one linear model of all its columns.
+
+A "block" is a named set of columns of X. A `Stacking` holds each block's fitted model, which it
+calls a "member", and the weights of those models. In shapes, N counts the rows, P the columns of X,
+Q the outcomes, R the components and C the coded columns of the confounds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,14 +20,14 @@ from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import observed_patterns, without_confounds
 from pcovr_gpu.solver.solution import Structure
 
-_SCORES_AT_ONCE = 20_000  # So many values are little beside any memory budget.
+_SCORES_AT_ONCE = 20_000  # A piece of this many values is small beside any memory budget.
 
 
 def joined(stacking: Stacking, data: TrainingData) -> Part:
     """One linear model of all columns of X, from the models of its blocks.
 
-    It predicts what the means and confounds of `data` alone would, plus the weighted sum of what
-    each block's model adds to that.
+    Its prediction starts from that of a model without X, which has only the outcomes' means and the
+    confounds. To that it adds the weighted sum of what each block's model adds.
     """
     members, first, weights = stacking.members, stacking.members[0], stacking.weights
     coef = _in_order_of_x(
@@ -107,8 +112,8 @@ def _fit_without_x(data: TrainingData) -> np.ndarray:
 def _confounds(stacking: Stacking, first: RemovedConfounds, alone: np.ndarray) -> RemovedConfounds:
     """The confounds' effects in the joined model.
 
-    `first` are those of the first block, and `alone` (Q, C) their effects on y in a model without
-    X.
+    `first` holds the effects in the first block's model. `alone` (Q, C) holds the effects on y in a
+    model without X.
     """
     of_blocks = [member.confounds for member in stacking.members if member.confounds]
     if first.x_confound_coef is not None:
@@ -181,7 +186,8 @@ def _products_of_scores(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return left'T (Q, R) and T'T (R, R), where T is the centred, weighted scores of `rows`.
 
-    T is scaled so that T'T is a covariance. It is formed in pieces, as it is as large as `scores`.
+    `left` is what the means and confounds leave of the outcomes. T is scaled so that T'T is a
+    covariance. It is formed in pieces, since it is as large as `scores`.
     """
     n_components = scores.shape[1]
     pieces = list(slices(len(rows), _SCORES_AT_ONCE // max(1, n_components)))

@@ -75,11 +75,12 @@ class Options:
         return default
 
     def folds(self, data: TrainingData, cv: Any = None) -> list[Fold]:
-        """The folds of `cv`, by default the model's own, as positions in ``data.rows``."""
+        """The tuning folds of `cv`, by default the model's own, as positions in ``data.rows``."""
         if cv is None:
             cv = self.cv if data.tuning_folds is None else data.tuning_folds
         seed = self.random_state
-        if data.train is not None:  # every outer fold starts from the same state of a generator
+        if data.train is not None:  # The data are those of an outer fold or a resample.
+            # Copies let each of those start from the same state of any random generator.
             cv, seed = copy.deepcopy((cv, data.seed if seed is None else seed))
             if hasattr(cv, "split"):
                 folds = folds_within(cv, data, data.train, seed)

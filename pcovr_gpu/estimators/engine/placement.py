@@ -1,4 +1,8 @@
-"""Where X is read, in what blocks, and within how much memory."""
+"""Where X is read, in what blocks, and within how much memory.
+
+A "block" here is a piece of X that is read at one time. A `Problem` is the solver's form of the
+training rows, with the means and scales that standardise them.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -27,7 +31,7 @@ def budget_of(max_memory: int | str | None, backend: Backend, taken: int = 0) ->
 
 
 def can_factorise(options: Options, shape: tuple[int, int, int]) -> bool:
-    """Whether the device of this process holds a factorisation of N x P, with Q outcomes."""
+    """Whether the budget has room to factorise data of `shape` (rows, predictors, outcomes)."""
     return Job(*shape).least <= budget_of(options.max_memory, options.backend_for(np.empty(0)))
 
 

@@ -1,4 +1,10 @@
-"""The fit of one training set as a value: what is searched, on which route, in how much memory."""
+"""The fit of one training set as a value: what is searched, on which route, in how much memory.
+
+A "route" is the way in which a fit is computed. It either factorises X, which gives a "basis", or
+iterates in passes over X, which builds up "Krylov spaces". A "plan" is a route with its use of
+memory, and a `Job` holds the sizes from which that memory is estimated. "Splits" are the rows that
+tuning holds out. The "workspace" caches a training set's work on X between fits.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -26,7 +32,7 @@ _HOST_BATCH_BYTES = 400_000_000  # Larger batches of permutations only miss a CP
 # While a permutation is tuned in one basis, it holds about this many vectors for each outcome,
 # and this many for each component.
 _VECTORS_PER_OUTCOME, _VECTORS_PER_COMPONENT = 100, 8
-_SHARE_FOR_INVERSES = 1 / 4  # of the spare memory, at most
+_SHARE_FOR_INVERSES = 1 / 4  # The most of the spare memory that `_bytes_of_inverses` takes.
 _AMPLE_FACTOR = 2.5  # Advice on max_memory allows this many times the estimate.
 
 
@@ -54,7 +60,11 @@ def needs_of_paths(
     *,
     can_iterate: bool,
 ) -> Needs:
-    """Say what a model needs that scores paths in each fold, and whose final fit is exact."""
+    """Say what a model needs that is tuned along paths, and then factorises all rows.
+
+    A "path" is the series of models, at each penalty or each number of components, that one
+    factorisation of a fold gives.
+    """
     job = job_of(data, options, splits.folds, search.path_length)
     n_components = {"path": job.short, "components": min(job.short, search.most_components)}
     n_required = int(n_components.get(options.keep, 0))
@@ -70,7 +80,7 @@ def needs_of_paths(
 def first_plan(training_set: TrainingSet, options: Options, needs: Needs) -> tuple[Planner, Plan]:
     """Plan a fit with these `needs` in the memory that is free now, or refuse it before any work.
 
-    Factorisations that only wait for a later step are dropped if they stand in its way.
+    Factorisations that other workspaces have cached are dropped if the fit needs their memory.
     """
     data, workspace = training_set.data, training_set.workspace
     backend = options.backend_for(data.X)
@@ -102,7 +112,8 @@ class PlannedFit:
     options: Options
     searches: list[tuple[slice, Any]]  # the columns of Y that each get a model, and their settings
     splits: Splits
-    make_folds: Callable[[], Splits]  # gives other `splits`, for a route that cannot leave one out
+    # Gives folds to replace `splits`, for a route that cannot hold out each row or group in turn.
+    make_folds: Callable[[], Splits]
     # Whether one basis of all rows serves the whole search, in place of one for each fold.
     uses_one_basis: bool
     planner: Planner
@@ -178,7 +189,7 @@ class PlannedFit:
         """Return the memory that is left for the weights and loadings of each model of this fit."""
         memory = self.plan.memory
         spare = memory.spare - self.training_set.workspace.held
-        if self.uses_one_basis:  # Its Krylov spaces are still held while the results are formed.
+        if self.uses_one_basis:  # Such a model holds any Krylov spaces while it forms its results.
             spare -= memory.room_for_bases
         return spare // len(self.searches)
 
@@ -196,15 +207,16 @@ class PlannedFit:
         """Estimate the memory that this fit's work on X takes while it is kept."""
         memory, job, splits = self.plan.memory, self.plan.memory.job, self.splits
         if memory.room_for_bases:  # The plan has already set room aside for the Krylov spaces.
-            return 1
+            return 1  # A size of 0 would mean that the work is not to be kept.
         n_bases = 2 + (job.n_folds or len(splits.count_folds or splits.folds))
         uploaded = job.upload_bytes if memory.upload else 0
         return n_bases * job.basis + job.per_stacked_fold + uploaded + self._bytes_of_inverses()
 
     def _bytes_of_inverses(self) -> int:
-        """Return the memory for the small solves, one for each held-out set of rows and each ridge.
+        """Return the memory for the small inverse matrices that give ridge's held-out errors.
 
-        They depend on X alone, so all permutations can share them.
+        There is one for each held-out set of rows and each ridge. They depend on X alone, so all
+        permutations can share them.
         """
         if self.training_set.workspace.use != "many" or not self.uses_one_basis:
             return 0
@@ -246,5 +258,5 @@ class PlannedFit:
 
 
 def rows_key(data: TrainingData) -> bytes:
-    """Return a key that tells apart the rows, weights and blocks of X within one workspace."""
+    """Return a key that tells apart the rows, weights and named sets of columns in a workspace."""
     return data.row_weights.tobytes() + f"{data.block} ".encode()

@@ -1,7 +1,12 @@
 """The typed result of a fit.
 
 The fields of a `Part`, and of the records inside it, become an estimator's fitted attributes, with
-an underscore: `Part.coef` becomes `coef_`, and `Part.choice.lam` becomes `lam_`.
+an underscore: `Part.coef` becomes `coef_`, and `Part.choice.lam` becomes `lam_`. The estimators'
+docstrings explain those attributes.
+
+A "block" is a named set of columns of X, and a "stack" is a weighted sum of one model for each
+block. In shapes, P counts the predictors, Q the outcomes, C the coded columns of the confounds,
+and K the classes or the blocks.
 """
 
 from dataclasses import MISSING, dataclass, fields
@@ -48,8 +53,9 @@ class Choice:
     cv_repeats: float | None = None
     ridge_losses: Array = None
     cv_residuals: Array = None
-    n_components_error: float | None = None  # its standard error, if the number is an estimate
-    # The estimated number at each of `lams`, if the final fit of all rows iterated.
+    # If the final fit of all rows iterated, the number of components is an estimate. These are its
+    # standard error, and the estimate at each of `lams`.
+    n_components_error: float | None = None
     n_components_by_lam: list[int] | None = None
 
     @property
@@ -65,7 +71,7 @@ class Choice:
     @property
     def folds(self) -> FoldWeights:
         """How much each fold counted in the mean losses."""
-        if self.cv_repeats is None:  # a model of format 1
+        if self.cv_repeats is None:  # Old model files (format 1) lack the folds' weights.
             return FoldWeights.equal(self.cv_losses.shape[0])
         return FoldWeights(to_numpy(self.cv_fold_weights), self.cv_repeats)
 
@@ -97,13 +103,16 @@ class StoredPath:
     """The components from which a penalised model can be rebuilt at other values of lam."""
 
     path_floor: float  # the least lam that the stored components serve
-    path_weights: Array  # (P, stored) unrotated W
-    path_y_loadings: Array  # (Q, stored) unshrunk Py
+    path_weights: Array  # (P, stored) the components' weights, before any rotation
+    path_y_loadings: Array  # (Q, stored) the outcomes' loadings, before lam shrinks them
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What takes a classifier's predicted indicators to the log-odds of its K classes."""
+    """The linear map from a classifier's predicted indicators to the log-odds of its K classes.
+
+    An indicator is an outcome that is 1 for the members of a class, and 0 for all others.
+    """
 
     classes: np.ndarray  # (K,)
     calibration_slope: float
@@ -112,7 +121,7 @@ class Calibration:
 
     @property
     def matrix(self) -> np.ndarray:
-        """What takes the predicted indicators, less their means, to log-odds."""
+        """The matrix that maps the predicted indicators, less their means, to log-odds."""
         if self.calibration_matrix is None:
             return self.calibration_slope * np.eye(self.calibration_offsets.shape[0])
         return to_numpy(self.calibration_matrix)
@@ -148,7 +157,7 @@ class Part:
     singular_values: Array
     n_samples: int
     n_features_in: int
-    n_weighted: float | None = None  # format 1 lacks this and the next
+    n_weighted: float | None = None  # Old model files (format 1) lack this and `n_varying`.
     n_varying: int | None = None
     feature_names_in: np.ndarray | None = None
     feature_labels: list[str] | None = None
@@ -196,18 +205,22 @@ class Part:
     def n_formed(self) -> int:
         """How many components have weights, loadings and scores, counted from the first.
 
-        That is fewer than `n_components` if an iterative fit has found only the leading ones.
+        That is fewer than `n_components` if an iterative fit has found only the strongest ones, and
+        0 if only the coefficients were kept.
         """
         return 0 if self.structure is None else int(self.structure.x_weights.shape[1])
 
     @property
     def unmixed_coef(self) -> np.ndarray:
-        """The coefficients (Q, P) in NumPy, as they were before a calibration mixed the classes."""
+        """The coefficients (Q, P) in NumPy, with each class's row drawn from its own indicator.
+
+        A `calibration_matrix` mixes the rows of all classes. This undoes that, but keeps the slope.
+        """
         coef, given = np.atleast_2d(to_numpy(self.coef)), self.calibration
         if given is None or given.calibration_matrix is None:
             return coef
         unmixed = np.linalg.solve(given.matrix, coef)
-        # A row of zeros comes back as the rounding of the others, which would pass for a pattern.
+        # A row that was all zeros comes back as rounding error, which would look like real effects.
         noise = 16 * np.finfo(coef.dtype).eps * np.abs(np.linalg.inv(given.matrix)) @ np.abs(coef)
         unmixed[np.all(np.abs(unmixed) <= noise, axis=1)] = 0
         return np.asarray(given.calibration_slope * unmixed)
@@ -243,7 +256,9 @@ class ByBlock:
 
     names: list[str]
     weights: np.ndarray  # (Q, K) of the whole stack
-    values: np.ndarray  # (2, K, m, Q), as they are scored: each block alone, and all but each
+    # (2, K, m, Q) in the form on which accuracy is measured. [0, k] is from block k alone, and
+    # [1, k] from all blocks but k.
+    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,7 +290,8 @@ class Fit:
 def scored_values(values: np.ndarray, probabilities: np.ndarray | None) -> np.ndarray:
     """The predictions by which accuracy is measured: the `values`, or else the `probabilities`.
 
-    With more than two classes, only its probability is sure to rank the rows of one class.
+    Probabilities are taken if there are more than two classes, since a class's decision value then
+    need not order the rows as its probability does.
     """
     if probabilities is None or values.shape[-1] == 1 or np.isnan(probabilities).any():
         return values

@@ -1,4 +1,8 @@
-"""A training set, which is the unit that every method fits, and what is kept between its fits."""
+"""A training set, which is the unit that every method fits, and what is kept between its fits.
+
+The "work on X" is its standardisation and its factorisation, or what iterating has built in their
+place. A "study" is the user's whole data set, with N rows and Q outcomes.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -9,7 +13,8 @@ import numpy as np
 from pcovr_gpu.estimators.checks import TrainingData
 from pcovr_gpu.solver.routes import Plan, Planner, PreparedX, Splits
 
-_SHARE_FOR_LATER = 1 / 3  # of the spare memory, for factorisations that wait for a later step
+# Factorisations that are kept for a later step may together take this share of the spare memory.
+_SHARE_FOR_LATER = 1 / 3
 
 
 @dataclass(eq=False)
@@ -19,10 +24,10 @@ class Workspace:
     # How often these rows are fitted: "once"; "again", for a second search of the same outcomes;
     # or for "many" outcomes, such as permutations.
     use: Literal["once", "again", "many"] = "once"
-    only_predicts: bool = False  # so that no weights or loadings need be formed
+    only_predicts: bool = False  # If so, no weights or loadings need be formed.
     is_resample: bool = False  # whether it is fitted at fixed settings, as one of many
     progress: bool = False  # whether to show a progress bar
-    others: Collection["Workspace"] = ()  # that hold part of the same budget
+    others: Collection["Workspace"] = ()  # the workspaces that share this one's memory budget
     # A method may fit several subsets of the rows or columns, so these have a key for each.
     prepared: dict[bytes, PreparedX] = field(default_factory=dict)
     plans: dict[bytes, tuple[Splits, Planner, Plan]] = field(default_factory=dict)
@@ -71,8 +76,8 @@ class TrainingSet:
     """
 
     data: TrainingData  # It says which of the N rows are used, and with what weights.
-    # (N, Q) as measured. They may be a permutation of those in `data`, which still decide the
-    # folds. Both lack the same values.
+    # (N, Q) the outcomes to fit, with no confounds removed. They may be a permutation of `data.y`,
+    # which still decides the folds. Both have missing values in the same places.
     Y: np.ndarray
     held_out: np.ndarray | None = None  # (m,) the numbers of other rows, which the fit predicts
     workspace: Workspace = field(default_factory=Workspace)
@@ -88,7 +93,7 @@ class TrainingSet:
         return cls(data, data.y.values, held_out, workspace or Workspace())
 
     def with_outcomes(self, Y: np.ndarray) -> "TrainingSet":
-        """Return the same rows with other outcomes (N, Q), which lack the same values."""
+        """Return the same rows with other outcomes (N, Q), which are missing in the same places."""
         return replace(self, Y=Y)
 
     def for_one_fit(self) -> "TrainingSet":

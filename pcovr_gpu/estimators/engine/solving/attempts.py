@@ -1,4 +1,8 @@
-"""Run a component model on a list of planned fits, and start over on another plan if one fails."""
+"""Run a component model on a list of planned fits, and start over on another plan if one fails.
+
+A "route" is the way in which a fit is computed: by factorising X, or by iterating in passes over
+it. A "plan" is a route with its use of memory.
+"""
 
 import traceback
 from collections import deque
@@ -47,7 +51,7 @@ def solve_on_routes(
 
 
 def _batches(fits: Sequence[PlannedFit]) -> Iterator[Batch]:
-    """Group the fits whose route lets them share passes over X. All others run alone."""
+    """Group the fits whose plans let them share passes over X. All others run alone."""
     sharing = [k for k, fit in enumerate(fits) if fit.plan.sets_per_pass > 1]
     batch_size = min((fits[k].plan.sets_per_pass for k in sharing), default=1)
     for part in slices(len(sharing), batch_size):
@@ -83,7 +87,8 @@ class _Attempt:
         """Finish each fit, and keep any work on X that will be used again."""
         fits, prepared = self.batch.values(), [each.X for each in self.sets]
         results = dict(zip(self.batch, map(finish, fits, prepared, solved), strict=True))
-        # That work is kept only now, since work that ran out of memory needs a leaner plan.
+        # The work is cached only after success. A retry with a leaner plan must not find work that
+        # was prepared under the plan that ran out of memory.
         for fit, X in zip(fits, prepared, strict=True):
             if n_bytes := fit.bytes_to_add():
                 workspace = fit.training_set.workspace

@@ -1,4 +1,8 @@
-"""Prepare a planned fit for its route: move X to the device, standardise it, and screen it."""
+"""Prepare a planned fit for its route: move X to the device, standardise it, and screen it.
+
+A "route" is the way in which a fit is computed: by factorising X, or by iterating. To "screen" the
+data is to warn of outliers, copied rows and the like.
+"""
 
 import logging
 from typing import Any
@@ -44,7 +48,8 @@ def _prepared_x(fit: PlannedFit) -> PreparedX:
     _, search = fit.searches[0]
     if fit.plan.cannot_factorise and fit.planner.can_factorise:
         notice = notice_of_iterating(could_leave_one_out=fit.uses_one_basis)
-        # In a study, every fold would repeat the warning.
+        # Data that are already screened are one of many fits, such as an outer fold. Each of those
+        # would repeat the warning, so it is only logged as information.
         logger.log(logging.INFO if is_screened() else logging.WARNING, notice)
     X = Matrix(data.source, fit.planner.backend, memory.block_size).take(data.rows)
     rule = scaling_rule(data, options)

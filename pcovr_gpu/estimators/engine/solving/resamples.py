@@ -1,8 +1,11 @@
 """Fit many resamples of one data set together, as the folds of a single problem.
 
-Bootstrap resamples and split halves differ only in which rows they hold. Their factorisations can
-therefore be stacked, which saves a GPU most of its launches. Any fit that does not qualify is left
-for `attempts.py`.
+Bootstrap resamples and split halves differ only in which rows they hold. They can therefore be
+"stacked": factorised as one batch of arrays, which saves a GPU most of its kernel launches. Any fit
+that does not qualify is left for `attempts.py`.
+
+Data are "wide" if they have no more rows than columns, and else "tall". What is factorised is the
+Gram matrix, which is XX' for wide data and X'X for tall data.
 """
 
 import traceback
@@ -27,8 +30,8 @@ from pcovr_gpu.solver.solution import Storage
 def refitted_together(fits: Sequence[PlannedFit]) -> dict[int, Fit]:
     """Fit those of `fits` that can be stacked as resamples, and return them by their places.
 
-    Those differ only in which rows they hold, and so are folds of one problem. Their arrays are
-    NumPy's, wherever X lives. If the memory does not suffice, none is fitted.
+    The keys are positions in `fits`. The results hold NumPy arrays, wherever X lives. If the memory
+    does not suffice, none is fitted.
     """
     stackable = {k: fit for k, fit in enumerate(fits) if _is_plain_resample(fit)}
     if len(stackable) < 2:
@@ -51,16 +54,23 @@ def refitted_together(fits: Sequence[PlannedFit]) -> dict[int, Fit]:
 
 
 def _is_plain_resample(fit: PlannedFit) -> bool:
-    """Say whether `fit` only factorises some rows, each held a whole number of times."""
+    """Say whether `fit` is a resample that needs nothing but one factorisation of its rows.
+
+    Its weights must be whole numbers, so that they can be read as repeats of rows.
+    """
     training_set, data = fit.training_set, fit.training_set.data
-    # `StackedBlocks` joins the models of its blocks where X lives, and needs all rows' scores.
+    # A fit of one `block` of columns belongs to a `StackedBlocks`. That needs its models where X
+    # lives and with scores for all rows, and the fits here give neither.
     if not training_set.workspace.is_resample or data.block or len(fit.searches) > 1:
         return False
     _, search = fit.searches[0]
-    if fit.plan.memory.room_for_bases or search.needs_folds:  # It iterates, or holds rows out.
+    # Only a plan that iterates sets `room_for_bases` aside. A search with folds holds rows out.
+    if fit.plan.memory.room_for_bases or search.needs_folds:
         return False
+    # `n_leading` asks for the weights and loadings of only the first few components, to match an
+    # iterative fit of all rows. The fits here would form them all.
     if isinstance(search, PenaltySearch) and search.n_leading is not None:
-        return False  # It forms fewer components than it uses, as the fit of all rows did.
+        return False
     return not np.any(data.weights % 1) and not np.isnan(training_set.Y[data.rows]).any()
 
 
@@ -69,9 +79,10 @@ def _can_join(fit: PlannedFit, first: PlannedFit, rows: np.ndarray) -> bool:
     data = fit.training_set.data
     if not np.array_equal(fit.training_set.Y[data.rows], first.training_set.Y[data.rows]):
         return False
-    if len(rows) <= data.X.shape[1]:
+    if len(rows) <= data.X.shape[1]:  # The joint problem is wide.
         return bool(np.all(data.weights == 1))  # A repeated row would make XX' singular.
-    return len(data.rows) > data.X.shape[1]  # Alone, a wide resample has the smaller Gram matrix.
+    # The joint problem is tall. A wide resample is left out, since its own XX' is smaller than X'X.
+    return len(data.rows) > data.X.shape[1]
 
 
 def _refitted(fits: dict[int, PlannedFit], rows: np.ndarray) -> dict[int, Fit]:
@@ -114,7 +125,9 @@ def _memory_plan(fits: Sequence[PlannedFit], n_rows: int) -> MemoryPlan:
     """Plan `fits` as the folds of a problem of `n_rows` rows, or raise `MemoryBudgetError`."""
     planner, data = fits[0].planner, fits[0].training_set.data
     job = max((fit.planner.needs.job for fit in fits), key=lambda job: job.n_rows)
-    # Wide resamples have Gram matrices of their own rows alone, unless they share one of all rows.
+    # If the columns are scaled, each wide resample has scales of its own, and so computes XX' from
+    # just its own rows. The largest resample then sets the size. Without scaling, a wide resample's
+    # XX' is cut from that of all `n_rows` rows. Tall resamples work on all those rows too.
     if not job.is_wide or not fits[0].options.scale:
         job = replace(job, n_rows=n_rows)
     upload_bytes = bytes_of(data.X) if job.upload_bytes else 0
