@@ -1,7 +1,8 @@
 """The kinds of `Method`: the three component models, wrappers around those, and other code.
 
-The mathematics of the component models is in `solver/models/`, in files of the same names. Here
-they say what they need, what they record, and how a report describes them.
+A `Method` is the object that does an estimator's fitting. The component models are the published,
+the classical and the compact one. Their mathematics is in `solver/models/`, in files of the same
+names. Here they say what memory they need, what they record, and how a report describes them.
 """
 
 from pcovr_gpu.estimators.methods.after_steps import AfterSteps

@@ -26,7 +26,7 @@ class AfterSteps(Wrapper):
 
     @property
     def traits(self) -> Traits:
-        # A step may look at all outcomes, even if the last one fits them apart.
+        # A step may look at all outcomes, even if the last step fits a model to each alone.
         inner, reason = self.inner.traits, self.steps.traits.why_no_coefficients
         return replace(inner, fits_apart=False, runs_other_code=True, why_no_coefficients=reason)
 

@@ -1,7 +1,10 @@
 """Classes from the compact model of their indicators, calibrated on held-out rows.
 
-Two classes have one indicator, and more have one each. These are the Q outcomes. In shapes, n
-counts the training rows and m the rows that a training set holds out.
+An indicator is 1 for the members of a class, and 0 for the others. Two classes have one indicator,
+and more have one each. These are the Q outcomes. To "calibrate" is to fit the map from their
+predictions to log-odds. That uses "crossed" predictions, which are those of the training rows under
+cross-validation. A `Part` is one fitted linear model. In shapes, n counts the training rows and m
+the rows that a training set holds out.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -42,7 +45,7 @@ class Calibrated(Wrapper):
 
     inner: CrossedMethod
     class_weight: Any = None
-    calibration: Calibration | None = None  # In resamples, that of all rows is used.
+    calibration: Calibration | None = None  # Resamples reuse the calibration of all rows.
 
     @property
     def traits(self) -> Traits:
@@ -169,9 +172,9 @@ def _scores_to_rank(
 ) -> np.ndarray:
     """Return scores (..., m, Q) that rank the held-out rows as their probabilities would.
 
-    `added` (..., m, Q) are the predictions for those rows, less the training mean. `crossed`
-    (..., n, Q) are the same for the training rows, cross-validated, and calibrate them. Each
-    leading index gets a calibration of its own.
+    `added` (..., m, Q) are the predictions for the held-out rows, less the training mean. They are
+    calibrated on `crossed` (..., n, Q), which are the same for the training rows under
+    cross-validation. Each index of the first axes, such as a permutation, is calibrated alone.
     """
     if Y.shape[-1] == 1:
         return added
@@ -191,8 +194,8 @@ def _calibration(
     codes = class_codes(Y)[data.rows][was_held_out]
     counts = np.bincount(codes, data.weights[was_held_out], len(data.y.classes))
     one_slope = Calibration(data.y.classes, *calibrate(values, codes, weights, counts))
-    # Two classes need only one slope. Where predictions point away from their classes, there is
-    # nothing to build a matrix on.
+    # Two classes need only one slope. More may get a matrix that mixes the classes, but not if the
+    # rows' predictions for their own classes are on average no higher than the mean.
     if Y.shape[1] == 1 or weights @ values[np.arange(len(codes)), codes] <= 0:
         return one_slope
     if (mixing := mix_classes(values, one_slope.logits(values), codes, weights)) is None:
@@ -218,7 +221,10 @@ def _in_log_odds(part: Part, calibration: Calibration) -> Part:
 
 
 def _require_each_class(data: TrainingData, Y: np.ndarray, rows: np.ndarray) -> None:
-    """Refuse a class that cannot be in training while some of it is among the held-out `rows`."""
+    """Refuse a class that has fewer than two rows, or groups, among the cross-validated `rows`.
+
+    With only one, the class would be absent from training whenever it is held out.
+    """
     assert data.y.classes is not None
     codes, units = class_codes(Y)[rows], rows if data.groups is None else data.groups[rows]
     is_whole_study = data.train is None or len(data.train) == len(Y)

@@ -22,7 +22,8 @@ class Classical(ComponentMethod[CountSearch]):
     def needs(
         self, data: TrainingData, options: Options, search: CountSearch, splits: Splits
     ) -> Needs:
-        # Its leading components may lie along axes of X that a Krylov space of Y does not reach.
+        # It cannot iterate. Iterating explores only the directions of X that can be reached from Y,
+        # and this model's strongest components may lie in others.
         return needs_of_paths(data, options, search, splits, can_iterate=False)
 
     def search_at(self, part: Part) -> CountSearch:

@@ -1,4 +1,8 @@
-"""The compact method: a ridge term does the shrinking, and a few components are kept whole."""
+"""The compact method: a ridge term does the shrinking, and a few components are kept whole.
+
+"Counts" are the numbers of components that tuning tries. Alpha is the weight of summarising X
+against predicting y. A `Part` is one fitted linear model.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +33,7 @@ _EXTRA_COMPONENTS = 4
 USUAL_MOST_COMPONENTS = 20  # Beyond this many, further components must show that they predict.
 _USUAL_FOLDS = 5
 _LEAST_ON_CURVE = 12  # The report's curve of the loss shows at least this many components.
-_MAX_ALPHA_NEAR_RIDGE = 0.5  # With a larger alpha, the leading components may not hold all of y.
+_MAX_ALPHA_NEAR_RIDGE = 0.5  # With a larger alpha, the few components may miss what predicts y.
 # The loss is still falling at the end of the grid if its last step lowered it by this share.
 _STILL_FALLING = 1e-3
 
@@ -55,7 +59,7 @@ class Compact(ComponentMethod[CompactSearch]):
 
     @property
     def is_near_ridge(self) -> bool:
-        """Whether its predictions are so near ridge regression's that those can stand for them."""
+        """Whether its predictions are so near ridge regression's that ridge can stand in for it."""
         has_default_counts = self.search.prefers_fewer and not self.max_components
         return has_default_counts and self.search.alpha <= _MAX_ALPHA_NEAR_RIDGE
 
@@ -96,7 +100,7 @@ class Compact(ComponentMethod[CompactSearch]):
             job,
             required_results=results if options.keep in ("path", "components") else 0,
             optional_results=0 if options.keep == "coefficients" else results,
-            n_spaces=1 + n_folds,  # of all rows, and of each fold
+            n_spaces=1 + n_folds,  # Iterating builds one space for all rows and one for each fold.
             factorises_all_rows=False,
         )
 
@@ -110,7 +114,8 @@ class Compact(ComponentMethod[CompactSearch]):
             raise ValueError(
                 "groups has a single group, so none can be held out to choose the ridge."
             )
-        # solver="iterative" keeps its folds even where it factorises, so that it gives one answer.
+        # solver="iterative" tunes in folds even if it ends up factorising X, so that its result
+        # does not depend on that. Without folds, each row or group is held out in turn.
         asks_for_folds = self.options.cv is not None or self.options.solver == "iterative"
         ridge_needs_folds = asks_for_folds or not can_leave_one_out
         count_needs_folds = len(search.counts) > 1
@@ -212,7 +217,7 @@ def _spanned_shares(part: Part, n_rows: float) -> np.ndarray:
 
 
 def _warn_if_still_falling(search: CompactSearch, ridges: Any, losses: np.ndarray) -> None:
-    """Warn if a chosen ridge ends the grid, and the `losses` (G, Q) are still falling there."""
+    """Warn if the weakest ridge was chosen, and the `losses` (ridges, Q) still fall there."""
     if search.fixed_ridges is not None or not 2 <= len(search.ridges) == len(losses):
         return
     if not search.ridge_per_outcome:

@@ -1,8 +1,11 @@
 """Cross-validated predictions: what X adds to each training row when that row is held out.
 
-A classifier is calibrated on them, and a stack weighs its blocks by them. They leave out the mean
-of the other rows, since holding out a row moves that mean away from the row's own value. In
-shapes, n counts the training rows, m the set's held-out rows, Q the outcomes and K the blocks.
+A classifier's probabilities are calibrated on them. A "stack", which sums one model for each block
+of columns, weighs its blocks by them. The predictions exclude the mean of the other rows, since
+holding out a row moves that mean away from the row's own value.
+
+A `Part` is one fitted linear model. In shapes, n counts the training rows, m the set's held-out
+rows, Q the outcomes, K the blocks and B the permutations of Y.
 """
 
 from abc import abstractmethod
@@ -72,8 +75,9 @@ class CrossedMethod(Wrapper):
 class CrossedCompact(CrossedMethod):
     """The compact model, with cross-validated predictions.
 
-    The held-out residuals of ridge regression, which its tuning has computed anyway, stand for its
-    own. If its settings may take it far from ridge regression, it is refitted in folds instead.
+    Its tuning computes the held-out residuals of ridge regression anyway, and those stand in for
+    the model's own. If its settings may take the model far from ridge regression, it is refitted in
+    folds instead.
     """
 
     def fit(self, sets: Sequence[TrainingSet]) -> list[Fit]:
@@ -127,7 +131,7 @@ class CrossedCompact(CrossedMethod):
             results.append(crossed)
             for fold in self.inner.folds(data.with_outcomes(Y)):
                 refits.append(_Refit(_set_of_fold(training_set, fold), part, fold.test, crossed))
-        # A few at a time can share their passes over X, and do not fill the memory with their fits.
+        # Refits run a few at a time: enough to share passes over X, and too few to fill the memory.
         for together in slices(len(refits), max(len(sets), _REFITS_AT_ONCE)):
             batch = refits[together]
             with already_screened():
@@ -181,7 +185,7 @@ def _crossed_from_fit(training_set: TrainingSet, fit: Fit) -> Crossed:
 def _crossed_from_ridge(
     data: TrainingData, splits: Splits, Y: np.ndarray, residuals: np.ndarray
 ) -> Crossed:
-    """Derive them from ridge regression's held-out `residuals` (B, n, Q) of `Y` (B, N, Q)."""
+    """Derive the predictions of `Y` (B, N, Q) from ridge's held-out `residuals` (B, n, Q)."""
     confounds = None if data.confounds is None else data.confounds.take(data.rows)
     left = residuals_without_x(
         Y[:, data.rows], data.weights, confounds, splits.groups, splits.folds

@@ -1,4 +1,4 @@
-"""A model for each outcome, tuned on nothing else."""
+"""A model for each outcome, tuned on that outcome alone."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -64,7 +64,7 @@ class EachOutcome(Wrapper):
 
     def _groups(self, data: TrainingData) -> list[OutcomeModels]:
         """Divide the outcomes of `data` into groups, after checking that the settings suit them."""
-        if self.core is not None:  # This refuses a list of lams that is not one for each outcome.
+        if self.core is not None:  # This refuses a list of penalties unless each outcome has one.
             self.core.search_for(data.y.values.shape[1])
         return self.inner.outcome_models(data)
 

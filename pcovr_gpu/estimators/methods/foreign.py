@@ -1,4 +1,8 @@
-"""Another library's model, which is fitted to a copy of the rows."""
+"""Another library's model, which is fitted to a copy of the rows.
+
+A "search" is any part of that model which has a `cv` parameter, such as a `GridSearchCV`. In
+shapes, B counts permutations of Y, N all rows, m the held-out rows and Q the outcomes.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -100,7 +104,8 @@ class ModelCaller:
     training_set: TrainingSet
     model: Any
 
-    # With several classes, only probabilities are sure to rank the rows of one class.
+    # Whether probabilities are the scores if there are more than two classes. A class's decision
+    # value then need not order the rows as its probability does.
     ranks_by_probability: ClassVar[bool] = True
 
     @property
@@ -207,7 +212,8 @@ def _without_confounds(data: TrainingData, train: np.ndarray) -> Any:
     problem = one_pass_problem(data, resolve_backend(X), impute=True, scale=False)
     residuals = standardised_rows(data, problem, np.arange(len(X))).dense()
     is_missing = np.isnan(X)
-    # Filled cells would hide part of the effect, so each such column uses the rows that it has.
+    # Cells that were filled with the mean would hide part of the confounds' effect. So in a column
+    # with missing values, the effect is estimated from the observed rows alone.
     is_partial = is_missing[train].any(axis=0) & ~is_missing[train].all(axis=0)
     if is_partial.any():
         columns = X[:, is_partial].astype(np.float64)

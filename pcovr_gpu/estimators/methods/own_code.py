@@ -13,7 +13,7 @@ from pcovr_gpu.estimators.engine import Fit, Method, Predicted, TrainingSet, Tra
 from pcovr_gpu.estimators.methods.foreign import ModelCaller, as_given, listed_rows, take_rows
 
 _ROUNDING = 1e-12  # Predictions that vary by less than this share of their size are a constant.
-_ROWS_TO_COMPARE = 100  # This many show whether a subclass predicts as its parent would.
+_ROWS_TO_COMPARE = 100  # This many rows show whether a subclass predicts as its parent would.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class OwnCode(Wrapper):
 
 @dataclass(frozen=True, eq=False)
 class _SubclassCaller(ModelCaller):
-    """Calls the methods of a user's subclass on one training set. It removes confounds itself."""
+    """Calls a user's subclass on one training set. The subclass removes any confounds itself."""
 
     method: OwnCode
 

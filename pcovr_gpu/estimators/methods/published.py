@@ -1,4 +1,10 @@
-"""The published method: components shrunk by a nuclear norm penalty."""
+"""The published method: components shrunk by a nuclear norm penalty.
+
+That penalty is called "lam". It removes each component whose singular value is below it. The "last
+fit" is the fit of all rows after tuning. It factorises X if the memory allows, and else iterates as
+a "last resort". It then forms only the first, "leading" components, and estimates their total
+number. A `Part` is one fitted linear model.
+"""
 
 import logging
 import math
@@ -44,7 +50,8 @@ logger = logging.getLogger("pcovr_gpu")
 class Published(ComponentMethod[PenaltySearch]):
     """PcovRnnp, which `solver/models/published.py` fits."""
 
-    lam_names: tuple[Any, ...] | None = None  # of the outcomes, if a series gave a lam for each
+    # The outcome that each lam is for, if the user gave the lams as a labelled series.
+    lam_names: tuple[Any, ...] | None = None
 
     title = "Principal Covariate Regression with a nuclear norm penalty"
     citation = f"{title} (PcovRnnp; {CREDIT})"
@@ -54,7 +61,8 @@ class Published(ComponentMethod[PenaltySearch]):
     def needs(
         self, data: TrainingData, options: Options, search: PenaltySearch, splits: Splits
     ) -> Needs:
-        # Other losses, and a limit on the components, depend on axes of X that Y need not reach.
+        # Iterating builds "spaces" of only those directions of X that can be reached from Y. A loss
+        # that includes X, or a limit on the number of components, depends on the others too.
         can_iterate = search.loss == "y" and search.max_components is None
         needs = needs_of_paths(data, options, search, splits, can_iterate=can_iterate)
         job = needs.job
@@ -65,8 +73,9 @@ class Published(ComponentMethod[PenaltySearch]):
         last_resort = Needs(
             job,
             required_results=job.components(search.n_leading or 0),
-            optional_results=0,  # They are formed once the spaces have been freed.
-            # One is that of all rows. The probes that count the components follow the folds.
+            optional_results=0,  # Such results are formed after the spaces have been freed.
+            # One space is for all rows. The others serve first the folds, and then the random
+            # vectors ("probes") by which the number of components is estimated.
             n_spaces=1 + max(len(splits.folds), math.ceil(N_PROBES / job.n_outcomes)),
             factorises_all_rows=False,
             is_last_resort=True,
@@ -81,7 +90,8 @@ class Published(ComponentMethod[PenaltySearch]):
         assembled = super().assemble(fit, X, estimates)
         for part in assembled.parts:
             if part.choice.n_components_error is not None:
-                # In a study, every fold would repeat the warning.
+                # Data that are already screened are one of many fits, such as an outer fold. Each
+                # of those would repeat the warning, so it is only logged as information.
                 logger.log(logging.INFO if is_screened() else logging.WARNING, _count_notice(part))
         return assembled
 
@@ -215,8 +225,9 @@ def _why_it_must_factorise(data: TrainingData, options: Options, search: Penalty
         return "keep='path' needs every component. Use keep='auto'."
     if options.rotation is not None and options.keep != "coefficients":
         return "a rotation needs all of the model's components. Leave it out, or use CompactPCovR."
-    # Constant columns or heavy weights may leave X tall where this takes it for wide. The route
-    # then refuses, once it has standardised X.
+    # alpha="ml" needs all of X's factorisation, unless there are so many predictors that they fit
+    # any outcome exactly. Constant columns or heavy weights can make this test assume that wrongly.
+    # The solver then refuses the fit, once it has standardised X.
     n_rows = min(len(data.rows), float(data.weights.sum()))
     n_confounds = 0 if data.confounds is None else data.confounds.values.shape[1]
     if search.alphas == "ml" and not is_saturated(n_rows - n_confounds, data.X.shape[1]):

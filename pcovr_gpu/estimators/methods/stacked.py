@@ -1,7 +1,9 @@
 """A compact model of each block of X, weighted by what it adds to held-out rows.
 
-A "block" is a named set of columns of X, such as one imaging modality. In shapes, K counts the
-blocks, Q the outcomes, n the training rows and m the rows that a training set holds out.
+A "block" is a named set of columns of X, such as one imaging modality, and the "stack" is the
+weighted sum of the blocks' models. A `Part` is one fitted linear model, and `Crossed` holds its
+cross-validated predictions of the training rows. In shapes, K counts the blocks, Q the outcomes, n
+the training rows and m the rows that a training set holds out.
 """
 
 from collections.abc import Iterator, Sequence
@@ -149,8 +151,9 @@ class Stacked(CrossedMethod):
         """Cut a training set into one for each block, all with the same folds for tuning."""
         data, options = training_set.data, self.inner.options
         if self.fixed:
-            # A resample holds out all copies of a row together. If it has a single group, that is
-            # held out row by row.
+            # Only resamples have fixed settings. Setting `train` to the distinct rows makes folds
+            # hold out all copies of a row together. A resample that has drawn a single group cannot
+            # hold that out, so its groups are ignored.
             has_groups = data.groups is not None and np.ptp(data.groups[data.rows]) > 0
             data = replace(data, train=data.rows, groups=data.groups if has_groups else None)
         if options.cv is not None:  # It may be random, or a generator, so it is asked only once.
@@ -197,14 +200,15 @@ def _stack(
 def _weigh(data: TrainingData, by_block: Sequence[Crossed]) -> tuple[np.ndarray, Crossed]:
     """Return the blocks' weights (..., Q, K), and the stack's own cross-validated predictions."""
     of_blocks = np.stack([crossed.added for crossed in by_block], axis=-1)
-    # These differ between blocks only if one was tuned in folds, and another by leaving one out.
+    # `left` holds the residuals of a model without X. They differ between blocks only if one block
+    # was tuned in folds, and another by leaving one out.
     left = np.mean([crossed.left for crossed in by_block], axis=0)
     weights = stacking_weights(of_blocks, left, data.weights)
     return weights, Crossed(_weighted_sum(of_blocks, weights), left, of_blocks)
 
 
 def _predicted(training_set: TrainingSet, part: Part, crossed: Crossed) -> Predicted | None:
-    """Predict any held-out rows by the stack, by each block alone, and by all blocks but each."""
+    """Predict any held-out rows by the stack, by each block alone, and without each block."""
     if training_set.held_out is None:
         return None
     assert part.stacking is not None
@@ -220,10 +224,10 @@ def _predicted(training_set: TrainingSet, part: Part, crossed: Crossed) -> Predi
 
 
 def added_by_fewer_blocks(data: TrainingData, crossed: Crossed) -> tuple[np.ndarray, np.ndarray]:
-    """Return what each block of a stack adds alone, and what all blocks but each add.
+    """Return what X adds to the predictions from each block alone, and with each block left out.
 
-    That is (2, K, m, Q) for the held-out rows, and (2, K, n, Q) for the training rows. A block
-    alone is its own model, with a weight of 1. Without it, the other blocks are weighed anew.
+    That is (2, K, m, Q) for the held-out rows, and (2, K, n, Q) for the training rows. At [0, k] is
+    block k's own model, with a weight of 1. At [1, k] are the other blocks, weighed anew.
     """
     weights = _weights_of_fewer_blocks(data, crossed)
     in_held_out = _weighted_sum(crossed.held_out_of_blocks, weights)
@@ -249,8 +253,9 @@ def _prediction_without_x(training_set: TrainingSet, Y: np.ndarray) -> np.ndarra
     prediction = np.repeat(means, len(rows), axis=-2)
     if confounds is None or not confounds.in_y or not np.isnan(y_train).any():
         return prediction
-    # To the model, an unseen level of a confound is the average one of all rows. To an outcome's
-    # effect, it is the average of the rows that have the outcome. The difference is added here.
+    # A held-out row may have a level of a confound that training lacked. The model treats it as the
+    # average of all training rows. The effect that is removed from an outcome treats it as the
+    # average of the rows in which that outcome is observed. The difference is added here.
     of_all = confounds.removal(data.rows, data.row_weights)
     levels = confounds.centred(of_all.mean) + of_all.mean
     for columns, is_observed in observed_patterns(y_train.reshape(-1, *y_train.shape[-2:])[0]):

@@ -1,4 +1,7 @@
-"""Phrases with which the methods describe themselves."""
+"""Phrases with which the methods describe themselves.
+
+The phrases make up a report's methods paragraph. A `Part` is one fitted linear model.
+"""
 
 from collections.abc import Sequence
 from typing import Any
