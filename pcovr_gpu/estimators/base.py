@@ -1,4 +1,8 @@
-"""The base of every estimator: it checks the data for a `Method`, and sets fitted attributes."""
+"""The base of every estimator: it checks the data for a `Method`, and sets fitted attributes.
+
+A `Method` does the fitting for an estimator. It returns a `Fit`, which holds a `Part` for each
+fitted linear model: one for all outcomes, or one for each outcome.
+"""
 
 import inspect
 from collections.abc import Iterator, MappingView
@@ -54,7 +58,7 @@ def _portable(name: str, value: Any) -> Any:
     """The value of an attribute in a form that unpickles without any GPU library."""
     if is_foreign_array(value):
         return to_numpy(value)
-    if isinstance(value, Iterator):  # of folds, which a fit has used up
+    if isinstance(value, Iterator):  # Folds given as an iterator, which a fit has used up.
         return []
     if isinstance(value, MappingView):
         return list(value)  # type: ignore[call-overload]
@@ -90,10 +94,10 @@ class Estimator(BaseEstimator):
     def _prepare_fit(
         self, X: Any, y: Any, sample_weight: Any, groups: Any, confounds: Any, deconfound: str
     ) -> tuple[Method, TrainingSet]:
-        """Check the parameters and the arguments of `fit`. Return how to fit, and what."""
+        """Check the parameters and `fit`'s arguments. Return the method and the data to fit."""
         method = self._method()
         if method.core is not None and not method.core.holds_out:
-            groups = None  # A model that tunes nothing has no use for them.
+            groups = None  # Groups serve only to split the rows for tuning.
         X = method.as_chunks(X)
         data = check_data(method.traits, X, y, sample_weight, groups, confounds, deconfound)
         return method, TrainingSet.of(data)
@@ -106,7 +110,7 @@ class Estimator(BaseEstimator):
 def check_data(
     traits: Traits, X: Any, y: Any, weights: Any, groups: Any, confounds: Any, deconfound: str
 ) -> TrainingData:
-    """A user's arguments, as a method with these `traits` takes them."""
+    """Check the arguments of a fit, for a method with these `traits`, and gather them."""
     X, y, weights, groups, confounds = map(loaded_frame, (X, y, weights, groups, confounds))
     warn_if_misaligned(X=X, y=y, sample_weight=weights, groups=groups, confounds=confounds)
     if traits.classifies:

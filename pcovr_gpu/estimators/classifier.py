@@ -177,7 +177,8 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         dtype: Precision | None = None,
         max_memory: int | str | None = None,
     ) -> None:
-        # This comes first, since the order is part of the digest in a subclass's checkpoints.
+        # Keep this order. A checkpoint identifies a user's subclass by a hash of these attributes,
+        # and another order would change that hash.
         self.class_weight = class_weight
         self.n_components = n_components
         self.alpha = alpha

@@ -186,7 +186,8 @@ class CompactPCovR(CompactBase, BasePCovR):
         dtype: Precision | None = None,
         max_memory: int | str | None = None,
     ) -> None:
-        # This comes first, since the order is part of the digest in a subclass's checkpoints.
+        # Keep this order. A checkpoint identifies a user's subclass by a hash of these attributes,
+        # and another order would change that hash.
         self.partial_outcomes = partial_outcomes
         self.n_components = n_components
         self.alpha = alpha

@@ -47,7 +47,10 @@ from pcovr_gpu.solver.solution import Structure
 
 
 class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """An estimator with one set of components. The docstring of each subclass explains these."""
+    """An estimator with one set of components.
+
+    The docstring of each subclass explains the parameters and attributes below.
+    """
 
     # These are parameters, which each subclass's `__init__` sets.
     max_components: int | None
@@ -186,7 +189,8 @@ class ComponentModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimato
 
     @property
     def _n_features_out(self) -> int:
-        if hasattr(self, "x_weights_"):  # An iterative fit may have formed only the leading ones.
+        # An iterative fit may have weights for only the first of its `n_components_` components.
+        if hasattr(self, "x_weights_"):
             return int(self.x_weights_.shape[1])
         return int(self.n_components_)
 

@@ -1,4 +1,8 @@
-"""Correlation connectomes in the space of their matrix logarithms."""
+"""Correlation connectomes in the space of their matrix logarithms.
+
+A connectome is a subject's matrix of correlations between "nodes", such as brain regions. Its
+"edges" are the values in one triangle. To "embed" it is to take its logarithm.
+"""
 
 import copy
 import math
@@ -165,7 +169,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         A NumPy result larger than `max_bytes_in_memory` is kept in a temporary file.
         """
         fitted = self
-        if not hasattr(self, "n_features_in_"):  # It learns nothing, so a fit is only a check.
+        if not hasattr(self, "n_features_in_"):  # Unfitted use is allowed: a fit only checks X.
             fitted = MatrixLog.fit(copy.copy(self), X)
         elif not hasattr(self, "feature_names_in_"):
             # The fit saw no names, but those of these columns may tell the order of the edges.
@@ -229,7 +233,7 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Check that X holds connectivity, and record any unusual order of its edges.
 
         `pairs` (2, edges) are the nodes of each column, if names or files tell them. `diagonals`
-        are those of a few matrices, if X came as matrices.
+        holds the diagonals of a few subjects' matrices, if X came as matrices.
         """
         self.__dict__.pop("edge_nodes_", None)
         edges = self._edges_in(sample_of_rows(X, ROWS_TO_FIND_DIAGONAL))

@@ -1,4 +1,8 @@
-"""Apply an embedding to data that are already checked, as the command and inference do."""
+"""Apply an embedding to data that are already checked, as the command and inference do.
+
+An "embedding" transforms each subject's predictors before the model sees them. Those predictors are
+usually "edges": the connections between pairs of "nodes", such as brain regions.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -24,8 +28,8 @@ def fit_to_edges(
 ) -> MatrixLog:
     """Fit `embedding` to edges that were read from files, with what those files told about them.
 
-    `pairs` (2, edges) has the two nodes of each edge. `diagonals` has those of a few matrices, if
-    the files held matrices.
+    `pairs` (2, edges) has the two nodes of each edge. `diagonals` has the diagonals of a few
+    subjects' matrices, if the files held matrices.
     """
     return embedding._fit(embedding._record_columns(X), pairs, diagonals)
 

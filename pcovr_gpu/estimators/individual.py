@@ -88,7 +88,9 @@ class IndividualModels(MetaEstimatorMixin, Regressor, Generic[RegressorT]):
         check_is_fitted(self)
         X, confounds = loaded_frame(X), loaded_frame(confounds)
         traits = self._method().traits
-        if traits.takes_gaps or traits.runs_other_code:  # each model has the means of its own rows
+        # With missing outcomes, each model centres X by the means of its own rows. A subclass may
+        # have its own `predict`. In both cases, one product cannot serve all the models.
+        if traits.takes_gaps or traits.runs_other_code:
             design = {} if confounds is None else {"confounds": confounds}
             columns = [model.predict(X, **design) for model in self.estimators_]
             with library_of(columns[0]).scope(device_of(columns[0])):

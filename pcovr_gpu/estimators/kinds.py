@@ -1,4 +1,9 @@
-"""The one place that knows the kinds of model: ours, subclasses, pipelines and all others."""
+"""The one place that knows the kinds of model: ours, subclasses, pipelines and all others.
+
+"Ours" are this library's estimators. A `Method` is the object that fits a model, and a `Part` is
+one fitted linear model. An "embedding" is a step that transforms each row alone, such as a
+logarithm.
+"""
 
 import inspect
 from collections.abc import Collection, Sequence
@@ -99,7 +104,10 @@ def fit_of(model: Any) -> Fit:
 
 
 def as_estimator(model: Any, fit: Fit, y: Outcomes) -> Any:
-    """A copy of `model` that shows `fit` of the outcomes `y`. A pipeline gives its last step."""
+    """A fitted copy of `model`, whose attributes hold the `fit` of the outcomes `y`.
+
+    Of a pipeline that ends in one of our estimators, only that last step is returned.
+    """
     return fit.estimators[0] if fit.estimators else clone(_steps(model)[-1][1])._adopt(fit, y)
 
 
@@ -148,7 +156,10 @@ def _is_embedding(step: Any) -> bool:
 
 
 def split_fixed_steps(model: Any) -> tuple[list[tuple[str, Any]], Any]:
-    """A pipeline's earlier steps and its last one, if none of the earlier ones learns anything."""
+    """Split a pipeline into its earlier steps and its last one, if no earlier step learns.
+
+    If one does learn from the rows, return no steps and the whole `model`.
+    """
     *steps, (_, last) = _steps(model)
     return ([], model) if any(_learns(step) for _, step in steps) else (steps, last)
 

@@ -1,4 +1,7 @@
-"""A fitted model at other values of lam, without refitting."""
+"""A fitted model at other values of lam, without refitting.
+
+lam is the penalty of `PcovRnnp`. A larger lam keeps fewer components, and shrinks them more.
+"""
 
 import copy
 from dataclasses import dataclass, field

@@ -29,11 +29,11 @@ from pcovr_gpu.solver.models import ADAPTIVE_GRID, RIDGE_GRID, PenaltySearch
 
 @with_defaults_on_class
 class PcovRnnpCV(BasePCovR):
-    """The published method, with `lam` chosen by cross-validation at one factorisation a fold.
+    """The published method, with its penalty `lam` chosen by cross-validation.
 
-    It finds a few components that summarise X and predict y, and `lam` decides how many. The
-    method is from "Principal Covariate Regression with Nuclear Norm Penalty" by Liu, Verbeij,
-    Weeda and de Rooij.
+    It finds a few components that summarise X and predict y, and `lam` decides how many. One
+    factorisation of each fold serves all values of `lam`. The method is from "Principal Covariate
+    Regression with Nuclear Norm Penalty" by Liu, Verbeij, Weeda and de Rooij.
 
     Parameters
     ----------

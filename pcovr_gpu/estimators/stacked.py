@@ -37,8 +37,9 @@ def _classifies(model: "StackedBlocks[Any]") -> bool:
 class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
     """Fit `estimator` to each block of columns, and weigh the blocks by their held-out predictions.
 
-    The weights cannot be negative, and each outcome has its own. So a small block is not drowned
-    by a large one, and a useless block adds next to nothing. The result is still linear in X.
+    A block is one source of predictors, such as the connectomes or the cortical thickness. The
+    weights cannot be negative, and each outcome has its own. A small block is not drowned by a
+    large one, and a useless block adds next to nothing. The result is still linear in X.
     `evaluate` also says how well each block predicts alone, and what it adds to the others.
 
     Parameters
@@ -190,7 +191,7 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
         Returns
         -------
         array (N,) or (N, K)
-            Of the second of two classes, or of each of more classes.
+            The log-odds of the second of two classes, or the logits of more classes.
         """
         return self._combined().decision_function(X, confounds=confounds)
 

@@ -1,6 +1,9 @@
 """The structure matrix: each predictor's correlation with each component.
 
 It follows from the stored components, so it costs a fit nothing, and every stored model has it.
+
+In formulas, X is the standardised predictors, W the components' weights, and T = XW their scores. A
+`Part` is one fitted linear model, with P predictors and R components.
 """
 
 import numpy as np
@@ -38,5 +41,6 @@ def _shrinkage_factors(part: Part) -> np.ndarray:
         return np.ones(part.n_formed)
     path = PenaltyPath(np.atleast_1d(part.setting("lam")), part.setting("adaptive"))
     sigma = to_numpy(part.singular_values)[: part.n_formed].astype(np.float64)
-    # If each outcome has its own penalty, the predictors take the smallest.
+    # If each outcome has its own penalty, the loadings of X were shrunk by the smallest penalty,
+    # which gives the largest factor.
     return np.asarray(path.factors(sigma).max(axis=1))
