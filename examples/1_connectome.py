@@ -66,7 +66,8 @@ def show(*wildcards: str) -> None:
 # The analysis
 # ------------
 # We choose the compact model, which keeps only a few components, and remove the effect of head
-# motion. The permutations give p-values, and the split halves show which components are reliable.
+# motion. Permutations, which shuffle memory between subjects, give p-values. Fitting two halves of
+# the sample separately shows which components are reliable.
 pcovr("""
     evaluate --x matrices --y subjects.csv --targets memory --node-labels nodes.csv
     --method compact --confounds motion --permutations 999 --split-half 10
@@ -96,13 +97,14 @@ show("results/*strongest-edges-of-memory*")
 # %%
 # Each dot on the circle is a brain region, and each line is one of the 40 connections that go
 # most strongly with the prediction. Red ones are stronger in subjects with a better memory, and
-# blue ones are weaker. Single edges are noisy, so it helps to average them by pairs of networks:
+# blue ones are weaker. Single connections, or edges, are noisy, so it helps to average them by
+# pairs of networks:
 networks = pd.read_csv(folder / "results/network_patterns.csv")
 networks.sort_values("correlation", key=abs, ascending=False).head(4).round(3)
 
 # %%
-# ``correlation`` is that of the pair's mean edge with memory. Report ``corrected_p_value``, which
-# allows for having tested all pairs.
+# ``correlation`` is the correlation between memory and the mean of the edges that join the two
+# networks. Report ``corrected_p_value``, which allows for having tested all pairs.
 #
 # Can I interpret the components?
 # -------------------------------

@@ -29,8 +29,9 @@ items.iloc[:3, :8]
 # %%
 # Fit the model
 # -------------
-# In the published model, a penalty decides how many components to keep. ``adaptive=2`` makes it
-# keep few. The rotation makes them easier to name, and ``impute`` fills in the missing answers.
+# In the published model, a penalty decides how many components to keep. ``adaptive=2`` makes the
+# model keep few. The :term:`rotation` makes the components easier to name, and ``impute`` fills in
+# the missing answers.
 model = pc.PcovRnnpCV(adaptive=2, rotation="varimax", impute=True).fit(items, stress)
 print(f"The model kept {model.n_components_} components.")
 plot_cv_curve(model)
@@ -39,7 +40,7 @@ plt.show()
 # %%
 # The curve shows the prediction error at each penalty, and the top axis counts the components
 # that are left. The model takes the largest penalty whose error is nearly as low as the lowest.
-# That is the orange line.
+# The orange line marks that penalty.
 #
 # Name the components
 # -------------------
@@ -58,13 +59,13 @@ pd.DataFrame(shares, index=range(1, model.n_components_ + 1)).round(2)
 # %%
 # How well does it predict new people?
 # ------------------------------------
-# ``evaluate`` fits the model again without some of the people, and then predicts those.
+# ``evaluate`` fits the model again without some of the people, and then predicts their stress.
 result = pc.evaluate(model, items, stress, cv=5)
 result.interval().round(2)
 
 # %%
 # ``r2`` is the share of the variance in stress that the model explains in people it has not seen.
-# ``lower`` and ``upper`` are its 95% confidence interval. This is the figure to report.
+# ``lower`` and ``upper`` are its 95% confidence interval. Report this R², and not the shares above.
 #
 # Would another sample give the same components?
 # ----------------------------------------------
@@ -74,7 +75,7 @@ pc.split_half(model, items, stress, n_splits=10)
 # The model was fitted to two separate halves of the people, ten times. A ``reliability`` above
 # about 0.85 means that both halves found the same component.
 #
-# The same from the command line, with a report, is::
+# This command runs the same analysis, and writes a report::
 #
 #     pcovr evaluate --y survey.csv --predictors 'worry_*,support_*,sleep_*' --targets stress \
 #         --adaptive 2 --rotation varimax --missing-predictors impute --split-half 10 --out results

@@ -9,7 +9,7 @@ probabilities can be trusted.
 # %%
 # The data
 # --------
-# We simulate 300 subjects with 595 edges each. About a third are patients.
+# We simulate 300 subjects with 595 :term:`edges <edge>` each. About a third are patients.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -36,10 +36,10 @@ result.summary[["auc", "sensitivity", "specificity", "brier", "brier_of_shares"]
 # The AUC is the chance that the model ranks a random patient above a random control, so 0.5 would
 # be guessing. Sensitivity is the share of patients that it finds, and specificity is the share of
 # controls that it gets right. Patients are the smaller class, so the model misses more of them.
-# ``PCovRClassifier(class_weight="balanced")`` would even that out.
+# ``PCovRClassifier(class_weight="balanced")`` would make both classes count equally.
 #
-# The Brier score is the error of the probabilities. It should be below ``brier_of_shares``, which
-# you would get by giving everyone the same probability.
+# The Brier score is the mean squared error of the probabilities. It should be below
+# ``brier_of_shares``, which you would get by giving everyone the same probability.
 _, (left, right) = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
 plot_roc(result, ax=left)
 plot_calibration(result, ax=right)
@@ -47,15 +47,17 @@ plt.show()
 
 # %%
 # The left curve shows how many patients you would find, for each share of controls that you are
-# willing to misjudge. On the right, subjects with a similar probability are put together. The
-# dots lie near the diagonal, so a probability of 0.6 does mean about six patients in ten.
+# willing to misjudge. On the right, each dot stands for subjects with a similar predicted
+# probability, and shows how many are patients. The dots lie near the diagonal, so a probability of
+# 0.6 does mean about six patients in ten.
 #
 # Is it better than chance?
 # -------------------------
 pc.permutation_test(model, study.X, diagnosis, cv=5, n_permutations=199)
 
 # %%
-# No shuffle of the diagnoses did as well as the real ones, so p is 1 in 200.
+# No shuffle of the diagnoses did as well as the real ones, so p is 1 in 200: the 199 shuffles and
+# the real order.
 #
 # Apply it to new subjects
 # ------------------------
@@ -64,8 +66,8 @@ model.fit(study.X[3:], diagnosis[3:])
 pd.DataFrame(model.predict_proba(study.X[:3]), columns=model.classes_).round(2)
 
 # %%
-# Each row gives one subject's probability of each class. These hold only where patients are about
-# as common as in your study.
+# Each row gives one subject's probability of each class. These probabilities hold only where
+# patients are about as common as in your study.
 #
 # On the command line, an outcome that is text is classified without further options::
 #

@@ -9,8 +9,9 @@ combines them, and asks what each one adds.
 # %%
 # The data
 # --------
-# In our simulation, the edges and the thickness each tell something about age. The blood values
-# are only noise. We put all three side by side, and note which source each column is from.
+# In our simulation, the connections (edges) and the thickness each tell something about age. The
+# blood values are only noise. We put all three side by side, and note which source each column is
+# from.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -40,7 +41,8 @@ result
 
 # %%
 # ``r2`` is the share of the variance in age that all sources together explain in held-out
-# subjects. ``r`` is the correlation of predicted and real age, and ``mae`` the mean error in years.
+# subjects. ``r`` is the correlation of predicted and real age, and ``mae`` the mean absolute error
+# in years.
 #
 # What does each source add?
 # --------------------------
@@ -48,15 +50,15 @@ result.by_block()[["block", "alone", "added", "weight"]].round(2)
 
 # %%
 # ``alone`` is the R² of that source by itself. ``added`` is how much R² the stack loses without
-# it. The edges and the thickness each add less than they explain alone, because part of what they
-# know is the same. The blood values add nothing. Do not read ``weight`` as importance: the
+# it. The edges and the thickness each add less than they explain alone, because they hold partly
+# the same information. The blood values add nothing. Do not read ``weight`` as importance: the
 # model of the blood values predicts almost a constant, so its weight hardly matters.
 plot_blocks(result)
 plt.show()
 
 # %%
 # The bars are 95% confidence intervals. A source has been shown to add something only if its
-# orange bar stays clear of 0.
+# orange bar lies wholly above 0.
 #
 # On the command line, name each source and add ``--stack``::
 #

@@ -2,8 +2,8 @@
 A new cohort, with sites and repeated scans
 ===========================================
 
-A model is believed when it works in a second cohort. This tutorial fits one to five sites, where
-each person was scanned twice, and then validates it at four other sites.
+A model is more convincing if it works in a second cohort. This tutorial fits a model to the data of
+five sites, where each person was scanned twice, and then validates it at four other sites.
 """
 
 # %%
@@ -66,35 +66,35 @@ def show(*wildcards: str) -> None:
 # Fit the first cohort
 # --------------------
 # ``--session visit`` says that rows with the same ID are scans of one person. ``--groups site``
-# holds out whole sites, so the accuracy is that at a site which the model has not seen.
+# holds out whole sites, so the accuracy is measured at sites that the model has not seen.
 pcovr("""
     fit --y first.csv --predictors region_* --targets memory --id id --session visit
     --groups site --method compact --out model
 """)
 
 # %%
-# The first R² is for all scans together. The one within each site shows that the model does more
-# than tell the sites apart. The one within each person asks whether it also follows the change
-# from one visit to the next. It does not, since that change is only noise here.
+# The first R² is for all scans together. The R² within each site shows that the model does more
+# than tell the sites apart. The R² within each person shows whether the model also predicts the
+# change from one visit to the next. It does not, since that change is only noise here.
 #
 # Validate it in the second
 # -------------------------
-# The model is not fitted again. ``--new-group`` asks for prediction intervals that hold at a new
-# site.
+# The model is not fitted again. ``--new-group`` asks for
+# :term:`prediction intervals <prediction interval>` that hold at a new site.
 pcovr("validate --model model --y second.csv --groups site --new-group --figures png --out new")
 
 # %%
 # The command has checked that no training subject is in the new cohort. It also compared the new
-# predictors with the old ones, and would have warned of other units.
+# predictors with the old ones, and would have warned if their units seemed to differ.
 pd.read_csv(folder / "new/accuracy_intervals.csv").round(2)
 
 # %%
-# Each figure has a 95% confidence interval. ``mae`` is the typical error, in points of memory.
-# A ``mean_error`` near 0 and a ``calibration_slope`` near 1 mean that the predictions have the
-# right level and the right spread. ``coverage`` is the share of scans whose memory lay within
-# their prediction interval, and should be about 0.9.
+# Each figure has a 95% confidence interval. ``mae`` is the mean absolute error, in points of the
+# memory score. A ``mean_error`` near 0 and a ``calibration_slope`` near 1 mean that the predictions
+# have the right level and the right spread. ``coverage`` is the share of scans whose memory lay
+# within their prediction interval, and should be about 0.9.
 show("new/*held-out-predictions*", "new/*trends-within-each-site*")
 
 # %%
 # On the left, each dot is one scan of the new cohort. On the right, each dot is the mean of one
-# site, and its line is the trend within that site. All lines rise, so the model works at each.
+# site, and its line is the trend within that site. All lines rise, so the model works at each site.

@@ -2,8 +2,9 @@
 A GPU node
 ==========
 
-This tutorial shows the settings for a large study. The same script runs on a GPU if there is one,
-and on the CPU if there is not. The outputs below are from the machine that built this page.
+This tutorial shows the settings for a large study on a node, which here means one computer of a
+cluster. The same script runs on a GPU if there is one, and on the CPU if there is not. The outputs
+below are from the machine that built this page.
 
 We have not yet run this library on a GPU ourselves. So first run ``pcovr doctor --require-gpu`` on
 your node, which checks the card's results against those of the CPU.
@@ -12,9 +13,9 @@ your node, which checks the card's results against those of the CPU.
 # %%
 # Keep the data on disk
 # ---------------------
-# We store the edges in float16, which takes a quarter of the usual space, and open the file as a
-# memory map. It is then read piece by piece, and never has to fit in memory. For real files,
-# ``pcovr pack --dtype float16`` makes such an array.
+# We store the edges in float16, which takes a quarter of the space of the usual float64, and open
+# the file as a memory map. It is then read piece by piece, and never has to fit in memory. For real
+# files, ``pcovr pack --dtype float16`` makes such an array.
 import tempfile
 from pathlib import Path
 
@@ -35,8 +36,9 @@ print(f"{X.shape[0]} subjects and {X.shape[1]} edges take {X.nbytes / 1e6:.0f} M
 # %%
 # Fit it
 # ------
-# ``backend="auto"`` takes a GPU if one works. The iterative solver needs little memory, and is the
-# fastest from a few thousand subjects on. ``max_memory`` limits what the fit may use beside X.
+# ``backend="auto"`` takes a GPU if one works. The iterative solver approaches the answer step by
+# step. It needs little memory, and is the fastest from a few thousand subjects on. ``max_memory``
+# limits the memory used in addition to the predictors, X.
 model = pc.CompactPCovR(backend="auto", solver="iterative", dtype="float32", max_memory="200MB")
 model.fit(X, y)
 print(f"It ran on {model.backend_} ({model.device_}), and read X {model.n_passes_} times.")
@@ -44,8 +46,9 @@ plot_ridge_curve(model)
 plt.show()
 
 # %%
-# Each reading of X served all penalties and all tuning folds at once. The curve shows the error at
-# each strength of the ridge penalty, and the dashed line marks the best.
+# Each reading of X was used for all penalties and all tuning :term:`folds <fold>` at once. The
+# curve shows the error at each strength of the :term:`ridge penalty`, and the dashed line marks the
+# best.
 #
 # Does it give the same answer?
 # -----------------------------
@@ -55,13 +58,13 @@ difference = np.abs(model.predict(X) - exact.predict(study.X)).max() / y.std()
 print(f"The predictions differ by at most {difference:.4f} SDs of the outcome.")
 
 # %%
-# That is far less than the error of any prediction.
+# That difference is far smaller than the model's own prediction error.
 #
 # Use several GPUs
 # ----------------
-# A Dask cluster shares out the folds. Here its two workers are threads on the CPU. On a GPU node,
-# start one worker for each card, as ``pcovr evaluate --workers 4`` does. With a checkpoint, the
-# same call resumes if your job is stopped.
+# A :term:`Dask` cluster divides the folds among its workers. Here its two workers are threads on
+# the CPU. On a GPU node, start one worker for each card, as ``pcovr evaluate --workers 4`` does.
+# With a :term:`checkpoint`, the same call resumes if your job is stopped.
 with Client(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None) as client:
     result = pc.evaluate(model, X, y, cv=4, client=client, checkpoint=folder / "run.npz")
 result
