@@ -1,6 +1,8 @@
 """A fitted model with its data and inference, in the form that the report and its tables read.
 
-Shapes use N for the subjects, P for the predictors and Q for `Analysis.targets`.
+A stack is a weighted sum of models, one for each block (or source) of predictors. A pattern is a
+predictor's covariance with the prediction. Shapes use N for the subjects, P for the predictors and
+Q for `Analysis.targets`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -54,7 +56,7 @@ class Analysis:
     data : Dataset
         What the model was fitted to.
     model : estimator
-        One of this library's, fitted. It can also be a pipeline that starts with `MatrixLog`. That
+        A fitted model of this library. It can also be a pipeline that starts with `MatrixLog`. That
         step is then applied to ``data.X``, and need not be given as `embedding`.
     evaluation : Evaluation, optional
         The result of `evaluate` or of `validate`. For a validation, `data` must be the new cohort,
@@ -74,7 +76,7 @@ class Analysis:
     simulated : bool, default False
         Whether the report is to say that the data are simulated.
     embedding : MatrixLog or list of them, optional
-        What ``data.X`` has been through.
+        The transformations that were already applied to ``data.X``.
     groups : array (N,), optional
         The groups that the model was fitted with.
     curves : list of DataFrame, optional
@@ -88,11 +90,12 @@ class Analysis:
     confidence : float, default 0.95
         The confidence level of the accuracy's interval. With 0.95, the patterns are tested at 0.05.
     pos_label : label, optional
-        The one of two classes that patterns and coefficients point to. By default that of
-        `evaluation`, or else the second. The model itself stays as it is.
+        The class of interest, toward which positive patterns and coefficients point if there are
+        two classes. By default the `pos_label` of `evaluation`, or else the second class. The model
+        itself is not changed.
     held_out_components : DataFrame, optional
-        Each component's correlations with the outcomes in held-out subjects, which the command
-        computes ahead. By default the report does so, by refitting the model in a few folds.
+        Each component's correlations with the outcomes in held-out subjects, if they are already
+        known. By default the report computes them, by refitting the model in a few folds.
     cross_validated : DataFrame, optional
         For a validation: the `interval` of the training study's evaluation, to show beside it.
 
@@ -140,7 +143,7 @@ class Analysis:
         # The dataclass is frozen, so its fields are completed through `vars`.
         if (validation := self.validation) is None:
             require_same_order(self.data, self.outcomes, self.model, results)
-        else:  # It has matched the new outcomes to the model's by name.
+        else:  # A validation matches outcomes by name, so the model's order does not matter.
             require_same_order(self.data, self.outcomes, None, results)
             vars(self).update(permutation=validation.permutation, confidence=validation.confidence)
         embeddings, model = split_embeddings(self.model)
@@ -165,7 +168,7 @@ class Analysis:
 
     @cached_property
     def levels(self) -> list[Level]:
-        """The accuracy within any labels, groups and persons, each kind once."""
+        """The accuracy within persons, groups and labels, less any that repeats a grouping."""
         if (evaluation := self.evaluation) is None:
             return []
         groups = evaluation.groups if self.groups is None else self.groups
@@ -211,7 +214,7 @@ class Analysis:
         Parameters
         ----------
         n_permutations : int
-            How many a test has drawn.
+            How many permutations the test has drawn.
 
         Returns
         -------
@@ -345,7 +348,7 @@ class Analysis:
 
     @property
     def is_compact(self) -> bool:
-        """Whether the components are a compact model's, the only kind with a curve of ridges."""
+        """Whether the components are a compact model's, the only kind with `ridge_losses`."""
         return self.fit.parts[0].leaves[0].choice.ridge_losses is not None
 
     @cached_property
@@ -431,7 +434,7 @@ class Analysis:
 
     @cached_property
     def distances(self) -> pd.DataFrame | None:
-        """Each subject's distances along and away from the first model's leading components.
+        """Each subject's distances along and away from the first components of the first model.
 
         It is None if the model kept no scores, or was not fitted to all the subjects.
         """

@@ -22,9 +22,9 @@ CAPTIONS = {
     ),
     "plot_blocks": (
         "Blue shows how well a source predicts alone. Orange shows how much accuracy is lost when "
-        "that source is left out, which can exceed the total if the others predict below chance. "
-        "The bars are confidence intervals, and the dashed line marks all sources together. An AUC "
-        "is drawn less 0.5, so that 0 is chance."
+        "that source is left out, which can exceed the accuracy of all sources if the others "
+        "predict worse than chance. The bars are confidence intervals, and the dashed line marks "
+        "all sources together. For an AUC, 0.5 is subtracted, so that 0 is chance."
     ),
     "plot_null": (
         "The grey bars show the accuracy with shuffled outcomes, and the line marks the real one. "
@@ -59,11 +59,11 @@ CAPTIONS = {
     "plot_cv_curve": (
         "The curve shows the prediction error in the tuning folds at each setting, and lower is "
         "better. A vertical line marks a choice: “minimum” has the least error, and “1-SE” is the "
-        "simplest model within one standard error of that."
+        "simplest model whose error is within one standard error of the least."
     ),
     "plot_spectrum": (
-        "Each dot is the strength of one possible component. The blue ones were kept: with a "
-        "penalty, those that are stronger than its threshold."
+        "Each dot is the strength of one possible component. The blue ones were kept. If there is "
+        "a dashed line, it marks the penalty, which removes the components below it."
     ),
     "plot_ridge_curve": (
         "The curve shows the prediction error (root mean square) at each strength of the ridge "
@@ -72,7 +72,8 @@ CAPTIONS = {
     "plot_component_curve": (
         "Blue is the prediction error (root mean square), on the left axis. Black is the share of "
         "the predictors’ variance that the components explain, on the right axis. The dashed line "
-        "marks how many were kept. This error is from a few folds, so it can lie above that of "
-        "the ridge curve. This share is before the penalty shrinks it, unlike that in the table."
+        "marks how many were kept. The error comes from only a few folds, so it can be higher than "
+        "in the figure of the ridge penalty. The share is measured before the penalty shrinks the "
+        "components, so it differs from the shares in the table."
     ),
 }

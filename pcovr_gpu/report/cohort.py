@@ -1,4 +1,7 @@
-"""The sections that only the report of a validation has, or that it words in its own way."""
+"""The sections that only the report of a validation has, or that it words in its own way.
+
+A validation applies a stored model to a new cohort, without refitting it.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -50,7 +53,7 @@ class CohortOverview(Overview):
             value = _signed(earlier.set_index("outcome").loc[name, metric], ".2f")
             yield f"Cross-validation in the training study had given {title} of {value}."
         figures = result.figures[result.figures["outcome"] == name].set_index("measure")
-        if "mean_error" not in figures.index:  # Each of several classes has its own.
+        if "mean_error" not in figures.index:  # With several classes, there is no single one.
             return
         error, lower, upper = figures.loc["mean_error", ["estimate", "lower", "upper"]]
         if lower > 0 or upper < 0:

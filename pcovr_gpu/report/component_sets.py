@@ -1,4 +1,7 @@
-"""The components that were found together, and so are shown together."""
+"""The components that were found together, and so are shown together.
+
+A stack is a weighted sum of models, one for each block of predictors.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The accuracy within sites, families and persons, to stand beside the pooled one."""
+"""The accuracy within sites, families and persons, to stand beside the pooled one.
+
+The pooled accuracy is that of all rows together. A label is one site, family or person. Shapes use
+N for the rows and Q for the outcomes.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,9 +16,10 @@ from pcovr_gpu.inference import Evaluation, PermutationTest
 from pcovr_gpu.inference.accuracy import CHANCE_AUC
 
 MIN_ROWS_PER_SITE = 10  # A label needs this many rows, on average, for an accuracy of its own.
-_MIN_FREE_ROWS = 15  # With fewer rows beyond one a label, a figure within them is mostly noise.
+# Each label's mean uses up one row. With fewer rows left, the accuracy within is mostly noise.
+_MIN_FREE_ROWS = 15
 _MAX_NULL_OFFSET = 0.05  # Permutations whose mean is further from chance need a remark.
-# Below these gains over chance, the pooled figure claims nothing that could come from the sites.
+# A pooled accuracy that beats chance by less than this is too small to attribute to the sites.
 _MIN_POOLED_GAIN = {"r2": 0.02, "auc": 0.05}
 
 
@@ -51,7 +56,8 @@ class Level:
         is_shared = (self.table["n_labels"] == 0) & self.are_sites
         is_mostly = self.is_measured & (self.table["share_between"] > 0.5)
         if not self.are_sites:
-            # The means of small families hold much of any variance, so the accuracy must fall too.
+            # The means of small families hold much of any variance. So for them, the accuracy
+            # within must also have lost more than half of the pooled gain over chance.
             is_mostly &= self.table[self.metric] - chance < gain / 2
         is_mostly |= is_shared
         return np.asarray(is_mostly & (gain >= _MIN_POOLED_GAIN[self.metric]))
@@ -71,7 +77,7 @@ def levels_of(evaluation: Evaluation, candidates: Mapping[str, Any]) -> Iterator
 
 
 def headline_levels(levels: list[Level], q: int) -> Iterator[tuple[Level, pd.Series]]:
-    """Yield each level that has something to say of outcome `q`, with its row of figures."""
+    """Yield each level that is worth reporting for outcome `q`, with its row of figures."""
     for level in levels:
         if level.is_measured[q] or level.is_mostly_between[q]:
             yield level, level.table.iloc[q]

@@ -13,7 +13,8 @@ def require_same_order(
     """Refuse a `model` or one of the `results` that has the columns of `data` in another order.
 
     The report takes its names from `data` by position, so it would mislabel their figures.
-    `outcomes` are the names of the data's outcomes, and `results` are keyed by their arguments.
+    `outcomes` are the names of the data's outcomes, and `results` are keyed by the argument of
+    `Analysis` that holds each.
     """
     for argument, result in results.items():
         _require_order(argument, getattr(result, "targets", None), outcomes)

@@ -39,7 +39,7 @@ SECTIONS: tuple[type[Section], ...] = (
     Overview, Accuracy, Sources, Permutations, Patterns, SplitHalves, UnusualSubjects,
     ChosenComponents, Coefficients, Intervals, Methods,
 )  # fmt: skip
-# Those of a stored model's validation in a new cohort.
+# The sections of a report that validates a stored model in a new cohort.
 COHORT_SECTIONS: tuple[type[Section], ...] = (
     CohortOverview, Accuracy, NewCohort, Permutations, CohortMethods,
 )  # fmt: skip
@@ -47,7 +47,7 @@ COHORT_SECTIONS: tuple[type[Section], ...] = (
 TABLES = (*(name for section in SECTIONS for name in section.tables), *NewCohort.tables)
 
 _CONTENTS_MARK = "<!-- contents -->"  # The template leaves this where the list of contents goes.
-_MAX_NAME_LENGTH = 60  # of the words in a figure's file name
+_MAX_NAME_LENGTH = 60  # A figure's description is cut to this many characters in its file name.
 
 
 def write_report(analysis: Analysis, path: StrPath) -> None:
@@ -95,7 +95,7 @@ def write_figures(analysis: Analysis, folder: StrPath, file_format: str = "pdf")
     folder : str or path
         The folder to write into. It is made if need be, and files of these names are replaced.
     file_format : "pdf", "svg" or "png", default "pdf"
-        In the first two, the text can be edited. A PNG file has 600 dots an inch.
+        In a PDF or SVG file, the text can be edited. A PNG file has 600 dots an inch.
 
     Returns
     -------
@@ -144,7 +144,8 @@ def _pictures_of(analysis: Analysis) -> list[Picture]:
 
 def _page(analysis: Analysis, source_of: Callable[[Picture], str]) -> str:
     """Return the report's HTML. `source_of` is called for the URL of each picture in turn."""
-    if analysis.validation is None:  # Several sections show the verdicts, so they are made once.
+    # Several sections show which components relate to an outcome, so that is worked out once.
+    if analysis.validation is None:
         analysis = replace(analysis, held_out_components=verdicts_of(analysis))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pcovr_gpu.report", "."),

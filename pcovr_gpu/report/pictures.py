@@ -39,7 +39,7 @@ class Picture:
     """A plot that can be rendered for the report's page, or for print."""
 
     draw: Callable[..., Any]  # It is called as ``draw(ax=...)`` on a new figure.
-    description: str  # The alternative text.
+    description: str  # The caption's heading, and the image's alternative text.
     size: tuple[float, float]  # The width and height on the page, in inches.
     title: str = ""
 
@@ -56,7 +56,7 @@ class Picture:
     def for_print(self, file_format: str) -> bytes:
         """Render the plot one journal column wide, and return the bytes of its file."""
         width, height = self.size
-        # The letters shrink less than the figure does, so it keeps more of its height.
+        # The letters shrink less than the width does, so the height must shrink less too.
         size = COLUMN_WIDTH, height * max(COLUMN_WIDTH / width, 0.8)
         return self._rendered(size, file_format, is_for_print=True)
 

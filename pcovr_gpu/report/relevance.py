@@ -1,5 +1,6 @@
 """How components relate to outcomes: which sign to draw them with, and which outcomes they serve.
 
+A set of components is those of one fit: of a whole model, of one outcome, or of one source.
 Shapes use Q for the outcomes (or a classifier's class indicators) and R for the components.
 """
 
@@ -19,8 +20,9 @@ from pcovr_gpu.inference.structure import held_out_correlations
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.component_sets import ComponentSet
 
-NEGLIGIBLE_R = 0.1  # A component that surely correlates less than this relates to no outcome.
-# A component hardly concerns a class of which it explains less than this share of its best one.
+NEGLIGIBLE_R = 0.1  # A correlation whose whole interval is nearer to 0 than this counts as none.
+# A component hardly concerns a class if the variance that it explains there is below this share of
+# what it explains in its best class.
 _MIN_SHARE = 0.1
 
 
@@ -52,11 +54,12 @@ def orientation(analysis: Analysis, component_set: ComponentSet) -> tuple[np.nda
 def judge_components(
     analysis: Analysis, study: Study | None = None, checkpoint: StrPath | None = None
 ) -> pd.DataFrame:
-    """Tabulate each leading component's held-out correlation with each outcome, and a `verdict`.
+    """Tabulate the first components' held-out correlations with each outcome, and a `verdict`.
 
-    That is "relates" if the interval lies on the side of 0 that the training rows gave, "none" if
-    it holds only negligible values, and else "undecided". The table is empty if the components
-    cannot be judged. `study` runs the refits, and by default one is made for them.
+    The verdict is "relates" if the whole interval has the sign of the correlation in the training
+    rows, "none" if the interval holds only negligible values, and else "undecided". The table is
+    empty if the components cannot be judged. `study` runs the refits, and by default one is made
+    for them.
     """
     evaluation, parts = analysis.evaluation, analysis.fit.parts
     n_rows = len(analysis.data.ids)

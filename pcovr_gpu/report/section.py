@@ -29,7 +29,7 @@ class Section:
 
     @property
     def template_name(self) -> str:
-        """The file name of the section's template, by default that of the section's module."""
+        """The file name of the section's template, which by default is named after its module."""
         return self.template or f"{type(self).__module__.rpartition('.')[2]}.html.jinja"
 
     def sentences(self) -> Iterator[str]:

@@ -1,4 +1,7 @@
-"""The table of each predictor's correlation with each component, as a manuscript shows it."""
+"""The table of each predictor's correlation with each component, as a manuscript shows it.
+
+A set of components is those of one fit: of a whole model, of one outcome, or of one source.
+"""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +17,8 @@ MOST_TABULATED = 30  # The table has at most this many components of a set.
 def sorted_correlations(component_set: ComponentSet, features: list[str]) -> pd.DataFrame:
     """Tabulate the correlations, with a column for each component and the predictors as the index.
 
-    Each predictor stands with the component that it correlates with most, the strongest first.
+    The rows are grouped by the component that each predictor correlates with most. Within a group,
+    the strongest correlation comes first.
     """
     correlations = structure_matrix(component_set.part, MOST_TABULATED)
     strengths = np.nan_to_num(np.abs(correlations))

@@ -314,7 +314,14 @@ def test_the_embedding_is_stored_and_applied(pcovr, command):
     pipeline = make_pipeline(MatrixLog(fisher_z=False), CompactPCovR()).fit(R, Y[:, 0])
     assert_close(pd.read_csv("p.csv")["age"], pipeline.predict(R))
     page = Path("out/report.html").read_text()
-    assert all(text in page for text in ("embedded ones", "Dadi et al. 2019", "is not part of"))
+    assert all(
+        text in page
+        for text in (
+            "replaced by its matrix logarithm. So each edge",
+            "Dadi et al. 2019",
+            "is not part of",
+        )
+    )
     scores = np.linalg.qr(pipeline[1].x_scores_)[0]
     edges = StandardScaler().fit_transform(pipeline[0].transform(R))
     share = np.sum((scores.T @ edges) ** 2) / np.sum(edges**2)

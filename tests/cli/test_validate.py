@@ -164,7 +164,7 @@ def test_repeated_scans_are_kept_together_from_the_fit_to_the_validation(pcovr):
         assert (
             "exchanged whole persons, and paired only those who agreed in their sessions" in report
         )
-        assert "Within each person, it explained" in report
+        assert "Within each person, with its means subtracted, the model explained" in report
     pcovr("predict --model model --x new --out p.csv")
     found = pd.read_csv("out/predictions.csv", index_col="id")["predicted"]
     assert_close(

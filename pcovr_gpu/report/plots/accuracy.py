@@ -122,7 +122,7 @@ def plot_within(
 def plot_by_label(
     evaluation: Evaluation, labels: Any, outcome: int | str = 0, *, ax: Axes | None = None
 ) -> Axes:
-    """Plot the held-out accuracy at each site or other label, with a line at that of everyone.
+    """Plot the held-out accuracy at each site or other label, with a line at the overall one.
 
     Parameters
     ----------
@@ -190,7 +190,8 @@ def plot_blocks(
 ) -> Axes:
     """Plot each block's held-out accuracy alone, and what it adds to the others, with intervals.
 
-    An AUC is drawn less 0.5, so that 0 is chance in both. A line marks the whole stack.
+    A block is one source of predictors, and a dashed line marks the accuracy of all blocks
+    together. For a classifier, 0.5 is subtracted from each AUC, so that 0 stands for chance.
 
     Parameters
     ----------
@@ -238,9 +239,8 @@ def plot_blocks(
         ("added", "adds to the others", ORANGE, -0.15),
     ):
         values = table[[column, f"{column}_lower", f"{column}_upper"]].to_numpy().T
-        if (
-            column == "alone"
-        ):  # What a block adds is a difference, so its chance level is 0 already.
+        # What a block adds is a difference, so its chance level is 0 already.
+        if column == "alone":
             values = values - chance
         estimate, lower, upper = values
         ax.hlines(heights + shift, lower, upper, color=colour)

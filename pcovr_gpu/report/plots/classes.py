@@ -16,8 +16,8 @@ _ROC_GRID_SIZE = 401  # The folds' ROC curves are averaged at this many false po
 def plot_roc(evaluation: ClassifierEvaluation, *, ax: Axes | None = None) -> Axes:
     """Plot a classifier's held-out ROC curve, with the AUC in the legend.
 
-    The curve is the mean of the folds' curves, weighted as for the AUC. A curve of the pooled
-    decision values would be biased.
+    The curve is the mean of the folds' curves, weighted as for the AUC. One curve of all folds
+    together would be biased, since each fold was predicted by another model.
 
     Parameters
     ----------

@@ -25,8 +25,9 @@ def plot_intervals(
 ) -> Axes:
     """Plot the intervals of one outcome's most stable coefficients or patterns.
 
-    Predictors are ranked by their absolute estimate over its standard error. The intervals do not
-    allow for that selection.
+    The most stable are those that lie the most standard errors from 0. They are picked from all
+    predictors, and their intervals are not widened for that, so they look more convincing than they
+    should.
 
     Parameters
     ----------
@@ -81,7 +82,7 @@ def plot_intervals(
 
 
 def plot_distances(distances: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot how far each subject lies along a model's leading components, and away from them.
+    """Plot how far each subject lies along a model's first components, and away from them.
 
     The two farthest subjects on each axis are labelled with their IDs.
 
@@ -89,8 +90,9 @@ def plot_distances(distances: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ----------
     distances : pandas.DataFrame
         A row for each subject, as in `Analysis.distances`. The columns are ``id``,
-        ``score_distance`` (the Mahalanobis distance of the scores from their mean) and
-        ``residual_distance`` (the distance from the space that the loadings span).
+        ``score_distance`` (how unusual the subject's scores are, as a Mahalanobis distance) and
+        ``residual_distance`` (how much of the subject's predictors the components fail to
+        describe).
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new pyplot figure is made.
 

@@ -26,7 +26,8 @@ def plot_loadings(
     loadings : array of shape (items, components)
         The values to draw, such as a model's `x_loadings_` or `y_loadings_`.
     names : list of str
-        The name of each item, which labels the item's row. A frame is joined to them by its index.
+        The name of each item, which labels the item's row. If `loadings` is a data frame, its rows
+        are matched to these names by its index.
     label : str, default "Loading"
         The title of the colour bar.
     ax : matplotlib.axes.Axes, optional

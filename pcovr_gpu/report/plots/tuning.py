@@ -1,6 +1,7 @@
 """Plots of how a model's penalty and number of components were chosen.
 
-Each plot draws on `ax` or on new axes, and returns them.
+lam is the penalty that removes the components whose singular value is below it. Each plot draws on
+`ax` or on new axes, and returns them.
 """
 
 from typing import Any
@@ -24,8 +25,9 @@ def loss_table(model: Any, label_columns: dict[str, str]) -> pd.DataFrame:
 
     The columns are the constant `label_columns` (such as the outcome's name), ``lam`` if that was
     searched, ``n_components``, ``mean_loss`` and ``standard_error``. The folds are weighted as
-    they were when the model chose its setting. If the last fit iterated, the counts are estimates,
-    and their column is called ``estimated_n_components``.
+    they were when the model chose its setting. If the fit of all rows iterated, it did not find
+    every component. The counts are then estimates, and their column is called
+    ``estimated_n_components``.
     """
     choice = Part.of(model).choice
     if choice.cv_losses is None:
@@ -47,8 +49,9 @@ def loss_table(model: Any, label_columns: dict[str, str]) -> pd.DataFrame:
 def plot_cv_curve(model: Any, *, ax: Axes | None = None) -> Axes:
     """Plot the cross-validated loss with its error, against lam or the number of components.
 
-    The band is the standard error. Against lam, dashed lines mark the choices of the minimum and
-    the 1-SE rule, and the top axis counts the components. Otherwise a line marks the chosen count.
+    The band is the standard error. If the penalty lam was tuned, dashed lines mark the lam with the
+    least loss and the lam that the one-standard-error rule chooses, and the top axis counts the
+    components. Otherwise a line marks the chosen number of components.
 
     Parameters
     ----------
@@ -121,7 +124,7 @@ def _mark_chosen_values(ax: Axes, values: np.ndarray, name: str, colour: str) ->
 
 def _component_counts(model: Any) -> np.ndarray:
     """Count the components that each lam of the grid keeps: the singular values above it."""
-    if hasattr(model, "n_components_by_lam_"):  # Only the leading singular values are known.
+    if hasattr(model, "n_components_by_lam_"):  # Only the largest singular values are known.
         return np.asarray(model.n_components_by_lam_)
     sigma = to_numpy(model.singular_values_)[: model.max_components]
     return np.asarray(np.sum(sigma > to_numpy(model.lams_)[:, None], axis=1))
@@ -174,7 +177,7 @@ def plot_spectrum(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Plot a compact model's held-out error at each ridge, with the chosen ridge marked.
+    """Plot a compact model's held-out error at each ridge penalty, and mark the chosen one.
 
     The error is the RMSE of ridge regression, in SDs of the outcomes.
 
@@ -216,7 +219,9 @@ def plot_ridge_curve(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_component_curve(curve: pd.DataFrame, chosen: int, *, ax: Axes | None = None) -> Axes:
-    """Plot held-out error against the number of components, and on a second axis the share of X.
+    """Plot the held-out error against the number of components.
+
+    A second axis shows the share of the predictors' variance that the components explain.
 
     Parameters
     ----------

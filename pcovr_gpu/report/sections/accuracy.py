@@ -36,7 +36,8 @@ _HEADINGS = {
     "share_between": "Share from between", "n_labels": "Of how many",
     "n_below_chance": "Below chance in", "tested_r": "r, tested",
 }  # fmt: skip
-# A validation's summary has these too, but its page shows them in a table of their own.
+# The validation of a model in a new cohort has these columns too. The page leaves them out of the
+# accuracy table, or adds them to it separately.
 _SHOWN_ELSEWHERE = (
     "positive", "mean_error", "calibration_slope", "coverage", "log_loss", "p_value",
     "corrected_p_value",
@@ -68,16 +69,22 @@ class Accuracy(Section):
         result = self.classifier_evaluation
         assert result is not None
         if len(result.classes) == 2:
-            yield f"Sensitivity is for {result.positive}."
+            yield (
+                f"Sensitivity is for {result.positive}. It is the share of that class that the "
+                "model finds. Specificity is the same for the other class."
+            )
         elif result.positive is None:
-            yield "Figures are means over the classes, each against the rest."
+            yield "Each class is compared with all the others, and the figures are averaged."
         else:
             yield (
                 f"Sensitivity and specificity are for {result.positive} against the rest. The AUC "
                 "and the balanced accuracy are means over the classes."
             )
         if result.pos_label is None and looks_like_controls(result.classes):
-            yield "That looks like a control group: --positive, or pos_label, names another class."
+            yield (
+                f"The class {result.positive} looks like a control group. To choose another, use "
+                "--positive or pos_label."
+            )
         for name in result.auc_within or ():
             yield (
                 f"The classes’ shares differ by {name}, so the table also has the AUC among "
@@ -153,7 +160,11 @@ class Accuracy(Section):
         return self.analysis.comparison
 
     def replication(self) -> pd.DataFrame | None:
-        """Tabulate whether the accuracy in a calibration sample holds in a validation sample."""
+        """Tabulate whether the accuracy in one part of the subjects is found again in the rest.
+
+        The first part, called the calibration sample, is cross-validated. A model of that whole
+        part then predicts the rest, called the validation sample.
+        """
         return self.analysis.replication
 
     def page_table(self) -> pd.DataFrame | None:
@@ -184,13 +195,16 @@ class Accuracy(Section):
         return table
 
     def notes_on_p(self) -> Iterator[str]:
-        """Say what a p-value tests, where that is not plainly the figure beside it."""
+        """Explain the p-values wherever they could seem to contradict the accuracy beside them."""
         if (test := self.analysis.permutation) is None:
             return
         if self.analysis.validation is not None and test.metric == "r":
             yield "The p-value tests the correlation, not R²."
             if "confounds" in test.statistic:
-                yield "That is “r, tested”: the confounds’ effects in this cohort are removed too."
+                yield (
+                    "That correlation is the column “r, tested”, from which the confounds’ effects "
+                    "in this cohort are removed too."
+                )
         if self._test_and_interval_disagree():
             yield (
                 "Here p is small although the interval includes chance. The model beats shuffled "
@@ -199,16 +213,16 @@ class Accuracy(Section):
             )
         if is_null_off_centre(test).any():
             yield (
-                "Shuffled outcomes do not score at chance here, as when the permutations keep the "
-                "differences between sites. So p says whether the model beats those permutations, "
-                "and can be small for a poor figure or large for a good one."
+                "Shuffled outcomes do not score at chance here, as happens if shuffling within "
+                "sites keeps the differences between them. So p says whether the model beats those "
+                "permutations, and can be small for a poor accuracy or large for a good one."
             )
 
     def _test_and_interval_disagree(self) -> bool:
         """Say whether some outcome is significant although its interval includes chance.
 
         A test of the correlation, or one whose permutations do not score at chance, asks another
-        question than the interval. Those have their own notes, and do not count here.
+        question than the interval does. Such tests get notes of their own, and do not count here.
         """
         analysis, test = self.analysis, self.analysis.permutation
         if test is None or self.evaluation is None or test.metric == "r":
@@ -230,7 +244,10 @@ class Accuracy(Section):
         ]
 
     def site_pictures(self) -> list[Picture]:
-        """Draw each outcome by site, for every kind of label that is large and not too many."""
+        """Draw each outcome's accuracy by site, or by any other kind of label.
+
+        Labels with few subjects each, such as families, are drawn only if the user asked for them.
+        """
         pictures = []
         for level in self.analysis.levels:
             is_wanted = level.are_sites or level.labels is self.analysis.labels
@@ -264,7 +281,7 @@ class Accuracy(Section):
             yield (
                 "Folds were stratified, and the AUC, sensitivity and specificity were computed "
                 "within folds and then averaged. If a fold lacked a class, sensitivity and "
-                "specificity were pooled."
+                "specificity were computed over all folds together."
             )
         if self.analysis.comparison is not None:
             rival = "logistic" if self.analysis.is_classifier else "ridge"
@@ -275,7 +292,7 @@ class Accuracy(Section):
         if (evaluation := self.evaluation) is not None:
             by_group = ""
             if evaluation.groups is not None or evaluation.persons is not None:
-                by_group = "or from that of each group of related rows if that gave a wider one, "
+                by_group = "or from each group's or person's if that gave a wider interval, "
             yield (
                 "A confidence interval for the accuracy came from each subject's influence on it, "
                 f"{by_group}and was widened for the overlap of the folds (Nadeau and Bengio 2003)."

@@ -29,7 +29,7 @@ class Coefficients(Section):
                 return None
             mean = to_numpy(removed.confound_mean)
             # A confound acts twice: its effect on the outcomes is added back to the prediction,
-            # and its effect on the predictors is subtracted before they meet their coefficients.
+            # and its effect on the predictors is subtracted before the coefficients apply.
             net_coef = np.zeros((len(targets), len(mean)))
             if removed.y_confound_coef is not None:
                 net_coef += to_numpy(removed.y_confound_coef)

@@ -1,6 +1,8 @@
 """How the model of all subjects was chosen, and its components.
 
-Shapes use P for the predictors and R for the components.
+A set of components is those of one fit. A model has one set, or one for each outcome, or one for
+each block of predictors in a stack (a weighted sum of models). Shapes use P for the predictors and
+R for the components.
 """
 
 from collections.abc import Callable, Iterator
@@ -101,7 +103,7 @@ class ChosenComponents(Section):
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
-        """The table of `judge_components`, which is empty if they cannot be judged."""
+        """Whether each component relates to each outcome when held out, or an empty table."""
         return verdicts_of(self.analysis)
 
     def held_out_components(self) -> pd.DataFrame | None:
@@ -194,7 +196,10 @@ class ChosenComponents(Section):
         }
 
     def _held_out_rows(self, set_index: int, signs: np.ndarray) -> Iterator[list[str]]:
-        """Yield the page's rows on how a set's components, drawn with `signs`, do when held out."""
+        """Yield the page's rows with a set's held-out correlations and related outcomes.
+
+        `signs` (R,) holds the factor, 1 or -1, with which each component is drawn.
+        """
         if self.verdicts.empty:
             return
         verdicts, targets = self.verdicts[self.verdicts["set"] == set_index], self.analysis.targets

@@ -165,7 +165,7 @@ def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
     if len(counts):
         clauses = [exclusion_clause(str(reason), count) for reason, count in counts.items()]
         yield f"{left_out_in_words(data)}: {'; '.join(clauses)}."
-    # These did not meet the condition, or else the table lacks them altogether.
+    # The other dropped subjects did not meet the `selection`, or are not in the table at all.
     if n_unselected := len(data.dropped) - int(counts.sum()):
         yield f"Predictors were also given for {n_unselected:,} with no such row in the table."
     if data.Y.isna().any(axis=None):

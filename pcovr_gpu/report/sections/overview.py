@@ -67,7 +67,7 @@ class Overview(Section):
         )
 
     def _sample_sentences(self) -> Iterator[str]:
-        """Say if the results rest on fewer subjects than were given, or than were just counted."""
+        """Say how many subjects were left out, and whether some of the rest lack an outcome."""
         if left_out := left_out_in_words(self.data):
             yield f"{left_out}."
         counts = self.data.Y.count()
@@ -214,7 +214,7 @@ def _other_outcomes_clause(other_r2: np.ndarray) -> str:
     else:
         share = f"{highest:.0%}"
     outcomes = "outcomes" if len(other_r2) > 1 else "outcome"
-    return f", and {share} of that in the other {outcomes}"
+    return f", and {share} in the other {outcomes}"
 
 
 def _uncertainty_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
@@ -235,7 +235,7 @@ def _uncertainty_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
         return f"{interval}; no permutation test was run."
     remarks = []
     if analysis.is_tested_apart:
-        remarks.append("fitted alone")
+        remarks.append("for a model of that outcome alone")
     if has_several_outcomes:
         remarks.append("corrected for all outcomes")
     if analysis.validation and not analysis.is_classifier:
@@ -250,7 +250,10 @@ def _uncertainty_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
 
 
 def _within_sentences(analysis: Analysis, evaluation: Evaluation) -> Iterator[str]:
-    """State the best outcome's accuracy within sites and persons, and what the pooled one hides."""
+    """State the best outcome's accuracy within each site, person or other kind of label.
+
+    Also say if the accuracy among all subjects comes mostly from differences between the labels.
+    """
     best = 0 if analysis.is_classifier else int(np.argmax(evaluation.r2))
     for level, row in headline_levels(analysis.levels, best):
         if not level.is_measured[best]:
@@ -259,18 +262,25 @@ def _within_sentences(analysis: Analysis, evaluation: Evaluation) -> Iterator[st
             sentence = f"Within each {level.name}, the AUC was {row['auc']:.2f}"
         else:
             share = f"{row['r2']:.0%}" if row["r2"] >= _MIN_REPORTED_R2 else "none"
-            sentence = f"Within each {level.name}, it explained {share} of the variance"
+            sentence = (
+                f"Within each {level.name}, with its means subtracted, the model explained {share} "
+                "of the variance"
+            )
             if len(evaluation.targets) > 1:
                 sentence += f" in {evaluation.targets[best]}"
         if level.are_sites and 2 * row["n_below_chance"] > row["n_labels"]:
-            rival = "chance" if analysis.is_classifier else f"that {level.name}’s own mean"
+            rival = (
+                "chance"
+                if analysis.is_classifier
+                else f"guessing that {level.name}’s own mean, if nothing was subtracted"
+            )
             count = f"{row['n_below_chance']} of the {row['n_labels']}"
-            sentence += f", and in {count} it did worse than {rival}"
+            sentence += f". In {count}, the predictions did worse than {rival}"
         yield f"{sentence}."
     for level in analysis.levels:
         if outcomes := [evaluation.targets[q] for q in np.flatnonzero(level.is_mostly_between)]:
             of_outcomes = f" for {join_names(outcomes)}" if len(evaluation.targets) > 1 else ""
             yield (
-                f"The pooled figure{of_outcomes} comes mostly from differences between one "
-                f"{level.name} and another."
+                f"The accuracy{of_outcomes} among all subjects together comes mostly from "
+                f"differences between one {level.name} and another."
             )

@@ -80,8 +80,8 @@ class Patterns(Section):
                 networks_clause = ", and so was the mean of each pair of networks"
             yield (
                 f"Each pattern was tested through the predictor's {statistic} with the outcome, "
-                f"against the largest in each of {test.n_permutations:,} permutations "
-                f"(Westfall and Young 1993){networks_clause}. "
+                f"against the largest such statistic in each of {test.n_permutations:,} "
+                f"permutations (Westfall and Young 1993){networks_clause}. "
                 "The statistic was studentised, which allows for unequal variances."
             )
             if test.scheme != getattr(self.analysis.permutation, "scheme", ""):

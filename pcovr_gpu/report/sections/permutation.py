@@ -57,7 +57,10 @@ class Permutations(Section):
         if test.scheme:
             yield test.scheme
         if len(test.targets) > 1:
-            yield "To correct for several outcomes, we compared each with each permutation's best."
+            yield (
+                "To correct for several outcomes, we compared each outcome with the best one in "
+                "every permutation."
+            )
         if len(test.targets) > 1 and test.omnibus_null is not None:
             models = "joint model" if len(analysis.parts) == 1 else "models"
             yield f"An omnibus test of all outcomes used the mean held-out R² of the {models}."

@@ -74,8 +74,8 @@ class Sources(Section):
     def sentences(self) -> Iterator[str]:
         if self.analysis.accuracy_by_block is not None:
             yield (
-                "We measured what each source adds as the fall in held-out accuracy when the "
-                "others were stacked without it, in the same folds."
+                "We measured what each source adds as the fall in held-out accuracy when the other "
+                "sources were stacked without it, in the same folds."
             )
 
     def summary(self) -> dict[str, Any]:

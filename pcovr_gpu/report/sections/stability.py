@@ -21,7 +21,10 @@ _INTERVAL_NAMES = {"bootstrap": "normal intervals", "subsample": "delete-d jackk
 
 
 class Intervals(Section):
-    """The section on how much the coefficients, patterns and loadings vary between resamples."""
+    """The section on how much the coefficients, patterns and loadings vary between resamples.
+
+    A pattern is a predictor's covariance with the prediction.
+    """
 
     tables = ("bootstrap", "bootstrap_loadings")
 
@@ -41,7 +44,8 @@ class Intervals(Section):
             return None
         loadings, component_sets = result.x_loadings, self.analysis.component_sets
         components: Sequence[str | int]
-        if component_sets[0].block:  # In a stack, a number alone would not say which model's it is.
+        # A stack has a model for each block of predictors, so a number alone would be ambiguous.
+        if component_sets[0].block:
             components = [name for component_set in component_sets for name in component_set.names]
         else:
             components = range(1, loadings.estimate.shape[1] + 1)
@@ -50,7 +54,7 @@ class Intervals(Section):
         return pd.DataFrame(_statistic_columns(loadings), index=index).reset_index()
 
     def pictures(self) -> list[Picture]:
-        """Draw the intervals of each outcome's most stable patterns."""
+        """Draw the intervals of the patterns that lie the most standard errors from 0."""
         assert self.analysis.bootstrap is not None
         draw = partial(
             plot_intervals,

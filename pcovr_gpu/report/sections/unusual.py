@@ -19,10 +19,10 @@ class UnusualSubjects(Section):
     headings: Mapping[str, str] = {
         "outcome": "Outcome", "r2": "R²", "r2_without": "R² without them", "rows": "Subjects",
     }  # fmt: skip
-    max_components = MOST_COMPONENTS  # The distances use at most this many leading components.
+    max_components = MOST_COMPONENTS  # The distances use only the first components, up to this.
 
     def distances(self) -> pd.DataFrame | None:
-        """Tabulate each subject's distances along and away from the leading components."""
+        """Tabulate each subject's distance along the first components, and away from them."""
         return self.analysis.distances
 
     def distance_picture(self) -> Picture | None:
@@ -31,9 +31,9 @@ class UnusualSubjects(Section):
         return Picture(partial(plot_distances, table), "Distances of subjects", HALF_WIDTH)
 
     def influence(self) -> pd.DataFrame | None:
-        """Tabulate the subjects who gain most over guessing the mean, and R² without them.
+        """Tabulate the subjects whose predictions beat the mean by most, and R² without them.
 
-        An outcome whose R² is not above 0 is left out, since it has no result to depend on them.
+        An outcome whose R² is not above 0 is left out, since it has no accuracy to attribute.
         """
         result, ids = self.analysis.evaluation, self.data.ids
         if result is None or self.analysis.is_classifier or not np.any(result.r2 > 0):
