@@ -11,7 +11,8 @@ from pcovr_gpu.cli.terminal import SectionedCommand, tell
 
 # A comma that starts a list, follows another comma, or ends the list.
 _EMPTY_ITEM = re.compile(r"^\s*,|,[ \t]*,|,\s*$")
-# A flag with one of these metavars may be empty, to cancel the value that a study file gives it.
+# A flag with one of these placeholders in the help may be empty, to cancel the value that a study
+# file (--config) gives it.
 _CLEARABLE_METAVARS = ("COLUMN", "COLUMNS", "[COLUMNS=]CODES")
 
 

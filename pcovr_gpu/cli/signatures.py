@@ -169,14 +169,14 @@ def pack(
         Literal["float64", "float32", "float16"] | None,
         typer.Option(
             help="The type of number to store. float16 takes half the room of float32, but is "
-            "refused if rounding would spoil the values. Default: that of the files, and float64 "
-            "for text."
+            "refused if rounding would spoil the values. Default: the files' own type, and float64 "
+            "for text files."
         ),
     ] = None,
     workers: Annotated[
         int | None,
         typer.Option(
-            help="Processes that read files. Default: one a core.",
+            help="How many processes read the files. Default: one for each core.",
             metavar="N",
             min=1,
             max=MOST_WORKERS,

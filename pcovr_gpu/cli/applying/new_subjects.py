@@ -107,14 +107,14 @@ def _options_to_give_up(metadata: dict[str, Any]) -> list[str]:
 def _first_that_works(
     attempt: Callable[[Sequence[str]], _Attempt[T]], preferred: Sequence[str]
 ) -> _Attempt[T]:
-    """Read with all the fit's `preferred` options, or else without as few of them as possible.
+    """Read with all the fit's `preferred` options, or else give up as few as possible.
 
     Each attempt reads the files again, so not every combination is tried. A further option is given
     up only after an attempt that led to a new error, which shows that it got past an earlier one.
     If no option is to blame, the files are thus read once, and once more for each option.
     """
-    errors: list[ValueError] = []  # Each distinct error, starting with that of all the options.
-    led_to_new_error: list[set[str]] = []  # The options that were given up in those attempts.
+    errors: list[ValueError] = []  # Each distinct error. The first arose with all options in use.
+    led_to_new_error: list[set[str]] = []  # The options that were given up, for each error.
     for count in range(len(preferred) + 1):
         for given_up in itertools.combinations(preferred, count):
             if given_up and not any(set(given_up) - {n} in led_to_new_error for n in given_up):

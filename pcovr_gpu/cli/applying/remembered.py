@@ -4,7 +4,8 @@ The metadata has two kinds of option. Those under "reading" decide what the pred
 and always apply. Those under "preferred" describe the fit's own files, such as their worksheet, so
 they apply unless the new subjects' files cannot be read with them.
 
-A source is one set of predictors, as `--x` gives it. "The table" is that of subjects, from `--y`.
+A source is one set of predictors, as `--x` gives it. A pack is a source that `pcovr pack` has
+stored. "The table" is the table of subjects, from `--y`.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -20,7 +21,8 @@ from pcovr_gpu.io import DECISIVE, Dataset, NamedSource, Preferred, prefix_of
 from pcovr_gpu.io.nodes import NODE_NOTE
 from pcovr_gpu.io.tables import Columns, name_key
 
-# These options decide the values of any table. A source without edges remembers only these.
+# These options decide the values of any table. Among several sources, one without edges remembers
+# only these.
 _TABLE_VALUE_OPTIONS = ("missing", "average_runs")
 # These options apply only to connectomes.
 _EDGE_OPTIONS = (
@@ -160,7 +162,8 @@ def _decisive_options(data: Dataset, k: int, given: dict[str, Any]) -> dict[str,
     if layout is None or features != layout.names:  # The predictors are not named after nodes.
         return decisive
     decisive |= {"nodes": len(layout.nodes), "match_nodes": given.get("match_nodes", "name")}
-    # The note does not say which source it is about, so among several it counts only for a pack.
+    # A note in the data says where the nodes' names came from, but not for which source. So among
+    # several sources, it counts only for a pack.
     has_node_note = any(note.startswith(NODE_NOTE) for note in data.notes)
     if layout.file_labels:  # These say which row is which node, however the names were given.
         decisive["match_nodes"] = "name"
@@ -230,7 +233,7 @@ def plan_new_reading(
     named_sources: list[NamedSource] = []
     for source in _with_names(sources, stored_by_name):
         k, stored = names_in_order.index(source.name), stored_by_name[source.name]
-        # These two may be about the table of subjects, so they go with the options for all sources.
+        # --where and --id may be meant for the table, so they go with the options for all sources.
         source_flags = _without(flags_for_source(k), ["where", "id_column"])
         if not stored["has_edges"]:
             source_flags = _without(source_flags, _EDGE_OPTIONS)
@@ -264,7 +267,10 @@ def _without(options: Mapping[str, Any], names: Collection[str]) -> dict[str, An
 
 
 def _preferred_in_use(preferred: Mapping[str, Any], left_out: Collection[str]) -> dict[str, Any]:
-    """Return the `preferred` options that are not `left_out`, marking those a file can overrule."""
+    """Return the `preferred` options that are not `left_out`.
+
+    Those that a file can overrule, such as the encoding, are wrapped in `Preferred`.
+    """
     return {
         name: Preferred(value) if name in _DETECTABLE_OPTIONS else value
         for name, value in _without(preferred, left_out).items()
@@ -297,7 +303,7 @@ def _with_names(sources: list[Any], stored_by_name: dict[str, Any]) -> list[Name
 
 
 def _overlaid(stored: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
-    """Lay the `flags` over the `stored` options, and fill in the defaults that those imply."""
+    """Let the `flags` override the `stored` options, and fill in the defaults that follow."""
     # A model that does not say how it matched nodes named them by position, rightly or not. Its
     # predictions are right only if new subjects are read in the same way.
     reading = {"match_nodes": "position"} if "nodes" in stored else {}

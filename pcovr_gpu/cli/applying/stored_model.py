@@ -42,7 +42,7 @@ class StoredModel:
 
     @property
     def part(self) -> Part:
-        """The first linear model. All have the same confounds and imputation."""
+        """The fitted values of the first outcome's model. All share confounds and imputation."""
         return fit_of(self.fitted).parts[0]
 
     @property
@@ -56,7 +56,7 @@ class StoredModel:
 
     @property
     def is_categorical(self) -> dict[str, bool]:
-        """For each confound that the model removes, whether it has levels."""
+        """For each confound that the model removes, whether it is categorical."""
         if (removal := self.part.confounds) is None:
             return {}
         return dict(zip(removal.confound_names, map(bool, removal.confound_levels), strict=True))
@@ -79,7 +79,7 @@ class StoredModel:
     ) -> tuple[HeldOutErrors | None, IntervalRule]:
         """Return the held-out errors if intervals are wanted, and the rule to make them by.
 
-        With `by_default`, they are wanted wherever the model can give them.
+        With `by_default`, intervals are wanted wherever the model can give them.
         """
         errors = HeldOutErrors.from_metadata(self.metadata, self.outcomes)
         rule = IntervalRule(options.interval or 0.9, options.new_group, options.interval_width)

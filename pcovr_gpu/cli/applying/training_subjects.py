@@ -25,11 +25,13 @@ SIGNATURES = "subject_signatures.csv"
 _N_SUMS = 8
 # Each sum has an SD of about 1. Rounding the predictors to three digits moves it by less than this.
 _TOLERANCE = 0.02
-_TOLERANCE_OF_SCORES = 1e-4  # in their SDs. It is strict, since a model may have only one score.
+# Component scores stand in where a fit has no signatures. Their tolerance, in SDs of the scores, is
+# strict, since a model may have only one component.
+_TOLERANCE_OF_SCORES = 1e-4
 
 
 def signature_table(part: Part, data: Dataset) -> pd.DataFrame:
-    """Tabulate each subject's ID, signature and person, for the model `part` of these `data`."""
+    """Tabulate each subject's ID, signature and person, from the fitted values `part`."""
     names = [f"signature {k + 1}" for k in range(_N_SUMS)]
     table = labelled("id", data.ids, _signatures(part, data.X), names)
     return table.assign(person=data.ids if data.persons is None else data.persons)
@@ -56,7 +58,8 @@ def refuse_training_subjects(folder: Path, stored: StoredModel, data: Dataset) -
     new_persons = data.ids if data.persons is None else list(data.persons)
     old_codes, new_codes = _shared_codes(old_persons, new_persons)
     tree = KDTree(old_values)
-    # Few or coarse predictors can be equal by chance, as they then are among the old subjects too.
+    # Few or coarse predictors can be equal by chance. A match of data alone therefore counts only
+    # for a training subject whose data differ from those of all other training subjects.
     is_distinct = tree.query_ball_point(old_values, 1, p=np.inf, return_length=True) == 1
     same_data = tree.query_ball_point(new_values, 1, p=np.inf)
     has_both = np.array(
@@ -95,9 +98,10 @@ def refuse_training_subjects(folder: Path, stored: StoredModel, data: Dataset) -
 def _comparable_values(
     folder: Path, stored: StoredModel, data: Dataset
 ) -> tuple[list[str], np.ndarray, np.ndarray] | None:
-    """Return the old persons' IDs, and values of old and new rows that agree within 1 if equal.
+    """Return the training persons' IDs, and the signatures of the training and the new rows.
 
-    The folders of earlier releases have no signatures, so their component scores serve instead.
+    The signatures are scaled so that those of equal rows differ by at most 1. The folders of
+    earlier releases have no signatures, so their component scores serve instead.
     """
     if (folder / SIGNATURES).is_file():
         table = read_result(folder / SIGNATURES)

@@ -55,7 +55,7 @@ def loaded(
 ) -> Iterator[tuple[Dataset, Any, Runner, Callable[[Analysis], None]]]:
     """Read the study, and yield its data, its estimator, a runner, and the function `finish`.
 
-    The caller passes its analysis to `finish` after each stage. The last one that it passed is
+    The caller passes its analysis to `finish` after each stage. The last analysis that it passed is
     written to `--out`, also if a later stage fails. `roles` name columns for `load_study`.
     """
     check_options(options)
@@ -104,8 +104,9 @@ def fitted_beside_folds(
 ) -> tuple[Analysis, Callable[[], Evaluation]]:
     """Return the model of all subjects, and a function that gives the evaluation or raises.
 
-    On the iterative route, that model shares the passes over X of the outer folds, if the memory
-    holds them all. `evaluate` is then called now, with ``fits_all_rows=True``.
+    A fit that iterates reads X many times. If the memory holds them all, the fit of all subjects
+    and the fits of the outer folds share those readings. `evaluate` is then called now, with
+    ``fits_all_rows=True``.
     """
     n_sets = 1 + design.wanted.outer_cv * design.wanted.repeats
     if study.runner.client is not None or study.sets_per_pass() < n_sets:

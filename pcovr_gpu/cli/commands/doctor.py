@@ -81,7 +81,7 @@ def _losses_and_predictions(study: Study, options: dict[str, Any]) -> np.ndarray
 def _reference(study: Study, options: dict[str, Any]) -> np.ndarray:
     """Compute the expected losses and predictions, with NumPy in float64.
 
-    They come from another solver, so that NumPy's own check can fail too.
+    They come from another solver than the check uses, so that NumPy is not compared with itself.
     """
     solver = "gram" if options.get("solver") == "svd" else "svd"
     on_numpy = {"backend": "numpy", "dtype": None, "solver": solver}

@@ -1,6 +1,6 @@
 """Recognise results by their content, in a folder that has no record of what pcovr wrote.
 
-The first releases kept no record, and a copy of a folder may lack it, since it is a hidden file.
+The record is a hidden file, so a copy of a folder may lack it, as do folders of the first releases.
 A file that is not recognised counts as the user's, and is never replaced.
 """
 
@@ -57,7 +57,7 @@ _HEADER_PATTERNS = {
 }
 _MAX_HEADER_CHARACTERS = 1_000_000  # A huge file without line breaks is not read to its end.
 _ROWS_TO_READ = 20  # This many rows of a table show whether its numbers were computed.
-_MIN_COMPUTED_DIGITS = 12  # A computed number has about 17, and a typed one has far fewer.
+_MIN_COMPUTED_DIGITS = 12  # A computed number has about 17 digits, and a typed one far fewer.
 # A study file is written straight after the report. One that is younger may have been edited.
 _MAX_SECONDS_AFTER_REPORT = 0.25
 
@@ -151,7 +151,7 @@ def _is_unedited_study(path: Path) -> bool:
 def _first_line(path: Path) -> str:
     """Read a file's first line, or return "" if it is unreadable or another program saved it.
 
-    pcovr ends lines with a line feed alone, so a carriage return shows such a program.
+    pcovr ends lines with a line feed alone, so a carriage return shows that another program did.
     """
     try:
         with path.open(encoding="utf-8", newline="") as file:

@@ -55,7 +55,7 @@ def run(
 def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
     """Yield the analysis so far after each stage, so that a failure loses no finished stage."""
     wanted, checkpoint = design.wanted, partial(_checkpoint, design.wanted.checkpoint)
-    # The folds and the scheme of permutations can be refused, so they come before any fit.
+    # The folds and the way of shuffling (`scheme`) can be refused, so they come before any fit.
     folds, scheme = study.outer_folds(wanted.outer_cv, wanted.repeats), None
     if wanted.n_permutations:
         blocks = data.labels.get(wanted.exchange_blocks)
@@ -74,7 +74,8 @@ def _steps(study: Study, data: Dataset, design: Design) -> Iterator[Analysis]:
     with study.keeping_folds() if scheme else nullcontext():
         evaluation = evaluate()
         analysis = replace(analysis, confidence=wanted.confidence, evaluation=evaluation)
-        # Until the components are judged, a report that is saved after a failure must not try it.
+        # The empty table keeps a report that is saved after a failure from refitting the model to
+        # judge its components.
         analysis = replace(analysis, held_out_components=pd.DataFrame())
         yield analysis
         if scheme:
@@ -131,7 +132,10 @@ def _compared_with_ridge(
 
 
 def _lacks_classes(study: Study) -> bool:
-    """Whether some site has only some classes. Small groups, such as families, mix in any fold."""
+    """Whether some site lacks one of the classes.
+
+    Small groups, such as families, do not count, since every fold holds many of them.
+    """
     groups, classes = study.data.groups, study.data.y.row_classes
     if groups is None or classes is None or study.data.units() is groups:
         return False

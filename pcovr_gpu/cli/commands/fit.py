@@ -42,7 +42,7 @@ def run(
 
 
 def analyse(data: Dataset, model: Any, design: Design, runner: Runner) -> Iterator[Analysis]:
-    """Yield the model of all subjects, and then the same with its held-out accuracy, if it can."""
+    """Yield the analysis after the fit of all subjects, and again with any held-out accuracy."""
     study = design.study(model, data, runner)
     if design.wanted.outer_cv and data.weights is not None:
         tell("Held-out accuracy is not measured with --sample-weight.")

@@ -27,7 +27,7 @@ def run(
     dtype: str | None,
     workers: int | None,
 ) -> None:
-    """Read the one source of `--x`, embed it if that is asked for, and write it as a pack."""
+    """Read the one source of `--x`, apply any `--embedding`, and write it to `--out`."""
     check_embedding(options, files)
     if len(entries := entries_of(files)) != 1:
         raise ValueError("Give one source of connectomes (--x). Each needs a pack of its own.")

@@ -123,7 +123,10 @@ def _outcome_table(
     errors: HeldOutErrors | None,
     rule: IntervalRule,
 ) -> pd.DataFrame:
-    """Make the table of predicted outcomes, with limits beside each if there are `errors`."""
+    """Make the table of predicted outcomes, with prediction intervals if `errors` is given.
+
+    `errors` are the fit's errors in held-out subjects, from which `rule` makes the intervals.
+    """
     if errors is None:
         return labelled("id", ids, predicted, names)
     limits = interval_limits(errors, np.arange(len(names)), predicted, rule)

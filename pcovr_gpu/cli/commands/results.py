@@ -115,7 +115,10 @@ def _add_study_file(text: bytes, destination: Destination) -> None:
 
 
 def write_results(analysis: Analysis, folder: Path, files: StudyOptions | None) -> None:
-    """Write the model, the subjects' signatures, the tables and the report into `folder`."""
+    """Write the model, the subjects' signatures, the tables and the report into `folder`.
+
+    The signatures let `pcovr validate` recognise a training subject in a new cohort.
+    """
     metadata = reading_metadata(analysis.data, files)
     if analysis.evaluation is not None and not analysis.is_classifier:
         metadata |= HeldOutErrors.of(analysis.evaluation).as_metadata()
@@ -164,8 +167,8 @@ def _save_unfinished(analysis: Analysis, destination: Destination, files: StudyO
 def _unfinished_folder(out: Path) -> Path:
     """Choose a new folder for unfinished results.
 
-    It is inside `out`. If that holds earlier results, it is beside `out` where possible, so that
-    those stay exactly as they are.
+    The folder is inside `out`. If `out` holds earlier results, the new folder goes beside it where
+    possible, so that those results stay exactly as they are.
     """
     name = f"unfinished-{secrets.token_hex(4)}"
     can_move_beside = os.access(out.parent, os.W_OK) and not os.path.ismount(out)
@@ -191,7 +194,7 @@ def print_gist(analysis: Analysis, out: Path) -> None:
 
 
 def print_accuracy(analysis: Analysis) -> None:
-    """Print each outcome's accuracy, pooled and within any sites or persons."""
+    """Print each outcome's accuracy among all subjects, and within any sites or persons."""
     if analysis.evaluation is None:
         return
     metric, table = "auc" if analysis.is_classifier else "r2", analysis.evaluation.summary
@@ -214,13 +217,23 @@ def _print_accuracy_within(analysis: Analysis, q: int) -> None:
     for level, row in headline_levels(analysis.levels, q):
         remarks = []
         if level.is_measured[q]:
-            remarks.append(f"{level.metric.upper()} = {row[level.metric]:.3f}")
+            remarks.append(
+                f"{level.metric.upper()} = {row[level.metric]:.3f}"
+                f"{'' if analysis.is_classifier else ' after subtracting its means'}"
+            )
             if level.are_sites:
-                rival = "chance" if analysis.is_classifier else f"that {level.name}'s own mean"
+                rival = (
+                    "chance"
+                    if analysis.is_classifier
+                    else f"guessing that {level.name}'s mean, if nothing is subtracted"
+                )
                 count = f"{row['n_below_chance']} of {row['n_labels']}"
-                remarks.append(f"in {count} the predictions as they are do worse than {rival}")
+                remarks.append(f"in {count} the predictions do worse than {rival}")
         if level.is_mostly_between[q]:
-            remarks.append("the pooled figure comes mostly from differences between them")
+            remarks.append(
+                "the accuracy among all subjects comes mostly from differences between one "
+                f"{level.name} and another"
+            )
         typer.echo(f"    within each {level.name}: {'; '.join(remarks)}")
 
 

@@ -158,7 +158,7 @@ def _outcomes_in(table: Table, outcomes: list[str]) -> list[str]:
 
 
 def _in_terms_of_model(Y: pd.DataFrame, stored: StoredModel) -> pd.DataFrame:
-    """Respell the names of the outcomes, and any classes, as the model has them."""
+    """Spell the names of the outcomes, and of any classes, as the model does."""
     spellings = {name_key(name): name for name in stored.outcomes}
     Y = Y.rename(columns=lambda name: spellings.get(name_key(name), name))
     if not is_classifier(stored.fitted):

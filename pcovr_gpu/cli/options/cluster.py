@@ -15,7 +15,8 @@ class ClusterOptions:
     workers: Annotated[
         int | None,
         _cluster_option(
-            "Start this many Dask workers: one for each GPU, or else on the CPU.",
+            "Spread the work over this many processes (Dask workers). Each gets a GPU of its own, "
+            "or the CPU if there is no GPU.",
             "N",
             min=1,
             max=MOST_WORKERS,

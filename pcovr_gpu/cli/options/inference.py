@@ -18,8 +18,8 @@ _interval_option = Section("Prediction intervals")
 ExchangeBlocks = Annotated[
     str | None,
     _inference_option(
-        "Let --permutations shuffle only among subjects with the same value in this column, "
-        "such as the same site. They form an exchange block. Default: the groups.",
+        "Let --permutations shuffle only among subjects with the same value in this column, such "
+        "as the same site. Such subjects form an exchange block. Default: the column of --groups.",
         "COLUMN",
     ),
 ]
@@ -29,7 +29,9 @@ Exchange = Annotated[
 ]
 Confidence = Annotated[
     float,
-    _inference_option("The level of all intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999),
+    _inference_option(
+        "The level of all confidence intervals. Default: 0.95.", "SHARE", min=0.5, max=0.9999
+    ),
 ]
 
 
@@ -72,7 +74,8 @@ class InferenceOptions:
     n_resamples: Annotated[
         int,
         _inference_option(
-            "Refit to this many resamples, to get intervals for the coefficients and loadings.",
+            "Refit the model to this many resamples of the subjects, to get intervals for the "
+            "coefficients and loadings.",
             "N",
             "--bootstrap",
             "--n-resamples",
@@ -84,8 +87,8 @@ class InferenceOptions:
         Literal["auto", "subsample", "bootstrap"],
         _inference_option(
             "How --bootstrap resamples: by leaving out a tenth of the subjects (subsample), or by "
-            "drawing with replacement. Default: auto, which draws only if subjects far outnumber "
-            "predictors."
+            "drawing subjects with replacement (bootstrap). Default: auto, which uses bootstrap "
+            "only if subjects far outnumber predictors."
         ),
     ] = "auto"
     confidence: Confidence = 0.95
@@ -152,8 +155,8 @@ class IntervalOptions:
     interval: Annotated[
         float | None,
         _interval_option(
-            "Give prediction intervals that cover this share, such as 0.9. Default: none, and in "
-            "a validation 0.9.",
+            "Give prediction intervals that are meant to contain this share of the true outcomes, "
+            "such as 0.9. Default: none, but 0.9 in a validation.",
             "SHARE",
             min=0.01,
             max=0.999,
@@ -162,8 +165,8 @@ class IntervalOptions:
     new_group: Annotated[
         bool,
         _interval_option(
-            "Widen the prediction intervals so that they hold at a new site. The fit needs its "
-            "sites as --groups.",
+            "Widen the prediction intervals so that they hold at a new site. The model must have "
+            "been fitted with its sites as --groups.",
             None,
             "--new-group/--no-new-group",
         ),
@@ -171,7 +174,7 @@ class IntervalOptions:
     interval_width: Annotated[
         Literal["constant", "varying"],
         _interval_option(
-            "With varying, a prediction interval is wider for predictions of a size at which the "
-            "model errs more. Default: constant."
+            "With varying, the width of a prediction interval depends on the predicted value: it "
+            "is wider at values where the model errs more. Default: constant."
         ),
     ] = "constant"

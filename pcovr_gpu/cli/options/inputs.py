@@ -17,16 +17,17 @@ ByLabel = Annotated[
     str | None,
     _data_option(
         "Also give the accuracy for each value of this column, such as each site. Subjects who "
-        "lack a value are left out. Default: the groups, if they are large.",
+        "lack a value are left out. Default: the column of --groups, if its groups average at "
+        "least 10 rows.",
         "COLUMN",
     ),
 ]
 PositiveClass = Annotated[
     str | None,
     _data_option(
-        "The class of interest, such as patient. Sensitivity is the share of it that is "
-        "found, and a positive coefficient or pattern points toward it. Default: the last by "
-        "name.",
+        "The class of interest, such as patient. Sensitivity is the share of this class that the "
+        "model finds, and a positive coefficient or pattern points toward it. Default: the last "
+        "class in sorted order.",
         "LABEL",
     ),
 ]
@@ -55,7 +56,7 @@ class FileOptions:
     average_runs: Annotated[
         bool | None,
         _data_option(
-            "Average the files or rows of one subject in --x.",
+            "If --x has several files or rows for one subject, average them.",
             None,
             "--average-runs/--no-average-runs",
         ),
@@ -68,12 +69,15 @@ class FileOptions:
     ] = None
     connectivity: Annotated[
         Literal["correlation", "partial", "shrunk-partial"] | None,
-        _format_option("How time series become edges, always as Fisher z. Default: correlation."),
+        _format_option(
+            "How to compute the edges from time series. They are always transformed to Fisher z. "
+            "Default: correlation."
+        ),
     ] = None
     nodes: Annotated[
         int | None,
         _format_option(
-            "The number of brain regions, if the files' shapes leave that open.",
+            "The number of brain regions, if it cannot be told from the files' shapes.",
             "N",
             max=MOST_NODES,
         ),
@@ -107,8 +111,8 @@ class FileOptions:
     edge_order: Annotated[
         Literal["triu", "nilearn"] | None,
         _format_option(
-            "The order of unnamed edges: triu (NumPy's; the default), or nilearn, which is also "
-            "that of R's upper.tri and MATLAB's triu."
+            "The order in which unnamed edges were taken from each matrix: triu (NumPy's; the "
+            "default), or nilearn, which is also that of R's upper.tri and MATLAB's triu."
         ),
     ] = None
     variable: Annotated[
@@ -145,7 +149,8 @@ class PredictorOptions(FileOptions):
     config: Annotated[
         StudyFile | None,
         typer.Option(
-            help="Take options from this TOML file, under their own names. Flags override it.",
+            help="Take options from this TOML file, whose keys are the names of the options. The "
+            "command line overrides it.",
             metavar="FILE",
             parser=lambda text: StudyFile(Path(text)),
             callback=open_study_file,
@@ -162,8 +167,9 @@ class PredictorOptions(FileOptions):
     where: Annotated[
         list[str] | None,
         _data_option(
-            "Keep only the rows with this value, such as visit=1. With nothing after the equals "
-            "sign, keep those where the cell is empty.",
+            "Keep only the rows with exactly this value, such as visit=1. Comparisons such as "
+            "age>18 are not possible. With nothing after the equals sign, keep the rows where the "
+            "cell is empty.",
             "COLUMN=VALUE",
         ),
     ] = None
@@ -171,7 +177,8 @@ class PredictorOptions(FileOptions):
         str | None,
         _data_option(
             "The column that tells a person's visits apart. Each scan is then a row, and a "
-            "person's scans stay together. BIDS names (ses-1) are read without it.",
+            "person's scans are held out together. Sessions in BIDS file names (ses-1) are found "
+            "without this option.",
             "COLUMN",
         ),
     ] = None
@@ -218,14 +225,15 @@ class StudyOptions(PredictorOptions):
     groups: Annotated[
         str | None,
         _data_option(
-            "The column of families or sites. A group is always held out whole.", "COLUMN"
+            "The column of families or sites. A group's subjects are always held out together.",
+            "COLUMN",
         ),
     ] = None
     by: ByLabel = None
     classify: Annotated[
         bool,
         _data_option(
-            "Treat the outcome's numbers as classes, as text always is.",
+            "Treat the outcome's numbers as classes. An outcome of text always counts as classes.",
             None,
             "--classify/--no-classify",
         ),
@@ -255,12 +263,16 @@ class StudyOptions(PredictorOptions):
     ] = "both"
     missing_predictors: Annotated[
         Literal["error", "drop-subjects", "drop-predictors", "impute"],
-        _data_option("What to do about missing edges or items. Default: error."),
+        _data_option(
+            "What to do about missing predictors. impute fills in the mean of the training "
+            "subjects. Default: error."
+        ),
     ] = "error"
     missing_outcomes: Annotated[
         Literal["drop", "keep"] | None,
         _data_option(
-            "Drop or keep subjects who lack some outcomes. Default: drop; keep if --individual."
+            "Drop or keep subjects who lack some outcomes. Default: drop, but keep with "
+            "--individual."
         ),
     ] = None
 
@@ -286,7 +298,11 @@ class CohortOptions(PredictorOptions):
     ] = None
     groups: Annotated[
         str | None,
-        _data_option("The column of families or sites, for intervals and p-values.", "COLUMN"),
+        _data_option(
+            "The column of families or sites, so that intervals and p-values allow for related "
+            "subjects.",
+            "COLUMN",
+        ),
     ] = None
     by: ByLabel = None
     positive: PositiveClass = None
@@ -302,7 +318,8 @@ class CohortOptions(PredictorOptions):
     missing_predictors: Annotated[
         Literal["error", "drop-subjects"],
         _data_option(
-            "What to do about missing predictors, unless the model fills them. Default: error."
+            "What to do about missing predictors, unless the model was fitted to impute them. "
+            "Default: error."
         ),
     ] = "error"
 

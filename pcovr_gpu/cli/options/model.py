@@ -39,7 +39,8 @@ class EmbeddingOptions:
     fisher_z: Annotated[
         bool | None,
         _model_option(
-            "Whether the edges are Fisher z and not correlations. Default: yes if any exceeds 1.",
+            "Whether the edges are Fisher z and not correlations. Default: yes if any lies beyond "
+            "-1 or 1.",
             None,
             "--fisher-z/--no-fisher-z",
         ),
@@ -100,7 +101,7 @@ class ModelOptions(EmbeddingOptions):
         str | None,
         _model_option(
             "How many components to keep. By default the compact model keeps four more than there "
-            "are outcomes, and the classical one stops where more would add little.",
+            "are outcomes, and the classical one stops where a further component would add little.",
             "auto|cv|NUMBERS",
         ),
     ] = None
@@ -108,7 +109,10 @@ class ModelOptions(EmbeddingOptions):
         int | None, _model_option("The most components to keep.", "N", max=MOST_ROWS)
     ] = None
     individual: Annotated[
-        bool, _model_option("Fit each outcome by itself.", None, "--individual/--no-individual")
+        bool,
+        _model_option(
+            "Fit a separate model to each outcome.", None, "--individual/--no-individual"
+        ),
     ] = False
     stack: Annotated[
         bool,
@@ -126,8 +130,8 @@ class ModelOptions(EmbeddingOptions):
     rotation: Annotated[
         str | None,
         _model_option(
-            "Rotate the components so that they are easier to name: by this criterion, or toward "
-            "the loadings in a table. The predictions stay the same.",
+            "Rotate the components so that they are easier to name: by one of these methods, or "
+            "toward the loadings in a table. The predictions stay the same.",
             "varimax|quartimin|promax|TABLE",
             autocompletion=lambda: ["varimax", "quartimin", "promax"],
         ),
@@ -160,8 +164,8 @@ class ModelOptions(EmbeddingOptions):
     rule: Annotated[
         Literal["1se", "min"] | None,
         _tuning_option(
-            "Choose the --lam with the least error (min), or the largest whose error is within one "
-            "standard error of that (1se). Default: 1se."
+            "Choose the --lam with the least error (min), or the largest --lam whose error is "
+            "within one standard error of the least (1se). Default: 1se."
         ),
     ] = None
     loss: Annotated[
@@ -174,8 +178,8 @@ class ModelOptions(EmbeddingOptions):
     se: Annotated[
         Literal["mean", "spread"] | None,
         _tuning_option(
-            "What --rule 1se takes as the standard error: that of the mean error (mean), or the SD "
-            "between the folds (spread). Default: mean."
+            "What --rule 1se takes as the standard error: the SD of the folds' errors (spread), or "
+            "the standard error of their mean (mean). Default: mean."
         ),
     ] = None
     lam_per_outcome: Annotated[
@@ -217,8 +221,8 @@ class ModelOptions(EmbeddingOptions):
     solver: Annotated[
         Literal["auto", "gram", "svd", "truncated", "iterative"] | None,
         _computing_option(
-            "How the fit is computed. iterative is fastest for thousands of subjects, and the "
-            "others factorise the predictors exactly. Default: auto."
+            "How the fit is computed. iterative is fastest for thousands of subjects, and "
+            "approaches the answer step by step. The others compute it directly. Default: auto."
         ),
     ] = None
     keep: Annotated[

@@ -43,7 +43,7 @@ def to_folder(path: str | Path, folder: Path) -> str:
 def _relative_to(path: str, start: str) -> str:
     """Spell `path` relative to `start`, with the links among its parent folders resolved.
 
-    If its last part is a link, that keeps its own name, which may be a subject's ID.
+    If the last part of `path` is a link, it is not resolved, since its name may be a subject's ID.
     """
     parent, name = os.path.split(path.rstrip(os.sep) or path)
     absolute = os.path.join(os.path.realpath(parent), name)

@@ -24,7 +24,7 @@ Files = str | list[str]  # A path or a pattern, or the files that a shell expand
 Entry = tuple[str | None, Files]  # One value of `--x`: its source's name, if any, and its files.
 
 MARK = "# Written by pcovr"  # Every study file that pcovr writes starts with this.
-TYPED_FLAGS = "pcovr.typed_flags"  # Under this key, a context's `meta` has the typed flags' values.
+TYPED_FLAGS = "pcovr.typed_flags"  # The key in `context.meta` of the command line's flags.
 _MAX_FILE_BYTES = 32_000_000  # Even a list of 100,000 subjects' files is shorter.
 _MAX_MESSAGE_CHARACTERS = 600  # A longer value or error is cut in the middle, to stay readable.
 _UTF16_BYTE_ORDER_MARKS = (b"\xff\xfe", b"\xfe\xff")
@@ -210,7 +210,10 @@ class StudyFile:
     def _note_replaced(
         self, option: Any, label: str, toml_value: Any, *, is_source_table: bool
     ) -> None:
-        """Record that a flag replaces this value. Say so where the user may expect both to hold."""
+        """Record that a flag replaces this value of the file.
+
+        Tell the user if the value is a list or a source's own, since they may expect both to hold.
+        """
         self.replaced_options.add(option.name)
         is_list = option.multiple or (takes_list(option) and isinstance(toml_value, list))
         if is_source_table or is_list:
@@ -218,7 +221,7 @@ class StudyFile:
             tell(f"{option.opts[0]} replaces the study file's {label}: {old_value}")
 
     def _conditions_not_replaced(self, conditions: list[str], in_table: str) -> list[str]:
-        """Return a source's COLUMN=VALUE conditions, less those on a column of `--where`."""
+        """Return a source's COLUMN=VALUE conditions, except on columns that `--where` names."""
         flagged_columns = set(map(_column_key, self._typed_flags.get("where", ())))
         kept = []
         for condition in conditions:
@@ -282,7 +285,7 @@ class StudyFile:
         return texts if option.multiple else _joined(texts)
 
     def _is_path(self, option: Any, value: Path) -> bool:
-        """Whether the option's value is a path. That of `--rotation` is one only if it exists."""
+        """Whether the option's value is a path. For `--rotation`, the file must exist."""
         if option.name == "rotation":
             return os.path.isfile(value)
         return _holds_paths(self.context.command.callback.__annotations__[option.name])

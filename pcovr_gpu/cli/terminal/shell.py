@@ -47,7 +47,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             parameters += inspect.signature(option_groups[name]).parameters.values()
         else:
             parameters.append(parameter)
-    # Only among keywords may a required parameter follow one that has a default.
+    # Only if they are keyword-only may a required parameter follow one that has a default.
     parameters = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in parameters]
 
     @functools.wraps(function)

@@ -22,7 +22,7 @@ from pcovr_gpu.inference.accuracy import evaluate_study
 from pcovr_gpu.inference.design import OuterFolds, Study
 from pcovr_gpu.io import Dataset
 
-# The folds that a search gets when it has groups to keep whole. With fewer groups, it needs fewer.
+# A search that must keep groups whole gets this many folds, or fewer if there are fewer groups.
 _USUAL_FOLDS = 5
 _CLASSIFIER_FOLDS = 3  # Logistic regression is refitted for each fold and penalty, so it has few.
 _CLASSIFIER_PENALTIES = slice(4, 14)  # For the same reason, it tries only the middle of the grid.
@@ -40,9 +40,10 @@ def ridge_baseline(
 ) -> tuple[str, Any]:
     """Return a name for the baseline's checkpoint, and the baseline model for these data.
 
-    Its grid scales with X, so that the best penalty lies inside it. It tunes itself in no more
-    folds than `n_groups`, the fewest groups that an outer fold trains on. With `lacks_classes`, an
-    inner fold may hold out only some of the classes. `options` say where to compute.
+    The grid of penalties grows with the size of X, so that the best one lies inside the grid. The
+    baseline tunes itself in no more folds than `n_groups`, the fewest groups that an outer fold
+    trains on. With `lacks_classes`, an inner fold may hold out only some of the classes. `options`
+    say where to compute.
 
     Each variant has a name of its own, so that it never resumes from a checkpoint that an earlier
     release computed with the plain baseline.
@@ -85,8 +86,8 @@ def _with_confounds_in_every_fold(data: Dataset, options: Options) -> CompactPCo
 
     `CompactPCovR` is ridge regression at alpha = 0, with a component for each outcome. RidgeCV
     would see rows from which the confounds were removed together, and such residuals determine each
-    other. Where X nearly interpolates, it would recover a held-out row from the others, choose
-    almost no penalty, and be too easy to beat.
+    other. If there are enough predictors to fit the rows almost exactly, RidgeCV would recover a
+    held-out row from the others, choose almost no penalty, and be too easy to beat.
     """
     lacks_outcomes = bool(data.Y.isna().any(axis=None))
     return CompactPCovR(
@@ -141,7 +142,7 @@ def warn_if_compact_is_better(
         with deferred_warnings([]):  # The user did not ask for this model.
             compact = evaluate_study(study.with_model(model), folds, checkpoint)
             table = compare(compact, evaluation)
-    except (ValueError, MemoryError):  # It is no alternative, then.
+    except (ValueError, MemoryError):  # A compact model that fails is not worth suggesting.
         return
     gains = np.maximum(compact.r2, 0) - np.maximum(evaluation.r2, 0)
     is_clear = (gains >= _CLEAR_GAIN) & (table["t"].to_numpy() >= _MIN_T_OF_GAIN)

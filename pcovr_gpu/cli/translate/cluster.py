@@ -20,7 +20,7 @@ KEEP_FREED_MEMORY = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": str(2**26),
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": str(2**25),
 }
-# The scheduler and the workers each start a web server, which no key guards. It is to show nothing.
+# The scheduler and the workers each start a web server that no key guards, so it gets no pages.
 _NO_WEB_PAGES: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
@@ -29,7 +29,7 @@ _NO_WEB_PAGES: dict[str, Any] = {
 
 @contextmanager
 def client_of(cluster_options: ClusterOptions, options: ModelOptions) -> Iterator[Any]:
-    """Open a Dask client for the block, or give None if this process is to do the work itself."""
+    """Yield an open Dask client, or None if this process is to do the work itself."""
     if cluster_options.workers is None and cluster_options.scheduler is None:
         yield None
         return
@@ -68,7 +68,7 @@ def _quiet_if_interrupted() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        # They are logged whenever they are collected, so the filter stays until the command exits.
+        # The tracebacks come at garbage collection, so the filter stays until the command exits.
         logging.getLogger("asyncio").addFilter(is_worth_showing)
         raise
 

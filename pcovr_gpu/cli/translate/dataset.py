@@ -77,7 +77,7 @@ def _source_keywords(options: dict[str, Any]) -> dict[str, Any]:
 def reading_options(files: FileOptions, name: str | None = None) -> dict[str, Any]:
     """Return the `ReadOptions` that were given for all sources, as keywords.
 
-    With a `name`, that source's own options are laid over them.
+    With a `name`, the options of that source take precedence.
     """
     return _read_option_keywords(vars(files) | options_of_source(files, name))
 

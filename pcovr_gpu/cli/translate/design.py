@@ -1,4 +1,8 @@
-"""How a command splits and adjusts the subjects, as arguments and in words."""
+"""How a command splits and adjusts the subjects, as arguments and in words.
+
+A pack is a folder from `pcovr pack`, from which workers can read X themselves. A fit either
+factorises X exactly, or iterates, which needs less memory.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -56,7 +60,7 @@ class Design:
         )
 
     def study(self, model: Any, data: Dataset, runner: Runner) -> Study:
-        """The model with its checked data, ready for inference. It also says how it will run."""
+        """Join the model with its checked data for inference, and print how the fit will run."""
         design = data.labels.get(self.groups), data.confounds, self.deconfound, self.seed
         curved = self._curved_among(data)
         pack = _readable_pack(data) if runner.client is not None else None
@@ -88,7 +92,8 @@ class Design:
     def _spreads(self, model: Any, data: Dataset, runner: Runner) -> bool:
         """Whether one fit is spread over the workers, each with its own rows of X.
 
-        That is so only where a single device would iterate too, so that the numbers are the same.
+        A spread fit iterates. So a fit is spread only if it would iterate on a single device too,
+        which keeps the results the same.
         """
         method = method_of(model)
         if not method.takes_chunks or self.wanted.baseline:
@@ -109,7 +114,7 @@ class Design:
         multiplications = planner.work_to_factorise * (1 + self.wanted.outer_cv / 2)
         is_worth_iterating = multiplications > _LONG_JOB and planner.speed_up >= _SEVERALFOLD
         if plan.cannot_factorise:
-            assert study.method.core is not None  # Only such a model has a plan.
+            assert study.method.core is not None  # Only a model with a `core` has a plan.
             tell(notice_of_iterating(could_leave_one_out=study.method.core.uses_one_basis))
         elif is_worth_iterating and not self.wanted.n_permutations:
             tell(f"--solver iterative should make this about {planner.speed_up:.0f} times faster.")
@@ -133,11 +138,11 @@ class Design:
         if is_evaluated:
             kind = "nested cross-validation" if analysis.is_tuned else "cross-validation"
             repeated = f", repeated {wanted.repeats} times" if wanted.repeats > 1 else ""
-            tuning = "with all tuning inside each fold, " if analysis.is_tuned else ""
+            tuning = "with tuning confined to each training set, " if analysis.is_tuned else ""
             yield (
                 f"Accuracy was measured by {wanted.outer_cv}-fold {kind}{repeated} (seed "
-                f"{self.seed}), {tuning}from the {'' if analysis.is_classifier else 'pooled '}"
-                "held-out predictions."
+                f"{self.seed}), {tuning}from the held-out predictions"
+                f"{'' if analysis.is_classifier else ' of all folds taken together'}."
             )
         if self.groups and (is_evaluated or analysis.is_tuned):
             yield f"Subjects with the same {self.groups} shared a fold in every split."

@@ -77,8 +77,8 @@ def embed_study(
         if pack is not None and pack.embedding:
             embeddings.append(_embedding_of_pack(data, k, source_options))
             continue
-        # The option of the whole study is for its connectomes, which are the sources with a layout.
-        # If it has none, log1p applies to every source, since counts may stand in any table.
+        # An --embedding for the whole study applies to connectomes, the sources with a layout. If
+        # there are no connectomes, log1p applies to every source, since any table may hold counts.
         applies_here = "embedding" in source_table or k in data.layouts
         embedding: Embedding
         if kind == "log" and applies_here:
@@ -109,7 +109,7 @@ def embed_study(
 def _with_packed_columns_as_edges(data: Dataset, k: int, order: str | None) -> Dataset:
     """Give source `k` a layout of edges, if it is a packed array whose columns could be edges.
 
-    To pack an array is to say that it holds connectomes, so it needs no `--nodes` to be embedded.
+    A packed array is taken to hold connectomes, so it needs no `--nodes` to be embedded.
     """
     pack, n_nodes = data.packs.get(k), nodes_of_edges(int(data.columns_of(k).sum()))
     if pack is None or k in data.layouts or not n_nodes or pack.columns is not None:
@@ -190,7 +190,7 @@ def embedding_for(
 
 
 def embed_new_subjects(embeddings: list[Embedding], new: NewSubjects) -> np.ndarray:
-    """Apply a model's `embeddings` to new subjects' predictors, except where a pack already has."""
+    """Apply a model's `embeddings` to new subjects' predictors, but not to embedded packs."""
     X, embedding_of_source = new.X, {}
     for step in embeddings:
         first_column = step.columns_[0] if hasattr(step, "columns_") else 0
@@ -229,7 +229,7 @@ def _embedding_of_pack(data: Dataset, k: int, options: ModelOptions) -> Embeddin
             f"{pack.folder} holds {PACKED_VALUES[pack.embedding_name]}. Pack it again without them."
         )
     keywords: dict[str, Any] = {"columns": _column_slice(data, k), "max_memory": options.max_memory}
-    zero_row = np.zeros((1, len(data.features)))  # To fit an embedding takes only X's width.
+    zero_row = np.zeros((1, len(data.features)))  # An embedding's fit needs only X's width.
     if pack.embedding_name == "log1p":
         return CountLog(**keywords).fit(zero_row)
     _require_settings_of_pack(pack, options, "the option's")
@@ -254,7 +254,7 @@ def _require_settings_of_pack(pack: Pack, settings: Any, whose: str) -> None:
 def _holds_fisher_z(connectomes: Connectomes, reading: Mapping[str, Any]) -> bool:
     """Guess whether the edges are Fisher z and not correlations. Warn if nothing settles it.
 
-    Edges from time series always are, and so are edges of which any lies beyond ±1.
+    They are Fisher z if they come from time series, or if any of them lies beyond ±1.
     """
     edges = connectomes.edges
     if reading.get("timeseries"):

@@ -36,7 +36,7 @@ _HANDLED_SEPARATELY |= {field.name for field in fields(EmbeddingOptions)}
 def check_options(options: ModelOptions) -> None:
     """Refuse options that fit no model, before any file is read.
 
-    It is still open then whether the outcome has classes, so both cases are tried.
+    It is not yet known whether the outcome has classes, so both cases are tried.
     """
     if options.stack and (options.individual or options.method not in (None, "compact")):
         raise ValueError("--stack takes the compact model. Leave out --method and --individual.")
@@ -52,7 +52,7 @@ def check_options(options: ModelOptions) -> None:
 
 
 def _estimator_class(options: ModelOptions, *, has_classes: bool) -> tuple[Any, str]:
-    """Choose the estimator's class. Return it with the words for what led to it, for messages."""
+    """Choose the estimator's class. Also return the reason for that choice, for messages."""
     if has_classes:
         if options.individual or options.method not in (None, "compact"):
             raise ValueError(
@@ -75,7 +75,7 @@ def _bare_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
         for name, value in vars(options).items()
         if name not in _HANDLED_SEPARATELY and value is not None
     }
-    for name in _TUNING_SWITCHES:  # One that is turned off goes with any model.
+    for name in _TUNING_SWITCHES:  # A switch that is off suits any model, so it is dropped.
         if keywords.get(name) is False:
             del keywords[name]
     for name in keywords.keys() - accepted.keys():
@@ -85,7 +85,7 @@ def _bare_estimator(options: ModelOptions, *, has_classes: bool) -> Any:
     for name in _NUMERIC_OPTIONS:
         if name in keywords:
             keywords[name] = _parse_numbers(name, keywords[name])
-    # One whole number of lams is how many to try. Anything else gives the penalties themselves.
+    # A single whole number in --lams says how many penalties to try. Other values are penalties.
     if isinstance(keywords.get("lams"), int):
         _refuse_count_above(MOST_PENALTIES, "lams", keywords["lams"])
     elif isinstance(keywords.get("lams"), float):
@@ -135,8 +135,8 @@ def make_estimator(options: ModelOptions, data: Dataset, *, impute: bool) -> Any
 def _predictor_blocks(options: ModelOptions, data: Dataset) -> Any:
     """Make the estimator's `blocks` parameter, which sorts the predictors into groups.
 
-    It follows `--block`. Without that, each of several sources is a block, and one source gives
-    None.
+    The blocks are those of `--block`. Without that option, each `--x` is a block, and a single
+    `--x` gives None.
     """
     if not options.block:
         if data.source_of is None:
@@ -145,7 +145,8 @@ def _predictor_blocks(options: ModelOptions, data: Dataset) -> Any:
     blocks, columns = {}, Columns(data.features, "The list of predictors")
     for block_text in options.block:
         name, _, pattern_list = block_text.partition("=")
-        # A block may list a predictor that was dropped. One that is in no block is an error later.
+        # A block may list a predictor that was dropped, so an unknown name is only warned of. A
+        # predictor that is in no block causes an error later.
         patterns = columns.rejoined(split_list(pattern_list))
         for unknown in [pattern for pattern in patterns if not columns.knows(pattern)]:
             patterns.remove(unknown)

@@ -1,7 +1,11 @@
 """Warn of idle options: those that were given, but can have no effect on this run.
 
 They are no errors, since a script may pass the same options to many analyses. An option that
-contradicts another, or that would change the result if it were obeyed, is refused where it is used.
+contradicts another, or that would change the result if it were obeyed, is refused where it is
+used.
+
+A source is one set of predictors, as one `--x` gives it. A study file (`--config`) can give each
+source options of its own.
 """
 
 import math
@@ -93,7 +97,7 @@ def check_sources(
     """Warn of idle reading options, of each source and of the whole run.
 
     An option of the whole run is in use if it serves a source that has no value of its own, or if
-    it is among those `usable_elsewhere`, which the table of subjects takes.
+    it is in `usable_elsewhere`, the options that apply to the table of subjects.
     """
     usable = set(usable_elsewhere)
     options_by_source = [options_of_source(files, record.name) for record in records]

@@ -34,7 +34,7 @@ def _paths_in(value: Any) -> Iterator[Path]:
 
 
 def _possible_paths(options: dict[str, Any]) -> list[str]:
-    """List those values of a source's `options` that could be paths, which is all text.
+    """List the values in a source's `options` that could be paths: all those that are text.
 
     A study file holds paths as plain text. To list text that names no file does no harm.
     """
