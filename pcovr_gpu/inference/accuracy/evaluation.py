@@ -48,7 +48,7 @@ def evaluate(
     checkpoint: StrPath | None = None,
     progress: bool = False,
 ) -> Evaluation:
-    """Measure accuracy in subjects that the model has not seen, with all tuning inside each fold.
+    """Measure accuracy in subjects that the model has not seen, not even while it was tuned.
 
     A classifier gets stratified folds, and its confounds are removed from X only.
 
