@@ -52,7 +52,8 @@ class Dataset:
     table_columns : list of str, default ()
         The names of all columns in the table of subjects, in its order.
     packs : dict, optional
-        For each source that is a pack, under its number: where it lies, and how it was embedded.
+        An entry for each source that was read from a pack. The key is the source's position, and
+        the value records the pack's folder and any embedding.
     sources : list, default ()
         A record of each source, which gives its name and title. By default they are numbered.
     persons, sessions : ndarray of str, of shape (N,), optional

@@ -3,8 +3,8 @@
 from pcovr_gpu.report.plots import TOP_EDGES
 
 _EDGE_COLOURS = (
-    f"At most the {TOP_EDGES} strongest edges are drawn. Red ones are positive and blue ones "
-    "negative, and darker ones are stronger."
+    f"At most the {TOP_EDGES} strongest edges are drawn. Their colour gives the value that the "
+    "colour bar names: red is positive, blue is negative, and darker is stronger."
 )
 
 CAPTIONS = {

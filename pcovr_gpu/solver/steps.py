@@ -173,9 +173,11 @@ def joint_svd(
     C : array of shape (..., r, Q)
         The least-squares fit of the outcomes Y, from `ols`.
     y_weight : float or array of the batch shape
-        w1², the weight of predicting Y. The method uses (1 - alpha) / ‖Y‖².
+        w1², the weight of predicting Y. PcovRnnp sets it to 1 - alpha, divided by the sum of the
+        squared entries of Y.
     x_weight : float or array of the batch shape
-        w2², the weight of summarising X. The method uses alpha / ‖X‖².
+        w2², the weight of summarising X. PcovRnnp sets it to alpha, divided by the sum of the
+        squared entries of X.
     careful : bool, default False
         Whether to take the SVD itself in place of the eigenvalues of M. The SVD is slower, and
         resolves singular values that their squares would lose.

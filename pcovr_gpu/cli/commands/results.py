@@ -238,7 +238,10 @@ def _print_accuracy_within(analysis: Analysis, q: int) -> None:
 
 
 def _print_accuracy_by_block(analysis: Analysis, outcome: str) -> None:
-    """Print how well each source of a stack predicts `outcome` alone, and what it adds."""
+    """Print how well each block of predictors predicts `outcome`, and what it adds to the others.
+
+    A block is one kind of predictors. Only with `--stack` has each a model, and so an accuracy.
+    """
     if (table := analysis.accuracy_by_block) is not None:
         for row in table[table["outcome"] == outcome].itertuples():
             typer.echo(

@@ -32,7 +32,8 @@ class EmbeddingOptions:
     shrinkage: Annotated[
         float | None,
         _model_option(
-            "Pull correlations toward 0 by this share, before --embedding log. Default: 0.1.",
+            "Multiply the correlations by 1 minus this share before --embedding log. Raise it if a "
+            "matrix has no logarithm. Default: 0.1.",
             "SHARE",
         ),
     ] = None

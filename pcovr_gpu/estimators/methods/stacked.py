@@ -246,7 +246,10 @@ def _weights_of_fewer_blocks(data: TrainingData, crossed: Crossed) -> np.ndarray
 
 
 def _prediction_without_x(training_set: TrainingSet, Y: np.ndarray) -> np.ndarray:
-    """Predict the held-out rows (..., m, Q) of `Y` without X, and less the confounds' effect."""
+    """Predict the held-out rows (..., m, Q) of `Y` without X, by the training means.
+
+    The predictions are for outcomes from which any confounds' effect has been removed.
+    """
     data, rows = training_set.data, training_set.rows_to_predict
     y_train, weights, confounds = Y[..., data.rows, :], data.weights[None], data.confounds
     means = weights @ np.nan_to_num(y_train) / (weights @ ~np.isnan(y_train))

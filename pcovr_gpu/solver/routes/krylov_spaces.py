@@ -67,7 +67,8 @@ class KrylovSpaces:
             self._spaces, self._outcomes_digest = {}, _digest(Y)
         self._is_one_of_many = is_one_of_many
         if not np.isnan(Y).any():
-            # If the space of all rows exists already, it can grow in the passes of the folds.
+            # Create the space of all rows now, so that it grows in the same readings of X as the
+            # folds' spaces. With missing outcomes, it has to wait until those are filled in.
             self.space_of(self.all_rows.span.members, Y)
 
     def space_of(self, rows: np.ndarray, Y: np.ndarray) -> KrylovSpace:
