@@ -155,8 +155,6 @@ def from_one_file(path: Path, settings: ReadOptions) -> Connectomes:
             f"{path} has shape {subject.values.shape}: not a stack of square matrices, nor "
             f"flattened symmetric ones, nor edges.{advice_on_series(subject.values)}"
         )
-    if whole.edges is subject.values:  # Rows of edges come back untouched, with any codes in them.
-        whole = replace(whole, edges=array_without_codes(whole.edges, settings))
     place = side_of_array(str(path), len(whole.edges), beside, None).usual
     return whole if place is None else replace(whole, ids=list(map(str, place.labels)))
 
@@ -310,7 +308,9 @@ def _from_rows_of_edges(file: SubjectFile, options: ReadOptions) -> Connectomes 
     if triangle is None:
         return None
     n_nodes, is_edge = triangle
-    if is_edge is not None:
+    if is_edge is None:
+        values = array_without_codes(values, options)
+    else:
         rows = (without_codes(row[is_edge], options) for row in values)
         values = collect(rows, (len(values), math.comb(n_nodes, 2)), float_type(values))
     nodes = nodes_of(n_nodes, None, options)

@@ -1,6 +1,5 @@
 """Predictors from an array, which may hold connectomes or plain columns."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,11 +50,8 @@ def interpret_array(file: SubjectFile, options: ReadOptions) -> tuple[Predictors
     if connectomes is None:
         values = array_without_codes(file.values.reshape(len(file.values), -1), options)
         return Predictors(name, values, None), False
-    # `from_array` returns an array that already had a column for each edge unchanged, so its
-    # missing-value codes have yet to become NaN.
-    if connectomes.edges is file.values:
+    if file.column_labels is None and connectomes.edges.shape == file.values.shape:
         name += f", whose columns were taken as edges in {options.edge_order} order"
-        connectomes = replace(connectomes, edges=array_without_codes(connectomes.edges, options))
     return from_connectomes(name, connectomes), bool(connectomes.ids)
 
 

@@ -172,3 +172,11 @@ def test_a_declared_code_is_missing_in_every_layout_of_one_file(tmp_path, name, 
     else:
         {".npy": np.save, ".npz": np.savez, ".txt": np.savetxt}[path.suffix](path, values)
     np.testing.assert_allclose(read_connectomes(path, missing=-999, nodes=6).edges, expected)
+
+
+def test_a_declared_code_is_missing_in_one_subjects_vector_of_edges(tmp_path):
+    edges, expected = EDGES[0].copy(), EDGES[:1].copy()
+    edges[1], expected[0, 1] = -999, np.nan
+    np.save(tmp_path / "one.npy", edges)
+    found = read_connectomes(tmp_path / "one.npy", missing=-999, nodes=6).edges
+    np.testing.assert_allclose(found, expected)
