@@ -4,8 +4,8 @@ from pcovr_gpu.io.cohorts import Roles, TableOfNewSubjects, join_table, read_coh
 from pcovr_gpu.io.connectomes import Connectomes, read_connectomes
 from pcovr_gpu.io.dataset import Dataset
 from pcovr_gpu.io.edges import EdgeLayout, values_of_edges
+from pcovr_gpu.io.files import find_missing
 from pcovr_gpu.io.loading import load_dataset
-from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.models import load, load_metadata, save
 from pcovr_gpu.io.new_subjects import NewSubjects, load_predictors
 from pcovr_gpu.io.options import Preferred, ReadOptions

@@ -14,9 +14,8 @@ import pandas as pd
 
 from pcovr_gpu.io.codes import warn_of_codes, warn_of_erased_values
 from pcovr_gpu.io.dataset import Dataset, dropped_table
-from pcovr_gpu.io.files import Source, as_paths
+from pcovr_gpu.io.files import Source, as_paths, find_missing
 from pcovr_gpu.io.matching import describe_scans
-from pcovr_gpu.io.missing import find_missing
 from pcovr_gpu.io.new_subjects import NewSubjects
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.reasons import MISSING_PREDICTORS, NO_PREDICTORS
@@ -86,8 +85,10 @@ def join_table(
 
 def _selection(settings: ReadOptions, tables: Sequence[Table]) -> str:
     """Put into words those conditions of `where` whose column is in one of the `tables`."""
-    conditions = (settings.where or {}).items()
-    return selection_in_words({k: v for k, v in conditions if any(t.has(k) for t in tables)})
+    conditions: dict[str, Any] = {}
+    for table in tables:
+        conditions |= table.known_conditions(settings.where)
+    return selection_in_words(conditions)
 
 
 def read_confounds(

@@ -8,28 +8,12 @@ import pandas as pd
 
 from pcovr_gpu.io.connectomes import MISSING_REGIONS_NOTE
 from pcovr_gpu.io.dataset import Dataset, dropped_table
-from pcovr_gpu.io.files import collect, with_quiet_nan
+from pcovr_gpu.io.files import collect, find_missing, with_quiet_nan
 from pcovr_gpu.io.reasons import MISSING_PREDICTORS
-from pcovr_gpu.solver import slices
 
 MISSING_POLICIES = ("error", "drop-subjects", "drop-predictors", "impute")
 
-_VALUES_PER_CHUNK = 4_000_000  # X may be larger than memory, so it is searched in chunks of rows.
 _MAX_NAMED_SUBJECTS = 8  # An error names only this many subjects, to stay short.
-
-
-def find_missing(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many values are NaN in each row (N,) and in each column (P,)."""
-    n_missing_by_row, n_missing_by_column = (
-        np.zeros(X.shape[0], dtype=int),
-        np.zeros(X.shape[1], dtype=int),
-    )
-    for rows in slices(len(X), _VALUES_PER_CHUNK // X.shape[1]):
-        is_missing = np.isnan(X[rows])
-        if is_missing.any():
-            n_missing_by_row[rows] = is_missing.sum(axis=1)
-            n_missing_by_column += is_missing.sum(axis=0)
-    return n_missing_by_row, n_missing_by_column
 
 
 def _missing_error(

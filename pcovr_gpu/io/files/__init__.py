@@ -31,6 +31,7 @@ from pcovr_gpu.io.files.names import is_id_name, is_index_name
 from pcovr_gpu.io.files.storage import (
     codes_as_stored,
     collect,
+    find_missing,
     float_type,
     for_arithmetic,
     with_quiet_nan,

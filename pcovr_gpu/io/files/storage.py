@@ -1,4 +1,4 @@
-"""Gather rows into an array, which is on disk if it is large, and choose its floating type."""
+"""Fill, search and choose the floating type of arrays that are on disk if they are large."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from pcovr_gpu.backend import allocate
+from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import is_float16
+
+_VALUES_PER_CHUNK = 4_000_000  # X may be larger than memory, so it is searched in chunks of rows.
 
 
 def collect(rows: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -15,6 +18,18 @@ def collect(rows: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> n
     for i, row in enumerate(rows):
         result[i] = row
     return result
+
+
+def find_missing(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many values are NaN in each row (N,) and in each column (P,)."""
+    n_missing_by_row = np.zeros(X.shape[0], dtype=int)
+    n_missing_by_column = np.zeros(X.shape[1], dtype=int)
+    for rows in slices(len(X), _VALUES_PER_CHUNK // X.shape[1]):
+        is_missing = np.isnan(X[rows])
+        if is_missing.any():
+            n_missing_by_row[rows] = is_missing.sum(axis=1)
+            n_missing_by_column += is_missing.sum(axis=0)
+    return n_missing_by_row, n_missing_by_column
 
 
 def float_type(*arrays: np.ndarray) -> Any:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcovr_gpu.exceptions import warn_user
+from pcovr_gpu.io.files import find_missing
 from pcovr_gpu.solver import slices
 from pcovr_gpu.solver.data import listed
 
@@ -152,10 +153,8 @@ def warn_if_codes_hid_rounding(values: np.ndarray, dtype: str, columns: Sequence
     the packing, the rounding error was compared with the inflated SD, and seemed far smaller than
     it is.
     """
-    has_gaps = np.zeros(values.shape[1], dtype=bool)
-    batches = list(slices(len(values), _VALUES_PER_BATCH // values.shape[1]))
-    for rows in batches:
-        has_gaps |= np.isnan(values[rows]).any(axis=0)
+    has_gaps = find_missing(values)[1] > 0
+    batches = slices(len(values), _VALUES_PER_BATCH // values.shape[1])
 
     def sums_of(rows: slice) -> ColumnSums:
         # The exact values are gone. Rounding errs by 1 / √12 of a step, as a root mean square.

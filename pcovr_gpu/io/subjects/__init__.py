@@ -1,7 +1,7 @@
 """Who each row is: IDs, the roles of columns, and the pairing of rows."""
 
 from pcovr_gpu.io.subjects.absent import (
-    exclusions_within,
+    count_exclusions,
     not_in_table,
     reason_for_no_row,
     selection_in_words,

@@ -66,8 +66,13 @@ def reason_for_no_row(selection: str, lacking_sources: Sequence[str] = ()) -> st
     return NOT_IN_TABLE.text(_joined_with_or([table, *lacking_sources]))
 
 
-def exclusions_within(dropped: pd.DataFrame, selection: str) -> pd.Series:
-    """Count the `dropped` subjects by reason, except those with no row that meets `selection`."""
+def count_exclusions(dropped: pd.DataFrame, selection: str) -> pd.Series:
+    """Count the `dropped` subjects by their reason for being left out.
+
+    `selection` is the user's condition on the table's rows, in words. Those who have no row that
+    meets it were never meant to be in the study, so they are not counted. They are known by the
+    text of their reason, since `dropped` is a plain table that a user can also fill.
+    """
     reasons = dropped["reason"]
     if selection:
         reasons = reasons[~reasons.str.startswith(reason_for_no_row(selection))]

@@ -15,7 +15,7 @@ from pcovr_gpu.io.subjects.ids import same_subjects
 from pcovr_gpu.io.subjects.pairing import Pairing, pair_rows
 from pcovr_gpu.io.subjects.places import Side
 from pcovr_gpu.io.subjects.repeats import refuse_repeats
-from pcovr_gpu.io.subjects.sessions import is_same_session, session_key, shown_sessions
+from pcovr_gpu.io.subjects.sessions import is_same_session, normalised_session, shown_sessions
 from pcovr_gpu.solver.data import listed
 
 
@@ -92,7 +92,7 @@ def _by_session(side: Side, rows: Sequence[int]) -> dict[str, list[int]]:
     """Group one person's `rows` by their session, which is "" if they have none."""
     groups = defaultdict(list)
     for i in rows:
-        groups["" if side.sessions is None else "".join(session_key(side.sessions[i]))].append(i)
+        groups["" if side.sessions is None else normalised_session(side.sessions[i])].append(i)
     return groups
 
 

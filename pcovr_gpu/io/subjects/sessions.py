@@ -54,9 +54,14 @@ def session_key(label: str | None) -> Key:
     return key[1:] if len(key) > 1 and key[0] in ("ses", "session") else key
 
 
+def normalised_session(label: str | None) -> str:
+    """Write a session's label so that all its spellings agree, even in where they have spaces."""
+    return "".join(session_key(label))
+
+
 def is_same_session(first: str | None, second: str | None) -> bool:
     """Say whether two labels name one session, however each is spelt."""
-    return "".join(session_key(first)) == "".join(session_key(second))
+    return normalised_session(first) == normalised_session(second)
 
 
 def shown_sessions(side: Side) -> Labels | None:
@@ -183,4 +188,4 @@ def persons_and_sessions(side: Side, rows: Sequence[int]) -> tuple[list[str], li
             persons[k] = labels[positions[0]] or f"row {rows[k] + 1}"
     spellings: dict[str, str] = {}
     sessions = (side.sessions[i] or "none" for i in rows)
-    return persons, [spellings.setdefault("".join(session_key(s)), s) for s in sessions]
+    return persons, [spellings.setdefault(normalised_session(s), s) for s in sessions]

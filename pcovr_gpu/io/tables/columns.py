@@ -212,7 +212,11 @@ class Table:
 
     def where_known(self, conditions: Mapping[str, Any] | None) -> "Table":
         """Filter the rows as `where` does, but ignore conditions on columns that are not here."""
-        return self.where({k: v for k, v in (conditions or {}).items() if self.has(k)})
+        return self.where(self.known_conditions(conditions))
+
+    def known_conditions(self, conditions: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Keep those conditions of `where` whose column is in this table."""
+        return {name: value for name, value in (conditions or {}).items() if self.has(name)}
 
     def to_frame(self) -> pd.DataFrame:
         """Convert to a data frame.

@@ -10,7 +10,7 @@ import numpy as np
 from pcovr_gpu._version import __version__
 from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.io import Dataset, exclusion_clause
-from pcovr_gpu.io.subjects import exclusions_within
+from pcovr_gpu.io.subjects import count_exclusions
 from pcovr_gpu.report.component_sets import count_in_words
 from pcovr_gpu.report.section import Section
 from pcovr_gpu.report.sections.overview import confound_removal_sentences, left_out_in_words
@@ -161,7 +161,7 @@ def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
     """Say which subjects and predictors were left out, and whether the subjects were weighted."""
     if data.selection:
         yield f"We analysed only the subjects with {data.selection}."
-    counts = exclusions_within(data.dropped, data.selection)
+    counts = count_exclusions(data.dropped, data.selection)
     if len(counts):
         clauses = [exclusion_clause(str(reason), count) for reason, count in counts.items()]
         yield f"{left_out_in_words(data)}: {'; '.join(clauses)}."

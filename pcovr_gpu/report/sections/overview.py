@@ -10,7 +10,7 @@ from pcovr_gpu.backend import to_numpy
 from pcovr_gpu.estimators import CountLog
 from pcovr_gpu.inference import ClassifierEvaluation, Evaluation
 from pcovr_gpu.io import Dataset
-from pcovr_gpu.io.subjects import exclusions_within
+from pcovr_gpu.io.subjects import count_exclusions
 from pcovr_gpu.report.analysis import Analysis
 from pcovr_gpu.report.levels import headline_levels
 from pcovr_gpu.report.relevance import verdicts_of
@@ -81,7 +81,10 @@ class Overview(Section):
         if count == "0":
             yield f"The model found no component of the {analysis.noun} that was worth keeping."
         elif len(analysis.component_sets) > 1:
-            yield f"The separate models summarise the {analysis.noun} in {count} components."
+            yield (
+                f"There are {len(analysis.component_sets)} separate models of the {analysis.noun}. "
+                f"Their numbers of components are {count}."
+            )
         else:
             noun = "component" if count == "1" else "components"
             yield f"The model summarises the {analysis.noun} in {count} {noun}."
@@ -151,7 +154,7 @@ def join_names(names: list[str]) -> str:
 
 def left_out_in_words(data: Dataset) -> str:
     """Write a clause such as "A further 3 were left out", or "" if nobody was."""
-    count = int(exclusions_within(data.dropped, data.selection).sum())
+    count = int(count_exclusions(data.dropped, data.selection).sum())
     if count == 0:
         return ""
     unit = ""
