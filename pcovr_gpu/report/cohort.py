@@ -110,7 +110,10 @@ class NewCohort(Section):
                 "regressing the outcome on its prediction."
             )
         clustered = "" if result.groups is None else ", allowing for the groups or persons"
-        yield f"Confidence intervals came from each subject's influence on a figure{clustered}."
+        yield (
+            "The confidence interval of each figure was computed from how much each subject "
+            f"changes that figure (the influence function){clustered}."
+        )
         if self.limits_hold_for:
             yield (
                 "Prediction intervals came from the held-out residuals of the training study, and "

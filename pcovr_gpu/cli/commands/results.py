@@ -215,26 +215,21 @@ def print_accuracy(analysis: Analysis) -> None:
 def _print_accuracy_within(analysis: Analysis, q: int) -> None:
     """Print the accuracy of outcome number `q` within each kind of label, such as the sites."""
     for level, row in headline_levels(analysis.levels, q):
-        remarks = []
+        name, heading = level.name, f"    within each {level.name}:"
         if level.is_measured[q]:
-            remarks.append(
-                f"{level.metric.upper()} = {row[level.metric]:.3f}"
-                f"{'' if analysis.is_classifier else ' after subtracting its means'}"
-            )
-            if level.are_sites:
-                rival = (
-                    "chance"
-                    if analysis.is_classifier
-                    else f"guessing that {level.name}'s mean, if nothing is subtracted"
-                )
-                count = f"{row['n_below_chance']} of {row['n_labels']}"
-                remarks.append(f"in {count} the predictions do worse than {rival}")
+            heading += f" {level.metric.upper()} = {row[level.metric]:.3f}"
+            if not analysis.is_classifier:
+                heading += f", leaving aside the differences between one {name} and another"
+        typer.echo(heading)
+        if level.is_measured[q] and level.are_sites:
+            rival = "chance" if analysis.is_classifier else f"guessing the {name}'s own mean"
+            count = f"{row['n_below_chance']} of {row['n_labels']}"
+            typer.echo(f"      In {count}, the predictions are worse than {rival}.")
         if level.is_mostly_between[q]:
-            remarks.append(
-                "the accuracy among all subjects comes mostly from differences between one "
-                f"{level.name} and another"
+            typer.echo(
+                "      The accuracy among all subjects comes mostly from differences between one "
+                f"{name} and another."
             )
-        typer.echo(f"    within each {level.name}: {'; '.join(remarks)}")
 
 
 def _print_accuracy_by_block(analysis: Analysis, outcome: str) -> None:

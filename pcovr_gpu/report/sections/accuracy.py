@@ -292,10 +292,13 @@ class Accuracy(Section):
         if (evaluation := self.evaluation) is not None:
             by_group = ""
             if evaluation.groups is not None or evaluation.persons is not None:
-                by_group = "or from each group's or person's if that gave a wider interval, "
+                by_group = (
+                    " It was also computed from whole groups or persons, and the wider was kept."
+                )
             yield (
-                "A confidence interval for the accuracy came from each subject's influence on it, "
-                f"{by_group}and was widened for the overlap of the folds (Nadeau and Bengio 2003)."
+                "The confidence interval of the accuracy was computed from how much each subject "
+                f"changes that accuracy (the influence function).{by_group} It was then widened, "
+                "because the training folds share subjects (Nadeau and Bengio 2003)."
             )
 
     def summary(self) -> dict[str, Any]:

@@ -82,7 +82,8 @@ class Patterns(Section):
                 f"Each pattern was tested through the predictor's {statistic} with the outcome, "
                 f"against the largest such statistic in each of {test.n_permutations:,} "
                 f"permutations (Westfall and Young 1993){networks_clause}. "
-                "The statistic was studentised, which allows for unequal variances."
+                "Each statistic was divided by its own standard error (studentised), so that "
+                "the test stays valid if the variance differs between subjects."
             )
             if test.scheme != getattr(self.analysis.permutation, "scheme", ""):
                 yield test.scheme
