@@ -5,6 +5,7 @@ with their outcomes. A `Side` describes the rows of a table or of the predictors
 place is the column or list that most likely holds their IDs.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +21,7 @@ from pcovr_gpu.io.new_subjects import NewSubjects
 from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.reasons import MISSING_PREDICTORS, NO_PREDICTORS
 from pcovr_gpu.io.subjects import (
+    Place,
     Side,
     category_labels,
     finite_numbers,
@@ -28,6 +30,7 @@ from pcovr_gpu.io.subjects import (
     own_subjects,
     read_phenotypes,
     reason_for_no_row,
+    refuse_repeats,
     selection_in_words,
     side_of_table,
     warn_of_repeats,
@@ -43,6 +46,7 @@ class TableOfNewSubjects:
 
     table: Table
     side: Side
+    id_place: Place | None  # Where the table has the IDs by which the subjects were found.
     rows: list[int]  # Each subject's row in the table, or -1 if the table lacks the subject.
     selection: str = ""  # The condition by which its rows were picked, in words.
 
@@ -66,7 +70,8 @@ def join_table(
     paths = [] if path is None else as_paths(path)
     if own_table is not None and paths in ([], [own_table.path]):
         own_rows = [rows[0] for rows in new.members]
-        return TableOfNewSubjects(own_table, new.side, own_rows, _selection(settings, new.tables))
+        selection = _selection(settings, new.tables)
+        return TableOfNewSubjects(own_table, new.side, new.side.usual, own_rows, selection)
     if not paths:
         return None
     # If each row of predictors was taken as a subject, an ID may still repeat. This call refuses
@@ -79,8 +84,10 @@ def join_table(
     side = side_of_table(table, id_column, named_columns(table, measures), predictor_names)
     if by_session:
         side = with_sessions(side, settings.session)
-    partners = [rows[0] if rows else -1 for rows in new.partners(side)]
-    return TableOfNewSubjects(table, side, partners, _selection(settings, [table, *new.tables]))
+    partners, id_place = new.partners(side)
+    first_rows = [rows[0] if rows else -1 for rows in partners]
+    selection = _selection(settings, [table, *new.tables])
+    return TableOfNewSubjects(table, side, id_place, first_rows, selection)
 
 
 def _selection(settings: ReadOptions, tables: Sequence[Table]) -> str:
@@ -154,6 +161,7 @@ def read_cohort(
     new: NewSubjects, joined: TableOfNewSubjects, roles: Roles
 ) -> tuple[NewSubjects, Dataset]:
     """Return the `new` subjects who can be scored, and a data set of them with their outcomes."""
+    _refuse_shared_rows(new, joined)
     table, side = joined.table, joined.side
     phenotypes = read_phenotypes(
         table,
@@ -179,7 +187,7 @@ def read_cohort(
         for row, n in zip(joined.rows, n_missing, strict=True)
     ]
     dropped = [(name, reason) for name, reason in zip(new.ids, verdicts, strict=True) if reason]
-    names, unmatched = side.row_names(side.usual), set(range(len(table))) - set(joined.rows)
+    names, unmatched = side.row_names(joined.id_place), set(range(len(table))) - set(joined.rows)
     dropped += [(names[i], NO_PREDICTORS) for i in sorted(unmatched)]
     kept = [i for i, reason in enumerate(verdicts) if not reason]
     if not kept:
@@ -190,10 +198,14 @@ def read_cohort(
     phenotypes = phenotypes.take(np.array(rows))
     for frame in (phenotypes.outcomes, phenotypes.confounds):
         _warn_of_codes_in(frame)
+    # A fit names its subjects as its table does. A validation must do the same, and not use the
+    # files' names, so that training subjects can be recognised.
+    has_row_for_each_scan = side.sessions is not None or new.side.sessions is None
+    ids = [names[i] for i in rows] if joined.id_place and has_row_for_each_scan else new.ids
     data = Dataset(
         new.X,
         phenotypes.outcomes,
-        [names[i] for i in rows] if side.usual and side.sessions else new.ids,
+        ids,
         features=[],
         labels=phenotypes.labels,
         confounds=phenotypes.confounds if phenotypes.confounds.shape[1] else None,
@@ -203,20 +215,42 @@ def read_cohort(
         sources=new.records,
         selection=joined.selection,
     )
-    return new, _with_persons(data, new, side, rows)
+    return new, _with_persons(data, new, joined, rows)
 
 
-def _with_persons(data: Dataset, new: NewSubjects, side: Side, rows: list[int]) -> Dataset:
+def _refuse_shared_rows(new: NewSubjects, joined: TableOfNewSubjects) -> None:
+    """Refuse new subjects who share a row of the table, unless they are different visits.
+
+    IDs such as sub-01_run-1 and sub-01_run-2 differ, but both match sub-01. They would be scored as
+    two subjects. The error also makes the command read the files again, this time by session.
+    """
+    if (place := new.side.usual) is None:
+        return
+    scans_of_row = defaultdict(list)
+    for row, (scan, *_) in zip(joined.rows, new.members, strict=True):
+        if row >= 0:
+            scans_of_row[row, new.side.sessions and new.side.sessions[scan]].append(scan)
+    repeats = [scans for scans in scans_of_row.values() if len(scans) > 1]
+    refuse_repeats(new.side, place, repeats, can_average=True)
+
+
+def _with_persons(
+    data: Dataset, new: NewSubjects, joined: TableOfNewSubjects, rows: list[int]
+) -> Dataset:
     """Record whose scan each row of `data` is, and of which visit, if people have several scans.
 
-    Persons and visits are taken from these `rows` of the table's `side` if the table has sessions,
-    and otherwise from the predictors' own IDs.
+    The persons are named as in these `rows` of the table. Their visits come from the table too if
+    it has sessions, and otherwise from the predictors' own IDs.
     """
-    if side.sessions is None and new.side.sessions is not None:
-        side, rows = new.side, [runs[0] for runs in new.members]
-    if side.sessions is None:
+    side = joined.side
+    if side.sessions is not None:
+        persons, sessions, note = describe_scans(side, rows)
+    elif new.side.sessions is not None:
+        persons, sessions, note = describe_scans(new.side, [runs[0] for runs in new.members])
+        if joined.id_place is not None:
+            persons = np.array(side.row_names(joined.id_place), dtype=object)[rows]
+    else:
         if side is new.side and side.usual and side.usual.name not in data.labels:
             warn_of_repeats(side, side.usual)
         return data
-    persons, sessions, note = describe_scans(side, rows)
     return replace(data, persons=persons, sessions=sessions, notes=[*data.notes, note])

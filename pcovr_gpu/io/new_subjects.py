@@ -31,6 +31,7 @@ from pcovr_gpu.io.sources import (
     with_listed_ids,
 )
 from pcovr_gpu.io.subjects import (
+    Place,
     Side,
     own_subjects,
     pair_scans,
@@ -55,8 +56,10 @@ class NewSubjects:
     records: Sequence[SourceRecord] = ()
     tables: Sequence[Table] = ()  # These are the tables among the sources.
 
-    def partners(self, other: Side, *, average_runs: bool = False) -> list[list[int]]:
-        """For each of these subjects, the rows of `other` that have the same ID."""
+    def partners(
+        self, other: Side, *, average_runs: bool = False
+    ) -> tuple[list[list[int]], Place | None]:
+        """Find each subject's rows in `other` by their ID, and the place that holds those IDs."""
         side = with_sessions(self.side, None, other.sessions) if other.sessions else self.side
         if side.sessions is None:  # Sessions can be matched only if both sides have them.
             other = replace(other, sessions=None)
@@ -68,10 +71,11 @@ class NewSubjects:
             sessions = other.sessions and [other.sessions[rows[0]] for rows in runs]
             other = Side(other.title, len(runs), [first_run_ids], other.is_named, sessions=sessions)
         partners_by_row: dict[int, list[int]] = defaultdict(list)
-        for j, rows in enumerate(pair_scans(side, other, average_runs=True).members):
+        pairing = pair_scans(side, other, average_runs=True)
+        for j, rows in enumerate(pairing.members):
             for i in rows:
                 partners_by_row[i] += runs[j]
-        return [partners_by_row[rows[0]] for rows in self.members]
+        return [partners_by_row[rows[0]] for rows in self.members], pairing.theirs
 
     def take(self, subjects: Sequence[int]) -> "NewSubjects":
         """Return only these `subjects`."""
@@ -121,7 +125,7 @@ def load_predictors(
     predictors = [first.read(members, first.key_columns(side.usual))]
     new = NewSubjects(predictors[0].values, ids, side, members)
     for other, entry in zip(others, entries[1:], strict=True):
-        rows = new.partners(
+        rows, _ = new.partners(
             other.side, average_runs=entry.settings.average_runs or other.averages_runs
         )
         if absent := [

@@ -253,3 +253,72 @@ def test_a_validation_claims_the_fits_selection_only_if_it_applied(pcovr, predic
     assert f"new cohort of {30 if has_column else 60} subjects" in page
     assert ("only the subjects with sex = F" in page) == has_column
     assert ("no new table has that column" in " ".join(result.output.split())) != has_column
+
+
+def write_scans(pcovr, cohort, first, endings, form):
+    """Write 24 persons' scans as a folder, a pack or an array, and return the options for them.
+
+    The score of a person's first scan follows from it. Also return those scores, by person.
+    """
+    rng, names, edges, scores = np.random.default_rng(first), [], [], {}
+    Path(cohort).mkdir()
+    for person in range(first, first + 24):
+        for ending in endings:
+            matrix = np.corrcoef(rng.normal(size=(5, 30)))
+            names.append(f"sub-{person}_{ending}")
+            edges.append(matrix)
+            np.savetxt(f"{cohort}/{names[-1]}.txt", matrix)
+            scores.setdefault(f"sub-{person}", 10 * matrix[0, 1] + rng.normal())
+    if form == "pack":
+        averaging = "--average-runs" if "run-2" in endings else ""
+        pcovr(f"pack --x {cohort} {averaging} --out {cohort}.pack --workers 1")
+        return f"--x {cohort}.pack", pd.Series(scores)
+    if form == "array":
+        np.save(f"{cohort}.npy", edges)
+        Path(f"{cohort}.ids").write_text("\n".join(names))
+        return f"--x {cohort}.npy --x-ids {cohort}.ids", pd.Series(scores)
+    return f"--x {cohort}", pd.Series(scores)
+
+
+@pytest.mark.parametrize("form", ["folder", "pack", "array"])
+def test_the_fits_visit_picks_the_scans_of_a_validation(pcovr, brief_report, form):
+    x, scores = {}, {}
+    for cohort, first in (("old", 1), ("new", 31)):
+        x[cohort], scores[cohort] = write_scans(pcovr, cohort, first, ["ses-1", "ses-2"], form)
+        visits = pd.concat({1: scores[cohort], 2: 0 * scores[cohort]}, names=["session", "id"])
+        visits.rename("score").to_csv(f"{cohort}.csv")
+    options = "--targets score --where session=1 --method compact --outer-cv 3"
+    pcovr(f"fit {x['old']} --y old.csv {options} --out model")
+    pcovr(f"validate --model model {x['new']} --y new.csv --permutations 0 --out out")
+    pcovr(f"predict --model model {x['new']} --out p.csv")
+    found, of_all_scans = pd.read_csv("out/predictions.csv"), pd.read_csv("p.csv")
+    assert_close(found["observed"].to_numpy(), scores["new"].to_numpy())
+    assert_close(found["predicted"].to_numpy(), of_all_scans["score"].to_numpy()[::2])
+    said = pcovr(f"validate --model model {x['old']} --y old.csv --out again", code=2).output
+    assert "24 of the new subjects were in the training data" in said
+
+
+@pytest.mark.parametrize("form", ["folder", "pack", "array"])
+@pytest.mark.parametrize(
+    "endings", [["ses-1"], ["rest"], ["ses-1_rest", "ses-2_rest"], ["run-1", "run-2"]]
+)
+def test_training_subjects_are_known_however_their_scans_are_named(
+    pcovr, brief_report, form, endings
+):
+    x, scores = write_scans(pcovr, "old", 1, endings, form)
+    scores.rename("score").to_csv("old.csv", index_label="id")
+    files = f"{x} --y old.csv {'--average-runs' if 'run-1' in endings else ''}"
+    pcovr(f"fit {files} --targets score --method compact --outer-cv 3 --out model")
+    said = pcovr(f"validate --model model {files} --out out", code=2).output
+    assert "of the new subjects were in the training data" in said
+
+
+@pytest.mark.parametrize("form", ["folder", "array"])
+def test_two_runs_are_not_validated_as_two_subjects(pcovr, brief_report, form):
+    old, scores = write_scans(pcovr, "old", 1, ["run-1"], form)
+    new, new_scores = write_scans(pcovr, "new", 31, ["run-1", "run-2"], form)
+    pd.concat([scores, new_scores]).rename("score").to_csv("all.csv", index_label="id")
+    pcovr(f"fit {old} --y all.csv --targets score --method compact --outer-cv 3 --out model")
+    validate = f"validate --model model {new} --y all.csv --permutations 0 --out out"
+    assert "--average-runs" in pcovr(validate, code=2).output
+    assert "24 subjects" in pcovr(f"{validate} --average-runs").output

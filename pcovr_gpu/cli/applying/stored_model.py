@@ -68,6 +68,8 @@ class StoredModel:
         incomplete_ids = [new.ids[i] for i in np.flatnonzero(find_missing(new.X)[0])]
         if incomplete_ids:
             examples = ", ".join(incomplete_ids[:_MAX_IDS_SHOWN])
+            if len(incomplete_ids) > _MAX_IDS_SHOWN:
+                examples += f" and {len(incomplete_ids) - _MAX_IDS_SHOWN} more"
             message = f"{len(incomplete_ids)} subjects have missing predictors: {examples}."
             if not self.part.impute:
                 raise ValueError(f"{message} {advice}, or fit with --missing-predictors impute.")

@@ -29,7 +29,7 @@ from pcovr_gpu.io.subjects.places import (
     side_of_table,
     with_id_file,
 )
-from pcovr_gpu.io.subjects.repeats import own_subjects, warn_of_repeats
+from pcovr_gpu.io.subjects.repeats import own_subjects, refuse_repeats, warn_of_repeats
 from pcovr_gpu.io.subjects.roles import choose_measures, named_columns
 from pcovr_gpu.io.subjects.scans import pair_scans, row_for_each_scan
 from pcovr_gpu.io.subjects.sessions import by_session_if_needed, persons_and_sessions, with_sessions
