@@ -237,3 +237,14 @@ def test_predictions_that_float32_rounds_visibly_draw_a_warning(recwarn, offset,
     predicted = PCovR(2, dtype=dtype).fit(X, y + offset).predict(X)
     assert (np.abs(predicted.astype(float) - offset - exact).max() > 0.01) == is_coarse
     assert any(each.category is AccuracyWarning for each in recwarn) == is_coarse
+
+
+@pytest.mark.parametrize("scale", [1e-50, 1e-20, 1e20, 1e33])
+def test_an_outcome_beyond_the_range_of_float32_is_warned_of(scale, recwarn):
+    X, Y = make_data(60, 8)
+    model = PcovRnnp(0.01, dtype="float32").fit(X, scale * Y)
+    is_warned = any("range of float32" in str(each.message) for each in recwarn)
+    assert is_warned == (scale in (1e-50, 1e33))
+    if not is_warned:
+        expected = PcovRnnp(0.01).fit(X, Y).predict(X)
+        np.testing.assert_allclose(model.predict(X) / scale, expected, atol=1e-4)

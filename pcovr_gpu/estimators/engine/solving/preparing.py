@@ -27,6 +27,8 @@ logger = logging.getLogger("pcovr_gpu")
 _UNSTABLE_RATIOS = (0.5, 2.0)
 # Predictions may be rounded by this share of an outcome's SD, which moves R² by about 0.00001.
 _MAX_ROUNDING_IN_SDS = 0.01
+# float32 holds 1e-38 to 3e38. These limits leave room for coefficients far from the outcome's size.
+_SDS_THAT_SUIT_FLOAT32 = (1e-30, 1e30)
 
 
 def prepared_set(fit: PlannedFit) -> PreparedSet[Any]:
@@ -77,7 +79,7 @@ def warn_if_unstable(problem: Problem) -> None:
     low, high = _UNSTABLE_RATIOS
     if low < n_columns / max(1, n_rows - 1 - removed_rank(problem.removal)) < high:
         warn_user(
-            f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge term can "
+            f"With {n_rows} rows and {n_columns} predictors, a fit without a ridge penalty can "
             "predict new data far worse than its cross-validation suggests. Use "
             'PcovRnnpCV(ridge="cv").',
             UnstableFitWarning,
@@ -85,7 +87,7 @@ def warn_if_unstable(problem: Problem) -> None:
 
 
 def _warn_if_predictions_are_coarse(data: TrainingData, eps: float) -> None:
-    """Warn if an outcome lies so far from 0 that predictions of precision `eps` lose its detail."""
+    """Warn if an outcome's mean or SD is too extreme for predictions of precision `eps`."""
     if eps <= np.finfo(np.float64).eps:  # The outcomes themselves are no finer than that.
         return
     Y = np.ma.masked_invalid(data.y.values[data.rows])
@@ -94,5 +96,12 @@ def _warn_if_predictions_are_coarse(data: TrainingData, eps: float) -> None:
         warn_user(
             f"The mean of y is so large beside its SD, in {data.y.label(q)}, that predictions in "
             "float32 are visibly rounded. Subtract a typical value, or use dtype='float64'.",
+            AccuracyWarning,
+        )
+    smallest, largest = _SDS_THAT_SUIT_FLOAT32
+    for q in np.flatnonzero((spread > 0) & ((spread < smallest) | (spread > largest))).tolist():
+        warn_user(
+            f"The SD of y is {spread[q]:.1g}, in {data.y.label(q)}, which is near or beyond the "
+            "range of float32. The results may be wrong. Use other units, or dtype='float64'.",
             AccuracyWarning,
         )
