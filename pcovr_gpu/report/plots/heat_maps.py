@@ -13,6 +13,7 @@ from pcovr_gpu.io import EdgeLayout
 from pcovr_gpu.report.plots.brain import as_edge_vector
 from pcovr_gpu.report.plots.style import DARK, DIVERGING, axes_or_new, plain_label
 
+_MAX_SLANTED_LABELS = 15  # More names than this overlap unless they are small and upright.
 _MAX_NODE_LABELS = 30  # The names of more nodes than this would overlap.
 
 
@@ -124,8 +125,13 @@ def plot_edge_map(
 def _label_both_axes(ax: Axes, positions: np.ndarray, names: Sequence[str]) -> None:
     """Write the same names along the rows and the columns of a square heat map."""
     labels = [plain_label(name) for name in names]
-    ax.set_xticks(positions, labels, fontsize=8, rotation=45, ha="right", rotation_mode="anchor")
-    ax.set_yticks(positions, labels, fontsize=8)
+    if len(labels) <= _MAX_SLANTED_LABELS:
+        ax.set_xticks(positions, labels, rotation=45, ha="right", rotation_mode="anchor")
+        ax.tick_params(labelsize=8)
+    else:
+        ax.set_xticks(positions, labels, rotation=90)
+        ax.tick_params(labelsize=6)
+    ax.set_yticks(positions, labels)
 
 
 def _heat_map(ax: Axes, values: np.ndarray, label: str, **imshow_options: Any) -> None:
