@@ -168,7 +168,8 @@ class Analysis:
 
     @cached_property
     def levels(self) -> list[Level]:
-        """The accuracy within persons, groups and labels, less any that repeats a grouping."""
+        """The accuracy within persons, groups and labels. Two that group the rows alike count
+        once."""
         if (evaluation := self.evaluation) is None:
             return []
         groups = evaluation.groups if self.groups is None else self.groups
@@ -205,7 +206,8 @@ class Analysis:
 
     @property
     def level(self) -> float:
-        """The significance level. It is rounded, since 1 - 0.9 would otherwise lie below 0.1."""
+        """The significance level, 1 - `confidence`, rounded to remove the error of floating
+        point."""
         return round(1 - self.confidence, 10)
 
     def cannot_decide(self, n_permutations: int) -> bool:
@@ -245,9 +247,11 @@ class Analysis:
 
     @property
     def sign(self) -> int:
-        """The factor, 1 or -1, that makes coefficients and patterns point to the positive class.
+        """The factor, 1 or -1, after which a positive coefficient or pattern goes with the positive
+        class.
 
-        A model of two classes points to the second, so it is -1 if the first is the positive one.
+        A model of two classes predicts the second. So the factor is -1 if the first is the positive
+        one.
         """
         classes = getattr(self.model, "classes_", [])
         return -1 if len(classes) == 2 and classes[0] == self.pos_label else 1

@@ -18,7 +18,8 @@ CAPTIONS = {
     ),
     "plot_by_label": (
         "Each dot is one group, with its number of subjects in brackets. The orange line is the "
-        "figure for everyone, and for an AUC the grey one marks chance. Small groups vary widely."
+        "figure for everyone. If the axis shows an error, further left is better. If it shows an "
+        "AUC, further right is better, and a grey line marks chance. Small groups vary widely."
     ),
     "plot_blocks": (
         "Blue shows how well a source predicts alone. Orange shows how much accuracy is lost when "
@@ -72,8 +73,9 @@ CAPTIONS = {
     "plot_component_curve": (
         "Blue is the prediction error (root mean square), on the left axis. Black is the share of "
         "the predictors’ variance that the components explain, on the right axis. The dashed line "
-        "marks how many were kept. The error comes from only a few folds, so it can be higher than "
-        "in the figure of the ridge penalty. The share is measured before the penalty shrinks the "
-        "components, so it differs from the shares in the table."
+        "marks how many were kept. The error can be higher than in the figure of the ridge "
+        "penalty, because more subjects are held out at a time here. The black curve ignores the "
+        "penalty’s shrinking of the components, so it differs from the shares in the table under "
+        "“Components”."
     ),
 }

@@ -156,7 +156,10 @@ def test_the_opening_says_what_how_well_and_how_sure(analysis):
     assert "from 6 predictors in 50 subjects" in what
     assert f"{analysis.evaluation.r2[best]:.0%} of the variance in {HOSTILE[best]}" in well
     assert f"{analysis.evaluation.interval()['lower'][best]:.2f} to" in sure
-    remarks = "for a model of that outcome alone, corrected for all outcomes, too few"
+    remarks = (
+        "from a separate model of that outcome alone, corrected for testing several outcomes, "
+        "too few"
+    )
     assert f"9 permutations give p = 0.1 ({remarks}" in sure
     assert "2 warnings" in warned
     noise = replace(analysis.evaluation, r2=np.array([-0.1, 0.0]))

@@ -238,9 +238,9 @@ def _uncertainty_sentence(analysis: Analysis, evaluation: Evaluation) -> str:
         return f"{interval}; no permutation test was run."
     remarks = []
     if analysis.is_tested_apart:
-        remarks.append("for a model of that outcome alone")
+        remarks.append("from a separate model of that outcome alone")
     if has_several_outcomes:
-        remarks.append("corrected for all outcomes")
+        remarks.append("corrected for testing several outcomes")
     if analysis.validation and not analysis.is_classifier:
         remarks.append(f"for the correlation of {test.observed[best]:.2f}".replace("-", "−"))
     if analysis.cannot_decide(len(test.null)):

@@ -58,12 +58,15 @@ class Permutations(Section):
             yield test.scheme
         if len(test.targets) > 1:
             yield (
-                "To correct for several outcomes, we compared each outcome with the best one in "
-                "every permutation."
+                "To correct for testing several outcomes, we compared each outcome's real accuracy "
+                "with the highest accuracy of any outcome in each permutation."
             )
         if len(test.targets) > 1 and test.omnibus_null is not None:
             models = "joint model" if len(analysis.parts) == 1 else "models"
-            yield f"An omnibus test of all outcomes used the mean held-out R² of the {models}."
+            yield (
+                "All outcomes were also tested together (an omnibus test), through the held-out R² "
+                f"of the {models}, averaged over the outcomes."
+            )
 
     @property
     def is_retuned(self) -> bool:

@@ -62,6 +62,7 @@ class SplitHalves(Section):
     def sentences(self) -> Iterator[str]:
         if (result := self.analysis.reliability) is not None:
             yield (
-                f"Reliability was the mean agreement in {len(result.patterns):,} random splits "
-                f"into halves{self.repeated_splits_clause}."
+                "To measure reliability, we fitted the model to two halves of the sample, and "
+                f"averaged the halves' agreement over {len(result.patterns):,} random "
+                f"splits{self.repeated_splits_clause}."
             )

@@ -17,7 +17,10 @@ from pcovr_gpu.report.section import Section
 # The fields of a `Stability` that become columns of the CSV files.
 _STATISTICS = ("estimate", "standard_error", "lower", "upper", "sign_agreement")
 # What the methods paragraph calls the intervals of each way of resampling.
-_INTERVAL_NAMES = {"bootstrap": "normal intervals", "subsample": "delete-d jackknife"}
+_INTERVAL_NAMES = {
+    "bootstrap": "symmetric intervals from the resamples' SD",
+    "subsample": "the delete-d jackknife",
+}
 
 
 class Intervals(Section):
@@ -71,7 +74,8 @@ class Intervals(Section):
         if (result := self.analysis.bootstrap) is not None:
             settings = ", at the settings chosen on all subjects" if self.analysis.is_tuned else ""
             yield (
-                f"Intervals of the model's parameters came from {result.n_resamples:,} "
+                "Confidence intervals of the coefficients, patterns and any loadings came from "
+                f"{result.n_resamples:,} "
                 f"{self.resample_description} ({_INTERVAL_NAMES[result.method]}){settings}."
             )
 
