@@ -12,7 +12,7 @@ _DEFERRED: ContextVar[list[Warning] | None] = ContextVar("deferred_warnings", de
 
 
 class UnstableFitWarning(UserWarning):
-    """A fit may predict badly, since it has no ridge term and about as many rows as predictors."""
+    """With no ridge penalty and about as many rows as predictors, a fit may predict badly."""
 
 
 class AccuracyWarning(UserWarning):

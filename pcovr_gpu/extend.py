@@ -63,7 +63,7 @@ class TrainingSet:
         return _read_only_copy(self._inner.data.weights)
 
     def with_outcomes(self, outcomes: Any) -> "TrainingSet":
-        """Return the same rows with other outcomes. A permutation test can reuse its work on X.
+        """Return the same rows with other outcomes. Any factorisation of X can still be reused.
 
         Parameters
         ----------
@@ -84,7 +84,7 @@ class TrainingSet:
         return TrainingSet._of(self._inner.with_outcomes(Y), self._origin)
 
     def with_weights(self, weights: Any) -> "TrainingSet":
-        """Return the same rows under other weights. The work on X must then be done again.
+        """Return the same rows under other weights. X must then be factorised again.
 
         Parameters
         ----------
@@ -114,8 +114,8 @@ class Fit:
     Attributes
     ----------
     residuals : array (n, Q)
-        The outcomes of that set less the model's predictions for the same rows. Reading this takes
-        a pass over X.
+        The outcomes of that set less the model's predictions for the same rows. They are computed
+        when you ask for them, which reads all of X once.
 
     Examples
     --------
@@ -191,8 +191,8 @@ class Regressor(MetaEstimatorMixin, regressor.Regressor, Generic[InnerT]):
         sets : list of TrainingSet
             One set for a plain fit. An analysis may pass several, such as its outer folds.
         fit_inner : function
-            It tunes and fits `estimator` to a list of sets, and returns a list of `Fit`. Sets that
-            it gets in one call can share their passes over X.
+            It tunes and fits `estimator` to a list of sets, and returns a list of `Fit`. Give it
+            all the sets in one call, so that one reading of X can serve them all.
 
         Returns
         -------

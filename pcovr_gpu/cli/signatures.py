@@ -100,9 +100,9 @@ def evaluate(
     Predict age from a folder of connectivity matrices, with a p-value:
       pcovr evaluate --x matrices/ --y subjects.csv --targets age --method compact
         --permutations 1000 --out results
-    Hold out whole sites, and remove head motion:
+    Hold out whole sites, of which there are at least five, and remove head motion:
       pcovr evaluate --x matrices/ --y subjects.csv --targets age --method compact
-        --groups site --confounds mean_fd --out results
+        --groups site --outer-cv 5 --confounds mean_fd --out results
     Predict stress from the items of a questionnaire, all in one table:
       pcovr evaluate --y survey.csv --predictors 'item_*' --targets stress --out results
     """

@@ -61,8 +61,8 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
         probabilities are then those of a population with the weighted class shares.
     ridge : "cv", float above 0 or list, default "cv"
         The strength of the ridge penalty, which shrinks the coefficients. With a list, or "cv" for
-        a built-in one, the value with the least held-out error is chosen. Its unit is the mean
-        non-zero eigenvalue of X'X.
+        a built-in one, the value with the least held-out error is chosen. It is given as a multiple
+        of the mean non-zero eigenvalue of X'X, so it does not depend on X's units.
     ridge_per_outcome : bool, default False
         Whether each outcome chooses its own ridge.
     cv : None, int, splitter or list of (train, test) row numbers, default None
@@ -81,16 +81,17 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
-        A rotation of the loadings, or a target for them. It changes no prediction.
+        How to rotate the loadings: by a named method, or toward a matrix of target loadings. It
+        changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
         How much of the model to store. The path is the models at all other values of lam. "auto"
         keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" suits thousands of rows. It factorises a
-        fold only if that is cheaper, or if the iteration does not converge. The published method
-        still factorises all rows once, if that fits in memory. The compact model does not, and
-        takes five folds in place of leaving one out.
+        fold only if that is cheaper, or if the iteration does not converge. With "iterative", the
+        published method still factorises X for its last fit, if memory allows. The compact model
+        never needs to, and tunes in five folds in place of leaving out one row at a time.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
         The array library that computes. None takes the one that X belongs to, on X's device. Only
         "auto" looks for a GPU and falls back to the CPU.
@@ -117,7 +118,7 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     n_components_, alpha_ : int, float
         What was used.
     singular_values_ : array
-        Every singular value that was found, kept or not.
+        The strength of every component that was computed, whether or not the model kept it.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
         The components, in standardised units.
     x_correlations_ : array (P, R)
@@ -132,7 +133,7 @@ class PCovRClassifier(ClassifierMixin, CompactBase):
     n_passes_ : int
         On the iterative route, the passes over X.
     ridge_ : float, or array (Q,) with `ridge_per_outcome`
-        The chosen ridge term.
+        The chosen ridge penalty.
     ridges_, ridge_losses_ : array (G,), (G, Q)
         The ridge penalties that were tried, and each standardised outcome's held-out RMSE at each.
     cv_residuals_ : array (N, Q)

@@ -68,9 +68,9 @@ _SYMMETRY_TOLERANCE = 1e-3  # The two halves of a matrix may differ by rounding,
 class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replace each subject's correlations by the matrix logarithm of their matrix.
 
-    It takes edges (N, edges) or matrices (N, nodes, nodes), and gives edges. It learns nothing and
-    uses one subject at a time, so it cannot leak between folds. The idea is that of log-Euclidean
-    and tangent-space connectivity (Dadi et al. 2019; Pervaiz et al. 2020).
+    It takes edges (N, edges) or matrices (N, nodes, nodes), and gives edges. Each subject is
+    transformed alone, so no information can leak from held-out subjects to training ones. The idea
+    is that of log-Euclidean and tangent-space connectivity (Dadi et al. 2019; Pervaiz et al. 2020).
 
     Parameters
     ----------
@@ -86,7 +86,8 @@ class MatrixLog(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ``triu``.
     columns : slice, list or mask, optional
         The columns that hold the edges, by position or name. The others are passed on as they are,
-        in their places. By default all columns. Each further connectome needs a step of its own.
+        in their places. By default all columns. If X holds several connectomes, give each its own
+        `MatrixLog` in the pipeline.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
         The array library that computes. None takes the one that X belongs to, on X's device. Only
         "auto" looks for a GPU and falls back to the CPU.

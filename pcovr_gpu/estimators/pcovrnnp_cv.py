@@ -61,8 +61,8 @@ class PcovRnnpCV(BasePCovR):
         Whether each outcome gets its own lam, on shared components.
     ridge : float, list or "cv", default 0
         The strength of a ridge penalty, which is needed if there are about as many subjects as
-        predictors. Its unit is the mean non-zero eigenvalue of X'X. With a list, or "cv" for a
-        built-in one, cross-validation chooses.
+        predictors. It is given as a multiple of the mean non-zero eigenvalue of X'X, so it does not
+        depend on X's units. With a list, or "cv" for a built-in one, cross-validation chooses.
     adaptive : float, list or "cv", default 0
         A larger value makes the penalty shrink strong components less. With 2, the model finds the
         true number of components far more often. A list or "cv" works as it does for `ridge`.
@@ -80,16 +80,17 @@ class PcovRnnpCV(BasePCovR):
     block_weights : list or dict, optional
         How much each block counts, if not equally.
     rotation : "varimax", "quartimin", "promax" or array (P, R), optional
-        A rotation of the loadings, or a target for them. It changes no prediction.
+        How to rotate the loadings: by a named method, or toward a matrix of target loadings. It
+        changes no prediction.
     keep : "auto", "path", "components" or "coefficients", default "auto"
         How much of the model to store. The path is the models at all other values of lam. "auto"
         keeps the components if they fit in memory, and the path if it is small.
     solver : "auto", "gram", "svd", "truncated" or "iterative", default "auto"
         How X is factorised. "auto" takes the fastest exact route that is accurate, and iterates
         only if that does not fit in memory. "iterative" suits thousands of rows. It factorises a
-        fold only if that is cheaper, or if the iteration does not converge. The published method
-        still factorises all rows once, if that fits in memory. The compact model does not, and
-        takes five folds in place of leaving one out.
+        fold only if that is cheaper, or if the iteration does not converge. With "iterative", the
+        published method still factorises X for its last fit, if memory allows. The compact model
+        never needs to, and tunes in five folds in place of leaving out one row at a time.
     backend : None, "auto", "numpy", "cupy", "torch" or "dpnp", default None
         The array library that computes. None takes the one that X belongs to, on X's device. Only
         "auto" looks for a GPU and falls back to the CPU.
@@ -112,7 +113,7 @@ class PcovRnnpCV(BasePCovR):
         makes that number an estimate. The weights and loadings then cover only the leading
         components, but `coef_` includes them all.
     singular_values_ : array
-        Every singular value that was found, kept or not.
+        The strength of every component that was computed, whether or not the model kept it.
     x_weights_, x_loadings_, x_scores_, y_loadings_ : array (P, R), (P, R), (N, R), (Q, R)
         The components, in standardised units.
     x_correlations_ : array (P, R)

@@ -38,9 +38,10 @@ class StackedBlocks(MetaEstimatorMixin, Estimator, Generic[CompactT]):
     """Fit `estimator` to each block of columns, and weigh the blocks by their held-out predictions.
 
     A block is one source of predictors, such as the connectomes or the cortical thickness. The
-    weights cannot be negative, and each outcome has its own. A small block is not drowned by a
-    large one, and a useless block adds next to nothing. The result is still linear in X.
-    `evaluate` also says how well each block predicts alone, and what it adds to the others.
+    weights cannot be negative, and each outcome has its own. A block with few predictors is not
+    outweighed by one with many, and a useless block adds next to nothing. The whole stack still has
+    one coefficient for each predictor, like any linear model. `evaluate` also says how well each
+    block predicts alone, and what it adds to the others.
 
     Parameters
     ----------

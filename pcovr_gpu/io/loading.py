@@ -92,7 +92,8 @@ def load_dataset(
         otherwise whichever matches the IDs of `y`.
     x_ids : path-like, optional
         A file with an ID for each row or matrix of `x`, one a line. By default the IDs come from
-        `x` itself. If `x` has these IDs already, they serve the one other source that has none.
+        `x` itself. If `x` has IDs of its own, the file is used for the one source in `more_x` that
+        has none.
     labels : list of str, default ()
         Columns of `y` to carry along as text, such as the family or the site.
     confounds : list of str, default ()

@@ -31,7 +31,8 @@ def save(model: Any, path: StrPath, *, metadata: Mapping[str, Any] | None = None
     """Write a fitted model to one file, which needs neither pickle nor a GPU library to open.
 
     If a parameter is an object of your own, such as a custom splitter, only its description is
-    stored. A subclass is stored as its parent, unless it predicts or transforms in its own way.
+    stored. A subclass of one of our models is stored as that model. It is refused if it predicts or
+    transforms in its own way.
 
     Parameters
     ----------

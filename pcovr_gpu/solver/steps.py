@@ -53,11 +53,13 @@ class GramRoot:
     Parameters
     ----------
     u : array of shape (..., N, r)
-        The left singular vectors U. Only columns with a positive `s` have a meaning.
+        The left singular vectors U. Ignore any column whose singular value in `s` is 0, since it is
+        arbitrary.
     s : array of shape (..., r)
         The singular values, largest first. Beyond the rank of X they are exactly 0.
     v : array of shape (..., P, r)
-        The right singular vectors V. Only columns with a positive `s` have a meaning.
+        The right singular vectors V. Ignore any column whose singular value in `s` is 0, since it
+        is arbitrary.
 
     Examples
     --------
@@ -179,8 +181,8 @@ def joint_svd(
         w2², the weight of summarising X. PcovRnnp sets it to alpha, divided by the sum of the
         squared entries of X.
     careful : bool, default False
-        Whether to take the SVD itself in place of the eigenvalues of M. The SVD is slower, and
-        resolves singular values that their squares would lose.
+        Whether to take the SVD itself in place of the eigenvalues of M. The SVD is slower, but gets
+        tiny singular values right, which rounding spoils in M.
 
     Returns
     -------
@@ -219,8 +221,8 @@ def soft_threshold(sigma: Array, lams: Any, adaptive: float = 0.0) -> Array:
     lams : array-like of shape (..., L)
         The penalties lam, each at least 0. Give a single penalty as a list of one.
     adaptive : float, default 0.0
-        A larger value shrinks strong components less. The default is the nuclear norm's own soft
-        threshold.
+        A larger value shrinks strong components less. The default gives the published method's
+        shrinkage.
 
     Returns
     -------

@@ -232,7 +232,7 @@ def test_what_does_not_converge_is_refused(monkeypatch):
     with pytest.raises(pc.MemoryBudgetError, match="units overflow or underflow"):
         lean(pc.PcovRnnp(scale=False)).fit(X * 1e-90, y)
     monkeypatch.setattr(krylov_last_fit.LastFitGrowth, "max_passes", 9)
-    with pytest.raises(pc.MemoryBudgetError, match=r"as 9 passes.*add a ridge term"):
+    with pytest.raises(pc.MemoryBudgetError, match=r"as 9 passes.*add a ridge penalty"):
         lean(pc.PcovRnnp()).fit(X, y)
 
 

@@ -1,4 +1,4 @@
-"""The compact method: a ridge term does the shrinking, and a few components are kept whole.
+"""The compact method: a ridge penalty does the shrinking, and a few components are kept whole.
 
 "Counts" are the numbers of components that tuning tries. Alpha is the weight of summarising X
 against predicting y. A `Part` is one fitted linear model.
@@ -49,9 +49,8 @@ class Compact(ComponentMethod[CompactSearch]):
 
     title = "Compact Principal Covariate Regression"
     citation = (
-        "compact Principal Covariate Regression: the ridge-regularised variant in pcovr_gpu, which "
-        f"is not part of the method of {CREDIT}, and whose predictions are close to ridge "
-        "regression's by construction"
+        "compact Principal Covariate Regression (a variant in pcovr_gpu that has a ridge penalty "
+        f"and so predicts much as ridge regression does; it is not part of the method of {CREDIT})"
     )
     uses_one_basis = True
     solve = staticmethod(fit_compact)
@@ -184,12 +183,12 @@ class Compact(ComponentMethod[CompactSearch]):
         else:
             errors = "leave-one-group-out" if has_groups else "leave-one-out"
         if len(search.ridges) == 1:
-            yield f"The ridge term was fixed ({ridge})."
+            yield f"The ridge penalty was fixed ({ridge})."
         else:
             n_ridges = len(search.ridges) if choice.ridges is None else choice.ridges.shape[0]
             for_whom = " for each outcome" if search.ridge_per_outcome else ""
             yield (
-                f"The ridge term ({ridge}) was chosen{for_whom} from {n_ridges} values by the "
+                f"The ridge penalty ({ridge}) was chosen{for_whom} from {n_ridges} values by the "
                 f"exact {errors} error of ridge regression."
             )
         if was_iterated:

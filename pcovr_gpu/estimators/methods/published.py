@@ -169,7 +169,7 @@ class Published(ComponentMethod[PenaltySearch]):
         yield alpha_sentence(parts, search.alphas)
         yield self._lam_sentence(parts)
         for name, title, values in (
-            ("ridge", "ridge term", search.ridges),
+            ("ridge", "ridge penalty", search.ridges),
             ("adaptive", "adaptive exponent", search.adaptives),
         ):
             source = source_of(values)

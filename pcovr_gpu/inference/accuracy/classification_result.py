@@ -57,7 +57,7 @@ class ClassifierEvaluation(Evaluation):
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
-        Whether the predictions are little more than each fold's training mean.
+        Whether the model gives nearly the same prediction to everyone, namely the training mean.
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
@@ -212,7 +212,8 @@ class ClassifierEvaluation(Evaluation):
     def within(self, labels: Any) -> pd.DataFrame:
         """Measure how well subjects of one site, or scans of one person, are told apart.
 
-        A pooled AUC also counts what the model knows of the classes' shares at each site.
+        An AUC over all sites can be high just because the model recognises sites with many
+        patients.
 
         Parameters
         ----------

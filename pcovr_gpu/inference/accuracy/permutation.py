@@ -40,7 +40,7 @@ class PermutationTest:
     targets : list of str
         The outcomes' names.
     observed : array (Q,)
-        The statistic in the data as they are.
+        The statistic, such as R², in the real (unshuffled) data.
     null : array (B, Q)
         The statistic in each permutation.
     p_values : array (Q,)
@@ -156,7 +156,7 @@ def permutation_test(
         The outcomes, or a classifier's labels. Outcomes may hold NaN if the model has
         ``partial_outcomes=True``.
     n_permutations : int, default 1000
-        How many to draw. The least possible p-value is 1 / (1 + n_permutations).
+        How many permutations to draw. The least possible p-value is 1 / (1 + n_permutations).
     blocks : array (N,), optional
         A label for each row, such as its site. Outcomes are shuffled only within these exchange
         blocks. By default they are the `groups`. If you give both, whole groups are swapped within
@@ -165,7 +165,7 @@ def permutation_test(
         Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
         for `blocks`, and "both" for `groups`.
     permutations : array (B, N) of row numbers, optional
-        Your own permutations, in place of the three parameters above.
+        Your own permutations. They replace `n_permutations`, `blocks` and `exchange`.
     cv : int, splitter or list of (train, test) row numbers, default 10
         The outer folds, which must hold every row out once in each repeat. The model's own `cv`
         gives the inner ones.

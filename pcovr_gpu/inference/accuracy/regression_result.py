@@ -56,7 +56,7 @@ class Evaluation:
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
-        Whether the predictions are little more than each fold's training mean.
+        Whether the model gives nearly the same prediction to everyone, namely the training mean.
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
@@ -115,8 +115,8 @@ class Evaluation:
     def summary(self) -> pd.DataFrame:
         """A table of each outcome's pooled R², r, RMSE, MAE and Spearman's r, as means of repeats.
 
-        A model that predicts the mean gets no correlation: holding out a high value lowers the
-        training mean, which alone would make the pooled correlation negative.
+        If a model predicts only the training mean, its correlations are not reported. They would be
+        misleadingly negative, because holding out a high outcome lowers the mean that predicts it.
         """
         scores = _mean_over_repeats(self.observed, self.predictions)
         table = pd.DataFrame({"outcome": self.targets} | scores)
@@ -207,7 +207,7 @@ class Evaluation:
     def within(self, labels: Any) -> pd.DataFrame:
         """Measure how well subjects of one site, or scans of one person, are told apart.
 
-        A pooled R² also counts what the model knows of the differences between sites or persons.
+        An R² over all rows can be high just because the model tells the sites or persons apart.
 
         Parameters
         ----------

@@ -295,8 +295,8 @@ def _warn_of_uneven_coverage(errors: OutcomeErrors, tail: float, name: str) -> N
     if shares[worst] < promised - _MAX_SHORTFALL and p <= _SIGNIFICANCE_LEVEL / len(bands):
         low, high = predictions[bands[worst][[0, -1]]]
         warn_user(
-            f"The errors in {name} change with the prediction. Intervals of one width cover only "
-            f"{shares[worst]:.0%} of the held-out subjects who were predicted at {low:.3g} to "
-            f"{high:.3g}, not {promised:.0%}. For limits that follow the errors, use "
-            "width='varying' (--interval-width varying)."
+            f"The errors in {name} change with the prediction. In the training study, intervals of "
+            f"one width cover only {shares[worst]:.0%} of the held-out subjects who were predicted "
+            f"at {low:.3g} to {high:.3g}, not {promised:.0%}. For limits that follow the errors, "
+            "use width='varying' (--interval-width varying)."
         )

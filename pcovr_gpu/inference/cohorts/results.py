@@ -97,7 +97,7 @@ class Validation(_InNewCohort):
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
-        Whether the predictions are little more than each fold's training mean.
+        Whether the model gives nearly the same prediction to everyone, namely the training mean.
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional
@@ -211,7 +211,7 @@ class ClassifierValidation(_InNewCohort, ClassifierEvaluation):
     r2 : array (Q,)
         The R² of the pooled predictions, averaged over the repeats.
     predicts_the_mean : array (Q,), optional
-        Whether the predictions are little more than each fold's training mean.
+        Whether the model gives nearly the same prediction to everyone, namely the training mean.
     groups : array (N,), optional
         The groups, as numbers.
     index : pandas.Index, optional

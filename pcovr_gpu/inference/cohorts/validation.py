@@ -93,7 +93,7 @@ def validate(
         The outcomes, which may hold NaN, or a classifier's labels. Named columns are joined to the
         model's outcomes by name, and may be only some of them.
     n_permutations : int, default 1000
-        How many to draw for the p-values. With 0 there are none.
+        How many permutations to draw for the p-values. With 0 there are none.
     blocks : array (N,), optional
         A label for each row, such as its site. Outcomes are shuffled only within these exchange
         blocks. By default they are the `groups`. If you give both, whole groups are swapped within
@@ -102,7 +102,7 @@ def validate(
         Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
         for `blocks`, and "both" for `groups`.
     permutations : array (B, N) of row numbers, optional
-        Your own permutations, in place of the three parameters above.
+        Your own permutations. They replace `n_permutations`, `blocks` and `exchange`.
     groups : array (N,), optional
         A label for each row, such as its family or site. Permutations keep each group together, and
         the confidence intervals allow for differences between the groups.
@@ -121,7 +121,7 @@ def validate(
     new_group : bool, default False
         Whether they are to hold at a new site, as in `prediction_intervals`.
     width : "constant" or "varying", default "constant"
-        Whether they follow the size of the errors, as in `prediction_intervals`.
+        Whether their width is constant or varies with the prediction, as in `prediction_intervals`.
     confidence : float, default 0.95
         The level of the intervals for the accuracy and the other figures.
     pos_label : label, optional

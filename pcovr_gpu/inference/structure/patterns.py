@@ -133,7 +133,7 @@ def pattern_test(
         tested too. A predictor whose label is None belongs to no set. A series is joined to X's
         columns by name.
     n_permutations : int, default 1000
-        How many to draw. The least possible p-value is 1 / (1 + n_permutations).
+        How many permutations to draw. The least possible p-value is 1 / (1 + n_permutations).
     blocks : array (N,), optional
         A label for each row, such as its site. Outcomes are shuffled only within these exchange
         blocks. By default they are the `groups`. If you give both, whole groups are swapped within
@@ -142,7 +142,7 @@ def pattern_test(
         Shuffle rows within blocks, swap whole blocks of equal size, or do both. By default "within"
         for `blocks`, and "both" for `groups`.
     permutations : array (B, N) of row numbers, optional
-        Your own permutations, in place of the three parameters above.
+        Your own permutations. They replace `n_permutations`, `blocks` and `exchange`.
     groups : array (N,), optional
         A label for each row, such as its family or site. Rows of one group stay together in every
         fold and resample.

@@ -30,7 +30,7 @@ class Stability:
     mean : array
         The mean over the resamples.
     standard_error : array
-        The spread that new studies of this size would show.
+        How much the estimate would vary (its SD) between new studies of this size.
     lower, upper : array
         The interval, which is symmetric around `estimate`.
     sign_agreement : array

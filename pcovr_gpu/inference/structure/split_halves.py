@@ -35,7 +35,8 @@ _COPIES_FOR_A_HALF = 8
 class Reliability:
     """The result of `split_half`: how well two halves of the sample agree.
 
-    If a half lacks a pattern or a component, the agreement on it counts as 0.
+    If one half's model has too few components, or predicts a constant, the agreement on what it
+    lacks counts as 0.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ class Reliability:
         Tucker's congruence between the two halves' loadings. A reliable component may describe X
         alone, so this is no sign that it relates to y.
     n_distinct : int, optional
-        How many of the splits differ. A few groups can be split in only a few ways.
+        How many different splits were drawn. With few groups, the same split can come up twice.
 
     Examples
     --------
@@ -100,8 +101,8 @@ def split_half(
     """Fit one of this library's models to random halves of the rows, or of the `groups`.
 
     Both halves take the settings chosen on all rows. Each half's components are paired with those
-    of the whole sample, but are not rotated to fit them. The figures describe half the sample, so
-    your whole sample is more reliable than they say.
+    of the whole sample, but are not rotated to fit them. Each fit has only half the subjects, so
+    the model of all subjects is more reliable than the result suggests.
 
     Parameters
     ----------

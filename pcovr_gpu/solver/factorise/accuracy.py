@@ -1,7 +1,7 @@
 """Check whether factors that came from a Gram matrix (XX' or X'X) are accurate enough to use.
 
 Forming a Gram matrix squares the condition number of X. That makes small singular values
-inaccurate, and can hide the smallest in rounding noise. A ridge term makes both matter less. A
+inaccurate, and can hide the smallest in rounding noise. A ridge penalty makes both matter less. A
 "ridge" is in relative units, and γ is the amount that it adds to the Gram matrix's diagonal.
 """
 

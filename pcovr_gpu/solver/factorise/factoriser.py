@@ -164,7 +164,7 @@ class Factoriser:
             warn_user(
                 "X is too ill-conditioned for solver='gram', which squares its condition "
                 "number: results may be inaccurate. Use solver='auto' or solver='svd', or add "
-                "a ridge term.",
+                "a ridge penalty.",
                 AccuracyWarning,
             )
 

@@ -145,7 +145,7 @@ class MemoryPlan:
             raise MemoryBudgetError(
                 "The SVD route, which was asked for or which an ill-conditioned X needs, takes "
                 f"about {format_bytes(self.budget + shortfall)} but the budget is "
-                f"{format_bytes(self.budget)}. Raise max_memory, add a ridge term, use "
+                f"{format_bytes(self.budget)}. Raise max_memory, add a ridge penalty, use "
                 "float64 in place of float32, or accept less accuracy with solver='gram'."
             )
 

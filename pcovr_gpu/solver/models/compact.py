@@ -1,4 +1,4 @@
-"""The compact model: a ridge term does all the shrinking, and a few components are kept unshrunk.
+"""The compact model: a ridge penalty does all the shrinking, and a few components stay unshrunk.
 
 It is the published method (see `published.py`) without its penalty lam, with only the first few
 components, and with X'X + γI in place of X'X. Let X = U S V', C = U'Y and H = S (S² + γI)^-½, and

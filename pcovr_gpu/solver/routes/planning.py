@@ -330,7 +330,7 @@ class Planner:
             )
         advice = "Raise max_memory, or pass stronger ridges or fewer components."
         if self.needs.factorises_all_rows:
-            advice = "Raise max_memory, add a ridge term or a stronger one, or use CompactPCovR."
+            advice = "Raise max_memory, add a ridge penalty or a stronger one, or use CompactPCovR."
         if self.backend.dtype != self.backend.wide:
             advice = f"Try dtype='float64' first; X can stay as it is stored. {advice}"
         return MemoryBudgetError(

@@ -9,7 +9,7 @@ import numpy as np
 _EXACT_FIT = 1e-12  # If least squares leaves a smaller share of Y, that is only rounding.
 ML_NEEDS_ALL_AXES = (
     "alpha='ml' needs every singular value of X if the rows, or their total weight, outnumber the "
-    "predictors. Pass a number as alpha, or 'cv' to PcovRnnpCV, together with a ridge term."
+    "predictors. Pass a number as alpha, or 'cv' to PcovRnnpCV, together with a ridge penalty."
 )
 
 
