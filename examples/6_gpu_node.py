@@ -46,9 +46,9 @@ plot_ridge_curve(model)
 plt.show()
 
 # %%
-# Each reading of X was used for all penalties and all tuning :term:`folds <fold>` at once. The
-# curve shows the error at each strength of the :term:`ridge penalty`, and the dashed line marks the
-# best.
+# The fit needs few passes, because each reading of X serves all penalties and all tuning
+# :term:`folds <fold>` at once. The curve shows the prediction error at each strength of the
+# :term:`ridge penalty`, and the dashed line marks the best.
 #
 # Does it give the same answer?
 # -----------------------------
