@@ -39,6 +39,7 @@ from pcovr_gpu.io.subjects import (
     by_session_if_needed,
     own_subjects,
     side_of_array,
+    warn_of_averaged_sessions,
     with_sessions,
 )
 from pcovr_gpu.io.tables import Table, require_coded_columns
@@ -166,6 +167,7 @@ def _plan_of_files(opened: OpenSource, options: ReadOptions, workers: Parallel) 
 
     side, rows_by_subject = by_session_if_needed(group_files, is_asked=False)
     warn_of_mixed_files(files)
+    warn_of_averaged_sessions(side, rows_by_subject, "To keep them apart, pack each by itself.")
     n_nodes, listed_nodes = survey(_read_subjects(files, options, workers), options)
     read = partial(_read_files, files[0], replace(options, nodes=n_nodes), listed_nodes)
     batches = []

@@ -67,7 +67,8 @@ def join_sources(
         taken_columns = source.key_columns(pairing.ours) | _columns_with_roles(
             source, side, phenotypes
         )
-        sources.append(source.read([pairing.members[i] for i in kept_rows], taken_columns))
+        rows_by_subject = [pairing.members[i] for i in kept_rows]
+        sources.append(source.read_subjects(rows_by_subject, taken_columns))
         _refuse_outcomes_as_predictors(sources[-1], phenotypes)
     sources = choose_in_sources(entries, opened, sources)
     sources = [

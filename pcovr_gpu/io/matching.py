@@ -15,6 +15,7 @@ from pcovr_gpu.io.options import ReadOptions
 from pcovr_gpu.io.predictors import OpenSource, columns_of
 from pcovr_gpu.io.sources import SourceEntry
 from pcovr_gpu.io.subjects import (
+    USUAL_SESSION_TITLES,
     Pairing,
     Side,
     pair_scans,
@@ -97,6 +98,8 @@ def _with_all_sessions(
     ]
     has_scans = any(source.side.sessions is not None for source in sources)
     if settings.session:
+        if has_scans and settings.session in USUAL_SESSION_TITLES:
+            return visits, sources  # The sessions may be in the files' names alone.
         sides = [subjects, *(source.side for source in sources)]
         is_used = (side.table and side.table.has(settings.session) for side in sides)
         if not any(is_used) and visits.sessions is None and not any(side.vectors for side in sides):

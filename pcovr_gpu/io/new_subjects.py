@@ -122,7 +122,7 @@ def load_predictors(
         members = own_subjects(side, side.usual, average_runs=average_runs)
         names = _ids_of_rows(side)
         ids = [names[rows[0]] for rows in members]
-    predictors = [first.read(members, first.key_columns(side.usual))]
+    predictors = [first.read_subjects(members, first.key_columns(side.usual))]
     new = NewSubjects(predictors[0].values, ids, side, members)
     for other, entry in zip(others, entries[1:], strict=True):
         rows, _ = new.partners(
@@ -132,7 +132,7 @@ def load_predictors(
             name for name, subject_rows in zip(ids, rows, strict=True) if not subject_rows
         ]:
             raise _absent_subjects_error(absent, entry, other.side.table)
-        predictors.append(other.read(rows, other.key_columns(other.side.usual)))
+        predictors.append(other.read_subjects(rows, other.key_columns(other.side.usual)))
     predictors = [
         source.with_flaws_reported(ids, entry.record.title if n_sources > 1 else "")
         for source, entry in zip(predictors, entries, strict=True)

@@ -322,3 +322,26 @@ def test_two_runs_are_not_validated_as_two_subjects(pcovr, brief_report, form):
     validate = f"validate --model model {new} --y all.csv --permutations 0 --out out"
     assert "--average-runs" in pcovr(validate, code=2).output
     assert "24 subjects" in pcovr(f"{validate} --average-runs").output
+
+
+def test_averaging_runs_never_merges_visits_in_silence(pcovr, brief_report):
+    endings = ["ses-1_run-1", "ses-1_run-2", "ses-2_run-1"]
+    scores = write_scans(pcovr, "old", 1, endings, "folder")[1].rename("score")
+    scores.to_csv("persons.csv", index_label="id")
+    pd.concat({1: scores, 2: scores + 1}, names=["session", "id"]).to_csv("visits.csv")
+    fit = "fit --x old --average-runs --targets score --method compact --outer-cv 0 --overwrite"
+    predict = "predict --x old --out p.csv --overwrite --model"
+    for line, n_rows in {
+        f"{fit} --y visits.csv --out of_visits": 48,
+        f"{fit} --y persons.csv --out of_persons": 24,
+        f"{fit} --y persons.csv --session session --out out": 48,
+        f"{fit} --y visits.csv --where session=1 --out of_first": 24,
+        f"{predict} of_visits": 48,
+        f"{predict} of_persons": 24,
+        f"{predict} of_persons --session session": 48,
+        "pack --x old --average-runs --workers 1 --out packed": 24,
+    }.items():
+        said = pcovr(line).output
+        assert re.search(rf"\b{n_rows} (subjects|scans)", said), line
+        assert ("averaged different sessions" in said) == (n_rows == 24), line
+    assert "The fit used only the rows with session=1" in pcovr(f"{predict} of_first").output

@@ -74,7 +74,7 @@ def read_new_subjects(
     def attempt(given_up: Sequence[str]) -> _Attempt[T]:
         """Read all the files, without the fit's options that are `given_up`."""
         reading = plan_new_reading(metadata, files, has_table=bool(tables), given_up=given_up)
-        is_asked = "session" in reading.table_options
+        is_asked = "session" in reading.table_options or "averages_within_sessions" in metadata
         return by_session_if_needed(partial(attempt_with, reading), is_asked=is_asked)
 
     try:
@@ -150,7 +150,12 @@ def _tell_of_the_fits_options(
                 f"As in the fit, only the rows with {column}={value} are used. For all rows, give "
                 f"--where '{column}=*'."
             )
-        elif result.tables:
+        elif not result.tables:
+            tell(
+                f"The fit used only the rows with {column}={value}. There is no table to pick rows "
+                "from now, so all new subjects are used."
+            )
+        else:
             warn_user(
                 f"The fit used only the rows with {column}={value}, but no new table has that "
                 "column. So all new subjects are used, whether or not they meet that condition."

@@ -58,12 +58,15 @@ def reading_metadata(data: Dataset, files: PredictorOptions | None) -> dict[str,
             options["missing"] = _with_ranges_spelt_out(options["missing"], data)
         return options
 
-    preferred_and_levels = {} if files is None else _preferred_and_levels(data, files)
+    further = {} if files is None else _preferred_and_levels(data, files)
     readings = [
         _decisive_options(data, k, given_options(name)) for k, name in enumerate(data.source_names)
     ]
+    if data.persons is not None and any(reading.get("average_runs") for reading in readings):
+        # Without a table of visits, nothing else would keep a new person's sessions apart.
+        further["averages_within_sessions"] = True
     if len(readings) == 1:
-        return {"reading": readings[0], **preferred_and_levels}
+        return {"reading": readings[0], **further}
     for name, reading in zip(data.source_names, readings, strict=True):
         if files is not None and (conditions := options_of_source(files, name).get("where")):
             reading["where"] = dict(filter(None, map(split_pair, conditions)))
@@ -77,7 +80,7 @@ def reading_metadata(data: Dataset, files: PredictorOptions | None) -> dict[str,
         for k, (record, reading) in enumerate(zip(data.sources, readings, strict=True))
     ]
     shared_reading = _only(given_options(None), _TABLE_VALUE_OPTIONS)
-    return {"reading": shared_reading, "sources": sources, **preferred_and_levels}
+    return {"reading": shared_reading, "sources": sources, **further}
 
 
 def _with_ranges_spelt_out(missing: Sequence[Any], data: Dataset) -> list[Any]:

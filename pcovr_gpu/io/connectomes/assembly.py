@@ -39,7 +39,12 @@ from pcovr_gpu.io.files import (
     warn_of_mixed_files,
 )
 from pcovr_gpu.io.options import ReadOptions
-from pcovr_gpu.io.subjects import own_subjects, side_of_array, side_of_files
+from pcovr_gpu.io.subjects import (
+    own_subjects,
+    side_of_array,
+    side_of_files,
+    warn_of_averaged_sessions,
+)
 from pcovr_gpu.solver.data import is_float16
 
 
@@ -133,6 +138,7 @@ def read_connectomes(source: Source, **options: Any) -> Connectomes:
     if path is None:
         side = side_of_files(list_files(source))
         members = own_subjects(side, side.usual, average_runs=settings.average_runs)
+        warn_of_averaged_sessions(side, members, "To keep them apart, read each by itself.")
         connectomes = from_files(side.files, settings)
         flaws = flaws_of_subjects(find_flaws(connectomes), members)
         edges = averaged(connectomes.edges, members)

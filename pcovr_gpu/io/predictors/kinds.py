@@ -20,7 +20,7 @@ from pcovr_gpu.io.connectomes import (
 from pcovr_gpu.io.edges import EdgeLayout
 from pcovr_gpu.io.files import collect
 from pcovr_gpu.io.pack import Pack
-from pcovr_gpu.io.subjects import Labels, Place, Side, with_sessions
+from pcovr_gpu.io.subjects import Labels, Place, Side, warn_of_averaged_sessions, with_sessions
 from pcovr_gpu.io.tables import Table
 
 # This lists each subject's rows in a source. Several rows of one subject are averaged.
@@ -113,6 +113,12 @@ class OpenSource:
     usable_options: frozenset[str] = frozenset()  # These reading options apply to its kind of file.
     averages_runs: bool = False  # It is True for a pack that was made with `average_runs`.
     is_subjects_table: bool = False  # It is True if the outcomes are in the same table.
+
+    def read_subjects(self, rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
+        """Do as `read`, with a warning if that averages a subject's different sessions."""
+        advice = "To average only within each session, add --session session."
+        warn_of_averaged_sessions(self.side, rows_by_subject, advice)
+        return self.read(rows_by_subject, taken_columns)
 
     def with_sessions(self, column: str | None, known: Labels | None = None) -> "OpenSource":
         """Return the source with any sessions that its rows have, as `with_sessions` finds them."""

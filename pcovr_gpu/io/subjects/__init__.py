@@ -32,4 +32,10 @@ from pcovr_gpu.io.subjects.places import (
 from pcovr_gpu.io.subjects.repeats import own_subjects, refuse_repeats, warn_of_repeats
 from pcovr_gpu.io.subjects.roles import choose_measures, named_columns
 from pcovr_gpu.io.subjects.scans import pair_scans, row_for_each_scan
-from pcovr_gpu.io.subjects.sessions import by_session_if_needed, persons_and_sessions, with_sessions
+from pcovr_gpu.io.subjects.sessions import (
+    USUAL_SESSION_TITLES,
+    by_session_if_needed,
+    persons_and_sessions,
+    warn_of_averaged_sessions,
+    with_sessions,
+)

@@ -23,7 +23,8 @@ from pcovr_gpu.io.tables import Table, name_key
 T = TypeVar("T")
 
 _BIDS_SESSION = re.compile(r"(?<![a-z0-9])ses-[a-z0-9]+", re.IGNORECASE)
-_USUAL_TITLES = ("session_id", "session", "ses")  # BIDS tables name their column in these ways.
+# BIDS tables name their column of sessions in these ways.
+USUAL_SESSION_TITLES = ("session_id", "session", "ses")
 # At least this share of the names must hold a session at the same position. The rest may be stray
 # files.
 _MIN_SHARE_OF_NAMES = 0.9
@@ -72,6 +73,28 @@ def shown_sessions(side: Side) -> Labels | None:
     return _bids_sessions(side)
 
 
+def warn_of_averaged_sessions(
+    side: Side, rows_by_subject: Sequence[Sequence[int]], advice: str
+) -> None:
+    """Warn if some subject's rows, which are about to be averaged, are of different sessions.
+
+    It is no error, since some studies do mean to average the scans of two days.
+    """
+    to_average = [rows for rows in rows_by_subject if len(rows) > 1]
+    if not to_average or (sessions := side.sessions or shown_sessions(side)) is None:
+        return
+    mixed = []  # The labels of the sessions, for each subject who has several.
+    for rows in to_average:
+        labels = {normalised_session(sessions[i]): sessions[i] for i in rows if sessions[i]}
+        if len(labels) > 1:
+            mixed.append(list(labels.values()))
+    if mixed:
+        warn_user(
+            f"--average-runs has averaged different sessions in {side.title}, such as "
+            f"{mixed[0][0]!r} and {mixed[0][1]!r}, for {len(mixed):,} of the subjects. {advice}"
+        )
+
+
 def with_sessions(side: Side, column: str | None, known: Labels | None = None) -> Side:
     """Return `side` with its sessions and persons, or as it is if it shows no sessions.
 
@@ -84,7 +107,7 @@ def with_sessions(side: Side, column: str | None, known: Labels | None = None) -
         assert side.table is not None
         return _with_listed_sessions(side, side.table.ids(j), j)
     for name, values in side.vectors.items():
-        titles = map(name_key, [column] if column else _USUAL_TITLES)
+        titles = map(name_key, [column] if column else USUAL_SESSION_TITLES)
         if name_key(name.rpartition(".")[2]) in titles and len(values) == side.n_rows:
             return _with_listed_sessions(side, as_texts(values), None)
     if (place := side.usual) is None:
@@ -110,7 +133,7 @@ def _session_column(table: Table | None, name: str | None) -> int | None:
     """
     if table is None:
         return None
-    for title in [name] if name else _USUAL_TITLES:
+    for title in [name] if name else USUAL_SESSION_TITLES:
         if table.has(title):
             labels = filter(None, table.ids(j := table.find(title)))
             has_ids = all(_BIDS_SESSION.search(text, 1) for text in labels)

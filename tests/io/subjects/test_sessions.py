@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pcovr_gpu import DataWarning
-from pcovr_gpu.io import load_dataset, write_pack
+from pcovr_gpu.io import load_dataset, read_connectomes, write_pack
 
 SCANS = [(person, visit) for person in range(101, 109) for visit in (1, 2, 3)[: 1 + person % 3]]
 TABLE = pd.DataFrame(SCANS, columns=["participant_id", "visit"])
@@ -119,7 +119,10 @@ def test_runs_are_averaged_within_a_session_only_if_the_table_has_sessions():
         load_dataset("x", write_table(), session="visit")
     assert_joined(load_dataset("x", "y.csv", session="visit", average_runs=True))
     first_visits = write_table(TABLE[TABLE["visit"] == 1].drop(columns="visit"))
-    assert load_dataset("x", first_visits, average_runs=True).persons is None
+    with pytest.warns(DataWarning, match="averaged different sessions"):
+        assert load_dataset("x", first_visits, average_runs=True).persons is None
+    with pytest.warns(DataWarning, match="averaged different sessions"):
+        read_connectomes("x", average_runs=True)
 
 
 def test_what_is_ambiguous_is_refused():
@@ -159,5 +162,5 @@ def test_a_join_by_subject_alone_warns_if_the_sessions_differ(scanned, options, 
     table = write_table(TABLE.rename(columns={"visit": "session"}))
     data = load_dataset("x", table, targets=["score"], **options)
     assert np.sum(~np.isclose(data.X[:, 0], data.Y["score"])) == n_clashes
-    said = [str(each.message) for each in recwarn if "different sessions" in str(each.message)]
+    said = [str(each.message) for each in recwarn if "sessions were joined" in str(each.message)]
     assert [f"for {n_clashes} of the subjects" in text for text in said] == [True] * bool(n_clashes)
