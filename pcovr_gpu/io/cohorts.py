@@ -49,6 +49,7 @@ class TableOfNewSubjects:
     id_place: Place | None  # Where the table has the IDs by which the subjects were found.
     rows: list[int]  # Each subject's row in the table, or -1 if the table lacks the subject.
     selection: str = ""  # The condition by which its rows were picked, in words.
+    is_session_named: bool = False  # Whether the user gave `session`, now or for the fit.
 
 
 def join_table(
@@ -87,7 +88,7 @@ def join_table(
     partners, id_place = new.partners(side)
     first_rows = [rows[0] if rows else -1 for rows in partners]
     selection = _selection(settings, [table, *new.tables])
-    return TableOfNewSubjects(table, side, id_place, first_rows, selection)
+    return TableOfNewSubjects(table, side, id_place, first_rows, selection, bool(settings.session))
 
 
 def _selection(settings: ReadOptions, tables: Sequence[Table]) -> str:
@@ -226,12 +227,20 @@ def _refuse_shared_rows(new: NewSubjects, joined: TableOfNewSubjects) -> None:
     """
     if (place := new.side.usual) is None:
         return
-    scans_of_row = defaultdict(list)
+    scans_of_visit, sessions = defaultdict(list), new.side.sessions
     for row, (scan, *_) in zip(joined.rows, new.members, strict=True):
         if row >= 0:
-            scans_of_row[row, new.side.sessions and new.side.sessions[scan]].append(scan)
-    repeats = [scans for scans in scans_of_row.values() if len(scans) > 1]
+            scans_of_visit[row, sessions[scan] if sessions else None].append(scan)
+    repeats = [scans for scans in scans_of_visit.values() if len(scans) > 1]
     refuse_repeats(new.side, place, repeats, can_average=True)
+    # The condition may have picked one visit's row, which must not serve the scans of other visits.
+    has_shared_rows = len({row for row, _ in scans_of_visit}) < len(scans_of_visit)
+    if has_shared_rows and joined.selection and not joined.is_session_named:
+        raise ValueError(
+            f"Some persons have scans of several sessions, but only one row with {joined.selection}"
+            ". If that row is of one visit, name the table's column of visits with --session. If "
+            "it holds for all their scans, give --session session."
+        )
 
 
 def _with_persons(

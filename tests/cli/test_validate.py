@@ -345,3 +345,16 @@ def test_averaging_runs_never_merges_visits_in_silence(pcovr, brief_report):
         assert re.search(rf"\b{n_rows} (subjects|scans)", said), line
         assert ("averaged different sessions" in said) == (n_rows == 24), line
     assert "The fit used only the rows with session=1" in pcovr(f"{predict} of_first").output
+
+
+def test_a_row_that_where_picked_serves_several_visits_only_if_asked(pcovr, brief_report):
+    old, scores = write_scans(pcovr, "old", 1, ["ses-1"], "folder")
+    new, new_scores = write_scans(pcovr, "new", 31, ["ses-1", "ses-2"], "folder")
+    scores.rename("score").to_csv("old.csv", index_label="id")
+    visits = pd.concat({1: new_scores, 2: new_scores + 1}, names=["visit", "id"])
+    visits.rename("score").to_csv("new.csv")
+    pcovr(f"fit {old} --y old.csv --targets score --method compact --outer-cv 3 --out model")
+    validate = f"validate --model model {new} --y new.csv --where visit=1 --out out --overwrite"
+    assert "only one row with visit = 1" in pcovr(validate, code=2).output
+    assert "24 subjects" in pcovr(f"{validate} --session visit").output
+    assert "48 scans of 24 persons" in pcovr(f"{validate} --session session").output

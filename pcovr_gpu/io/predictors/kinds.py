@@ -116,7 +116,10 @@ class OpenSource:
 
     def read_subjects(self, rows_by_subject: RowsBySubject, taken_columns: set[int]) -> Predictors:
         """Do as `read`, with a warning if that averages a subject's different sessions."""
-        advice = "To average only within each session, add --session session."
+        advice = (
+            "To average only within each session, name the table's column of visits with "
+            "--session. If there is no such column, give --session session."
+        )
         warn_of_averaged_sessions(self.side, rows_by_subject, advice)
         return self.read(rows_by_subject, taken_columns)
 
