@@ -134,7 +134,7 @@ def test_subjects_whom_a_selection_never_included_are_not_counted_as_left_out(
     table.drop(columns=[] if is_one_table else "u").to_csv(tmp_path / "y.csv", index=False)
     x = None if is_one_table else tmp_path / "x.csv"
     data = load_dataset(x, tmp_path / "y.csv", targets=["age"], where={"sex": "F"})
-    unselected = "Predictors were also given for 2 with no such row in the table."
+    unselected = "Another 2 had predictors, but no record with sex = F."
     assert list(exclusion_and_weight_sentences(data)) == [
         "We analysed only the subjects with sex = F.",
         "A further 1 was left out: 1 lacked the outcome age.",

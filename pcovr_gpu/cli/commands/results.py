@@ -222,9 +222,11 @@ def _print_accuracy_within(analysis: Analysis, q: int) -> None:
                 heading += f", leaving aside the differences between one {name} and another"
         typer.echo(heading)
         if level.is_measured[q] and level.are_sites:
-            rival = "chance" if analysis.is_classifier else f"guessing the {name}'s own mean"
+            verdict = "are worse than chance"
+            if not analysis.is_classifier:
+                verdict = f"are worse than that {name}'s own mean, perhaps only by being shifted"
             count = f"{row['n_below_chance']} of {row['n_labels']}"
-            typer.echo(f"      In {count}, the predictions are worse than {rival}.")
+            typer.echo(f"      For {count} values of {name}, the predictions {verdict}.")
         if level.is_mostly_between[q]:
             typer.echo(
                 "      The accuracy among all subjects comes mostly from differences between one "

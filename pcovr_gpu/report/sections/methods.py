@@ -167,7 +167,7 @@ def exclusion_and_weight_sentences(data: Dataset) -> Iterator[str]:
         yield f"{left_out_in_words(data)}: {'; '.join(clauses)}."
     # The other dropped subjects did not meet the `selection`, or are not in the table at all.
     if n_unselected := len(data.dropped) - int(counts.sum()):
-        yield f"Predictors were also given for {n_unselected:,} with no such row in the table."
+        yield f"Another {n_unselected:,} had predictors, but no record with {data.selection}."
     if data.Y.isna().any(axis=None):
         counts = ", ".join(f"{name}: {count:,}" for name, count in data.Y.count().items())
         yield f"Each outcome was analysed in the subjects who had it ({counts})."
