@@ -243,7 +243,7 @@ class StudyOptions(PredictorOptions):
         list[str] | None,
         _data_option(
             "Columns of --y, such as head motion, whose effects are removed from the predictors "
-            "and the outcomes before the fit.",
+            "and the outcomes before the fit. With classes, only the predictors are adjusted.",
             "COLUMNS",
         ),
     ] = None
