@@ -35,6 +35,7 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py",
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
+    "run_stale_examples": True,  # A change to the library can change a tutorial's output.
     "download_all_examples": False,
     "write_computation_times": False,
     "min_reported_time": 3600,
