@@ -168,8 +168,7 @@ class Analysis:
 
     @cached_property
     def levels(self) -> list[Level]:
-        """The accuracy within persons, groups and labels. Two that group the rows alike count
-        once."""
+        """The accuracy within persons, groups and labels. Identical groupings count once."""
         if (evaluation := self.evaluation) is None:
             return []
         groups = evaluation.groups if self.groups is None else self.groups
@@ -206,8 +205,7 @@ class Analysis:
 
     @property
     def level(self) -> float:
-        """The significance level, 1 - `confidence`, rounded to remove the error of floating
-        point."""
+        """The significance level, 1 - `confidence`, rounded so that 1 - 0.9 is exactly 0.1."""
         return round(1 - self.confidence, 10)
 
     def cannot_decide(self, n_permutations: int) -> bool:
@@ -247,8 +245,7 @@ class Analysis:
 
     @property
     def sign(self) -> int:
-        """The factor, 1 or -1, after which a positive coefficient or pattern goes with the positive
-        class.
+        """The factor, 1 or -1, that makes a positive coefficient go with the positive class.
 
         A model of two classes predicts the second. So the factor is -1 if the first is the positive
         one.

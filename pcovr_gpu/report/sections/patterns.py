@@ -82,8 +82,8 @@ class Patterns(Section):
                 f"Each pattern was tested through the predictor's {statistic} with the outcome, "
                 f"against the largest such statistic in each of {test.n_permutations:,} "
                 f"permutations (Westfall and Young 1993){networks_clause}. "
-                "Each statistic was divided by its own standard error (studentised), so that "
-                "the test stays valid if the variance differs between subjects."
+                "Each statistic was divided by its own standard error (studentised), to allow for "
+                "some subjects being noisier than others."
             )
             if test.scheme != getattr(self.analysis.permutation, "scheme", ""):
                 yield test.scheme
